@@ -1,0 +1,1 @@
+"""Arrays in, frozen results out: one Newton solver, the links and the likelihoods."""

@@ -1,0 +1,271 @@
+"""The Cox kernel for every variant. Covariates stay accounts x terms; the records are sparse weights.
+
+At each time, with r = exp(x'b), the kernel needs the sums of w·r and w·r·x over the events and over the
+censored. Everything else is arithmetic on those sums, or a second pass with one weight per account.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from survlgd.errors import FitError
+from survlgd.numerics.blocks import Array, Blocks, LocalBlocks, Sums, slices
+from survlgd.numerics.estimates import Estimates
+from survlgd.numerics.gamma import efron_sums
+from survlgd.numerics.newton import Evaluation, Solution, invert, maximise
+from survlgd.numerics.scaling import Scaling
+
+TIES = ("efron", "breslow")
+
+
+@dataclass(frozen=True)
+class Records:
+    """Accounts x times. Each stored entry of `events` is one record, which is what Efron's rule counts."""
+
+    events: sparse.csr_array
+    censored: sparse.csr_array
+
+    @classmethod
+    def single(cls, time: Array, event: Array, weights: Array, times: int) -> "Records":
+        """One record per account."""
+        return cls(one_per_row(time, weights * event, times), one_per_row(time, weights * ~event, times))
+
+    def rows(self, rows: slice) -> "Records":
+        return Records(_row_slice(self.events, rows), _row_slice(self.censored, rows))
+
+
+def one_per_row(time: Array, weights: Array, times: int) -> sparse.csr_array:
+    present = weights > 0
+    pointers = np.append(0, np.cumsum(present)).astype(np.int32)
+    return sparse.csr_array((weights[present], time[present].astype(np.int32), pointers), (len(time), times))
+
+
+def _row_slice(matrix: sparse.csr_array, rows: slice) -> sparse.csr_array:
+    pointers = matrix.indptr[rows.start : rows.stop + 1]
+    entries = slice(pointers[0], pointers[-1])
+    parts = (matrix.data[entries], matrix.indices[entries], pointers - pointers[0])
+    return sparse.csr_array(parts, (len(pointers) - 1, matrix.shape[1]))
+
+
+@dataclass(frozen=True)
+class CoxRows:
+    X: Array
+    weights: Array  # each account's records add up to this
+    records: Records
+
+    def blocks(self) -> LocalBlocks["CoxRows"]:
+        # Each block returns sums for every time, so with many times the blocks must be few.
+        cuts = slices(len(self.X), self.X.shape[1], max(2048, 8 * self.records.events.shape[1]))
+        return LocalBlocks(
+            [CoxRows(self.X[rows], self.weights[rows], self.records.rows(rows)) for rows in cuts]
+        )
+
+
+class _Block:
+    """Standardised covariates behind a column of ones, so that one product gives both sums."""
+
+    def __init__(self, Z: Array, records: Records) -> None:
+        self.Z, self.events, self.censored = Z, records.events, records.censored
+        self.events_by_time, self.censored_by_time = self.events.T, self.censored.T
+
+    def risk(self, beta: Array) -> Array:
+        return np.asarray(np.exp(self.Z @ np.append(0.0, beta)))
+
+    def exposure(self, on_events: Array, on_censored: Array) -> Array:
+        return np.asarray(self.events @ on_events + self.censored @ on_censored)
+
+
+@dataclass(frozen=True)
+class _RiskSets:
+    """Per time. An event sees the mean covariate `centre + gap / u`, with u as in `efron_sums`."""
+
+    weight: Array  # the mean weight of an event
+    count: Array
+    at_risk: Array
+    leaving: Array
+    staying: Array
+    centre: Array
+    gap: Array
+    logs: Array
+    first: Array
+    second: Array
+
+    def hazards(self, g: Array) -> tuple[Array, Array]:
+        """The cumulative hazard that an event and a censored record have faced, each time weighted by g."""
+        total = np.cumsum(g * self.weight * self.first / self.at_risk)
+        return total - g * self.weight * (self.first - self.count) / self.leaving, total
+
+    def mean_hazards(self, g: Array) -> tuple[Array, Array]:
+        """The same, with each step multiplied by the mean covariate then at risk."""
+        step = self.centre * self.first[:, None] + self.gap * self.second[:, None]
+        total = np.cumsum((g * self.weight / self.at_risk)[:, None] * step, axis=0)
+        return total - (g * self.weight / self.leaving)[:, None] * (step - self.means()), total
+
+    def means(self) -> Array:
+        return np.asarray(self.centre * self.count[:, None] + self.gap * self.first[:, None])
+
+    def mean_squares(self, g: Array) -> Array:
+        scale = g * self.weight
+        cross = (self.centre.T * (scale * self.first)) @ self.gap
+        squares = (self.centre.T * (scale * self.count)) @ self.centre + (
+            self.gap.T * (scale * self.second)
+        ) @ self.gap
+        return np.asarray(squares + cross + cross.T)
+
+
+class CoxProblem:
+    def __init__(self, blocks: Blocks[CoxRows], ties: str) -> None:
+        self.scaling, self.ties = Scaling.learn(blocks), ties
+        self.offered = np.arange(len(self.scaling.mean))
+        self.kept = self.scaling.independent(self.offered)
+        if len(self.kept):
+            self.scaling.check_enough_rows(len(self.kept) + 1, len(self.offered))
+        self._use(blocks.map(partial(_standardise, self.scaling, self.kept)))
+
+    def _use(self, blocks: Blocks[_Block]) -> None:
+        self.blocks = blocks
+        self.counts, self.paid, self.event_total = blocks.sum(_event_totals)
+        if not self.counts.any():
+            raise FitError("No account has an event, so there is nothing to model. Use the mean model.")
+        self.ones = np.ones(len(self.counts))
+
+    def use_records(self, records: Records) -> None:
+        """Other records for the same accounts, without standardising again."""
+        assert isinstance(self.blocks, LocalBlocks)
+        ends = np.cumsum([len(block.Z) for block in self.blocks.blocks])
+        pairs = zip(self.blocks.blocks, ends, strict=True)
+        self._use(
+            LocalBlocks([_Block(old.Z, records.rows(slice(end - len(old.Z), end))) for old, end in pairs])
+        )
+
+    def _risk_sets(self, beta: Array) -> _RiskSets:
+        events, censored = self.blocks.sum(partial(_risk_sums, beta))
+        at_risk = np.cumsum((events + censored)[::-1], axis=0)[::-1]
+        staying = censored[:, 0] + np.append(at_risk[1:, 0], 0)  # not by subtraction: it may be exactly 0
+        used = self.counts > 0
+        count = np.maximum(self.counts, 1).astype(float)
+        total, leaving = np.where(used, at_risk[:, 0], 1.0), np.where(used, events[:, 0], 1.0)
+        centre = events[:, 1:] / leaving[:, None]
+        logs, first, second = np.zeros(len(count)), count.copy(), count.copy()
+        if self.ties == "efron":
+            tied = count > 1
+            logs[tied], first[tied], second[tied] = efron_sums(count[tied], leaving[tied] / total[tied])
+        gap = at_risk[:, 1:] / total[:, None] - centre
+        return _RiskSets(self.paid / count, count, total, leaving, staying, centre, gap, logs, first, second)
+
+    def _information(self, beta: Array, sets: _RiskSets, g: Array) -> Array:
+        (products,) = self.blocks.sum(partial(_weighted_products, beta, *sets.hazards(g)))
+        return np.asarray(products[1:, 1:] - sets.mean_squares(g))
+
+    def evaluate(self, beta: Array) -> Evaluation:
+        sets, total = self._risk_sets(beta), self.scaling.weight
+        # Relative to the total weight, so that the value too is free of the currency.
+        value = self.event_total @ beta - self.paid @ np.log(sets.at_risk / total) - sets.weight @ sets.logs
+        score = self.event_total - sets.weight @ sets.means()
+        return value / total, score / total, self._information(beta, sets, self.ones) / total
+
+    def solve(self, start: Array | None = None) -> Solution:
+        return maximise(self.evaluate, np.zeros(len(self.kept)) if start is None else start)
+
+    def finish(self, solution: Solution) -> tuple[Estimates, Array, float]:
+        """The estimates, the baseline's cumulative hazard, and the index at which that baseline holds."""
+        sets = self._risk_sets(solution.theta)
+        (meat,) = self.blocks.sum(partial(_score_products, solution.theta, [_ScoreParts(sets, self.ones)]))
+        back, labels = self.scaling.back(self.kept, 0), [("main", int(column)) for column in self.kept]
+        estimates = Estimates.of(solution, solution.information, meat / self.scaling.weight**2, back, labels)
+        estimates = estimates.noting_dropped(self.scaling, {"main": self.offered})
+        return (
+            estimates,
+            self.baseline(solution.theta, sets),
+            float(estimates.values @ self.scaling.mean[self.kept]),
+        )
+
+    def baseline(self, beta: Array, sets: _RiskSets | None = None) -> Array:
+        """Kalbfleisch and Prentice: each step h solves sum of w·r / (exp(h·r) - 1) = the risk that stays."""
+        sets = sets or self._risk_sets(beta)
+        solved = (self.counts > 0) & (sets.staying > 0)
+        # In u = 1/h the sum is convex and rising, and the start is above the root: Newton cannot overshoot.
+        u = np.where(solved, (sets.staying + sets.leaving / 2) / np.where(solved, self.paid, 1), 1.0)
+        events = self.blocks.map(partial(_event_risks, beta))
+        for _ in range(200):
+            with np.errstate(all="ignore"):
+                total, slope = events.sum(partial(_staying_sums, 1 / u))
+                change = np.where(solved & (slope > 0), (total - sets.staying) / slope, 0.0)
+            u = u * (1 - change)
+            if np.abs(change).max() < 1e-6:  # the next change would be its square
+                return np.cumsum(np.where(solved, 1 / u, np.where(self.counts > 0, np.inf, 0.0)))
+        raise FitError("The baseline did not converge. Look for extreme values among the covariates.")
+
+    def proportional_hazards_test(self, beta: Array, g: Array) -> tuple[Array, Array]:
+        """The score for each term's interaction with g(time), and its variance clustered by account."""
+        sets, width = self._risk_sets(beta), len(beta)
+        g = g - self.paid @ g / self.paid.sum()
+        scores = [_ScoreParts(sets, self.ones), _ScoreParts(sets, g)]
+        (meat,) = self.blocks.sum(partial(_score_products, beta, scores))
+        (observed,) = self.blocks.sum(lambda block: ((block.events @ g) @ block.Z[:, 1:],))
+        # What remains of the interaction's score once the fitted coefficients have taken their part.
+        shift = self._information(beta, sets, g) @ invert(self._information(beta, sets, self.ones))
+        remainder = np.hstack([-shift, np.eye(width)])
+        return observed - (g * sets.weight) @ sets.means(), remainder @ meat @ remainder.T
+
+
+class _ScoreParts:
+    """What an account's score residual needs from the risk sets."""
+
+    def __init__(self, sets: _RiskSets, g: Array) -> None:
+        self.g, self.hazards, self.mean_hazards = g, sets.hazards(g), sets.mean_hazards(g)
+        self.means = sets.means() * (g / sets.count)[:, None]
+
+    def residuals(self, block: _Block, risk: Array) -> Array:
+        residuals = block.exposure(*self.mean_hazards)
+        residuals *= risk[:, None]
+        residuals -= block.events @ self.means
+        residuals += block.Z[:, 1:] * (block.events @ self.g - risk * block.exposure(*self.hazards))[:, None]
+        return residuals
+
+
+def _standardise(scaling: Scaling, kept: Array, rows: CoxRows) -> _Block:
+    return _Block(scaling.standardise(rows.X, kept, order="C"), rows.records)
+
+
+def _event_totals(block: _Block) -> Sums:
+    events, times = block.events, block.events.shape[1]
+    paid = block.events_by_time @ np.ones(len(block.Z))
+    return np.bincount(events.indices, minlength=times), paid, ((events @ np.ones(times)) @ block.Z)[1:]
+
+
+def _risk_sums(beta: Array, block: _Block) -> Sums:
+    weighted = block.Z * block.risk(beta)[:, None]
+    return block.events_by_time @ weighted, block.censored_by_time @ weighted
+
+
+def _weighted_products(beta: Array, on_events: Array, on_censored: Array, block: _Block) -> Sums:
+    expected = block.risk(beta) * block.exposure(on_events, on_censored)
+    return ((block.Z * expected[:, None]).T @ block.Z,)
+
+
+def _score_products(beta: Array, scores: list[_ScoreParts], block: _Block) -> Sums:
+    risk = block.risk(beta)
+    residuals = np.hstack([parts.residuals(block, risk) for parts in scores])
+    return (residuals.T @ residuals,)
+
+
+def _event_risks(beta: Array, block: _Block) -> tuple[sparse.csr_array, Array]:
+    return block.events, block.risk(beta)
+
+
+def _staying_sums(step: Array, events_and_risk: tuple[sparse.csr_array, Array]) -> Sums:
+    """The sum that must match the risk that stays, and its derivative in log u."""
+    events, risk = events_and_risk
+    risk, time = np.repeat(risk, np.diff(events.indptr)), events.indices.astype(np.intp)
+    hazard = np.clip(risk * step.take(time), 1e-300, 700)
+    odds = 1 / np.expm1(hazard)
+    terms = events.data * risk * odds
+    return np.bincount(time, terms, len(step)), np.bincount(time, terms * hazard * (1 + odds), len(step))
+
+
+def survival(cumulative_hazard: Array, index: Array) -> Array:
+    """Accounts x times."""
+    return np.asarray(np.exp(-np.outer(np.exp(np.clip(index, -600, 600)), cumulative_hazard)))

@@ -1,0 +1,158 @@
+"""Each regression's log-likelihood for one account, with derivatives in its linear indices."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from survlgd.numerics.blocks import Array
+from survlgd.numerics.gamma import trigamma
+from survlgd.numerics.links import LINKS, LOG_ROOT_TWO_PI, Link
+
+
+@dataclass(frozen=True)
+class Derivatives:
+    value: Array
+    score: Sequence[Array]  # by index
+    information: Sequence[Sequence[Array]]  # minus the second derivatives: row j holds indices 0..j
+    expected: Sequence[Sequence[Array]] | None = (
+        None  # where the sandwich's bread is the expected information
+    )
+
+
+Likelihood = Callable[[Sequence[Array], Array], Derivatives]
+
+
+def least_squares(indices: Sequence[Array], y: Array) -> Derivatives:
+    residual = y - indices[0]
+    return Derivatives(-(residual**2) / 2, [residual], [[np.ones(len(y))]])
+
+
+def bernoulli(link: Link) -> Likelihood:
+    """Also Papke and Wooldridge's quasi-likelihood, where y lies between 0 and 1."""
+
+    def rows(indices: Sequence[Array], y: Array) -> Derivatives:
+        tails, rest = link.tails(indices[0]), 1 - y
+        up, down = y * tails.over_below, rest * tails.over_above
+        value, expected = y * tails.log_below + rest * tails.log_above, tails.over_below * tails.over_above
+        if link is LINKS["logit"]:  # the canonical link: observed and expected information are one
+            return Derivatives(value, [up - down], [[expected]])
+        observed = up * (tails.over_below - tails.bend) + down * (tails.over_above + tails.bend)
+        return Derivatives(value, [up - down], [[observed]], [[expected]])
+
+    return rows
+
+
+def trinomial(indices: Sequence[Array], y: Array) -> Derivatives:
+    """The log odds of a rate of 0, and of 1, against a rate inside."""
+    total = np.logaddexp(0, np.logaddexp(indices[0], indices[1]))
+    zero, one = np.exp(indices[0] - total), np.exp(indices[1] - total)
+    value = (y == 0) * indices[0] + (y == 1) * indices[1] - total
+    return Derivatives(
+        value, [(y == 0) - zero, (y == 1) - one], [[zero * (1 - zero)], [-zero * one, one * (1 - one)]]
+    )
+
+
+def precision(form: str, index: Array) -> tuple[Array, Array, Array]:
+    """The beta's phi and its two derivatives: exp(-index), or 1/sigma² - 1 with sigma = expit(index)."""
+    e = np.exp(-index)
+    if form == "dispersion":
+        return e, -e, e
+    return e * (2 + e), -2 * e * (1 + e), 2 * e * (1 + 2 * e)
+
+
+def beta(link: Link, form: str) -> Likelihood:
+    def rows(indices: Sequence[Array], y: Array) -> Derivatives:
+        tails, (phi, phi_1, phi_2) = link.tails(indices[0]), precision(form, indices[1])
+        mu, rest, mu_1 = np.exp(tails.log_below), np.exp(tails.log_above), tails.density
+        p, q, log_y, log_rest = mu * phi, rest * phi, np.log(y), np.log1p(-y)
+        value = (
+            special.gammaln(phi)
+            - special.gammaln(p)
+            - special.gammaln(q)
+            + (p - 1) * log_y
+            + (q - 1) * log_rest
+        )
+        by_p, by_q, curve_p, curve_q = (
+            log_y - special.psi(p),
+            log_rest - special.psi(q),
+            trigamma(p),
+            trigamma(q),
+        )
+        by_mu, by_phi = phi * (by_p - by_q), mu * by_p + rest * by_q + special.psi(phi)
+        mean = phi**2 * (curve_p + curve_q) * mu_1**2 - by_mu * mu_1 * tails.bend
+        cross = (p * curve_p - q * curve_q - (by_p - by_q)) * mu_1 * phi_1
+        spread = (mu**2 * curve_p + rest**2 * curve_q - trigamma(phi)) * phi_1**2 - by_phi * phi_2
+        return Derivatives(value, [by_mu * mu_1, by_phi * phi_1], [[mean], [cross, spread]])
+
+    return rows
+
+
+def tobit(indices: Sequence[Array], y: Array) -> Derivatives:
+    """A normal with mean and log scale as its indices, censored at 0 and at 1."""
+    scale, inside = np.exp(indices[1]), (y > 0) & (y < 1)
+    side = np.where(y == 1, -1.0, 1.0)
+    z = side * (y - indices[0]) / scale
+    tails = LINKS["probit"].tails(z)
+    value = np.where(inside, -z * z / 2 - LOG_ROOT_TWO_PI - indices[1], tails.log_below)
+    slope = np.where(inside, -z, tails.over_below)  # of the value in z
+    curve = np.where(inside, 1.0, tails.over_below * (tails.over_below + z))
+    cross = side * (curve * z - slope) / scale
+    score = [-side * slope / scale, -slope * z - inside]
+    return Derivatives(value, score, [[curve / scale**2], [cross, z * (curve * z - slope)]])
+
+
+def ordinal(link: Link, grades: int) -> Likelihood:
+    """y is the grade, from 0. The indices are at its upper cut and at its lower cut."""
+
+    def rows(indices: Sequence[Array], y: Array) -> Derivatives:
+        upper, lower = link.tails(indices[0]), link.tails(indices[1])
+        capped, floored = y < grades - 1, y > 0
+        # Subtract in whichever tail is the smaller, to keep the digits.
+        from_below = np.exp(upper.log_below * capped) - np.exp(lower.log_below) * floored
+        from_above = np.exp(lower.log_above * floored) - np.exp(upper.log_above) * capped
+        chance = np.where(floored & (indices[1] > 0), from_above, from_below)
+        up, down = upper.density * capped / chance, lower.density * floored / chance
+        information = [[up * (up - upper.bend)], [-up * down, down * (down + lower.bend)]]
+        return Derivatives(np.log(chance), [up, -down], information)
+
+    return rows
+
+
+def pseudo_survival(indices: Sequence[Array], y: Array) -> Derivatives:
+    """Least squares of a rate, y[:, 0], on 1 - exp(-hazard * exp(index)), with the hazard in y[:, 1]."""
+    hazard = y[:, 1] * np.exp(np.minimum(indices[0], 300))
+    residual, slope = y[:, 0] + np.expm1(-hazard), hazard * np.exp(-hazard)
+    return Derivatives(-(residual**2) / 2, [residual * slope], [[slope * (slope - residual * (1 - hazard))]])
+
+
+def accelerated(family: str) -> Likelihood:
+    """Weibull or log-logistic times, with log scale and log shape as the indices.
+
+    y has two columns per month: the account's share paid then, and its share censored then.
+    """
+
+    def rows(indices: Sequence[Array], y: Array) -> Derivatives:
+        paid, censored = np.hsplit(y, 2)
+        log_month, shape = np.log(np.arange(1, paid.shape[1] + 1)), np.exp(indices[1])
+        z = (log_month - indices[0][:, None]) * shape[:, None]
+        if family == "weibull":
+            load = bend = slope = (paid + censored) * np.exp(z)
+        else:
+            chance, both = special.expit(z), 2 * paid + censored
+            load, slope, bend = both * np.logaddexp(0, z), both * chance, both * chance * (1 - chance)
+        value = (paid * (indices[1][:, None] - log_month + z) - load).sum(axis=1)
+        pull = paid - slope
+        score = [-shape * pull.sum(axis=1), (paid + pull * z).sum(axis=1)]
+        cross = shape * (pull - bend * z).sum(axis=1)
+        return Derivatives(
+            value, score, [[shape**2 * bend.sum(axis=1)], [cross, (z * (bend * z - pull)).sum(axis=1)]]
+        )
+
+    return rows
+
+
+def offset_logit(indices: Sequence[Array], y: Array) -> Derivatives:
+    """The fractional logit of y[:, 0], with a known part of the index in y[:, 1]."""
+    return bernoulli(LINKS["logit"])([indices[0] + y[:, 1]], y[:, 0])

@@ -1,0 +1,68 @@
+"""The one solver: Newton's method with step halving, for coefficients of standardised covariates."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from survlgd.errors import FitError
+from survlgd.numerics.blocks import Array
+
+# Value, score and information, each per unit of weight, so that no tolerance depends on the currency.
+Evaluation = tuple[float, Array, Array]
+MAX_STEPS = 80
+_SETTLED_STEP = 1e-8
+_FLAT_GAIN, _FLAT_STEPS = 1e-10, 3
+_MOVING_STEP = 1e-4
+
+
+@dataclass(frozen=True)
+class Solution:
+    theta: Array
+    value: float
+    information: Array
+    drift: Array  # the last step of each coefficient that was still moving, else 0
+    converged: bool  # whether the likelihood settled; a coefficient that drifts even so is separated
+    steps: int
+
+
+def maximise(evaluate: Callable[[Array], Evaluation], start: Array) -> Solution:
+    with np.errstate(all="ignore"):  # a trial step may overflow; it is then halved
+        theta, now, flat = start.astype(float), evaluate(start), 0
+        if not _finite(now):
+            raise FitError("The likelihood cannot be computed. Look for extreme values among the covariates.")
+        for count in range(1, MAX_STEPS + 1):
+            value, score, information = now
+            step = invert(information) @ score
+            if np.abs(step).max(initial=0) < _SETTLED_STEP:
+                return Solution(theta + step, value, information, np.zeros_like(step), True, count)
+            flat = flat + 1 if score @ step < _FLAT_GAIN else 0
+            better = None if flat == _FLAT_STEPS else _search(evaluate, theta, step, value)
+            if better is None:
+                break
+            theta, now = better
+    drift = np.where(np.abs(step) > _MOVING_STEP, step, 0.0)
+    return Solution(theta, now[0], now[2], drift, flat > 0, count)
+
+
+def _search(
+    evaluate: Callable[[Array], Evaluation], theta: Array, step: Array, value: float
+) -> tuple[Array, Evaluation] | None:
+    length = min(1.0, 10 / np.abs(step).max())
+    for _ in range(30):
+        trial = evaluate(theta + length * step)
+        if _finite(trial) and trial[0] >= value - 1e-13 * (1 + abs(value)):
+            return theta + length * step, trial
+        length /= 2
+    return None
+
+
+def _finite(evaluation: Evaluation) -> bool:
+    return all(np.isfinite(part).all() for part in evaluation)
+
+
+def invert(information: Array) -> Array:
+    """The inverse. Where the curvature is negative or nil, its size is used, so that a step still climbs."""
+    values, vectors = np.linalg.eigh(information)
+    size = np.abs(values)
+    return np.asarray((vectors / np.maximum(size, 1e-15 * size.max(initial=1e-3))) @ vectors.T)

@@ -1,0 +1,163 @@
+"""Fits any likelihood that depends on the covariates through linear indices."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from survlgd.errors import FitError
+from survlgd.numerics import likelihoods
+from survlgd.numerics.blocks import Array, Blocks, LocalBlocks, Sums, slices
+from survlgd.numerics.estimates import INTERCEPT, Estimates
+from survlgd.numerics.likelihoods import Derivatives, Likelihood
+from survlgd.numerics.links import Link
+from survlgd.numerics.newton import Evaluation, Solution, maximise
+from survlgd.numerics.scaling import Scaling
+
+
+@dataclass(frozen=True)
+class Rows:
+    X: Array
+    y: Array
+    weights: Array
+
+    def where(self, chosen: Array | slice) -> "Rows":
+        return Rows(self.X[chosen], self.y[chosen], self.weights[chosen])
+
+    def blocks(self) -> LocalBlocks["Rows"]:
+        return LocalBlocks([self.where(rows) for rows in slices(*self.X.shape)])
+
+    def mean(self, values: Array) -> float:
+        return float(self.weights @ values / self.weights.sum())
+
+
+@dataclass(frozen=True)
+class _Scaled:
+    matrices: Sequence[Array]  # one per index
+    y: Array
+    weights: Array
+
+
+class Regression:
+    """Standardised covariates, ready for any number of fits. `parts` gives each index its columns of X."""
+
+    def __init__(
+        self, blocks: Blocks[Rows], parts: Mapping[str, Array], scaling: Scaling | None = None
+    ) -> None:
+        self.scaling, self.offered = scaling or Scaling.learn(blocks), parts
+        self.kept = {part: self.scaling.independent(columns) for part, columns in parts.items()}
+        self.labels = [(part, int(at)) for part, kept in self.kept.items() for at in (INTERCEPT, *kept)]
+        self.back = block_diag(*(self.scaling.back(kept) for kept in self.kept.values()))
+        ends = np.cumsum([len(kept) + 1 for kept in self.kept.values()])
+        self.places = [
+            slice(end - len(kept) - 1, end) for end, kept in zip(ends, self.kept.values(), strict=True)
+        ]
+        self.blocks = blocks.map(
+            partial(_standardise, self.scaling, list(self.kept.values()), self.scaling.weight)
+        )
+
+    def start(self, *intercepts: float) -> Array:
+        theta = np.zeros(len(self.labels))
+        theta[[at for at, (_, column) in enumerate(self.labels) if column == INTERCEPT]] = intercepts
+        return theta
+
+    def evaluate(self, likelihood: Likelihood, theta: Array, ridge: float = 0.0) -> Evaluation:
+        value, score, information = self.blocks.sum(partial(_sums, likelihood, self.places, theta))
+        if ridge:
+            shrink = ridge * np.array([column != INTERCEPT for _, column in self.labels])
+            return value - shrink @ theta**2 / 2, score - shrink * theta, information + np.diag(shrink)
+        return value, score, information
+
+    def solve(self, likelihood: Likelihood, start: Array, ridge: float = 0.0) -> Solution:
+        if not ridge and len(self.labels) > 1:
+            self.scaling.check_enough_rows(len(self.labels), sum(map(len, self.offered.values())))
+        return maximise(partial(self.evaluate, likelihood, ridge=ridge), start)
+
+    def estimates(self, likelihood: Likelihood, solution: Solution) -> Estimates:
+        with np.errstate(all="ignore"):
+            meat, expected = self.blocks.sum(partial(_sandwich, likelihood, self.places, solution.theta))
+        bread = expected if expected.any() else solution.information
+        return Estimates.of(solution, bread, meat, self.back, self.labels).noting_dropped(
+            self.scaling, self.offered
+        )
+
+    def coefficients(self, solution: Solution) -> Array:
+        """For one index: the intercept, then a slope for every column of X."""
+        coefficients = np.zeros(len(self.scaling.mean) + 1)
+        coefficients[[column + 1 for _, column in self.labels]] = self.back @ solution.theta
+        return coefficients
+
+    def fit(self, likelihood: Likelihood, *intercepts: float) -> Estimates:
+        return self.estimates(likelihood, self.solve(likelihood, self.start(*intercepts)))
+
+
+def fit_fractional(blocks: Blocks[Rows], columns: Array, link: Link, part: str = "main") -> Estimates:
+    problem = Regression(blocks, {part: columns})
+    mean = blocks.sum(lambda rows: (rows.weights @ rows.y,))[0] / problem.scaling.weight
+    if not 0 < mean < 1 - 1e-14:
+        raise FitError(
+            f"Every recovery rate is {mean:.0f}, so there is nothing to model. Use the mean model."
+        )
+    return problem.fit(likelihoods.bernoulli(link), float(link.index(mean)))
+
+
+class OrdinalRegression(Regression):
+    """y is the grade, from 0. Its two indices share the slopes, and each picks its own cut."""
+
+    def __init__(self, blocks: Blocks[Rows], columns: Array, grades: int) -> None:
+        super().__init__(blocks, {"main": columns})
+        self.labels = [("cuts", INTERCEPT)] * (grades - 1) + self.labels[1:]
+        self.back = self.scaling.back(self.kept["main"], grades - 1)
+        self.places = [slice(0, len(self.labels))] * 2
+        self.blocks = self.blocks.map(partial(_with_cuts, grades))
+
+
+def _standardise(scaling: Scaling, parts: Sequence[Array], total: float, rows: Rows) -> _Scaled:
+    matrices: dict[bytes, Array] = {}
+    for columns in parts:
+        if columns.tobytes() not in matrices:
+            matrices[columns.tobytes()] = scaling.standardise(rows.X, columns)
+    return _Scaled([matrices[columns.tobytes()] for columns in parts], rows.y, rows.weights / total)
+
+
+def _with_cuts(grades: int, block: _Scaled) -> _Scaled:
+    cuts, slopes = np.arange(grades - 1), block.matrices[0][:, 1:]
+    matrices = [
+        np.asfortranarray(np.hstack([grade[:, None] == cuts, slopes])) for grade in (block.y, block.y - 1)
+    ]
+    return _Scaled(matrices, block.y, block.weights)
+
+
+def _derivatives(
+    likelihood: Likelihood, places: Sequence[slice], theta: Array, block: _Scaled
+) -> Derivatives:
+    return likelihood([Z @ theta[place] for Z, place in zip(block.matrices, places, strict=True)], block.y)
+
+
+def _products(block: _Scaled, places: Sequence[slice], curvature: Sequence[Sequence[Array]]) -> Array:
+    """The sum over accounts of Z_j' curvature_jk Z_k, for every pair of indices."""
+    total = np.zeros((places[-1].stop, places[-1].stop))
+    for j, row in enumerate(curvature):
+        for k, cells in enumerate(row):
+            piece = (block.matrices[j].T * (block.weights * cells)) @ block.matrices[k]
+            total[places[j], places[k]] += piece
+            if j != k:
+                total[places[k], places[j]] += piece.T
+    return total
+
+
+def _sums(likelihood: Likelihood, places: Sequence[slice], theta: Array, block: _Scaled) -> Sums:
+    rows, score = _derivatives(likelihood, places, theta, block), np.zeros(len(theta))
+    for Z, place, slope in zip(block.matrices, places, rows.score, strict=True):
+        score[place] += (block.weights * slope) @ Z
+    return block.weights @ rows.value, score, _products(block, places, rows.information)
+
+
+def _sandwich(likelihood: Likelihood, places: Sequence[slice], theta: Array, block: _Scaled) -> Sums:
+    rows = _derivatives(likelihood, places, theta, block)
+    squares = [
+        [block.weights * one * other for other in rows.score[: j + 1]] for j, one in enumerate(rows.score)
+    ]
+    return _products(block, places, squares), _products(block, places, rows.expected or [])
