@@ -1,0 +1,108 @@
+"""Tables that hold no ledger: accounts to score, dated series, and estimates to validate."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survlgd.errors import InputError, warn
+from survlgd.io import ids as account_ids
+from survlgd.io.accounts import id_index, read_months, read_rates, read_shares
+from survlgd.io.cells import Cells
+from survlgd.io.covariates import read_covariate
+from survlgd.io.dates import as_timestamps, month_of
+from survlgd.io.options import ReadOptions
+from survlgd.io.raw import Findings, RawTable
+from survlgd.io.roles import check_mapped_columns_exist, check_mapping, find_roles, require
+from survlgd.io.sources import choose, open_tables
+
+
+def _open(
+    source: Any, label: str, options: ReadOptions, roles: Sequence[str]
+) -> tuple[Cells, dict[str, str]]:
+    check_mapping(options.columns)
+    table = choose(open_tables(source, label, options, options.sheet), "sheet", options.columns, *roles[:2])
+    if not len(table):
+        raise InputError(f"{table.name} has a header but no rows. Add some.")
+    cells = Cells([table], options, Findings(notes=list(table.notes)))
+    mapping = {role: column for role, column in options.columns.items() if role.split(".")[-1] in roles}
+    check_mapped_columns_exist([table], mapping, cells.findings)
+    return cells, find_roles(table, roles, mapping, cells.findings, "accounts")
+
+
+def _finish(cells: Cells) -> None:
+    cells.findings.stop_at_problems()
+    for note in cells.findings.notes:
+        if note.kind == "warning":
+            warn(note.rule)
+
+
+def read_accounts(source: Any, options: ReadOptions, kinds: Mapping[str, str]) -> pd.DataFrame:
+    """Accounts to score, with those of the covariates in `kinds` that the table has."""
+    cells, roles = _open(source, "accounts", options, ("account_id", "ead", "rate", "default_date"))
+    (table,) = cells.tables
+    require(table, roles, cells.findings, "account_id")
+    columns: dict[str, Any] = {}
+    for name, kind in kinds.items():
+        if name == "ead" and name in roles:
+            columns[name] = cells.numbers(table, roles[name], money=True, blank="Give the exposure.")
+        elif name == "rate" and name in roles:
+            columns[name] = read_rates(cells, table, roles[name])
+        elif name in table.columns:
+            columns[name] = read_covariate(cells, table, name, kind)
+    if "default_date" in roles and set(kinds) - set(columns):  # macroeconomic values may be joined by it
+        columns["default_date"] = as_timestamps(cells.dates(table, roles["default_date"], month_end=False))
+    cells.findings.stop_at_problems()
+    ids = account_ids.trimmed(account_ids.read_ids(cells, table, roles["account_id"]))
+    account_ids.check_account_ids(cells, table, roles["account_id"], ids)
+    _finish(cells)
+    return pd.DataFrame(columns, index=id_index(ids))
+
+
+def read_series(source: Any, label: str, options: ReadOptions, rates: bool = False) -> pd.DataFrame:
+    """A dated table of numbers, by month number, in order."""
+    if isinstance(source, pd.Series):
+        source = source.to_frame(source.name or "rate")
+    if isinstance(source, pd.DataFrame) and isinstance(source.index, pd.DatetimeIndex | pd.PeriodIndex):
+        source = source.rename_axis("date").reset_index()
+    if isinstance(source, pd.DataFrame):
+        periods = [name for name in source if isinstance(source[name].dtype, pd.PeriodDtype)]
+        source = source.assign(**{name: source[name].dt.start_time for name in periods})
+    cells, roles = _open(source, label, options, ("date", "month", "period", "default_date"))
+    table: RawTable = cells.tables[0]
+    require(table, roles, cells.findings, "date", "month", "period", "default_date")
+    cells.findings.stop_at_problems()
+    dated = next(iter(roles.values()))
+    days = cells.dates(table, dated, month_end=False, blank="Give each row its month.")
+    names = [name for name in table.columns if name not in roles.values()]
+    values = {name: read_rates(cells, table, name) if rates else cells.numbers(table, name) for name in names}
+    _finish(cells)
+    cells.complain(table, dated, pd.Index(days).duplicated(), "this date stands twice. Keep one row.")
+    cells.findings.stop_at_problems()
+    order = np.argsort(days)
+    return pd.DataFrame(values, index=pd.MultiIndex.from_arrays([month_of(days), days])).take(order)
+
+
+def read_estimates(source: Any, options: ReadOptions, realised: bool = True) -> pd.DataFrame:
+    """Estimated and realised LGDs, with exposure, segment and months in default where the table has them."""
+    wanted = ("estimated_lgd", "realised_lgd", "ead", "segment", "months_in_default")
+    cells, roles = _open(source, "estimates", options, wanted if realised else (wanted[0], "segment"))
+    (table,) = cells.tables
+    for role in wanted[: 1 + realised]:
+        require(table, roles, cells.findings, role)
+    columns: dict[str, Any] = {
+        role: read_shares(cells, table, roles[role]) for role in wanted[:2] if role in roles
+    }
+    if "ead" in roles:
+        columns["ead"] = cells.numbers(table, roles["ead"], money=True, blank="Give the exposure.")
+        cells.complain(table, roles["ead"], columns["ead"] <= 0, "an exposure must be above 0. Correct it.")
+    if "segment" in roles:
+        columns["segment"] = read_covariate(cells, table, roles["segment"], "category")
+    if "months_in_default" in roles:
+        name = roles["months_in_default"]
+        given = np.flatnonzero(~np.isnan(cells.numbers(table, name)))
+        columns["months_in_default"] = np.full(len(table), np.nan)
+        columns["months_in_default"][given] = read_months(cells, table.take(given), name, least=0)
+    _finish(cells)
+    return pd.DataFrame(columns)

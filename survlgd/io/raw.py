@@ -1,0 +1,114 @@
+"""A table as it was stored, and what is found while reading it."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from survlgd.errors import InputError, listed
+
+Array = NDArray[Any]
+EXAMPLES = 3
+
+
+@dataclass(frozen=True)
+class Note:
+    """A line of the data log."""
+
+    rule: str
+    accounts: int = 0
+    amount: float = 0.0
+    rows: int = 0
+    examples: tuple[str, ...] = ()
+    kind: str = "note"  # "step" changes the cash total; "warning" is a note that is also raised as one
+
+
+@dataclass
+class Findings:
+    """Collects problems, so that one run reports them all, and the notes for the log."""
+
+    problems: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
+    detected: dict[str, list[Any]] = field(default_factory=dict)
+
+    def detect(self, option: str, value: object) -> None:
+        if value not in self.detected.setdefault(option, []):
+            self.detected[option].append(value)
+
+    def stop_at_problems(self) -> None:
+        if self.problems:
+            raise InputError(*dict.fromkeys(self.problems))
+
+
+@dataclass(frozen=True)
+class RawTable:
+    name: str
+    data: pa.Table
+    first_row: int = 1
+    kept: Array | None = None  # the source position of each row, where rows were taken out
+    untyped: bool = False  # the source does not say which columns are text
+    point_is_usual: bool = True  # 1.234 means a decimal point unless other columns show otherwise
+    point_is_proven: bool = False
+    sheet: str | None = None
+    notes: tuple[Note, ...] = ()
+    detected: tuple[tuple[str, str], ...] = ()
+
+    @property
+    def columns(self) -> list[str]:
+        return list(self.data.column_names)
+
+    def __len__(self) -> int:
+        return int(self.data.num_rows)
+
+    def row_numbers(self, positions: Array) -> Array:
+        """Row numbers as a spreadsheet shows them."""
+        return (positions if self.kept is None else self.kept[positions]) + self.first_row
+
+    def take(self, positions: Array) -> "RawTable":
+        kept = self.row_numbers(positions) - self.first_row
+        return replace(self, data=self.data.take(positions), kept=kept)
+
+    def with_note(self, note: Note) -> "RawTable":
+        return replace(self, notes=(*self.notes, note))
+
+    def examples(self, positions: Array) -> tuple[str, ...]:
+        return tuple(f"{self.name} row {row}" for row in self.row_numbers(positions[:EXAMPLES]))
+
+    def place(self, column: str, wrong: Array) -> str:
+        """Where the cells marked `wrong` are, and what the first few hold."""
+        positions = np.flatnonzero(wrong)
+        shown = positions[:EXAMPLES]
+        values = self.data[column].take(shown).to_pylist()
+        cells = [
+            f"{row} ({'blank' if value is None else repr(str(value)[:40])})"
+            for row, value in zip(self.row_numbers(shown), values, strict=True)
+        ]
+        more = f" and {len(positions) - len(shown):,} more" if len(positions) > len(shown) else ""
+        return f"{self.name}, column {column!r}, row{'s' * (len(positions) > 1)} {listed(cells)}{more}"
+
+
+def is_text(column: pa.ChunkedArray) -> bool:
+    kind = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
+    return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind))
+
+
+def is_number(column: pa.ChunkedArray) -> bool:
+    kind = column.type
+    return bool(pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind))
+
+
+def to_numpy(column: pa.ChunkedArray | pa.Array) -> Array:
+    return np.asarray(column.to_numpy(zero_copy_only=False))
+
+
+def distinct(column: pa.ChunkedArray) -> tuple[pa.Array, Array]:
+    """A column's distinct texts, trimmed, and each row's position among them. Blank is the empty text."""
+    encoded = pc.fill_null(column.cast(pa.large_string()), "").combine_chunks().dictionary_encode()
+    return pc.utf8_trim_whitespace(encoded.dictionary), to_numpy(encoded.indices)
+
+
+def matches(texts: pa.Array | pa.ChunkedArray, pattern: str) -> Array:
+    return to_numpy(pc.fill_null(pc.match_substring_regex(texts, pattern), False))

@@ -1,0 +1,129 @@
+"""Which column plays which role."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+
+from survlgd.errors import check_choice, listed
+from survlgd.io.raw import Findings, RawTable
+
+# Names that usually mean something else are left out on purpose: 'interest rate' is a covariate more often
+# than a discount rate, 'status' may be marital, 'age' is the borrower's, and 'balance' changes every month.
+_NAMES = {
+    "account_id": "account, account no, account number, acct, acct id, acct no, loan id, loan no, "
+    "loan number,"
+    " contract id, contract no, contract number, case id, case no, case number, debt id, agreement id,"
+    " agreement no, default id, id",
+    "facility_id": "facility, facility no, facility number",
+    "ead": "exposure, exposure at default, ead amount, ead amt, balance at default, default balance,"
+    " default amount, defaulted amount, outstanding at default",
+    "default_date": "default dt, date of default, date default, dt default, def date, defaulted on, dflt dt",
+    "months_observed": "observed months, months obs, observation months",
+    "close_date": "close dt, closed date, closing date, closure date, date closed, closed on, "
+    "resolution date,"
+    " workout end date",
+    "outcome": "workout outcome, resolution, resolution type, close reason, closure reason",
+    "cure_balance": "balance at cure, cure amount",
+    "rate": "discount rate, effective interest rate, eir",
+    "recovery_rate": "rr, realised recovery rate, realized recovery rate",
+    "lgd": "loss given default, realised lgd, realized lgd",
+    "amount": "amt, payment, payment amount, payment amt, pmt amt, pay amt, amount paid, "
+    "paid amount, recovery,"
+    " recoveries, recovery amount, recovery amt, cash, cash flow, receipt, receipts, collections,"
+    " transaction amount, txn amount, txn amt",
+    "date": "dt, payment date, payment dt, pay date, pay dt, pmt date, pmt dt, date paid, "
+    "paid on, value date,"
+    " transaction date, txn date, txn dt, posting date, booking date, cash flow date, recovery date,"
+    " calendar month",
+    "month": "months since default, month since default, months after default, months in default,"
+    " month in default, workout month, month number, month no",
+    "period": "",
+    "cost": "costs, cost amount, cost amt, direct cost, direct costs, recovery cost, recovery costs,"
+    " collection cost, collection costs, workout cost, workout costs, legal cost, legal costs, expenses",
+    "drawing": "drawings, drawdown, drawdowns, drawing amount, additional drawings",
+    "type": "transaction type, txn type, flow type, cash flow type, entry type, payment type",
+    "estimated_lgd": "predicted lgd, lgd estimate, lgd estimated, elbe",
+    "realised_lgd": "realized lgd, observed lgd, actual lgd, lgd realised, lgd realized",
+    "segment": "pool, grade",
+    "months_in_default": "months since default, reference age",
+}
+ACCOUNT_ROLES = (
+    *("account_id", "ead", "default_date", "months_observed", "close_date", "outcome"),
+    *("cure_balance", "rate", "facility_id", "recovery_rate", "lgd"),
+)
+PAYMENT_ROLES = ("account_id", "amount", "date", "month", "period", "cost", "drawing", "type")
+MONEY_ROLES = ("ead", "cure_balance", "amount", "cost", "drawing")
+DATE_ROLES = ("default_date", "close_date", "date")
+
+
+def plain(name: str) -> str:
+    """A name without letter case, spacing or punctuation."""
+    return re.sub(r"[\W_]+", "", name.casefold())
+
+
+ALIASES = {role: {plain(name) for name in [role, *names.split(",")]} - {""} for role, names in _NAMES.items()}
+
+
+def check_mapping(mapping: Mapping[str, str]) -> None:
+    for key in mapping:
+        role = str(key).removeprefix("accounts.").removeprefix("payments.")
+        check_choice("A role in --column (columns=)", role, ALIASES)
+
+
+def roles_named(name: str, mapping: Mapping[str, str]) -> set[str]:
+    """The roles that a column of this name could play."""
+    key = plain(name)
+    mapped = {role.split(".")[-1] for role, column in mapping.items() if key and plain(str(column)) == key}
+    return mapped or {role for role, names in ALIASES.items() if key in names}
+
+
+def roles_among(names: Iterable[str], mapping: Mapping[str, str]) -> set[str]:
+    return {role for name in names for role in roles_named(name, mapping)}
+
+
+def find_roles(
+    table: RawTable, roles: Sequence[str], mapping: Mapping[str, str], findings: Findings, side: str = ""
+) -> dict[str, str]:
+    """Role to column. The user's word comes first, then the role's exact name, then its usual others."""
+    given = {role: mapping.get(f"{side}.{role}", mapping.get(role)) for role in roles}
+    found = {}
+    for role, wanted in given.items():
+        alike = [name for name in table.columns if wanted and plain(name) == plain(str(wanted))]
+        if alike:
+            found[role] = str(wanted) if wanted in alike else alike[0]
+    taken = set(found.values())
+    for role in roles:
+        if role in found or given[role] == "":
+            continue
+        candidates = [name for name in table.columns if plain(name) in ALIASES[role] and name not in taken]
+        if len(candidates) > 1 and role not in candidates:
+            findings.problems.append(
+                f"{table.name}: columns {listed(map(repr, candidates))} could each be {role}. "
+                f"Say which with --column {role}=NAME (columns={{{role!r}: NAME}})."
+            )
+        if candidates:
+            found[role] = role if role in candidates else candidates[0]
+    if "account_id" in roles and "account_id" not in found and "facility_id" in found:
+        found["account_id"] = found.pop("facility_id")
+    return found
+
+
+def require(table: RawTable, found: Mapping[str, str], findings: Findings, *any_of: str) -> None:
+    if not any(role in found for role in any_of):
+        findings.problems.append(
+            f"{table.name}: no column for {' or '.join(any_of)}. Its columns are "
+            f"{listed(map(repr, table.columns), 12)}. Name one with --column {any_of[0]}=NAME "
+            f"(columns={{{any_of[0]!r}: NAME}})."
+        )
+
+
+def check_mapped_columns_exist(
+    tables: Sequence[RawTable], mapping: Mapping[str, str], findings: Findings
+) -> None:
+    names = [name for table in tables for name in table.columns]
+    known = {plain(name) for name in names}
+    for role, column in mapping.items():
+        if column != "" and plain(str(column)) not in known:
+            findings.problems.append(
+                f"{' and '.join(table.name for table in tables)}: there is no column {column!r} for {role}. "
+                f"Choose among {listed(map(repr, names), 12)}."
+            )
