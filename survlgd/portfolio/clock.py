@@ -1,0 +1,100 @@
+"""What was known when: the as-of date, the horizon, and each account's age and closure."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from survlgd.errors import InputError, check_whole
+from survlgd.io.accounts import OUTCOMES
+from survlgd.io.dates import NEVER, last_whole_month, month_end, month_of
+from survlgd.io.limits import MAX_HORIZON
+from survlgd.io.payments import Payments
+from survlgd.io.raw import Array
+from survlgd.io.tables import Tables
+
+DEFAULT_HORIZON = 24
+CURED = OUTCOMES.index("cured")
+
+
+@dataclass(frozen=True)
+class Ages:
+    """Per account. Months count from the default month."""
+
+    watched: Array  # whole months up to the as-of date, not capped at the horizon
+    close_month: Array  # NEVER while open
+    outcome: Array  # position in OUTCOMES; -1 where open or not given
+    default_day: Array | None
+    default_month: Array | None
+
+    def select(self, rows: slice) -> "Ages":
+        return replace(
+            self, **{name: values[rows] for name, values in vars(self).items() if values is not None}
+        )
+
+    def month_of_payments(self, payments: Payments) -> tuple[Array, Array]:
+        """Each payment's month, with month 0 as month 1, and whether it came before the default."""
+        if payments.day is None:
+            return np.maximum(payments.when, 1), payments.when < 0
+        assert self.default_month is not None
+        assert self.default_day is not None
+        month = month_of(payments.day) - self.default_month.take(payments.account)
+        return np.maximum(month, 1), payments.day < self.default_day.take(payments.account)
+
+
+def end_of_data(tables: Tables) -> int | None:
+    """The end of the month of the latest date, counting payments given by month. None without dates."""
+    terms, payments = tables.terms, tables.payments
+    if "default_date" not in terms or not len(tables.covariates):
+        return None
+    days = [terms["default_date"].max()]
+    if "close_date" in terms:
+        days.append(terms["close_date"].max(initial=days[0], where=terms["close_date"] != NEVER))
+    if payments is not None and payments.day is not None:
+        days.append(payments.day.max(initial=days[0]))
+    last = month_of(np.array([max(days)]))[0]
+    if "months_observed" in terms:
+        last = max(last, (month_of(terms["default_date"]) + terms["months_observed"]).max())
+    if payments is not None and payments.month is not None:
+        last = (month_of(terms["default_date"])[payments.account] + payments.month).max(initial=last)
+    return int(month_end(last))
+
+
+def ages_at(tables: Tables, as_of: int | None, end: int | None) -> Ages:
+    terms, count = tables.terms, len(tables.covariates)
+    outcome = terms.get("outcome", np.full(count, -1, np.int8))
+    close_day = terms.get("close_date", np.full(count, NEVER, np.int32))
+    dated = close_day != NEVER
+    close_month = np.full(count, NEVER, np.int32)
+    if as_of is None:
+        watched, start = terms.get("months_observed", np.full(count, MAX_HORIZON, np.int32)), None
+        ended = dated | (outcome >= 0)
+        close_month[ended] = _last_cash_month(tables)[ended]
+    else:
+        start = month_of(terms["default_date"])
+        watched = np.maximum(last_whole_month(as_of) - start, 0)
+        if "months_observed" in terms:
+            watched = np.minimum(watched, terms["months_observed"])
+        close_month[dated] = np.maximum(month_of(close_day[dated]) - start[dated], 1)
+        if end is not None and as_of >= end:  # an outcome with no date is known only from the end of the data
+            ended = (outcome >= 0) & ~dated
+            close_month[ended] = np.maximum(watched[ended], 1)
+    # A closure in a month that does not count yet is as unknown as that month's cash.
+    close_month[close_month > watched] = NEVER
+    outcome = np.where(close_month == NEVER, np.int8(-1), outcome)
+    return Ages(watched, close_month, outcome, terms.get("default_date"), start)
+
+
+def _last_cash_month(tables: Tables) -> Array:
+    last = np.ones(len(tables.covariates), np.int32)
+    if tables.payments is not None:
+        seen = tables.payments.when <= tables.terms["months_observed"][tables.payments.account]
+        np.maximum.at(last, tables.payments.account[seen], tables.payments.when[seen])
+    return last
+
+
+def settle_horizon(horizon: object, longest: int) -> int:
+    if horizon is not None:
+        return check_whole("horizon", horizon, 1, MAX_HORIZON)
+    if longest < 1:
+        raise InputError("No account has been watched for a whole month. Choose a later as-of date.")
+    return min(DEFAULT_HORIZON, longest)

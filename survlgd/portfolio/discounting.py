@@ -1,0 +1,68 @@
+"""Discount rates: the check on a setting, and Chalupka's rate by collateral."""
+
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from survlgd.errors import InputError, check_between, listed, warn
+
+if TYPE_CHECKING:
+    from survlgd.portfolio.portfolio import Portfolio
+
+
+def settle_rate(rate: object, unit: str | None = None, name: str = "rate") -> float | None:
+    if rate is None:
+        return None
+    value = check_between(name, rate, -0.99, 1000)
+    if value >= 1 and unit != "fraction":
+        raise InputError(
+            f"{name} is {value:g}, which is {value:.0%} a year. For {value:g}% write {value / 100:g}."
+        )
+    return value
+
+
+def collateral_rate(
+    book: "Portfolio", risk_free: float | pd.Series, premiums: Mapping[str, float], unsecured: float
+) -> pd.Series:
+    """A risk-free rate plus each collateral class's premium, weighted by that class's share of EAD.
+
+    Args:
+        risk_free: one rate, or a Series by account_id.
+        premiums: for each column that holds a class's collateral value, its premium.
+        unsecured: the premium on the share of EAD that no collateral covers.
+
+    Where collateral exceeds EAD, the shares are scaled to add up to 1. Pass the result to `book.with_rate`.
+    """
+    accounts = book.accounts
+    for column, premium in {**premiums, "unsecured": unsecured}.items():
+        settle_rate(premium, name=f"The premium of {column!r}")
+    absent = [
+        name for name in premiums if name not in accounts or not pd.api.types.is_numeric_dtype(accounts[name])
+    ]
+    if absent:
+        raise InputError(
+            f"The accounts have no number column {listed(map(repr, absent))} of collateral values."
+        )
+    values = accounts[list(premiums)].to_numpy(float)
+    if (values < 0).any():
+        raise InputError(
+            f"Account {listed(accounts.index[(values < 0).any(axis=1)])} has negative collateral."
+        )
+    if blank := int(np.isnan(values).any(axis=1).sum()):
+        warn(f"{blank:,} accounts have a blank collateral value, which is taken as none.")
+    shares = np.nan_to_num(values) / accounts[["ead"]].to_numpy()
+    shares /= np.maximum(shares.sum(axis=1, keepdims=True), 1)
+    premium = shares @ np.array(list(premiums.values())) + (1 - shares.sum(axis=1)) * unsecured
+    base = risk_free.reindex(accounts.index) if isinstance(risk_free, pd.Series) else settle_rate(risk_free)
+    return (pd.Series(premium, accounts.index) + base).rename("rate")
+
+
+def lgd_by_rate(book: "Portfolio", rates: Iterable[float] = tuple(np.arange(11) / 100)) -> pd.DataFrame:
+    """Mean LGD at the horizon against the discount rate, from the recovery curve of all accounts."""
+    rows = []
+    for rate in rates:
+        discounted = book.with_rate(rate)
+        rows.append([rate, *(1 - discounted.recovery_curve(by).iloc[-1] for by in ("exposure", "account"))])
+    return pd.DataFrame(rows, columns=["rate", "lgd_by_exposure", "lgd_by_account"])

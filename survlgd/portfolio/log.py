@@ -1,0 +1,89 @@
+"""The data log: gross cash, each rule's change, recovered cash, and then what else was noticed."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import pandas as pd
+
+from survlgd.io.raw import EXAMPLES, Note
+from survlgd.io.tables import NO_EXPOSURE, UNKNOWN_ACCOUNT
+
+GROSS = "gross cash"
+NOT_YET_DEFAULTED = "accounts that default after the as-of date left out"
+NOT_YET_KNOWN = "outcomes not known by the as-of date left out"
+AFTER_AS_OF = "cash after the as-of date"
+BEFORE_DEFAULT = "cash before default"
+AFTER_HORIZON = "cash after the horizon"
+UNFINISHED_MONTH = "cash in a month that does not count yet"
+AFTER_CURE = "cash after a cure"
+COSTS = "costs"
+DRAWINGS = "drawings"
+CURES = "balances of cured accounts"
+FLOOR = "negative sums floored at 0"
+DISCOUNT = "discounting"
+CAP = "over-recoveries capped at EAD"
+RECOVERED = "recovered cash"
+REVERSALS = "reversals, netted within their month"
+AFTER_CLOSURE = "cash after write-off or other closure, counted"
+UNDATED_CLOSURES = "outcomes without a close date, taken as closed at the end of the data"
+UNDATED_CURES = "closures without a calendar, placed in the account's last month with cash"
+NOT_OBSERVED = "accounts not yet watched for a whole month"
+NO_COMPLETE = "no account is complete, so the last months of the horizon are unseen: shorten the horizon"
+
+_LEDGER_STEPS = (
+    *(AFTER_AS_OF, BEFORE_DEFAULT, AFTER_HORIZON, UNFINISHED_MONTH, AFTER_CURE),
+    *(COSTS, DRAWINGS, CURES, FLOOR, DISCOUNT, CAP),
+)
+_LOUD = (UNKNOWN_ACCOUNT, NO_EXPOSURE)
+_PLACE = {"start": 0, "step": 1, "total": 2, "warning": 3, "note": 4}
+
+
+def merged(notes: Iterable[Note]) -> list[Note]:
+    """One line per rule. Blocks hold different accounts, so their counts add up."""
+    lines: dict[str, Note] = {}
+    for note in notes:
+        if (so_far := lines.get(note.rule)) is not None:
+            note = replace(
+                note,
+                accounts=so_far.accounts + note.accounts,
+                amount=so_far.amount + note.amount,
+                rows=so_far.rows + note.rows,
+                examples=(so_far.examples + note.examples)[:EXAMPLES],
+            )
+        lines[note.rule] = note
+    return list(lines.values())
+
+
+def as_table(notes: Iterable[Note]) -> pd.DataFrame:
+    lines = merged(notes)
+    # Whatever was left out before the ledger saw it was part of the gross cash too.
+    early = [note for note in lines if note.kind == "step" and note.rule not in _LEDGER_STEPS]
+    lines = [
+        replace(note, amount=note.amount - sum(step.amount for step in early))
+        if note.kind == "start"
+        else note
+        for note in lines
+    ]
+    order = {rule: position for position, rule in enumerate(_LEDGER_STEPS, 1)}
+    lines.sort(key=lambda note: (_PLACE[note.kind], order.get(note.rule, 0)))
+    return pd.DataFrame(
+        [(n.rule, n.accounts, n.amount + 0.0, n.rows, n.kind, "; ".join(n.examples)) for n in lines],
+        columns=["rule", "accounts", "amount", "rows", "kind", "examples"],
+    )
+
+
+def warnings_in(table: pd.DataFrame) -> list[str]:
+    """The lines that a reader must not miss, as sentences."""
+    loud = table[(table["kind"] == "warning") | table["rule"].isin(_LOUD)]
+    sentences = []
+    for line in loud.itertuples():
+        facts = [
+            f"{count:,} {noun}"
+            for count, noun in ((line.accounts, "account(s)"), (line.rows, "row(s)"))
+            if count
+        ]
+        facts += [f"amount {abs(line.amount):,.2f}"] * bool(line.amount) + [f"see {line.examples}"] * bool(
+            line.examples
+        )
+        sentences.append(line.rule + (f" ({', '.join(facts)})." if facts else "."))
+    return sentences

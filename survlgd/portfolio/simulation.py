@@ -1,0 +1,228 @@
+"""A simulated retail book, driven by borrowers' behaviour and not by any model that is fitted to it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from survlgd.errors import check_between, check_seed, check_whole
+from survlgd.io.accounts import OUTCOMES
+from survlgd.io.dates import NEVER, as_timestamps, last_whole_month, month_end, month_start, setting_as_day
+from survlgd.io.limits import MAX_HORIZON
+from survlgd.io.provenance import SIMULATED
+from survlgd.io.raw import Array
+from survlgd.portfolio.portfolio import Portfolio
+
+# Prívara, Kolman and Witzany report a median EAD of 26,800 and a mean of 37,800.
+_MEDIAN_EAD, _EAD_SPREAD = 26_800, float(np.sqrt(2 * np.log(37_800 / 26_800)))
+# Level: (share of accounts, effect on the ability to pay).
+_DEMOGRAPHICS = {
+    "sex": {"female": (0.44, 0.1), "male": (0.56, -0.08)},
+    "marital_status": {"divorced": (0.2, -0.15), "married": (0.42, 0.15), "single": (0.38, -0.08)},
+    "education": {"primary": (0.2, -0.35), "secondary": (0.62, 0.0), "university": (0.18, 0.4)},
+    "employment": {
+        "employed": (0.6, 0.2),
+        "none": (0.14, -0.8),
+        "retired": (0.1, 0.3),
+        "self-employed": (0.16, -0.25),
+    },
+    "housing": {"other": (0.2, -0.2), "owner": (0.32, 0.5), "tenant": (0.48, -0.25)},
+}
+_PAID, _CURED, _WRITTEN_OFF = (OUTCOMES.index(name) for name in ("paid", "cured", "written_off"))
+
+
+@dataclass(frozen=True, repr=False)
+class SimulatedBook:
+    """Simulated data. `accounts` and `payments` hold what is known at `as_of`; the `final_` tables hold all.
+
+    `truth` has, by account_id and undiscounted, the `recovery_rate` at the horizon, and the economic `lgd` of
+    the whole workout. `macro` is the monthly unemployment series that `cycle` acts through.
+    """
+
+    accounts: pd.DataFrame
+    payments: pd.DataFrame
+    final_accounts: pd.DataFrame
+    final_payments: pd.DataFrame
+    truth: pd.DataFrame
+    macro: pd.DataFrame
+    horizon: int
+    as_of: pd.Timestamp
+
+    def portfolio(self, **settings: Any) -> Portfolio:
+        settings = {"horizon": self.horizon, "as_of": self.as_of} | settings
+        return Portfolio.from_frames(self.accounts, self.payments, **settings)
+
+    def final_portfolio(self, **settings: Any) -> Portfolio:
+        """The same accounts after every workout has run its course."""
+        last = max(self.as_of + pd.offsets.MonthEnd(self.horizon), self.final_accounts["close_date"].max())
+        settings = {"horizon": self.horizon, "as_of": last + pd.offsets.MonthEnd(0)} | settings
+        return Portfolio.from_frames(self.final_accounts, self.final_payments, **settings)
+
+    def __repr__(self) -> str:
+        return f"<SimulatedBook: {len(self.accounts):,} simulated accounts as of {self.as_of:%Y-%m-%d}>"
+
+
+def simulate(
+    accounts: int = 10_000,
+    *,
+    seed: int = 0,
+    horizon: int = 24,
+    as_of: Any = "2024-12-31",
+    vintages: int = 48,
+    longest: int = 36,
+    signal: float = 1.0,
+    noise: int = 0,
+    cycle: float = 0.0,
+    cures: float = 0.06,
+    silent: float = 0.195,
+    lumps: float = 0.002,
+) -> SimulatedBook:
+    """Simulate defaults and their workouts.
+
+    Args:
+        vintages: months over which the defaults are spread, up to `as_of`.
+        longest: the month in which any workout still open is written off.
+        signal: how strongly the covariates act; 0 makes them all noise.
+        noise: further covariates, `noise_1`..., that have no effect.
+        cycle: how strongly unemployment at default acts.
+        cures: the typical borrower's chance of a cure.
+        silent: the chance that a typical borrower who does not cure never pays.
+        lumps: the monthly chance of a lump sum, such as a sale of collateral.
+    """
+    count = check_whole("accounts", accounts, 1, 10**8)
+    for name, months in (("horizon", horizon), ("vintages", vintages), ("longest", longest)):
+        check_whole(name, months, 1, MAX_HORIZON)
+    for name, chance in (("cures", cures), ("silent", silent), ("lumps", lumps)):
+        check_between(name, chance, 0, 0.99)
+    random, day = np.random.default_rng(check_seed(seed)), setting_as_day("as_of", as_of)
+    calendar = np.arange(-vintages, 0) + last_whole_month(day) + 1
+    unemployment = np.round(6 + 2 * np.sin(2 * np.pi * calendar / 72), 2)
+    vintage = random.integers(vintages, size=count)
+    table, ability = _borrowers(random, count, check_whole("noise", noise, 0, 1000))
+    ability = signal * ability - cycle * (unemployment[vintage] - 6) / 2 + random.normal(0, 0.6, count)
+    workouts = _Workouts(random, table["ead"], ability, cures, silent, lumps)
+    for month in range(1, longest + 1):
+        workouts.run_month(month, counts=month <= horizon, last=month == longest)
+
+    start, ids = calendar[vintage], np.arange(1, count + 1)
+    close_day = month_end(start + workouts.close_month)
+    final = pd.DataFrame(
+        {
+            "account_id": ids,
+            "default_date": as_timestamps(month_start(start) + random.integers(28, size=count)),
+            "close_date": as_timestamps(close_day),
+            "outcome": pd.Categorical.from_codes(workouts.outcome, OUTCOMES),
+            **table,
+        }
+    )
+    known = final.assign(
+        close_date=as_timestamps(np.where(close_day <= day, close_day, NEVER)),
+        outcome=final["outcome"].where(close_day <= day),
+    )
+    account, month_paid, amount, cost = (np.concatenate(part) for part in zip(*workouts.rows, strict=True))
+    order = np.argsort(account, kind="stable")
+    paid_day = (month_start(start[account] + month_paid) + random.integers(28, size=len(account)))[order]
+    ledger = pd.DataFrame(
+        {
+            "account_id": ids[account[order]],
+            "date": as_timestamps(paid_day),
+            "amount": amount[order],
+            "cost": cost[order],
+        }
+    )
+    truth = pd.DataFrame(
+        {
+            "recovery_rate": np.minimum(workouts.counted / table["ead"], 1),
+            "lgd": workouts.loss / table["ead"],
+        },
+        pd.Index(ids, name="account_id"),
+    )
+    macro = pd.DataFrame({"date": as_timestamps(month_start(calendar)), "unemployment": unemployment})
+    frames = (known, ledger[paid_day <= day].reset_index(drop=True), final, ledger, truth, macro)
+    for frame in frames:
+        frame.attrs[SIMULATED] = True
+    return SimulatedBook(*frames, horizon, pd.Timestamp(day, unit="D"))
+
+
+def _borrowers(random: np.random.Generator, count: int, noise: int) -> tuple[dict[str, Any], Array]:
+    size, age = random.normal(size=count), np.clip(np.round(random.gamma(11, 3.6, count)), 18, 85)
+    utilisation = np.round(random.beta(5, 2, count) * 1.15, 3)
+    table: dict[str, Any] = {
+        "ead": np.round(_MEDIAN_EAD * np.exp(_EAD_SPREAD * size), 2),
+        "utilisation": utilisation,
+        "age": age.astype(np.int64),
+    }
+    ability = -0.22 * size - 2.2 * (utilisation - 0.82) + 0.25 * np.tanh((age - 38) / 10)
+    for name, levels in _DEMOGRAPHICS.items():
+        shares, effects = np.array(list(levels.values())).T
+        codes = random.choice(len(levels), count, p=shares)
+        table[name] = pd.Categorical.from_codes(codes, list(levels))
+        ability = ability + effects[codes]
+    table |= {f"noise_{number + 1}": np.round(random.normal(size=count), 4) for number in range(noise)}
+    return table, ability
+
+
+class _Workouts:
+    """Each borrower cures, stays silent, or pays instalments that stop and restart, until closure."""
+
+    def __init__(
+        self,
+        random: np.random.Generator,
+        ead: Array,
+        ability: Array,
+        cures: float,
+        silent: float,
+        lumps: float,
+    ) -> None:
+        count = len(ead)
+
+        def chance(typical: float, slope: float) -> Array:
+            odds = typical / (1 - typical) * np.exp(slope * ability)
+            return np.asarray(odds / (1 + odds))
+
+        self.random, self.ead, self.lumps = random, ead, lumps
+        curing = random.random(count) < chance(cures, 0.7)
+        self.cure_month = np.where(curing, 1 + random.geometric(0.25, count), NEVER)
+        self.silent = ~curing & (random.random(count) < chance(silent, -0.9))
+        self.paying = curing | (~self.silent & (random.random(count) < chance(0.45, 0.5)))
+        self.stops, self.restarts = (
+            np.where(curing, 0, expit(-1.75 - 0.4 * ability)),
+            expit(-1.55 + 0.35 * ability),
+        )
+        self.instalment = ead * np.exp(random.normal(np.log(0.035) + 0.12 * ability, 0.42))
+        self.balance, self.loss, self.counted = ead.copy(), ead.copy(), np.zeros(count)
+        self.quiet, self.close_month = np.zeros(count, np.int32), np.zeros(count, np.int32)
+        self.outcome = np.full(count, -1, np.int8)
+        self.rows: list[tuple[Array, Array, Array, Array]] = []
+
+    def run_month(self, month: int, counts: bool, last: bool) -> None:
+        live = np.flatnonzero(self.outcome < 0)
+        lump, switch, chase, give_up, size = self.random.random((5, len(live)))
+        balance, able = self.balance[live], ~self.silent[live]
+        due = np.where(self.paying[live], self.instalment[live] * (0.7 + 0.6 * size), 0.0)
+        due = np.where(able & (lump < self.lumps), self.ead[live] * (0.2 + size), due)
+        amount = np.round(np.minimum(due, balance), 2)
+        self.quiet[live] = quiet = np.where(amount > 0, 0, self.quiet[live] + 1)
+        # Legal steps follow silence. An agency also keeps a part of some instalments.
+        cost = np.where((quiet >= 3) & (chase < 0.08), 0.012 * self.ead[live], 0.0)
+        cost = np.round(np.where((amount > 0) & (chase < 0.3) & (month > 6), 0.06 * amount, cost), 2)
+        cost[
+            (self.cure_month[live] != NEVER) | (self.loss[live] - self.balance[live] < 0.005) & (amount > 0)
+        ] = 0
+        self.balance[live] = balance = np.round(balance - amount, 2)
+        cured = (self.cure_month[live] == month) & (balance > 0)
+        received = amount - cost + np.where(cured, balance, 0.0)
+        self.loss[live] -= received
+        self.counted[live] += np.maximum(received, 0) * counts
+        written_off = ((quiet >= 6) & (give_up < 0.13)) | last
+        self.outcome[live] = np.select([balance <= 0, cured, written_off], [_PAID, _CURED, _WRITTEN_OFF], -1)
+        self.close_month[live] = month
+        self.paying[live] = np.where(
+            self.paying[live], switch >= self.stops[live], able & (switch < self.restarts[live])
+        )
+        moved = (amount > 0) | (cost > 0)
+        self.rows.append(
+            (live[moved].astype(np.int32), np.full(moved.sum(), month, np.int16), amount[moved], cost[moved])
+        )
