@@ -1,0 +1,133 @@
+"""What the regressors share: input checks, fitted attributes and tables."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data
+
+from survlgd.errors import InputError, SurvlgdError
+from survlgd.numerics.blocks import Array, single_blas
+from survlgd.numerics.estimates import Estimates
+from survlgd.numerics.regression import Rows
+from survlgd.regressors.tables import coefficient_table, solver_notes, term_names
+
+_ROUNDING = 1e-9
+
+
+@contextmanager
+def _as_input_errors() -> Iterator[None]:
+    try:
+        yield
+    except SurvlgdError:
+        raise
+    except ValueError as error:
+        raise InputError(str(error)) from error
+
+
+class Regressor(RegressorMixin, BaseEstimator):
+    """Subclasses give `_fit` and `_predict`.
+
+    Attributes:
+        estimates_: the coefficients and their sandwich covariance.
+        notes_: what was dropped, merged or separated.
+    """
+
+    _has_likelihood = False
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        if hasattr(X, "recovery_curve"):
+            raise InputError(
+                "A regressor takes X and y. For a Portfolio, use survlgd.make_model or RegressionModel."
+            )
+        with _as_input_errors():
+            X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True)
+            weights = _check_sample_weight(sample_weight, X, dtype=np.float64, ensure_non_negative=True)
+        y = y.astype(np.float64)
+        outside = np.flatnonzero((y < -_ROUNDING) | (y > 1 + _ROUNDING))
+        if len(outside):
+            raise InputError(
+                f"y has {len(outside):,} values outside 0 to 1, "
+                f"such as {y[outside[0]]:g} at position {outside[0]}. "
+                "Give recovery rates as fractions, floored and capped."
+            )
+        if not weights.any():
+            raise InputError("Every sample weight is zero. Give some rows weight.")
+        rows = Rows(X, np.clip(y, 0, 1), weights)
+        names = getattr(self, "feature_names_in_", [f"x{column}" for column in range(X.shape[1])])
+        return self._fit_rows(rows if weights.all() else rows.where(weights > 0), list(names))
+
+    def _fit_rows(self, rows: Rows, names: Sequence[str]) -> Self:
+        """Without checks, and with any number of columns: the way in for portfolio models."""
+        self._begin(names, len(rows.y), float(rows.weights.sum() ** 2 / (rows.weights @ rows.weights)))
+        with single_blas():
+            return self._end(self._fit(rows))
+
+    def _begin(self, names: Sequence[str], accounts: int, effective_accounts: float) -> None:
+        self.n_features_in_, self.names_ = len(names), list(names)
+        self.accounts_, self.effective_accounts_ = accounts, effective_accounts
+        self.notes_: list[str] = []
+
+    def _end(self, estimates: Estimates) -> Self:
+        self.estimates_ = estimates
+        self.notes_ += solver_notes(estimates, self.names_)
+        return self
+
+    def _fit(self, rows: Rows) -> Estimates:
+        raise NotImplementedError
+
+    def _predict(self, X: Array) -> Array:
+        raise NotImplementedError
+
+    def _checked(self, X: Any) -> Array:
+        check_is_fitted(self, "estimates_")
+        with _as_input_errors():
+            return np.asarray(validate_data(self, X, dtype=np.float64, reset=False))
+
+    def predict(self, X: Any) -> Array:
+        return self._predict(self._checked(X))
+
+    def coefficients(self) -> pd.DataFrame:
+        """Part, term, estimate, robust standard error, z, p-value and 95% interval."""
+        check_is_fitted(self, "estimates_")
+        return coefficient_table(self.estimates_, self._terms())
+
+    def _terms(self) -> list[str]:
+        return term_names(self.estimates_, self.names_)
+
+    def _log_likelihood(self) -> tuple[float, int]:
+        """Per unit of weight, and the number of parameters."""
+        return self.estimates_.log_likelihood, len(self.estimates_.values)
+
+    def _probability_interval(self, X: Array, y: Array) -> tuple[Array, Array] | None:
+        """P(Y < y) and P(Y <= y), where the model has a distribution."""
+        return None
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "estimates_")
+
+
+class SingleIndex(Regressor):
+    @property
+    def coef_(self) -> Array:
+        """One per column of X; 0 where the column was dropped."""
+        return self.estimates_.slopes("main", self.n_features_in_)
+
+    @property
+    def intercept_(self) -> float:
+        return float(self.estimates_.intercepts("main").sum())
+
+
+def all_columns(rows: Rows) -> Array:
+    return np.arange(rows.X.shape[1])
+
+
+def check_groups(name: str, groups: Sequence[Sequence[int]] | None, width: int) -> list[list[int]]:
+    if groups is None:
+        return [[column] for column in range(width)]
+    if not all(isinstance(at, int | np.integer) and 0 <= at < width for group in groups for at in group):
+        raise InputError(f"{name} must hold column positions from 0 to {width - 1}.")
+    return [[int(column) for column in group] for group in groups]

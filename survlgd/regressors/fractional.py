@@ -1,0 +1,119 @@
+"""Bernoulli likelihoods: on the rate itself, and on whether it reaches a threshold."""
+
+from collections.abc import Sequence
+from itertools import combinations
+
+import numpy as np
+from scipy import special
+
+from survlgd.errors import FitError, check_choice
+from survlgd.numerics import likelihoods
+from survlgd.numerics.blocks import Array
+from survlgd.numerics.estimates import Estimates
+from survlgd.numerics.links import LINKS
+from survlgd.numerics.newton import Solution
+from survlgd.numerics.regression import Regression, Rows, fit_fractional
+from survlgd.numerics.scaling import MAX_TERMS
+from survlgd.numerics.threshold import choose_threshold, reaches
+from survlgd.regressors.base import SingleIndex, all_columns, check_groups
+
+
+class FractionalRegressor(SingleIndex):
+    """Papke and Wooldridge's fractional response. `link` is logit, probit, loglog or cloglog."""
+
+    def __init__(self, link: str = "logit") -> None:
+        self.link = link
+
+    def _fit(self, rows: Rows) -> Estimates:
+        check_choice("link", self.link, LINKS)
+        return fit_fractional(rows.blocks(), all_columns(rows), LINKS[self.link])
+
+    def _predict(self, X: Array) -> Array:
+        return LINKS[self.link].mean(self.estimates_.index("main", X))
+
+
+class LogitRegressor(SingleIndex):
+    """A logit on rate >= threshold, turned back into a rate by the means of the two sides.
+
+    Args:
+        threshold: by default the best by R² among 0.05, 0.10, ... 1.
+        products: add the product of each pair of columns.
+        terms: lists of column positions; two columns of one term are not multiplied.
+    """
+
+    _has_likelihood = True
+
+    def __init__(
+        self,
+        threshold: float | None = None,
+        products: bool = False,
+        terms: Sequence[Sequence[int]] | None = None,
+    ) -> None:
+        self.threshold, self.products, self.terms = threshold, products, terms
+
+    @property
+    def threshold_(self) -> float:
+        return self.split_.threshold
+
+    @property
+    def coef_(self) -> Array:
+        """One per column of X, then one per product."""
+        return self.estimates_.slopes("main", len(self.names_))
+
+    def _fit(self, rows: Rows) -> Estimates:
+        self.pairs_ = self._pairs(rows)
+        self.names_ += [f"{self.names_[one]}:{self.names_[other]}" for one, other in self.pairs_]
+        rows = Rows(self._expanded(rows.X), rows.y, rows.weights)
+        problem, bernoulli = (
+            Regression(rows.blocks(), {"main": all_columns(rows)}),
+            likelihoods.bernoulli(LINKS["logit"]),
+        )
+        solutions: dict[float, Solution] = {}
+
+        def likelihood_at(threshold: float) -> likelihoods.Likelihood:
+            return lambda indices, y: bernoulli(indices, reaches(y, threshold).astype(float))
+
+        def solve(threshold: float) -> Solution:
+            if threshold not in solutions:
+                # The last threshold's answer is a close start, unless it ran off to infinity.
+                starts = [solution.theta for solution in solutions.values() if not solution.drift.any()]
+                cold = problem.start(special.logit(rows.mean(reaches(rows.y, threshold))))
+                solutions[threshold] = problem.solve(likelihood_at(threshold), starts[-1] if starts else cold)
+            return solutions[threshold]
+
+        def chance_of_high(threshold: float) -> Array:
+            coefficients = problem.coefficients(solve(threshold))
+            return np.asarray(special.expit(coefficients[0] + rows.X @ coefficients[1:]))
+
+        self.split_, self.search_ = choose_threshold(self.threshold, rows.y, rows.weights, chance_of_high)
+        return problem.estimates(likelihood_at(self.threshold_), solve(self.threshold_))
+
+    def _pairs(self, rows: Rows) -> Array:
+        width = rows.X.shape[1]
+        if not self.products:
+            return np.zeros((0, 2), np.int64)
+        terms = check_groups("terms", self.terms, width)
+        within = {pair for term in terms for pair in combinations(sorted(term), 2)}
+        total = width * (width + 1) // 2 - len(within)
+        if total > min(MAX_TERMS, len(rows.y) - 2):
+            raise FitError(
+                f"With products there are {total:,} terms: "
+                f"too many for {len(rows.y):,} accounts or the limit "
+                f"of {MAX_TERMS:,}. Give a shorter formula."
+            )
+        return np.array(
+            [pair for pair in combinations(range(width), 2) if pair not in within], np.int64
+        ).reshape(-1, 2)
+
+    def _expanded(self, X: Array) -> Array:
+        return np.hstack([X, X[:, self.pairs_[:, 0]] * X[:, self.pairs_[:, 1]]]) if len(self.pairs_) else X
+
+    def _chance(self, X: Array) -> Array:
+        return np.asarray(special.expit(self.estimates_.index("main", self._expanded(X))))
+
+    def _predict(self, X: Array) -> Array:
+        return self.split_.rate(self._chance(X))
+
+    def _probability_interval(self, X: Array, y: Array) -> tuple[Array, Array]:
+        low, high = 1 - self._chance(X), reaches(y, self.threshold_)
+        return np.where(high, low, 0.0), np.where(high, 1.0, low)

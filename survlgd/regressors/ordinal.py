@@ -1,0 +1,77 @@
+"""The cumulative model of six LGD grades."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survlgd.errors import FitError, check_choice, listed
+from survlgd.numerics import likelihoods
+from survlgd.numerics.blocks import Array
+from survlgd.numerics.concordance import LGD_CUTS, lgd_grade
+from survlgd.numerics.estimates import Estimates
+from survlgd.numerics.links import LINKS
+from survlgd.numerics.regression import OrdinalRegression, Rows
+from survlgd.regressors.base import SingleIndex, all_columns
+
+_GRADES = len(LGD_CUTS) + 1
+
+
+class OrdinalRegressor(SingleIndex):
+    """P(grade <= j) = G(cut_j + x'b), with grade 1 the lowest LGD. `link` is logit, cloglog or loglog."""
+
+    _has_likelihood = True
+
+    def __init__(self, link: str = "logit") -> None:
+        self.link = link
+
+    @property
+    def cuts_(self) -> Array:
+        return self.estimates_.intercepts("cuts")
+
+    def _fit(self, rows: Rows) -> Estimates:
+        check_choice("link", self.link, ("logit", "cloglog", "loglog"))
+        self.grades_, grade = np.unique(lgd_grade(rows.y), return_inverse=True)
+        if len(self.grades_) < 2:
+            raise FitError(
+                f"Every account is in LGD grade {self.grades_[0] + 1}, so there is no order to model."
+            )
+        if len(self.grades_) < _GRADES:
+            empty = listed(np.setdiff1d(np.arange(_GRADES), self.grades_) + 1)
+            self.notes_.append(f"LGD grade {empty} is empty and merges with its neighbour.")
+        weight, link = np.bincount(grade, rows.weights), LINKS[self.link]
+        self.grade_rates_ = np.bincount(grade, rows.weights * rows.y) / weight
+        problem = OrdinalRegression(
+            Rows(rows.X, grade, rows.weights).blocks(), all_columns(rows), len(weight)
+        )
+        return problem.fit(
+            likelihoods.ordinal(link, len(weight)), *link.index(np.cumsum(weight)[:-1] / weight.sum())
+        )
+
+    def _terms(self) -> list[str]:
+        cuts = [
+            f"{below + 1}|{above + 1}"
+            for below, above in zip(self.grades_[:-1], self.grades_[1:], strict=True)
+        ]
+        return cuts + super()._terms()[len(cuts) :]
+
+    def _chances(self, X: Array) -> Array:
+        up_to = LINKS[self.link].mean(self.estimates_.index("main", X)[:, None] + self.cuts_)
+        chances = np.zeros((len(X), _GRADES))
+        chances[:, self.grades_] = np.diff(up_to, axis=1, prepend=0, append=1)
+        return chances
+
+    def predict_grades(self, X: Any) -> pd.DataFrame:
+        """The chance of each LGD grade, in columns 1 to 6."""
+        return self._grade_table(self._checked(X))
+
+    def _grade_table(self, X: Array) -> pd.DataFrame:
+        return pd.DataFrame(self._chances(X), columns=pd.RangeIndex(1, _GRADES + 1, name="grade"))
+
+    def _predict(self, X: Array) -> Array:
+        return np.clip(self._chances(X)[:, self.grades_] @ self.grade_rates_, 0, 1)
+
+    def _probability_interval(self, X: Array, y: Array) -> tuple[Array, Array]:
+        chances, at = self._chances(X), (np.arange(len(y)), lgd_grade(y))
+        lower_rates = 1 - np.cumsum(chances, axis=1)[at]  # a higher grade is a lower rate
+        return lower_rates, lower_rates + chances[at]

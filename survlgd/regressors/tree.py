@@ -1,0 +1,82 @@
+"""Bastos's regression tree."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from survlgd.errors import check_whole
+from survlgd.numerics.blocks import Array
+from survlgd.numerics.estimates import Estimates
+from survlgd.numerics.regression import Rows
+from survlgd.numerics.tree import MAX_DEPTH, Node, grow
+from survlgd.regressors.base import Regressor, check_groups
+
+
+class TreeRegressor(Regressor):
+    """Splits by standard-deviation reduction, prunes bottom-up, and predicts each leaf's mean.
+
+    Args:
+        min_accounts: the fewest accounts in a leaf. By default 2% of them, and at least 5.
+        max_depth: the most conditions in a rule.
+        prune: False keeps the whole grown tree.
+        categorical: positions of the columns whose numbers are level codes.
+    """
+
+    def __init__(
+        self,
+        min_accounts: int | None = None,
+        max_depth: int = MAX_DEPTH,
+        prune: bool = True,
+        categorical: Sequence[int] | None = None,
+    ) -> None:
+        self.min_accounts, self.max_depth, self.prune, self.categorical = (
+            min_accounts,
+            max_depth,
+            prune,
+            categorical,
+        )
+
+    def _fit(self, rows: Rows) -> Estimates:
+        fewest = max(5, len(rows.y) // 50) if self.min_accounts is None else self.min_accounts
+        (categorical,) = check_groups(
+            "categorical", [[] if self.categorical is None else self.categorical], rows.X.shape[1]
+        )
+        depth = check_whole("max_depth", self.max_depth, 0, 100)
+        self.root_ = grow(
+            rows, set(categorical), check_whole("min_accounts", fewest, 1, 10**9), depth, self.prune
+        )
+        if self.root_.left is None:
+            self.notes_.append("No split is worth keeping, so the tree is the mean.")
+        return Estimates.none()
+
+    def _predict(self, X: Array) -> Array:
+        return np.clip(self.root_.predict(X), 0, 1)
+
+    def rules(self) -> str:
+        """One line for each leaf."""
+        check_is_fitted(self, "estimates_")
+        return self._rules({})
+
+    def _rules(self, levels: Mapping[str, Sequence[str]]) -> str:
+        def lines(node: Node, path: tuple[str, ...]) -> Iterator[str]:
+            if node.left is None or node.right is None:
+                condition = f"if {' and '.join(path)}" if path else "always"
+                yield f"{condition}: recovery rate {node.mean:.4f} ({node.accounts:,} accounts)"
+            else:
+                for child, condition in zip(
+                    (node.left, node.right), self._conditions(node, levels), strict=True
+                ):
+                    yield from lines(child, (*path, condition))
+
+        return "\n".join(lines(self.root_, ()))
+
+    def _conditions(self, node: Node, levels: Mapping[str, Sequence[str]]) -> list[str]:
+        name = self.names_[node.column]
+        if not node.left_levels:
+            return [f"{name} {sign} {node.threshold:.6g}" for sign in ("<=", ">")]
+        sides = [
+            [levels[name][int(code)] if name in levels else f"{code:g}" for code in side]
+            for side in (node.left_levels, node.right_levels)
+        ]
+        return [f"{name} in {{{', '.join(side)}}}" for side in sides]
