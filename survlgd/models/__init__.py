@@ -1,0 +1,1 @@
+"""Design matrices, portfolio models, their registry, and saving."""

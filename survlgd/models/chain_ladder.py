@@ -1,0 +1,59 @@
+"""The chain ladder on the triangle of vintages: the method that the others have to beat."""
+
+import numpy as np
+
+from survlgd.models.base import PortfolioModel, Training
+from survlgd.models.sample import Sample
+from survlgd.numerics.blocks import Array
+from survlgd.portfolio.ledger import Ledger
+from survlgd.portfolio.portfolio import Portfolio
+
+
+class ChainLadder(PortfolioModel):
+    """Volume-weighted development factors on the vintage triangle. It reads no covariate."""
+
+    name = "chain-ladder"
+
+    def _fit(self, book: Portfolio, weights: Array, training: Training) -> None:
+        ledger, months = book._ledger, book.horizon
+        assert ledger.paid is not None
+        cells = ledger.observed[ledger.payer] * months + ledger.paid.indices
+        paid = np.bincount(
+            cells, ledger.paid.data * (weights / ledger.ead)[ledger.payer], (months + 1) * months
+        )
+        triangle = np.cumsum(paid.reshape(months + 1, months), axis=1)  # age x month
+        exposure = np.bincount(ledger.observed, weights, months + 1)
+        self.pattern_ = np.zeros(months)
+        for month in range(months):
+            older = slice(month + 1, None)
+            now, before = triangle[older, month].sum(), triangle[older, month - 1].sum() if month else 0.0
+            so_far = self.pattern_[month - 1] if month else 0.0
+            # With nothing paid yet there is no factor, and the month's own rate starts the pattern.
+            step = so_far * (now / before - 1) if before > 0 else now / max(exposure[older].sum(), 1e-300)
+            self.pattern_[month] = so_far + step
+        if self.pattern_[-1] > 1:
+            self.notes_.append(
+                f"The factors lead to a rate of {self.pattern_[-1]:.3f}, which is capped at 1."
+            )
+
+    @property
+    def factors_(self) -> Array:
+        """From each month to the next."""
+        earlier = self.pattern_[:-1]
+        return np.asarray(
+            np.divide(self.pattern_[1:], earlier, out=np.full(len(earlier), np.inf), where=earlier > 0)
+        )
+
+    def _curve(self, sample: Sample) -> Array:
+        return np.tile(np.minimum(self.pattern_, 1), (len(sample), 1))
+
+    def _share_to_come(self, sample: Sample, ledger: Ledger, rows: Array) -> Array:
+        """Each vintage's paid total, developed; what that adds is spread over its open balances."""
+        weights, size = ledger.weights(self.weighting), ledger.horizon + 1
+        paid = np.bincount(ledger.observed, weights * ledger.recovery_rate, size)
+        exposure = np.bincount(ledger.observed, weights, size)
+        open_balance = np.bincount(ledger.observed[rows], (weights * (1 - ledger.recovery_rate))[rows], size)
+        so_far = np.append(0, self.pattern_)
+        level = np.divide(paid, so_far, out=exposure, where=so_far > 0)
+        age = ledger.observed[rows]
+        return np.asarray((level[age] / open_balance[age])[:, None] * (self.pattern_ - so_far[age, None]))

@@ -1,0 +1,152 @@
+"""A shrunken logit with boosted trees on top. Each is kept as far as unseen accounts bear it out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from survlgd.numerics import likelihoods
+from survlgd.numerics.blocks import Array, threads
+from survlgd.numerics.regression import Regression, Rows
+
+FOLDS = 4
+_RIDGES = (1e4, 10.0, 1.0, 0.1, 0.01, 0.001)  # against a unit of information per standardised term
+_LINEAR_ROWS = 60_000
+_FEWEST_FOR_TREES = 1000
+
+
+@dataclass(frozen=True)
+class Lesson:
+    """Rows to learn from. `share` is the target, and `offset` its log odds for an average account."""
+
+    linear: Array
+    features: Array
+    share: Array
+    offset: Array
+    weights: Array
+    account: Array  # numbered in random order: it gives the folds, and rows of one account stay together
+
+    def loss(self, score: Array) -> Array:
+        index = self.offset + score
+        return np.asarray(self.weights * (np.logaddexp(0, index) - self.share * index))
+
+
+@dataclass(frozen=True)
+class Learner:
+    coefficients: Array
+    trees: tuple[str, ...]  # one LightGBM model for each fold, averaged
+
+    @cached_property
+    def _boosters(self) -> list[Any]:
+        import lightgbm
+
+        return [lightgbm.Booster(model_str=text) for text in self.trees]
+
+    def _from_trees(self, features: Array, **options: bool) -> Any:
+        if not self.trees or not len(features):
+            return 0.0
+        values = features.astype(np.float32)
+        return np.mean(
+            [tree.predict(values, num_threads=threads(), **options) for tree in self._boosters], axis=0
+        )
+
+    def score(self, linear: Array, features: Array) -> Array:
+        return np.asarray(_index(self.coefficients, linear) + self._from_trees(features, raw_score=True))
+
+    def contributions(self, linear: Array, features: Array, sources: Sequence[int]) -> Array:
+        """Each feature's part in each row's log odds; `sources` names the feature behind each linear term."""
+        parts = np.zeros((len(features), features.shape[1] + 1)) + self._from_trees(
+            features, pred_contrib=True
+        )
+        np.add.at(parts.T, list(sources), (linear * self.coefficients[1:]).T)
+        return np.asarray(parts[:, :-1])
+
+
+def learn(lesson: Lesson, seed: int) -> tuple[Learner, Array]:
+    """The learner, and each row's score from the folds that did not hold its account."""
+    fold = lesson.account % FOLDS
+    coefficients, unseen = _fit_linear(lesson, fold)
+    if len(np.unique(lesson.account)) < _FEWEST_FOR_TREES or not lesson.features.shape[1]:
+        return Learner(coefficients, ()), unseen
+    trees, lift = _fit_trees(lesson, fold, _index(coefficients, lesson.linear), seed)
+    if not _clearly_better(lesson, unseen + lift, unseen):
+        return Learner(coefficients, ()), unseen
+    return Learner(coefficients, trees), unseen + lift
+
+
+def _index(coefficients: Array, linear: Array) -> Array:
+    return np.asarray(coefficients[0] + linear @ coefficients[1:])
+
+
+def _clearly_better(lesson: Lesson, score: Array, other: Array) -> bool:
+    """By more than one standard error over accounts."""
+    gain = np.bincount(lesson.account, lesson.loss(other) - lesson.loss(score))
+    return bool(gain.sum() > gain.std() * np.sqrt(len(gain)))
+
+
+def ridge_path(rows: Rows, ridges: Sequence[float]) -> list[Array]:
+    """Offset logits, from the most shrunken on. A trace of a prior keeps the intercept finite."""
+    share = np.clip(rows.y[:, 0], 1e-7, 1 - 1e-7)
+    rows = Rows(rows.X, np.column_stack([share, rows.y[:, 1]]), rows.weights)
+    problem, mean = Regression(rows.blocks(), {"main": np.arange(rows.X.shape[1])}), rows.mean(share)
+    theta, path = problem.start(0.0), []
+    for ridge in ridges:
+        solution = problem.solve(likelihoods.offset_logit, theta, ridge * mean * (1 - mean))
+        theta = solution.theta
+        path.append(problem.coefficients(solution))
+    return path
+
+
+def _fit_linear(lesson: Lesson, fold: Array) -> tuple[Array, Array]:
+    rows = Rows(lesson.linear, np.column_stack([lesson.share, lesson.offset]), lesson.weights)
+    used = lesson.account <= lesson.account.max() * min(1, _LINEAR_ROWS / len(fold))
+    unseen = np.zeros((len(_RIDGES), len(fold)))
+    for held in range(FOLDS):
+        out = fold == held
+        if out.any() and (used & ~out).any():
+            path = ridge_path(rows.where(used & ~out), _RIDGES)
+            unseen[:, out] = [_index(coefficients, lesson.linear[out]) for coefficients in path]
+    best = int(np.argmin([lesson.loss(score).sum() for score in unseen]))
+    if not _clearly_better(lesson, unseen[best], unseen[0]):
+        best = min(best, 2)  # an effect that may be noise is at least halved
+    return ridge_path(rows, _RIDGES[: best + 1])[-1], unseen[best]
+
+
+def _fit_trees(lesson: Lesson, fold: Array, base: Array, seed: int) -> tuple[tuple[str, ...], Array]:
+    import lightgbm
+
+    mean = np.average(lesson.share, weights=lesson.weights)
+    settings = {
+        **{"objective": "cross_entropy", "learning_rate": 0.08, "num_leaves": 12, "max_bin": 63},
+        **{
+            "min_data_in_leaf": max(40, len(fold) // 1000),
+            "lambda_l2": 100 * mean * (1 - mean),
+            "feature_fraction": 0.6,
+        },
+        **{
+            "seed": seed,
+            "deterministic": True,
+            "force_col_wise": True,
+            "num_threads": threads(),
+            "verbose": -1,
+        },
+    }
+    features = lesson.features.astype(np.float32)
+    weights = lesson.weights / lesson.weights.mean()
+    data = lightgbm.Dataset(
+        features, lesson.share, weight=weights, init_score=lesson.offset + base, params=settings
+    )
+    folds = [(np.flatnonzero(fold != held), np.flatnonzero(fold == held)) for held in range(FOLDS)]
+    stop = [lightgbm.early_stopping(20, verbose=False)]
+    result: Any = lightgbm.cv(settings, data, 400, folds=folds, callbacks=stop, return_cvbooster=True)  # type: ignore[arg-type]
+    boosters, lift = result["cvbooster"].boosters, np.zeros(len(fold))
+    for booster, (_, out) in zip(boosters, folds, strict=True):
+        lift[out] = booster.predict(features[out], raw_score=True, num_threads=threads())
+    return tuple(map(_trees_alone, boosters)), lift
+
+
+def _trees_alone(booster: Any) -> str:
+    """The model's text without the run's settings, which name the number of threads."""
+    return str(booster.model_to_string()).partition("feature_importances:")[0]
