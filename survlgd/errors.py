@@ -3,7 +3,8 @@
 import importlib
 import numbers
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
 
@@ -35,6 +36,18 @@ class SurvlgdWarning(UserWarning):
 
 def warn(message: str) -> None:
     warnings.warn(message, SurvlgdWarning, stacklevel=_depth_of_caller())
+
+
+@contextmanager
+def collecting_warnings() -> Iterator[list[str]]:
+    """Holds warnings back. Their messages are in the list once the block has ended."""
+    messages: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", SurvlgdWarning)
+        try:
+            yield messages
+        finally:
+            messages.extend(dict.fromkeys(str(warning.message) for warning in caught))
 
 
 def _depth_of_caller() -> int:

@@ -50,6 +50,11 @@ class ReadOptions:
         for value, kind in self.types.items():
             check_choice(f"The type of {value!r}", kind, FLOW_TYPES)
 
+    def shared(self) -> "ReadOptions":
+        """For a table that goes with the book: the user's word on numbers and dates holds for it too."""
+        names = ("decimal", "date_order", "date_origin", "rate_unit")
+        return ReadOptions.of(**{name: getattr(self, name) for name in names})
+
     @classmethod
     def of(cls, **options: Any) -> "ReadOptions":
         for name in options:

@@ -1,7 +1,8 @@
 """Rows of cash, from a ledger or a panel, to signed flows in order of account."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -44,6 +45,21 @@ class Payments:
         when = self.month if self.day is None else self.day
         assert when is not None
         return when
+
+    @classmethod
+    def joined(cls, pieces: Sequence["Payments"], starts: Array) -> "Payments":
+        """`starts` is the position of each piece's first account."""
+        moved = [
+            replace(piece, account=piece.account + int(start))
+            for piece, start in zip(pieces, starts, strict=False)
+        ]
+        columns: dict[str, Any] = {}
+        for name in ("account", "day", "month", *_SUMS):
+            values = [getattr(piece, name) for piece in moved]
+            if any(part is not None for part in values):
+                filled = (np.zeros(len(p)) if v is None else v for p, v in zip(moved, values, strict=True))
+                columns[name] = np.concatenate(list(filled))
+        return cls(**columns)
 
     def select(self, rows: Array | slice) -> "Payments":
         return self._map(lambda column: column[rows])
@@ -168,7 +184,7 @@ def check_unused_columns(cells: Cells, table: RawTable, unused: list[str], noted
         cells.findings.notes.append(Note(f"{table.name}: columns not used: {listed(unused, 12)}"))
 
 
-def as_increments(cells: Cells, payments: Payments) -> Payments:
+def as_increments(cells: Cells, payments: Payments, whole: bool) -> Payments:
     """Receipts, costs and drawings as positive sums per row, whatever the signs or running totals."""
     options, problems = cells.options, cells.findings.problems
     for role in _SUMS:
@@ -176,7 +192,7 @@ def as_increments(cells: Cells, payments: Payments) -> Payments:
         values, sign = getattr(payments, role), getattr(options, option)
         if values is not None and sign == "negative":
             payments = replace(payments, **{role: 0.0 - values})
-        elif values is not None and sign is None and _mostly_negative(values):
+        elif values is not None and sign is None and _mostly_negative(values, 1 if whole else 20):
             problems.append(
                 f"{payments.source}: most values of {role} are negative. If the ledger signs them so, say "
                 f"{spelt(option, 'negative')}; if they are reversals, {spelt(option, 'positive')}."
@@ -191,9 +207,10 @@ def as_increments(cells: Cells, payments: Payments) -> Payments:
     return payments
 
 
-def _mostly_negative(values: Array) -> bool:
+def _mostly_negative(values: Array, fewest: int) -> bool:
+    """A small share of a book may hold nothing but a few reversals."""
     negative = np.count_nonzero(values < 0)
-    return bool(negative and negative > np.count_nonzero(values > 0) and np.nansum(values) < 0)
+    return bool(negative >= fewest and negative > np.count_nonzero(values > 0) and np.nansum(values) < 0)
 
 
 def _by_time(payments: Payments) -> Payments:

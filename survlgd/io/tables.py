@@ -1,6 +1,6 @@
 """Any of the four layouts to the same two tidy tables."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -43,6 +43,20 @@ class Tables:
     columns: dict[str, str] = field(default_factory=dict)  # role to column, as found
     detected: dict[str, list[Any]] = field(default_factory=dict)
 
+    @classmethod
+    def joined(cls, pieces: Sequence["Tables"]) -> "Tables":
+        """Shares of one book, as one."""
+        first, starts = pieces[0], np.cumsum([0, *(len(piece.covariates) for piece in pieces)])
+        terms = {role: np.concatenate([piece.terms[role] for piece in pieces]) for role in first.terms}
+        columns = {
+            name: _joined_column([piece.covariates[name] for piece in pieces]) for name in first.covariates
+        }
+        index = first.covariates.index.append([piece.covariates.index for piece in pieces[1:]])
+        payments = Payments.joined([piece.payments for piece in pieces if piece.payments is not None], starts)
+        return replace(
+            first, terms=terms, covariates=pd.DataFrame(columns, index), payments=payments, notes=()
+        )
+
     def take(self, rows: Array) -> "Tables":
         positions = np.full(len(self.covariates), -1)
         positions[rows] = np.arange(len(rows))
@@ -52,6 +66,12 @@ class Tables:
             covariates=self.covariates.take(rows),
             payments=None if self.payments is None else self.payments.renumbered(positions),
         )
+
+
+def _joined_column(pieces: Sequence[pd.Series]) -> Any:
+    if not isinstance(pieces[0].dtype, pd.CategoricalDtype):
+        return np.concatenate(pieces)
+    return pd.Categorical(np.concatenate([piece.to_numpy(object) for piece in pieces]))
 
 
 def read_tables(
@@ -231,7 +251,7 @@ class _Reading:
     def finish(self, whole: bool) -> Tables:
         payments = self.payments
         if payments is not None and not self.findings.problems:
-            payments = self._tidy(ledger_rows.as_increments(self.cells, payments.by_account()), whole)
+            payments = self._tidy(ledger_rows.as_increments(self.cells, payments.by_account(), whole), whole)
         no_exposure = np.flatnonzero(self.terms.get("ead", np.ones(0)) <= 0)
         if whole and 2 * len(no_exposure) > len(self.table) and not self.findings.problems:
             cause = "most exposures are 0 or less. Give what was owed at default as a positive amount."

@@ -10,6 +10,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
+from survlgd.display import html_table
 from survlgd.errors import FitError, InputError, SurvlgdError, check_between, warn
 from survlgd.io.options import ReadOptions
 from survlgd.io.plain import read_accounts
@@ -19,7 +20,6 @@ from survlgd.models.sample import Sample
 from survlgd.models.sharing import shared
 from survlgd.numerics.blocks import Array, single_blas
 from survlgd.numerics.estimates import Estimates
-from survlgd.portfolio.display import html_table
 from survlgd.portfolio.ledger import Ledger
 from survlgd.portfolio.portfolio import Portfolio, check_is_book
 from survlgd.portfolio.runoff import Runoff
@@ -88,6 +88,9 @@ class PortfolioModel(BaseEstimator):
     _uses: ClassVar[str] = "complete and partial"
 
     def fit(self, book: Portfolio) -> Self:
+        if hasattr(book, "_fit_model"):  # a SparkPortfolio
+            book._fit_model(self)
+            return self
         ledger = check_is_book(book, f"{self.name}.fit")._ledger
         weights = ledger.weights(self.weighting)
         if ledger.paid is None and self._needs_payments:
@@ -171,6 +174,8 @@ class PortfolioModel(BaseEstimator):
             if data.horizon != horizon and data._ledger.paid is not None:
                 warn(f"The model predicts at {horizon} months, but this book's horizon is {data.horizon}.")
             return data.accounts
+        if hasattr(data, "_fit_model") or hasattr(data, "sparkSession"):
+            raise InputError("These accounts are on a cluster. Use survlgd.spark.predict(model, accounts).")
         if isinstance(data, pd.DataFrame):
             return data.set_index("account_id") if "account_id" in data else data
         return read_accounts(data, ReadOptions(), self.design_.kinds if self.design_ else {})
@@ -179,7 +184,11 @@ class PortfolioModel(BaseEstimator):
         self, data: Any, scenario: Mapping[str, Any] | None = None, rows: Array | None = None
     ) -> Sample:
         frame = self._frame(data)
-        sample = Sample(with_scenario(frame, scenario, self.design_) if scenario else frame, rows)
+        return self._checked(
+            Sample(with_scenario(frame, scenario, self.design_) if scenario else frame, rows)
+        )
+
+    def _checked(self, sample: Sample) -> Sample:
         for sentence in self.design_.surprises(sample) if self.design_ else ():
             warn(sentence)
         return sample
@@ -217,6 +226,14 @@ class PortfolioModel(BaseEstimator):
                 "A curve needs payments, and this model was fitted on outcomes only. Use predict."
             )
         return np.outer(self._rate(sample), curve / curve[-1] if curve[-1] > 0 else np.ones(len(curve)))
+
+    def _at_ages(self, sample: Sample, ages: Array) -> tuple[Array, Array]:
+        """The predicted rate at each account's age, from 1, and at the horizon."""
+        if (ages == self.horizon_).all():
+            final = self._rate(sample)
+            return final, final
+        curve = self._curve(sample)
+        return curve[np.arange(len(ages)), ages - 1], curve[:, -1].copy()
 
     def project(self, book: Portfolio) -> pd.DataFrame:
         """Accounts x months: the share recovered so far, and from there on the share expected."""

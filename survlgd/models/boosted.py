@@ -16,7 +16,7 @@ from survlgd.errors import check_seed
 from survlgd.models.base import PortfolioModel, Training, runoff_of
 from survlgd.models.formula import written
 from survlgd.models.history import FEATURES, LINEAR_SOURCES, History, linear_form
-from survlgd.models.learner import Learner, Lesson, learn, ridge_path
+from survlgd.models.learner import FOLDS, Learner, Lesson, learn, ridge_path
 from survlgd.models.sample import Sample
 from survlgd.models.sharing import shared
 from survlgd.numerics.blocks import Array
@@ -25,6 +25,7 @@ from survlgd.portfolio.ledger import Ledger
 from survlgd.portfolio.portfolio import Portfolio, check_is_book
 
 _MOST_ROWS = 300_000  # account-months; past this, more rows add time and next to no accuracy
+_FEW_ROWS, _ROWS_EACH = 10_000, 4
 _PRIOR_ACCOUNTS = 200  # how firmly a calibration slope is held to 1
 _EXPLAINED_ACCOUNTS = 1000
 
@@ -76,28 +77,30 @@ class Boosted(PortfolioModel):
             )
             due = np.flatnonzero(workouts.open & (workouts.observed == month))
             if len(due):
-                share = self._share(workouts.history, due, workouts.observed[due], Z, first)
+                share = self._share(workouts.history, due, workouts.observed[due], Z, first[None])
                 final[due] += share * (1 - final[due])
 
     def _share(self, history: History, account: Array, age: Array, Z: Array, first: Array) -> Array:
         """The share of the balance at that age that is paid by the horizon."""
-        score, later = first[account], age > 0
+        share, later = self._calibrated(first[:, account], age), age > 0
         if self.in_default_ is not None and later.any():
-            score[later] = self.in_default_.score(*_inputs(history, account[later], age[later], Z, first))
-        return self._calibrated(score, age)
+            inputs = _inputs(history, account[later], age[later], Z, first.mean(axis=0))
+            share[later] = self._calibrated(self.in_default_.scores(*inputs), age[later])
+        return share
 
-    def _calibrated(self, score: Array, age: Array | int) -> Array:
+    def _calibrated(self, scores: Array, age: Array | int) -> Array:
+        # Each fold's score is what was calibrated. Averaging log odds first would shrink the totals.
         level, slope = self.calibration_[age].T
-        return np.asarray(special.expit(level + slope * score) * (self.to_come_[age, -1] > 0))
+        return np.asarray(special.expit(level + slope * scores).mean(axis=0) * (self.to_come_[age, -1] > 0))
 
     def _rate(self, sample: Sample) -> Array:
         Z = self._standard(self._matrix(sample))
-        return self._calibrated(self.at_default_.score(Z, Z), 0)
+        return self._calibrated(self.at_default_.scores(Z, Z), 0)
 
     def _share_to_come(self, sample: Sample, ledger: Ledger, rows: Array) -> Array:
         Z, age = self._standard(self._matrix(sample)), ledger.observed[rows]
         history = History(ledger.monthly_rates(rows))
-        share = self._share(history, np.arange(len(rows)), age, Z, self.at_default_.score(Z, Z))
+        share = self._share(history, np.arange(len(rows)), age, Z, self.at_default_.scores(Z, Z))
         timing = self.to_come_ / np.maximum(self.to_come_[:, -1:], 1e-300)
         return np.asarray(share[:, None] * timing[age])
 
@@ -123,7 +126,11 @@ class Boosted(PortfolioModel):
             elif self.in_default_ is not None and len(rows):
                 history, width = History(ledger.monthly_rates(rows)), Z.shape[1]
                 linear, values = _inputs(
-                    history, np.arange(len(rows)), ledger.observed[rows], Z, self.at_default_.score(Z, Z)
+                    history,
+                    np.arange(len(rows)),
+                    ledger.observed[rows],
+                    Z,
+                    self.at_default_.scores(Z, Z).mean(axis=0),
                 )
                 parts = self.in_default_.contributions(
                     linear, values, [width, *(width + 1 + at for at in LINEAR_SOURCES)]
@@ -189,7 +196,10 @@ class _Workouts:
         # calibration restores the totals.
         weights = np.sqrt(self.weights[account] * self.history.balance(account, age))
         offset = _log_odds(to_come[age, self.observed[account] - 1])
-        return Lesson(linear, features, self._share(account, age, self.rate), offset, weights, account)
+        # An account's neighbouring months say nearly the same, so a few of them are enough to learn from.
+        taught = (account // FOLDS + age) % max(1, round(len(age) / (account.max() + 1) / _ROWS_EACH)) == 0
+        share = self._share(account, age, self.rate)
+        return Lesson(linear, features, share, offset, weights, account, taught | (len(age) < _FEW_ROWS))
 
     def calibrate(
         self, account: Array, month: int, score: Array, final: Array, average: float

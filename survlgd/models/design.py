@@ -181,23 +181,38 @@ class Design:
         changed = [f"{name} ({count:,})" for name, count in zip(limited, counts, strict=True) if count]
         return [f"Winsorised values: {listed(changed, 20)}."] * bool(changed)
 
-    def surprises(self, sample: Sample) -> list[str]:
-        """What these accounts have that the training accounts had not."""
+    def check_columns(self, sample: Sample) -> None:
         if absent := [name for name in self.kinds if name not in sample.frame]:
             raise InputError(
                 f"The accounts lack the column {listed(map(repr, absent))}, which the model reads. Add it."
             )
-        found = []
-        for name, number in self.numbers.items():
-            if not number.missing and (gaps := int(np.isnan(sample.numbers(name)).sum())):
-                found.append(f"{name}: {counted(gaps, 'missing value')} got the training median.")
+
+    def surprises(self, sample: Sample) -> list[str]:
+        """What these accounts have that the training accounts had not."""
+        self.check_columns(sample)
+        gaps, unseen = sample.sum(self._count_surprises)
+        found = [
+            f"{name}: {counted(count, 'missing value')} got the training median."
+            for name, count in gaps.items()
+        ]
         for text, factor in self.factors.items():
-            if factor.levels is not None and (unseen := factor.levels.unseen(self.labels(sample, text))):
+            strangers = {level: count for (of, level), count in unseen.items() if of == text}
+            if factor.levels is not None and strangers:
                 found.append(
-                    f"{text}: {counted(sum(unseen.values()), 'account')} with a level unseen in training "
-                    f"({listed(map(repr, unseen))}), treated as {factor.levels.fallback}."
+                    f"{text}: {counted(sum(strangers.values()), 'account')} with a level unseen in training "
+                    f"({listed(map(repr, strangers))}), treated as {factor.levels.fallback}."
                 )
         return found
+
+    def _count_surprises(self, sample: Sample) -> Sums:
+        whole = (name for name, number in self.numbers.items() if not number.missing)
+        unseen = {
+            (text, level): count
+            for text, factor in self.factors.items()
+            if factor.levels is not None
+            for level, count in factor.levels.unseen(self.labels(sample, text)).items()
+        }
+        return +Counter({name: int(np.isnan(sample.numbers(name)).sum()) for name in whole}), Counter(unseen)
 
     def labels(self, sample: Sample, text: str) -> Labels:
         return _labels(sample, self.numbers, self.factors[text])

@@ -15,6 +15,16 @@ FOLDS = 4
 _RIDGES = (1e4, 10.0, 1.0, 0.1, 0.01, 0.001)  # against a unit of information per standardised term
 _LINEAR_ROWS = 60_000
 _FEWEST_FOR_TREES = 1000
+_TREE_SETTINGS: dict[str, Any] = {
+    "objective": "cross_entropy",
+    "learning_rate": 0.1,
+    "num_leaves": 12,
+    "max_bin": 63,
+    "feature_fraction": 0.6,
+    "deterministic": True,
+    "force_col_wise": True,
+    "verbose": -1,
+}
 
 
 @dataclass(frozen=True)
@@ -27,6 +37,7 @@ class Lesson:
     offset: Array
     weights: Array
     account: Array  # numbered in random order: it gives the folds, and rows of one account stay together
+    taught: Array  # the rows that are learned from; the others are only scored
 
     def loss(self, score: Array) -> Array:
         index = self.offset + score
@@ -44,22 +55,20 @@ class Learner:
 
         return [lightgbm.Booster(model_str=text) for text in self.trees]
 
-    def _from_trees(self, features: Array, **options: bool) -> Any:
+    def _from_trees(self, features: Array, **options: bool) -> Array:
         if not self.trees or not len(features):
-            return 0.0
+            return np.zeros((1, 1))
         values = features.astype(np.float32)
-        return np.mean(
-            [tree.predict(values, num_threads=threads(), **options) for tree in self._boosters], axis=0
-        )
+        return np.array([tree.predict(values, num_threads=threads(), **options) for tree in self._boosters])
 
-    def score(self, linear: Array, features: Array) -> Array:
+    def scores(self, linear: Array, features: Array) -> Array:
+        """Folds x rows, in log odds."""
         return np.asarray(_index(self.coefficients, linear) + self._from_trees(features, raw_score=True))
 
     def contributions(self, linear: Array, features: Array, sources: Sequence[int]) -> Array:
         """Each feature's part in each row's log odds; `sources` names the feature behind each linear term."""
-        parts = np.zeros((len(features), features.shape[1] + 1)) + self._from_trees(
-            features, pred_contrib=True
-        )
+        parts = np.zeros((len(features), features.shape[1] + 1))
+        parts += self._from_trees(features, pred_contrib=True).mean(axis=0)
         np.add.at(parts.T, list(sources), (linear * self.coefficients[1:]).T)
         return np.asarray(parts[:, :-1])
 
@@ -101,7 +110,8 @@ def ridge_path(rows: Rows, ridges: Sequence[float]) -> list[Array]:
 
 def _fit_linear(lesson: Lesson, fold: Array) -> tuple[Array, Array]:
     rows = Rows(lesson.linear, np.column_stack([lesson.share, lesson.offset]), lesson.weights)
-    used = lesson.account <= lesson.account.max() * min(1, _LINEAR_ROWS / len(fold))
+    used = lesson.account <= lesson.account.max() * min(1, _LINEAR_ROWS / lesson.taught.sum())
+    used &= lesson.taught
     unseen = np.zeros((len(_RIDGES), len(fold)))
     for held in range(FOLDS):
         out = fold == held
@@ -111,38 +121,39 @@ def _fit_linear(lesson: Lesson, fold: Array) -> tuple[Array, Array]:
     best = int(np.argmin([lesson.loss(score).sum() for score in unseen]))
     if not _clearly_better(lesson, unseen[best], unseen[0]):
         best = min(best, 2)  # an effect that may be noise is at least halved
-    return ridge_path(rows, _RIDGES[: best + 1])[-1], unseen[best]
+    coefficients = ridge_path(rows.where(lesson.taught), _RIDGES[: best + 1])[-1]
+    # Folds of a subsample sit at another level than this fit, and calibration would carry that into the
+    # totals. With so many rows, the fit's own scores are as good as unseen ones.
+    return coefficients, unseen[best] if (used == lesson.taught).all() else _index(
+        coefficients, lesson.linear
+    )
 
 
 def _fit_trees(lesson: Lesson, fold: Array, base: Array, seed: int) -> tuple[tuple[str, ...], Array]:
     import lightgbm
 
     mean = np.average(lesson.share, weights=lesson.weights)
-    settings = {
-        **{"objective": "cross_entropy", "learning_rate": 0.08, "num_leaves": 12, "max_bin": 63},
-        **{
-            "min_data_in_leaf": max(40, len(fold) // 1000),
-            "lambda_l2": 100 * mean * (1 - mean),
-            "feature_fraction": 0.6,
-        },
-        **{
-            "seed": seed,
-            "deterministic": True,
-            "force_col_wise": True,
-            "num_threads": threads(),
-            "verbose": -1,
-        },
+    taught = np.flatnonzero(lesson.taught)
+    settings = _TREE_SETTINGS | {
+        "min_data_in_leaf": max(40, len(taught) // 1000),
+        "lambda_l2": 100 * mean * (1 - mean),
+        "seed": seed,
+        "num_threads": threads(),
     }
-    features = lesson.features.astype(np.float32)
-    weights = lesson.weights / lesson.weights.mean()
+    features, weights = lesson.features.astype(np.float32), lesson.weights[taught]
     data = lightgbm.Dataset(
-        features, lesson.share, weight=weights, init_score=lesson.offset + base, params=settings
+        features[taught],
+        lesson.share[taught],
+        weight=weights / weights.mean(),
+        init_score=(lesson.offset + base)[taught],
+        params=settings,
     )
-    folds = [(np.flatnonzero(fold != held), np.flatnonzero(fold == held)) for held in range(FOLDS)]
-    stop = [lightgbm.early_stopping(20, verbose=False)]
+    folds = [(np.flatnonzero(fold[taught] != k), np.flatnonzero(fold[taught] == k)) for k in range(FOLDS)]
+    stop = [lightgbm.early_stopping(15, verbose=False)]
     result: Any = lightgbm.cv(settings, data, 400, folds=folds, callbacks=stop, return_cvbooster=True)  # type: ignore[arg-type]
     boosters, lift = result["cvbooster"].boosters, np.zeros(len(fold))
-    for booster, (_, out) in zip(boosters, folds, strict=True):
+    for held, booster in enumerate(boosters):
+        out = fold == held
         lift[out] = booster.predict(features[out], raw_score=True, num_threads=threads())
     return tuple(map(_trees_alone, boosters)), lift
 

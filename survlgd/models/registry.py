@@ -4,12 +4,14 @@ import difflib
 from typing import Any
 
 import pandas as pd
+from sklearn.base import clone
 
 from survlgd.errors import InputError, listed
 from survlgd.models import cox, parametric, regression
 from survlgd.models.base import PortfolioModel
 from survlgd.models.boosted import Boosted
 from survlgd.models.chain_ladder import ChainLadder
+from survlgd.portfolio.portfolio import Portfolio
 
 _CLASSES: tuple[type[PortfolioModel], ...] = (
     *(
@@ -60,6 +62,41 @@ def make_model(name: str, **settings: Any) -> PortfolioModel:
             f"{name} has no setting {listed(map(repr, unknown))}. Its settings are {', '.join(allowed)}."
         )
     return MODELS[name](**settings)
+
+
+def as_model(
+    model: Any, formula: str | None = None, weighting: str | None = None, seed: int = 0
+) -> PortfolioModel:
+    """An unfitted model from a name, a model or a regressor. The settings fill in what it leaves unset."""
+    if isinstance(model, PortfolioModel):
+        made: PortfolioModel = clone(model)
+    elif hasattr(model, "fit") and not isinstance(model, type):
+        made = regression.RegressionModel(model)
+    else:
+        made = make_model(model)
+    made.formula = formula if made.formula is None else made.formula
+    made.weighting = weighting or made.weighting
+    return made.set_params(seed=seed) if getattr(made, "seed", None) == 0 else made
+
+
+def fitted_for(
+    book: Portfolio, model: Any, formula: str | None, weighting: str | None, seed: int
+) -> PortfolioModel:
+    """Fitted on the book; or as it is, if it has been fitted already on nothing later than the book."""
+    if not (isinstance(model, PortfolioModel) and model.__sklearn_is_fitted__()):
+        return as_model(model, formula, weighting, seed).fit(book)
+    if formula not in (None, model.formula) or weighting not in (None, model.weighting):
+        raise InputError(
+            "A fitted model has its own formula and weighting. Leave those out, or pass it unfitted."
+        )
+    learned = model.training_.as_of
+    if learned is not None and book.as_of is not None and pd.Timestamp(learned) > book.as_of:
+        raise InputError(
+            f"The model was fitted on data up to {learned}, "
+            f"so on {book.as_of:%Y-%m-%d} it would know the future. "
+            "Pass it unfitted, or by name."
+        )
+    return model
 
 
 def list_models() -> pd.DataFrame:

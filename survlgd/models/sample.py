@@ -12,6 +12,7 @@ from survlgd.errors import InputError, listed
 from survlgd.numerics.blocks import Array, Sums, on_threads
 
 MISSING = "(missing)"
+MOST_SEGMENTS = 200
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,20 @@ def label(value: object) -> str:
     if isinstance(value, float | np.floating | bool | np.bool_) and float(value).is_integer():
         return str(int(value))
     return str(value).strip() or MISSING
+
+
+def segments_of(accounts: pd.DataFrame, column: str) -> tuple[Array, list[str]]:
+    """Each account's position among the levels that a column has."""
+    if column not in accounts:
+        raise InputError(f"The accounts have no column {column!r}. Choose among {listed(accounts, 30)}.")
+    labels = Labels.of(accounts[column].array)
+    names = list(labels.counts())
+    if len(names) > MOST_SEGMENTS:
+        raise InputError(
+            f"Column {column!r} has {len(names):,} values; the limit for segments is {MOST_SEGMENTS}. "
+            "Band it first."
+        )
+    return pd.Index(names).get_indexer(labels.names)[labels.codes], names
 
 
 class Sample:

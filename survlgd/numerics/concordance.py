@@ -18,10 +18,11 @@ def ranks_of(score: Array) -> Array:
     return np.unique(np.round(score, 12), return_inverse=True)[1]
 
 
-def somers_d(rank: Array, grade: Array, weights: Array) -> tuple[float, float]:
+def somers_d(rank: Array, grade: Array, weights: Array, repeats: int = 1) -> tuple[float, float]:
     """Among pairs of different grades, concordant less discordant; and its standard error by account.
 
     With two grades this is the accuracy ratio, 2·AUC - 1. NaN where there is only one grade.
+    With `repeats`, the rows are that many runs over the same accounts.
     """
     weights, grade = weights / weights.sum(), grade.astype(np.intp)
     agreement, others = np.zeros(len(rank)), 1 - np.bincount(grade, weights)[grade]
@@ -33,4 +34,5 @@ def somers_d(rank: Array, grade: Array, weights: Array) -> tuple[float, float]:
         agreement += np.sign(grade - level) * (2 * below + mass - mass.sum())[rank]
     pairs = weights @ others
     value = weights @ agreement / pairs
-    return float(value), float(2 * np.linalg.norm(weights * (agreement - value * others)) / pairs)
+    influence = (weights * (agreement - value * others)).reshape(repeats, -1).sum(axis=0)
+    return float(value), float(2 * np.linalg.norm(influence) / pairs)

@@ -10,6 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from survlgd.display import html_table
 from survlgd.errors import InputError, check_whole, listed, warn
 from survlgd.io.accounts import OUTCOMES, RESERVED
 from survlgd.io.dates import NEVER, as_timestamps, last_whole_month, month_of, setting_as_day
@@ -20,10 +21,10 @@ from survlgd.io.tables import Tables, read_tables
 from survlgd.portfolio import log
 from survlgd.portfolio.clock import Ages, ages_at, end_of_data, settle_horizon
 from survlgd.portfolio.discounting import settle_rate
-from survlgd.portfolio.display import describe_book, html_table
 from survlgd.portfolio.ledger import post
 from survlgd.portfolio.macro import join_by_default_month
-from survlgd.portfolio.runoff import Runoff
+from survlgd.portfolio.runoff import Runoff, curve_series
+from survlgd.portfolio.summary import describe_book
 
 
 @dataclass(frozen=True)
@@ -78,8 +79,7 @@ class Portfolio:
         rate = settle_rate(rate, reading.rate_unit)
         tables = read_tables(accounts, payments, reading, day)
         end = end_of_data(tables)
-        if day is not None and end is None:
-            raise InputError("as_of needs dates, and the accounts have no default_date. Leave as_of out.")
+        check_dated(day, end)
         if rate and tables.payments is None:
             raise InputError(
                 "A rate needs payments to discount, and this book has outcomes only. Leave it out."
@@ -117,8 +117,7 @@ class Portfolio:
     def recovery_curve(self, weighting: str = "exposure") -> pd.Series:
         """The share recovered by each month, from complete and partial accounts alike."""
         self._payments_for("The recovery curve")
-        curve = Runoff.of(self._ledger, self._ledger.weights(weighting)).curve()
-        return pd.Series(curve, pd.RangeIndex(1, self.horizon + 1, name="month"), name="recovery_rate")
+        return curve_series(Runoff.of(self._ledger, self._ledger.weights(weighting)))
 
     def rewind(self, date: Any) -> "Portfolio":
         """The book as it was known on an earlier date, with the same horizon."""
@@ -184,7 +183,9 @@ class Portfolio:
     def with_macro(self, table: Any, *, lag: int = 0, **options: Any) -> "Portfolio":
         """With a dated table's columns as covariates, at their values `lag` months before each default."""
         tables = self._current_tables()
-        joined, notes = join_by_default_month(self.accounts, table, lag, ReadOptions.of(**options))
+        joined, notes = join_by_default_month(
+            self.accounts, table, lag, ReadOptions.of(**options) if options else self._side_options()
+        )
         tables = replace(tables, covariates=tables.covariates.assign(**joined), notes=(*tables.notes, *notes))
         sources = (*self._settings.sources, describe_source(table))
         return Portfolio(tables, replace(self._settings, sources=sources))
@@ -217,7 +218,8 @@ class Portfolio:
         return html_table("Portfolio", self._facts(), self.log[["rule", "accounts", "amount"]])
 
     def _facts(self) -> dict[str, str]:
-        return describe_book(self._ledger, self.as_of, self._settings.simulated)
+        complete = int(self._ledger.complete.sum())
+        return describe_book(self._ledger, self.as_of, self._settings.simulated, len(self), complete)
 
     def _payments_for(self, purpose: str) -> Any:
         if self._ledger.paid is None:
@@ -225,6 +227,9 @@ class Portfolio:
                 f"{purpose} needs payments, and this book has outcomes only. Give the cash flows."
             )
         return self._ledger.paid
+
+    def _side_options(self) -> ReadOptions:
+        return (self._settings.options or ReadOptions()).shared()
 
     def _check_not_empty(self) -> "Portfolio":
         if not len(self):
@@ -304,6 +309,11 @@ def read_portfolio(
         options: `columns={"ead": "TOA"}` and the other options for reading in docs/input.md.
     """
     return Portfolio.from_frames(accounts, payments, horizon=horizon, as_of=as_of, rate=rate, **options)
+
+
+def check_dated(as_of: int | None, end: int | None) -> None:
+    if as_of is not None and end is None:
+        raise InputError("as_of needs dates, and the accounts have no default_date. Leave as_of out.")
 
 
 def _known_by(tables: Tables, as_of: int) -> Tables:

@@ -3,9 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from survlgd.io.raw import Array
+from survlgd.numerics.resampling import draw_counts, random_groups
 from survlgd.portfolio.ledger import Ledger
+
+_DRAWS, _MOST_GROUPS = 400, 200
+_CELLS = 4_000_000  # of months x months tables held at once
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,10 @@ class Runoff:
     def __add__(self, other: "Runoff") -> "Runoff":
         return Runoff(self.paid + other.paid, self.censored + other.censored)
 
+    def resampled(self, counts: Array) -> "Runoff":
+        """From groups on the first axis to bootstrap draws there."""
+        return Runoff(np.tensordot(counts, self.paid, 1), np.tensordot(counts, self.censored, 1))
+
     def curve(self) -> Array:
         return np.asarray(
             1 - np.cumprod(1 - _hazard(self.paid.sum(axis=-2), self.censored.sum(axis=-2)), axis=-1)
@@ -60,6 +69,25 @@ class Runoff:
         usable = (left > 0) & (left < 1)
         ratio = np.log(np.maximum(left_if_open, 1e-12)) / np.log(np.where(usable, left, 0.5))
         return np.where(usable, ratio, 1.0)
+
+
+def curve_series(runoff: Runoff) -> pd.Series:
+    curve = runoff.curve()
+    return pd.Series(curve, pd.RangeIndex(1, len(curve) + 1, name="month"), name="recovery_rate")
+
+
+def bootstrap_groups(ledger: Ledger, id_rank: Array, seed: int) -> tuple[Array, Array]:
+    """Each account's group, and draws x groups of counts. A long horizon gets fewer, to save memory."""
+    random, tables = np.random.default_rng(seed), _CELLS // ledger.horizon**2
+    group, groups = random_groups(id_rank, int(np.clip(tables, 20, _MOST_GROUPS)), random)
+    return group, draw_counts(groups, int(np.clip(tables, 50, _DRAWS)), random)
+
+
+def curve_band(ledger: Ledger, weights: Array, id_rank: Array) -> Array:
+    """The 95% limits of the recovery curve."""
+    group, counts = bootstrap_groups(ledger, id_rank, 0)
+    curves = Runoff.of(ledger, weights, group, counts.shape[1]).resampled(counts).curve()
+    return np.quantile(curves, (0.025, 0.975), axis=0)
 
 
 def _hazard(paid: Array, censored: Array) -> Array:

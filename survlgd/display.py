@@ -1,0 +1,82 @@
+"""How numbers are shown, the same in the terminal, the report and a notebook."""
+
+import html
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+_MONEY = {"amount", "ead", "expected", "actual", "exposure", "balance", "expected_loss", "from_closed"}
+_THREE_PLACES = ("r2", "difference", "pearson", "spearman", "accuracy_ratio", "ordinal_power", "psi")
+
+
+def percent(share: float, digits: int = 1) -> str:
+    return "n/a" if np.isnan(share) else f"{round(100 * share, digits) + 0.0:.{digits}f}%"
+
+
+def points(difference: float) -> str:
+    return f"{100 * abs(difference):.1f} points"
+
+
+def money(amount: float) -> str:
+    return f"{amount + 0.0:,.0f}" if abs(amount) >= 100 or not amount else f"{amount:,.2f}"
+
+
+def short_number(value: float) -> str:
+    if not np.isfinite(value) or value == 0:
+        return f"{value + 0.0:g}"
+    if abs(value) < 1e-4 or abs(value) >= 1e12:
+        return f"{value:.2e}"
+    return f"{value:,.{max(0, 3 - int(np.floor(np.log10(abs(value)))))}f}"
+
+
+def p_value(value: float) -> str:
+    return "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def _number_format(name: str, table: pd.DataFrame) -> Callable[[float], str]:
+    values = table[name].dropna()
+    if name == "p_value":
+        return p_value
+    if name == "amount":
+        return lambda value: f"{value + 0.0:,.2f}"
+    in_money = name in _MONEY or name.endswith(("_cash", "present_value"))
+    if in_money or (name in ("low", "high") and "expected" in table):
+        return money
+    if name.startswith(_THREE_PLACES):
+        return lambda value: f"{round(value, 3) + 0.0:.3f}"
+    if len(values) and "estimate" not in table and np.abs(values).max() < 10:
+        return lambda value: f"{round(value, 4) + 0.0:.4f}"
+    return short_number
+
+
+def as_text(table: pd.DataFrame) -> pd.DataFrame:
+    """Every cell as a reader should see it. What is missing is blank."""
+    columns = {}
+    for name, values in table.items():
+        write: Callable[[Any], str] = str
+        if pd.api.types.is_bool_dtype(values):
+            write = {True: "yes", False: "no"}.__getitem__
+        elif pd.api.types.is_integer_dtype(values) and name not in ("account_id", "year", "fold"):
+            write = "{:,.0f}".format
+        elif pd.api.types.is_float_dtype(values):
+            write = _number_format(name, table)
+        elif pd.api.types.is_datetime64_any_dtype(values):
+            write = "{:%Y-%m}".format if name in ("month", "vintage") else "{:%Y-%m-%d}".format
+        columns[name] = ["" if pd.isna(value) else write(value) for value in values]
+    return pd.DataFrame(columns, columns=table.columns)
+
+
+def is_number_column(values: pd.Series) -> bool:
+    return bool(pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values))
+
+
+def html_table(title: str, facts: Mapping[str, str] | list[str], table: pd.DataFrame | None = None) -> str:
+    """For a notebook: a line of facts or sentences, and the first rows of a table."""
+    line = " ".join(facts) if isinstance(facts, list) else "; ".join(map(" ".join, facts.items()))
+    rows = "" if table is None else as_text(table.head(60)).to_html(index=False, border=0)
+    if table is not None and len(table) > 60:
+        rows += f"<p>and {len(table) - 60:,} more rows</p>"
+    heading = f"<p><strong>{html.escape(title)}</strong>: {html.escape(line)}</p>"
+    return f"<div class='tex2jax_ignore mathjax_ignore'>{heading}{rows}</div>"

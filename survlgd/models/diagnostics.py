@@ -1,0 +1,205 @@
+"""Tests and checks on a fitted model, each returned as a table."""
+
+import copy
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from survlgd.errors import InputError, check_seed, listed
+from survlgd.models.base import PortfolioModel
+from survlgd.models.cox import CoxFamily, ZhangThomas
+from survlgd.models.design import Design
+from survlgd.models.formula import written
+from survlgd.models.regression import Regression
+from survlgd.models.sample import Sample
+from survlgd.models.sharing import sharing
+from survlgd.numerics.blocks import Array
+from survlgd.numerics.estimates import INTERCEPT, Estimates
+from survlgd.numerics.newton import invert
+from survlgd.numerics.regression import Rows
+from survlgd.numerics.scaling import Scaling
+from survlgd.numerics.stepwise import penalty
+from survlgd.portfolio.portfolio import Portfolio, check_is_book
+from survlgd.regressors.base import Regressor
+from survlgd.regressors.tables import inference
+
+
+def _design(model: PortfolioModel, purpose: str) -> Design:
+    design = model._fitted().design_
+    if design is None or not design.names:
+        raise InputError(f"{purpose} needs covariates, and this {model.name} model has none.")
+    return design
+
+
+def _coefficients(model: PortfolioModel, purpose: str) -> tuple[Estimates, list[str]]:
+    estimates, names = model._fitted()._estimates()
+    if not (estimates.columns != INTERCEPT).any():
+        raise InputError(f"{purpose} needs coefficients of covariates, and this {model.name} model has none.")
+    return estimates, names
+
+
+def _accounts_used(model: PortfolioModel, book: Portfolio) -> tuple[Array, Array]:
+    """The rows of this book that such a model learns from, and every account's rate."""
+    ledger = check_is_book(book, "This table")._ledger
+    used, rates = ledger.observed > 0, ledger.recovery_rate
+    if isinstance(model, Regression):
+        used, rates = model._outcomes(book)
+    if not used.any():
+        raise InputError(
+            f"This book has no account that {model.name} can use. Pass the one it was fitted on."
+        )
+    return np.flatnonzero(used), rates
+
+
+def wald_test(model: PortfolioModel, terms: Sequence[str] | None = None) -> pd.DataFrame:
+    """Whether coefficients are all 0: a row for each whole term, and `all` for them together.
+
+    `terms` chooses whole terms or single coefficients by name. A term is tested in every part that has it.
+    Separated coefficients have no standard error, and are left out of the statistic and of `df`.
+    """
+    estimates, names = _coefficients(model, "A Wald test")
+    design, slopes = _design(model, "A Wald test"), estimates.columns != INTERCEPT
+    whole = {
+        written([term]): np.isin(estimates.columns, columns)
+        for part in design.parts
+        for term, columns in design.terms(part).items()
+    }
+    groups = whole
+    if terms is not None:
+        wanted = [terms] if isinstance(terms, str) else list(terms)
+        groups = {name: whole.get(name, np.array(names) == name) for name in wanted}
+        unknown = [name for name in wanted if name not in whole and name not in names]
+        if unknown or not wanted:
+            raise InputError(f"The model has no term {listed(unknown)}. Choose among {listed(whole, 30)}.")
+        slopes = np.logical_or.reduce(list(groups.values()))
+    rows = [(name, *_wald(estimates, chosen)) for name, chosen in [*groups.items(), ("all", slopes)]]
+    return pd.DataFrame(rows, columns=["term", "statistic", "df", "p_value"])
+
+
+def _wald(estimates: Estimates, chosen: Array) -> tuple[float, int, float]:
+    errors = estimates.std_errors
+    at = np.flatnonzero(chosen & np.isfinite(errors) & (errors > 0))
+    if not len(at):
+        return 0.0, 0, 1.0
+    z = estimates.values[at] / errors[at]
+    correlation = estimates.covariance[np.ix_(at, at)] / np.outer(errors[at], errors[at])
+    statistic = float(z @ invert(correlation) @ z)
+    return statistic, len(at), float(special.chdtrc(len(at), statistic))
+
+
+def partial_effects(model: PortfolioModel, book: Portfolio) -> pd.DataFrame:
+    """The average change in the predicted rate: per unit of a number, or from a category's reference level.
+
+    A column acts through every term that reads it. Errors are by the delta method; for a Cox model they
+    hold the baseline fixed.
+    """
+    estimates, _ = _coefficients(model, "A partial effect")
+    if isinstance(model, ZhangThomas) and model.quantile_ != "mean":
+        raise InputError("A quantile moves in steps, so it has no slope. Fit with quantile='mean'.")
+    design, (rows, _) = _design(model, "A partial effect"), _accounts_used(model, book)
+    frame = model._sample(book).frame[list(design.kinds)].take(rows)
+    weights = book._ledger.weights(model.weighting)[rows]
+    means = np.average(design.matrix(Sample(frame)), axis=0, weights=weights)
+    steps = np.diag(np.where(estimates.unbounded, 0, estimates.std_errors) * 1e-3)
+    nudged = [[_with_values(model, sign * step, means) for sign in (1, -1)] for step in steps]
+    table = []
+    for name, before, after, unit in _contrasts(design, frame):
+
+        def effect(candidate: PortfolioModel, pair: tuple[Sample, Sample] = (before, after)) -> Array:
+            return candidate._rate(pair[1]) - candidate._rate(pair[0])
+
+        share = weights * np.isfinite(unit) / (weights @ np.isfinite(unit)) / np.nan_to_num(unit, nan=1)
+        with sharing():
+            changes = np.array([share @ (effect(up) - effect(down)) / 2 for up, down in nudged])
+            slope = np.divide(changes, np.diag(steps), out=np.zeros(len(changes)), where=np.diag(steps) > 0)
+            table.append((name, share @ effect(model), np.sqrt(max(slope @ estimates.covariance @ slope, 0))))
+    terms, effects, errors = zip(*table, strict=True)
+    return pd.DataFrame({"term": terms} | inference(np.array(effects), np.array(errors)))
+
+
+def _contrasts(design: Design, frame: pd.DataFrame) -> Iterator[tuple[str, Sample, Sample, Array]]:
+    """Each effect's name, the accounts before and after the change, and the size of the change."""
+    sample, ones = Sample(frame), np.ones(len(frame))
+    levels = {f.expression.bare_column: f.levels.names for f in design.factors.values() if f.levels}
+
+    def setting(name: str, value: object) -> Sample:
+        return Sample(frame.assign(**{name: value}))
+
+    for name, kind in design.kinds.items():
+        if kind == "category":
+            base, *others = levels.get(name) or sorted(sample.labels(name).counts())
+            for level in others:
+                yield f"{name}[T.{level}]", setting(name, base), setting(name, level), ones
+        elif np.isin((values := sample.numbers(name))[~np.isnan(values)], (0, 1)).all():
+            yield name, setting(name, 0.0), setting(name, 1.0), ones
+        else:
+            step = 1e-6 * np.where(values == 0, np.nanstd(values), np.abs(values))
+            yield name, sample, setting(name, values + step), step
+
+
+def _with_values(model: PortfolioModel, change: Array, means: Array) -> PortfolioModel:
+    changed = holder = copy.copy(model)
+    if isinstance(changed, Regression):
+        holder = changed.regressor_ = copy.copy(changed.regressor_)
+    holder.estimates_ = replace(holder.estimates_, values=holder.estimates_.values + change)
+    if isinstance(changed, CoxFamily):  # the baseline belongs to the mean account
+        changed.centre_ += float(change @ means[changed.estimates_.columns])
+    return changed
+
+
+def variance_inflation(model: PortfolioModel, book: Portfolio) -> pd.DataFrame:
+    """1 / (1 - R²) of each column on the others. Infinite for one that the fit drops."""
+    design, (rows, rates) = _design(model, "Variance inflation"), _accounts_used(model, book)
+    X = design.matrix(model._sample(book, rows=rows))
+    scaling = Scaling.learn(Rows(X, rates[rows], book._ledger.weights(model.weighting)[rows]).blocks())
+    kept, factors = scaling.independent(np.arange(X.shape[1])), np.full(X.shape[1], np.inf)
+    factors[kept] = np.diag(invert(scaling.correlation[np.ix_(kept, kept)]))
+    return pd.DataFrame({"term": design.names, "vif": factors})
+
+
+def has_likelihood(model: PortfolioModel) -> bool:
+    regressor = getattr(model._fitted(), "regressor_", None)
+    return isinstance(regressor, Regressor) and regressor._has_likelihood
+
+
+def _regressor_with_likelihood(model: PortfolioModel, purpose: str) -> Regressor:
+    if not has_likelihood(model):
+        raise InputError(
+            f"{purpose} needs a likelihood of the recovery rate, and {model.name} has none. "
+            "Use wald_test, or compare models out of sample."
+        )
+    regressor: Regressor = model.regressor_
+    return regressor
+
+
+def fit_statistics(model: PortfolioModel) -> pd.DataFrame:
+    """Log-likelihood, AIC and BIC. Weights are scaled to add up to the effective number of accounts."""
+    regressor = _regressor_with_likelihood(model, "AIC")
+    (value, parameters), size = regressor._log_likelihood(), regressor.effective_accounts_
+    counts = {"accounts": regressor.accounts_, "effective_accounts": size, "parameters": parameters}
+    criteria = {name: penalty(name, size) * parameters - 2 * size * value for name in ("aic", "bic")}
+    return pd.DataFrame([{"model": model.name, **counts, "log_likelihood": size * value, **criteria}])
+
+
+def quantile_residuals(model: PortfolioModel, book: Portfolio, seed: int = 0) -> pd.DataFrame:
+    """Dunn and Smyth's randomised residuals, standard normal where the model is right.
+
+    By account_id: `residual`; `expected`, the normal quantile of its rank, for a QQ plot; `deviation`, their
+    difference, with the pointwise 95% limit `band`, for a worm plot.
+    """
+    regressor = _regressor_with_likelihood(model, "A quantile residual")
+    rows, rates = _accounts_used(model, book)
+    interval = regressor._probability_interval(model._matrix(model._sample(book, rows=rows)), rates[rows])
+    assert interval is not None
+    chance = np.empty(len(book))
+    chance[book._id_order()] = np.random.default_rng(check_seed(seed)).random(len(book))
+    below, up_to = interval
+    residual = special.ndtri(np.clip(below + chance[rows] * (up_to - below), 1e-15, 1 - 1e-15))
+    level = (np.argsort(np.argsort(residual)) + 0.5) / len(rows)
+    expected = special.ndtri(level)
+    band = 1.96 * np.sqrt(2 * np.pi * level * (1 - level) / len(rows)) * np.exp(expected**2 / 2)
+    columns = {"residual": residual, "expected": expected, "deviation": residual - expected, "band": band}
+    return pd.DataFrame(columns, book.accounts.index[rows])

@@ -1,0 +1,41 @@
+"""How far the accounts being scored have moved from those that a model learned on."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from survlgd.models.base import PortfolioModel
+from survlgd.models.sample import Sample
+from survlgd.models.variables import bin_counts
+from survlgd.numerics.blocks import Array
+from survlgd.numerics.stability import LARGE_SHIFT, psi
+
+
+def drift(model: PortfolioModel, data: Any) -> pd.DataFrame:
+    """By covariate: the stability index over training deciles or levels, and the missing and unseen values.
+
+    `drifted` marks an index above 0.25 that chance does not explain in so few accounts.
+    """
+    design, sample, rows = model._fitted().design_, Sample(model._frame(data)), []
+
+    def add(name: str, shares: Array, counts: Array, missing: int, unseen: dict[str, int]) -> None:
+        trained = model.training_.accounts
+        index, bins = psi(np.round(shares * trained, 6), counts), np.count_nonzero(shares + counts)
+        by_chance = special.chdtri(max(bins - 1, 1), 0.001) * (1 / trained + 1 / len(sample))
+        drifted = bool(index > max(LARGE_SHIFT, by_chance))
+        rows.append((name, index, drifted, missing, sum(unseen.values()), ", ".join(list(unseen)[:20])))
+
+    if design is not None and len(sample):
+        design.check_columns(sample)
+        for name, number in design.numbers.items():
+            counts = bin_counts(sample.numbers(name), number.edges)
+            add(name, number.shares, counts, int(counts[-1]), {})
+        for text, factor in design.factors.items():
+            if (levels := factor.levels) is not None:
+                labels = design.labels(sample, text)
+                counts = np.bincount(levels.codes(labels), minlength=len(levels.names) + 1)
+                shares = np.append(levels.shares, max(1 - levels.shares.sum(), 0))
+                add(text, shares, counts, labels.counts()[labels.names[-1]], levels.unseen(labels))
+    return pd.DataFrame(rows, columns=["covariate", "psi", "drifted", "missing", "unseen", "unseen_levels"])

@@ -1,0 +1,112 @@
+"""Choosing terms: one at a time, and by backward elimination."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+
+from survlgd.display import html_table
+from survlgd.errors import FitError, check_between, check_choice, collecting_warnings
+from survlgd.models.base import PortfolioModel
+from survlgd.models.diagnostics import fit_statistics, wald_test
+from survlgd.models.formula import Term, parse, written
+from survlgd.models.registry import as_model
+from survlgd.numerics.stepwise import CRITERIA
+from survlgd.numerics.threshold import r_squared
+from survlgd.portfolio.portfolio import Portfolio
+
+
+@dataclass(frozen=True, eq=False)
+class Elimination:
+    """The fitted `model` that remains, and the `steps` that led to it."""
+
+    model: PortfolioModel
+    steps: pd.DataFrame
+
+    def _repr_html_(self) -> str:
+        return html_table("Backward elimination", {"keeps": self.model.formula_}, self.steps)
+
+
+def _fit_with(model: PortfolioModel, terms: Sequence[Term], book: Portfolio) -> PortfolioModel:
+    with collecting_warnings():  # they concern a model that is only being tried
+        fitted: PortfolioModel = clone(model).set_params(formula=written(terms)).fit(book)
+    return fitted
+
+
+def _terms_of(model: PortfolioModel, book: Portfolio) -> list[Term]:
+    if model.formula is not None:
+        return list(parse(model.formula))
+    with collecting_warnings():
+        return list(parse(clone(model).fit(book).formula_))
+
+
+def screen(model: str | PortfolioModel, book: Portfolio) -> pd.DataFrame:
+    """Each term of the formula alone: its Wald test, and R² on the complete accounts, in sample."""
+    model = as_model(model)
+    rows: list[tuple[object, ...]] = []
+    for term in _terms_of(model, book):
+        try:
+            alone = _fit_with(model, [term], book)
+            test = wald_test(alone).iloc[-1] if _has_slopes(alone) else None
+        except FitError as error:
+            rows.append((written([term]), np.nan, 0, np.nan, np.nan, str(error)))
+            continue
+        result = (np.nan, 0, np.nan) if test is None else (test["statistic"], test["df"], test["p_value"])
+        rows.append((written([term]), *result, _r2(alone, book), " ".join(alone.notes_)))
+    table = pd.DataFrame(rows, columns=["term", "statistic", "df", "p_value", "r2", "note"])
+    return table.sort_values(["p_value", "r2"], ascending=[True, False], ignore_index=True)
+
+
+def _has_slopes(model: PortfolioModel) -> bool:
+    return bool((model._estimates()[0].columns >= 0).any())
+
+
+def _r2(model: PortfolioModel, book: Portfolio) -> float:
+    ledger = book._ledger
+    rows = np.flatnonzero(ledger.complete)
+    if not len(rows):
+        return np.nan
+    with collecting_warnings():
+        predicted = model._rate(model._sample(book, rows=rows))
+    return r_squared(ledger.recovery_rate[rows], predicted, ledger.weights(model.weighting)[rows])
+
+
+def backward_elimination(
+    model: str | PortfolioModel, book: Portfolio, criterion: str = "wald", alpha: float = 0.05
+) -> Elimination:
+    """Drop whole terms, the weakest first. A term stays while an interaction holds it.
+
+    Args:
+        criterion: "wald" drops a term while its p-value exceeds `alpha`; "aic" or "bic" while that improves.
+
+    The remaining p-values do not allow for the choice: judge the result on accounts that it has not seen.
+    """
+    check_choice("criterion", criterion, ("wald", *CRITERIA))
+    alpha, model = check_between("alpha", alpha, 0, 1), as_model(model)
+    terms = _terms_of(model, book)
+    steps: list[tuple[object, ...]] = []
+    current = _fit_with(model, terms, book)
+    while terms:
+        free = [term for term in terms if not any(set(term) < set(other) for other in terms)]
+        values: Mapping[Term, float]
+        if criterion == "wald":
+            tested = wald_test(current, [written([term]) for term in free]).iloc[:-1]
+            separated = bool(current._estimates()[0].unbounded.any()) & (tested["df"] == 0)
+            values = dict(zip(free, tested["p_value"].mask(separated, 0.0), strict=True))
+            weakest = max(values, key=values.__getitem__)
+            if values[weakest] <= alpha:
+                break
+        else:
+            others = {term: _fit_with(model, [kept for kept in terms if kept != term], book) for term in free}
+            values = {term: fit_statistics(other)[criterion].item() for term, other in others.items()}
+            weakest = min(values, key=values.__getitem__)
+            if values[weakest] > fit_statistics(current)[criterion].item():
+                break
+        terms.remove(weakest)
+        current = _fit_with(model, terms, book)
+        steps.append((len(steps) + 1, written([weakest]), values[weakest], written(terms)))
+    columns = ["step", "dropped", "p_value" if criterion == "wald" else criterion, "formula"]
+    final = clone(model).set_params(formula=written(terms)).fit(book)
+    return Elimination(final, pd.DataFrame(steps, columns=columns))
