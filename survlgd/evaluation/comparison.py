@@ -1,0 +1,251 @@
+"""`compare`: which model predicts recovery best on this book."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+from itertools import count
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survlgd.errors import InputError, check_seed, listed
+from survlgd.evaluation.measures import group_scores, score_tables
+from survlgd.evaluation.open_workouts import worth_of_open_workouts
+from survlgd.evaluation.splits import plan
+from survlgd.evaluation.trial import Trial, run_trial, steps_of
+from survlgd.evaluation.verdict import DESIGNS, ranked, verdict
+from survlgd.models.base import PortfolioModel
+from survlgd.models.design import Design
+from survlgd.models.registry import DEFAULT_MODELS, MODELS, as_model
+from survlgd.models.sample import Sample, segments_of
+from survlgd.portfolio.log import warnings_in
+from survlgd.portfolio.portfolio import Portfolio, check_is_book
+from survlgd.portfolio.summary import recovery_sentences
+from survlgd.result import Progress, Result
+
+_BLANKS = (
+    "A blank score is undefined: R² needs outcomes that vary, a correlation predictions that vary, and an "
+    "accuracy ratio both good and bad accounts."
+)
+
+
+class Comparison(Result):
+    """What `compare` returns. Every table has a `horizon` column.
+
+    Attributes:
+        scores: a row for each model and cohort.
+        predictions: a row for each model, repeat and scored account. The scores follow from it.
+        differences: each paired difference of R², with its interval.
+        fold_scores: a row for each model and fold. Out of time, a fold is a default year.
+        segment_scores: `scores_by` the segment, or None.
+        open_workouts: each model's R² without and with the partial cohort in training, or None.
+        models: by name, fitted on the whole book; in a back-test, on the book at the cut.
+        failures: by name, why a model could not be fitted.
+        notes: what each fit imputed, pooled, dropped or doubts.
+        book: the portfolio. With several horizons, it and `models` are at the longest.
+    """
+
+    _kind = "compare"
+
+    def __init__(
+        self, trials: Sequence[Trial], settings: dict[str, Any], worth: Sequence[pd.DataFrame]
+    ) -> None:
+        self._trials, self.settings = trials, settings
+        self.book, self.models = trials[-1].book, trials[-1].models
+        scores, pairs = zip(*(score_tables(trial.scored, settings["seed"]) for trial in trials), strict=True)
+        self.scores = self._stacked(scores).assign(validation=settings["validation"])
+        self.differences = self._stacked(pairs)
+        self.fold_scores = self._stacked(group_scores(trial.scored) for trial in trials)
+        self.segment_scores = None if settings["segment"] is None else self.scores_by(settings["segment"])
+        self.open_workouts = self._stacked(worth) if worth else None
+        at = {t.book.horizon: f"At {t.book.horizon} months: " * (len(trials) > 1) for t in trials}
+        self.failures = {name: at[t.book.horizon] + why for t in trials for name, why in t.failures.items()}
+        blanks = [("", _BLANKS)] * bool(self.scores.isna().to_numpy().any())
+        failed = [[(name, f"Not fitted. {why}") for name, why in trial.failures.items()] for trial in trials]
+        self.notes = self._stacked(
+            pd.DataFrame([*lost, *trial.notes, *blanks], columns=["model", "note"], dtype=object)
+            for lost, trial in zip(failed, trials, strict=True)
+        )
+
+    def _stacked(self, tables: Iterable[pd.DataFrame]) -> pd.DataFrame:
+        pieces = [table.assign(horizon=t.book.horizon) for table, t in zip(tables, self._trials, strict=True)]
+        return pd.concat([piece for piece in pieces if len(piece)] or pieces[:1], ignore_index=True)
+
+    @cached_property
+    def predictions(self) -> pd.DataFrame:
+        return pd.concat([trial.scored.table(trial.book) for trial in self._trials], ignore_index=True)
+
+    def coefficients(self) -> pd.DataFrame:
+        """Those of every model in `models`."""
+
+        def of(models: Mapping[str, PortfolioModel]) -> pd.DataFrame:
+            tables = {name: model.coefficients() for name, model in models.items()}
+            tables = {name: table for name, table in tables.items() if len(table)} or tables
+            return pd.concat(tables, names=["model"]).reset_index(level=0)
+
+        return self._stacked(of(trial.models) for trial in self._trials)
+
+    def scores_by(self, column: str) -> pd.DataFrame:
+        """The scores within each level of an accounts column. R² stays against the whole book's benchmark."""
+        codes, names = segments_of(self.book.accounts, column)
+
+        def of(trial: Trial) -> pd.DataFrame:
+            level = codes[trial.scored.row]
+            parts = {names[at]: trial.scored.where(level == at) for at in np.unique(level)}
+            tables = {name: score_tables(part, self.settings["seed"])[0] for name, part in parts.items()}
+            return pd.concat(tables, names=["segment"]).reset_index(level=0)
+
+        return self._stacked(map(of, self._trials)).assign(validation=self.settings["validation"])
+
+    def _at_horizon(self, table: pd.DataFrame, horizon: int | None = None) -> pd.DataFrame:
+        return table[table["horizon"] == (horizon or self.book.horizon)]
+
+    def _verdict(self, horizon: int | None = None) -> list[str]:
+        tables = (self._at_horizon(table, horizon) for table in (self.scores, self.differences))
+        return verdict(next(tables), next(tables), self.settings["validation"])
+
+    def summary(self) -> list[str]:
+        sentences = recovery_sentences(
+            self.book._ledger, self.settings["weighting"], self.book._settings.simulated
+        )
+        if len(self._trials) == 1:
+            return sentences + self._verdict()
+        return sentences + [
+            f"At {t.book.horizon} months: {' '.join(self._verdict(t.book.horizon))}" for t in self._trials
+        ]
+
+    def ranking(self) -> pd.DataFrame:
+        """Best first: R² with its interval on the deciding cohort, and R² on each of the others."""
+
+        def of(trial: Trial) -> pd.DataFrame:
+            scores = self._at_horizon(self.scores, trial.book.horizon)
+            order = ranked(scores)
+            table = order[["model", "r2", "r2_low", "r2_high"]].set_index("model")
+            for cohort in ("complete", "partial") if scores["cohort"].nunique() > 2 else ():
+                if len(rows := scores[scores["cohort"] == cohort]):
+                    table[f"r2_{cohort}"] = rows.set_index("model")["r2"]
+            return table.assign(mae=order["mae"].to_numpy(), bias=order["bias"].to_numpy()).reset_index()
+
+        return self._stacked(map(of, self._trials))
+
+    def _headline(self) -> pd.DataFrame:
+        return self.ranking().drop(columns=["horizon"] * (len(self._trials) == 1))
+
+    def _fitted_models(self) -> dict[str, Any]:
+        return self.models
+
+    def _design(self) -> str:
+        settings = self.settings
+        folds = f", {settings['folds']:,} folds" + f" x {settings['repeats']:,}" * (settings["repeats"] > 1)
+        detail = {"cv": folds, "backtest": f" from {settings['cut']}, later defaults"}
+        if not (self.scores["cohort"] == "later").any():
+            detail["backtest"] = f" from {settings['cut']}"
+        return (
+            f"{DESIGNS[settings['validation']]}{detail.get(settings['validation'], '')}, "
+            f"by {settings['weighting']}"
+        )
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        tables = {
+            "scores": self.scores,
+            "predictions": self.predictions,
+            "coefficients": self.coefficients(),
+            "differences": self.differences,
+            "fold_scores": self.fold_scores,
+            "segment_scores": self.segment_scores,
+            "open_workouts": self.open_workouts,
+            "notes": self.notes,
+            "data_log": self.book.log,
+        }
+        return {name: table for name, table in tables.items() if table is not None}
+
+
+def _grouped(said: Iterable[tuple[str, str]]) -> list[str]:
+    """Each sentence once, behind the models that it concerns."""
+    models: dict[str, dict[str, None]] = defaultdict(dict)
+    for name, sentence in said:
+        models[sentence][name] = None
+    return [f"{listed(names, 4)}: {sentence}" for sentence, names in models.items()]
+
+
+def compare(
+    book: Portfolio,
+    models: Any = None,
+    formula: str | None = None,
+    validation: str | None = None,
+    *,
+    weighting: str | None = None,
+    folds: int = 5,
+    repeats: int = 1,
+    cut: Any = None,
+    horizons: Iterable[int] | None = None,
+    segment: str | None = None,
+    open_workouts: bool = False,
+    jobs: int | None = None,
+    seed: int = 0,
+    progress: Progress | None = None,
+) -> Comparison:
+    """Score models on accounts that they did not learn from. One that cannot be fitted is reported.
+
+    Args:
+        models: names, models or scikit-learn regressors, in a list or by label in a dict; or "all".
+            By default one or two of each family.
+        formula: for each model that has none of its own.
+        validation: "cv" (the default), "backtest" (the default with `cut`), "out-of-time" or "in-sample".
+        weighting: "exposure" or "account", for every model and every score.
+        horizons: run at each of these instead of the book's own.
+        segment: an accounts column to score by as well.
+        open_workouts: also score each model without and with the partial cohort in training.
+        jobs: the cores to use. By default all. The numbers are the same.
+    """
+    check_is_book(book, "compare")
+    seed, validation = check_seed(seed), validation or ("cv" if cut is None else "backtest")
+    chosen = _choose(models, formula, weighting, seed)
+    weightings = {model.weighting for model in chosen.values()}
+    weighting = weightings.pop() if len(weightings) == 1 else "exposure"
+    books = [book] if horizons is None else [book.with_horizon(months) for months in sorted(set(horizons))]
+    if not books:
+        raise InputError("horizons is empty. Give months, such as [12, 24], or leave it out.")
+    plans = [plan(each, validation, folds, repeats, cut, seed) for each in books]
+    # A fault in the call stops the run at once, and is not reported as each model's own failure.
+    book._ledger.weights(weighting)
+    if formula is not None:
+        Design.learn(Sample(book.accounts), formula, {}, None)
+    if segment is not None:
+        segments_of(book.accounts, segment)
+    total, done = sum(steps_of(each) + 2 * len(each.splits) * open_workouts for each in plans), count(1)
+
+    def step() -> None:
+        if progress:
+            progress(next(done), total)
+
+    trials = [run_trial(*pair, chosen, weighting, jobs, step) for pair in zip(books, plans, strict=True)]
+    worth = [worth_of_open_workouts(trial, weighting, jobs, seed, step) for trial in trials if open_workouts]
+    settings = {"validation": validation, "formula": formula, "weighting": weighting, "seed": seed}
+    settings |= {"folds": folds if validation == "cv" else None, "repeats": repeats, "segment": segment}
+    cut = plans[0].splits[0].known_by if validation == "backtest" else None
+    result = Comparison(trials, settings | {"cut": cut, "horizons": [each.horizon for each in books]}, worth)
+    said = [(name, f"Not fitted. {why}") for name, why in result.failures.items()]
+    said += [entry for trial in trials for entry in trial.warnings]
+    return result._warning_of(_grouped(said), warnings_in(result.book.log))
+
+
+def _choose(models: Any, formula: str | None, weighting: str | None, seed: int) -> dict[str, PortfolioModel]:
+    if isinstance(models, str):
+        models = [name.strip() for name in models.split(",")]
+    if isinstance(models, Mapping):
+        chosen = {str(label): as_model(model, formula, weighting, seed) for label, model in models.items()}
+    else:
+        given = DEFAULT_MODELS if models is None else [models] if hasattr(models, "fit") else list(models)
+        chosen = {}
+        for model in MODELS if given == ["all"] else given:
+            made = as_model(model, formula, weighting, seed)
+            if made.name in chosen:
+                raise InputError(
+                    f"{made.name} is given twice. To compare its variants, pass a dict of label to model."
+                )
+            chosen[made.name] = made
+    if not chosen:
+        raise InputError("No model is given. Name some, or leave models out for the default set.")
+    return chosen

@@ -1,0 +1,101 @@
+"""Fits every model on every split, on as many cores as pay off. The numbers do not depend on how many."""
+
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from sklearn.base import clone
+
+from survlgd.errors import SurvlgdError, check_whole, collecting_warnings
+from survlgd.evaluation.splits import Split
+from survlgd.models.base import PortfolioModel
+from survlgd.models.sample import Sample
+from survlgd.models.sharing import sharing
+from survlgd.numerics.blocks import Array, cores, limited_threads, single_blas, threads
+from survlgd.portfolio.portfolio import Portfolio
+
+_WORTH_PROCESSES = 8.0  # seconds of work left; starting a worker costs about two
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """One model on one split."""
+
+    failure: str | None = None
+    predicted: Array | None = None  # at each test account's age
+    final: Array | None = None
+    warnings: tuple[str, ...] = ()
+    model: PortfolioModel | None = None
+
+
+Attempts = dict[str, Attempt]
+
+
+def attempt_all(
+    book: Portfolio,
+    split: Split,
+    models: Mapping[str, PortfolioModel],
+    keep: bool = False,
+    complete_only: bool = False,
+) -> Attempts:
+    """`complete_only` withholds the partial cohort from training; `keep` returns the fitted models too."""
+    try:
+        training = split.training(book)
+        if complete_only:
+            training = training._take(np.flatnonzero(training._ledger.complete))
+    except SurvlgdError as error:
+        return dict.fromkeys(models, Attempt(str(error)))
+    sample, ages = Sample(book.accounts, split.test), book._ledger.observed[split.test]
+    with sharing(), single_blas():
+        return {name: _attempt(clone(model), training, sample, ages, keep) for name, model in models.items()}
+
+
+def _attempt(model: PortfolioModel, training: Portfolio, sample: Sample, ages: Array, keep: bool) -> Attempt:
+    try:
+        with collecting_warnings() as said:
+            model.fit(training)
+            predicted, final = model._at_ages(model._checked(sample), ages) if len(ages) else (ages, ages)
+    except SurvlgdError as error:
+        return Attempt(str(error))
+    except Exception as error:  # anyone's regressor may raise anything, and the others must go on
+        return Attempt(f"{type(error).__name__}: {error}")
+    if not (np.isfinite(predicted).all() and np.isfinite(final).all()):
+        return Attempt(
+            "Some of its predictions are not numbers. Look for extreme values among the covariates."
+        )
+    return Attempt(None, predicted, final, tuple(said), model if keep else None)
+
+
+def attempt_splits(
+    book: Portfolio,
+    splits: Sequence[Split],
+    models: Mapping[str, PortfolioModel],
+    jobs: int | None,
+    complete_only: bool = False,
+) -> Iterator[Attempts]:
+    """In the splits' order. Without `jobs`, the first split shows whether processes are worth starting."""
+    workers = cores() if jobs in (None, -1) else check_whole("jobs", jobs, 1, 1024)
+    if jobs is None and splits:
+        start = time.perf_counter()
+        first = attempt_all(book, splits[0], models, complete_only=complete_only)
+        splits = splits[1:]
+        workers = workers if (time.perf_counter() - start) * len(splits) > _WORTH_PROCESSES else 1
+        yield first
+    workers = min(workers, len(splits))
+    if workers <= 1:
+        each = threads() if jobs in (None, -1) else jobs
+        yield from (_attempt_on(each, book, split, models, complete_only) for split in splits)
+        return
+    from joblib import Parallel, delayed
+
+    each = max(1, cores() // workers) if jobs in (None, -1) else 1
+    work = (delayed(_attempt_on)(each, book, split, models, complete_only) for split in splits)
+    yield from Parallel(workers, return_as="generator", mmap_mode="c")(work)
+
+
+def _attempt_on(
+    count: int, book: Portfolio, split: Split, models: Mapping[str, PortfolioModel], complete_only: bool
+) -> Attempts:
+    with limited_threads(count):
+        return attempt_all(book, split, models, complete_only=complete_only)

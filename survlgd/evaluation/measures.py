@@ -1,0 +1,131 @@
+"""Every score. Each is weighted, and pools the repeats of a cross-validation."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from survlgd.evaluation.intervals import differences, interval, r2_draws, r2_from
+from survlgd.evaluation.scored import Scored
+from survlgd.numerics.blocks import Array
+from survlgd.numerics.concordance import lgd_grade, ranks_of, somers_d
+
+_ROUNDING = 1e-12
+
+
+def score_tables(scored: Scored, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """A row for each model and cohort; and one for each pair of models and cohort."""
+    scores, pairs = [], []
+    for cohort, part in scored.by_cohort().items():
+        r2, draws = r2_draws(part, seed)
+        low, high = interval(draws)
+        head = {
+            "model": part.names,
+            "cohort": cohort,
+            "accounts": len(part),
+            "r2": r2,
+            "r2_low": low,
+            "r2_high": high,
+        }
+        scores.append(
+            pd.concat([pd.DataFrame(head | _errors(part, r2)), pd.DataFrame(_orderings(part))], axis=1)
+        )
+        pairs.append(differences(part.names, r2, draws))
+        pairs[-1].insert(2, "cohort", cohort)
+    return pd.concat(scores, ignore_index=True), pd.concat(pairs, ignore_index=True)
+
+
+def _errors(scored: Scored, r2: Array) -> dict[str, Array]:
+    weights, error = scored.weights / scored.weights.sum(), scored.predicted - scored.actual
+
+    def mean(values: Array) -> Array:
+        return np.asarray(values.mean(axis=1) @ weights)
+
+    mse, mae, over = mean(error**2), mean(np.abs(error)), np.maximum(error, 0)
+    table = {"mse": mse, "rmse": np.sqrt(mse), "mae": mae, "nrmse": np.sqrt(1 - r2), "bias": mean(error)}
+    for name, part, whole in (("mse", mean(over**2), mse), ("mae", mean(over), mae)):
+        table[f"{name}_overstated"] = part
+        table[f"{name}_overstated_share"] = np.divide(part, whole, out=np.zeros(len(part)), where=whole > 0)
+    _, squares = _by_group(scored, _fold_keys(scored))
+    winners = squares[:-1] <= squares[:-1].min(axis=0) * (1 + 1e-9)
+    return table | {"folds_won": (winners / winners.sum(axis=0)).mean(axis=1)}
+
+
+def _fold_keys(scored: Scored) -> Array:
+    return np.asarray(np.arange(len(scored.fold))[:, None] * (scored.fold.max() + 1) + scored.fold)
+
+
+def _by_group(scored: Scored, keys: Array) -> tuple[Array, Array]:
+    """Each row's group, and by group the weighted squared errors of each model and then of the benchmark."""
+    group = np.unique(np.broadcast_to(keys, scored.fold.shape), return_inverse=True)[1].ravel()
+    guesses = (*scored.predicted, np.broadcast_to(scored.benchmark, scored.fold.shape))
+    return group, np.array(
+        [np.bincount(group, (scored.weights * (g - scored.actual) ** 2).ravel()) for g in guesses]
+    )
+
+
+def _orderings(scored: Scored) -> Iterator[dict[str, float]]:
+    repeats = len(scored.fold)
+    actual, weights = np.tile(scored.actual, repeats), np.tile(scored.weights, repeats)
+    lgd = 1 - scored.actual
+    low, high = np.quantile(lgd, (0.25, 0.75), weights=scored.weights, method="inverted_cdf")
+    limits = {"": np.average(lgd, weights=scored.weights), "_75": high, "_25": low}
+    grades = {f"accuracy_ratio{name}": is_bad(lgd, limit) for name, limit in limits.items()}
+    grades["ordinal_power"] = lgd_grade(scored.actual)
+    actual_place = _places(ranks_of(actual), weights)
+    for predicted in scored.predicted.reshape(len(scored.names), -1):
+        rank = ranks_of(-predicted)
+        row = {
+            "pearson": _correlation(actual, predicted, weights),
+            "spearman": _correlation(actual_place, -_places(rank, weights), weights),
+        }
+        for name, grade in grades.items():
+            row[name], row[f"{name}_se"] = somers_d(rank, np.tile(grade, repeats), weights, repeats)
+        yield row
+
+
+def is_bad(lgd: Array, limit: float) -> Array:
+    """Above the limit. Where it is itself the highest LGD, as with many total losses, at it."""
+    return np.asarray(lgd > min(limit + _ROUNDING, lgd.max() - _ROUNDING))
+
+
+def _places(rank: Array, weights: Array) -> Array:
+    """Weighted mid-ranks."""
+    mass = np.bincount(rank, weights) / weights.sum()
+    return np.asarray((np.cumsum(mass) - mass / 2)[rank])
+
+
+def _correlation(one: Array, other: Array, weights: Array) -> float:
+    if min(np.ptp(one), np.ptp(other)) < _ROUNDING:
+        return np.nan
+    one, other = (values - np.average(values, weights=weights) for values in (one, other))
+    return float(weights @ (one * other) / np.sqrt((weights @ one**2) * (weights @ other**2)))
+
+
+def group_scores(scored: Scored, keys: Array | None = None) -> pd.DataFrame:
+    """The plain measures for each value of `keys`, or for each fold: no intervals, so groups may be many."""
+    by_fold, keys = keys is None, _fold_keys(scored) if keys is None else keys
+    group, squares = _by_group(scored, keys)
+    weights, first = np.tile(scored.weights, len(scored.fold)), np.unique(group, return_index=True)[1]
+    weight, actual = np.bincount(group, weights), np.tile(scored.actual, len(scored.fold))
+
+    def mean(values: Array) -> Array:
+        return np.asarray(np.bincount(group, weights * values.ravel()) / weight)
+
+    if by_fold:
+        labels = {
+            "repeat": first // len(scored) + 1,
+            "fold": scored.fold.ravel()[first],
+            "accounts": np.bincount(group),
+        }
+    else:
+        labels = {"group": keys[first], "accounts": np.bincount(group) // len(scored.fold)}
+    tables = [
+        pd.DataFrame(
+            {"model": name, **labels, "r2": r2_from(errors / weight, squares[-1] / weight, 1)}
+            | {"rmse": np.sqrt(errors / weight), "mae": mean(np.abs(predicted.ravel() - actual))}
+            | {"actual_rate": mean(actual), "predicted_rate": mean(predicted)}
+        )
+        for name, errors, predicted in zip(scored.names, squares, scored.predicted, strict=False)
+    ]
+    return pd.concat(tables, ignore_index=True)

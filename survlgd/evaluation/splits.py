@@ -1,0 +1,106 @@
+"""The test designs: which book a model learns from, and which accounts it is then scored on."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from survlgd.errors import InputError, check_choice, check_whole
+from survlgd.io.dates import setting_as_day
+from survlgd.numerics.blocks import Array
+from survlgd.portfolio.portfolio import Portfolio
+
+VALIDATIONS = ("cv", "backtest", "out-of-time", "in-sample")
+COHORTS = ("complete", "partial", "later")
+COMPLETE, PARTIAL, LATER = range(3)
+
+
+@dataclass(frozen=True)
+class Split:
+    fold: int  # the default year, out of time
+    repeat: int
+    test: Array
+    known_by: str | None = None
+    held_out: bool = False
+
+    def training(self, book: Portfolio) -> Portfolio:
+        if self.held_out:
+            return book._take(np.delete(np.arange(len(book)), self.test))
+        return book if self.known_by is None else book.rewind(self.known_by)
+
+
+@dataclass(frozen=True)
+class Plan:
+    splits: list[Split]
+    cohort: Array  # by account: its position in COHORTS
+    repeats: int = 1
+    notes: tuple[str, ...] = ()
+
+
+def plan(book: Portfolio, validation: str, folds: int, repeats: int, cut: Any, seed: int) -> Plan:
+    check_choice("validation", validation, VALIDATIONS)
+    ledger = book._ledger
+    if (cut is None) == (validation == "backtest"):
+        raise InputError("A back-test and a cut date go together: --validation backtest --cut 2023-12-31.")
+    if repeats != 1 and validation != "cv":
+        raise InputError(f"repeats is {repeats}, but {validation} draws no folds. Leave it out.")
+    if not ledger.complete.any():
+        raise InputError(
+            f"No account is complete: the oldest has {ledger.observed.max()} of the "
+            f"{book.horizon} months, so "
+            "no prediction at the horizon can be scored. "
+            f"Use --horizon {max(ledger.observed.max(), 1)} or less."
+        )
+    cohort, scored = np.where(ledger.complete, COMPLETE, PARTIAL), ledger.observed > 0
+    if validation == "cv":
+        return _cross_validation(book, cohort, folds, check_whole("repeats", repeats, 1, 100_000), seed)
+    if validation == "in-sample":
+        return Plan([Split(1, 1, np.flatnonzero(scored))], cohort)
+    return _backtest(book, cut) if validation == "backtest" else _out_of_time(book, cohort)
+
+
+def _cross_validation(book: Portfolio, cohort: Array, folds: int, repeats: int, seed: int) -> Plan:
+    order, random, splits = book._id_order(), np.random.default_rng(seed), []
+    order = order[book._ledger.observed[order] > 0]
+    if len(order) < 2:
+        raise InputError("Cross-validation needs two or more observed accounts. Use --validation in-sample.")
+    folds = check_whole("folds", folds, 2, len(order))
+    for repeat in range(1, repeats + 1):
+        dealt = random.permutation(order)
+        dealt = dealt[np.argsort(cohort[dealt], kind="stable")]  # dealt in turn, each cohort spreads evenly
+        splits += [Split(at + 1, repeat, np.sort(dealt[at::folds]), held_out=True) for at in range(folds)]
+    return Plan(splits, cohort, repeats)
+
+
+def _backtest(book: Portfolio, cut: Any) -> Plan:
+    day = str(np.datetime64(setting_as_day("cut", cut), "D"))
+    then, cohort = book.rewind(day), np.full(len(book), LATER)
+    if then.as_of == book.as_of:
+        raise InputError(
+            f"The cut, {day}, is the as-of date, so nothing is left to test. Choose an earlier one."
+        )
+    rows = book.accounts.index.get_indexer(then.accounts.index)
+    cohort[book.accounts["default_date"] <= then.as_of] = PARTIAL
+    cohort[rows[then._ledger.complete]] = COMPLETE
+    return Plan([Split(1, 1, np.flatnonzero(book._ledger.observed > 0), day)], cohort)
+
+
+def _out_of_time(book: Portfolio, cohort: Array) -> Plan:
+    if "default_date" not in book.accounts:
+        raise InputError(
+            "out-of-time needs default dates, and this book has none. Add default_date, or use cv."
+        )
+    dates, scored = book.accounts["default_date"], book._ledger.observed > 0
+    year = dates.dt.year.to_numpy()
+    first = (dates.min().to_period("M") + book.horizon).year + 1  # an account is complete at its start
+    years = np.unique(year[scored & (year >= first)]).tolist()
+    if not years:
+        raise InputError(
+            f"At the start of no default year had any account been watched for {book.horizon} months. "
+            "Use a shorter horizon, or --validation backtest with a --cut date."
+        )
+    splits = [Split(at, 1, np.flatnonzero(scored & (year == at)), f"{at - 1}-12-31") for at in years]
+    note = (
+        f"{int((year < first).sum()):,} defaults before {first} are not scored: no account was complete then."
+    )
+    return Plan(splits, cohort, notes=(note,))

@@ -1,0 +1,55 @@
+"""The comparison's answer in sentences."""
+
+import pandas as pd
+
+from survlgd.errors import listed
+
+DESIGNS = {
+    "cv": "cross-validated",
+    "backtest": "back-tested",
+    "out-of-time": "out of time",
+    "in-sample": "in-sample",
+}
+_COHORTS = {"all": "", "later": ", on defaults after the cut"}
+
+
+def deciding_cohort(scores: pd.DataFrame) -> str:
+    return "later" if (scores["cohort"] == "later").any() else "all"
+
+
+def ranked(scores: pd.DataFrame) -> pd.DataFrame:
+    """The deciding cohort's scores, best first."""
+    return scores[scores["cohort"] == deciding_cohort(scores)].sort_values("mse", kind="stable")
+
+
+def verdict(scores: pd.DataFrame, differences: pd.DataFrame, validation: str) -> list[str]:
+    cohort, order = deciding_cohort(scores), ranked(scores)
+    best = order.iloc[0]
+    if pd.isna(best["r2"]):
+        return [
+            "The scored accounts' recovery rates do not vary, "
+            "so there is no R² and no model can beat the mean."
+        ]
+    score = f"R² {best['r2']:.3f} (95% interval {best['r2_low']:.3f} to {best['r2_high']:.3f})"
+    score += f", {DESIGNS[validation]}{_COHORTS[cohort]}"
+    winners = order.loc[order["r2_low"] > 1e-12, "model"].tolist()
+    if not winners:
+        sentences = [
+            "No model beats the mean: every interval reaches 0 or below. "
+            f"The highest is {best['model']}, with {score}."
+        ]
+    else:
+        sentences = [f"The best score is {best['model']}'s, with {score}."]
+        if best["model"] not in winners:
+            sentences.append(f"That does not clearly beat the mean, though {listed(winners)} does.")
+        pairs = differences[(differences["model"] == best["model"]) & (differences["cohort"] == cohort)]
+        level = pairs[~pairs["better"]].sort_values("difference")["other"].tolist()
+        if level:
+            sentences.append(f"Its lead over {listed(level)} is within noise.")
+        elif len(pairs):
+            sentences.append("Its lead over every other model is more than noise.")
+    if validation == "in-sample":
+        sentences.append("In-sample scores flatter every model, and the flexible ones most.")
+    elif validation == "backtest" and cohort != "later":
+        sentences.append("No account defaulted after the cut, so no cohort is wholly out of sample.")
+    return sentences
