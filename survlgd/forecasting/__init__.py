@@ -1,0 +1,1 @@
+"""What the open workouts will still collect."""

@@ -1,0 +1,186 @@
+"""`forecast`: the remaining recovery of each account, and the book's cash by month."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survlgd.display import money, percent
+from survlgd.errors import InputError, check_between, check_seed, collecting_warnings, counted, warn
+from survlgd.forecasting.backtest import Backtest
+from survlgd.forecasting.band import Uncertainty
+from survlgd.forecasting.outlook import Outlook, calendar
+from survlgd.models.base import PortfolioModel
+from survlgd.models.registry import fitted_for
+from survlgd.models.sample import segments_of
+from survlgd.numerics.blocks import Array, single_blas
+from survlgd.portfolio.discounting import settle_rate
+from survlgd.portfolio.log import warnings_in
+from survlgd.portfolio.portfolio import Portfolio, check_is_book
+from survlgd.portfolio.summary import recovery_sentences
+from survlgd.result import Result
+
+_BAND = ["expected", "low", "high"]
+
+
+class Forecast(Result):
+    """What `forecast` returns. Rates are discounted to default as the book is; cash is undiscounted.
+
+    Attributes:
+        accounts: by account_id: recovered_rate, remaining_rate, ultimate_rate, remaining_cash, present_value.
+        schedule: by calendar month: expected, low, high.
+        totals: a row for `all` and each segment: the cash still to come, its band and its present value.
+        segment_schedule: the schedule by segment and month, or None.
+        backtest: with a cut, the forecast against what came; else None.
+        model: the fitted model.
+        book: the portfolio that was forecast: with a cut, as it was known then.
+    """
+
+    _kind = "forecast"
+
+    def __init__(
+        self, book: Portfolio, model: PortfolioModel, settings: dict[str, Any], now: Portfolio
+    ) -> None:
+        self.book, self.model, self.settings = book, model, settings
+        ledger, (rows, future) = book._ledger, model._project(book)
+        outlook = Outlook.of(book, rows, future)
+        remaining, cash, value = np.zeros((3, len(book)))
+        remaining[rows], cash[rows] = future.sum(axis=1), outlook.cash.sum(axis=1)
+        remaining = np.minimum(remaining, 1 - ledger.recovery_rate)
+        value[rows] = outlook.present_values(
+            ledger.rate if settings["discount_rate"] is None else settings["discount_rate"]
+        )
+        self.accounts = book.accounts[["ead", "months_observed", "closed"]].assign(
+            recovered_rate=ledger.recovery_rate,
+            remaining_rate=remaining,
+            ultimate_rate=np.minimum(ledger.recovery_rate + remaining, 1),
+            remaining_cash=cash,
+            present_value=value,
+        )
+        self._lay_out(outlook)
+        self.backtest = (
+            None if now is book else Backtest.of(book, now, outlook, self.schedule, model.weighting)
+        )
+        if stale := int(((outlook.ahead < 1) & outlook.to_come).any(axis=1).sum()):
+            warn(
+                f"The data of {counted(stale, 'open account')} ends before the as-of date, "
+                "so the schedule starts earlier."
+            )
+
+    def _lay_out(self, outlook: Outlook) -> None:
+        book, column, slots = self.book, self.settings["segment"], outlook.slots()
+        uncertainty = Uncertainty(book._ledger, np.argsort(book._id_order()), self.settings["seed"])
+
+        def of(name: str, chosen: Array | None) -> tuple[pd.DataFrame, dict[str, Any]]:
+            part = outlook if chosen is None else outlook.where(chosen[outlook.rows])
+            band = uncertainty.band(part, slots, self.settings["level"], chosen)
+            accounts = self.accounts if chosen is None else self.accounts[chosen]
+            ead, rates = accounts["ead"], ("recovered_rate", "ultimate_rate")
+            total = {
+                "segment": name,
+                "accounts": len(accounts),
+                "open_accounts": len(part.rows),
+                "ead": ead.sum(),
+            }
+            total |= {rate: np.average(accounts[rate], weights=ead) for rate in rates}
+            total |= dict(zip(_BAND, band[:, -1], strict=True)) | {
+                "present_value": accounts["present_value"].sum()
+            }
+            return pd.DataFrame(band[:, :-1].T, calendar(book, slots), _BAND), total
+
+        self.schedule, whole = of("all", None)
+        self.segment_schedule, parts = None, {}
+        if column is not None:
+            codes, names = segments_of(book.accounts, column)
+            parts = {name: of(name, codes == at) for at, name in enumerate(names)}
+            self.segment_schedule = pd.concat(
+                {name: part[0] for name, part in parts.items()}, names=["segment"]
+            )
+        self.totals = pd.DataFrame([whole, *(total for _, total in parts.values())])
+
+    def summary(self) -> list[str]:
+        book, whole, rate = self.book, self.totals.iloc[0], self.settings["discount_rate"]
+        sentences = recovery_sentences(book._ledger, self.model.weighting, book._settings.simulated)
+        if not whole["open_accounts"]:
+            return [*sentences, "Every account is closed or past the horizon, so nothing more is forecast."]
+        since = "" if book.as_of is None else f"From {book.as_of:%Y-%m-%d}, "
+        rate = book._ledger.rate if rate is None else rate
+        at = "each account's own rate" if isinstance(rate, np.ndarray) else f"{100 * rate:.4g}% a year"
+        sentences += [
+            f"{since}{self.model.name} expects the "
+            f"{counted(whole['open_accounts'], 'open workout')} to bring "
+            f"{money(whole['expected'])} more ({percent(self.settings['level'], 0)} band "
+            f"{money(whole['low'])} to "
+            f"{money(whole['high'])})"
+            + (f", worth {money(whole['present_value'])} at {at}." if np.any(rate) else "."),
+            f"That takes the book from {percent(whole['recovered_rate'])} of exposure recovered to "
+            f"{percent(whole['ultimate_rate'])}. The band leaves out shifts in the economy.",
+        ]
+        return sentences + (self.backtest.sentences() if self.backtest else [])
+
+    def _fitted_models(self) -> dict[str, Any]:
+        return {self.model.name: self.model}
+
+    def _headline(self) -> pd.DataFrame:
+        return (self.backtest.by_month if self.backtest else self.schedule).reset_index()
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        # Not accounts.csv, which is the likeliest name of the user's own input.
+        indexed = {
+            "account_forecasts": self.accounts,
+            "schedule": self.schedule,
+            "segment_schedule": self.segment_schedule,
+        }
+        if self.backtest:
+            indexed |= {
+                f"backtest_{name}": getattr(self.backtest, name)
+                for name in ("by_month", "by_vintage", "accounts")
+            }
+        tables = {name: table.reset_index() for name, table in indexed.items() if table is not None}
+        return tables | {"totals": self.totals, "data_log": self.book.log}
+
+
+def forecast(
+    book: Portfolio,
+    model: Any = "boosted",
+    formula: str | None = None,
+    *,
+    weighting: str | None = None,
+    segment: str | None = None,
+    discount_rate: float | None = None,
+    level: float = 0.9,
+    cut: Any = None,
+    seed: int = 0,
+) -> Forecast:
+    """What the open workouts will still collect within the horizon.
+
+    Args:
+        model: a name or a model, which is fitted on the book. One that is already fitted is used as it is.
+        segment: an accounts column to lay the cash out by.
+        discount_rate: annual, for the present value at the as-of date. By default the book's rate.
+        level: the share of outcomes that the band should cover.
+        cut: forecast from the book as it was known on this date, and set that against what came.
+    """
+    check_is_book(book, "forecast")._payments_for("A forecast")
+    then = book if cut is None else book.rewind(cut)
+    if cut is not None:
+        rows = book.accounts.index.get_indexer(then.accounts.index)
+        if not (book._ledger.observed[rows] > then._ledger.observed).any():
+            raise InputError(
+                f"No month within the horizon has been observed since the cut, {cut}. Choose an earlier one."
+            )
+    settings = {
+        "segment": segment,
+        "discount_rate": settle_rate(discount_rate, name="discount_rate"),
+        "level": check_between("level", level, 0.5, 0.999),
+        "cut": None if cut is None else f"{then.as_of:%Y-%m-%d}",
+        "seed": check_seed(seed),
+    }
+    if segment is not None:
+        segments_of(then.accounts, segment)
+    with collecting_warnings() as said, single_blas():
+        fitted = fitted_for(then, model, formula, weighting, seed)
+        result = Forecast(
+            then, fitted, settings | {"model": fitted.name, "weighting": fitted.weighting}, book
+        )
+    return result._warning_of(said, warnings_in(then.log))
