@@ -1,0 +1,1 @@
+"""Economic LGD, the long-run average, ELBE, downturn and the supervisory tests."""

@@ -1,0 +1,62 @@
+"""ELBE: the long-run average of the workouts still open at a reference age, re-based to that age."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from survlgd.io.dates import NEVER
+from survlgd.numerics.blocks import Array
+from survlgd.regulatory.projection import Projection, Workouts
+
+_MOST_AGES = 60
+
+
+def elbe_by_age(
+    workouts: Workouts, estimates: pd.DataFrame, pools: int, margin_c: Callable[[Projection], Array]
+) -> pd.DataFrame:
+    """A row for each pool and age. `estimates` is by position in `Projection.averages`."""
+    tables = []
+    for age in range(0, workouts.months, -(-workouts.months // _MOST_AGES)):
+        if not workouts.open_at[:, age].any():
+            continue
+        projection = Projection(workouts.rebased(age), pools)
+        at = estimates.index.to_numpy()
+        table = estimates[["pool"]].assign(
+            months_in_default=age,
+            accounts=projection.counts()[at],
+            projected=projection.counts(projection.workouts.unfinished)[at],
+            elbe=projection.averages()[at],
+        )
+        tables.append(_with_add_ons(table, estimates, margin_c(projection)[at]))
+    table = pd.concat(tables)
+    return table[table["accounts"] > 0].sort_index(kind="stable")
+
+
+def _with_add_ons(table: pd.DataFrame, estimates: pd.DataFrame, margin_c: Array) -> pd.DataFrame:
+    add_on = (estimates["downturn"] - estimates["long_run_average"]).fillna(0).to_numpy()
+    margin = (estimates["margin_a"] + estimates["margin_b"]).to_numpy() + margin_c
+    return table.assign(downturn_add_on=add_on, margin=margin, lgd_in_default=table["elbe"] + add_on + margin)
+
+
+def open_accounts(
+    workouts: Workouts, defaults: pd.DataFrame, estimates: pd.DataFrame, by_age: pd.DataFrame
+) -> pd.DataFrame:
+    """Each open default with its pool's figures at the latest reference age that it has passed.
+
+    Past the maximum recovery period nothing more is expected, and ELBE is 1. With nothing owed it is 0.
+    """
+    rows = np.flatnonzero(workouts.close_month == NEVER)
+    chosen, age = defaults.iloc[rows], workouts.watched[rows]
+    table = chosen[["pool"]].assign(months_in_default=age, balance=np.maximum(chosen["balance"], 0))
+    own = estimates.set_index("pool").loc[table["pool"]]
+    table = _with_add_ons(
+        table.assign(elbe=(table["balance"] > 0).astype(float)), own, own["margin_c"].to_numpy()
+    )
+    ages = np.unique(by_age["months_in_default"])
+    keys = pd.MultiIndex.from_arrays([table["pool"], ages[np.searchsorted(ages, age, "right") - 1]])
+    found = by_age.set_index(["pool", "months_in_default"]).reindex(keys)
+    usable = (age < workouts.months) & (table["balance"] > 0).to_numpy() & found["elbe"].notna().to_numpy()
+    for name in ("elbe", "margin", "lgd_in_default"):
+        table[name] = np.where(usable, found[name], table[name])
+    return table.assign(expected_loss=table["elbe"] * table["balance"])

@@ -1,0 +1,73 @@
+"""Pools from a column or from a model, and the test that neighbours differ."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from survlgd.errors import InputError, check_whole, warn
+from survlgd.evaluation.comparison import compare
+from survlgd.models.base import PortfolioModel
+from survlgd.models.registry import fitted_for
+from survlgd.models.sample import segments_of
+from survlgd.numerics.blocks import Array
+from survlgd.portfolio.portfolio import Portfolio
+
+
+@dataclass(frozen=True)
+class Pools:
+    codes: Array  # by account of the book
+    names: list[str]
+    model: PortfolioModel | None = None
+    edges: Array | None = None  # of predicted LGD; a pool includes its upper one
+
+    @classmethod
+    def from_column(cls, book: Portfolio, column: str | None) -> "Pools":
+        if column is None:
+            return cls(np.zeros(len(book), np.intp), ["all"])
+        codes, names = segments_of(book.accounts, column)
+        if "all" in names:
+            raise InputError(
+                f"Column {column!r} has a pool called 'all', the name of the whole book. Rename it."
+            )
+        return cls(codes, names)
+
+    @classmethod
+    def from_model(cls, book: Portfolio, model: Any, count: int, formula: str | None, seed: int) -> "Pools":
+        """Equal numbers by rising predicted LGD. A model fitted here places accounts out of fold."""
+        check_whole("pools", count, 2, 50)
+        fitted = fitted_for(book, model, formula, "account" if isinstance(model, str) else None, seed)
+        lgd = 1 - fitted.predict(book)
+        if fitted is not model:
+            held_out = compare(book, [fitted], seed=seed, jobs=1).predictions
+            lgd.update(1 - held_out.set_index("account_id")["predicted_final"])
+        values = np.round(lgd.to_numpy(), 10)
+        edges = np.unique(np.quantile(values, np.arange(1, count) / count, method="inverted_cdf"))
+        edges = edges[edges < values.max()]
+        if len(edges) + 1 < count:
+            warn(
+                f"{fitted.name}'s predictions have too many ties for {count} pools, "
+                f"so there are {len(edges) + 1}."
+            )
+        return cls(
+            np.searchsorted(edges, values), [str(at + 1) for at in range(len(edges) + 1)], fitted, edges
+        )
+
+    def neighbour_tests(self, averages: Array, draws: Array) -> pd.DataFrame:
+        """Two-sided, on the bootstrap's errors. A column's pools are taken in order of their averages."""
+        present = np.flatnonzero(~np.isnan(averages[:-1]))
+        order = present if self.model else present[np.argsort(averages[present], kind="stable")]
+        rows = []
+        for lower, upper in pairwise(order):
+            gap, error = averages[upper] - averages[lower], np.std(draws[:, upper] - draws[:, lower])
+            known = min(np.std(draws[:, lower]), np.std(draws[:, upper])) > 1e-12
+            chance = 2 * special.ndtr(-abs(gap) / error) if known else np.nan
+            rows.append(
+                (self.names[lower], self.names[upper], gap, error, chance, bool(gap > 0 and chance < 0.05))
+            )
+        return pd.DataFrame(
+            rows, columns=["pool", "next_pool", "difference", "std_error", "p_value", "rises"]
+        )

@@ -1,0 +1,200 @@
+"""Completes open workouts from what open and closed workouts did at the same ages.
+
+For an age a and a later month m, take the accounts that were open at a and have been watched through m,
+whether or not they closed in between. Their flows in m, over their balances at a, is the pattern. An account
+open at a today is expected to follow it, up to the maximum recovery period.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from survlgd.io.dates import NEVER
+from survlgd.numerics.blocks import Array
+from survlgd.numerics.resampling import draw_counts, random_groups
+from survlgd.portfolio.ledger import TOLERANCE, discount
+from survlgd.regulatory.economic import Economic
+
+FEWEST_IN_POOL = 10  # accounts behind a pool's own pattern for an age and month; else it is the book's
+_DRAWS, _MOST_GROUPS = 400, 200
+_CELLS = 2_000_000
+_SIGNS = np.array([-1.0, 1.0, 1.0])  # of recoveries, costs and drawings in the loss
+
+
+@dataclass(frozen=True)
+class Workouts:
+    """Defaults in units of their own exposure, so that each counts once."""
+
+    row: Array  # among the economic defaults
+    pool: Array
+    id_rank: Array
+    rate: Array
+    watched: Array
+    close_month: Array
+    flows: Array  # recoveries, costs, drawings x accounts x months within the period
+    outside: Array  # the same three, after the period, discounted to the start
+    upfront_cost: Array
+    drawings_in_ead: bool
+    floored: bool
+
+    @classmethod
+    def of(cls, economic: Economic, months: int, pool: Array, id_rank: Array, floored: bool) -> "Workouts":
+        flows, count = economic.flows, len(economic.flows.ead)
+        inside, sums = flows.month <= months, (flows.recovery, flows.cost, flows.drawing)
+        cell = (flows.account * months + flows.month - 1)[inside]
+        monthly = np.array([np.bincount(cell, values[inside], count * months) for values in sums], float)
+        late = np.array([flows.present(values * ~inside, economic.rate) for values in sums])
+        return cls(
+            *(np.arange(count), pool, id_rank, economic.rate, flows.watched, flows.close_month),
+            *(
+                monthly.reshape(3, count, months) / flows.ead[:, None],
+                late / flows.ead,
+                flows.upfront_cost / flows.ead,
+            ),
+            *(economic.drawings_in_ead, floored),
+        )
+
+    @property
+    def months(self) -> int:
+        return int(self.flows.shape[2])
+
+    @cached_property
+    def balance(self) -> Array:
+        """Accounts x ages 0..months: exposure plus drawings less recoveries, undiscounted."""
+        return np.asarray(1 + np.pad(np.cumsum(self.flows[2] - self.flows[0], axis=1), ((0, 0), (1, 0))))
+
+    @cached_property
+    def open_at(self) -> Array:
+        """Accounts x ages before the period's end: known to have been open then, with something owed."""
+        ages = np.arange(self.months)
+        known = (ages < self.close_month[:, None]) & (ages <= self.watched[:, None])
+        return np.asarray(known & (self.balance[:, :-1] > TOLERANCE))
+
+    @property
+    def unfinished(self) -> Array:
+        return np.asarray((self.close_month == NEVER) & (self.watched < self.months))
+
+    def rebased(self, age: int) -> "Workouts":
+        """The workouts open at that age, as if they began then: on that balance, discounted to that date."""
+        kept = np.flatnonzero(self.open_at[:, age])
+        balance, rate, close = self.balance[kept, age], self.rate[kept], self.close_month[kept]
+        return Workouts(
+            *(self.row[kept], self.pool[kept], self.id_rank[kept], rate, self.watched[kept] - age),
+            np.where(close == NEVER, NEVER, close - age),
+            self.flows[:, kept, age:] / balance[:, None],
+            self.outside[:, kept] / balance / discount(rate, np.array(age)),
+            *(self.upfront_cost[kept] * (age == 0), self.drawings_in_ead, self.floored),
+        )
+
+    def earlier(self, months: int) -> "Workouts":
+        """As they were known that many months ago. A default that had not happened is never open."""
+        watched = self.watched - months
+        flows = self.flows * (np.arange(self.months) < watched[:, None])
+        return replace(
+            self,
+            watched=watched,
+            close_month=np.where(self.close_month > watched, NEVER, self.close_month),
+            flows=flows,
+        )
+
+
+class Projection:
+    """By account: `to_come`, the three flows by month; `raw`, the final LGD; and `lgd`, floored."""
+
+    def __init__(self, workouts: Workouts, pools: int) -> None:
+        self.workouts, self.pools, months = workouts, pools, workouts.months
+        self.seen = np.arange(months) < workouts.watched[:, None]
+        self.base = workouts.balance[:, :-1] * workouts.open_at
+        self.members = [np.flatnonzero(workouts.pool == pool) for pool in range(pools)]
+        behind = np.array([workouts.open_at[rows].T.astype(float) @ self.seen[rows] for rows in self.members])
+        self.own = behind >= FEWEST_IN_POOL
+        paid = np.stack([workouts.open_at[rows].T @ workouts.flows[:, rows] for rows in self.members], axis=1)
+        pattern = self._pattern(
+            paid, np.array([self.base[rows].T @ self.seen[rows] for rows in self.members])
+        )
+        age = np.clip(workouts.watched, 0, months - 1)
+        self.owed = self.base[np.arange(len(age)), age] * workouts.unfinished
+        self.age, ahead = age, (self.owed > 0)[:, None] & ~self.seen
+        self.to_come = pattern[:, workouts.pool, age] * self.owed[:, None]
+        self.borrowed = (ahead & ~self.own[workouts.pool, age]).any(axis=1) & (pools > 1)
+        self.unseen = (ahead & (behind.sum(axis=0) == 0)[age]).any(axis=1)
+        self.factors = discount(workouts.rate[:, None], np.arange(1, months + 1))
+        present = ((workouts.flows + self.to_come) * self.factors).sum(axis=2) + workouts.outside
+        self.exposure = 1 + present[2] * workouts.drawings_in_ead
+        self.raw = (1 + workouts.upfront_cost + _SIGNS @ present) / self.exposure
+        self.lgd = np.maximum(self.raw, 0) if workouts.floored else self.raw
+
+    def _pattern(self, paid: Array, balances: Array) -> Array:
+        """From sums as [..., pool, age, month]."""
+
+        def ratio(top: Array, bottom: Array) -> Array:
+            return np.asarray(
+                np.divide(top, bottom, out=np.zeros(np.broadcast(top, bottom).shape), where=bottom > 0)
+            )
+
+        book = ratio(paid.sum(axis=-3, keepdims=True), balances.sum(axis=-3, keepdims=True))
+        return np.triu(np.where(self.own & (balances > 0), ratio(paid, balances), book))
+
+    def averages(self) -> Array:
+        """By pool, and last for all. NaN for a pool with no account."""
+        counts = self.counts()
+        sums = np.append(np.bincount(self.workouts.pool, self.lgd, self.pools), self.lgd.sum())
+        return np.asarray(sums / np.where(counts > 0, counts, np.nan))
+
+    def counts(self, chosen: Array | slice = slice(None)) -> Array:
+        pool = self.workouts.pool[chosen]
+        return np.append(np.bincount(pool, minlength=self.pools), len(pool))
+
+    def draws(self, seed: int) -> Array:
+        """Draws x `averages`, from a bootstrap within pools that estimates the pattern again each time."""
+        workouts, random = self.workouts, np.random.default_rng(seed)
+        tables = _CELLS // workouts.months**2
+        draws, most = (
+            int(np.clip(tables * 4 // self.pools, 100, _DRAWS)),
+            int(np.clip(tables, 30, _MOST_GROUPS)),
+        )
+        loss = np.tensordot(_SIGNS, workouts.flows, 1)
+        # The average is linear in the pattern, but for the accounts that the floor holds at 0.
+        leverage = self.factors * (self.owed / self.exposure * (self.lgd == self.raw))[:, None]
+        settled = (
+            self.lgd
+            - (self.lgd == self.raw)
+            * (np.tensordot(_SIGNS, self.to_come, 1) * self.factors).sum(axis=1)
+            / self.exposure
+        )
+        at_age = np.arange(workouts.months) == self.age[:, None]
+        pairs = [(workouts.open_at, loss), (self.base, self.seen), (at_age, leverage)]
+        pairs.append((np.ones((len(loss), 1)), np.column_stack([settled, np.ones(len(loss))])))
+        drawn = [_resampled(pairs, rows, workouts.id_rank, most, draws, random) for rows in self.members]
+        paid, balances, leverages, totals = (np.stack(sums, axis=1) for sums in zip(*drawn, strict=True))
+        sums = totals[:, :, 0, 0] + (leverages * self._pattern(paid, balances)).sum(axis=(2, 3))
+        sums, counts = (
+            np.column_stack([values, values.sum(axis=1)]) for values in (sums, totals[:, :, 0, 1])
+        )
+        return np.asarray(sums / np.where(counts > 0, counts, np.nan))
+
+
+def _resampled(
+    pairs: list[tuple[Array, Array]],
+    rows: Array,
+    id_rank: Array,
+    most: int,
+    draws: int,
+    random: np.random.Generator,
+) -> list[Array]:
+    """For each pair of accounts x columns tables, draws of left' right over these rows."""
+    if not len(rows):
+        return [np.zeros((draws, left.shape[1], right.shape[1])) for left, right in pairs]
+    group, groups = random_groups(id_rank[rows], most, random)
+    counts, order = draw_counts(groups, draws, random), np.argsort(group, kind="stable")
+    place = (group[order], np.arange(len(rows)) - np.searchsorted(group[order], group[order]))
+
+    def stacked(values: Array) -> Array:
+        by_group = np.zeros((groups, -(-len(rows) // groups), values.shape[1]))
+        by_group[place] = values[rows[order]]
+        return by_group
+
+    return [
+        np.tensordot(counts, stacked(left).transpose(0, 2, 1) @ stacked(right), 1) for left, right in pairs
+    ]
