@@ -1,0 +1,1 @@
+"""Results to CSV, HTML, figures and workbooks."""

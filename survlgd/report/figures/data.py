@@ -1,0 +1,202 @@
+"""Figures of a book."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.patches import Patch
+
+from survlgd.errors import InputError
+from survlgd.io.dates import NEVER, as_timestamps, month_start
+from survlgd.models.sample import segments_of
+from survlgd.numerics.blocks import Array
+from survlgd.portfolio.portfolio import Portfolio
+from survlgd.portfolio.runoff import Runoff, curve_band
+from survlgd.portfolio.summary import flattening_month
+from survlgd.report.figures import style
+from survlgd.report.figures.style import BLUE, GREEN, GREY, MONTHS, ORANGE, RED
+
+RECOVERED = "Recovered (% of EAD)"
+
+
+def draw_waterfall(ax: Axes, names: list[str], first: float, changes: Array, texts: list[str]) -> None:
+    """A first total, each change, and the last total."""
+    ends = first + np.cumsum(np.append(0, changes))
+    left, width = np.concatenate([[0], ends[:-1], [0]]), np.concatenate([[first], changes, ends[-1:]])
+    places = style.rows(ax, names, wrap=True)
+    ax.barh(
+        places, width, left=left, color=[BLUE, *(GREEN if change > 0 else RED for change in changes), BLUE]
+    )
+    for place, edge, text in zip(places, np.maximum(left, left + width), texts, strict=True):
+        ax.annotate(text, (edge, place), (3, 0), textcoords="offset points", va="center", fontsize="small")
+    ax.set_xlim(min(ends.min(), 0), max(ends.max(), 1e-9) * 1.3)
+
+
+def waterfall(book: Portfolio, ax: Axes | None = None) -> Axes:
+    """From gross cash to recovered cash, rule by rule."""
+    ax, lines = style.axes(ax), book.log[book.log["kind"].isin(["start", "step", "total"])]
+    amounts = lines["amount"].tolist()
+    texts = [
+        "+" * (kind == "step" and amount > 0) + style.compact(float(f"{amount:.3g}"))
+        for amount, kind in zip(amounts, lines["kind"], strict=True)
+    ]
+    draw_waterfall(ax, list(lines["rule"]), amounts[0], np.array(amounts[1:-1]), texts)
+    return style.label(ax, "Cash (currency units)", "")
+
+
+def triangle(book: Portfolio, ax: Axes | None = None) -> Axes:
+    """Each vintage's recovery by month. Above the line, vintages are complete; below it, partial."""
+    paid, ledger, ax = book._payments_for("The triangle"), book._ledger, style.axes(ax)
+    start = -ledger.observed if ledger.ages.default_month is None else ledger.ages.default_month
+    vintage, months, count = start - start.min(), book.horizon, int(np.ptp(start)) + 1
+    cash = np.bincount(vintage[ledger.payer] * months + paid.indices, paid.data, count * months).reshape(
+        count, months
+    )
+    ending = np.bincount(vintage * (months + 1) + ledger.observed, ledger.ead, count * (months + 1)).reshape(
+        count, -1
+    )
+    watched = np.cumsum(ending[:, ::-1], axis=1)[:, -2::-1]
+    rates = np.cumsum(cash / np.where(watched > 0, watched, np.nan), axis=1)
+    image = ax.imshow(
+        100 * rates,
+        cmap="cividis",
+        aspect="auto",
+        interpolation="none",
+        vmin=0,
+        extent=(0.5, months + 0.5, count - 0.5, -0.5),
+    )
+    ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label=RECOVERED)
+    shown = np.arange(0, count, -(-count // 7))
+    dates = pd.DatetimeIndex(as_timestamps(month_start(shown + start.min()))).strftime("%Y-%m")
+    ax.set_yticks(
+        shown, list((-shown - start.min()).astype(str) if ledger.ages.default_month is None else dates)
+    )
+    if ledger.complete.any() and not ledger.complete.all():
+        line = ax.axhline(vintage[ledger.complete].max() + 0.5, color=RED, linewidth=2)
+        style.legend(ax, [(line, "above: complete"), (Patch(visible=False), "below: partial")])
+    return style.label(
+        ax, MONTHS, "Months observed" if ledger.ages.default_month is None else "Default month"
+    )
+
+
+def rate_shares(rates: Array) -> Array:
+    """The share of accounts at 0, in each tenth between, and at 1."""
+    bins = np.where(rates <= 0, 0, np.where(rates >= 1, 11, np.ceil(rates * 10))).astype(np.intp)
+    return np.bincount(bins, minlength=12) / len(rates)
+
+
+def rate_axis(ax: Axes) -> None:
+    ax.set_xticks([0, 2.5, 4.5, 6.5, 8.5, 11], ["exactly 0", "20", "40", "60", "80", "exactly 100"])
+
+
+def distribution(book: Portfolio, ax: Axes | None = None) -> Axes:
+    """Recovery rates of the complete cohort, and of the partial cohort so far."""
+    ax, ledger = style.axes(ax), book._ledger
+    cohorts = {
+        "complete": (ledger.complete, BLUE),
+        "partial, so far": (~ledger.complete & (ledger.observed > 0), ORANGE),
+    }
+    cohorts = {name: cohort for name, cohort in cohorts.items() if cohort[0].any()}
+    width, bars = 0.84 / max(len(cohorts), 1), []
+    for at, (name, (chosen, colour)) in enumerate(cohorts.items()):
+        places = np.arange(12) - 0.42 + width * (at + 0.5)
+        bars.append((ax.bar(places, rate_shares(ledger.recovery_rate[chosen]), width, color=colour), name))
+    rate_axis(ax)
+    style.legend(ax, bars)
+    return style.label(ax, "Recovery rate (%)", "Share of accounts (%)")
+
+
+def workout_lengths(book: Portfolio, ax: Axes | None = None) -> Axes:
+    """How long closed workouts took, and how long open ones have run."""
+    book._payments_for("Workout lengths")
+    ax, ledger = style.axes(ax), book._ledger
+    length = np.minimum(ledger.close_month, ledger.ages.watched)
+    step = int(length.max()) // 60 + 1
+    closed, running = (
+        np.bincount(length[chosen] // step, minlength=length.max() // step + 1)
+        for chosen in (ledger.close_month != NEVER, ledger.close_month == NEVER)
+    )
+    edges = np.arange(len(closed) + 1) * step - 0.5
+    top = ax.stairs(closed + running, edges, baseline=closed, fill=True, color=ORANGE)
+    style.legend(ax, [(ax.stairs(closed, edges, fill=True, color=BLUE), "closed"), (top, "open, so far")])
+    ax.set_ylim(0, (closed + running).max() * 1.05)
+    return style.label(ax, MONTHS, "Accounts")
+
+
+def recovery_curve(book: Portfolio, weighting: str = "exposure", ax: Axes | None = None) -> Axes:
+    """The curve of all accounts, with a 95% bootstrap band and the month in which it flattens."""
+    curve, ledger, ax = book.recovery_curve(weighting), book._ledger, style.axes(ax)
+    seen = max(int(ledger.observed.max()), 1)
+    low, high = curve_band(ledger, ledger.weights(weighting), np.argsort(book._id_order()))[:, :seen]
+    months = np.arange(seen + 1)
+    entries: list[tuple[object, str]] = [
+        (ax.plot(months, np.append(0, curve[:seen]), color=BLUE)[0], "all accounts")
+    ]
+    entries.append(
+        (
+            ax.fill_between(
+                months, np.append(0, low), np.append(0, high), color=BLUE, alpha=0.2, linewidth=0
+            ),
+            "95% band",
+        )
+    )
+    if flat := flattening_month(curve.to_numpy()[:seen]):
+        entries.append((ax.axvline(flat, color=GREY, linestyle=":"), f"flat from {flat}"))
+    style.legend(ax, entries)
+    ax.set_ylim(bottom=0)
+    return style.label(ax, MONTHS, RECOVERED)
+
+
+def _group_curves(book: Portfolio, codes: Array, names: list[str], weighting: str, ax: Axes | None) -> Axes:
+    book._payments_for("A recovery curve")
+    ledger, ax, months = book._ledger, style.axes(ax), np.arange(book.horizon + 1)
+    curves = np.pad(Runoff.of(ledger, ledger.weights(weighting), codes, len(names)).curve(), ((0, 0), (1, 0)))
+    oldest = np.zeros(len(names), np.intp)
+    np.maximum.at(oldest, codes, ledger.observed)
+    table = pd.DataFrame(np.where(months <= oldest[:, None], curves, np.nan).T, months, names)
+    style.curves(ax, table.loc[:, oldest > 0])
+    ax.set_ylim(bottom=0)
+    return style.label(ax, MONTHS, RECOVERED)
+
+
+def curves_by_vintage(book: Portfolio, weighting: str = "exposure", ax: Axes | None = None) -> Axes:
+    """By default year or, in a short book, by quarter. Each ends where its data does."""
+    if "default_date" not in book.accounts:
+        raise InputError("Vintages need default dates, and this book has none. Add default_date.")
+    return _group_curves(book, *vintages(book, style.MOST_LINES), weighting, ax)
+
+
+def vintages(book: Portfolio, most: int) -> tuple[Array, list[str]]:
+    """Each account's position among at most so many periods of default, and their names."""
+    month = book._ledger.ages.default_month
+    assert month is not None
+    span = next(span for span in (3, 6, *range(12, 2400, 12)) if np.ptp(month // span) < most)
+    periods, codes = np.unique(month // span, return_inverse=True)
+
+    def name(first: int) -> str:
+        year = 1970 + first // 12
+        if span < 12:
+            return f"{year} {'Q' if span == 3 else 'H'}{first % 12 // span + 1}"
+        return str(year) + f"-{(year + span // 12 - 1) % 100:02}" * (span > 12)
+
+    return codes, [name(period * span) for period in periods.tolist()]
+
+
+def curves_by_segment(
+    book: Portfolio, column: str, weighting: str = "exposure", ax: Axes | None = None
+) -> Axes:
+    """By the levels of an accounts column, the smallest pooled; a number is cut into quarters."""
+    values = book.accounts.get(column)
+    if values is not None and pd.api.types.is_numeric_dtype(values) and values.nunique() > 12:
+        bands = pd.qcut(values, 4, duplicates="drop")
+        tops = [f"up to {style.compact(float(f'{band.right:.3g}'))}" for band in bands.cat.categories]
+        codes, names = np.where(bands.isna(), len(tops), bands.cat.codes), [*tops, "(missing)"]
+    else:
+        codes, names = segments_of(book.accounts, column)
+    if len(names) > style.MOST_LINES:
+        largest = np.sort(np.argsort(-np.bincount(codes), kind="stable")[: style.MOST_LINES - 1])
+        place = pd.Index(largest).get_indexer(codes)
+        codes, names = (
+            np.where(place < 0, len(largest), place),
+            [*(names[at] for at in largest), "(all others)"],
+        )
+    return _group_curves(book, codes.astype(np.intp), names, weighting, ax)

@@ -1,0 +1,109 @@
+"""What the figures share. The colours are Okabe and Ito's, which colour-blind readers can tell apart."""
+
+import textwrap
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY = (
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#D55E00",
+    "#CC79A7",
+    "#56B4E9",
+    "#666666",
+)
+MOST_LINES = 6
+_COLOURS, _DASHES = (
+    (BLUE, ORANGE, GREEN, RED, PURPLE, SKY),
+    ("-", "--", "-.", ":", (0, (5, 1)), (0, (3, 1, 1, 1))),
+)
+MONTHS = "Months since default"
+
+
+def axes(ax: Axes | None) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def line_style(position: int) -> dict[str, Any]:
+    """Dashes as well as colour, for a page printed in grey."""
+    return {"color": _COLOURS[position % MOST_LINES], "linestyle": _DASHES[position % MOST_LINES]}
+
+
+def plain(text: object, width: int = 30) -> str:
+    """Users' text, short enough for a label, and never read as mathematics."""
+    words = "".join(letter if letter.isprintable() else " " for letter in str(text))
+    words = words if len(words) <= width else f"{words[: width // 2 - 1]}…{words[-(width // 2) :]}"
+    return words.replace("$", r"\$")
+
+
+def compact(value: float, _: object = None) -> str:
+    for size, letter in ((1e12, "tn"), (1e9, "bn"), (1e6, "m"), (1e3, "k")):
+        if abs(value) >= size:
+            return f"{value / size:.4g}{letter}"
+    return f"{round(value, 12) + 0.0:.4g}"
+
+
+def label(ax: Axes, x: str, y: str) -> Axes:
+    """Titles the axes. One that ends in (%) or %) shows fractions as percentages; counts get whole ticks."""
+    for axis, title in ((ax.xaxis, x), (ax.yaxis, y)):
+        axis.set_label_text(title)
+        if axis.get_major_locator().__class__.__name__ == "AutoLocator":
+            whole = title.startswith(("Months", "Accounts", "Defaults"))
+            axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=whole))
+            scale = 100 if "%" in title else 1
+            axis.set_major_formatter(FuncFormatter(lambda value, _, scale=scale: compact(value * scale)))
+    return ax
+
+
+def legend(ax: Axes, entries: Iterable[tuple[Any, object]]) -> None:
+    """Above the plot, where it covers nothing."""
+    handles, names = zip(*entries, strict=True)
+    texts = [plain(name, 26) for name in names]
+    columns = 3 if max(map(len, texts)) <= 13 else 2
+    ax.legend(
+        handles,
+        texts,
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=columns,
+        frameon=False,
+        borderaxespad=0.2,
+        columnspacing=1.2,
+    )
+
+
+def rows(ax: Axes, names: Sequence[object], wrap: bool = False) -> np.ndarray[Any, Any]:
+    """Names down the left side, the first on top. Returns their positions."""
+    texts = [textwrap.fill(plain(name, 60), 28) if wrap else plain(name) for name in names]
+    ax.set_yticks(np.arange(len(names)), texts)
+    ax.set_ylim(len(names) - 0.5, -0.5)
+    ax.tick_params(axis="y", length=0)
+    return np.arange(len(names))
+
+
+def calendar(ax: Axes, months: pd.Index) -> str:
+    """Ticks for values drawn at 0, 1, 2... Returns the axis's title."""
+    dated = isinstance(months, pd.DatetimeIndex)
+    shown = np.arange(0, len(months), -(-len(months) // 5) or 1)
+    ax.set_xticks(shown, list(months[shown].strftime("%Y-%m") if dated else months[shown].astype(str)))
+    return "Calendar month" if dated else "Months ahead"
+
+
+def curves(ax: Axes, table: pd.DataFrame) -> None:
+    """A line for each column, with a legend."""
+    mark = "o" if len(table) < 3 else ""
+    lines = [
+        ax.plot(table.index, table[name], marker=mark, **line_style(at))[0] for at, name in enumerate(table)
+    ]
+    legend(ax, zip(lines, table.columns, strict=True))

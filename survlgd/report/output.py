@@ -1,0 +1,113 @@
+"""`write_results`: a result's tables, its record and its report, all or nothing."""
+
+import json
+import os
+import platform
+from collections.abc import Callable
+from functools import partial
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survlgd._version import __version__
+from survlgd.errors import InputError
+from survlgd.io.atomic import write_files
+from survlgd.report.tables import save_csv, save_workbook
+from survlgd.result import Result
+
+_LIBRARIES = ("numpy", "scipy", "pandas", "pyarrow", "formulaic", "scikit-learn", "lightgbm", "matplotlib")
+
+
+def _sources(result: Result) -> list[Any]:
+    book = getattr(result, "book", None)
+    return [*(book._settings.sources if book is not None else ()), *result._sources]
+
+
+def run_record(result: Result) -> dict[str, Any]:
+    """What is needed to repeat the run. It holds no time, so that the same run gives the same file."""
+    book, settings = getattr(result, "book", None), {}
+    if book is not None:
+        rate, options = book._ledger.rate, book._settings.options
+        settings = {
+            "horizon": book.horizon,
+            "as_of": None if book.as_of is None else f"{book.as_of:%Y-%m-%d}",
+            "rate": "by account" if isinstance(rate, np.ndarray) else rate,
+            "layout": book._tables.layout,
+            **{name: value for name, value in vars(options).items() if value not in (None, {})},
+            "columns": book._tables.columns,
+        }
+    models = {
+        name: model.get_params(deep=False) | {"formula": model.formula_}
+        for name, model in result._fitted_models().items()
+    }
+    record = {
+        "command": result._kind,
+        "simulated": any(source.simulated for source in _sources(result)),
+        "settings": settings | result.settings,
+        "models": models,
+        "failures": getattr(result, "failures", {}),
+        "summary": result.summary(),
+        "warnings": result.warnings,
+        "inputs": [{"name": source.name, "sha256": source.checksum()} for source in _sources(result)],
+        "versions": {"survlgd": __version__, "python": platform.python_version()}
+        | {name: metadata.version(name) for name in _LIBRARIES},
+    }
+    plain: dict[str, Any] = json.loads(
+        json.dumps(record, default=lambda v: v.item() if isinstance(v, np.generic) else str(v))
+    )
+    return plain
+
+
+def write_results(
+    result: Result, out: str | os.PathLike[str], *, xlsx: bool = False, report: bool = True
+) -> list[Path]:
+    """Write a CSV file for each table, run.json and report.html into a folder. Returns the files.
+
+    Args:
+        xlsx: also write the tables as results.xlsx.
+        report: False leaves the report out.
+    """
+    if not isinstance(result, Result):
+        raise InputError(
+            f"write_results got a {type(result).__name__}. "
+            "Give it what compare, forecast, calibrate or validate returns."
+        )
+    folder, tables, record = Path(out), result.tables(), run_record(result)
+    writers: dict[str, Callable[[Path], object]] = {
+        f"{name}.csv": partial(save_csv, table) for name, table in tables.items()
+    }
+    if xlsx:
+        summary = pd.DataFrame({"summary": [*record["summary"], *record["warnings"]]})
+        writers["results.xlsx"] = partial(save_workbook, tables | {"summary": summary})
+    if report:
+        from survlgd.report.reports import report_of
+
+        writers["report.html"] = partial(Path.write_text, data=report_of(result, record), encoding="utf-8")
+    text = json.dumps(record | {"files": list(writers)}, indent=2, ensure_ascii=False) + "\n"
+    writers["run.json"] = partial(Path.write_text, data=text, encoding="utf-8")
+    stale = [folder / name for name in _earlier_files(folder, result._kind) if name not in writers]
+    paths, inputs = (
+        {folder / name: write for name, write in writers.items()},
+        {source.path for source in _sources(result)},
+    )
+    if taken := [path for path in paths if path.resolve() in inputs]:
+        raise InputError(
+            f"{taken[0]} is an input of this run and would be overwritten. Choose another folder."
+        )
+    write_files(paths)
+    for path in stale:  # left there, it would pass for a result of this run
+        if path.resolve() not in inputs and path.is_file():
+            path.unlink()
+    return list(paths)
+
+
+def _earlier_files(folder: Path, command: str) -> list[str]:
+    """What the last run of the same command wrote here."""
+    try:
+        record = json.loads((folder / "run.json").read_text(encoding="utf-8"))
+        return [name for name in record["files"] if record["command"] == command and Path(name).name == name]
+    except (OSError, ValueError, KeyError, TypeError):
+        return []

@@ -1,0 +1,68 @@
+"""Which sections each result's report has."""
+
+from typing import Any
+
+from survlgd.errors import collecting_warnings
+from survlgd.evaluation.comparison import Comparison
+from survlgd.forecasting.forecast import Forecast
+from survlgd.regulatory.calibration import Calibration
+from survlgd.regulatory.validation import Validation
+from survlgd.report import sections, supervisory
+from survlgd.report.page import Section, render
+from survlgd.result import Result
+
+_LEDGER = (
+    "Each month's cash, less costs and drawings, is floored at 0 and discounted to default, and the running "
+    "total is capped at EAD. The recovery rate is that total at the horizon over EAD, "
+    "and LGD is 1 less that.",
+    "An account watched for the whole horizon is complete; a younger one is partial. What is unpaid is "
+    "censored at the account's age, also where it has closed. "
+    "The recovery curve is Kaplan-Meier on that money.",
+)
+_COMPARE = (
+    "Survival models learn from both cohorts and regressions from the complete one. "
+    "Thresholds, imputed values and selected terms are learned on the training accounts alone.",
+    "Complete accounts are scored at the horizon against their mean, and partial ones at their age against "
+    "the recovery curve. Intervals are from a bootstrap over accounts, paired across models; "
+    "they hold the fitted models fixed.",
+)
+_FORECAST = (
+    "Closed accounts and those past the horizon get nothing more, and no account more than it owes.",
+    "The band covers estimation error and the accounts' own randomness. It leaves out shifts in the economy "
+    "or in collection practice, and the error of choosing the wrong model.",
+)
+_CALIBRATE = (
+    "Economic LGD is (EAD + costs + drawings - recoveries) / EAD on signed flows discounted to default, "
+    "with no cap.",
+    "An open workout is completed, up to the maximum recovery period, with the monthly recoveries, costs and "
+    "drawings per unit of balance of the workouts that were open at its age, "
+    "whether they have closed since or not.",
+)
+_NO_CERTIFICATE = "survlgd computes these figures. It does not certify compliance."
+
+
+def report_of(result: Result, run: dict[str, Any]) -> str:
+    with collecting_warnings():  # the run has raised these already
+        title, parts, method = _contents(result)
+    facts = result.book._facts() if hasattr(result, "book") else {}
+    title += ": simulated data" * run["simulated"]
+    return render(title, facts, run["summary"], result.warnings, [*parts, sections.record(run, method)])
+
+
+def _contents(result: Result) -> tuple[str, list[Section], tuple[str, ...]]:
+    if isinstance(result, Validation):
+        return "Validation of LGD estimates", list(supervisory.validation(result)), (_NO_CERTIFICATE,)
+    if isinstance(result, Calibration):
+        return "LGD estimates", list(supervisory.calibration(result)), (*_CALIBRATE, _NO_CERTIFICATE)
+    assert isinstance(result, Comparison | Forecast)
+    data = sections.data(result.book, result.settings["weighting"], result.settings["segment"])
+    if isinstance(result, Comparison):
+        return (
+            "Recovery models compared",
+            [data, sections.comparison(result), *sections.models(result)],
+            (*_LEDGER, *_COMPARE),
+        )
+    model = sections.model(
+        f"The model: {result.model.name}", result.model, result.book, result.model.notes_, level=2
+    )
+    return "Forecast of the open workouts", [*sections.forecast(result), data, model], (*_LEDGER, *_FORECAST)

@@ -1,0 +1,190 @@
+"""The sections on the data, the comparison, each model and the forecast."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import pandas as pd
+
+from survlgd.evaluation.comparison import Comparison
+from survlgd.evaluation.verdict import ranked
+from survlgd.forecasting.forecast import Forecast
+from survlgd.models.base import PortfolioModel
+from survlgd.models.boosted import Boosted
+from survlgd.models.cox import Cox, CoxFamily
+from survlgd.models.diagnostics import has_likelihood
+from survlgd.models.parametric import PseudoCox, WeibullAFT
+from survlgd.models.regression import Mixture, Tree
+from survlgd.portfolio.portfolio import Portfolio
+from survlgd.portfolio.summary import flattening_month
+from survlgd.report import figures
+from survlgd.report.figures.models import draw_drivers, slopes
+from survlgd.report.figures.style import axes
+from survlgd.report.page import Section
+
+_MOST_COEFFICIENTS = 80
+_ERRORS = ["r2", "r2_low", "r2_high", "mse", "rmse", "mae", "nrmse", "bias", "folds_won"]
+_OVERSTATED = [
+    "mse_overstated",
+    "mse_overstated_share",
+    "mae_overstated",
+    "mae_overstated_share",
+    "pearson",
+    "spearman",
+]
+
+
+def data_log(section: Section, book: Portfolio) -> Section:
+    log = book.log[["rule", "accounts", "rows", "amount", "examples"]]
+    return section.table(
+        "The data log: what each rule changed or left out, and then what else was noticed.", log
+    )
+
+
+def data(book: Portfolio, weighting: str, segment: str | None) -> Section:
+    section, ledger = Section("The data"), book._ledger
+    section.figure("From gross cash to recovered cash.", figures.waterfall, book)
+    section.figure("Recovery rates by cohort.", figures.distribution, book)
+    if ledger.paid is not None:
+        flat = flattening_month(book.recovery_curve(weighting).to_numpy()[: ledger.observed.max()])
+        shape = f"It flattens in month {flat}." if flat else "It has not flattened within the horizon."
+        section.figure("The triangle of vintages.", figures.triangle, book)
+        section.figure("Workout lengths.", figures.workout_lengths, book)
+        section.figure(
+            f"The recovery curve, by {weighting}. {shape}", figures.recovery_curve, book, weighting
+        )
+        if "default_date" in book.accounts:
+            section.figure("The curve by vintage.", figures.curves_by_vintage, book, weighting)
+        few = (
+            name
+            for name, values in book._covariates().select_dtypes(exclude="number").items()
+            if 1 < values.nunique() <= 6
+        )
+        segment = segment or next(few, "ead")
+        section.figure(f"The curve by {segment}.", figures.curves_by_segment, book, segment, weighting)
+    return data_log(section, book)
+
+
+def comparison(result: Comparison) -> Section:
+    section, scores = Section("The comparison"), result._at_horizon(result.scores)
+    section.say(
+        f"Scores are {result._design()}. R² is 0 for the benchmark, which knows only each account's age."
+    )
+    cohorts = scores.dropna(subset="r2").groupby("cohort", sort=False)["accounts"].first()
+    for cohort, accounts in cohorts.drop("all" if len(cohorts) == 2 else [], errors="ignore").items():
+        section.figure(
+            f"R² with its 95% interval: {cohort}, {accounts:,} accounts.",
+            figures.r2_intervals,
+            result,
+            cohort,
+        )
+    if len(cohorts):
+        section.figure("Calibration by decile, for the best models.", figures.calibration, result)
+        section.figure(
+            "Cumulative accuracy, with bad meaning LGD above the mean.", figures.accuracy_curves, result
+        )
+        if "default_date" in result.book.accounts:
+            section.figure("Results over time.", figures.over_time, result)
+    several = ["horizon"] * (len(result._trials) > 1)
+    table, keys = result.scores.sort_values(["horizon", "cohort", "mse"]), [*several, "cohort", "model"]
+    section.table("Errors. Bias is predicted less actual recovery.", table[[*keys, *_ERRORS]], 500)
+    section.table(
+        "Errors where recovery was overstated, and correlations.", table[[*keys, *_OVERSTATED]], 500
+    )
+    ordering = [name for name in table if name.startswith(("accuracy", "ordinal"))]
+    caption = (
+        "Ordering, with standard errors (se). Bad is LGD above its mean, or its 75th or 25th percentile."
+    )
+    section.table(caption, table[[*keys, *ordering]], 500)
+    if result.segment_scores is not None:
+        parts = result.segment_scores[result.segment_scores["cohort"].isin(["all", "later"])]
+        section.table(
+            f"By {result.settings['segment']}.",
+            parts[["segment", *keys, "accounts", *_ERRORS[:3], "mae", "bias"]],
+        )
+    if result.open_workouts is not None:
+        caption = "What the open workouts are worth: R² without and with the partial cohort in training."
+        worth = result.open_workouts[result.open_workouts["cohort"].isin(["all", "later"])]
+        section.table(caption, worth.drop(columns=["horizon"] * (not several)))
+    return section.items(f"{name} was not fitted. {why}" for name, why in result.failures.items())
+
+
+def models(result: Comparison) -> Iterator[Section]:
+    cut, notes = result.settings["cut"], result._at_horizon(result.notes)
+    book = result.book if cut is None else result.book.rewind(cut)
+    yield (
+        Section("Each model")
+        .say(f"Best first. Each is fitted on {'the whole book' if cut is None else f'the book as of {cut}'}.")
+        .items(notes.loc[notes["model"] == "", "note"])
+    )
+    for name in ranked(result._at_horizon(result.scores))["model"]:
+        yield model(name, result.models[name], book, list(notes.loc[notes["model"] == name, "note"]))
+
+
+def model(
+    name: str, fitted: PortfolioModel, book: Portfolio, notes: Sequence[str], level: int = 3
+) -> Section:
+    section = Section(name, f"Formula: {fitted.formula_}" * bool(fitted.design_), level)
+    section.say(str(type(fitted).__doc__).splitlines()[0]).items(notes)
+    parts = slopes(fitted)["part"].unique()
+    for part in parts:
+        caption = "Coefficients" + f" of {part}" * (part != "main") + " with 95% intervals."
+        section.figure(caption, figures.coefficients, fitted, part)
+    if isinstance(fitted, CoxFamily):
+        section.figure("The baseline, at the mean covariates.", figures.baseline, fitted)
+    if isinstance(fitted, Cox | PseudoCox | WeibullAFT):
+        section.figure("Predicted curves of three accounts.", figures.account_curves, fitted, book)
+    if hasattr(fitted, "search") and len(tried := fitted.search()) > 1:
+        section.figure(f"R² against the {tried.columns[0]}.", figures.search, fitted)
+    if isinstance(fitted, Tree):
+        section.figure("The tree. Leaves are bold; a plus marks deeper branches.", figures.tree, fitted)
+    if isinstance(fitted, Mixture) and book._ledger.complete.any():
+        section.figure("The fitted mixture over the histogram.", figures.mixture, fitted, book)
+    whole_rate = has_likelihood(fitted) and fitted.design_ and not hasattr(fitted, "search")
+    if whole_rate and fitted.sample != "projected":
+        section.figure("QQ plot of randomised quantile residuals.", figures.qq, fitted, book)
+        section.figure("Worm plot of the same.", figures.worm, fitted, book)
+    if isinstance(fitted, Boosted):
+        for stage, table in fitted.drivers(book).groupby("stage"):
+            if table["effect"].any():
+                section.figure(f"Drivers {stage}.", lambda table, ax: draw_drivers(table, axes(ax)), table)
+    table = fitted.coefficients()
+    table = table.drop(columns=["z", *["part"] * (table["part"].nunique() < 2)])
+    return section.table("Coefficients, with errors clustered by account.", table, _MOST_COEFFICIENTS)
+
+
+def forecast(result: Forecast) -> Iterator[Section]:
+    section = Section("The forecast")
+    if len(result.schedule):
+        section.figure("Expected cash by month, undiscounted.", figures.cash_by_month, result)
+    section.table("Cash still to come within the horizon.", result.totals)
+    yield section.table("By month. Bands do not add up across months.", result.schedule.reset_index())
+    if result.backtest is not None:
+        section = Section("The back-test").say(*result.backtest.sentences())
+        section.figure("By calendar month.", figures.backtest_by_month, result)
+        section.figure("By vintage.", figures.backtest_by_vintage, result)
+        section.table("By calendar month.", result.backtest.by_month.reset_index())
+        yield section.table("By vintage.", result.backtest.by_vintage.reset_index())
+
+
+def record(run: dict[str, Any], method: Sequence[str]) -> Section:
+    def pairs(values: dict[str, Any], *columns: str) -> pd.DataFrame:
+        return pd.DataFrame(
+            [(name, _words(value)) for name, value in values.items() if value not in (None, [], {})],
+            columns=columns,
+        )
+
+    inputs = pd.DataFrame(run["inputs"]).fillna("not a file, or changed since it was read")
+    section = (
+        Section("Method and record")
+        .items(method)
+        .table("Settings.", pairs(run["settings"], "setting", "value"))
+    )
+    return section.table("Inputs.", inputs).table("Versions.", pairs(run["versions"], "library", "version"))
+
+
+def _words(value: object) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{name} = {_words(item)}" for name, item in value.items())
+    if isinstance(value, list):
+        return ", ".join(map(_words, value))
+    return f"{value:,.10g}" if isinstance(value, float) else str(value)

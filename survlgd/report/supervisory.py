@@ -1,0 +1,105 @@
+"""The sections on supervisory estimates and tests, each under its rule's paragraph."""
+
+from collections.abc import Iterator
+
+from survlgd.display import percent
+from survlgd.regulatory.calibration import Calibration
+from survlgd.regulatory.validation import FORMULAS, Validation
+from survlgd.report import figures
+from survlgd.report.page import Section
+from survlgd.report.sections import data_log
+
+_EBA, _DOWNTURN = "EBA/GL/2017/16, paragraphs", "EBA/GL/2019/03, paragraphs"
+_ECB = "ECB instructions for reporting validation results (2019)"
+_COUNTS = ["pool", "defaults", "closed", "past_period", "projected"]
+
+
+def calibration(result: Calibration) -> Iterator[Section]:
+    estimates, paid = result.estimates, result.book._ledger.paid is not None
+    yield (
+        Section(
+            "Long-run average", f"{_EBA} 149-150 (by number), 154 and 157 (observed), 158-159 (open workouts)"
+        )
+        .figure("The estimates by pool.", figures.pool_estimates, result)
+        .table(
+            "Averages, and the counts behind them.",
+            estimates[[*_COUNTS, "observed_average", "long_run_average", "std_error"]],
+        )
+        .table("Does each pool's average lie below the next one's?", result.pool_tests)
+        .table("Back-test of the projection: mean net recovery since, as a share of EAD.", result.backtest)
+    )
+    yield (
+        Section(
+            "Economic LGD",
+            f"{_EBA} 101 and 135 (cures, repeated defaults), 131-132 and 140-146 (flows, rate), 160 (floor)",
+        )
+        .figure("From 1 - recovery rate to the long-run average.", figures.lgd_bridge, result)
+        .table("The bridge, with the accounts that each rule changed.", result.bridge)
+    )
+    if paid:
+        section = Section(
+            "Maximum recovery period", "EBA/GL/2017/16, paragraph 156; ECB guide to internal models, 289"
+        )
+        yield section.say(result._period_sentence()).figure(
+            "By number of defaults.", figures.recovery_period, result
+        )
+    if result._irb:
+        margins = estimates[
+            ["pool", "long_run_average", "margin_a", "margin_b", "margin_c", "long_run_with_margin"]
+        ]
+        caption = (
+            f"A and B are inputs. C is the one-sided {percent(result.settings['confidence'])} bound of "
+            "a bootstrap."
+        )
+        yield Section("Margin of conservatism", f"{_EBA} 42-47").table(caption, margins)
+        section = Section(
+            "Downturn",
+            f"{_DOWNTURN} 16 (floor), 27-29 (observed), 30-35 (model), 36 (fallback), 37 (reference value)",
+        )
+        if result.years is not None:
+            section.figure("By default year, open workouts projected.", figures.lgd_by_year, result)
+        columns = [name for name in estimates if name.startswith("downturn")]
+        yield section.table("By pool.", estimates[["pool", "long_run_average", *columns, "reference_value"]])
+    if paid:
+        yield (
+            Section("In default", f"{_EBA} 178-181 (reference dates), 182 (ELBE), 189-193 (LGD in-default)")
+            .figure("On the balance at each age, for the whole book.", figures.elbe, result)
+            .table(
+                "The whole book; elbe.csv has each pool.",
+                result.elbe[result.elbe["pool"] == "all"].drop(columns="pool"),
+            )
+        )
+    yield data_log(Section("The data"), result.book)
+
+
+def validation(result: Validation) -> Iterator[Section]:
+    def section(title: str, rule: str, *tests: str) -> Section:
+        table = (
+            result.tests[result.tests["test"].isin(tests)].drop(columns="formula").dropna(axis=1, how="all")
+        )
+        table = table.drop(columns=["note"] * (table["note"] == "").all())
+        return (
+            Section(title, rule)
+            .items(f"{test}: {FORMULAS[test]}." for test in table["test"].unique())
+            .table("", table)
+        )
+
+    def evaluated(test: str) -> bool:
+        return bool(result.tests.loc[result.tests["test"] == test, "value"].notna().any())
+
+    caption = "Realised against estimated LGD, with 95% intervals."
+    yield section("Back-test", f"{_ECB}: LGD back-testing", "t_test").figure(
+        caption, figures.estimated_and_realised, result
+    )
+    yield section("ELBE back-test", f"{_ECB}: ELBE back-testing", "elbe_t_test")
+    yield section("Ranking", f"{_ECB}: generalised AUC", "gauc")
+    stability = section("Stability", f"{_ECB}: population stability index", "psi", "psi_segments")
+    yield stability.figure("The twelve segments.", figures.stability, result)
+    usual = section(
+        "Other usual measures",
+        "No rule defines these, and tools differ.",
+        "loss_capture",
+        "clar",
+        "loss_shortfall",
+    )
+    yield usual.figure("Loss capture.", figures.loss_capture, result) if evaluated("loss_capture") else usual

@@ -1,0 +1,60 @@
+"""A figure as inline SVG, small enough to read on a phone."""
+
+import io
+import re
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+_WIDTH, _PLOT_HEIGHT, _ROW = 4.7, 2.2, 0.2  # inches
+_LETTER = 0.075  # a generous mean width
+_STYLE: Any = {"font.size": 9, "font.family": "sans-serif", "svg.fonttype": "none", "lines.linewidth": 1.6}
+
+
+def as_svg(draw: Callable[..., Axes], salt: str) -> str:
+    """`salt` keeps the ids of one figure apart from another's."""
+    with matplotlib.rc_context(), warnings.catch_warnings():
+        matplotlib.rcdefaults()
+        matplotlib.rcParams.update(_STYLE | {"svg.hashsalt": salt})
+        warnings.filterwarnings(
+            "ignore", "Glyph|Matplotlib currently does not support"
+        )  # the browser sets the text
+        figure, text = Figure(), io.StringIO()
+        _fit(figure, draw(ax=figure.add_axes((0, 0, 1, 1))))
+        figure.savefig(text, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
+    svg = text.getvalue()
+    svg = re.sub(r'<g id="[^"]*"', "<g", svg[svg.index("<svg") :])
+    svg = re.sub(r"<style.*?</style>", "", svg, count=1, flags=re.S)
+    svg = re.sub(
+        r'font-family: [^;"]*;?|(?<=px) \'DejaVu Sans\'[^;"]*',
+        lambda m: "" if m[0][0] == "f" else " sans-serif",
+        svg,
+    )
+    return re.sub(r'^<svg[^>]*?( viewBox="[^"]*")[^>]*', r'<svg role="img"\1', svg)
+
+
+def _fit(figure: Figure, ax: Axes) -> None:
+    """Margins from the labels' lengths. Matplotlib's own layout would draw each figure twice."""
+    names = [] if not ax.axison else [text.get_text().split("\n") for text in ax.get_yticklabels()]
+    left = (
+        0.15
+        + 0.22 * bool(ax.get_ylabel())
+        + _LETTER * max((len(line) for name in names for line in name), default=-1)
+    )
+    height, (bottom, top) = _PLOT_HEIGHT, ax.get_ylim()
+    if bottom > top and not ax.images:  # a row for each name
+        height = max(0.5, (bottom - top) * _ROW * (1.7 if any(len(name) > 1 for name in names) else 1))
+    legend, below = ax.get_legend(), 0.5 if ax.axison else 0.05
+    above = 0.12 + (0.06 + 0.19 * -(-len(legend.texts) // legend._ncols) if legend else 0)  # type: ignore[attr-defined]
+    right = 0.8 if ax.child_axes else 0.35
+    figure.set_size_inches(_WIDTH, below + height + above)
+    whole = below + height + above
+    ax.set_position((left / _WIDTH, below / whole, 1 - (left + right) / _WIDTH, height / whole))
+    if left > 1.2:  # beside long names the plot is narrow, so titles and legends end at its right edge
+        ax.xaxis.label.set(x=1, ha="right")
+        if legend:
+            legend.set_bbox_to_anchor((0.1, (below + height) / whole), figure.transFigure)

@@ -1,0 +1,87 @@
+"""Tables as CSV files and as a workbook, with users' text kept as text."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from survlgd.errors import warn
+
+_SHEET_ROWS = 1_048_575
+_CHUNK_ROWS = 200_000
+# What a spreadsheet would run. A plain negative number is not among it.
+_FORMULA, _NUMBER = r"^\s*[=+\-@]|^[\t\r]", r"^-\d+(\.\d+)?$"
+
+
+def _csv_cells(values: pd.Series) -> pa.Array:
+    if pd.api.types.is_bool_dtype(values):
+        return pc.if_else(pa.array(values), "True", "False")
+    if pd.api.types.is_datetime64_any_dtype(values):
+        return pa.array(values).cast(pa.date32()).cast(pa.string())
+    if pd.api.types.is_numeric_dtype(values):
+        return pa.array(values, from_pandas=True).cast(pa.string())
+    codes, distinct = pd.factorize(values)
+    text = pa.array(distinct.astype(str), pa.string())
+    runs = pc.and_not(pc.match_substring_regex(text, _FORMULA), pc.match_substring_regex(text, _NUMBER))
+    text = pc.if_else(runs, pc.binary_join_element_wise("'", text, ""), text)
+    quoted = pc.binary_join_element_wise('"', pc.replace_substring(text, '"', '""'), '"', "")
+    # A semicolon or a tab is the delimiter to some spreadsheets.
+    return pc.if_else(pc.match_substring_regex(text, '[",;\t\r\n]'), quoted, text).take(
+        pa.array(codes, mask=codes < 0)
+    )
+
+
+def write_csv(table: pd.DataFrame, file: IO[bytes]) -> None:
+    """UTF-8, with every digit of every number. Text that looks like a formula gets a leading apostrophe."""
+    file.write((",".join(_csv_cells(pd.Series(table.columns.astype(str))).to_pylist()) + "\n").encode())
+    for start in range(0, len(table), _CHUNK_ROWS):
+        cells = [_csv_cells(values) for _, values in table.iloc[start : start + _CHUNK_ROWS].items()]
+        lines = pc.binary_join_element_wise(*cells, ",", null_handling="replace")
+        lines = lines.combine_chunks() if isinstance(lines, pa.ChunkedArray) else lines
+        file.write(pc.binary_join(pa.ListArray.from_arrays([0, len(lines)], lines), "\n")[0].as_buffer())
+        file.write(b"\n")
+
+
+def save_csv(table: pd.DataFrame, path: Path) -> None:
+    with path.open("wb") as file:
+        write_csv(table, file)
+
+
+def save_workbook(tables: Mapping[str, pd.DataFrame], path: Path) -> None:
+    """A sheet for each table; one that is too long for Excel goes on in further sheets."""
+    import xlsxwriter
+
+    options = {"strings_to_formulas": False, "strings_to_urls": False, "default_date_format": "yyyy-mm-dd"}
+    with path.open("wb") as file, xlsxwriter.Workbook(file, options | {"constant_memory": True}) as workbook:
+        bold = workbook.add_format({"bold": True})
+        for name, table in tables.items():
+            if len(table) > _SHEET_ROWS:
+                warn(
+                    f"{name} has {len(table):,} rows, more than a sheet holds, "
+                    "so it goes on in further sheets."
+                )
+            for part, start in enumerate(range(0, max(len(table), 1), _SHEET_ROWS), 1):
+                sheet = workbook.add_worksheet(name + f" {part}" * (part > 1))
+                # Left to itself, the library writes text such as {=A1} as a formula whatever the options say.
+                sheet.add_write_handler(str, lambda sheet, *cell: sheet.write_string(*cell))
+                sheet.write_row(0, 0, list(map(str, table.columns)), bold)
+                sheet.freeze_panes(1, 0)
+                sheet.set_column(0, table.shape[1] - 1, 18)
+                columns = [
+                    _sheet_cells(values) for _, values in table.iloc[start : start + _SHEET_ROWS].items()
+                ]
+                for row, cells in enumerate(zip(*columns, strict=True), 1):
+                    sheet.write_row(row, 0, cells)
+
+
+def _sheet_cells(values: pd.Series) -> list[Any]:
+    cells = values.astype(object)
+    if values.name == "account_id":  # Excel keeps only 15 digits of a number
+        cells = cells.map(str)
+    elif pd.api.types.is_float_dtype(values):
+        cells = cells.mask(np.isinf(values), values.map(str))
+    return list(cells.where(values.notna(), None))
