@@ -1,0 +1,155 @@
+"""Python objects that stay on the cluster, one for each share of the accounts."""
+
+import operator
+import pickle
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from survlgd.errors import SurvlgdError, collecting_warnings
+from survlgd.models.sample import Sample
+from survlgd.numerics.blocks import Array, Blocks, LocalBlocks, Sums, add, limited_threads, single_blas
+
+Part = TypeVar("Part")
+Result = TypeVar("Result")
+PACKED = "part binary"
+_STEPS = np.linspace(0, 1, 65)
+
+
+def run(function: Callable[[Any], Any], part: Any) -> Any:
+    """A user's error travels as a value, so that the driver can raise it as itself and not as Java's."""
+    if isinstance(part, SurvlgdError):
+        return part
+    try:
+        with limited_threads(1), single_blas(), np.errstate(all="ignore"), collecting_warnings():
+            return function(part)
+    except SurvlgdError as error:
+        return error
+
+
+def packed(value: object) -> pa.Table:
+    return pa.table({"part": pa.array([pickle.dumps(value, pickle.HIGHEST_PROTOCOL)], pa.binary())})
+
+
+def _merge(combine: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
+    errors = [side for side in (left, right) if isinstance(side, SurvlgdError)]
+    return errors[0] if errors else combine(left, right)
+
+
+class Partitions(Generic[Part]):
+    def __init__(self, rdd: Any, kept: list[Any] | None = None) -> None:
+        self.rdd, self._kept = rdd, [] if kept is None else kept
+
+    @classmethod
+    def unpack(cls, frame: Any) -> "Partitions[Any]":
+        return cls(frame.rdd.map(lambda row: pickle.loads(row[0])))
+
+    def map(self, function: Callable[[Part], Result]) -> "Partitions[Result]":
+        return Partitions(self.rdd.map(partial(run, function)), self._kept)
+
+    def where(self, chosen: Callable[[Part], object]) -> "Partitions[Part]":
+        return Partitions(
+            self.rdd.filter(lambda part: isinstance(part, SurvlgdError) or chosen(part)), self._kept
+        )
+
+    def keep(self) -> "Partitions[Part]":
+        """In the executors' memory or on their disks, until `release`."""
+        from pyspark import StorageLevel
+
+        self._kept.append(self.rdd.persist(StorageLevel.MEMORY_AND_DISK))
+        return self
+
+    def scope(self) -> "Partitions[Part]":
+        """The same parts. Its `release` frees only what is kept from here on."""
+        return Partitions(self.rdd)
+
+    def release(self) -> None:
+        while self._kept:
+            self._kept.pop().unpersist()
+
+    def reduce(
+        self, function: Callable[[Part], Result], combine: Callable[[Result, Result], Result]
+    ) -> Result:
+        result: Result = self.map(function).rdd.treeReduce(partial(_merge, combine))
+        if isinstance(result, SurvlgdError):
+            raise result
+        return result
+
+    def sum(self, function: Callable[[Part], Sums]) -> Sums:
+        return self.reduce(function, add)
+
+    def collect(self, function: Callable[[Part], Result]) -> list[Result]:
+        return self.reduce(lambda part: [function(part)], operator.add)
+
+
+class ClusterBlocks(Blocks[Part]):
+    """What the likelihoods sum over: each partition's own blocks."""
+
+    def __init__(self, partitions: Partitions[LocalBlocks[Part]]) -> None:
+        self.partitions = partitions.keep()
+
+    def sum(self, function: Callable[[Part], Sums]) -> Sums:
+        return self.partitions.sum(lambda blocks: blocks.sum(function))
+
+    def map(self, function: Callable[[Part], Result]) -> "ClusterBlocks[Result]":
+        return ClusterBlocks(self.partitions.map(lambda blocks: blocks.map(function)))
+
+
+class ClusterSample(Sample):
+    """What a design is learned from. `frame` has the columns and no rows."""
+
+    def __init__(self, samples: Partitions[Sample], frame: pd.DataFrame) -> None:
+        super().__init__(frame)
+        self.samples, self._found = samples, dict[tuple[str, bytes], Array]()
+
+    def sum(self, function: Callable[[Sample], Sums]) -> Sums:
+        return self.samples.sum(function)
+
+    def declared_order(self, name: str) -> list[str]:
+        if self.kind(name) == "number":
+            return []
+        return sorted(self.sum(lambda part: (part.labels(name).counts(),))[0])
+
+    def order_statistics(self, ranks: Mapping[str, Array]) -> dict[str, Array]:
+        """Exact, by narrowing a range around each rank, so that no column comes to the driver."""
+        wanted = {name: at for name, at in ranks.items() if (name, at.tobytes()) not in self._found}
+        edges = {name: np.tile([-np.inf, np.inf], (len(at), 1)) for name, at in wanted.items()}
+        while edges:
+            around = self.samples.reduce(partial(_around, edges), _merge_around)
+            for name, (counts, below, above) in zip(list(edges), around, strict=True):
+                rows, passed = np.arange(len(counts)), (counts <= wanted[name][:, None]).sum(axis=1)
+                high = below[rows, passed]
+                low = np.where(passed > 0, above[rows, passed - 1], high)
+                edges[name] = np.clip(
+                    low[:, None] + np.outer(high - low, _STEPS), low[:, None], high[:, None]
+                )
+                edges[name][:, -1] = high
+                if (low == high).all():
+                    self._found[name, wanted[name].tobytes()] = low
+                    del edges[name]
+        return {name: self._found[name, at.tobytes()] for name, at in ranks.items()}
+
+
+_Around = Sequence[tuple[Array, Array, Array]]
+
+
+def _around(edges: Mapping[str, Array], sample: Sample) -> _Around:
+    """At each edge: how many values lie at or below it, their largest, and the smallest of the rest."""
+    found = []
+    for name, at in edges.items():
+        values = sample.numbers(name)
+        values = np.sort(values[~np.isnan(values)])
+        counts, padded = np.searchsorted(values, at, "right"), np.concatenate([[-np.inf], values, [np.inf]])
+        found.append((counts, padded[counts], padded[counts + 1]))
+    return found
+
+
+def _merge_around(left: _Around, right: _Around) -> _Around:
+    return [
+        (a[0] + b[0], np.maximum(a[1], b[1]), np.minimum(a[2], b[2]))
+        for a, b in zip(left, right, strict=True)
+    ]

@@ -1,0 +1,78 @@
+"""Any fitted model's predictions as a Spark DataFrame."""
+
+import os
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+from pyspark.sql import types
+
+from survlgd.errors import InputError, SurvlgdError, warn
+from survlgd.io.options import ReadOptions
+from survlgd.io.plain import read_accounts
+from survlgd.models.base import PortfolioModel
+from survlgd.models.design import with_scenario
+from survlgd.models.sample import Sample
+from survlgd.models.saving import load_model
+from survlgd.spark.partitions import PACKED, ClusterSample, Partitions, packed, run
+from survlgd.spark.portfolio import SparkPortfolio
+from survlgd.spark.reading import id_column
+
+
+def predict(
+    model: PortfolioModel | str | os.PathLike[str],
+    accounts: Any,
+    scenario: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> Any:
+    """A Spark DataFrame of account_id, recovery_rate and lgd.
+
+    Args:
+        model: a fitted model, or the path of a saved one.
+        accounts: a Spark DataFrame of accounts, defaulted or not, or a SparkPortfolio.
+
+    One pass runs at once, to find faults and to count missing values and unseen levels.
+    """
+    fitted = model._fitted() if isinstance(model, PortfolioModel) else load_model(model)
+    design, reading = fitted.design_, ReadOptions.of(**options)
+    if isinstance(accounts, SparkPortfolio):
+        accounts, reading = accounts._source, accounts._empty._settings.options or reading
+    if not hasattr(accounts, "sparkSession"):
+        raise InputError(
+            f"accounts is a {type(accounts).__name__}. Give a Spark DataFrame or a SparkPortfolio."
+        )
+    ids, kinds = id_column(accounts, "accounts", reading), design.kinds if design else {}
+
+    def read(batch: pa.RecordBatch) -> Sample:
+        frame = read_accounts(pa.table(batch), reading, kinds)
+        sample = Sample(with_scenario(frame, scenario, design) if scenario else frame)
+        if design:
+            design.check_columns(sample)
+        return sample
+
+    def samples(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        for batch in filter(len, batches):
+            yield from packed(run(read, batch)).to_batches()
+
+    def score(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        for batch in filter(len, batches):
+            rates = run(fitted._rate, run(read, batch))
+            if isinstance(rates, SurvlgdError):
+                raise rates
+            yield pa.record_batch({"account_id": batch[ids], "recovery_rate": rates, "lgd": 1 - rates})
+
+    if design and not accounts.isEmpty():
+        parts = Partitions.unpack(accounts.mapInArrow(samples, PACKED)).map(partial(_computable, fitted))
+        for sentence in design.surprises(ClusterSample(parts, pd.DataFrame(columns=list(kinds)))):
+            warn(sentence)
+    numbers = [types.StructField(name, types.DoubleType()) for name in ("recovery_rate", "lgd")]
+    return accounts.mapInArrow(
+        score, types.StructType([types.StructField("account_id", accounts.schema[ids].dataType), *numbers])
+    )
+
+
+def _computable(model: PortfolioModel, sample: Sample) -> Sample:
+    model._matrix(sample)
+    return sample
