@@ -1,0 +1,156 @@
+"""Loan recovery rates and loss given default, from open and closed workouts.
+
+The public interface is the names here, `survlgd.regressors`, `survlgd.figures` and `survlgd.spark`.
+Each name loads when it is first used, so that the command line starts at once.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from survlgd._version import __version__ as __version__
+
+if TYPE_CHECKING:  # for editors and type checkers
+    from survlgd.errors import FitError, InputError, SurvlgdError, SurvlgdWarning
+    from survlgd.evaluation.comparison import Comparison, compare
+    from survlgd.forecasting.forecast import Forecast, forecast
+    from survlgd.models.base import PortfolioModel
+    from survlgd.models.boosted import Boosted
+    from survlgd.models.chain_ladder import ChainLadder
+    from survlgd.models.cox import Cox, HighLowCox, ZhangThomas, ZhangThomasGrouped
+    from survlgd.models.diagnostics import (
+        fit_statistics,
+        partial_effects,
+        quantile_residuals,
+        variance_inflation,
+        wald_test,
+    )
+    from survlgd.models.drift import drift
+    from survlgd.models.parametric import LogLogisticAFT, PseudoCox, WeibullAFT
+    from survlgd.models.registry import list_models, make_model
+    from survlgd.models.regression import (
+        Beinf,
+        FractionalCloglog,
+        FractionalLogit,
+        FractionalLoglog,
+        FractionalProbit,
+        InflatedBeta,
+        InflatedBetaFixed,
+        Linear,
+        LinearStepwise,
+        Logit,
+        LogitProducts,
+        Mean,
+        OrdinalCloglog,
+        OrdinalLogit,
+        OrdinalLoglog,
+        RegressionModel,
+        Tobit,
+        Tree,
+    )
+    from survlgd.models.saving import load_model
+    from survlgd.models.selection import backward_elimination, screen
+    from survlgd.portfolio.discounting import collateral_rate, lgd_by_rate
+    from survlgd.portfolio.portfolio import Portfolio, read_portfolio
+    from survlgd.portfolio.simulation import SimulatedBook, simulate
+    from survlgd.regulatory.calibration import Calibration, calibrate
+    from survlgd.regulatory.validation import Validation, validate
+    from survlgd.report.output import write_results
+
+__all__ = [
+    "Beinf",
+    "Boosted",
+    "Calibration",
+    "ChainLadder",
+    "Comparison",
+    "Cox",
+    "FitError",
+    "Forecast",
+    "FractionalCloglog",
+    "FractionalLogit",
+    "FractionalLoglog",
+    "FractionalProbit",
+    "HighLowCox",
+    "InflatedBeta",
+    "InflatedBetaFixed",
+    "InputError",
+    "Linear",
+    "LinearStepwise",
+    "LogLogisticAFT",
+    "Logit",
+    "LogitProducts",
+    "Mean",
+    "OrdinalCloglog",
+    "OrdinalLogit",
+    "OrdinalLoglog",
+    "Portfolio",
+    "PortfolioModel",
+    "PseudoCox",
+    "RegressionModel",
+    "SimulatedBook",
+    "SurvlgdError",
+    "SurvlgdWarning",
+    "Tobit",
+    "Tree",
+    "Validation",
+    "WeibullAFT",
+    "ZhangThomas",
+    "ZhangThomasGrouped",
+    "backward_elimination",
+    "calibrate",
+    "collateral_rate",
+    "compare",
+    "drift",
+    "fit_statistics",
+    "forecast",
+    "lgd_by_rate",
+    "list_models",
+    "load_model",
+    "make_model",
+    "partial_effects",
+    "quantile_residuals",
+    "read_portfolio",
+    "screen",
+    "simulate",
+    "validate",
+    "variance_inflation",
+    "wald_test",
+    "write_results",
+]
+# From the lightest up: a name is looked for in this order.
+_HOMES = (
+    "errors",
+    "portfolio.portfolio",
+    "portfolio.simulation",
+    "portfolio.discounting",
+    "models.base",
+    "models.registry",
+    "models.saving",
+    "models.regression",
+    "models.cox",
+    "models.parametric",
+    "models.chain_ladder",
+    "models.boosted",
+    "models.diagnostics",
+    "models.selection",
+    "models.drift",
+    "evaluation.comparison",
+    "forecasting.forecast",
+    "regulatory.calibration",
+    "regulatory.validation",
+    "report.output",
+)
+_PACKAGES = ("figures", "regressors", "spark")
+
+
+def __getattr__(name: str) -> Any:
+    if name in _PACKAGES:
+        return importlib.import_module(f"survlgd.{name}")
+    if name not in __all__:
+        raise AttributeError(f"module 'survlgd' has no attribute {name!r}")
+    homes = (importlib.import_module(f"survlgd.{home}") for home in _HOMES)
+    globals()[name] = next(getattr(home, name) for home in homes if hasattr(home, name))
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_PACKAGES, "__version__"]

@@ -1,0 +1,3 @@
+from survlgd.cli import main
+
+main()

@@ -1,0 +1,175 @@
+"""The commands, their arguments and their help."""
+
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from types import ModuleType
+from typing import Annotated, Any
+
+import typer
+
+from survlgd._version import __version__
+from survlgd.cli.config import Settings, settle
+from survlgd.cli.options import (
+    BOOK,
+    CALIBRATING,
+    COMPARING,
+    FORECASTING,
+    MACRO,
+    MODELLING,
+    OPTIONS,
+    READING,
+    VALIDATING,
+)
+
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False
+)
+
+Data = Annotated[
+    list[str], typer.Argument(metavar="DATA", help="One panel file, or the accounts and then the payments.")
+]
+Folder = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")]
+File = Annotated[Path, typer.Option(metavar="FILE", help="The file to write.")]
+_DATA, _OUTPUT = (*BOOK, *MACRO, *READING, "config"), ("xlsx", "report")
+
+
+def _command(*names: str) -> Callable[[Callable[..., None]], None]:
+    """Registers a command with these options. It gets them, and the settings file's, as its last argument."""
+
+    def register(function: Callable[..., None]) -> None:
+        def run(**given: Any) -> None:
+            function(settings=settle({name: given.pop(name) for name in names}), **given)
+
+        own = list(inspect.signature(function).parameters.values())[1:]
+        own = [parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in own]
+        run.__signature__ = inspect.Signature([*own, *map(_parameter, names)])  # type: ignore[attr-defined]
+        app.command(function.__name__, help=function.__doc__)(run)
+
+    return register
+
+
+def _parameter(name: str) -> inspect.Parameter:
+    option = OPTIONS[name]
+    flag = typer.Option(
+        option.flag or f"--{name.replace('_', '-')}",
+        metavar=option.metavar,
+        help=option.help,
+        show_default=False,
+    )
+    kind: Any = list[str] if option.kind is dict else str if option.kind is list else option.kind
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[kind | None, flag]
+    )
+
+
+def _commands() -> ModuleType:
+    from survlgd.cli import commands
+
+    return commands
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        print(f"survlgd {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[bool, typer.Option("--version", callback=_version, help="Show the version.")] = False,
+) -> None:
+    """Loan recovery rates and loss given default, from open and closed workouts."""
+
+
+@_command("seed", *_OUTPUT)
+def demo(settings: Settings, out: Folder = Path("survlgd-demo")) -> None:
+    """Simulate a book, then compare and forecast on it."""
+    _commands().demo(out, settings)
+
+
+@_command(*_DATA, "weighting", "spark")
+def check(settings: Settings, data: Data) -> None:
+    """Print the data log, cohorts and recovery curve."""
+    _commands().check(data, settings)
+
+
+@_command(*BOOK, *READING, "formula", "weighting", "seed")
+def init(
+    settings: Settings,
+    data: Data,
+    out: File = Path("survlgd.toml"),
+    force: Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")] = False,
+) -> None:
+    """Write what was detected as a file for --config."""
+    _commands().init(data, out, force, settings)
+
+
+@_command(*_DATA)
+def records(
+    settings: Settings,
+    data: Data,
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Default: standard output.")] = None,
+) -> None:
+    """Write the payment records as CSV."""
+    _commands().records(data, out, settings)
+
+
+@_command()
+def models(settings: Settings) -> None:
+    """List the models, and the data that each uses."""
+    _commands().models()
+
+
+@_command(*COMPARING, "cut", "segment", *MODELLING, *_OUTPUT, *_DATA, "spark", "spark_sample")
+def compare(settings: Settings, data: Data, out: Folder) -> None:
+    """Find which model predicts recovery best."""
+    _commands().compare(data, out, settings)
+
+
+@_command("model", *MODELLING, *_DATA, "spark")
+def fit(settings: Settings, data: Data, out: File) -> None:
+    """Fit one model and save it as JSON."""
+    _commands().fit(data, out, settings)
+
+
+@_command("scenario", *MACRO, *READING, "config", "spark")
+def predict(
+    settings: Settings,
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A saved model.")],
+    accounts: Annotated[
+        str, typer.Argument(metavar="ACCOUNTS", help="Ids and covariates, defaulted or not.")
+    ],
+    out: File,
+) -> None:
+    """Score accounts with a saved model."""
+    _commands().predict(file, accounts, out, settings)
+
+
+@_command("model", "model_file", "cut", "segment", *FORECASTING, *MODELLING, *_OUTPUT, *_DATA)
+def forecast(settings: Settings, data: Data, out: Folder) -> None:
+    """Forecast what the open workouts will collect.
+
+    The model is boosted unless --model names another.
+    """
+    _commands().forecast(data, out, settings)
+
+
+@_command(*CALIBRATING, "scenario", "model", "model_file", *MODELLING, *_OUTPUT, *_DATA)
+def calibrate(settings: Settings, data: Data, out: Folder) -> None:
+    """Estimate long-run, downturn and in-default LGD.
+
+    The horizon is the maximum recovery period. For --pools and --scenario, the model is cox, weighted by
+    account, unless --model names another.
+    """
+    _commands().calibrate(data, out, settings)
+
+
+@_command("segment", *VALIDATING, *_OUTPUT, *READING, "config")
+def validate(
+    settings: Settings,
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="With estimated_lgd and realised_lgd.")],
+    out: Folder,
+) -> None:
+    """Run the supervisory tests on any model's estimates."""
+    _commands().validate(file, out, settings)

@@ -1,0 +1,235 @@
+"""What each command does."""
+
+import sys
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import survlgd
+from survlgd.cli import options
+from survlgd.cli.config import Settings, config_text, pick
+from survlgd.cli.inputs import check_out, model_from, models_from, opened
+from survlgd.cli.terminal import facts_line, say, say_aside, show_table, working
+from survlgd.errors import InputError, counted, listed, warn
+from survlgd.io.atomic import write_files, write_text
+from survlgd.io.options import ReadOptions
+from survlgd.io.plain import read_accounts
+from survlgd.models.candidates import default_terms
+from survlgd.models.formula import written
+from survlgd.models.sample import Sample
+from survlgd.portfolio.macro import join_by_default_month
+from survlgd.portfolio.summary import cohort_table, recovery_sentences
+from survlgd.report.tables import save_csv, write_csv
+
+_DEMO_ACCOUNTS = 4000
+
+
+def _finish(result: Any, title: str, out: Path, settings: Settings) -> None:
+    if len(table := result._headline()):
+        show_table(title, table)
+    if getattr(result, "open_workouts", None) is not None:
+        worth = result.open_workouts[result.open_workouts["cohort"].isin(["all", "later"])]
+        show_table(
+            "What the open workouts are worth",
+            worth.drop(columns=["note", "horizon"][: 1 + (len(result._trials) == 1)]),
+        )
+    if result.settings.get("segment") and hasattr(result, "totals"):
+        show_table(
+            "By segment",
+            result.totals[["segment", "open_accounts", "expected", "low", "high", "present_value"]],
+        )
+    say("\n" + "\n".join(result.summary()))
+    for name, why in getattr(result, "failures", {}).items():
+        say(f"{name} was not fitted. {why}")
+    with working("Writing the results"):
+        files = survlgd.write_results(result, out, **pick(settings, ("xlsx", "report")))
+    report = f" Open {out / 'report.html'}." * settings.get("report", True)
+    say(f"\nWrote {counted(len(files), 'file')} to {out}.{report}")
+
+
+def check(data: Sequence[str], settings: Settings) -> None:
+    weighting = settings.get("weighting", "exposure")
+    with opened(data, settings) as book:
+        local = "spark" not in settings
+        if local:
+            say(f"Layout: {book._tables.layout}. Roles found: {', '.join(book._tables.columns)}.")
+        show_table("Data log", book.log[["rule", "accounts", "rows", "amount", *["examples"] * local]])
+        if local:
+            show_table("Cohorts", cohort_table(book._ledger))
+        if not local or book._ledger.paid is not None:
+            show_table(f"Recovery curve, by {weighting}", book.recovery_curve(weighting).reset_index())
+        if local:
+            terms, left_out = default_terms(Sample(book.accounts))
+            say(f"\nDefault formula: {written(terms)}")
+            for name, reason in left_out.items():
+                say(f"Left out of it: {name} ({reason}).")
+            say("\n".join(recovery_sentences(book._ledger, weighting, book._settings.simulated)))
+
+
+def records(data: Sequence[str], out: Path | None, settings: Settings) -> None:
+    if out is not None:
+        check_out(out, data, folder=False)
+    with opened(data, settings, say_aside) as book:
+        table = book.records()
+    if out is None:
+        write_csv(table, sys.stdout.buffer)
+        sys.stdout.buffer.flush()
+    else:
+        write_files({out: partial(save_csv, table)})
+        say(f"Wrote {counted(len(table), 'record')} to {out}.")
+
+
+def init(data: Sequence[str], out: Path, force: bool, settings: Settings) -> None:
+    check_out(out, data, folder=False)
+    if out.exists() and not force:
+        raise InputError(f"{out} exists, and may hold your edits. Choose another --out, or say --force.")
+    with opened(data, settings) as book:
+        # Where two files differ, each goes on being decided for itself.
+        found = {
+            name: values[0]
+            for name, values in book._tables.detected.items()
+            if len(values) == 1 and values[0]
+        }
+        defaults = {"horizon": book.horizon, "rate": 0.0, "weighting": "exposure", "seed": 0}
+        defaults |= {"formula": written(default_terms(Sample(book.accounts))[0])}
+        defaults |= {"as_of": f"{book.as_of:%Y-%m-%d}"} if book.as_of else {}
+        defaults |= {"blanks": found.pop("blanks")} if "blanks" in found else {}
+    write_text(out, config_text(settings, found | {"columns": book._tables.columns}, defaults))
+    say(f"Wrote {out}. Pass it with --config {out}.")
+
+
+def models() -> None:
+    table = survlgd.list_models().rename(columns={"needs_payments": "payments"})
+    show_table("Models. Each also takes formula, weighting and winsorise.", table.drop(columns="description"))
+
+
+def compare(data: Sequence[str], out: Path, settings: Settings) -> None:
+    from survlgd.models.registry import DEFAULT_MODELS, MODELS
+
+    check_out(out, data, folder=True)
+    names = settings.get("models", DEFAULT_MODELS)
+    chosen = models_from(list(MODELS) if names == ["all"] else names, settings)
+    with opened(data, settings) as book:
+        if "spark" in settings:
+            book = book.sample(settings.get("spark_sample", 100_000), settings.get("seed", 0))
+            say(f"The comparison is on a sample of {counted(len(book), 'account')}.")
+    given: Settings = pick(
+        settings, options.COMPARING, ("formula", "weighting", "seed", "cut", "segment")
+    ) | {"models": chosen}
+    with working(f"Comparing {counted(len(chosen), 'model')}") as progress:
+        result = survlgd.compare(book, progress=progress, **given)
+    _finish(result, f"Ranking: {result._design()}", out, settings)
+
+
+def forecast(data: Sequence[str], out: Path, settings: Settings) -> None:
+    check_out(out, data, folder=True)
+    model = model_from(settings, "boosted")
+    with opened(data, settings) as book, working(f"Forecasting with {model.name}"):
+        result = survlgd.forecast(
+            book,
+            model,
+            **pick(settings, options.FORECASTING, ("formula", "weighting", "seed", "cut", "segment")),
+        )
+    _finish(
+        result, "Back-test: cash by month" if result.backtest else "Expected cash by month", out, settings
+    )
+
+
+def calibrate(data: Sequence[str], out: Path, settings: Settings) -> None:
+    check_out(out, data, folder=True)
+    model = model_from({"weighting": "account"} | settings, "cox")
+    with opened(data, settings) as book, working("Calibrating"):
+        result = survlgd.calibrate(
+            book, model=model, **pick(settings, options.CALIBRATING, ("scenario", "seed"))
+        )
+    _finish(result, "Estimates", out, settings)
+
+
+def validate(file: Path, out: Path, settings: Settings) -> None:
+    check_out(out, [file], folder=True)
+    result = survlgd.validate(file, **pick(settings, options.VALIDATING, options.READING, ("segment",)))
+    _finish(result, "Tests of the whole book", out, settings)
+
+
+def fit(data: Sequence[str], out: Path, settings: Settings) -> None:
+    check_out(out, data, folder=False)
+    if "model" not in settings:
+        raise InputError("Say which model to fit, such as --model cox. `survlgd models` lists them.")
+    model = model_from(settings, "")
+    with opened(data, settings) as book, working(f"Fitting {model.name}"):
+        model.fit(book)
+        scores = book.scores(model) if "spark" in settings else None
+    model.save(out)
+    say(f"Formula: {model.formula_}")
+    if len(table := model.coefficients()):
+        show_table("Coefficients, with errors clustered by account", table.drop(columns="z"))
+    if scores is not None:
+        show_table("In-sample scores", scores)
+    say(
+        "\n".join([*([model.rules()] if hasattr(model, "rules") else ()), *model.notes_, "", f"Wrote {out}."])
+    )
+
+
+def predict(file: Path, accounts: str, out: Path, settings: Settings) -> None:
+    check_out(out, [file, accounts], folder="spark" in settings)
+    model, reading = survlgd.load_model(file), pick(settings, options.READING)
+    trained = model.training_
+    facts = {
+        "model": model.name + " (fitted on simulated data)" * trained.simulated,
+        "horizon": f"{trained.horizon} months",
+    }
+    say(facts_line(facts | {"fitted as of": trained.as_of or "no date"}))
+    if "spark" in settings:
+        return _predict_on_spark(model, accounts, out, settings)
+    frame = read_accounts(accounts, ReadOptions.of(**reading), model.design_.kinds if model.design_ else {})
+    if "macro" in settings:
+        frame = frame.assign(
+            **join_by_default_month(
+                frame, settings["macro"], settings.get("macro_lag", 0), ReadOptions.of(**reading).shared()
+            )[0]
+        )
+    rates = model.predict(frame, settings.get("scenario"))
+    moved = survlgd.drift(model, frame.assign(**settings.get("scenario", {})))
+    moved = moved[~moved["covariate"].isin(list(settings.get("scenario", {})))]
+    if len(moved):
+        show_table("Drift from the training accounts", moved)
+    if moved["drifted"].any():
+        warn(
+            f"{listed(moved.loc[moved['drifted'], 'covariate'], 10)} drifted from the training data. "
+            "Consider fitting again."
+        )
+    write_files(
+        {out: partial(save_csv, pd.DataFrame({"recovery_rate": rates, "lgd": 1 - rates}).reset_index())}
+    )
+    say(f"\nWrote {counted(len(rates), 'prediction')} to {out}.")
+
+
+def _predict_on_spark(model: Any, accounts: str, out: Path, settings: Settings) -> None:
+    from survlgd.spark.reading import as_frame
+    from survlgd.spark.session import session_at
+
+    if out.exists() or "macro" in settings:
+        raise InputError(
+            f"With --spark, {out} must be a new folder, and any macro values must be joined to the accounts."
+        )
+    with session_at(settings["spark"]) as spark:
+        frame = as_frame(spark, accounts, "accounts")
+        survlgd.spark.predict(
+            model, frame, settings.get("scenario"), **pick(settings, options.READING)
+        ).write.parquet(str(out))
+    say(f"Wrote the predictions to {out} as Parquet.")
+
+
+def demo(out: Path, settings: Settings) -> None:
+    check_out(out, [], folder=True)
+    book = survlgd.simulate(_DEMO_ACCOUNTS, seed=settings.get("seed", 0))
+    tables = {out / "simulated_accounts.csv": book.accounts, out / "simulated_payments.csv": book.payments}
+    write_files({path: partial(save_csv, table) for path, table in tables.items()})
+    data = list(map(str, tables))
+    say(f"Wrote a simulated book to {' and '.join(data)}.")
+    for command, folder in ((compare, out), (forecast, out / "forecast")):
+        say(f"\n$ survlgd {command.__name__} {' '.join(data)} --out {folder}")
+        command(data, folder, settings)

@@ -1,0 +1,80 @@
+"""From a run's settings to its book and its models."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import survlgd
+from survlgd.cli.config import Settings, pick
+from survlgd.cli.options import BOOK, READING
+from survlgd.cli.terminal import facts_line, say
+from survlgd.errors import InputError, listed
+
+
+@contextmanager
+def opened(data: Sequence[str], settings: Settings, tell: Callable[[str], None] = say) -> Iterator[Any]:
+    """The book, in memory or on Spark, with its settings and its columns' roles printed."""
+    if len(data) > 2:
+        raise InputError(f"DATA is {listed(data)}. Give one panel, or the accounts and then the payments.")
+    if "spark" not in settings:
+        book = survlgd.read_portfolio(*data, **pick(settings, BOOK, READING))
+        if "macro" in settings:
+            book = book.with_macro(settings["macro"], lag=settings.get("macro_lag", 0))
+        _introduce(book, book._tables, tell)
+        yield book
+        return
+    if len(data) != 2 or "macro" in settings:
+        raise InputError(
+            "With --spark, give the accounts and then the payments as Parquet, with any macro values joined."
+        )
+    from survlgd.spark.session import session_at
+
+    with session_at(settings["spark"]) as spark:
+        book = survlgd.spark.read_portfolio(spark, *data, **pick(settings, BOOK, READING))
+        _introduce(book, book._empty._tables, tell)
+        yield book
+
+
+def _introduce(book: Any, tables: Any, tell: Callable[[str], None]) -> None:
+    renamed = [f"{role} = {name!r}" for role, name in tables.columns.items() if role != name]
+    tell(facts_line(book._facts()))
+    if renamed:
+        tell(f"Columns: {', '.join(renamed)}.")
+
+
+def models_from(names: Sequence[Any], settings: Settings) -> list[Any]:
+    """A setting without a model's name goes to each of these models that has it."""
+    from survlgd.models.registry import settings_of
+
+    chosen: dict[str, Settings] = {name: pick(settings, ("formula", "weighting", "seed")) for name in names}
+    for key, value in (pick(settings, ("sample",)) | settings.get("set", {})).items():
+        first, _, rest = key.partition(".")
+        setting, _, part = (rest if first in chosen else key).partition(".")
+        takers = [first] if first in chosen else [name for name in chosen if setting in settings_of(name)]
+        if not takers:
+            raise InputError(
+                f"The setting {key!r} belongs to none of {listed(chosen, 30)}. "
+                "`survlgd models` lists each one's."
+            )
+        for name in takers:
+            chosen[name][setting] = chosen[name].get(setting, {}) | {part: str(value)} if part else value
+    return [survlgd.make_model(name, **given) for name, given in chosen.items()]
+
+
+def model_from(settings: Settings, default: str) -> Any:
+    if "model_file" in settings:
+        if given := pick(settings, ("model", "sample", "set")):
+            raise InputError(f"A saved model has its own settings. Leave out --{next(iter(given))}.")
+        return survlgd.load_model(settings["model_file"])
+    return models_from([settings.get("model", default)], settings)[0]
+
+
+def check_out(out: Path, inputs: Sequence[str | Path], folder: bool) -> None:
+    """Before the work, not after it."""
+    if any(out.resolve() == Path(path).resolve() for path in inputs):
+        raise InputError(f"--out is {out}, an input of this run. Choose another name.")
+    if out.exists() and out.is_dir() != folder:
+        raise InputError(
+            f"--out is {out}, which is {'a file' if folder else 'a folder'}. Choose another name."
+        )

@@ -1,0 +1,99 @@
+"""Every option, once. Its name is the same in Python and in a settings file."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+
+@dataclass(frozen=True)
+class Option:
+    kind: type  # dict: repeated NAME=VALUE; list: values between commas
+    metavar: str | None
+    help: str
+    flag: str | None = None
+
+
+BOOK = {
+    "horizon": Option(int, "MONTHS", "Months after default that count. Default: 24, or the longest history."),
+    "as_of": Option(
+        str, "DATE", "Nothing after it is used. Default: the end of the latest month in the data."
+    ),
+    "rate": Option(float, "RATE", "Annual discount rate, as 0.05. Default: the rate column, else 0."),
+}
+MACRO = {
+    "macro": Option(Path, "FILE", "A dated table whose columns become covariates, by default month."),
+    "macro_lag": Option(int, "MONTHS", "Take its values so many months before default."),
+}
+READING = {
+    "columns": Option(
+        dict, "ROLE=NAME", "The column that plays a role; ROLE= for none. Repeatable.", "--column"
+    ),
+    "types": Option(dict, "VALUE=KIND", "What a type means: recovery, cost, drawing or ignore.", "--type"),
+    "sheet": Option(str, "NAME", "The sheet of the accounts or the panel."),
+    "payments_sheet": Option(str, "NAME", "The sheet of the payments."),
+    "encoding": Option(str, "NAME", "Of a text file, such as cp1250."),
+    "delimiter": Option(str, "MARK", "Of a text file: , ; | or tab."),
+    "decimal": Option(str, "MARK", "The decimal mark: . or ,"),
+    "date_order": Option(str, "ORDER", "dmy, mdy or ymd."),
+    "date_origin": Option(str, "SYSTEM", "Of dates stored as counts of days: excel or sas."),
+    "blanks": Option(str, "MEANING", "Of a blank amount: zero or unobserved."),
+    "cumulative": Option(bool, None, "Amounts are running totals.", "--cumulative/--no-cumulative"),
+    "receipts": Option(str, "SIGN", "The sign of cash received: positive or negative."),
+    "costs": Option(str, "SIGN", "The sign of costs and drawings: positive or negative."),
+    "repeated": Option(str, "ACTION", "For rows that repeat: keep or drop."),
+    "rate_unit": Option(str, "UNIT", "Of rates without a % sign: fraction or percent."),
+}
+MODELLING = {
+    "formula": Option(
+        str, "TERMS", "Such as 'log(ead) + age'. Default: log(ead) and every usable covariate."
+    ),
+    "weighting": Option(str, "BY", "exposure (default), or account."),
+    "seed": Option(int, "N", "Default: 0."),
+    "sample": Option(str, "WHICH", "What regressions learn from: complete (default), closed or projected."),
+    "set": Option(dict, "[MODEL.]NAME=VALUE", "A model's setting, such as cox.ties=breslow. Repeatable."),
+}
+COMPARING = {
+    "models": Option(list, "A,B", "Names from `survlgd models`, or all. Default: one or two of each family."),
+    "validation": Option(str, "KIND", "cv (default), backtest, out-of-time or in-sample."),
+    "folds": Option(int, "N", "Default: 5."),
+    "repeats": Option(int, "N", "Of the cross-validation. Default: 1."),
+    "horizons": Option(list, "12,24", "Compare at each of these."),
+    "open_workouts": Option(bool, None, "Also score each model without and with the partial cohort."),
+    "jobs": Option(int, "N", "Cores to use. Default: all."),
+}
+FORECASTING = {
+    "discount_rate": Option(float, "RATE", "For the present value. Default: the book's rate."),
+    "level": Option(float, "SHARE", "Of the band. Default: 0.9."),
+}
+CALIBRATING = {
+    "pool": Option(str, "COLUMN", "The column of pools."),
+    "pools": Option(int, "N", "Cut so many pools from --model's predictions."),
+    "rates": Option(Path, "FILE", "A dated table of base rates, read at each default date."),
+    "add_on": Option(float, "RATE", "Added to the rate. Default: 0.05 with --rates, else 0."),
+    "indirect_costs": Option(float, "AMOUNT", "Their total so far."),
+    "cost_key": Option(str, "KEY", "Spread them by ead (default), account, months or recoveries."),
+    "drawings_in_ead": Option(bool, None, "Drawings enter the denominator too."),
+    "margin_a": Option(float, "LGD", "For data and method, as 0.02."),
+    "margin_b": Option(float, "LGD", "For changes, as 0.01."),
+    "confidence": Option(float, "SHARE", "Of margin C, one-sided. Default: 0.9."),
+    "downturn_years": Option(list, "2009,2020", "Default years of an observed downturn."),
+    "preset": Option(str, "NAME", "irb (default), or ifrs9."),
+}
+VALIDATING = {
+    "reference": Option(Path, "FILE", "Earlier estimates, for the stability index."),
+    "earlier_gauc": Option(float, "VALUE", "The generalised AUC to test against."),
+}
+OTHERS = {
+    "model": Option(str, "NAME", "From `survlgd models`."),
+    "model_file": Option(Path, "FILE", "A saved model to use instead of fitting one."),
+    "cut": Option(str, "DATE", "Back-test from the book as it was known on this date."),
+    "segment": Option(str, "COLUMN", "Also give results by this column."),
+    "scenario": Option(dict, "NAME=VALUE", "A value that replaces a covariate's. Repeatable."),
+    "xlsx": Option(bool, None, "Also write the tables as results.xlsx."),
+    "report": Option(bool, None, "Write report.html. Default: yes.", "--report/--no-report"),
+    "spark": Option(str, "MASTER", "Read two Parquet paths on Spark, such as local[4]."),
+    "spark_sample": Option(
+        int, "ACCOUNTS", "With --spark, the size of the sample compared. Default: 100000."
+    ),
+    "config": Option(Path, "FILE", "Settings in TOML, as `survlgd init` writes them. Flags come first."),
+}
+OPTIONS = BOOK | MACRO | READING | MODELLING | COMPARING | FORECASTING | CALIBRATING | VALIDATING | OTHERS

@@ -1,0 +1,93 @@
+"""Results to standard output; progress and warnings to standard error. Users' text is never markup."""
+
+import re
+import shutil
+import sys
+import textwrap
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+_CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+_QUIET_SECONDS = 5
+
+
+def _safe(text: str) -> str:
+    return _CONTROL.sub(lambda match: match[0].encode("unicode_escape").decode(), text)
+
+
+def _write(text: str, stream: Any) -> None:
+    width = min(shutil.get_terminal_size().columns, 110) if stream.isatty() else 0
+    for line in _safe(text).split("\n"):
+        print(
+            textwrap.fill(line, width, break_long_words=False, break_on_hyphens=False) if width else line,
+            file=stream,
+        )
+    stream.flush()
+
+
+def say(text: str = "") -> None:
+    _write(text, sys.stdout)
+
+
+def say_aside(text: str) -> None:
+    _write(text, sys.stderr)
+
+
+def facts_line(facts: Mapping[str, str]) -> str:
+    line = ", ".join(map(" ".join, facts.items()))
+    return f"{line[0].upper()}{line[1:]}."
+
+
+def show_table(title: str, table: Any) -> None:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    from survlgd.display import as_text, is_number_column
+
+    grid, cells = (
+        Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True),
+        as_text(table),
+    )
+    for name, values in table.items():
+        number = is_number_column(values)
+        short = number or cells[name].map(len).max() <= 22
+        grid.add_column(
+            Text(str(name)), justify="right" if number else "left", no_wrap=bool(short), overflow="fold"
+        )
+    for row in cells.to_numpy():
+        grid.add_row(*(Text(_safe(cell)) for cell in row))
+    say(f"\n{title}")
+    console = Console(
+        width=max(shutil.get_terminal_size().columns, 80) if sys.stdout.isatty() else 400, highlight=False
+    )
+    with console.capture() as captured:
+        console.print(grid)
+    print("\n".join(line.rstrip() for line in captured.get().splitlines()), flush=True)
+
+
+@contextmanager
+def working(task: str) -> Iterator[Callable[[int, int], object]]:
+    """A bar on a terminal. In a log, a line at the start and then one every few seconds."""
+    if sys.stderr.isatty():
+        from rich.console import Console
+        from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+        columns = (TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn())
+        with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+            job = bar.add_task(_safe(task), total=None)
+            yield lambda done, total: bar.update(job, completed=done, total=total)
+        return
+    say_aside(f"{task}...")
+    last = time.monotonic()
+
+    def report(done: int, total: int) -> None:
+        nonlocal last
+        if time.monotonic() - last > _QUIET_SECONDS:
+            last = time.monotonic()
+            say_aside(f"{task}: step {done:,} of {total:,}")
+
+    yield report
