@@ -32,7 +32,7 @@ READING = {
     "payments_sheet": Option(str, "NAME", "The sheet of the payments."),
     "encoding": Option(str, "NAME", "Of a text file, such as cp1250."),
     "delimiter": Option(str, "MARK", "Of a text file: , ; | or tab."),
-    "decimal": Option(str, "MARK", "The decimal mark: . or ,"),
+    "decimal": Option(str, "MARK", "The decimal mark, '.' or ','."),
     "date_order": Option(str, "ORDER", "dmy, mdy or ymd."),
     "date_origin": Option(str, "SYSTEM", "Of dates stored as counts of days: excel or sas."),
     "blanks": Option(str, "MEANING", "Of a blank amount: zero or unobserved."),

@@ -145,8 +145,9 @@ def _months_watched(
     if start is not None:
         edge = int((start + last).max())
         expected = np.clip(edge - start, 0, width)
-        ended = terms.get("close_date", np.full(len(table), NEVER)) != NEVER
-        ended[ended] = month_of(terms["close_date"][ended]) <= (start + last)[ended]
+        close_day = terms.get("close_date", np.full(len(table), NEVER))
+        ended = close_day != NEVER
+        ended[ended] = month_of(close_day[ended]) <= (start + last)[ended]
         short = (last < expected) & ~ended
         if as_of is not None and not ((start + last < as_of) & (last < width) & ~ended).any():
             short[:] = False  # every blank lies after the as-of date

@@ -138,6 +138,9 @@ def _from_statistics_package(path: Path, options: ReadOptions) -> RawTable:
         raise RuntimeError(error) from error
     if about.variable_value_labels:  # Stata keeps categories as labelled numbers
         frame = pyreadstat.set_value_labels(frame, about, formats_as_category=False)
+    numbers = frame.select_dtypes("float")  # SAS has no integers, and an id must not come back as 123.0
+    whole = numbers.columns[((numbers % 1 == 0) & (numbers.abs() < 2**53)).all()]
+    frame = frame.astype(dict.fromkeys(whole, "int64"))
     return _from_memory(frame.mask(frame == ""), path.name, options.columns)
 
 

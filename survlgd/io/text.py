@@ -28,6 +28,7 @@ _MARKS = (
     *((codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16")),
 )
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257"]
+_SIGNS = b"\x80\x92\x96\x97\xa0\xa3\xa5"
 _ROW_COUNT = re.compile(r"\(\d+ rows?(\(s\))?( affected)?\)")
 
 
@@ -129,6 +130,10 @@ def _code_page(data: Bytes, name: str) -> tuple[str, str]:
 
     found = islice(re.finditer(rb"[A-Za-z]{0,30}[\x80-\xff][A-Za-z\x80-\xff]{0,30}", data), 20_000)
     words = list(dict.fromkeys(match.group() for match in found))
+    # Currency signs, spaces and dashes say nothing of the language, and are cp1252's where they stand alone.
+    signs, words = words, [word for word in words if word.strip(_SIGNS)]
+    if not words:
+        return "cp1252", signs[0].decode("cp1252", "replace")
     guesses = list(from_bytes(b" ".join(words), cp_isolation=_CODE_PAGES, threshold=1.0))
     if not guesses:
         raise InputError(f"{name} is neither UTF-8 nor a Windows code page. Use {spelt('encoding', 'NAME')}.")

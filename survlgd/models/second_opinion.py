@@ -17,7 +17,7 @@ def cox_coefficients(rows: CoxRows, problem: CoxProblem) -> Array:
     if problem.ties != "efron":
         raise InputError("lifelines has only Efron's ties. Use ties='efron', or leave the engine out.")
     Z = problem.scaling.standardise(rows.X, problem.kept)[:, 1:]
-    options = {"precision": 1e-11, "r_precision": 1e-15, "max_steps": 100}
+    options = {"precision": 1e-15, "r_precision": 1e-20, "max_steps": 100}
     return np.asarray(_fit("CoxPHFitter", Z, rows.records, options).params_.to_numpy())
 
 

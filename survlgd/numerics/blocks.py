@@ -50,6 +50,8 @@ def slices(rows: int, width: int, at_least: int = 2048) -> list[slice]:
 
 
 def cores() -> int:
+    if (given := os.environ.get("SURVLGD_THREADS", "")).isdecimal() and int(given) > 0:
+        return int(given)
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 

@@ -229,8 +229,8 @@ class Calibration(Result):
             sentences.append("The IFRS 9 preset applies no margins, floors or downturn.")
         if len(self.pool_tests):
             sentences.append(
-                f"{self.pool_tests['rises'].sum()} of the {len(self.pool_tests)} pairs of neighbouring pools "
-                "clearly differ."
+                f"Neighbouring pools clearly differ in {self.pool_tests['rises'].sum()} of "
+                f"{counted(len(self.pool_tests), 'pair')}."
             )
         return sentences + [self._period_sentence()] * paid
 

@@ -36,6 +36,7 @@ def projection_backtest(workouts: Workouts, pools: list[str]) -> pd.DataFrame:
     columns = ["pool", "months_back", "accounts", "projected_rate", "actual_rate", "std_error"]
     then = Projection(workouts.earlier(back), len(pools))
     since = (np.arange(workouts.months) < workouts.watched[:, None]) & ~then.seen
+    since &= then.seen.any(axis=0)  # months that no workout had reached then could not be projected
     projected, actual = (
         (since * (flows[0] - flows[1] - flows[2])).sum(axis=1) for flows in (then.to_come, workouts.flows)
     )

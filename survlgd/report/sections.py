@@ -10,6 +10,7 @@ from survlgd.evaluation.verdict import ranked
 from survlgd.forecasting.forecast import Forecast
 from survlgd.models.base import PortfolioModel
 from survlgd.models.boosted import Boosted
+from survlgd.models.chain_ladder import ChainLadder
 from survlgd.models.cox import Cox, CoxFamily
 from survlgd.models.diagnostics import has_likelihood
 from survlgd.models.parametric import PseudoCox, WeibullAFT
@@ -18,7 +19,7 @@ from survlgd.portfolio.portfolio import Portfolio
 from survlgd.portfolio.summary import flattening_month
 from survlgd.report import figures
 from survlgd.report.figures.models import draw_drivers, slopes
-from survlgd.report.figures.style import axes
+from survlgd.report.figures.style import MOST_LINES, axes
 from survlgd.report.page import Section
 
 _MOST_COEFFICIENTS = 80
@@ -40,6 +41,17 @@ def data_log(section: Section, book: Portfolio) -> Section:
     )
 
 
+def _telling_column(book: Portfolio) -> str:
+    """The category of few levels that separates recovery most; else the exposure."""
+    rates, categories = book.accounts["recovery_rate"], book._covariates().select_dtypes("category")
+    spread = {
+        name: rates.groupby(values, observed=True).transform("mean").var()
+        for name, values in categories.items()
+        if 1 < values.nunique() <= MOST_LINES
+    }
+    return str(max(spread, key=spread.__getitem__, default="ead"))
+
+
 def data(book: Portfolio, weighting: str, segment: str | None) -> Section:
     section, ledger = Section("The data"), book._ledger
     section.figure("From gross cash to recovered cash.", figures.waterfall, book)
@@ -54,12 +66,7 @@ def data(book: Portfolio, weighting: str, segment: str | None) -> Section:
         )
         if "default_date" in book.accounts:
             section.figure("The curve by vintage.", figures.curves_by_vintage, book, weighting)
-        few = (
-            name
-            for name, values in book._covariates().select_dtypes(exclude="number").items()
-            if 1 < values.nunique() <= 6
-        )
-        segment = segment or next(few, "ead")
+        segment = segment or _telling_column(book)
         section.figure(f"The curve by {segment}.", figures.curves_by_segment, book, segment, weighting)
     return data_log(section, book)
 
@@ -147,6 +154,9 @@ def model(
         for stage, table in fitted.drivers(book).groupby("stage"):
             if table["effect"].any():
                 section.figure(f"Drivers {stage}.", lambda table, ax: draw_drivers(table, axes(ax)), table)
+    if isinstance(fitted, ChainLadder):
+        factors = pd.DataFrame({"from_month": range(1, fitted.horizon_), "factor": fitted.factors_})
+        section.table("Development factors, each to the next month.", factors)
     table = fitted.coefficients()
     table = table.drop(columns=["z", *["part"] * (table["part"].nunique() < 2)])
     return section.table("Coefficients, with errors clustered by account.", table, _MOST_COEFFICIENTS)

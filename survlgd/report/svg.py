@@ -47,7 +47,8 @@ def _fit(figure: Figure, ax: Axes) -> None:
     )
     height, (bottom, top) = _PLOT_HEIGHT, ax.get_ylim()
     if bottom > top and not ax.images:  # a row for each name
-        height = max(0.5, (bottom - top) * _ROW * (1.7 if any(len(name) > 1 for name in names) else 1))
+        row = _ROW * (1.7 if any(len(name) > 1 for name in names) else 1)
+        height = max((bottom - top) * row, min((bottom - top) * 2 * _ROW, _PLOT_HEIGHT))
     legend, below = ax.get_legend(), 0.5 if ax.axison else 0.05
     above = 0.12 + (0.06 + 0.19 * -(-len(legend.texts) // legend._ncols) if legend else 0)  # type: ignore[attr-defined]
     right = 0.8 if ax.child_axes else 0.35

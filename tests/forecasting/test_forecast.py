@@ -1,0 +1,112 @@
+import numpy as np
+import pandas as pd
+import pytest
+from support import FORMULA, book_of, close, quietly
+
+import survlgd
+
+TRIANGLE = (
+    "account_id,default_date,ead\nA,2024-01-10,1000\nB,2024-02-10,1000\nC,2024-03-10,1000",
+    "account_id,month,amount\nA,1,100\nA,2,50\nA,3,30\nB,1,200\nB,2,100\nC,1,40",
+)
+
+
+def test_chain_ladder_by_hand():
+    # The factors are 450/300 and 180/150. B goes from 300 to 360; C from 40 to 60 and then 72.
+    ahead = survlgd.forecast(book_of(*TRIANGLE), "chain-ladder", discount_rate=0.1)
+    close(ahead.model.factors_, [1.5, 1.2])
+    close(ahead.accounts["ultimate_rate"], [0.18, 0.36, 0.072])
+    assert ahead.schedule["expected"].round(9).to_dict() == {
+        pd.Timestamp("2024-05-31"): 80,
+        pd.Timestamp("2024-06-30"): 12,
+    }
+    close(ahead.totals["present_value"], [80 / 1.1 ** (1 / 12) + 12 / 1.1 ** (2 / 12)])
+
+
+def test_the_schedule_is_undiscounted(simulated):
+    plain, discounted = (
+        survlgd.forecast(simulated.portfolio(rate=rate), "chain-ladder") for rate in (0, 0.3)
+    )
+    assert discounted.schedule["expected"].sum() == pytest.approx(plain.schedule["expected"].sum(), rel=0.03)
+    assert discounted.accounts["remaining_rate"].sum() < 0.9 * plain.accounts["remaining_rate"].sum()
+
+
+def test_accounts_segments_and_months_add_up(book):
+    ahead = survlgd.forecast(book, segment="housing")
+    accounts, schedule = ahead.accounts, ahead.schedule
+    close(accounts["ultimate_rate"], accounts["recovered_rate"] + accounts["remaining_rate"])
+    assert (accounts["ultimate_rate"] <= 1).all()
+    assert not accounts.loc[book.accounts["closed"] | book.accounts["complete"], "remaining_rate"].any()
+    close(schedule["expected"].sum(), accounts["remaining_rate"] @ accounts["ead"])
+    close(ahead.segment_schedule.groupby("month")["expected"].sum(), schedule["expected"])
+    assert ((schedule["low"] < schedule["expected"]) & (schedule["expected"] < schedule["high"])).all()
+
+
+def test_cash_after_the_as_of_date_changes_no_forecast(simulated):
+    later = simulated.final_payments["date"] > simulated.as_of
+    payments = simulated.final_payments.assign(amount=lambda table: table["amount"].mask(later, 1e5))
+    other = survlgd.Portfolio.from_frames(
+        simulated.final_accounts, payments, horizon=12, as_of=simulated.as_of
+    )
+    one, two = survlgd.forecast(simulated.portfolio()), survlgd.forecast(other)
+    pd.testing.assert_frame_equal(one.accounts, two.accounts, check_exact=True)
+    pd.testing.assert_frame_equal(one.schedule, two.schedule, check_exact=True)
+
+
+def test_a_backtest_sets_the_old_forecast_against_what_came(simulated):
+    then, final = simulated.portfolio(), simulated.final_portfolio()
+    test = survlgd.forecast(final, "cox", cut=simulated.as_of).backtest
+    close(test.by_month[["expected", "low", "high"]], survlgd.forecast(then, "cox").schedule)
+    came = (final.accounts["recovery_rate"] - then.accounts["recovery_rate"]) @ then.accounts["ead"]
+    close([test.by_month["actual"].sum(), test.by_vintage["actual"].sum()], [came, came])
+    with pytest.raises(survlgd.InputError, match="know the future"):
+        survlgd.forecast(final, survlgd.Cox().fit(final), cut=simulated.as_of)
+
+
+def test_a_book_without_dates_or_open_accounts():
+    undated = book_of("account_id,months_observed,ead\nA,3,1000\nB,2,1000\nC,1,1000", TRIANGLE[1])
+    assert survlgd.forecast(undated, "chain-ladder").schedule["expected"].round(9).to_dict() == {1: 80, 2: 12}
+    assert "nothing more is forecast" in repr(survlgd.forecast(book_of(*TRIANGLE, horizon=1)))
+
+
+@quietly
+@pytest.mark.parametrize("model", ["boosted", "cox"])
+def test_the_band_covers_about_nine_months_in_ten(model):
+    months, totals = [], []
+    for seed in range(50):
+        source = survlgd.simulate(700, seed=seed, horizon=8, vintages=16, longest=8)
+        ahead = survlgd.forecast(source.final_portfolio(), model, FORMULA, cut=source.as_of)
+        table, total = ahead.backtest.by_month, ahead.totals.iloc[0]
+        months.append(table["actual"].between(table["low"], table["high"]).mean())
+        totals.append(total["low"] <= table["actual"].sum() <= total["high"])
+    assert np.mean(months) == pytest.approx(0.9, abs=0.05)
+    assert np.mean(totals) == pytest.approx(0.9, abs=0.09)
+
+
+@quietly
+@pytest.mark.parametrize(
+    "shape",
+    [
+        {"accounts": 500},
+        {"accounts": 3000, "lumps": 0.05, "silent": 0.5, "horizon": 12, "vintages": 14},
+        {"accounts": 3000, "cures": 0.4, "signal": 0},
+    ],
+)
+def test_history_beats_cox_on_books_of_any_shape(shape):
+    source = survlgd.simulate(**shape)
+    boosted, cox = (
+        survlgd.forecast(source.final_portfolio(), name, cut=source.as_of).backtest
+        for name in ("boosted", "cox")
+    )
+    assert boosted.r2 > cox.r2 + 0.03
+    assert boosted.ratio == pytest.approx(1, abs=0.15)
+
+
+def test_drivers_name_what_the_simulator_used():
+    book = survlgd.simulate(3000, noise=2, horizon=12, vintages=24).portfolio()
+    shares = survlgd.Boosted().fit(book).drivers(book).set_index(["stage", "term"])["share"]
+    assert (
+        shares["at default"][["noise_1", "noise_2"]].max()
+        < shares["at default"][["utilisation", "housing", "employment"]].min()
+    )
+    assert shares["in default"].filter(regex="paid|payment").sum() > 0.5

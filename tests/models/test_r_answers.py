@@ -1,0 +1,83 @@
+"""Against R, on a simulated book. tests/r_answers/make.R wrote the answers."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import FORMULA, close, model_named
+
+import survlgd
+
+FOLDER = Path(__file__).parents[1] / "r_answers"
+ANSWERS = json.loads((FOLDER / "answers.json").read_text())
+KEYS = [key for key, answer in ANSWERS["exposure"].items() if isinstance(answer, dict)]
+both_weightings = pytest.mark.parametrize("weighting", ["exposure", "account"])
+
+
+@pytest.fixture(scope="module")
+def book():
+    return survlgd.read_portfolio(
+        FOLDER / "simulated_accounts.csv", FOLDER / "simulated_payments.csv", horizon=12
+    )
+
+
+@both_weightings
+@pytest.mark.parametrize("key", KEYS)
+def test_coefficients_errors_and_predictions(book, key, weighting):
+    settings = {"formulas": {"sigma": "1"}} if key.startswith("beinf") else {}
+    model, answer = (
+        model_named(key, formula=FORMULA, weighting=weighting, **settings).fit(book),
+        ANSWERS[weighting][key],
+    )
+    # R fits the mixtures with general optimisers, which stop sooner than Newton's method.
+    tolerance = {"rtol": 1e-4, "atol": 1e-5} if "beta" in key or "beinf" in key else {"rtol": 1e-6}
+    for column in ("estimate", "std_error"):
+        if column in answer:
+            np.testing.assert_allclose(model.coefficients()[column], answer[column], **tolerance)
+    if "predict" in answer:
+        close(model.predict(book)[book.accounts["months_observed"] > 0].head(), answer["predict"], 1e-6)
+
+
+@both_weightings
+def test_recovery_curve(book, weighting):
+    close(book.recovery_curve(weighting), ANSWERS[weighting]["recovery_curve"])
+
+
+def test_stepwise_keeps_the_same_terms(book):
+    model = survlgd.LinearStepwise(
+        "log(ead) + utilisation + age + sex + education + housing", "account", criterion="aic"
+    ).fit(book)
+    kept = {term.split("[")[0] for term in model.coefficients()["term"]} - {"Intercept"}
+    assert kept == set(ANSWERS["account"]["stepwise_terms"])
+
+
+def test_likelihood_and_criteria(book):
+    table = survlgd.fit_statistics(survlgd.Linear(FORMULA, "account").fit(book))
+    close(table[["log_likelihood", "aic", "bic"]].iloc[0], ANSWERS["account"]["linear_criteria"])
+
+
+@both_weightings
+@pytest.mark.parametrize(
+    "key",
+    [
+        "cox",
+        "high-low-cox, threshold=0.3",
+        "zhang-thomas",
+        "zhang-thomas-grouped",
+        "weibull-aft",
+        "loglogistic-aft",
+    ],
+)
+def test_lifelines_gives_the_same_coefficients(book, key, weighting):
+    pytest.importorskip("lifelines")
+    own, second = (
+        model_named(key, formula=FORMULA, weighting=weighting, engine=engine)
+        .fit(book)
+        .coefficients()["estimate"]
+        for engine in ("survlgd", "lifelines")
+    )
+    assert not own.equals(second)
+    np.testing.assert_allclose(
+        second, own, **{"rtol": 1e-4, "atol": 1e-5} if "aft" in key else {"rtol": 1e-6}
+    )

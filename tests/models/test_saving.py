@@ -1,0 +1,75 @@
+import json
+from pathlib import Path
+
+import pytest
+from sklearn.linear_model import LinearRegression
+from support import ALL_MODELS, FORMULA, close, quietly
+
+import survlgd
+from survlgd.models import saving
+
+SAVED = sorted(Path(__file__).parents[1].glob("saved/version_*/models/*.json"))
+
+
+@pytest.mark.parametrize("path", SAVED, ids=lambda path: f"{path.parents[1].name}/{path.stem}")
+def test_files_of_every_release_open_and_predict_as_they_did(path):
+    folder, model = path.parents[1], survlgd.load_model(path)
+    book = survlgd.read_portfolio(
+        folder / "simulated_accounts.csv", folder / "simulated_payments.csv", horizon=6, as_of="2024-12-31"
+    )
+    expected = json.loads((folder / "predictions.json").read_text())[path.stem]
+    close(model.predict(book), expected["predict"])
+    close(model.project(book)[6], expected["project"])
+
+
+def test_the_current_format_has_its_saved_files():
+    assert any(path.parents[1].name == f"version_{saving.FORMAT_VERSION}" for path in SAVED)
+
+
+@pytest.fixture
+def path(book, tmp_path):
+    survlgd.Cox(FORMULA).fit(book).save(tmp_path / "cox.json")
+    return tmp_path / "cox.json"
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda text: text[:-40], "not whole JSON"),
+        (lambda text: "[]", "does not name the format"),
+        (lambda text: text.replace('"format_version": 1', '"format_version": 99'), "newer than this release"),
+        (lambda text: text.replace('"horizon": 12', '"horizon": 13'), "checksum"),
+    ],
+)
+def test_a_damaged_or_newer_file_gets_a_clear_error(path, damage, message):
+    path.write_text(damage(path.read_text()))
+    with pytest.raises(survlgd.InputError, match=message):
+        survlgd.load_model(path)
+
+
+def test_loading_runs_no_code(path, tmp_path):
+    stored = json.loads(path.read_text().replace("log(ead)", f"open('{(tmp_path / 'ran').as_posix()}', 'w')"))
+    stored["checksum"] = saving._checksum({key: stored[key] for key in ("model", "settings", "fitted")})
+    path.write_text(json.dumps(stored))
+    with pytest.raises(survlgd.InputError, match="not one of the functions"):
+        survlgd.load_model(path)
+    assert not (tmp_path / "ran").exists()
+
+
+@quietly
+def test_no_file_holds_accounts(simulated, tmp_path):
+    accounts = simulated.accounts.assign(agent=["Zebulon"] + ["a", "b", "c"] * 299 + ["a", "b"])
+    book = survlgd.Portfolio.from_frames(accounts, simulated.payments, horizon=12)
+    for name in ALL_MODELS:
+        survlgd.make_model(name, formula="log(ead) + agent").fit(book).save(tmp_path / "model.json")
+        text = (tmp_path / "model.json").read_text()
+        assert "Zebulon" not in text
+        assert sum(f"{ead}," in text for ead in accounts["ead"]) <= 1  # the median may be an account's own
+
+
+def test_a_foreign_regressor_is_refused_and_ours_is_saved(book, tmp_path):
+    with pytest.raises(survlgd.InputError, match="cannot be saved"):
+        survlgd.RegressionModel(LinearRegression(), "age").fit(book).save(tmp_path / "model.json")
+    model = survlgd.RegressionModel(survlgd.regressors.TobitRegressor(), "age").fit(book)
+    model.save(tmp_path / "model.json")
+    close(survlgd.load_model(tmp_path / "model.json").predict(book), model.predict(book))

@@ -1,0 +1,153 @@
+"""The cases of docs/regulation.md."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import book_of, close, quietly, table
+
+import survlgd
+
+pytestmark = quietly
+HEAD = "account_id,default_date,ead,close_date,outcome"
+SIGNED = (
+    f"{HEAD}\nA,2020-01-15,1000,2022-01-31,written_off",
+    "account_id,date,amount,cost,drawing\nA,2021-01-10,0,55,110\nA,2022-01-10,726,0,0",
+)
+FOUR = (
+    f"{HEAD},kind\nA,2023-12-10,100,2024-01-31,paid,x\nB,2023-12-10,100,,,x\nC,2024-01-10,200,2024-02-29,written_off,y\nD,2024-02-10,100,,,y",
+    "account_id,month,amount,cost\nA,1,110,0\nB,1,20,0\nB,2,40,8\nB,3,10,0\nC,1,0,0\nD,1,50,0",
+)
+
+
+def lgd(result, column="raw_lgd"):
+    return result.accounts[column].tolist()
+
+
+def test_signed_flows_are_discounted_with_late_cash_and_no_floor():
+    book = book_of(*SIGNED, horizon=12, rate=0.1)
+    close(lgd(survlgd.calibrate(book)), [(1000 + 50 + 100 - 600) / 1000])
+    close(lgd(survlgd.calibrate(book, drawings_in_ead=True)), [550 / 1100])
+    steps = survlgd.calibrate(book).bridge.set_index("rule")["change"]
+    close(steps[["negative months not floored", "flows after the horizon"]], [0.15, -0.6])
+
+
+def test_a_table_of_rates_is_read_at_default_and_gets_five_points():
+    rates = table("date,euribor\n2019-12-31,0.01\n2020-01-14,0.05\n2020-01-16,0.2")
+    close(lgd(survlgd.calibrate(book_of(*SIGNED), rates=rates)), [0.55])
+    close(survlgd.calibrate(book_of(*SIGNED), rates=rates, add_on=0.02).accounts["rate"], [0.07])
+
+
+def test_a_cure_is_a_discounted_recovery():
+    book = book_of(
+        f"{HEAD}\nA,2020-01-15,1000,2021-01-31,cured", "account_id,date,amount\nA,2021-01-10,100", rate=0.1
+    )
+    close(lgd(survlgd.calibrate(book)), [1 - 1 / 1.1])
+
+
+@pytest.mark.parametrize(("again", "expected"), [("2020-12-31", [0.35]), ("2021-01-01", [0, 1 - 500 / 850])])
+def test_a_default_within_nine_months_continues_the_first(again, expected):
+    accounts = (
+        f"{HEAD},facility_id\nA,2020-01-15,1000,2020-03-31,cured,F\nB,{again},850,2021-06-30,written_off,F"
+    )
+    payments = "account_id,date,amount\nA,2020-02-10,100\nA,2020-08-10,50\nB,2021-05-10,500"
+    result = survlgd.calibrate(book_of(accounts, payments, horizon=3))
+    close(lgd(result), expected)
+    assert result.accounts["closed"].all()
+
+
+def test_a_default_after_the_as_of_date_merges_nothing():
+    accounts = f"{HEAD},facility_id\nA,2020-01-15,1000,2020-03-31,cured,F\nB,2020-10-01,900,,,F"
+    close(
+        lgd(
+            survlgd.calibrate(
+                book_of(accounts, "account_id,date,amount\nA,2020-02-10,100", as_of="2020-09-30")
+            )
+        ),
+        [0],
+    )
+
+
+@pytest.mark.parametrize(
+    ("key", "shares"),
+    [
+        ("ead", [1, 1, 2, 1]),
+        ("account", [1, 1, 1, 1]),
+        ("months", [1, 3, 1, 1]),
+        ("recoveries", [110, 70, 0, 50]),
+    ],
+)
+def test_indirect_costs_follow_their_key(key, shares):
+    costs = survlgd.calibrate(book_of(*FOUR, horizon=2), indirect_costs=60, cost_key=key).accounts["pv_costs"]
+    close(costs - [0, 8, 0, 0], 60 * np.array(shares) / sum(shares))
+
+
+def test_observed_and_long_run_averages():
+    result = survlgd.calibrate(book_of(*FOUR, horizon=2), margin_a=0.02, margin_b=0.01)
+    close(lgd(result), [-0.1, 0.38, 1, 0.5])
+    # Only B was open after month 1 and watched in month 2: it paid 32 net on a balance of 80. D owes 50.
+    close(lgd(result, "final_lgd"), [0, 0.38, 1, 0.3])
+    whole = result.estimates.set_index("pool").loc["all"]
+    close(whole[["observed_average", "long_run_average"]], [0.46, 0.42])
+    assert whole[["defaults", "closed", "past_period", "projected"]].tolist() == [4, 2, 1, 1]
+    close(whole["long_run_with_margin"], 0.45 + 1.2815515655 * whole["std_error"])
+    close(whole[["downturn", "reference_value"]], [0.57, (0.19 + 0.65) / 2])
+    close(result.bridge["lgd"].iloc[[0, -1]], [(0 + 0.48 + 1 + 0.5) / 4, 0.42])
+
+
+def test_elbe_is_rebased_to_the_balance_at_the_reference_age():
+    result = survlgd.calibrate(book_of(*FOUR, horizon=2))
+    # At 1 month B owes 80 and then brings 42 net; D is projected at 1 - 32/80.
+    close(result.elbe["elbe"], [0.42, (38 / 80 + 0.6) / 2])
+    close(result.elbe["lgd_in_default"], result.elbe["elbe"] + 0.15 + result.elbe["margin"])
+    close(result.open_accounts[["balance", "elbe", "expected_loss"]], [[30, 1, 30], [50, 0.5375, 26.875]])
+
+
+def test_elbe_discounts_to_the_reference_date():
+    elbe = survlgd.calibrate(book_of(*SIGNED, horizon=24, rate=0.1)).elbe.set_index("months_in_default")[
+        "elbe"
+    ]
+    close(elbe[12], 1 - 660 / 1110)
+
+
+def test_pools_are_weighted_by_number():
+    estimates = survlgd.calibrate(
+        book_of(*FOUR, horizon=2), "kind", margin_a={"x": 0.02, "y": 0.04}
+    ).estimates
+    assert list(estimates["pool"]) == ["x", "y", "all"]
+    close(estimates[["long_run_average", "margin_a"]], [[0.19, 0.02], [0.65, 0.04], [0.42, 0.03]])
+
+
+@pytest.mark.parametrize(
+    ("years", "expected", "method"),
+    [([2009], 0.9, "observed"), ([2011], 0.6, "observed"), ([1999], 0.75, "fallback")],
+)
+def test_downturn_and_reference_value(years, expected, method):
+    frame = pd.DataFrame({"account_id": range(30), "ead": 1, "lgd": np.repeat([0.9, 0.6, 0.3], 10)})
+    frame["default_date"] = np.repeat(["2009-06-01", "2010-06-01", "2011-06-01"], 10)
+    whole = survlgd.calibrate(survlgd.Portfolio.from_frames(frame), downturn_years=years).estimates.iloc[-1]
+    close(whole[["downturn", "reference_value"]], [expected, 0.75])
+    assert whole["downturn_method"] == method
+
+
+@pytest.mark.parametrize(("average", "expected"), [(0.95, 1.05), (1.1, 1.1)])
+def test_the_fallback_stops_at_105_percent_but_not_below_the_average(average, expected):
+    whole = survlgd.calibrate(book_of(f"account_id,ead,lgd\n1,1,{average}\n2,1,{average}")).estimates.iloc[-1]
+    close(whole["downturn"], expected)
+    assert whole["margin_c"] > 0
+
+
+def test_ifrs9_takes_own_rates_and_no_margin_floor_or_downturn():
+    book = book_of(
+        "account_id,months_observed,ead,rate\nA,12,100,0.1\nB,12,100,0.25",
+        "account_id,month,amount\nA,12,121\nB,12,50",
+        rate=0.05,
+    )
+    result = survlgd.calibrate(book, preset="ifrs9")
+    whole = result.estimates.iloc[-1]
+    close(whole[["long_run_average", "long_run_with_margin", "margin_c"]], [0.25, 0.25, 0])
+    assert np.isnan(whole["downturn"])
+    close(result.elbe["lgd_in_default"], result.elbe["elbe"])
+    with pytest.raises(survlgd.InputError, match="Leave out margin_a"):
+        survlgd.calibrate(book, preset="ifrs9", margin_a=0.01)
+    with pytest.raises(survlgd.InputError, match="Add a rate column"):
+        survlgd.calibrate(book_of(*SIGNED), preset="ifrs9")

@@ -1,0 +1,74 @@
+"""Small books and comparisons that several test files use."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import survlgd
+
+FORMULA = "log(ead) + utilisation + housing"
+ALL_MODELS = list(survlgd.list_models()["model"])
+quietly = pytest.mark.filterwarnings("ignore::survlgd.SurvlgdWarning")
+
+
+def table(text):
+    return pd.read_csv(io.StringIO("\n".join(line.strip() for line in text.strip().splitlines())))
+
+
+def book_of(accounts, payments=None, **settings):
+    return survlgd.Portfolio.from_frames(table(accounts), payments and table(payments), **settings)
+
+
+def outcomes(rates, **columns):
+    frame = pd.DataFrame({"account_id": np.arange(len(rates)), "ead": 1.0, "recovery_rate": rates} | columns)
+    return survlgd.Portfolio.from_frames(frame)
+
+
+def log_line(book, start):
+    (line,) = book.log[book.log["rule"].str.contains(start, regex=False)].to_dict("records")
+    return line
+
+
+def close(actual, expected, tolerance=1e-9):
+    np.testing.assert_allclose(
+        np.asarray(actual, float), np.asarray(expected, float), rtol=tolerance, atol=1e-12
+    )
+
+
+def same_records(one, other):
+    frames = (book.records().astype({"account_id": str}) for book in (one, other))
+    frames = (frame.sort_values(["account_id", "month", "event"], ignore_index=True) for frame in frames)
+    pd.testing.assert_frame_equal(*frames, rtol=1e-9)
+
+
+def model_named(key, **settings):
+    """From a key of stored answers, such as 'cox, ties=breslow'."""
+    name, *own = key.split(", ")
+    pairs = (setting.split("=") for setting in own)
+    return survlgd.make_model(name, **settings, **{k: float(v) if v[0].isdigit() else v for k, v in pairs})
+
+
+WORKED_ACCOUNTS = """
+    account_id,default_date,ead,close_date,outcome
+    A,2024-01-15,1000,,
+    B,2024-02-03,500,,
+    C,2024-04-20,800,2024-05-31,written_off
+    D,2024-06-10,700,,
+"""
+WORKED_PAYMENTS = """
+    account_id,date,amount,cost
+    A,2024-01-20,100,0
+    A,2024-02-10,200,0
+    A,2024-03-05,50,80
+    A,2024-04-30,100,0
+    A,2024-05-10,400,0
+    B,2024-03-01,200,0
+    B,2024-04-01,350,0
+    C,2024-05-15,80,0
+"""
+
+
+def worked_book(**settings):
+    return book_of(WORKED_ACCOUNTS, WORKED_PAYMENTS, **{"horizon": 3, "as_of": "2024-06-30"} | settings)

@@ -1,0 +1,108 @@
+"""Against R's and published figures on public data, where SURVLGD_DATA names its folder."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import close, model_named, outcomes, quietly
+
+import survlgd
+
+pytestmark = [quietly, pytest.mark.xdist_group("public data")]
+FILES = {
+    "auto_loans": ["accounts.csv", "payments.csv"],
+    "purchased_debt": ["panel.csv.gz"],
+    "housing_loans": ["accounts.csv"],
+}
+
+
+def read(folder, name, **settings):
+    columns = {"account_id": "CaseId", "ead": "TOA"} if name == "purchased_debt" else {}
+    return survlgd.read_portfolio(
+        *(folder / name / file for file in FILES[name]), columns=columns, **settings
+    )
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_every_expected_figure(public_data, name):
+    expected = json.loads((public_data / name / "expected.json").read_text())
+    formula = expected["settings"].pop("formula")
+    book = read(public_data, name, **expected["settings"])
+    if facts := expected.get("facts"):
+        accounts = book.accounts
+        found = [
+            len(book),
+            accounts["complete"].sum(),
+            (accounts["months_observed"] == 0).sum(),
+            len(book.records()),
+        ]
+        close([*found, accounts["ead"] @ accounts["recovery_rate"]], list(facts.values()))
+    for weighting in ("exposure", "account"):
+        if curve := expected[weighting].pop("recovery_curve", None):
+            close(book.recovery_curve(weighting), curve, 1e-8)
+        for key, answer in expected[weighting].items():
+            model = model_named(key, formula=formula, weighting=weighting).fit(book)
+            for part, figures in answer.items():
+                loose = key == "zhang-thomas" or part in ("mean", "dispersion", "nu", "tau")
+                close(
+                    figure(model, book, part, figures),
+                    list(figures.values()) if isinstance(figures, dict) else figures,
+                    1e-4 if loose else 1e-6,
+                )
+
+
+def figure(model, book, part, figures):
+    table = model.coefficients().set_index(["part", "term"])
+    if part == "predict":
+        return model.predict(book)[list(figures)]
+    if part in ("cuts", "scale"):
+        return getattr(model.regressor_, f"{part}_")
+    return (table.loc["main", part] if part in table else table.loc[part, "estimate"])[list(figures)]
+
+
+def test_papke_and_wooldridge(public_data):
+    plans = pd.read_csv(public_data / "pension_plans/plans.csv")
+    formula = "mrate + log(totemp) + I(log(totemp)**2) + age + I(age**2) + sole"
+    table = survlgd.FractionalLogit(formula).fit(outcomes(plans.pop("prate"), **plans)).coefficients()
+    last_digit = np.array([1e-3, 1e-3, 1e-3, 1e-4, 1e-4, 1e-5, 1e-4])
+    assert (
+        abs(table["estimate"] - [5.429, 0.542, -1.038, 0.0540, 0.0621, -0.00071, 0.1190]) <= last_digit
+    ).all()
+    assert (
+        abs(table["std_error"] - [0.422, 0.079, 0.110, 0.0071, 0.0078, 0.00018, 0.0503]) <= last_digit
+    ).all()
+
+
+def test_ferrari_and_cribari_neto(public_data):
+    data = pd.read_csv(public_data / "beta_examples/gasoline.csv")
+    model = survlgd.InflatedBeta("C(batch, base=10) + temp", formulas={"dispersion": "1"}).fit(
+        outcomes(data.pop("yield"), **data)
+    )
+    estimates = model.coefficients()["estimate"].to_numpy()
+    assert estimates[[0, 1, -2]] == pytest.approx([-6.1595710, 1.7277289, 0.0109669], abs=1e-7)
+    assert [np.exp(-estimates[-1]), survlgd.fit_statistics(model)["log_likelihood"].item()] == pytest.approx(
+        [440.3, 84.8], abs=0.05
+    )
+
+
+def test_reading_accuracy(public_data):
+    data = pd.read_csv(public_data / "beta_examples/reading.csv")
+    book = outcomes(data["accuracy"], iq=data["iq"], dyslexia=np.where(data["dyslexia"] == "yes", 1, -1))
+    model = survlgd.InflatedBeta("dyslexia * iq", formulas={"dispersion": "dyslexia + iq"}).fit(book)
+    assert model.coefficients()["estimate"].tolist() == pytest.approx(
+        [1.123, -0.742, 0.486, -0.581, -3.304, -1.747, -1.229], abs=5e-4
+    )
+    assert survlgd.fit_statistics(model)["log_likelihood"].item() == pytest.approx(65.9, abs=0.05)
+
+
+def test_calibrate_accounts_for_over_recoveries_and_late_cash(public_data):
+    book = read(public_data, "auto_loans", horizon=12, as_of="2020-12-31", rate=0.0)
+    result, cash = survlgd.calibrate(book), pd.read_csv(public_data / "auto_loans/payments.csv")
+    close(
+        result.accounts["pv_recoveries"].sum() - result.accounts["pv_costs"].sum(),
+        cash["amount"].sum() - cash["cost"].sum(),
+    )
+    changes = result.bridge.set_index("rule")["change"]
+    assert changes["over-recoveries not capped"] < 0
+    assert changes["flows after the horizon"] < 0
