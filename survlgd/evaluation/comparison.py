@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from survlgd.errors import InputError, check_seed, listed
+from survlgd.errors import InputError, check_seed, check_whole, listed
 from survlgd.evaluation.measures import group_scores, score_tables
 from survlgd.evaluation.open_workouts import worth_of_open_workouts
 from survlgd.evaluation.splits import plan
 from survlgd.evaluation.trial import Trial, run_trial, steps_of
 from survlgd.evaluation.verdict import DESIGNS, ranked, verdict
+from survlgd.io.limits import MAX_HORIZON
 from survlgd.models.base import PortfolioModel
 from survlgd.models.design import Design
 from survlgd.models.registry import DEFAULT_MODELS, MODELS, as_model
@@ -137,7 +138,7 @@ class Comparison(Result):
 
     def _design(self) -> str:
         settings = self.settings
-        folds = f", {settings['folds']:,} folds" + f" x {settings['repeats']:,}" * (settings["repeats"] > 1)
+        folds = f", {settings['folds']} folds" + f" x {settings['repeats']:,}" * (settings["repeats"] > 1)
         detail = {"cv": folds, "backtest": f" from {settings['cut']}, later defaults"}
         if not (self.scores["cohort"] == "later").any():
             detail["backtest"] = f" from {settings['cut']}"
@@ -204,7 +205,12 @@ def compare(
     chosen = _choose(models, formula, weighting, seed)
     weightings = {model.weighting for model in chosen.values()}
     weighting = weightings.pop() if len(weightings) == 1 else "exposure"
-    books = [book] if horizons is None else [book.with_horizon(months) for months in sorted(set(horizons))]
+    months = (
+        {book.horizon}
+        if horizons is None
+        else {check_whole("A horizon", each, 1, MAX_HORIZON) for each in horizons}
+    )
+    books = [book.with_horizon(each) for each in sorted(months)]
     if not books:
         raise InputError("horizons is empty. Give months, such as [12, 24], or leave it out.")
     plans = [plan(each, validation, folds, repeats, cut, seed) for each in books]

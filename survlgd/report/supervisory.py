@@ -77,7 +77,7 @@ def validation(result: Validation) -> Iterator[Section]:
         table = (
             result.tests[result.tests["test"].isin(tests)].drop(columns="formula").dropna(axis=1, how="all")
         )
-        table = table.drop(columns=["note"] * (table["note"] == "").all())
+        table = table.drop(columns=[] if table["note"].any() else ["note"])
         return (
             Section(title, rule)
             .items(f"{test}: {FORMULAS[test]}." for test in table["test"].unique())

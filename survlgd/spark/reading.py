@@ -24,12 +24,20 @@ _SHARE = "survlgd share"
 
 
 def as_frame(spark: Any, source: Any, label: str) -> Any:
-    if hasattr(source, "sparkSession"):
-        return source
+    frame = source if hasattr(source, "sparkSession") else _read_parquet(spark, source, label)
+    # An instant's day is the one in the session's time zone, as Spark shows it, and not the one in UTC.
+    instants = [name for name, kind in frame.dtypes if kind == "timestamp"]
+    return frame.withColumns({name: frame[f"`{name}`"].cast("date") for name in instants})
+
+
+def _read_parquet(spark: Any, source: Any, label: str) -> Any:
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"{label} is a {type(source).__name__}. Give a Spark DataFrame or a Parquet path.")
+    nanoseconds = _nanosecond_columns(os.fspath(source))
+    if nanoseconds:  # pandas writes dates so, and Spark reads them only as whole numbers
+        spark.conf.set("spark.sql.legacy.parquet.nanosAsLong", "true")
     try:
-        return spark.read.parquet(os.fspath(source))
+        frame = spark.read.parquet(os.fspath(source))
     except Exception as error:  # Java's own, of many kinds
         cause = (
             error.getCondition() if isinstance(error, PySparkException) else "it is no Parquet, or is damaged"
@@ -37,6 +45,18 @@ def as_frame(spark: Any, source: Any, label: str) -> Any:
         raise InputError(
             f"Spark cannot read {source} ({cause}). Give a Parquet file or folder that it can reach."
         ) from error
+    days = "date_from_unix_date(cast(floor(`{}` / 86400000000000BD) as int))"
+    return frame.withColumns({name: functions.expr(days.format(name)) for name in nanoseconds})
+
+
+def _nanosecond_columns(path: str) -> list[str]:
+    from pyarrow import dataset
+
+    try:
+        schema = dataset.dataset(path).schema if os.path.exists(path) else []
+    except (OSError, pa.ArrowException):  # Spark's own attempt names the fault
+        return []
+    return [field.name for field in schema if field.type == pa.timestamp("ns")]
 
 
 def id_column(frame: Any, label: str, options: ReadOptions) -> str:

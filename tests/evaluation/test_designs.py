@@ -114,9 +114,10 @@ def test_open_workouts_are_worth_most_where_few_accounts_are_complete():
     book = survlgd.simulate(2000, horizon=12, vintages=13).portfolio()
     result = survlgd.compare(book, ["linear", "cox"], open_workouts=True, folds=3, jobs=1)
     worth, scores = (
-        table.query("cohort == 'all'").set_index("model") for table in (result.open_workouts, result.scores)
+        table.query("cohort == 'complete'").set_index("model")
+        for table in (result.open_workouts, result.scores)
     )
-    assert (worth["difference_low"] > 0).all()
+    assert (result.open_workouts.query("cohort == 'all'")["difference_low"] > 0).all()
     close(
         [worth.loc["cox", "r2_with"], worth.loc["linear", "r2_without"]], scores.loc[["cox", "linear"], "r2"]
     )

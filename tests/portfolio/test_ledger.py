@@ -6,6 +6,7 @@ from support import WORKED_ACCOUNTS, WORKED_PAYMENTS, book_of, close, log_line, 
 
 import survlgd
 
+CLOSED = "account_id,default_date,ead,close_date,outcome"
 ONE = "account_id,default_date,ead\nA,2024-01-15,1000"
 
 
@@ -59,7 +60,7 @@ def test_a_month_counts_once_its_last_day_has_passed():
 
 @pytest.mark.parametrize(("given", "balance"), [("", 900), ("700", 700)])
 def test_a_cure_pays_its_balance_in_the_closing_month(given, balance):
-    accounts = f"account_id,default_date,ead,close_date,outcome,cure_balance\nA,2024-01-15,1000,2024-04-10,cured,{given}"
+    accounts = f"{CLOSED},cure_balance\nA,2024-01-15,1000,2024-04-10,cured,{given}"
     book = book_of(accounts, "account_id,date,amount\nA,2024-02-01,100\nA,2024-06-01,50")
     assert book.records().query("event == 1")[["month", "weight"]].to_numpy().tolist() == [
         [1, 100],
@@ -69,7 +70,7 @@ def test_a_cure_pays_its_balance_in_the_closing_month(given, balance):
 
 
 def test_each_oddity_has_its_count_amount_and_rows():
-    accounts = "account_id,default_date,ead,close_date,outcome\nA,2024-01-15,1000,2024-03-31,written_off\nB,2024-01-15,0,,"
+    accounts = f"{CLOSED}\nA,2024-01-15,1000,2024-03-31,written_off\nB,2024-01-15,0,,"
     payments = """account_id,date,amount
         A,2024-01-02,7
         A,2024-02-10,100

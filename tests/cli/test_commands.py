@@ -1,0 +1,240 @@
+import hashlib
+import io
+import json
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+from support import FORMULA, WORKED_ACCOUNTS, WORKED_PAYMENTS, close, table, worked_book
+
+import survlgd
+
+DATA, WORKED = (
+    ("simulated_accounts.csv", "simulated_payments.csv", "--horizon", 12),
+    ("a.csv", "p.csv", "--horizon", 3),
+)
+
+
+@pytest.fixture(autouse=True)
+def files(simulated, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    frames = (simulated.accounts, simulated.payments, table(WORKED_ACCOUNTS), table(WORKED_PAYMENTS))
+    for name, frame in zip((*DATA[:2], *WORKED[:2]), frames, strict=True):
+        frame.to_csv(name, index=False)
+
+
+def test_check_prints_settings_log_cohorts_and_curve(run):
+    code, out, _ = run("check", *WORKED)
+    assert code == 0
+    for words in (
+        "horizon 3 months, as of 2024-06-30",
+        "cash after the horizon",
+        "980.00",
+        "partial",
+        "0.4708",
+    ):
+        assert words in out
+
+
+def test_records_go_to_standard_output_alone(run):
+    _, out, aside = run("records", *WORKED)
+    pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(out)), worked_book().records(), check_dtype=False)
+    assert "horizon 3 months" in aside
+
+
+def test_compare_writes_its_files_and_matches_python(run, book, tmp_path):
+    code, out, _ = run(
+        "compare",
+        *DATA,
+        "--models",
+        "mean,cox",
+        "--set",
+        "ties=breslow",
+        "--formula",
+        FORMULA,
+        "--validation",
+        "in-sample",
+        "--out",
+        "out",
+    )
+    assert code == 0
+    assert out.index("\ncox ") < out.index("\nmean ")
+    assert {
+        "scores.csv",
+        "predictions.csv",
+        "coefficients.csv",
+        "data_log.csv",
+        "run.json",
+        "report.html",
+    } <= {path.name for path in (tmp_path / "out").iterdir()}
+    close(
+        pd.read_csv("out/scores.csv")["r2"],
+        survlgd.compare(book, ["mean", survlgd.Cox(ties="breslow")], FORMULA, "in-sample").scores["r2"],
+    )
+    record = json.loads((tmp_path / "out/run.json").read_text(encoding="utf-8"))
+    assert record["inputs"][0]["sha256"] == hashlib.sha256((tmp_path / DATA[0]).read_bytes()).hexdigest()
+
+
+def test_fit_then_predict_loans_that_have_not_defaulted(run, book, tmp_path):
+    assert (
+        run(
+            "fit",
+            *DATA,
+            "--model",
+            "beinf",
+            "--formula",
+            FORMULA,
+            "--set",
+            "formulas.sigma=1",
+            "--out",
+            "m.json",
+        )[0]
+        == 0
+    )
+    (tmp_path / "new.csv").write_text(
+        "Loan ID;EAD;utilisation;housing\n007;1.000,50;0,5;owner\n008;900;0,7;boat\n"
+    )
+    code, out, aside = run("predict", "m.json", "new.csv", "--out", "scored.csv")
+    assert (code, "boat" in out, "1 account with a level unseen" in aside) == (0, True, True)
+    scored = pd.read_csv("scored.csv", dtype={"account_id": str}).set_index("account_id")
+    expected = (
+        survlgd.Beinf(FORMULA, formulas={"sigma": "1"})
+        .fit(book)
+        .predict(pd.DataFrame({"ead": [1000.5], "utilisation": 0.5, "housing": "owner"}))[0]
+    )
+    close(scored.loc["007"], [expected, 1 - expected])
+
+
+def test_macro_values_and_a_scenario(run, simulated):
+    simulated.macro.to_csv("macro.csv", index=False)
+    run(
+        "fit", *DATA, "--macro", "macro.csv", "--model", "cox", "--formula", "unemployment", "--out", "m.json"
+    )
+    assert run("predict", "m.json", DATA[0], "--macro", "macro.csv", "--out", "base.csv")[0] == 0
+    assert run("predict", "m.json", DATA[0], "--scenario", "unemployment=9", "--out", "down.csv")[0] == 0
+    assert (pd.read_csv("base.csv")["lgd"].nunique() > 5, pd.read_csv("down.csv")["lgd"].nunique()) == (
+        True,
+        1,
+    )
+
+
+def test_forecast_calibrate_and_validate(run):
+    run("fit", *DATA, "--model", "cox", "--out", "m.json")
+    assert (
+        "cox expects"
+        in run("forecast", *DATA, "--model-file", "m.json", "--segment", "sex", "--no-report", "--out", "f")[
+            1
+        ]
+    )
+    assert "came against" in run("forecast", *DATA, "--cut", "2024-03-31", "--no-report", "--out", "f")[1]
+    assert (
+        run(
+            "calibrate",
+            *DATA,
+            "--pools",
+            3,
+            "--downturn-years",
+            "2023",
+            "--rate",
+            0.05,
+            "--no-report",
+            "--out",
+            "c",
+        )[0]
+        == 0
+    )
+    assert pd.read_csv("c/estimates.csv")[["pool", "downturn_method"]].to_numpy().tolist() == [
+        [pool, "observed"] for pool in ("1", "2", "3", "all")
+    ]
+    pd.read_csv("c/economic_lgd.csv").assign(estimated_lgd=0.1).to_csv("v.csv", index=False)
+    assert (
+        "estimates are too low"
+        in run("validate", "v.csv", "--column", "realised_lgd=final_lgd", "--no-report", "--out", "v")[1]
+    )
+
+
+def test_init_writes_settings_that_read_the_same_book(run, tmp_path):
+    accounts = table(WORKED_ACCOUNTS).rename(columns={"ead": "Owed", "account_id": "Loan No"})
+    accounts.to_csv("a.csv", index=False, sep=";")
+    assert run("init", *WORKED, "--column", "ead=Owed")[0] == 0
+    assert (
+        run("records", "a.csv", "p.csv", "--config", "survlgd.toml")[1]
+        == run("records", *WORKED, "--column", "ead=Owed")[1]
+    )
+    assert "horizon 2 months" in run("check", "a.csv", "p.csv", "--config", "survlgd.toml", "--horizon", 2)[1]
+    assert "--force" in run("init", *WORKED, "--column", "ead=Owed")[2]
+
+
+def test_a_settings_file_of_the_first_format(run, tmp_path):
+    (tmp_path / "s.toml").write_text(
+        'format_version = 1\nhorizon = 6\nas_of = 2024-06-30\nrate = 0.05\nweighting = "account"\nformula = '
+        '"age"\nseed = 3\n'
+        'models = ["cox"]\nreport = false\n[columns]\nead = "ead"\n[set]\ncox.ties = "breslow"\n',
+        encoding="utf-8-sig",
+    )
+    assert run("compare", *DATA[:2], "--config", "s.toml", "--out", "out")[0] == 0
+    record = json.loads((tmp_path / "out/run.json").read_text(encoding="utf-8"))
+    assert {
+        "horizon": 6,
+        "as_of": "2024-06-30",
+        "rate": 0.05,
+        "weighting": "account",
+        "seed": 3,
+    }.items() <= record["settings"].items()
+    assert {"ties": "breslow", "formula": "age"}.items() <= record["models"]["cox"].items()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["check", "missing.csv"], "does not exist"),
+        (["check", "a.csv"], "has no cash and no outcomes"),
+        (["check", *WORKED, "--column", "ead"], "ROLE=NAME"),
+        (["check", *WORKED, "--config", "a.csv"], "not valid TOML"),
+        (["check", *WORKED, "--as-of", "30/06/2024"], "Write a date as"),
+        (["records", *WORKED, "--out", "a.csv"], "an input of this run"),
+        (["compare", *WORKED, "--out", "p.csv"], "an input of this run"),
+        (["compare", *WORKED, "--set", "tie=efron", "--out", "o"], "belongs to none"),
+        (["compare", *WORKED, "--horizons", "3,x", "--out", "o"], "whole number"),
+        (["compare", *WORKED], "--out"),
+        (["fit", *WORKED, "--out", "m.json"], "--model cox"),
+        (["predict", "a.csv", "a.csv", "--out", "o.csv"], "no saved model"),
+    ],
+)
+def test_a_fault_exits_with_2_and_a_plain_message(run, arguments, message):
+    code, _, aside = run(*arguments)
+    assert (code, message in aside, "Traceback" in aside) == (2, True, False)
+
+
+def test_users_text_is_neither_markup_nor_an_escape_sequence(run, simulated):
+    simulated.accounts.assign(
+        sex=simulated.accounts["sex"].map({"female": "A", "male": "[/b]\x1b[2J"})
+    ).to_csv(DATA[0], index=False)
+    assert (
+        r"[T.[/b]\x1b[2J]"
+        in run("fit", *DATA, "--model", "cox", "--formula", "C(sex, base='A')", "--out", "m.json")[1]
+    )
+
+
+def test_models_lists_the_registry(run):
+    listing = run("models")[1]
+    assert all(f"\n{name} " in listing for name in survlgd.list_models()["model"])
+
+
+def test_help_loads_nothing_heavy():
+    trace = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "survlgd", "--help"],
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    assert "compare" in trace.stdout
+    assert "numpy" not in trace.stderr
+
+
+def test_spark_without_pyspark_says_what_to_install(run, monkeypatch):
+    for name in [name for name in sys.modules if name.startswith("survlgd.spark")]:
+        monkeypatch.delitem(sys.modules, name)
+    monkeypatch.setitem(sys.modules, "pyspark", None)
+    assert 'pip install ".[spark]"' in run("check", *WORKED, "--spark", "local")[2]

@@ -1,0 +1,121 @@
+import datetime
+import inspect
+import json
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+from python_calamine import CalamineWorkbook
+from support import book_of, quietly
+
+import survlgd
+from survlgd.report import output
+
+pytestmark = pytest.mark.xdist_group("report")
+
+
+def test_csv_files_keep_every_digit_and_disarm_formulas(results, written):
+    table, expected = (
+        pd.read_csv(written["compare"] / "predictions.csv", float_precision="round_trip"),
+        results["compare"].predictions,
+    )
+    assert np.array_equal(table["predicted"], expected["predicted"])
+    assert list(table["account_id"]) == list("'" + expected["account_id"])
+    assert "'=1+1" in set(pd.read_csv(written["calibrate"] / "estimates.csv")["pool"])
+
+
+def test_the_workbook_has_real_numbers_and_dates_and_no_formula(results, written):
+    path = written["forecast"] / "results.xlsx"
+    month, expected, *_ = CalamineWorkbook.from_path(path).get_sheet_by_name("schedule").to_python()[1]
+    assert (month, expected) == (
+        datetime.date(2024, 4, 30),
+        pytest.approx(results["forecast"].schedule["expected"].iloc[0]),
+    )
+    with zipfile.ZipFile(path) as archive:
+        sheets = b"".join(archive.read(name) for name in archive.namelist() if "worksheets" in name)
+    assert b"=1+1" in sheets
+    assert b"<f>" not in sheets
+
+
+def test_the_record_holds_settings_and_versions(written):
+    record = json.loads((written["compare"] / "run.json").read_text(encoding="utf-8"))
+    assert {"horizon": 12, "as_of": "2024-12-31", "rate": 0.05, "seed": 0}.items() <= record[
+        "settings"
+    ].items()
+    assert (record["versions"]["pandas"], record["models"]["cox"]["ties"], record["simulated"]) == (
+        pd.__version__,
+        "efron",
+        True,
+    )
+
+
+def test_a_failed_run_leaves_earlier_output_whole(results, tmp_path, monkeypatch):
+    survlgd.write_results(results["validate"], tmp_path, report=False)
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(output, "save_workbook", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        survlgd.write_results(results["calibrate"], tmp_path, xlsx=True, report=False)
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_a_rerun_removes_only_its_own_stale_files(results, tmp_path):
+    (tmp_path / "mine.csv").touch()
+    for xlsx in (True, False):
+        survlgd.write_results(results["validate"], tmp_path, xlsx=xlsx, report=False)
+    assert {path.name for path in tmp_path.iterdir()} == {"mine.csv", "tests.csv", "run.json"}
+
+
+def test_notebooks_get_escaped_tables(results):
+    for shown in (*results.values(), results["compare"].book, results["compare"].models["cox"]):
+        page = shown._repr_html_()
+        assert "<table" in page
+        assert "<script>" not in page
+
+
+@pytest.mark.parametrize("name", survlgd.figures.__all__)
+def test_each_figure_draws_on_the_axes_given(results, name):
+    draw, comparison = getattr(survlgd.figures, name), results["compare"]
+    models = {"search": "logit", "tree": "tree", "drivers": "boosted"} | dict.fromkeys(
+        ("mixture", "qq", "worm"), "inflated-beta"
+    )
+    given = {"book": comparison.book, "model": comparison.models[models.get(name, "cox")], "column": "age"}
+    parameters = inspect.signature(draw).parameters
+    if "result" in parameters:
+        given["result"] = results[parameters["result"].annotation._kind]
+    ax = Figure().subplots()
+    assert draw(**{key: value for key, value in given.items() if key in parameters}, ax=ax) is ax
+    assert ax.has_data()
+    assert ax.get_xlabel() or name == "tree"
+
+
+@quietly
+@pytest.mark.parametrize(
+    "tables",
+    [
+        ["account_id,ead,lgd\n1,10,0.2\n2,20,1\n3,30,0\n4,40,0.7\n5,50,0.1"],
+        ["account_id,ead,months_observed\n1,10,2\n2,20,2\n3,30,1", "account_id,month,amount\n1,1,0"],
+        [
+            "account_id,ead,default_date\n1,10,2024-01-01\n2,20,2024-01-01",
+            "account_id,month,amount\n1,1,10\n2,1,20",
+        ],
+    ],
+    ids=["outcomes only", "nothing paid", "one month"],
+)
+def test_thin_books_get_their_reports(tables, tmp_path):
+    book = book_of(*tables)
+    made = [
+        survlgd.compare(book, folds=2, jobs=1),
+        survlgd.calibrate(book),
+        *(survlgd.forecast(book) for _ in tables[1:]),
+    ]
+    for result in made:
+        survlgd.write_results(result, tmp_path)
+        page = (tmp_path / "report.html").read_text(encoding="utf-8")
+        assert "<svg" in page
+        assert ">nan" not in page

@@ -1,0 +1,113 @@
+"""Real Spark, with two executor processes on loopback."""
+
+import pandas as pd
+import pytest
+from support import WORKED_ACCOUNTS, WORKED_PAYMENTS, close, quietly, same_records, table, worked_book
+
+import survlgd
+
+pytestmark = [
+    quietly,
+    pytest.mark.spark,
+    pytest.mark.xdist_group("spark"),
+    pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"),
+]
+SETTINGS = {"horizon": 12, "rate": 0.05}
+
+
+@pytest.fixture(scope="module")
+def spark():
+    from survlgd.spark.session import session_at
+
+    with session_at("local-cluster[2,1,1024]") as session:
+        yield session
+
+
+@pytest.fixture(scope="module")
+def books(spark, paths):
+    return survlgd.spark.read_portfolio(spark, *paths, partitions=3, **SETTINGS), survlgd.read_portfolio(
+        *paths, **SETTINGS
+    )
+
+
+def test_the_log_and_the_curve(books):
+    cluster, local = books
+    pd.testing.assert_frame_equal(
+        *(book.log.drop(columns="examples").sort_values("rule", ignore_index=True) for book in books),
+        rtol=1e-8,
+    )
+    assert (len(cluster), cluster.as_of) == (len(local), local.as_of)
+    close(cluster.recovery_curve("account"), local.recovery_curve("account"), 1e-8)
+
+
+@pytest.mark.parametrize(
+    ("name", "settings"),
+    [
+        ("cox", {}),
+        ("fractional-loglog", {"formula": "age * sex + housing", "weighting": "account", "winsorise": 0.02}),
+    ],
+)
+def test_fits_and_scores(books, name, settings, tmp_path):
+    fitted, expected = (survlgd.make_model(name, **settings).fit(book) for book in books)
+    fitted.save(tmp_path / "model.json")
+    loaded = survlgd.load_model(tmp_path / "model.json")
+    pd.testing.assert_frame_equal(loaded.coefficients(), expected.coefficients(), rtol=1e-8, atol=1e-12)
+    close(loaded.project(books[1]), expected.project(books[1]), 1e-8)
+    assert loaded.notes_ == expected.notes_
+    close(
+        books[0].scores(loaded)[["accounts", "r2"]],
+        survlgd.compare(books[1], [expected], validation="in-sample").scores[["accounts", "r2"]],
+        1e-8,
+    )
+
+
+@pytest.mark.parametrize("name", ["boosted", "tree"])
+def test_any_saved_model_scores_into_a_data_frame(books, name, tmp_path):
+    model = survlgd.make_model(name).fit(books[1].subset(books[1].accounts.query("housing != 'boat'").index))
+    model.save(tmp_path / "model.json")
+    with pytest.warns(survlgd.SurvlgdWarning, match="1 account with a level unseen"):
+        rows = survlgd.spark.predict(tmp_path / "model.json", books[0]._source.repartition(3)).collect()
+    close([row.recovery_rate for row in sorted(rows)], model.predict(books[1]), 1e-8)
+
+
+def test_a_sample_holds_whole_accounts(books):
+    sample = books[0].sample(300)
+    assert 240 < len(sample) < 360
+    same_records(sample, books[1].subset(sample.accounts.index))
+    close(
+        *(
+            survlgd.Cox().fit(book).predict(sample)
+            for book in (sample, books[1].subset(sample.accounts.index))
+        ),
+        1e-8,
+    )
+
+
+def frames(spark, accounts=WORKED_ACCOUNTS):
+    return [
+        spark.createDataFrame(table(text).fillna("").to_dict("records"))
+        for text in (accounts, WORKED_PAYMENTS)
+    ]
+
+
+def test_more_partitions_than_accounts(spark):
+    book = survlgd.spark.read_portfolio(spark, *frames(spark), horizon=3, partitions=7)
+    close(
+        survlgd.Cox("1").fit(book).predict_curve(worked_book()).iloc[0], worked_book().recovery_curve(), 1e-8
+    )
+
+
+def test_an_instant_falls_on_its_day_in_the_sessions_time_zone(spark):
+    accounts, payments = frames(spark)
+    spark.conf.set("spark.sql.session.timeZone", "Asia/Tokyo")
+    payments = payments.withColumn("date", payments["date"].cast("timestamp"))
+    book = survlgd.spark.read_portfolio(spark, accounts, payments, horizon=3)
+    close(book.recovery_curve(), worked_book().recovery_curve(), 1e-8)
+    spark.conf.unset("spark.sql.session.timeZone")
+
+
+def test_a_fault_on_an_executor_is_a_plain_error(spark, books):
+    with pytest.raises(survlgd.InputError, match="the same id twice"):
+        survlgd.spark.read_portfolio(spark, *frames(spark, WORKED_ACCOUNTS.replace("D,", "A,")))
+    with pytest.raises(survlgd.InputError, match=r"book\.sample"):
+        survlgd.Tree().fit(books[0])
