@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test test-spark lint
 
 demo: $(VENV)/.installed-lifelines
 	$(BIN)/survlgd demo
 
 test: $(VENV)/.installed-lifelines $(VENV)/.installed-test
 	$(BIN)/pytest -n auto --dist loadgroup
+
+test-spark: $(VENV)/.installed-test $(VENV)/.installed-spark
+	$(BIN)/pytest -m spark
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .

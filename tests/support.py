@@ -1,6 +1,9 @@
 """Small books and comparisons that several test files use."""
 
 import io
+import re
+import shlex
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -8,6 +11,7 @@ import pytest
 
 import survlgd
 
+PROJECT = Path(__file__).parents[1]
 FORMULA = "log(ead) + utilisation + housing"
 ALL_MODELS = list(survlgd.list_models()["model"])
 quietly = pytest.mark.filterwarnings("ignore::survlgd.SurvlgdWarning")
@@ -41,6 +45,15 @@ def same_records(one, other):
     frames = (book.records().astype({"account_id": str}) for book in (one, other))
     frames = (frame.sort_values(["account_id", "month", "event"], ignore_index=True) for frame in frames)
     pd.testing.assert_frame_equal(*frames, rtol=1e-9)
+
+
+def code_of(page):
+    """A page's Python blocks, and the `survlgd` lines of its shell blocks, in order."""
+    for language, code in re.findall(r"```(python|sh)\n(.*?)```", page.read_text(encoding="utf-8"), re.S):
+        if language == "python":
+            yield code
+        else:
+            yield from (shlex.split(line)[1:] for line in code.splitlines() if line.startswith("survlgd "))
 
 
 def model_named(key, **settings):

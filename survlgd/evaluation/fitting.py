@@ -12,7 +12,8 @@ from survlgd.evaluation.splits import Split
 from survlgd.models.base import PortfolioModel
 from survlgd.models.sample import Sample
 from survlgd.models.sharing import sharing
-from survlgd.numerics.blocks import Array, cores, limited_threads, single_blas, threads
+from survlgd.numerics.blocks import Array
+from survlgd.parallel import cores, limited_threads, single_blas, threads
 from survlgd.portfolio.portfolio import Portfolio
 
 _WORTH_PROCESSES = 8.0  # seconds of work left; starting a worker costs about two

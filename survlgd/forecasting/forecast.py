@@ -13,7 +13,8 @@ from survlgd.forecasting.outlook import Outlook, calendar
 from survlgd.models.base import PortfolioModel
 from survlgd.models.registry import fitted_for
 from survlgd.models.sample import segments_of
-from survlgd.numerics.blocks import Array, single_blas
+from survlgd.numerics.blocks import Array
+from survlgd.parallel import single_blas
 from survlgd.portfolio.discounting import settle_rate
 from survlgd.portfolio.log import warnings_in
 from survlgd.portfolio.portfolio import Portfolio, check_is_book

@@ -6,10 +6,12 @@ import pyarrow.compute as pc
 
 from survlgd.io.cells import Cells
 from survlgd.io.raw import Array, RawTable, is_text, matches, to_numpy
+from survlgd.parallel import on_threads
 
 # Spelt out so that Spark can send an account's rows to one partition by the same rule.
 POINT_ZERO = r"^(-?\d+)[.,]0+$"
 LEADING_ZEROS = r"^0+(\d+)$"
+_SMALLEST = np.array([0, 0, *(10**digits for digits in range(1, 18))])  # by number of digits
 
 
 def read_ids(cells: Cells, table: RawTable, column: str) -> pa.ChunkedArray:
@@ -88,7 +90,11 @@ def _runs(ids: pa.ChunkedArray) -> tuple[pa.ChunkedArray, Array | None]:
 
 
 def _key(ids: pa.ChunkedArray) -> pa.ChunkedArray:
-    return pc.replace_substring_regex(trimmed(ids), POINT_ZERO, r"\1") if is_text(ids) else ids
+    ids = trimmed(ids)
+    # Asked first, since the pattern costs more than the look-up that it serves.
+    if is_text(ids) and not pc.all(pc.ascii_is_alnum(ids)).as_py():
+        return pc.replace_substring_regex(ids, POINT_ZERO, r"\1")
+    return ids
 
 
 def _as_integers(ids: pa.ChunkedArray) -> Array | None:
@@ -97,14 +103,17 @@ def _as_integers(ids: pa.ChunkedArray) -> Array | None:
         return None
     if pa.types.is_integer(ids.type):
         return to_numpy(ids.cast(pa.int64(), safe=False))
-    if not is_text(ids) or not pc.all(pc.ascii_is_decimal(ids)).as_py():
-        return None
-    lengths = pc.min_max(pc.binary_length(ids))
-    if lengths["max"].as_py() > 18:
+    chunks = on_threads(_digits, ids.chunks) if is_text(ids) else [None]
+    whole = [chunk for chunk in chunks if chunk is not None]
+    return np.concatenate(whole) if len(whole) == len(chunks) else None
+
+
+def _digits(ids: pa.Array) -> Array | None:
+    lengths = to_numpy(pc.binary_length(ids))
+    if lengths.max(initial=0) > 18 or not pc.all(pc.ascii_is_decimal(ids), min_count=0).as_py():
         return None
     numbers = to_numpy(ids.cast(pa.int64()))
-    padded = pc.starts_with(ids, "0")
-    return None if pc.any(pc.and_(padded, pc.not_equal(ids, "0"))).as_py() else numbers
+    return numbers if (numbers >= _SMALLEST.take(lengths)).all() else None  # else there are leading zeros
 
 
 def _index(ids: pa.ChunkedArray, accounts: pa.ChunkedArray) -> Array:

@@ -1,11 +1,12 @@
 """Rows of cash, from a ledger or a panel, to signed flows in order of account."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+from scipy import sparse
 
 from survlgd.errors import listed
 from survlgd.io.accounts import read_months
@@ -14,6 +15,7 @@ from survlgd.io.dates import looks_like_dates
 from survlgd.io.options import spelt
 from survlgd.io.raw import EXAMPLES, Array, Note, RawTable, distinct, is_text
 from survlgd.io.roles import plain
+from survlgd.parallel import limited_threads, on_threads, threads
 
 _TYPE_WORDS = {
     "recovery": "recovery, recoveries, payment, repayment, receipt, collection, reversal",
@@ -62,11 +64,10 @@ class Payments:
         return cls(**columns)
 
     def select(self, rows: Array | slice) -> "Payments":
-        return self._map(lambda column: column[rows])
-
-    def _map(self, change: Callable[[Array], Array]) -> "Payments":
-        arrays = {part.name: getattr(self, part.name) for part in fields(self) if part.name != "source"}
-        return replace(self, **{name: change(value) for name, value in arrays.items() if value is not None})  # type: ignore[arg-type]
+        names = [name for name, values in vars(self).items() if isinstance(values, np.ndarray)]
+        with limited_threads(1 if isinstance(rows, slice) or len(rows) < 100_000 else threads()):
+            columns = on_threads(lambda name: getattr(self, name)[rows], names)
+        return replace(self, **dict(zip(names, columns, strict=True)))
 
     def renumbered(self, positions: Array) -> "Payments":
         """With each account at its new position, in that order. Those at -1 are left out."""
@@ -88,7 +89,14 @@ class Payments:
 
 def stable_order(keys: Array) -> Array:
     """A stable argsort of non-negative keys. Key and position sort quicker as one integer."""
-    bits = max(1, len(keys).bit_length())
+    count, bits = len(keys), max(1, len(keys).bit_length())
+    if 0 < count < 2**31 and keys.max() < count:  # turning a matrix with one entry a row is a counting sort
+        entries = (
+            np.ones(count, bool),
+            keys.astype(np.int32, copy=False),
+            np.arange(count + 1, dtype=np.int32),
+        )
+        return np.asarray(sparse.csr_array(entries).tocsc().indices.astype(np.intp))
     if len(keys) and int(keys.max()).bit_length() + bits > 63:
         return np.argsort(keys, kind="stable")
     packed = (keys.astype(np.int64) << bits) | np.arange(len(keys))

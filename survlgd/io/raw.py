@@ -101,6 +101,8 @@ def is_number(column: pa.ChunkedArray) -> bool:
 
 
 def to_numpy(column: pa.ChunkedArray | pa.Array) -> Array:
+    if getattr(column, "num_chunks", 1) > 1:  # NumPy joins large chunks several times quicker than Arrow
+        return np.concatenate([chunk.to_numpy(zero_copy_only=False) for chunk in column.chunks])
     return np.asarray(column.to_numpy(zero_copy_only=False))
 
 

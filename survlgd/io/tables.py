@@ -78,6 +78,12 @@ def read_tables(
     accounts: Any, payments: Any, options: ReadOptions, as_of: int | None = None, *, whole: bool = True
 ) -> Tables:
     """`whole` is False for a slice of a larger book, which may be empty or hold only strays."""
+    tables = _read(accounts, payments, options, as_of, whole)
+    pa.default_memory_pool().release_unused()  # Arrow would keep the raw tables' memory from the fit
+    return tables
+
+
+def _read(accounts: Any, payments: Any, options: ReadOptions, as_of: int | None, whole: bool) -> Tables:
     check_mapping(options.columns)
     findings = Findings()
     sources = _open(accounts, payments, options, findings)

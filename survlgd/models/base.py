@@ -18,8 +18,9 @@ from survlgd.models.candidates import outcome_warnings
 from survlgd.models.design import Design, with_scenario
 from survlgd.models.sample import Sample
 from survlgd.models.sharing import shared
-from survlgd.numerics.blocks import Array, single_blas
+from survlgd.numerics.blocks import Array
 from survlgd.numerics.estimates import Estimates
+from survlgd.parallel import single_blas
 from survlgd.portfolio.ledger import Ledger
 from survlgd.portfolio.portfolio import Portfolio, check_is_book
 from survlgd.portfolio.runoff import Runoff

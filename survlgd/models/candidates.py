@@ -10,7 +10,7 @@ from survlgd.io.accounts import RESERVED
 from survlgd.io.dates import looks_like_dates
 from survlgd.models.formula import Expression, Term
 from survlgd.models.sample import MISSING, Sample
-from survlgd.models.variables import learn_numbers, rare_below
+from survlgd.models.variables import rare_below
 from survlgd.numerics.blocks import Array, Sums
 
 MOST_LEVELS = 50
@@ -22,7 +22,9 @@ def default_terms(sample: Sample) -> tuple[list[Term], dict[str, str]]:
     """log(ead) and every usable candidate; and the reason for each that is left out."""
     names = [name for name in sample.frame if isinstance(name, str) and name not in RESERVED]
     kinds = {name: sample.kind(name) for name in names}
-    _, ranges = learn_numbers(sample, [name for name in names if kinds[name] == "number"], 0.0)
+    numbers = [name for name in names if kinds[name] == "number"]
+    extremes = zip(numbers, sample.sum(partial(_extremes, numbers)), strict=True)
+    ranges = {name: max(values) > min(values) for name, values in extremes if values}
     texts = [name for name in names if kinds[name] == "category"]
     levels = dict(zip(texts, sample.sum(partial(_level_counts, texts)), strict=True))
     reasons = {}
@@ -43,6 +45,15 @@ def default_terms(sample: Sample) -> tuple[list[Term], dict[str, str]]:
             reasons[name] = reason or "its name has a backtick"
     usable = [(Expression.column(name),) for name in names if name not in reasons]
     return [(Expression("log(ead)", "log(ead)"),), *usable], reasons
+
+
+def _extremes(names: Sequence[str], sample: Sample) -> Sums:
+    """Lists, which join when the parts of a book are added."""
+    columns = map(sample.numbers, names)
+    pairs = (
+        (np.fmin.reduce(values, initial=np.nan), np.fmax.reduce(values, initial=np.nan)) for values in columns
+    )
+    return tuple([] if np.isnan(pair[0]) else list(pair) for pair in pairs)
 
 
 def _level_counts(names: Sequence[str], sample: Sample) -> Sums:

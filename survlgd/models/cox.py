@@ -12,11 +12,12 @@ from survlgd.errors import FitError, InputError, check_between, check_choice
 from survlgd.models import second_opinion
 from survlgd.models.base import PortfolioModel, Training
 from survlgd.models.sample import Sample
-from survlgd.numerics.blocks import Array, single_blas, slices
+from survlgd.numerics.blocks import Array, slices
 from survlgd.numerics.cox import TIES, CoxProblem, CoxRows, Records, one_per_row, survival
 from survlgd.numerics.estimates import Estimates
 from survlgd.numerics.newton import Solution, invert
 from survlgd.numerics.threshold import best_of, choose_threshold, r_squared, reaches
+from survlgd.parallel import single_blas
 from survlgd.portfolio.ledger import TOLERANCE, Ledger
 from survlgd.portfolio.portfolio import Portfolio, check_is_book
 from survlgd.regressors.beta import quantile_columns

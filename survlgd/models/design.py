@@ -17,8 +17,9 @@ from survlgd.models.candidates import default_terms
 from survlgd.models.formula import Expression, Term, parse, written
 from survlgd.models.sample import Labels, Sample
 from survlgd.models.variables import POOL, Levels, Number, learn_numbers
-from survlgd.numerics.blocks import Array, Sums, on_threads
+from survlgd.numerics.blocks import Array, Sums
 from survlgd.numerics.scaling import MAX_TERMS
+from survlgd.parallel import on_threads
 
 MAIN = "main"
 _KNOWN_AT_DEFAULT = ("ead", "rate")
@@ -69,7 +70,7 @@ class Design:
             dict.fromkeys(name for f in computed for name in f.variables if sample.kind(name) == "number")
         )
         tail = 0.0 if winsorise is None else check_between("winsorise", winsorise, 0, 0.25)
-        numbers, _ = learn_numbers(sample, names, tail)
+        numbers = learn_numbers(sample, names, tail)
         if empty := [name for name in names if name not in numbers]:
             raise InputError(
                 f"Column {listed(map(repr, empty))} has no value in the training accounts. Leave it out."

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from survlgd.numerics import likelihoods
-from survlgd.numerics.blocks import Array, threads
+from survlgd.numerics.blocks import Array
 from survlgd.numerics.regression import Regression, Rows
+from survlgd.parallel import threads
 
 FOLDS = 4
 _RIDGES = (1e4, 10.0, 1.0, 0.1, 0.01, 0.001)  # against a unit of information per standardised term

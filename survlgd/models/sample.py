@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from survlgd.errors import InputError, listed
-from survlgd.numerics.blocks import Array, Sums, on_threads
+from survlgd.numerics.blocks import Array, Sums
+from survlgd.parallel import on_threads
 
 MISSING = "(missing)"
 MOST_SEGMENTS = 200

@@ -10,7 +10,8 @@ import numpy as np
 
 from survlgd.errors import InputError, check_whole, listed
 from survlgd.models.sample import MISSING, Labels, Sample, label
-from survlgd.numerics.blocks import Array, Sums, on_threads
+from survlgd.numerics.blocks import Array, Sums
+from survlgd.parallel import on_threads
 
 POOL = "(other)"
 _DECILES = np.arange(1, 10) / 10
@@ -37,10 +38,8 @@ def bin_counts(values: Array, edges: Array) -> Array:
     return np.diff([0, *at_most, present, len(values)])
 
 
-def learn_numbers(
-    sample: Sample, names: Sequence[str], tail: float
-) -> tuple[dict[str, Number], dict[str, float]]:
-    """Each column's summary, and the width of its range. A column with no values has none."""
+def learn_numbers(sample: Sample, names: Sequence[str], tail: float) -> dict[str, Number]:
+    """Each column's summary. A column with no values has none."""
     total, *present = sample.sum(partial(_present, names))
     levels = np.array([0.5, tail, 1 - tail, 0, 1, *_DECILES])
     places = {name: levels * (count - 1) for name, count in zip(names, present, strict=True) if count}
@@ -61,7 +60,7 @@ def learn_numbers(
         numbers[name] = Number(
             float(found[0]), float(low), float(high), int(counts[-1]), edges[name], counts / total
         )
-    return numbers, {name: float(found[4] - found[3]) for name, found in quantiles.items()}
+    return numbers
 
 
 def _present(names: Sequence[str], sample: Sample) -> Sums:

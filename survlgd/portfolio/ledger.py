@@ -11,7 +11,7 @@ from survlgd.io.dates import NEVER, last_whole_month
 from survlgd.io.payments import Payments, stable_order
 from survlgd.io.raw import Array, Note
 from survlgd.io.tables import Tables
-from survlgd.numerics.blocks import on_threads
+from survlgd.parallel import on_threads
 from survlgd.portfolio import log
 from survlgd.portfolio.clock import CURED, Ages
 
@@ -202,7 +202,7 @@ class _Posting:
                 net = net - charges
         key = flows.account * self.horizon + (month - 1)
         if not counted.all():
-            key, net = key[counted], net[counted]
+            key, net = _where(counted, key, net)
         cured = np.flatnonzero((ages.outcome == CURED) & (ages.close_month <= self.horizon))
         if len(cured):
             balance = cure_balances(terms, ages, flows, month, ~early)[cured]
@@ -222,9 +222,10 @@ class _Posting:
         account = key // self.horizon
         positive = net > _DUST * self.ead.take(account)
         if not positive.all():
-            negative = net < -_DUST * self.ead.take(account)
-            self._step(log.FLOOR, account[negative], -net[negative])
-            account, key, net = account[positive], key[positive], net[positive]
+            floored = np.flatnonzero(~positive)
+            floored = floored[net[floored] < -_DUST * self.ead.take(account[floored])]
+            self._step(log.FLOOR, account[floored], -net[floored])
+            account, key, net = _where(positive, account, key, net)
         return account, (key - account * self.horizon).astype(np.int32), net
 
     def _cap(self, account: Array, month: Array, amounts: Array, close_month: Array) -> None:
@@ -240,16 +241,21 @@ class _Posting:
             np.cumsum(running, axis=0, out=running)
             reached = (running[1:] < owed * (1 - TOLERANCE)).sum(axis=0)
             last = owed - running[reached, np.arange(len(owed))]
-            amounts, step = amounts.copy(), month[cells] - reached[row]
+            step = month[cells] - reached[row]
             amounts[cells] = np.where(step < 0, amounts[cells], np.where(step == 0, last[row], 0.0))
             excess = total[full] - owed
             self._step(log.CAP, np.flatnonzero(full), np.where(np.abs(excess) > _DUST * owed, -excess, 0.0))
             self.close_month[full] = np.minimum(close_month[full], reached + 1)
-            kept = amounts > 0
-            account, month, amounts = account[kept], month[kept], amounts[kept]
+            if (step > 0).any():
+                account, month, amounts = _where(amounts > 0, account, month, amounts)
         self.amounts, self.months, self.counts = amounts, month, np.bincount(account, minlength=len(self.ead))
         paying = int(np.count_nonzero(self.counts))
         self.notes.append(Note(log.RECOVERED, paying, float(amounts.sum()), len(amounts), kind="total"))
+
+
+def _where(chosen: Array, *columns: Array) -> list[Array]:
+    rows = np.flatnonzero(chosen)  # once, which is quicker than a mask for each
+    return [column.take(rows) for column in columns]
 
 
 def _from_outcomes(tables: Tables, ages: Ages, horizon: int) -> tuple[Ledger, list[Note]]:

@@ -10,9 +10,10 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data
 
 from survlgd.errors import InputError, SurvlgdError
-from survlgd.numerics.blocks import Array, single_blas
+from survlgd.numerics.blocks import Array
 from survlgd.numerics.estimates import Estimates
 from survlgd.numerics.regression import Rows
+from survlgd.parallel import single_blas
 from survlgd.regressors.tables import coefficient_table, solver_notes, term_names
 
 _ROUNDING = 1e-9

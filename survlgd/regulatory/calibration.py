@@ -23,7 +23,8 @@ from survlgd.errors import (
 from survlgd.io.dates import NEVER
 from survlgd.io.provenance import describe_source
 from survlgd.models.registry import fitted_for
-from survlgd.numerics.blocks import Array, single_blas
+from survlgd.numerics.blocks import Array
+from survlgd.parallel import single_blas
 from survlgd.portfolio.log import warnings_in
 from survlgd.portfolio.portfolio import Portfolio, check_is_book
 from survlgd.portfolio.summary import flattening_month

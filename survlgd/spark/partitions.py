@@ -12,7 +12,8 @@ import pyarrow as pa
 
 from survlgd.errors import SurvlgdError, collecting_warnings
 from survlgd.models.sample import Sample
-from survlgd.numerics.blocks import Array, Blocks, LocalBlocks, Sums, add, limited_threads, single_blas
+from survlgd.numerics.blocks import Array, Blocks, LocalBlocks, Sums, add
+from survlgd.parallel import limited_threads, single_blas
 
 Part = TypeVar("Part")
 Result = TypeVar("Result")
@@ -104,7 +105,7 @@ class ClusterSample(Sample):
 
     def __init__(self, samples: Partitions[Sample], frame: pd.DataFrame) -> None:
         super().__init__(frame)
-        self.samples, self._found = samples, dict[tuple[str, bytes], Array]()
+        self.samples = samples
 
     def sum(self, function: Callable[[Sample], Sums]) -> Sums:
         return self.samples.sum(function)
@@ -116,12 +117,12 @@ class ClusterSample(Sample):
 
     def order_statistics(self, ranks: Mapping[str, Array]) -> dict[str, Array]:
         """Exact, by narrowing a range around each rank, so that no column comes to the driver."""
-        wanted = {name: at for name, at in ranks.items() if (name, at.tobytes()) not in self._found}
-        edges = {name: np.tile([-np.inf, np.inf], (len(at), 1)) for name, at in wanted.items()}
+        found = {}
+        edges = {name: np.tile([-np.inf, np.inf], (len(at), 1)) for name, at in ranks.items()}
         while edges:
             around = self.samples.reduce(partial(_around, edges), _merge_around)
             for name, (counts, below, above) in zip(list(edges), around, strict=True):
-                rows, passed = np.arange(len(counts)), (counts <= wanted[name][:, None]).sum(axis=1)
+                rows, passed = np.arange(len(counts)), (counts <= ranks[name][:, None]).sum(axis=1)
                 high = below[rows, passed]
                 low = np.where(passed > 0, above[rows, passed - 1], high)
                 edges[name] = np.clip(
@@ -129,9 +130,9 @@ class ClusterSample(Sample):
                 )
                 edges[name][:, -1] = high
                 if (low == high).all():
-                    self._found[name, wanted[name].tobytes()] = low
+                    found[name] = low
                     del edges[name]
-        return {name: self._found[name, at.tobytes()] for name, at in ranks.items()}
+        return {name: found[name] for name in ranks}
 
 
 _Around = Sequence[tuple[Array, Array, Array]]

@@ -12,17 +12,21 @@ pytestmark = [
     pytest.mark.skipif(not CHROMIUM, reason="there is no Chromium on the PATH"),
 ]
 FAULTS = """() => {
-  const faults = [], inside = (a, b) => a.left >= b.left - 2 && a.right <= b.right + 2 && a.top >= b.top - 2 && a.bottom <= b.bottom + 2;
+  const faults = [];
+  const inside = (a, b) => a.left >= b.left - 2 && a.right <= b.right + 2
+    && a.top >= b.top - 2 && a.bottom <= b.bottom + 2;
   const overlap = (a, b) => Math.min(a.right, b.right) - Math.max(a.left, b.left) > 1
     && Math.min(a.bottom, b.bottom) - Math.max(a.top, b.top) > 2.5;
   if (document.documentElement.scrollWidth > innerWidth) faults.push("the page scrolls sideways");
   for (const figure of document.querySelectorAll("figure")) {
     const svg = figure.querySelector("svg"), name = figure.querySelector("figcaption").textContent;
     if (!svg || !svg.querySelector("[clip-path]")) { faults.push(`${name}: empty`); continue; }
-    const labels = [...svg.querySelectorAll("text")].map(text => [text.textContent, text.getBoundingClientRect()]);
+    const labels = [...svg.querySelectorAll("text")]
+      .map(text => [text.textContent, text.getBoundingClientRect()]);
     labels.forEach(([words, box], at) => {
       if (!inside(box, svg.getBoundingClientRect())) faults.push(`${name}: ${words} is cut off`);
-      for (const [other, next] of labels.slice(at + 1)) if (overlap(box, next)) faults.push(`${name}: ${words} overlaps ${other}`);
+      for (const [other, next] of labels.slice(at + 1))
+        if (overlap(box, next)) faults.push(`${name}: ${words} overlaps ${other}`);
     });
   }
   return faults;

@@ -2,7 +2,17 @@
 
 import pandas as pd
 import pytest
-from support import WORKED_ACCOUNTS, WORKED_PAYMENTS, close, quietly, same_records, table, worked_book
+from support import (
+    PROJECT,
+    WORKED_ACCOUNTS,
+    WORKED_PAYMENTS,
+    close,
+    code_of,
+    quietly,
+    same_records,
+    table,
+    worked_book,
+)
 
 import survlgd
 
@@ -81,6 +91,15 @@ def test_a_sample_holds_whole_accounts(books):
         ),
         1e-8,
     )
+
+
+def test_the_docs_page_runs(spark, paths, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    (code,), names = code_of(PROJECT / "docs/spark.md"), {}
+    for path in paths:  # Java keeps the folder that it started in
+        code = code.replace(path.name, path.as_posix())
+    exec(code, names)
+    assert names["model"].training_.accounts == 900
 
 
 def frames(spark, accounts=WORKED_ACCOUNTS):

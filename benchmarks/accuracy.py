@@ -1,0 +1,93 @@
+"""How well `boosted` forecasts: on simulated books, and on the public data in SURVLGD_DATA."""
+
+import os
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from common import timed
+from sklearn.metrics import r2_score
+
+import survlgd
+
+warnings.simplefilter("ignore", survlgd.SurvlgdWarning)
+MODELS = ("boosted", "cox", "chain-ladder")
+SHAPES = {
+    "500 accounts": {"accounts": 500},
+    "5,000 accounts": {"accounts": 5000},
+    "lump sums, young book": {"accounts": 3000, "lumps": 0.05, "silent": 0.5, "horizon": 12, "vintages": 14},
+    "a cycle that no covariate shows": {"accounts": 3000, "cycle": 0.5, "vintages": 30},
+}
+
+
+def backtests(title, cases):
+    """Over the cases: mean R² on the remaining recovery, expected over actual cash, and coverage."""
+    print(title)
+    rows = []
+    for book, cut in cases:
+        for name in MODELS:
+            seconds, ahead = timed(
+                lambda book=book, name=name, cut=cut: survlgd.forecast(book, name, cut=cut), 1
+            )
+            test, total = ahead.backtest, ahead.totals.iloc[0]
+            months = test.by_month["actual"].between(test.by_month["low"], test.by_month["high"]).mean()
+            inside = total["low"] <= test.by_month["actual"].sum() <= total["high"]
+            rows.append(
+                (
+                    name,
+                    test.r2,
+                    test.ratio,
+                    (test.ratio - 1) ** 2,
+                    abs(test.ratio - 1) <= 0.05,
+                    months,
+                    inside,
+                    seconds,
+                )
+            )
+    table = pd.DataFrame(
+        rows,
+        columns=["model", "r2", "ratio", "rms", "within_5%", "months_in_band", "total_in_band", "seconds"],
+    )
+    table = table.groupby("model", sort=False).mean()
+    print(table.assign(rms=np.sqrt(table["rms"])).round(3).to_string(), flush=True)
+
+
+def at_default(then, final):
+    """Five folds: trained on the book as known then, scored on the final outcome of accounts never seen."""
+    ids, predicted = np.random.default_rng(0).permutation(then.accounts.index), {"boosted": [], "cox": []}
+    for held in np.array_split(ids, 5):
+        training = then.subset(then.accounts.index.difference(held))
+        for name, parts in predicted.items():
+            parts.append(survlgd.make_model(name).fit(training).predict(then.accounts.loc[held]))
+    actual = final.accounts.loc[ids]
+    for name, parts in predicted.items():
+        print(
+            f"  at default, {name}: R² "
+            f"{r2_score(actual['recovery_rate'], pd.concat(parts), sample_weight=actual['ead']):.3f}"
+        )
+
+
+if folder := os.environ.get("SURVLGD_DATA"):
+    panel, cut = pd.read_csv(Path(folder, "purchased_debt/panel.csv.gz")), "2016-02-29"
+
+    def debts(dates):
+        return survlgd.Portfolio.from_frames(
+            panel.assign(default_date=dates), columns={"account_id": "CaseId", "ead": "TOA"}
+        )
+
+    final = debts(panel["default_date"])
+    backtests("Purchased debt", [(final, cut)])
+    at_default(final.rewind(cut), final)
+    # The panel's dates were dealt at random, so dealing them again gives other draws of the same test.
+    dealt = (np.random.default_rng(seed).permutation(panel["default_date"]) for seed in range(1, 21))
+    backtests("Purchased debt, its dates dealt again 20 times", ((debts(dates), cut) for dates in dealt))
+    autos = survlgd.read_portfolio(
+        *(Path(folder, f"auto_loans/{name}.csv") for name in ("accounts", "payments")), horizon=12
+    )
+    backtests(
+        "Auto loans, from three dates", [(autos, cut) for cut in ("2019-06-30", "2019-12-31", "2020-06-30")]
+    )
+for title, shape in SHAPES.items():
+    books = (survlgd.simulate(seed=seed, **shape) for seed in range(40))
+    backtests(f"40 simulated books: {title}", ((book.final_portfolio(), book.as_of) for book in books))

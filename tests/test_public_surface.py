@@ -1,0 +1,70 @@
+"""Nothing that a release made public may go. Run this file to add new names to public_surface.txt."""
+
+import inspect
+import warnings
+from pathlib import Path
+
+import typer
+
+import survlgd
+from survlgd.cli.app import app
+
+LISTED = Path(__file__).with_name("public_surface.txt")
+
+
+def arguments(function):
+    """Those that may be given by position carry it."""
+    parameters = [p for p in inspect.signature(function).parameters.values() if p.name != "self"]
+    return [p.name + f"@{at}" * (p.kind == p.POSITIONAL_OR_KEYWORD) for at, p in enumerate(parameters)]
+
+
+def surface():
+    found = {}
+    for module in (survlgd, survlgd.regressors, survlgd.figures):
+        for name in module.__all__:
+            value, key = getattr(module, name), f"{module.__name__}.{name}"
+            made_by_users = inspect.isfunction(value) or hasattr(value, "get_params")
+            found[key] = arguments(value) if made_by_users else []
+            for member, method in vars(value).items() if inspect.isclass(value) else ():
+                if member[0] != "_" and inspect.isroutine(method) and "request" not in member:
+                    found[f"{key}.{member}"] = arguments(getattr(value, member))
+    for name, command in typer.main.get_command(app).commands.items():
+        found[f"command.{name}"] = [
+            flag
+            for option in command.params
+            for flag in (*option.opts, *option.secondary_opts)
+            if flag[0] == "-"
+        ]
+    book = survlgd.simulate(300, horizon=3, vintages=12).portfolio()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", survlgd.SurvlgdWarning)
+        results = (
+            survlgd.compare(book, ["cox"], "age", segment="sex", open_workouts=True),
+            survlgd.forecast(book, "cox", segment="sex", cut="2024-09-30"),
+            survlgd.calibrate(book, pools=2),
+            survlgd.validate(book.accounts.assign(estimated_lgd=0.5, realised_lgd=0.4)),
+        )
+    found |= {
+        f"{result._kind}/{name}.csv": list(table)
+        for result in results
+        for name, table in result.tables().items()
+    }
+    return found | {"models": list(survlgd.list_models()["model"])}
+
+
+def listed():
+    return {key: words for key, *words in map(str.split, LISTED.read_text().splitlines())}
+
+
+def test_the_surface_is_the_one_listed():
+    assert {key: set(words) for key, words in surface().items()} == {
+        key: set(words) for key, words in listed().items()
+    }
+
+
+if __name__ == "__main__":
+    before = listed()
+    lines = before | {
+        key: list(dict.fromkeys([*before.get(key, ()), *words])) for key, words in surface().items()
+    }
+    LISTED.write_text("".join(" ".join([key, *words]) + "\n" for key, words in sorted(lines.items())))
