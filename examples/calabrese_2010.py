@@ -1,4 +1,4 @@
-"""The design of Calabrese's 2010 Tables 1 and 2 and downturn, on a simulated book. These are not her figures."""
+"""The design of Calabrese's 2010 Tables 1 and 2, on a simulated book. These are not her figures."""
 
 import survlgd
 

@@ -26,8 +26,14 @@ def surface():
             made_by_users = inspect.isfunction(value) or hasattr(value, "get_params")
             found[key] = arguments(value) if made_by_users else []
             for member, method in vars(value).items() if inspect.isclass(value) else ():
-                if member[0] != "_" and inspect.isroutine(method) and "request" not in member:
-                    found[f"{key}.{member}"] = arguments(getattr(value, member))
+                if (
+                    member[0] != "_"
+                    and (inspect.isroutine(method) or isinstance(method, property))
+                    and "request" not in member
+                ):
+                    found[f"{key}.{member}"] = (
+                        arguments(getattr(value, member)) if callable(getattr(value, member)) else []
+                    )
     for name, command in typer.main.get_command(app).commands.items():
         found[f"command.{name}"] = [
             flag

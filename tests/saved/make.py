@@ -22,7 +22,7 @@ FAMILIES = (
 )
 folder = Path(__file__).parent / f"version_{FORMAT_VERSION}"
 folder.mkdir()
-source = survlgd.simulate(6000, seed=8, horizon=6, vintages=12, signal=2, lumps=0.05)
+source = survlgd.simulate(20_000, seed=8, horizon=6, vintages=12, signal=2)
 source.accounts.loc[::9, "utilisation"] = None
 book = source.portfolio()
 ids = book.accounts.index[:12]
