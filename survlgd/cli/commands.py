@@ -16,13 +16,12 @@ from survlgd.cli.terminal import facts_line, say, say_aside, show_table, working
 from survlgd.errors import InputError, counted, listed, warn
 from survlgd.io.atomic import write_files, write_text
 from survlgd.io.options import ReadOptions
-from survlgd.io.plain import read_accounts
 from survlgd.models.candidates import default_terms
 from survlgd.models.formula import written
 from survlgd.models.sample import Sample
 from survlgd.portfolio.macro import join_by_default_month
 from survlgd.portfolio.summary import cohort_table, recovery_sentences
-from survlgd.report.tables import save_csv, write_csv
+from survlgd.report.tables import save_csv, write_csv, writer_for
 
 _DEMO_ACCOUNTS = 4000
 
@@ -78,7 +77,7 @@ def records(data: Sequence[str], out: Path | None, settings: Settings) -> None:
         write_csv(table, sys.stdout.buffer)
         sys.stdout.buffer.flush()
     else:
-        write_files({out: partial(save_csv, table)})
+        write_files({out: writer_for(out, table)})
         say(f"Wrote {counted(len(table), 'record')} to {out}.")
 
 
@@ -184,7 +183,7 @@ def predict(file: Path, accounts: str, out: Path, settings: Settings) -> None:
     say(facts_line(facts | {"fitted as of": trained.as_of or "no date"}))
     if "spark" in settings:
         return _predict_on_spark(model, accounts, out, settings)
-    frame = read_accounts(accounts, ReadOptions.of(**reading), model.design_.kinds if model.design_ else {})
+    frame = model._read(accounts, ReadOptions.of(**reading))
     if "macro" in settings:
         frame = frame.assign(
             **join_by_default_month(
@@ -202,7 +201,7 @@ def predict(file: Path, accounts: str, out: Path, settings: Settings) -> None:
             "Consider fitting again."
         )
     write_files(
-        {out: partial(save_csv, pd.DataFrame({"recovery_rate": rates, "lgd": 1 - rates}).reset_index())}
+        {out: writer_for(out, pd.DataFrame({"recovery_rate": rates, "lgd": 1 - rates}).reset_index())}
     )
     say(f"\nWrote {counted(len(rates), 'prediction')} to {out}.")
 

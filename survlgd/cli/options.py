@@ -27,7 +27,9 @@ READING = {
     "columns": Option(
         dict, "ROLE=NAME", "The column that plays a role; ROLE= for none. Repeatable.", "--column"
     ),
-    "types": Option(dict, "VALUE=KIND", "What a type means: recovery, cost, drawing or ignore.", "--type"),
+    "types": Option(
+        dict, "VALUE=KIND", "What a type means: recovery, reversal, cost, drawing or ignore.", "--type"
+    ),
     "sheet": Option(str, "NAME", "The sheet of the accounts or the panel."),
     "payments_sheet": Option(str, "NAME", "The sheet of the payments."),
     "encoding": Option(str, "NAME", "Of a text file, such as cp1250."),
@@ -38,7 +40,8 @@ READING = {
     "blanks": Option(str, "MEANING", "Of a blank amount: zero or unobserved."),
     "cumulative": Option(bool, None, "Amounts are running totals.", "--cumulative/--no-cumulative"),
     "receipts": Option(str, "SIGN", "The sign of cash received: positive or negative."),
-    "costs": Option(str, "SIGN", "The sign of costs and drawings: positive or negative."),
+    "costs": Option(str, "SIGN", "The sign of costs: positive or negative."),
+    "drawings": Option(str, "SIGN", "The sign of drawings: positive or negative."),
     "repeated": Option(str, "ACTION", "For rows that repeat: keep or drop."),
     "rate_unit": Option(str, "UNIT", "Of rates without a % sign: fraction or percent."),
 }

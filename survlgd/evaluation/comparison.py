@@ -25,6 +25,10 @@ from survlgd.portfolio.portfolio import Portfolio, check_is_book
 from survlgd.portfolio.summary import recovery_sentences
 from survlgd.result import Progress, Result
 
+_EARLY_CLOSURES = (
+    "With outcomes only, an earlier date knows just the workouts that had closed by then. "
+    "Early closures are not typical, so expect a bias."
+)
 _BLANKS = (
     "A blank score is undefined: R² needs outcomes that vary, a correlation predictions that vary, and an "
     "accuracy ratio both good and bad accounts."
@@ -208,7 +212,10 @@ def compare(
     months = (
         {book.horizon}
         if horizons is None
-        else {check_whole("A horizon", each, 1, MAX_HORIZON) for each in horizons}
+        else {
+            check_whole("A horizon", each, 1, MAX_HORIZON)
+            for each in (horizons if isinstance(horizons, Iterable) else [horizons])
+        }
     )
     books = [book.with_horizon(each) for each in sorted(months)]
     if not books:
@@ -234,7 +241,12 @@ def compare(
     result = Comparison(trials, settings | {"cut": cut, "horizons": [each.horizon for each in books]}, worth)
     said = [(name, f"Not fitted. {why}") for name, why in result.failures.items()]
     said += [entry for trial in trials for entry in trial.warnings]
-    return result._warning_of(_grouped(said), warnings_in(result.book.log))
+    early = (
+        validation in ("backtest", "out-of-time")
+        and book._ledger.paid is None
+        and "close_date" in book.accounts
+    )
+    return result._warning_of(_grouped(said) + [_EARLY_CLOSURES] * early, warnings_in(result.book.log))
 
 
 def _choose(models: Any, formula: str | None, weighting: str | None, seed: int) -> dict[str, PortfolioModel]:

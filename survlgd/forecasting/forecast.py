@@ -12,11 +12,11 @@ from survlgd.forecasting.band import Uncertainty
 from survlgd.forecasting.outlook import Outlook, calendar
 from survlgd.models.base import PortfolioModel
 from survlgd.models.registry import fitted_for
-from survlgd.models.sample import segments_of
+from survlgd.models.sample import segments_beside_all, segments_of
 from survlgd.numerics.blocks import Array
 from survlgd.parallel import single_blas
 from survlgd.portfolio.discounting import settle_rate
-from survlgd.portfolio.log import warnings_in
+from survlgd.portfolio.log import undated_closures, warnings_in
 from survlgd.portfolio.portfolio import Portfolio, check_is_book
 from survlgd.portfolio.summary import recovery_sentences
 from survlgd.result import Result
@@ -104,7 +104,7 @@ class Forecast(Result):
         sentences = recovery_sentences(book._ledger, self.model.weighting, book._settings.simulated)
         if not whole["open_accounts"]:
             return [*sentences, "Every account is closed or past the horizon, so nothing more is forecast."]
-        since = "" if book.as_of is None else f"From {book.as_of:%Y-%m-%d}, "
+        since = "" if book.as_of is None else f"After {pd.offsets.MonthEnd().rollback(book.as_of):%Y-%m-%d}, "
         rate = book._ledger.rate if rate is None else rate
         at = "each account's own rate" if isinstance(rate, np.ndarray) else f"{100 * rate:.4g}% a year"
         sentences += [
@@ -158,7 +158,7 @@ def forecast(
     Args:
         model: a name or a model, which is fitted on the book. One that is already fitted is used as it is.
         segment: an accounts column to lay the cash out by.
-        discount_rate: annual, for the present value at the as-of date. By default the book's rate.
+        discount_rate: annual, for the present value. By default the book's rate.
         level: the share of outcomes that the band should cover.
         cut: forecast from the book as it was known on this date, and set that against what came.
     """
@@ -178,10 +178,10 @@ def forecast(
         "seed": check_seed(seed),
     }
     if segment is not None:
-        segments_of(then.accounts, segment)
+        segments_beside_all(then.accounts, segment)
     with collecting_warnings() as said, single_blas():
         fitted = fitted_for(then, model, formula, weighting, seed)
         result = Forecast(
             then, fitted, settings | {"model": fitted.name, "weighting": fitted.weighting}, book
         )
-    return result._warning_of(said, warnings_in(then.log))
+    return result._warning_of(said + undated_closures(then.log), warnings_in(then.log))

@@ -12,7 +12,7 @@ from survlgd.io.covariates import read_covariate
 from survlgd.io.dates import NEVER, month_of
 from survlgd.io.ids import as_text, trimmed
 from survlgd.io.options import spelt
-from survlgd.io.raw import Array, Note, RawTable
+from survlgd.io.raw import Array, Note, RawTable, distinct
 from survlgd.io.roles import ACCOUNT_ROLES, plain
 
 OUTCOMES = ("paid", "cured", "written_off", "sold", "other")
@@ -56,6 +56,11 @@ def read_terms(cells: Cells, table: RawTable, roles: Mapping[str, str]) -> dict[
         terms["facility_id"] = trimmed(as_text(table.data[roles["facility_id"]])).to_numpy()
     _check_closures(cells, table, roles, terms)
     return terms
+
+
+def is_open(outcomes: pa.ChunkedArray) -> Array:
+    words, codes = distinct(outcomes)
+    return np.array([_MEANINGS.get(plain(word)) == "" for word in words.to_pylist()])[codes]
 
 
 def read_months(cells: Cells, table: RawTable, column: str, least: int) -> Array:

@@ -10,7 +10,7 @@ from survlgd.errors import InputError
 
 def write_files(writers: Mapping[Path, Callable[[Path], object]]) -> None:
     """Nothing is renamed until every file is written."""
-    drafts = {path: path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp") for path in writers}
+    drafts = {path: path.parent / f".{path.name}.{secrets.token_hex(4)}.tmp" for path in writers}
     path = Path()
     try:
         for path, write in writers.items():

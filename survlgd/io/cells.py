@@ -11,16 +11,18 @@ from survlgd.io.dates import FIRST_YEAR, LAST_YEAR, NEVER, DateReadings, in_rang
 from survlgd.io.numbers import NumberReadings, read_numbers
 from survlgd.io.options import ReadOptions, spelt
 from survlgd.io.raw import Array, Findings, Note, RawTable, distinct, is_number, is_text, matches, to_numpy
-from survlgd.io.roles import DATE_ROLES, plain, roles_named
+from survlgd.io.roles import DATE_ROLES, MONEY_ROLES, plain, roles_named
 
 NO_VALUE = r"(?i)^(|na|n/a|#n/a|n\.a\.|nan|nat|null|none|<na>|\\n|\.|-)$"
+_NO_DATE = r"^9999\D?12|\D9999\b|^1900\D01\D01|^0?1\D0?1\D1900|^[0./-]+$"
 _NOT_NUMBERS = {"account_id", "facility_id", "month", *DATE_ROLES}
 
 
 class Cells:
     def __init__(self, tables: Sequence[RawTable], options: ReadOptions, findings: Findings) -> None:
         self.tables, self.options, self.findings = tables, options, findings
-        self._marks: dict[str, set[str]] = {}
+        self._marks: dict[str, set[tuple[str, bool]]] = {}
+        self._symbols: set[str] = set()
 
     def complain(self, table: RawTable, column: str, wrong: Array, cause: str) -> None:
         if wrong.any():
@@ -32,7 +34,9 @@ class Cells:
             note = Note(f"{table.name}: {rule}", rows=len(where), examples=table.examples(where), kind=kind)
             self.findings.notes.append(note)
 
-    def numbers(self, table: RawTable, column: str, *, money: bool = False, blank: str = "") -> Array:
+    def numbers(
+        self, table: RawTable, column: str, *, money: bool = False, blank: str = "", dash: float = 0.0
+    ) -> Array:
         """Floats, NaN where blank. `blank` is the remedy to give where blanks are not allowed."""
         cells = table.data[column]
         if is_number(cells) or pa.types.is_null(cells.type):
@@ -44,9 +48,9 @@ class Cells:
         elif is_text(cells):
             texts, codes = distinct(cells)
             readings = read_numbers(texts)
-            values = self.decide(table, column, readings, codes)
+            values = self.decide(table, column, readings, codes, money)
             if money:
-                values = np.where(readings.dash, 0.0, np.where(readings.percent, np.nan, values))
+                values = np.where(readings.dash, dash, np.where(readings.percent, np.nan, values))
                 self._check_one_currency(table, column, readings)
             empty = (matches(texts, NO_VALUE) & np.isnan(values))[codes]
             values = values[codes]
@@ -59,14 +63,16 @@ class Cells:
             self.complain(table, column, empty, f"no value. {blank}")
         return np.where(unreadable, 0.0, values)  # reported once; later checks need not see it again
 
-    def decide(self, table: RawTable, column: str, readings: NumberReadings, codes: Array) -> Array:
+    def decide(
+        self, table: RawTable, column: str, readings: NumberReadings, codes: Array, money: bool = False
+    ) -> Array:
         """The distinct texts' values under the column's decimal mark."""
         counts = {mark: int(readings.only_under(mark)[codes].sum()) for mark in ".,"}
         mark = self.options.decimal
         if mark is None and any(counts.values()):
             mark = max(counts, key=lambda candidate: counts[candidate])
         if mark is None and readings.ambiguous.any():
-            mark = self._mark_of_other_columns(table, readings)
+            mark = self._mark_of_other_columns(table, readings, money)
             if mark is None:
                 question = "is that mark a decimal mark or a thousands mark? Name the decimal mark with "
                 choices = f"{spelt('decimal', '.')} or {spelt('decimal', ',')}."
@@ -75,35 +81,42 @@ class Cells:
             self.findings.detect("decimal", mark)
         return readings.values[mark or "."]
 
-    def _mark_of_other_columns(self, table: RawTable, readings: NumberReadings) -> str | None:
+    def _mark_of_other_columns(self, table: RawTable, readings: NumberReadings, money: bool) -> str | None:
         ambiguous = readings.ambiguous
         has_comma = (np.abs(readings.values["."][ambiguous]) > np.abs(readings.values[","][ambiguous])).any()
-        marks = self._marks_in(table)
-        if not marks and table.point_is_usual and not has_comma:
-            return "."
-        marks = marks or {mark for other in self.tables for mark in self._marks_in(other)}
+        own = self._marks_in(table)
+        shown = own or {pair for other in self.tables for pair in self._marks_in(other)}
+        marks = {mark for mark, _ in shown}
+        if table.point_is_usual and not has_comma and not own and not any(readings.currency):
+            marks.add(".")
+        elif money and not has_comma and not table.point_is_usual and shown == {(".", False)}:
+            return None  # money rarely has three decimals, and that other column's 47.11 may be a code
         return next(iter(marks)) if len(marks) == 1 else None
 
-    def _marks_in(self, table: RawTable) -> set[str]:
+    def _marks_in(self, table: RawTable) -> set[tuple[str, bool]]:
+        """The decimal marks that its columns prove, each with whether that column is money."""
         if table.name not in self._marks:
             whole = next((other for other in self.tables if other.name == table.name), table)
-            marks = {"."} if table.point_is_proven else set()
+            marks = {(".", True)} if table.point_is_proven else set()
             for name, texts in _text_columns(whole):
-                if not roles_named(name, self.options.columns) & _NOT_NUMBERS:
+                if not (roles := roles_named(name, self.options.columns)) & _NOT_NUMBERS:
                     readings = read_numbers(texts)
                     for mark in ".,":
                         numeric = np.isfinite(readings.values[mark]) | matches(texts, NO_VALUE)
                         if numeric.all() and readings.only_under(mark).any():
-                            marks.add(mark)
+                            marks.add((mark, bool(roles & set(MONEY_ROLES))))
             self._marks[table.name] = marks
         return self._marks[table.name]
 
     def _check_one_currency(self, table: RawTable, column: str, readings: NumberReadings) -> None:
-        signs = sorted(set(readings.currency[np.isfinite(np.fmax(*readings.values.values()))]) - {""})
-        if len(signs) > 1:
+        found = set(readings.currency[np.isfinite(np.fmax(*readings.values.values()))]) - {""}
+        # Across columns only symbols count, since EUR beside € is one currency.
+        symbols = {sign for sign in found if len(sign) == 1}
+        self._symbols |= symbols
+        if len(signs := found | self._symbols if symbols else found) > 1:
             self.findings.problems.append(
-                f"{table.name}, column {column!r}: it mixes {listed(signs)}. "
-                "Convert all amounts to one currency."
+                f"{table.name}, column {column!r}: the amounts mix {listed(sorted(signs))}. "
+                "Convert them all to one currency."
             )
 
     def fractions(self, table: RawTable, column: str, *, blank: str = "") -> Array:
@@ -125,19 +138,21 @@ class Cells:
             if not len(days) or in_range(np.array([days.min(), days.max()])).all():
                 return days
             empty = days == NEVER
-            far = days > np.datetime64("9000-01-01").astype(int)
+            far = (days > np.datetime64("9000-01-01").astype(int)) | (
+                days <= np.datetime64("1900-01-01").astype(int)
+            )
             unreadable = ~in_range(days) & ~empty
         else:
             texts, codes = distinct(cells if is_text(cells) else cells.cast(pa.string()))
             readings = read_dates(texts.to_pylist(), self.options.date_origin)
             days = readings.days[self.order(table, column, readings, codes)]
             days = (readings.at_month_end(days) if month_end else days)[codes]
-            empty, far = matches(texts, NO_VALUE)[codes], matches(texts, r"^9999\D?12|\D9999\b")[codes]
+            empty, far = matches(texts, NO_VALUE)[codes], matches(texts, _NO_DATE)[codes]
             unreadable = (days == NEVER) & ~empty & ~self._ask_about_numbers(table, column, readings, codes)
         if blank:
             self.complain(table, column, empty, f"no date. {blank}")
         else:
-            self.note(table, f"the year 9999 in {column!r} read as no date", far & ~empty)
+            self.note(table, f"stand-ins such as 9999-12-31 in {column!r} read as no date", far & ~empty)
             unreadable &= ~far
         cause = f"not a date from {FIRST_YEAR} to {LAST_YEAR} like the others. Correct it, as in 2024-12-31."
         self.complain(table, column, unreadable, cause)

@@ -61,7 +61,9 @@ def _numbers(
     varied = numeric.sum() > _MANY_VALUES and rows[numeric].sum() > _MOSTLY * rows[~no_value].sum()
     few_codes = 0 < rows[~numeric & ~no_value].sum() <= 0.05 * rows.sum() and numeric.sum() > _MANY_VALUES / 2
     plainly = table.untyped and (numeric | no_value).all()
-    if not (insist or plainly or varied or few_codes):
+    # Beside decimal commas, a column of nothing but 47.11 and its like holds codes.
+    codes_only = cells.options.decimal == "," and np.isnan(readings.values[","]).all()
+    if not insist and (codes_only or not (plainly or varied or few_codes)):
         return None
     values = cells.decide(table, name, readings, codes)
     lost = np.isnan(values) & ~readings.blank

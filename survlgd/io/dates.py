@@ -25,7 +25,8 @@ _MONTH_NUMBERS = {
     for spelling in (name, name[:3], name[:4])
 }
 _TIME = (
-    r"(?:t|[ :_,]+)(?:[01]?\d|2[0-4]):[0-5]\d(?::[0-6]\d(?:[.,]\d+)?)?\s*(?:[ap]m)?"
+    r"(?:(?:t|[ :_,]+)(?:[01]?\d|2[0-4]):[0-5]\d(?::[0-6]\d(?:[.,]\d+)?)?\s*(?:[ap]m)?"
+    r"|(?<=\d) \d\d\.\d\d\.\d\d(?:[.,]\d+| ?(?=[ap]m)) ?(?:[ap]m)?)"
     r"\s*(?:z|utc|[+-]\d\d:?(?:\d\d)?)?$"
 )
 _SEP, _GAP, _NAME, _YEAR = r"[-/.] ?", r"[-/., ]*", r"(?P<m>[a-z]{3,9})", r"(?P<y>\d{4}|\d\d)"
@@ -101,10 +102,14 @@ class DateReadings:
     dashed: bool
 
     def possible_orders(self) -> list[str]:
-        """The orders under which most texts are dates. Year-first is usual only with dashes."""
-        counts = {
-            order: int((self.days[order] != NEVER).sum()) for order in ORDERS if order != "ymd" or self.dashed
-        }
+        """The orders under which most texts are dates.
+
+        Without dashes, year-first is unusual: it counts only where day-first spreads over many more years.
+        """
+        read = {order: days[days != NEVER] for order, days in self.days.items()}
+        span = {order: np.ptp(days) if len(days) else 0 for order, days in read.items()}
+        unusual = not self.dashed and span["dmy"] <= max(3 * span["ymd"], 8 * 365)
+        counts = {order: len(days) for order, days in read.items() if order != "ymd" or not unusual}
         return [order for order, count in counts.items() if count == max(counts.values())]
 
     def at_month_end(self, days: Array) -> Array:

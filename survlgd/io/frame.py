@@ -7,17 +7,20 @@ from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from survlgd.errors import InputError, listed
 from survlgd.io.limits import MAX_COLUMNS, MAX_TITLE_ROWS
-from survlgd.io.raw import Note, RawTable, is_number, is_text, to_numpy
+from survlgd.io.numbers import read_numbers
+from survlgd.io.raw import Array, Note, RawTable, distinct, is_number, is_text, matches, to_numpy
 from survlgd.io.roles import roles_among, roles_named
 
-TOTALS = re.compile(
-    r"(?i)\W*((grand |sub)?totals?( general| général)?|totale|totaal|sum|summe|summa|suma|somme|gesamt\w*"
-    r"|razem|celkem|итого|всего)\W*"
+_TOTAL = (
+    r"((grand|sub)[ -]?)?totals?( general| "
+    r"général)?|totale|totaux|totaal|sum|summe|summa|suma|somme|gesamt\w*"
+    r"|razem|ogółem|celkem|итого|всего"
 )
+TOTALS = re.compile(rf"(?i)\W*({_TOTAL})\W*")
+_LIKE_TOTALS = re.compile(rf"(?i)\b({_TOTAL}|all)\b")  # a totals row only if it also adds up
 _UNNAMED = "\0unnamed "
 
 
@@ -56,31 +59,37 @@ def trim(table: RawTable, mapping: Mapping[str, str]) -> RawTable:
             where = np.flatnonzero(blank)
             note = Note(f"{table.name}: blank rows skipped", rows=len(where), examples=table.examples(where))
             table = table.with_note(note).take(np.flatnonzero(~blank))
-    if len(table) > 1 and _ends_in_totals(table, mapping):
-        last = table.examples(np.array([len(table) - 1]))
-        table = table.with_note(Note(f"{table.name}: totals row skipped", rows=1, examples=last))
-        table = replace(table, data=table.data.slice(0, len(table) - 1))
+    if len(table) > 1 and len(totals := _totals_rows(table, mapping)):
+        note = Note(f"{table.name}: totals row skipped", rows=len(totals), examples=table.examples(totals))
+        if totals[0] == len(table) - 1:
+            return replace(table.with_note(note), data=table.data.slice(0, len(table) - 1))
+        return table.with_note(note).take(np.delete(np.arange(len(table)), totals))
     return table
 
 
-def _ends_in_totals(table: RawTable, mapping: Mapping[str, str]) -> bool:
-    last = {name: table.data[name][-1].as_py() for name in table.columns}
+def _totals_rows(table: RawTable, mapping: Mapping[str, str]) -> Array:
+    """The last row; and among accounts, where it would pass for one, any row whose id says so."""
     ids = [name for name in table.columns if "account_id" in roles_named(name, mapping)]
+    found = np.zeros(len(table), bool)
+    if ids and is_text(table.data[ids[0]]) and "ead" in roles_among(table.columns, mapping):
+        found |= matches(table.data[ids[0]].cast(pa.string()), rf"(?i)^[^\pL\d]*({_TOTAL})[^\pL\d]*$")
+    found[-1] |= _ends_in_totals(table, ids)
+    return np.flatnonzero(found)
+
+
+def _ends_in_totals(table: RawTable, ids: list[str]) -> bool:
+    last = {name: table.data[name][-1].as_py() for name in table.columns}
     labelled = [name for name, cell in last.items() if isinstance(cell, str) and TOTALS.fullmatch(cell)]
-    if any(last[name] is not None and name not in labelled for name in ids):
-        return False
-    if labelled:  # in a file without ids, 'total' may be a category: then the row is as full as any other
+    named = [str(last[name]) for name in ids if last[name] is not None and name not in labelled]
+    if labelled and not named:  # without ids, 'total' may be a category: then the row is as full as any other
         return bool(ids) or None in last.values()
-    return bool(ids) and len(table) > 2 and any(_is_sum(table.data[name]) for name in table.columns)
+    suspect = bool(ids) and len(table) > 2 and all(map(_LIKE_TOTALS.search, named))
+    return suspect and any(_is_sum(table.data[name]) for name in table.columns if name not in ids)
 
 
 def _is_sum(column: pa.ChunkedArray) -> bool:
-    if is_text(column):
-        try:
-            column = pc.replace_substring(column.cast(pa.string()), ",", ".").cast(pa.float64())
-        except pa.ArrowInvalid:
-            return False
-    if not is_number(column):
-        return False
-    values = to_numpy(column.cast(pa.float64(), safe=False))
-    return bool(values[-1] != 0 and abs(np.nansum(values[:-1]) - values[-1]) < 0.006)
+    readings = [to_numpy(column.cast(pa.float64(), safe=False))] if is_number(column) else []
+    if is_text(column) and column[-1].is_valid:
+        texts, codes = distinct(column)
+        readings = [values[codes] for values in read_numbers(texts).values.values()]
+    return any(values[-1] != 0 and abs(np.nansum(values[:-1]) - values[-1]) < 0.006 for values in readings)

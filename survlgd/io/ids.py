@@ -9,7 +9,7 @@ from survlgd.io.raw import Array, RawTable, is_text, matches, to_numpy
 from survlgd.parallel import on_threads
 
 # Spelt out so that Spark can send an account's rows to one partition by the same rule.
-POINT_ZERO = r"^(-?\d+)[.,]0+$"
+POINT_ZERO = r"^(-?\d+)[.,](?:00?|0{4,})$"  # 1.000 may be a thousand
 LEADING_ZEROS = r"^0+(\d+)$"
 _SMALLEST = np.array([0, 0, *(10**digits for digits in range(1, 18))])  # by number of digits
 

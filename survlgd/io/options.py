@@ -6,7 +6,7 @@ from typing import Any
 
 from survlgd.errors import InputError, check_choice
 
-FLOW_TYPES = ("recovery", "cost", "drawing", "ignore")
+FLOW_TYPES = ("recovery", "reversal", "cost", "drawing", "ignore")
 _CHOICES = {
     "delimiter": (",", ";", "\t", "tab", "|"),
     "decimal": (".", ","),
@@ -16,6 +16,7 @@ _CHOICES = {
     "cumulative": (True, False),
     "receipts": ("positive", "negative"),
     "costs": ("positive", "negative"),
+    "drawings": ("positive", "negative"),
     "repeated": ("keep", "drop"),
     "rate_unit": ("fraction", "percent"),
 }
@@ -38,6 +39,7 @@ class ReadOptions:
     cumulative: bool | None = None
     receipts: str | None = None
     costs: str | None = None
+    drawings: str | None = None
     repeated: str | None = None
     rate_unit: str | None = None
 

@@ -9,13 +9,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from survlgd.errors import listed
+from survlgd.io.accounts import is_open
 from survlgd.io.cells import Cells
 from survlgd.io.dates import NEVER, month_end, month_of, read_dates
 from survlgd.io.options import spelt
 from survlgd.io.payments import Payments
-from survlgd.io.raw import Array, Note, RawTable, is_text, to_numpy
+from survlgd.io.raw import Array, Note, RawTable, is_text, matches, to_numpy
 from survlgd.io.roles import ALIASES, plain
 
+_MONTHLY_CHARGE = re.compile(r"(?i)(cost|drawing)s?[\W_]*m?\d+([\W_]\d+)*$")
 _NUMBERED = re.compile(r"(?i)(?P<what>.*?)[\W_]*(?:m|mo|mth|month|period)?[\W_]*(?P<month>\d{1,3})")
 
 
@@ -39,14 +41,18 @@ def find_wide_columns(cells: Cells, table: RawTable) -> WideColumns | None:
                 families.setdefault((role, name[: match.start("month")].lower()), {})[int(match["month"])] = (
                     name
                 )
-    amounts = [months for (role, _), months in families.items() if role == "amount" and min(months) <= 1]
-    if len(amounts) > 1:
-        starts = listed(repr(months[min(months)]) for months in amounts)
-        cells.findings.problems.append(
-            f"{table.name}: {starts} could each start the monthly cash. Keep one series."
-        )
-    if amounts:
-        names = {role: months for (role, _), months in families.items()} | {"amount": amounts[0]}
+    names: dict[str, dict[int, str]] = {}
+    for role in ("amount", "cost", "drawing"):
+        series = [
+            months for (of, _), months in families.items() if of == role and (min(months) <= 1 or names)
+        ]
+        if len(series) > 1:
+            starts = listed(repr(months[min(months)]) for months in series)
+            cells.findings.problems.append(
+                f"{table.name}: {starts} each start a monthly {role}. Keep one series."
+            )
+        names |= {role: series[0]} if series else {}
+    if "amount" in names:
         return _checked(cells, table, WideColumns(names, calendar=False))
     readings = read_dates(table.columns)
     dated = np.flatnonzero(np.minimum.reduce(list(readings.days.values())) != NEVER)
@@ -71,6 +77,12 @@ def find_wide_columns(cells: Cells, table: RawTable) -> WideColumns | None:
 
 def _checked(cells: Cells, table: RawTable, wide: WideColumns) -> WideColumns:
     months = wide.names["amount"]
+    used = {name for series in wide.names.values() for month, name in series.items() if month in months}
+    if lost := [name for name in table.columns if _MONTHLY_CHARGE.match(name) and name not in used]:
+        cells.findings.problems.append(
+            f"{table.name}: {listed(map(repr, lost))} match no month's cash. Name them cost_1.. beside M1.., "
+            "or give the flows as a payments table."
+        )
     gaps = [months[month] for month in sorted(months)[:-1] if month + 1 not in months]
     if gaps:
         cells.findings.problems.append(
@@ -85,10 +97,18 @@ def read_wide(
 ) -> tuple[Payments, Array]:
     """The cells as payments, each at its row's position, and the months that each row has been watched."""
     months = np.array(sorted(wide.names["amount"]), np.int32)
+    # Beside zeros that are written out, a dash is no accountant's zero but a blank.
+    cash = [table.data[name] for name in wide.names["amount"].values()]
+    zeros = any(map(is_text, cash)) and any(
+        matches(each.cast(pa.string()), r"^\W*0([.,]0+)?\W*$").any() for each in cash
+    )
+    dash = np.nan if zeros else 0.0
     grids = {
         role: np.column_stack(
             [
-                cells.numbers(table, names[month], money=True) if month in names else np.zeros(len(table))
+                cells.numbers(table, names[month], money=True, dash=dash)
+                if month in names
+                else np.zeros(len(table))
                 for month in months
             ]
         )
@@ -102,6 +122,14 @@ def read_wide(
         used = filled.any(axis=0) | (cells.options.blanks == "zero")
         last = months[used].max(initial=months[0])
         observed = np.maximum(last - (last if start is None else start), 0) + np.zeros(len(table), np.int32)
+        if start is not None:
+            if cells.options.blanks == "unobserved":
+                observed = np.maximum(np.where(filled, months, 0).max(axis=1) - start, 0)
+            rule = (
+                f"accounts whose first months lie before {wide.names['amount'][months[0]]!r} are taken to "
+                "have paid nothing in them"
+            )
+            cells.note(table, rule, start + 1 < months[0], "warning")
         inside = (months > (0 if start is None else start[:, None])) & (months <= last)
     else:
         observed = terms.get("months_observed", None)
@@ -179,6 +207,8 @@ def one_row_per_account(
     accounts, columns = table.take(first_rows(np.arange(len(table)))), {}
     for name in names:
         column = table.data[name]
+        if name == roles.get("outcome") and is_text(column):  # open until it ends
+            column = pc.if_else(is_open(column), None, column.cast(pa.string()))
         if is_text(column) and pa.types.is_dictionary(column.type):
             comparable = column.cast(pa.string())
         else:
@@ -191,6 +221,8 @@ def one_row_per_account(
         changes = to_numpy(
             pc.fill_null(pc.not_equal(comparable, comparable.take(chosen).take(account)), False)
         )
+        if name not in roles.values():  # nor was one that is filled in later
+            changes |= to_numpy(column.is_valid()) & ~to_numpy(accounts.data[name].is_valid())[account]
         if not changes.any() or name == roles["account_id"]:
             columns[name] = column.take(chosen)
         elif name in roles.values():

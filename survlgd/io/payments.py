@@ -1,5 +1,6 @@
 """Rows of cash, from a ledger or a panel, to signed flows in order of account."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -18,11 +19,17 @@ from survlgd.io.roles import plain
 from survlgd.parallel import limited_threads, on_threads, threads
 
 _TYPE_WORDS = {
-    "recovery": "recovery, recoveries, payment, repayment, receipt, collection, reversal",
+    "recovery": "recovery, recoveries, payment, repayment, receipt, collection",
+    "reversal": "reversal, reversed payment, payment reversal",
     "cost": "cost, costs, expense, expenses, legal cost, direct cost",
     "drawing": "drawing, drawings, drawdown, advance",
 }
 _TYPES = {plain(word): kind for kind, words in _TYPE_WORDS.items() for word in words.split(",")}
+# In a column that is not used, any of these suggests that not every row is a recovery.
+_NO_RECOVERY = re.compile(
+    r"(?i)\b(costs?|fees?|charges?|expenses?|draw(ing|down)s?|write.?offs?|interest|reversals?|refunds?|dr)\b"
+)
+_SIGN_OPTIONS = {"amount": "receipts", "cost": "costs", "drawing": "drawings"}
 _SUMS = ("amount", "cost", "drawing")
 
 
@@ -121,8 +128,15 @@ def settle_timing(cells: Cells, table: RawTable, roles: dict[str, str]) -> None:
             f"Say --column date={period} or --column month={period}."
         )
         roles["month"] = period
+    mapped = {role.split(".")[-1] for role in cells.options.columns}
+    years = [name for name in table.columns if plain(name) in ("year", "yr", "paymentyear")]
+    if years and "month" in roles and not {"date"} & set(roles) and "month" not in mapped:
+        cells.findings.problems.append(
+            f"{table.name}, column {roles['month']!r}: "
+            f"beside {years[0]!r}, it may be the month of the year. If so, "
+            f"join the two into a date; if it counts from default, say --column month={roles['month']}."
+        )
     if "date" in roles and "month" in roles:
-        mapped = {role.split(".")[-1] for role in cells.options.columns}
         del roles["date" if "month" in mapped and "date" not in mapped else "month"]
 
 
@@ -151,6 +165,10 @@ def read_rows(cells: Cells, table: RawTable, roles: Mapping[str, str]) -> Paymen
         }
     if "type" in roles:
         sums = _split_by_type(cells, table, roles, sums)
+    elif cells.options.types:
+        cells.findings.problems.append(
+            f"{table.name}: --type is given, but no column of types. Say --column type=NAME."
+        )
     rows = table.row_numbers(np.arange(len(table), dtype=np.int32))
     return Payments(rows, row=rows, source=table.name, **sums, **timing)
 
@@ -160,7 +178,8 @@ def _split_by_type(
 ) -> dict[str, Array]:
     meanings = _TYPES | {plain(str(word)): kind for word, kind in cells.options.types.items()}
     remedy = (
-        "Say what each is with --type VALUE=recovery, cost, drawing or ignore (types={VALUE: ...}); "
+        "Say what each is with --type VALUE=recovery, reversal, cost, "
+        "drawing or ignore (types={VALUE: ...}); "
         "if every row is a recovery, say --column type=."
     )
     kinds, codes = cells.words(table, roles["type"], meanings, remedy)
@@ -170,25 +189,33 @@ def _split_by_type(
         rule = f"{table.name}: rows of an ignored type"
         note = Note(rule, 0, float(np.nansum(amount[ignored])), len(ignored), table.examples(ignored))
         cells.findings.notes.append(note)
-    split = dict(sums, amount=np.where((kinds == "recovery")[codes], amount, other))
+    # A reversal undoes a receipt, whichever sign it is written with.
+    undone = np.abs(amount) * (1 if cells.options.receipts == "negative" else -1)
+    split = dict(
+        sums,
+        amount=np.select(
+            [(kinds == kind)[codes] for kind in ("recovery", "reversal")], [amount, undone], other
+        ),
+    )
     for role in _SUMS[1:]:
         if role in kinds:
             split[role] = np.where((kinds == role)[codes], amount, other) + sums.get(role, 0.0)
     return split
 
 
-def check_unused_columns(cells: Cells, table: RawTable, unused: list[str], noted: bool = True) -> None:
+def check_unused_columns(cells: Cells, table: RawTable, unused: list[str], covariates: bool = False) -> None:
     """A type column under another name would otherwise turn costs into recoveries."""
     for name in unused:
         column = table.data[name]
         if is_text(column) and cells.options.columns.get("type") is None:
-            kinds = {_TYPES.get(plain(word)) for word in distinct(column)[0][:1000].to_pylist()}
-            if "recovery" in kinds and kinds & {"cost", "drawing"}:
+            words = [word.replace("_", " ") for word in distinct(column)[0][:1000].to_pylist()]
+            typed = "recovery" in {_TYPES.get(plain(word)) for word in words} or not covariates
+            if typed and len(words) < 50 and any(map(_NO_RECOVERY.search, words)):
                 cells.findings.problems.append(
                     f"{table.name}, column {name!r}: it seems to tell recoveries from costs or drawings. "
                     f"If so, say --column type={name}; if not, --column type=."
                 )
-    if unused and noted:
+    if unused and not covariates:
         cells.findings.notes.append(Note(f"{table.name}: columns not used: {listed(unused, 12)}"))
 
 
@@ -196,7 +223,7 @@ def as_increments(cells: Cells, payments: Payments, whole: bool) -> Payments:
     """Receipts, costs and drawings as positive sums per row, whatever the signs or running totals."""
     options, problems = cells.options, cells.findings.problems
     for role in _SUMS:
-        option = "receipts" if role == "amount" else "costs"
+        option = _SIGN_OPTIONS[role]
         values, sign = getattr(payments, role), getattr(options, option)
         if values is not None and sign == "negative":
             payments = replace(payments, **{role: 0.0 - values})

@@ -14,13 +14,20 @@ from survlgd.io.covariates import read_covariate
 from survlgd.io.dates import as_timestamps, month_of
 from survlgd.io.options import ReadOptions
 from survlgd.io.raw import Findings, RawTable
-from survlgd.io.roles import check_mapped_columns_exist, check_mapping, find_roles, require
+from survlgd.io.roles import check_mapped_columns_exist, check_mapping, find_roles, require, roles_named
 from survlgd.io.sources import choose, open_tables
+
+SCORING_ROLES = ("account_id", "ead", "rate", "default_date")
 
 
 def _open(
-    source: Any, label: str, options: ReadOptions, roles: Sequence[str]
+    source: Any,
+    label: str,
+    options: ReadOptions,
+    roles: Sequence[str],
+    usual: Mapping[str, str] | None = None,
 ) -> tuple[Cells, dict[str, str]]:
+    """`usual` names columns that play their roles if the table has them."""
     check_mapping(options.columns)
     table = choose(open_tables(source, label, options, options.sheet), "sheet", options.columns, *roles[:2])
     if not len(table):
@@ -28,6 +35,7 @@ def _open(
     cells = Cells([table], options, Findings(notes=list(table.notes)))
     mapping = {role: column for role, column in options.columns.items() if role.split(".")[-1] in roles}
     check_mapped_columns_exist([table], mapping, cells.findings)
+    mapping = {role: name for role, name in (usual or {}).items() if name in table.columns} | mapping
     return cells, find_roles(table, roles, mapping, cells.findings, "accounts")
 
 
@@ -38,9 +46,25 @@ def _finish(cells: Cells) -> None:
             warn(note.rule)
 
 
-def read_accounts(source: Any, options: ReadOptions, kinds: Mapping[str, str]) -> pd.DataFrame:
+def by_role(frame: pd.DataFrame, usual: Mapping[str, str]) -> pd.DataFrame:
+    """Accounts in memory, by their ids where they have some, with each role also under its own name."""
+    names = [name for name in frame if isinstance(name, str)]
+    for role in SCORING_ROLES:
+        found = (
+            [usual[role]]
+            if usual.get(role) in names
+            else [name for name in names if role in roles_named(name, {})]
+        )
+        if role not in names and role != frame.index.name and len(found) == 1:
+            frame = frame.assign(**{role: frame[found[0]]})
+    return frame.set_index("account_id") if "account_id" in frame else frame
+
+
+def read_accounts(
+    source: Any, options: ReadOptions, kinds: Mapping[str, str], usual: Mapping[str, str]
+) -> pd.DataFrame:
     """Accounts to score, with those of the covariates in `kinds` that the table has."""
-    cells, roles = _open(source, "accounts", options, ("account_id", "ead", "rate", "default_date"))
+    cells, roles = _open(source, "accounts", options, SCORING_ROLES, usual)
     (table,) = cells.tables
     require(table, roles, cells.findings, "account_id")
     columns: dict[str, Any] = {}
@@ -66,9 +90,6 @@ def read_series(source: Any, label: str, options: ReadOptions, rates: bool = Fal
         source = source.to_frame(source.name or "rate")
     if isinstance(source, pd.DataFrame) and isinstance(source.index, pd.DatetimeIndex | pd.PeriodIndex):
         source = source.rename_axis("date").reset_index()
-    if isinstance(source, pd.DataFrame):
-        periods = [name for name in source if isinstance(source[name].dtype, pd.PeriodDtype)]
-        source = source.assign(**{name: source[name].dt.start_time for name in periods})
     cells, roles = _open(source, label, options, ("date", "month", "period", "default_date"))
     table: RawTable = cells.tables[0]
     require(table, roles, cells.findings, "date", "month", "period", "default_date")

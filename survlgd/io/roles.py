@@ -40,7 +40,8 @@ _NAMES = {
     "cost": "costs, cost amount, cost amt, direct cost, direct costs, recovery cost, recovery costs,"
     " collection cost, collection costs, workout cost, workout costs, legal cost, legal costs, expenses",
     "drawing": "drawings, drawdown, drawdowns, drawing amount, additional drawings",
-    "type": "transaction type, txn type, flow type, cash flow type, entry type, payment type",
+    "type": "transaction type, trans type, tran type, txn type, flow type, cash flow type, entry type, "
+    "payment type",
     "estimated_lgd": "predicted lgd, lgd estimate, lgd estimated, elbe",
     "realised_lgd": "realized lgd, observed lgd, actual lgd, lgd realised, lgd realized",
     "segment": "pool, grade",

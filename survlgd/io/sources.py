@@ -19,7 +19,7 @@ from survlgd.io import limits
 from survlgd.io.frame import column_names, trim
 from survlgd.io.options import ReadOptions, spelt
 from survlgd.io.raw import RawTable
-from survlgd.io.roles import roles_among, roles_named
+from survlgd.io.roles import roles_among
 from survlgd.io.text import read_text
 from survlgd.io.workbook import cell_text, mixed_column, read_workbook
 
@@ -146,9 +146,9 @@ def _from_statistics_package(path: Path, options: ReadOptions) -> RawTable:
 
 def _from_memory(source: Any, name: str, mapping: Mapping[str, str]) -> RawTable:
     if isinstance(source, pd.DataFrame):
-        index = source.index.name
-        if isinstance(index, str) and index not in source.columns and roles_named(index, mapping):
-            source = source.reset_index()
+        levels = [name for name in source.index.names if isinstance(name, str) and name not in source.columns]
+        if roles_among(levels, mapping):
+            source = source.reset_index(levels)
         names = column_names([cell_text(column) for column in source.columns], name)
         columns = [mixed_column(source.iloc[:, position]) for position in range(len(names))]
         return _from_arrow(pa.table(columns, names), name)

@@ -144,6 +144,10 @@ class _Reading:
         roles = self._roles(main, ACCOUNT_ROLES, "accounts")
         require(main, roles, self.findings, "ead")
         if ledger is not None:
+            if "ead" not in roles and "ead" in roles_among(ledger.columns, self.cells.options.columns):
+                raise InputError(
+                    f"{ledger.name} has the exposures, and {main.name} has not. Give the accounts first."
+                )
             require(main, roles, self.findings, "account_id")
             self._accounts(main, roles, main.columns)
             self._ledger(ledger)
@@ -233,11 +237,16 @@ class _Reading:
         account = account_ids.group(account_ids.read_ids(self.cells, table, roles["account_id"]))
         flows["account_id"] = ""
         names = [name for name in table.columns if name not in flows.values()]
-        ledger_rows.check_unused_columns(self.cells, table, names, noted=False)
+        ledger_rows.check_unused_columns(
+            self.cells, table, [name for name in names if name not in roles.values()], covariates=True
+        )
         accounts = panels.one_row_per_account(self.cells, table, account, roles, names)
         self._accounts(accounts, roles, accounts.columns)
         cash = [flows[role] for role in ("date", "month", "amount", "cost", "drawing") if role in flows]
         has_cash = np.logical_or.reduce([to_numpy(table.data[name].is_valid()) for name in cash])
+        if self.cells.options.blanks == "unobserved":
+            has_cash &= to_numpy(table.data[flows["amount"]].is_valid())
+            self.cells.note(table, "rows with a blank amount left out as not yet observed", ~has_cash)
         rows = ledger_rows.read_rows(self.cells, table.take(np.flatnonzero(has_cash)), flows)
         if rows is not None:
             self.payments = replace(rows, account=account[has_cash])
@@ -252,7 +261,9 @@ class _Reading:
         for role in ("recovery_rate", "lgd"):
             if role in roles:
                 rule = f"{table.name}: column {roles[role]!r} is set aside, since the payments give the rate"
-                self.findings.notes.append(Note(rule))
+                self.findings.notes.append(
+                    Note(rule, kind="warning" if self.layout == "wide panel" else "note")
+                )
 
     def finish(self, whole: bool) -> Tables:
         payments = self.payments

@@ -29,7 +29,8 @@ _MARKS = (
 )
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257"]
 _SIGNS = b"\x80\x92\x96\x97\xa0\xa3\xa5"
-_ROW_COUNT = re.compile(r"\(\d+ rows?(\(s\))?( affected)?\)")
+# A row count from a database, or a line of words.
+_FOOTER = re.compile(r"\(\d+ rows?(\(s\))?( affected)?\)|[^\W\d]{3,}:? [^\W\d]{2,}\b[^,;\t|]*")
 
 
 def read_text(data: Bytes, name: str, options: ReadOptions) -> RawTable:
@@ -55,8 +56,9 @@ def read_text(data: Bytes, name: str, options: ReadOptions) -> RawTable:
     if quoted:
         reader.check_quotes(table)
     if reader.skipped:
-        notes.append(Note(f"{name}: blank or totals lines skipped", rows=len(reader.skipped)))
+        notes.append(Note(f"{name}: blank, totals or footer lines skipped", rows=len(reader.skipped)))
     if data[-1:] not in (b"\n", b"\r"):
+        _refuse_cut_number(data[-2000:].splitlines()[1:], delimiter, name)
         notes.append(Note(f"{name}: the last line has no line end; check that it was not cut short", rows=1))
     return RawTable(
         name,
@@ -71,6 +73,16 @@ def read_text(data: Bytes, name: str, options: ReadOptions) -> RawTable:
         notes=tuple(notes),
         detected=(("encoding", encoding), ("delimiter", delimiter)),
     )
+
+
+def _refuse_cut_number(last_lines: Sequence[bytes], delimiter: str, name: str) -> None:
+    """Where the rows above end in cents and the last does not, the file ends inside a number."""
+    endings = [re.sub(rb"\d", b"0", line.split(delimiter.encode())[-1][-4:]) for line in last_lines]
+    if len(endings) > 10 and set(endings[:-1]) in ({b"0.00"}, {b"0,00"}) and endings[-1] != endings[0]:
+        raise InputError(
+            f"{name} seems cut short: its last row has no line end, and ends unlike the others. "
+            "Export it again, or end that line."
+        )
 
 
 def _as_utf8(data: Bytes, name: str, encoding: str | None) -> tuple[Bytes, str, list[Note]]:
@@ -274,11 +286,7 @@ class _Reader:
 
     def _odd_row(self, row: arrow_csv.InvalidRow) -> str:
         cells = row.text.split(self.delimiter)
-        if (
-            not "".join(cells).strip(" \t\x1a")
-            or TOTALS.fullmatch(cells[0])
-            or _ROW_COUNT.fullmatch(row.text)
-        ):
+        if not "".join(cells).strip(" \t\x1a") or TOTALS.fullmatch(cells[0]) or _FOOTER.fullmatch(row.text):
             self.skipped.append(row.number - 1)
         else:
             self.ragged.append(f"row {row.number - 1 + self.first_row} has {row.actual_columns}")

@@ -13,7 +13,7 @@ from sklearn.exceptions import NotFittedError
 from survlgd.display import html_table
 from survlgd.errors import FitError, InputError, SurvlgdError, check_between, warn
 from survlgd.io.options import ReadOptions
-from survlgd.io.plain import read_accounts
+from survlgd.io.plain import SCORING_ROLES, by_role, read_accounts
 from survlgd.models.candidates import outcome_warnings
 from survlgd.models.design import Design, with_scenario
 from survlgd.models.sample import Sample
@@ -45,6 +45,7 @@ class Training:
     simulated: bool
     curve: Array | None  # None where the book had outcomes only
     open_pace: Array | None
+    columns: dict[str, str]  # what the accounts' roles were called, so that the same file can be scored
 
     @classmethod
     def of(cls, book: Portfolio, runoff: Runoff | None, accounts: int, complete: int) -> "Training":
@@ -58,6 +59,7 @@ class Training:
             book._settings.simulated,
             None if runoff is None else runoff.curve(),
             None if runoff is None else runoff.open_pace(),
+            {role: name for role, name in book._tables.columns.items() if role in SCORING_ROLES},
         )
 
 
@@ -88,7 +90,9 @@ class PortfolioModel(BaseEstimator):
     _needs_payments: ClassVar[bool] = True
     _uses: ClassVar[str] = "complete and partial"
 
-    def fit(self, book: Portfolio) -> Self:
+    def fit(self, book: Portfolio, y: None = None) -> Self:
+        if y is not None:
+            raise InputError(f"{self.name}.fit takes a Portfolio alone. For X and y, see survlgd.regressors.")
         if hasattr(book, "_fit_model"):  # a SparkPortfolio
             book._fit_model(self)
             return self
@@ -178,8 +182,13 @@ class PortfolioModel(BaseEstimator):
         if hasattr(data, "_fit_model") or hasattr(data, "sparkSession"):
             raise InputError("These accounts are on a cluster. Use survlgd.spark.predict(model, accounts).")
         if isinstance(data, pd.DataFrame):
-            return data.set_index("account_id") if "account_id" in data else data
-        return read_accounts(data, ReadOptions(), self.design_.kinds if self.design_ else {})
+            return by_role(data, self.training_.columns)
+        return self._read(data, ReadOptions())
+
+    def _read(self, source: Any, options: ReadOptions) -> pd.DataFrame:
+        return read_accounts(
+            source, options, self.design_.kinds if self.design_ else {}, self.training_.columns
+        )
 
     def _sample(
         self, data: Any, scenario: Mapping[str, Any] | None = None, rows: Array | None = None
@@ -208,7 +217,9 @@ class PortfolioModel(BaseEstimator):
         """
         sample = self._sample(data, scenario)
         with single_blas():
-            return pd.Series(self._rate(sample), sample.frame.index, name="recovery_rate")
+            return pd.Series(
+                self._rate(sample) if len(sample) else np.zeros(0), sample.frame.index, name="recovery_rate"
+            )
 
     def predict_curve(self, data: Any, scenario: Mapping[str, Any] | None = None) -> pd.DataFrame:
         """Accounts x months: the share recovered by each month, from what is known at default."""

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from survlgd.errors import InputError, check_seed, listed
+from survlgd.errors import InputError, check_seed, listed, warn
 from survlgd.models.base import PortfolioModel
 from survlgd.models.cox import CoxFamily, ZhangThomas
 from survlgd.models.design import Design
@@ -35,6 +35,8 @@ def _design(model: PortfolioModel, purpose: str) -> Design:
 
 
 def _coefficients(model: PortfolioModel, purpose: str) -> tuple[Estimates, list[str]]:
+    if not isinstance(model, PortfolioModel):
+        raise InputError(f"{purpose} needs a fitted model, not {model!r}. Use make_model(name).fit(book).")
     estimates, names = model._fitted()._estimates()
     if not (estimates.columns != INTERCEPT).any():
         raise InputError(f"{purpose} needs coefficients of covariates, and this {model.name} model has none.")
@@ -116,7 +118,7 @@ def partial_effects(model: PortfolioModel, book: Portfolio) -> pd.DataFrame:
             changes = np.array([share @ (effect(up) - effect(down)) / 2 for up, down in nudged])
             slope = np.divide(changes, np.diag(steps), out=np.zeros(len(changes)), where=np.diag(steps) > 0)
             table.append((name, share @ effect(model), np.sqrt(max(slope @ estimates.covariance @ slope, 0))))
-    terms, effects, errors = zip(*table, strict=True)
+    terms, effects, errors = zip(*table, strict=True) if table else ((), (), ())
     return pd.DataFrame({"term": terms} | inference(np.array(effects), np.array(errors)))
 
 
@@ -135,8 +137,17 @@ def _contrasts(design: Design, frame: pd.DataFrame) -> Iterator[tuple[str, Sampl
                 yield f"{name}[T.{level}]", setting(name, base), setting(name, level), ones
         elif np.isin((values := sample.numbers(name))[~np.isnan(values)], (0, 1)).all():
             yield name, setting(name, 0.0), setting(name, 1.0), ones
+        elif steps := [
+            text
+            for text, f in design.factors.items()
+            if name in f.expression.variables and (f.levels or f.expression.steps)
+        ]:
+            warn(
+                f"{name!r} has no slope, since {steps[0]} moves in steps. "
+                "For its effect, add that as a column."
+            )
         else:
-            step = 1e-6 * np.where(values == 0, np.nanstd(values), np.abs(values))
+            step = 1e-6 * np.maximum(np.abs(values), np.nanmedian(np.abs(values)) or np.nanstd(values))
             yield name, sample, setting(name, values + step), step
 
 

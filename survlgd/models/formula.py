@@ -86,6 +86,14 @@ class Expression:
             isinstance(node, ast.Call) and _called(node) in _LEARNED for node in ast.walk(self._parsed[0])
         )
 
+    @property
+    def steps(self) -> bool:
+        return any(
+            isinstance(node, ast.Compare | ast.FloorDiv | ast.Mod)
+            or (isinstance(node, ast.Call) and _called(node) in ("floor", "where"))
+            for node in ast.walk(self._parsed[0])
+        )
+
     def _refusal(self, cause: str) -> InputError:
         return InputError(
             f"In the formula, {self.text!r} cannot be used: {cause}. A formula may hold columns, numbers, "

@@ -14,6 +14,7 @@ from survlgd.parallel import on_threads
 
 MISSING = "(missing)"
 MOST_SEGMENTS = 200
+_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,16 @@ def segments_of(accounts: pd.DataFrame, column: str) -> tuple[Array, list[str]]:
     return pd.Index(names).get_indexer(labels.names)[labels.codes], names
 
 
+def segments_beside_all(accounts: pd.DataFrame, column: str) -> tuple[Array, list[str]]:
+    """For a table that also has a row for the whole book."""
+    codes, names = segments_of(accounts, column)
+    if "all" in names:
+        raise InputError(
+            f"Column {column!r} has a level called 'all', the name of the whole book. Rename it."
+        )
+    return codes, names
+
+
 class Sample:
     """Some rows of a table of accounts. On a cluster, `sum` and `order_statistics` range over many."""
 
@@ -72,7 +83,8 @@ class Sample:
 
     def kind(self, name: str) -> str:
         dtype = self.frame[name].dtype
-        if pd.api.types.is_numeric_dtype(dtype):
+        boxed = pd.api.types.is_object_dtype(dtype) and pd.api.types.infer_dtype(self.frame[name]) in _NUMBERS
+        if boxed or pd.api.types.is_numeric_dtype(dtype):
             return "number"
         return "date" if pd.api.types.is_datetime64_any_dtype(dtype) else "category"
 

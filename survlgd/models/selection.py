@@ -13,6 +13,7 @@ from survlgd.models.base import PortfolioModel
 from survlgd.models.diagnostics import fit_statistics, wald_test
 from survlgd.models.formula import Term, parse, written
 from survlgd.models.registry import as_model
+from survlgd.models.regression import Mixture
 from survlgd.numerics.stepwise import CRITERIA
 from survlgd.numerics.threshold import r_squared
 from survlgd.portfolio.portfolio import Portfolio
@@ -45,6 +46,7 @@ def _terms_of(model: PortfolioModel, book: Portfolio) -> list[Term]:
 def screen(model: str | PortfolioModel, book: Portfolio) -> pd.DataFrame:
     """Each term of the formula alone: its Wald test, and R² on the complete accounts, in sample."""
     model = as_model(model)
+    model = model.set_params(formulas=None) if isinstance(model, Mixture) else model
     rows: list[tuple[object, ...]] = []
     for term in _terms_of(model, book):
         try:
@@ -93,8 +95,13 @@ def backward_elimination(
         values: Mapping[Term, float]
         if criterion == "wald":
             tested = wald_test(current, [written([term]) for term in free]).iloc[:-1]
-            separated = bool(current._estimates()[0].unbounded.any()) & (tested["df"] == 0)
-            values = dict(zip(free, tested["p_value"].mask(separated, 0.0), strict=True))
+            estimates, columns = current._estimates()[0], current.design_.terms() if current.design_ else {}
+            separated = [
+                estimates.unbounded[np.isin(estimates.columns, columns[term])].any() for term in free
+            ]
+            values = dict(
+                zip(free, tested["p_value"].mask((tested["df"] == 0) & np.array(separated), 0.0), strict=True)
+            )
             weakest = max(values, key=values.__getitem__)
             if values[weakest] <= alpha:
                 break
@@ -107,6 +114,6 @@ def backward_elimination(
         terms.remove(weakest)
         current = _fit_with(model, terms, book)
         steps.append((len(steps) + 1, written([weakest]), values[weakest], written(terms)))
-    columns = ["step", "dropped", "p_value" if criterion == "wald" else criterion, "formula"]
+    heads = ["step", "dropped", "p_value" if criterion == "wald" else criterion, "formula"]
     final = clone(model).set_params(formula=written(terms)).fit(book)
-    return Elimination(final, pd.DataFrame(steps, columns=columns))
+    return Elimination(final, pd.DataFrame(steps, columns=heads))

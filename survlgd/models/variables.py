@@ -1,6 +1,7 @@
 """What is learned about each covariate: a number's median and range, a category's levels."""
 
 import hashlib
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -122,14 +123,16 @@ class Levels:
 
     def codes(self, labels: Labels) -> Array:
         place, other = {name: at for at, name in enumerate(self.names)}, len(self.names) - self.has_pool
-        return np.array([place.get(name, other) for name in labels.names], np.intp)[labels.codes]
+        return np.array(
+            [place.get(name, place.get(_as_typed(name), other)) for name in labels.names], np.intp
+        )[labels.codes]
 
     def unseen(self, labels: Labels) -> dict[str, int]:
         known, rare = set(self.names), set(self.rare)
         return {
             name: count
             for name, count in labels.counts().items()
-            if name not in known and _digest(name) not in rare
+            if not {name, _as_typed(name)} & known and not {_digest(name), _digest(_as_typed(name))} & rare
         }
 
     def dummies(self, codes: Array, full: bool) -> list[Array]:
@@ -143,6 +146,11 @@ class Levels:
 
 def rare_below(accounts: int) -> float:
     return min(10, accounts / 20)
+
+
+def _as_typed(name: str) -> str:
+    """The level's name had it come as a number or a truth value, and not as text."""
+    return {"true": "1", "false": "0"}.get(name.lower(), re.sub(r"^(-?\d+)\.0+$", r"\1", name))
 
 
 def _natural(name: str) -> tuple[float, str]:

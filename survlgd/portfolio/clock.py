@@ -68,7 +68,10 @@ def ages_at(tables: Tables, as_of: int | None, end: int | None) -> Ages:
     if as_of is None:
         watched, start = terms.get("months_observed", np.full(count, MAX_HORIZON, np.int32)), None
         ended = dated | (outcome >= 0)
-        close_month[ended] = _last_cash_month(tables)[ended]
+        # Not the last month with cash, unless a cure needs one: being open would then depend on paying later.
+        close_month[ended] = np.where(outcome == CURED, _last_cash_month(tables), np.maximum(watched, 1))[
+            ended
+        ]
     else:
         start = month_of(terms["default_date"])
         watched = np.maximum(last_whole_month(as_of) - start, 0)

@@ -1,5 +1,6 @@
 """Discount rates: the check on a setting, and Chalupka's rate by collateral."""
 
+import numbers
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING
 
@@ -15,6 +16,8 @@ if TYPE_CHECKING:
 def settle_rate(rate: object, unit: str | None = None, name: str = "rate") -> float | None:
     if rate is None:
         return None
+    if not isinstance(rate, numbers.Real):
+        raise InputError(f"{name} is {rate!r}. Give a number, as 0.05 for 5% a year.")
     value = check_between(name, rate, -0.99, 1000)
     if value >= 1 and unit != "fraction":
         raise InputError(
@@ -62,7 +65,7 @@ def collateral_rate(
 def lgd_by_rate(book: "Portfolio", rates: Iterable[float] = tuple(np.arange(11) / 100)) -> pd.DataFrame:
     """Mean LGD at the horizon against the discount rate, from the recovery curve of all accounts."""
     rows = []
-    for rate in rates:
+    for rate in [float(rates)] if isinstance(rates, numbers.Real) else rates:
         discounted = book.with_rate(rate)
         rows.append([rate, *(1 - discounted.recovery_curve(by).iloc[-1] for by in ("exposure", "account"))])
     return pd.DataFrame(rows, columns=["rate", "lgd_by_exposure", "lgd_by_account"])

@@ -26,8 +26,12 @@ RECOVERED = "recovered cash"
 REVERSALS = "reversals, netted within their month"
 AFTER_CLOSURE = "cash after write-off or other closure, counted"
 UNDATED_CLOSURES = "outcomes without a close date, taken as closed at the end of the data"
-UNDATED_CURES = "closures without a calendar, placed in the account's last month with cash"
+UNDATED_CURES = "closures without a calendar, placed in the last month observed; cures in the last with cash"
 NOT_OBSERVED = "accounts not yet watched for a whole month"
+SILENT_END = (
+    "the cash ends months before the as-of date, and open accounts count as paying nothing since: "
+    "if a date is mistyped or zeros pad the data, set --as-of"
+)
 NO_COMPLETE = "no account is complete, so the last months of the horizon are unseen: shorten the horizon"
 
 _LEDGER_STEPS = (
@@ -70,6 +74,16 @@ def as_table(notes: Iterable[Note]) -> pd.DataFrame:
         [(n.rule, n.accounts, n.amount + 0.0, n.rows, n.kind, "; ".join(n.examples)) for n in lines],
         columns=["rule", "accounts", "amount", "rows", "kind", "examples"],
     )
+
+
+def undated_closures(table: pd.DataFrame) -> list[str]:
+    """For work that depends on when accounts closed."""
+    count = table.loc[table["rule"].isin([UNDATED_CLOSURES, UNDATED_CURES]), "accounts"].sum()
+    return [
+        f"{count:,} closed accounts have no month of closure, and count as open until their data ends. "
+        "That understates "
+        "what open workouts will bring. Give default_date and close_date."
+    ] * bool(count)
 
 
 def warnings_in(table: pd.DataFrame) -> list[str]:

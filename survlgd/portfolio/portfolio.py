@@ -139,7 +139,9 @@ class Portfolio:
 
     def subset(self, ids: Iterable[Any]) -> "Portfolio":
         """The accounts with these ids, in the order given, under the same settings."""
-        wanted = ids if isinstance(ids, pd.Index) else pd.Index([ids] if isinstance(ids, str) else list(ids))
+        wanted = (
+            ids if isinstance(ids, pd.Index) else pd.Index([ids] if isinstance(ids, str | int) else list(ids))
+        )
         if pd.api.types.is_bool_dtype(wanted):
             raise InputError("subset takes ids, not a mask. Use book.subset(book.accounts.index[mask]).")
         rows = self.accounts.index.get_indexer(wanted)
@@ -168,7 +170,9 @@ class Portfolio:
         tables = self._current_tables()
         if not isinstance(rate, pd.Series):
             return Portfolio(tables, replace(self._settings, rate=settle_rate(rate)))
-        rates = rate.reindex(self.accounts.index).to_numpy(float)
+        if rate.index.has_duplicates or not pd.api.types.is_numeric_dtype(rate):
+            raise InputError("The rates repeat an account, or are not numbers. Give one number for each.")
+        rates = rate.reindex(self.accounts.index).to_numpy(float, na_value=np.nan)
         wrong = ~((rates > -1) & (rates < 1))
         if wrong.any():
             raise InputError(
@@ -266,6 +270,8 @@ class Portfolio:
         notes = [Note(rule, int(which.sum())) for rule, which in counts.items() if which.any()]
         if len(self) and not ledger.complete.any():
             notes.append(Note(log.NO_COMPLETE, kind="warning"))
+        if silent := ledger.watched_past_the_cash():
+            notes.append(Note(log.SILENT_END, silent, kind="warning"))
         return notes
 
     def _account_table(self, ages: Ages) -> pd.DataFrame:

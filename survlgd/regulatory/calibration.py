@@ -25,7 +25,7 @@ from survlgd.io.provenance import describe_source
 from survlgd.models.registry import fitted_for
 from survlgd.numerics.blocks import Array
 from survlgd.parallel import single_blas
-from survlgd.portfolio.log import warnings_in
+from survlgd.portfolio.log import undated_closures, warnings_in
 from survlgd.portfolio.portfolio import Portfolio, check_is_book
 from survlgd.portfolio.summary import flattening_month
 from survlgd.regulatory import downturn, evidence, in_default
@@ -86,7 +86,9 @@ class Calibration(Result):
         self.elbe = in_default.elbe_by_age(workouts, self.estimates, len(pools.names), self._margin_c)
         self.open_accounts = in_default.open_accounts(workouts, self.accounts, self.estimates, self.elbe)
         self.elbe, self.estimates = self.elbe.reset_index(drop=True), self.estimates.reset_index(drop=True)
-        self.recovery_period = evidence.recovery_period(flows)
+        self.recovery_period = evidence.recovery_period(flows).iloc[
+            : 0 if book._ledger.paid is None else None
+        ]
         self.backtest = evidence.projection_backtest(workouts, pools.names)
         self.years = downturn.by_year(self.accounts).reset_index() if "year" in self.accounts else None
         self._caution(projection)
@@ -233,7 +235,10 @@ class Calibration(Result):
                 f"Neighbouring pools clearly differ in {self.pool_tests['rises'].sum()} of "
                 f"{counted(len(self.pool_tests), 'pair')}."
             )
-        return sentences + [self._period_sentence()] * paid
+        return [
+            *sentences,
+            self._period_sentence() if paid else "ELBE and the recovery period need payments.",
+        ]
 
     def _headline(self) -> pd.DataFrame:
         columns = [
@@ -253,7 +258,7 @@ class Calibration(Result):
             "elbe": self.elbe,
             "open_accounts": self.open_accounts.reset_index(),
             "pool_tests": self.pool_tests if len(self.pool_tests) else None,
-            "recovery_period": self.recovery_period,
+            "recovery_period": self.recovery_period if len(self.recovery_period) else None,
             "projection_backtest": self.backtest,
             "default_years": self.years,
             "data_log": self.book.log,
@@ -313,7 +318,7 @@ def calibrate(
     check_choice("preset", preset, PRESETS)
     if pool is not None and pools is not None:
         raise InputError("Pools come from a column or from a model. Give pool or pools, not both.")
-    years = [check_whole("A downturn year", year, 1900, 2200) for year in downturn_years]
+    years = [check_whole("A downturn year", year, 1900, 2200) for year in np.ravel(downturn_years).tolist()]
     if years and "default_date" not in book.accounts:
         raise InputError("Downturn years need default dates, and this book has none. Add default_date.")
     if preset == "ifrs9":
@@ -366,4 +371,4 @@ def calibrate(
         settings |= {"model": fitted and fitted.name, "formula": fitted and fitted.formula_}
         result = Calibration(book, economic, grouping, stress, settings)
     result._sources = [describe_source(rates)] if isinstance(rates, str | os.PathLike) else []
-    return result._warning_of(said, warnings_in(book.log))
+    return result._warning_of(said + undated_closures(book.log), warnings_in(book.log))

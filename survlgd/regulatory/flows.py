@@ -9,7 +9,7 @@ from survlgd.io.dates import NEVER, as_days, as_timestamps
 from survlgd.io.payments import Payments
 from survlgd.numerics.blocks import Array
 from survlgd.portfolio.clock import CURED
-from survlgd.portfolio.ledger import cure_balances, discount
+from survlgd.portfolio.ledger import TOLERANCE, cure_balances, discount
 from survlgd.portfolio.portfolio import Portfolio
 
 MERGE_MONTHS = 9
@@ -73,7 +73,8 @@ def flows_of(book: Portfolio, first: Array, last: Array) -> Flows:
     position, final = np.searchsorted(heads, first), last[heads]
     start = np.zeros(len(book), np.int32) if ages.default_month is None else ages.default_month
     shift = start - start[first]
-    close_month = np.where(ledger.closed, ledger.close_month.astype(np.int64) + shift, NEVER)[final]
+    close_month = np.where(ages.close_month != NEVER, ages.close_month.astype(np.int64) + shift, NEVER)[final]
+    close_month = close_month if payments is not None else np.ones(len(heads), np.int64)
     watched = np.maximum((ages.watched + shift)[final], 0) if payments is not None else ledger.observed[heads]
     defaults = (heads, np.bincount(position), ledger.ead[heads], watched, close_month, np.zeros(len(heads)))
     if payments is None:
@@ -99,7 +100,22 @@ def flows_of(book: Portfolio, first: Array, last: Array) -> Flows:
         return np.append(own, np.broadcast_to(of_cures, len(cured)))
 
     sums = (column(payments.amount, balance[final[cured]]), column(payments.cost), column(payments.drawing))
-    return Flows(column(default, cured), column(month, cure_month[cured]), *sums, *defaults)
+    return _closed_once_repaid(
+        Flows(column(default, cured), column(month, cure_month[cured]), *sums, *defaults)
+    )
+
+
+def _closed_once_repaid(flows: Flows) -> Flows:
+    """From the month after which nothing is owed. On signed flows: a bounced payment closes nothing."""
+    repaid, owed = flows.recovery - flows.drawing, flows.ead * (1 - TOLERANCE)
+    settled = (flows.close_month == NEVER) & (np.bincount(flows.account, repaid, len(owed)) >= owed)
+    rows = settled[flows.account]
+    monthly = pd.Series(repaid[rows]).groupby([flows.account[rows], flows.month[rows]]).sum()
+    account, month = (monthly.index.get_level_values(level).to_numpy(np.intp) for level in (0, 1))
+    still_owing = (monthly.groupby(level=0).cumsum() - monthly).to_numpy() < owed[account]
+    close_month = np.where(settled, 1, flows.close_month)
+    np.maximum.at(close_month, account[still_owing], month[still_owing])
+    return replace(flows, close_month=close_month)
 
 
 def _moved(payments: Payments, first: Array, shift: Array) -> Payments:

@@ -18,14 +18,17 @@ def elbe_by_age(
     """A row for each pool and age. `estimates` is by position in `Projection.averages`."""
     tables = []
     for age in range(0, workouts.months, -(-workouts.months // _MOST_AGES)):
-        if not workouts.open_at[:, age].any():
+        counted = workouts.material_at(age)
+        if not counted.any():
             continue
         projection = Projection(workouts.rebased(age), pools)
+        small = np.bincount(workouts.pool[workouts.open_at[:, age] & ~counted], minlength=pools)
         at = estimates.index.to_numpy()
         table = estimates[["pool"]].assign(
             months_in_default=age,
             accounts=projection.counts()[at],
             projected=projection.counts(projection.workouts.unfinished)[at],
+            immaterial=np.append(small, small.sum())[at],
             elbe=projection.averages()[at],
         )
         tables.append(_with_add_ons(table, estimates, margin_c(projection)[at]))

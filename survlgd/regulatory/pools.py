@@ -12,7 +12,7 @@ from survlgd.errors import InputError, check_whole, warn
 from survlgd.evaluation.comparison import compare
 from survlgd.models.base import PortfolioModel
 from survlgd.models.registry import fitted_for
-from survlgd.models.sample import segments_of
+from survlgd.models.sample import segments_beside_all
 from survlgd.numerics.blocks import Array
 from survlgd.portfolio.portfolio import Portfolio
 
@@ -28,17 +28,13 @@ class Pools:
     def from_column(cls, book: Portfolio, column: str | None) -> "Pools":
         if column is None:
             return cls(np.zeros(len(book), np.intp), ["all"])
-        codes, names = segments_of(book.accounts, column)
-        if "all" in names:
-            raise InputError(
-                f"Column {column!r} has a pool called 'all', the name of the whole book. Rename it."
-            )
-        return cls(codes, names)
+        return cls(*segments_beside_all(book.accounts, column))
 
     @classmethod
     def from_model(cls, book: Portfolio, model: Any, count: int, formula: str | None, seed: int) -> "Pools":
         """Equal numbers by rising predicted LGD. A model fitted here places accounts out of fold."""
-        check_whole("pools", count, 2, 50)
+        if 5 * check_whole("pools", count, 2, 50) > len(book):
+            raise InputError(f"{len(book):,} accounts are too few for {count} pools. Ask for fewer.")
         fitted = fitted_for(book, model, formula, "account" if isinstance(model, str) else None, seed)
         lgd = 1 - fitted.predict(book)
         if fitted is not model:

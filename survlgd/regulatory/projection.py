@@ -17,6 +17,7 @@ from survlgd.portfolio.ledger import TOLERANCE, discount
 from survlgd.regulatory.economic import Economic
 
 FEWEST_IN_POOL = 10  # accounts behind a pool's own pattern for an age and month; else it is the book's
+LEAST_BALANCE = 0.01  # of EAD, to count at a reference age
 _DRAWS, _MOST_GROUPS = 400, 200
 _CELLS = 2_000_000
 _SIGNS = np.array([-1.0, 1.0, 1.0])  # of recoveries, costs and drawings in the loss
@@ -75,9 +76,13 @@ class Workouts:
     def unfinished(self) -> Array:
         return np.asarray((self.close_month == NEVER) & (self.watched < self.months))
 
+    def material_at(self, age: int) -> Array:
+        """Any flow on a balance of a few cents would be an LGD of thousands, and swamp an average."""
+        return np.asarray(self.open_at[:, age] & (self.balance[:, age] >= LEAST_BALANCE))
+
     def rebased(self, age: int) -> "Workouts":
         """The workouts open at that age, as if they began then: on that balance, discounted to that date."""
-        kept = np.flatnonzero(self.open_at[:, age])
+        kept = np.flatnonzero(self.material_at(age))
         balance, rate, close = self.balance[kept, age], self.rate[kept], self.close_month[kept]
         return Workouts(
             *(self.row[kept], self.pool[kept], self.id_rank[kept], rate, self.watched[kept] - age),
@@ -169,10 +174,11 @@ class Projection:
         drawn = [_resampled(pairs, rows, workouts.id_rank, most, draws, random) for rows in self.members]
         paid, balances, leverages, totals = (np.stack(sums, axis=1) for sums in zip(*drawn, strict=True))
         sums = totals[:, :, 0, 0] + (leverages * self._pattern(paid, balances)).sum(axis=(2, 3))
-        sums, counts = (
-            np.column_stack([values, values.sum(axis=1)]) for values in (sums, totals[:, :, 0, 1])
-        )
-        return np.asarray(sums / np.where(counts > 0, counts, np.nan))
+        means = sums / np.maximum(totals[:, :, 0, 1], 1)
+        sizes = self.counts()[:-1]
+        # The pools' shares are chance too, so the whole book's error does not depend on how it is cut.
+        shares = random.multinomial(sizes.sum(), sizes / sizes.sum(), draws) / sizes.sum()
+        return np.column_stack([np.where(sizes > 0, means, np.nan), (means * shares).sum(axis=1)])
 
 
 def _resampled(

@@ -9,11 +9,11 @@ import pandas as pd
 from scipy import special
 
 from survlgd.display import p_value, percent
-from survlgd.errors import InputError, check_between, collecting_warnings, counted, listed, warn
+from survlgd.errors import check_between, collecting_warnings, counted, listed, warn
 from survlgd.io.options import ReadOptions
 from survlgd.io.plain import read_estimates
 from survlgd.io.provenance import describe_source
-from survlgd.models.sample import segments_of
+from survlgd.models.sample import segments_beside_all, segments_of
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.stability import psi
 from survlgd.regulatory import statistics
@@ -64,9 +64,7 @@ class Validation(Result):
         yield "all", self.data
         codes, names = band_of(self.data["estimated_lgd"].to_numpy()), list(BANDS)
         if "segment" in self.data:
-            codes, names = segments_of(self.data, "segment")
-        if "all" in names:
-            raise InputError("A segment is called 'all', the name of the whole book. Rename it.")
+            codes, names = segments_beside_all(self.data, "segment")
         yield from ((names[at], self.data[codes == at]) for at in np.unique(codes))
 
     def _tests_of(self, segment: str, part: pd.DataFrame) -> Iterator[Figures]:

@@ -1,6 +1,7 @@
 """Tables as CSV files and as a workbook, with users' text kept as text."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -76,6 +77,17 @@ def save_workbook(tables: Mapping[str, pd.DataFrame], path: Path) -> None:
                 ]
                 for row, cells in enumerate(zip(*columns, strict=True), 1):
                     sheet.write_row(row, 0, cells)
+
+
+def writer_for(path: Path, table: pd.DataFrame) -> Callable[[Path], object]:
+    """CSV, unless the name ends in .xlsx or .parquet."""
+    if path.suffix.lower() == ".xlsx":
+        return partial(save_workbook, {"table": table})
+    return (
+        partial(table.to_parquet, index=False)
+        if path.suffix.lower() == ".parquet"
+        else partial(save_csv, table)
+    )
 
 
 def _sheet_cells(values: pd.Series) -> list[Any]:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,7 +12,6 @@ from pyspark.sql import types
 
 from survlgd.errors import InputError, SurvlgdError, warn
 from survlgd.io.options import ReadOptions
-from survlgd.io.plain import read_accounts
 from survlgd.models.base import PortfolioModel
 from survlgd.models.design import with_scenario
 from survlgd.models.sample import Sample
@@ -43,10 +43,12 @@ def predict(
         raise InputError(
             f"accounts is a {type(accounts).__name__}. Give a Spark DataFrame or a SparkPortfolio."
         )
+    usual = {role: name for role, name in fitted.training_.columns.items() if name in accounts.columns}
+    reading = replace(reading, columns=usual | dict(reading.columns))
     ids, kinds = id_column(accounts, "accounts", reading), design.kinds if design else {}
 
     def read(batch: pa.RecordBatch) -> Sample:
-        frame = read_accounts(pa.table(batch), reading, kinds)
+        frame = fitted._read(pa.table(batch), reading)
         sample = Sample(with_scenario(frame, scenario, design) if scenario else frame)
         if design:
             design.check_columns(sample)

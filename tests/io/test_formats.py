@@ -75,6 +75,26 @@ def test_two_sheets_of_accounts_are_a_question(tmp_path):
     check(tmp_path / "book.xlsx", sheet="Accounts", payments_sheet="Cash")
 
 
+def test_an_error_cell_is_not_a_blank(tmp_path):
+    with pd.ExcelWriter(tmp_path / "book.xlsx", engine="xlsxwriter") as writer:
+        pd.DataFrame({"id": ["A", "B"], "ead": 9, "months_observed": 2, "M1": 1, "M2": 2}).to_excel(
+            writer, index=False
+        )
+        writer.sheets["Sheet1"].write_formula(1, 3, "=Z1", None, "#REF!")
+        writer.book.add_worksheet("Pivot").write_row(0, 0, ["Sum", "Sum"])
+    with pytest.raises(survlgd.InputError, match="column 'M1', row 2"):
+        survlgd.read_portfolio(tmp_path / "book.xlsx")
+
+
+def test_pandas_own_types():
+    accounts = ACCOUNTS.assign(
+        default_date=ACCOUNTS["default_date"].dt.to_period("M"), band=pd.cut(ACCOUNTS["ead"], 2)
+    )
+    check(
+        accounts, PAYMENTS.assign(date=PAYMENTS["date"].dt.to_period("D")).set_index(["account_id", "date"])
+    )
+
+
 def test_xls(tmp_path):
     workbook = xlwt.Workbook()
     for name, frame in TABLES.items():

@@ -71,6 +71,23 @@ def test_missing_rare_and_unseen_levels():
         )
 
 
+def test_the_training_table_can_be_scored_under_its_own_names(tmp_path):
+    frame = pd.DataFrame(
+        {
+            "Ref": np.arange(200) + 1000,
+            "Owed": np.exp(X),
+            "lgd": RATES,
+            "flag": X > 0,
+            "band": np.arange(200.0) % 3,
+        }
+    )
+    frame.to_csv(path := tmp_path / "book.csv", index=False)
+    book = survlgd.read_portfolio(path, columns={"account_id": "Ref", "ead": "Owed"})
+    model = survlgd.Linear("log(ead) + C(flag) + C(band)").fit(book)
+    close([model.predict(path), model.predict(frame)], [model.predict(book)] * 2)
+    assert model.predict(frame).index[0] == 1000
+
+
 def test_constant_and_collinear_terms_are_dropped_by_name():
     model = survlgd.FractionalLogit("x + twice + same").fit(outcomes(RATES, x=X, twice=2 * X + 1, same=3.0))
     assert terms(model) == ["Intercept", "x"]

@@ -59,6 +59,12 @@ def test_partial_effects_of_other_models_lie_near_the_linear_slope(book, name):
     assert 0.6 < effect["std_error"] / slope["std_error"] < 1.4
 
 
+def test_a_step_has_no_partial_effect(book):
+    with pytest.warns(survlgd.SurvlgdWarning, match="'age' has no slope"):
+        table = survlgd.partial_effects(survlgd.Linear("I(age > 40) + utilisation").fit(book), book)
+    assert list(table["term"]) == ["utilisation"]
+
+
 def test_variance_inflation_agrees_with_statsmodels(fits, book):
     ours, theirs = fits
     close(

@@ -36,6 +36,12 @@ def test_log_leads_from_gross_to_recovered_cash():
     assert log.loc[log["kind"] != "note", "amount"].tolist() == [1480, -400, -80, 30, -50, 980]
 
 
+def test_capping_leaves_the_users_table_alone():
+    payments = pd.DataFrame({"account_id": ["A"], "month": [1], "amount": [1200.0]})
+    book = survlgd.Portfolio.from_frames(table(ONE), payments)
+    assert (book.records()["weight"].item(), payments["amount"].item()) == (1000, 1200)
+
+
 def test_discounting_comes_before_the_cap():
     book = book_of(ONE, "account_id,date,amount\nA,2025-01-10,1080", horizon=12, rate=0.2)
     close(book.accounts["recovery_rate"], [0.9])

@@ -109,6 +109,40 @@ def test_elbe_discounts_to_the_reference_date():
     close(elbe[12], 1 - 660 / 1110)
 
 
+def test_a_balance_of_cents_is_counted_apart_from_elbe():
+    book = book_of(FOUR[0] + "\nE,2023-12-10,100,,,x", FOUR[1] + "\nE,1,99.99,0\nE,2,0,5", horizon=2)
+    close(survlgd.calibrate(book).elbe[["accounts", "immaterial", "elbe"]].iloc[1], [2, 1, 0.5375])
+
+
+def test_repaid_in_full_closes_a_workout_and_a_bounced_payment_does_not():
+    payments = "account_id,month,amount\nA,1,100\nA,2,-100\nB,1,60\nB,3,40\nB,4,1"
+    result = survlgd.calibrate(
+        book_of("account_id,months_observed,ead\nA,5,100\nB,5,100", payments, rate=0.1)
+    )
+    assert result.accounts[["closed", "months_in_default"]].to_numpy().tolist() == [[False, 5], [True, 3]]
+
+
+def test_outcomes_alone_give_no_elbe_past_default():
+    result = survlgd.calibrate(book_of("account_id,ead,lgd\n1,1,0.2\n2,1,0.6"))
+    assert (list(result.elbe["months_in_default"]), "recovery_period" in result.tables()) == ([0], False)
+
+
+def test_closures_without_a_date_are_warned_of():
+    book = book_of(
+        "account_id,months_observed,ead,outcome\nA,3,100,sold\nB,1,100,", "account_id,month,amount\nA,1,5"
+    )
+    for result in (survlgd.calibrate(book), survlgd.forecast(book, "chain-ladder")):
+        assert "no month of closure" in " ".join(result.warnings)
+
+
+def test_the_books_margin_does_not_shrink_with_the_pools():
+    frame = pd.DataFrame(
+        {"account_id": range(200), "ead": 1, "lgd": [0.1, 0.9] * 100, "kind": ["a", "b"] * 100}
+    )
+    error = survlgd.calibrate(survlgd.Portfolio.from_frames(frame), "kind").estimates["std_error"].iloc[-1]
+    assert error == pytest.approx(0.4 / np.sqrt(200), rel=0.1)
+
+
 def test_pools_are_weighted_by_number():
     estimates = survlgd.calibrate(
         book_of(*FOUR, horizon=2), "kind", margin_a={"x": 0.02, "y": 0.04}
