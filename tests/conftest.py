@@ -8,7 +8,7 @@ import survlgd
 
 os.environ.setdefault("MPLBACKEND", "agg")
 if "PYTEST_XDIST_WORKER" in os.environ:
-    # Each worker already has a core. More threads than cores slow LightGBM many times over.
+    # Each worker already has a core.
     os.environ.setdefault("SURVLGD_THREADS", "1")
 
 settings.register_profile(

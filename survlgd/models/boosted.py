@@ -28,6 +28,7 @@ _MOST_ROWS = 300_000  # account-months; past this, more rows add time and next t
 _FEW_ROWS, _ROWS_EACH = 10_000, 4
 _PRIOR_ACCOUNTS = 200  # how firmly a calibration slope is held to 1
 _EXPLAINED_ACCOUNTS = 1000
+_FARTHEST = 5  # standard deviations: past that, a straight line would give one account an absurd score
 
 
 @dataclass(eq=False, repr=False)
@@ -57,7 +58,7 @@ class Boosted(PortfolioModel):
             self.notes_.append("Trees did not clearly help on unseen accounts, so this is a shrunken logit.")
 
     def _standard(self, X: Array) -> Array:
-        return np.asarray((X - self.centre_) / self.spread_)
+        return np.asarray(np.clip((X - self.centre_) / self.spread_, -_FARTHEST, _FARTHEST))
 
     def _learn(self, workouts: "_Workouts", Z: Array, seed: int) -> None:
         everyone = np.arange(len(Z))
@@ -209,10 +210,16 @@ class _Workouts:
         if not len(account):
             return level, 1.0
         age = np.full(len(account), month)
-        y = np.column_stack([self._share(account, age, final), level + score])
-        weights = self.weights[account] * self.history.balance(account, age)
+        share = self._share(account, age, final)
+        money = self.weights[account] * self.history.balance(account, age)
+        # The slope on tempered weights, or one huge debt would set it; then the level on the money itself.
+        weights = np.sqrt(money)
         ridge = _PRIOR_ACCOUNTS * (weights @ weights) / weights.sum() ** 2
-        ((shift, tilt),) = ridge_path(Rows(score[:, None], y, weights), [ridge])
+        ((_, tilt),) = ridge_path(
+            Rows(score[:, None], np.column_stack([share, level + score]), weights), [ridge]
+        )
+        y = np.column_stack([share, level + (1 + tilt) * score])
+        ((shift,),) = ridge_path(Rows(np.zeros((len(y), 0)), y, money), [ridge])
         return level + shift, 1 + tilt
 
 

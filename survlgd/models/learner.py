@@ -10,12 +10,13 @@ import numpy as np
 from survlgd.numerics import likelihoods
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.regression import Regression, Rows
-from survlgd.parallel import threads
+from survlgd.parallel import on_threads
 
 FOLDS = 4
 _RIDGES = (1e4, 10.0, 1.0, 0.1, 0.01, 0.001)  # against a unit of information per standardised term
 _LINEAR_ROWS = 60_000
 _FEWEST_FOR_TREES = 1000
+_MOST_ROUNDS, _PATIENCE = 400, 12
 _TREE_SETTINGS: dict[str, Any] = {
     "objective": "cross_entropy",
     "learning_rate": 0.1,
@@ -24,6 +25,8 @@ _TREE_SETTINGS: dict[str, Any] = {
     "feature_fraction": 0.6,
     "deterministic": True,
     "force_col_wise": True,
+    # The folds have the threads. LightGBM's own wait for each other, and crawl on a busy machine.
+    "num_threads": 1,
     "verbose": -1,
 }
 
@@ -60,7 +63,7 @@ class Learner:
         if not self.trees or not len(features):
             return np.zeros((1, 1))
         values = features.astype(np.float32)
-        return np.array([tree.predict(values, num_threads=threads(), **options) for tree in self._boosters])
+        return np.array(on_threads(lambda booster: _predict(booster, values, **options), self._boosters))
 
     def scores(self, linear: Array, features: Array) -> Array:
         """Folds x rows, in log odds."""
@@ -139,7 +142,6 @@ def _fit_trees(lesson: Lesson, fold: Array, base: Array, seed: int) -> tuple[tup
         "min_data_in_leaf": max(40, len(taught) // 1000),
         "lambda_l2": 100 * mean * (1 - mean),
         "seed": seed,
-        "num_threads": threads(),
     }
     features, weights = lesson.features.astype(np.float32), lesson.weights[taught]
     data = lightgbm.Dataset(
@@ -149,16 +151,39 @@ def _fit_trees(lesson: Lesson, fold: Array, base: Array, seed: int) -> tuple[tup
         init_score=(lesson.offset + base)[taught],
         params=settings,
     )
-    folds = [(np.flatnonzero(fold[taught] != k), np.flatnonzero(fold[taught] == k)) for k in range(FOLDS)]
-    stop = [lightgbm.early_stopping(15, verbose=False)]
-    result: Any = lightgbm.cv(settings, data, 400, folds=folds, callbacks=stop, return_cvbooster=True)  # type: ignore[arg-type]
-    boosters, lift = result["cvbooster"].boosters, np.zeros(len(fold))
-    for held, booster in enumerate(boosters):
-        out = fold == held
-        lift[out] = booster.predict(features[out], raw_score=True, num_threads=threads())
-    return tuple(map(_trees_alone, boosters)), lift
+    boosters = []
+    for held in range(FOLDS):
+        training, unseen = (
+            data.subset(np.flatnonzero(side).tolist())
+            for side in (fold[taught] != held, fold[taught] == held)
+        )
+        boosters.append(lightgbm.Booster(settings, training).add_valid(unseen, "unseen"))
+    losses = np.zeros(0)
+    while len(losses) < _MOST_ROUNDS and (not len(losses) or len(losses) - losses.argmin() <= _PATIENCE):
+        losses = np.append(losses, np.sum(on_threads(_grow, boosters), axis=0))
+    # Without the text's end, which holds the run's settings.
+    trees = tuple(
+        booster.model_to_string(int(losses.argmin()) + 1).partition("feature_importances:")[0]
+        for booster in boosters
+    )
+
+    def unseen_lift(held: int) -> Array:
+        return _predict(lightgbm.Booster(model_str=trees[held]), features[fold == held], raw_score=True)
+
+    lift = np.zeros(len(fold))
+    for held, values in enumerate(on_threads(unseen_lift, range(FOLDS))):
+        lift[fold == held] = values
+    return trees, lift
 
 
-def _trees_alone(booster: Any) -> str:
-    """The model's text without the run's settings, which name the number of threads."""
-    return str(booster.model_to_string()).partition("feature_importances:")[0]
+def _grow(booster: Any) -> list[float]:
+    """A few more rounds, and the loss on the unseen fold after each."""
+    losses = []
+    for _ in range(_PATIENCE):
+        booster.update()
+        losses.append(booster.eval_valid()[0][2])
+    return losses
+
+
+def _predict(booster: Any, features: Array, **options: bool) -> Array:
+    return np.asarray(booster.predict(features, num_threads=1, **options))
