@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -69,9 +69,25 @@ def run_trial(
         notes += [(name, note) for note in _from_folds(name, done, whole[name].warnings)]
     plan = replace(plan, splits=[split for split, _ in done])
     warnings = [(name, sentence) for name in fitted for sentence in whole[name].warnings]
-    return Trial(
-        book, plan, Scored.of(book, plan, done, list(fitted), weighting), fitted, failures, notes, warnings
-    )
+    scored = Scored.of(book, plan, done, list(fitted), weighting)
+    dominated = list(_dominated(book, scored))
+    return Trial(book, plan, scored, fitted, failures, notes + dominated, warnings + dominated)
+
+
+def _dominated(book: Portfolio, scored: Scored) -> Iterator[tuple[str, str]]:
+    """The models whose score one account decides, in a book large enough that none should."""
+    for name, predicted in zip(scored.names, scored.predicted, strict=True):
+        losses = scored.weights * ((predicted - scored.actual) ** 2).mean(axis=0)
+        if len(scored) >= 200 and losses.max() > losses.sum() / 4:
+            account = book.accounts.index[scored.row[losses.argmax()]]
+            yield (
+                name,
+                (
+                    f"Account {account} alone makes over a quarter of the squared error. "
+                    "If its covariates are extreme, "
+                    "take their logs or set winsorise; if its exposure is, try weighting by account."
+                ),
+            )
 
 
 def _without_early_years(

@@ -14,6 +14,7 @@ MAX_STEPS = 80
 _SETTLED_STEP = 1e-8
 _FLAT_GAIN, _FLAT_STEPS = 1e-10, 3
 _MOVING_STEP = 1e-4
+_FIRST_REACH = 10.0  # the longest step of any coefficient, until longer ones have held
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class Solution:
 
 def maximise(evaluate: Callable[[Array], Evaluation], start: Array) -> Solution:
     with np.errstate(all="ignore"):  # a trial step may overflow; it is then halved
-        theta, now, flat = start.astype(float), evaluate(start), 0
+        theta, now, flat, reach = start.astype(float), evaluate(start), 0, _FIRST_REACH
         if not _finite(now):
             raise FitError("The likelihood cannot be computed. Look for extreme values among the covariates.")
         for count in range(1, MAX_STEPS + 1):
@@ -37,18 +38,20 @@ def maximise(evaluate: Callable[[Array], Evaluation], start: Array) -> Solution:
             if np.abs(step).max(initial=0) < _SETTLED_STEP:
                 return Solution(theta + step, value, information, np.zeros_like(step), True, count)
             flat = flat + 1 if score @ step < _FLAT_GAIN else 0
-            better = None if flat == _FLAT_STEPS else _search(evaluate, theta, step, value)
+            better = None if flat == _FLAT_STEPS else _search(evaluate, theta, step, value, reach)
             if better is None:
                 break
+            # A long flat ridge, as separation makes, would take hundreds of short steps.
+            reach = max(_FIRST_REACH, 4 * np.abs(better[0] - theta).max())
             theta, now = better
     drift = np.where(np.abs(step) > _MOVING_STEP, step, 0.0)
     return Solution(theta, now[0], now[2], drift, flat > 0, count)
 
 
 def _search(
-    evaluate: Callable[[Array], Evaluation], theta: Array, step: Array, value: float
+    evaluate: Callable[[Array], Evaluation], theta: Array, step: Array, value: float, reach: float
 ) -> tuple[Array, Evaluation] | None:
-    length = min(1.0, 10 / np.abs(step).max())
+    length = min(1.0, reach / np.abs(step).max())
     for _ in range(30):
         trial = evaluate(theta + length * step)
         if _finite(trial) and trial[0] >= value - 1e-13 * (1 + abs(value)):

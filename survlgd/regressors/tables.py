@@ -46,7 +46,7 @@ def solver_notes(estimates: Estimates, names: Sequence[str]) -> list[str]:
         terms = [label(part, names[column]) for part, column, why in estimates.dropped if why == reason]
         notes.append(f"Dropped as {reason}: {listed(terms, 20)}.")
     pairs = zip(estimates.parts, term_names(estimates, names), estimates.unbounded, strict=True)
-    moving = listed([label(part, term) for part, term, unbounded in pairs if unbounded], 20)
+    moving = listed(dict.fromkeys(label(part, term) for part, term, unbounded in pairs if unbounded), 6)
     if not estimates.converged:
         notes.append(
             f"The fit did not converge{f', and {moving} was still moving' if moving else ''}. "

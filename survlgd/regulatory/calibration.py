@@ -35,6 +35,7 @@ from survlgd.regulatory.projection import FEWEST_IN_POOL, Projection, Workouts
 from survlgd.result import Result
 
 PRESETS = ("irb", "ifrs9")
+_MATERIAL_LATE_CASH = 0.02
 
 
 class Calibration(Result):
@@ -171,6 +172,13 @@ class Calibration(Result):
             warn(
                 f"{counted(unseen, 'open workout')} have months ahead that no earlier workout has shown, "
                 "and get nothing for those. Shorten the horizon."
+            )
+        late = -self.bridge.set_index("rule").loc["flows after the horizon", "change"]
+        if late > _MATERIAL_LATE_CASH and projection.workouts.unfinished.any():
+            warn(
+                f"Cash after the horizon lowers the average by {points(late)}. "
+                "It counts for old defaults, and so "
+                "in ELBE, but is not projected for open ones. Consider a longer horizon."
             )
         if borrowed := int(projection.borrowed.sum()):
             warn(

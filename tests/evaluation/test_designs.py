@@ -80,6 +80,16 @@ def test_a_model_that_fails_is_reported_and_the_others_go_on(book):
     assert (set(result.scores["model"]), list(result.failures)) == ({"cox"}, ["broken"])
 
 
+def test_an_account_that_decides_a_score_is_named(simulated):
+    accounts = simulated.accounts.copy()
+    at = simulated.portfolio().accounts.query("complete and recovery_rate == 0").index[0]
+    accounts.loc[accounts["account_id"] == at, ["ead", "utilisation"]] = 1e8, -50
+    with pytest.warns(survlgd.SurvlgdWarning, match=f"linear: Account {at} alone"):
+        survlgd.compare(
+            survlgd.Portfolio.from_frames(accounts, simulated.payments, horizon=12), ["linear"], "utilisation"
+        )
+
+
 def test_a_level_in_one_fold_only_is_noted(book):
     book.accounts["kind"] = ["alone", *["a", "b"] * 449, "a"]
     notes = survlgd.compare(book, ["cox"], "kind").notes["note"]

@@ -17,6 +17,8 @@ from survlgd.report.figures import style
 from survlgd.report.figures.data import vintages
 from survlgd.report.figures.style import BLUE, GREY
 
+_LOWEST_R2 = -0.4
+
 
 def _chosen(result: Comparison, models: Sequence[str] | None) -> dict[str, int]:
     names = result._trials[-1].scored.names
@@ -38,11 +40,15 @@ def draw_intervals(ax: Axes, names: Sequence[object], centre: Array, low: Array,
 
 
 def r2_intervals(result: Comparison, cohort: str = "all", ax: Axes | None = None) -> Axes:
-    """Each model's R² on one cohort, with its 95% interval. The benchmark is at 0."""
+    """Each model's R² on one cohort, with its 95% interval. An arrow marks one off the scale."""
     scores, ax = result._at_horizon(result.scores), style.axes(ax)
     check_choice("cohort", cohort, scores["cohort"].unique())
     table = scores[scores["cohort"] == cohort].set_index("model").loc[ranked(scores)["model"]]
     draw_intervals(ax, list(table.index), *table[["r2", "r2_low", "r2_high"]].to_numpy().T)
+    if table["r2_low"].min() < _LOWEST_R2 < table["r2"].max():  # or the failures would squeeze out the rest
+        ax.set_xlim(_LOWEST_R2, max(table["r2_high"].max(), 0) + 0.03)
+        beyond = np.flatnonzero(table["r2"] < _LOWEST_R2)
+        ax.plot([_LOWEST_R2] * len(beyond), beyond, "<", color=BLUE, clip_on=False)
     return style.label(ax, "R² (share of variance)", "")
 
 
