@@ -76,8 +76,8 @@ def _lumpiness(ledger: Ledger) -> tuple[Array, Array]:
     remaining = [ledger.ead[oldest] ** 2 @ power for power in (later**2, later)]
 
     def ratio(top: Array, bottom: Array) -> Array:
-        # Each sum leans a little on the average month's, since a few large debts may make it.
-        top, bottom = top + top.mean() / 4, bottom + bottom.mean() / 4
+        # A few large debts may make a sum, so each leans on its neighbours, and a little on all months.
+        top, bottom = (np.convolve(sums, [0.5, 1, 0.5])[1:-1] + sums.mean() / 100 for sums in (top, bottom))
         return np.asarray(np.divide(top, bottom, out=np.ones(months), where=bottom > 0))
 
     return ratio(*monthly), ratio(*remaining)

@@ -16,7 +16,6 @@ from survlgd.io.raw import Array
 
 NEVER = np.iinfo(np.int32).max  # a missing date: later than any as-of date
 FIRST_YEAR, LAST_YEAR = 1950, 2100
-ORDERS = ("dmy", "mdy", "ymd")
 _CENTURY_TURNS = 70  # '69' is 2069 and '70' is 1970
 _MONTHS = "january february march april may june july august september october november december"
 _MONTH_NUMBERS = {

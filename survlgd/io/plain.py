@@ -5,15 +5,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
-from survlgd.errors import InputError, warn
+from survlgd.errors import InputError, listed, warn
 from survlgd.io import ids as account_ids
 from survlgd.io.accounts import id_index, read_months, read_rates, read_shares
 from survlgd.io.cells import Cells
 from survlgd.io.covariates import read_covariate
 from survlgd.io.dates import as_timestamps, month_of
 from survlgd.io.options import ReadOptions
-from survlgd.io.raw import Findings, RawTable
+from survlgd.io.raw import Findings, RawTable, matches
 from survlgd.io.roles import check_mapped_columns_exist, check_mapping, find_roles, require, roles_named
 from survlgd.io.sources import choose, open_tables
 
@@ -97,6 +98,10 @@ def read_series(source: Any, label: str, options: ReadOptions, rates: bool = Fal
     dated = next(iter(roles.values()))
     days = cells.dates(table, dated, month_end=False, blank="Give each row its month.")
     names = [name for name in table.columns if name not in roles.values()]
+    if remarks := [name for name in names if not matches(table.data[name].cast(pa.string()), r"\d").any()]:
+        warn(f"{table.name}: column {listed(map(repr, remarks))} holds no number and is not used.")
+    if not (names := [name for name in names if name not in remarks]):
+        raise InputError(f"{table.name} has dates but no values. Add a column of numbers.")
     values = {name: read_rates(cells, table, name) if rates else cells.numbers(table, name) for name in names}
     _finish(cells)
     cells.complain(table, dated, pd.Index(days).duplicated(), "this date stands twice. Keep one row.")

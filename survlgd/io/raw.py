@@ -112,5 +112,16 @@ def distinct(column: pa.ChunkedArray) -> tuple[pa.Array, Array]:
     return pc.utf8_trim_whitespace(encoded.dictionary), to_numpy(encoded.indices)
 
 
+def without_padding(table: pa.Table) -> pa.Table:
+    """Plain text trimmed, and null where nothing is left."""
+
+    def trimmed(column: pa.ChunkedArray) -> pa.ChunkedArray:
+        column = pc.utf8_trim_whitespace(column)
+        return pc.if_else(pc.equal(column, ""), None, column)
+
+    plain = (pa.string(), pa.large_string())
+    return pa.table([trimmed(c) if c.type in plain else c for c in table.columns], table.column_names)
+
+
 def matches(texts: pa.Array | pa.ChunkedArray, pattern: str) -> Array:
     return to_numpy(pc.fill_null(pc.match_substring_regex(texts, pattern), False))

@@ -17,7 +17,7 @@ from survlgd.io.cells import Cells
 from survlgd.io.dates import last_whole_month
 from survlgd.io.options import ReadOptions
 from survlgd.io.payments import Payments
-from survlgd.io.raw import EXAMPLES, Array, Findings, Note, RawTable, to_numpy
+from survlgd.io.raw import EXAMPLES, Array, Findings, Note, RawTable, to_numpy, without_padding
 from survlgd.io.roles import (
     ACCOUNT_ROLES,
     PAYMENT_ROLES,
@@ -228,7 +228,7 @@ class _Reading:
         self.payments = replace(rows, account=account)
 
     def _long_panel(self, table: RawTable, roles: dict[str, str]) -> None:
-        self.layout = "long panel"
+        self.layout, table = "long panel", replace(table, data=without_padding(table.data))
         flows = self._roles(table, PAYMENT_ROLES, "payments")
         require(table, roles, self.findings, "account_id")
         if "account_id" not in roles or not {"date", "month"} & set(flows):

@@ -10,7 +10,6 @@ from itertools import islice
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
 from survlgd.errors import InputError, listed
@@ -18,7 +17,7 @@ from survlgd.io.frame import TOTALS, column_names, header_row
 from survlgd.io.limits import MAX_LINE_BYTES, MAX_TITLE_ROWS
 from survlgd.io.numbers import proves_comma, proves_point
 from survlgd.io.options import ReadOptions, spelt
-from survlgd.io.raw import EXAMPLES, Note, RawTable, is_text, matches
+from survlgd.io.raw import EXAMPLES, Note, RawTable, is_text, matches, without_padding
 from survlgd.io.roles import DATE_ROLES, MONEY_ROLES, roles_among, roles_named
 
 Bytes = bytes | mmap.mmap
@@ -262,8 +261,7 @@ class _Reader:
                 f"The file is cut short, a quote is left open, or a value holds {self.delimiter!r} without "
                 "quotes. Mend those rows or export the file again."
             )
-        trimmed = [pc.utf8_trim_whitespace(column) for column in table.columns]
-        return pa.table([pc.if_else(pc.equal(column, ""), None, column) for column in trimmed], self.names)
+        return without_padding(table)
 
     def _parse(self, types: Mapping[str, pa.DataType], handler: object) -> pa.Table:
         if not self.body.size:

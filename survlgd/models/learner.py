@@ -178,6 +178,7 @@ def _fit_trees(lesson: Lesson, fold: Array, base: Array, seed: int) -> tuple[tup
 
 def _grow(booster: Any) -> list[float]:
     """A few more rounds, and the loss on the unseen fold after each."""
+    booster.reset_parameter({"verbose": -1})  # LightGBM keeps this for each thread
     losses = []
     for _ in range(_PATIENCE):
         booster.update()
@@ -186,4 +187,4 @@ def _grow(booster: Any) -> list[float]:
 
 
 def _predict(booster: Any, features: Array, **options: bool) -> Array:
-    return np.asarray(booster.predict(features, num_threads=1, **options))
+    return np.asarray(booster.predict(features, num_threads=1, verbose=-1, **options))

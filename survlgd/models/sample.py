@@ -1,5 +1,6 @@
 """The accounts that a design is learned from or applied to, read one column at a time."""
 
+import unicodedata
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -45,7 +46,7 @@ def label(value: object) -> str:
     """One spelling for a level, whether it came as 7, 7.0 or '7'."""
     if isinstance(value, float | np.floating | bool | np.bool_) and float(value).is_integer():
         return str(int(value))
-    return str(value).strip() or MISSING
+    return unicodedata.normalize("NFC", str(value).strip()) or MISSING
 
 
 def segments_of(accounts: pd.DataFrame, column: str) -> tuple[Array, list[str]]:
