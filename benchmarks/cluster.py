@@ -9,7 +9,7 @@ from common import announce, command, write_book
 import survlgd
 
 announce()
-for accounts in (100_000, 1_000_000, 3_000_000):
+for accounts in (100_000, 1_000_000):
     with tempfile.TemporaryDirectory() as folder:
         paths, files = (
             write_book(Path(folder), accounts),

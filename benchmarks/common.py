@@ -63,7 +63,7 @@ def versus(peer, theirs, ours):
 if __name__ == "__main__":
     folder, accounts = sys.argv[1], int(sys.argv[2])
     for part, first in enumerate(range(0, accounts, 1_000_000)):
-        source = survlgd.simulate(min(1_000_000, accounts - first), seed=part, noise=NOISE, longest=16)
+        source = survlgd.simulate(min(1_000_000, accounts - first), seed=part, noise=NOISE, longest=17)
         for name, table in (("accounts", source.accounts), ("payments", source.payments)):
             os.makedirs(f"{folder}/{name}", exist_ok=True)
             table.assign(account_id=table["account_id"] + first).to_parquet(

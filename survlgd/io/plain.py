@@ -15,7 +15,14 @@ from survlgd.io.covariates import read_covariate
 from survlgd.io.dates import as_timestamps, month_of
 from survlgd.io.options import ReadOptions
 from survlgd.io.raw import Findings, RawTable, matches
-from survlgd.io.roles import check_mapped_columns_exist, check_mapping, find_roles, require, roles_named
+from survlgd.io.roles import (
+    check_mapped_columns_exist,
+    check_mapping,
+    find_roles,
+    plain,
+    require,
+    roles_named,
+)
 from survlgd.io.sources import choose, open_tables
 
 SCORING_ROLES = ("account_id", "ead", "rate", "default_date")
@@ -76,6 +83,8 @@ def read_accounts(
             columns[name] = read_rates(cells, table, roles[name])
         elif name in table.columns:
             columns[name] = read_covariate(cells, table, name, kind)
+        elif len(alike := [column for column in table.columns if plain(column) == plain(name)]) == 1:
+            columns[name] = read_covariate(cells, table, alike[0], kind)
     if "default_date" in roles and set(kinds) - set(columns):  # macroeconomic values may be joined by it
         columns["default_date"] = as_timestamps(cells.dates(table, roles["default_date"], month_end=False))
     cells.findings.stop_at_problems()
