@@ -11,6 +11,7 @@ from survlgd.parallel import on_threads
 # Spelt out so that Spark can send an account's rows to one partition by the same rule.
 POINT_ZERO = r"^(-?\d+)[.,](?:00?|0{4,})$"  # 1.000 may be a thousand
 LEADING_ZEROS = r"^0+(\d+)$"
+_PIECE = 500_000
 _SMALLEST = np.array([0, 0, *(10**digits for digits in range(1, 18))])  # by number of digits
 
 
@@ -46,7 +47,7 @@ def check_account_ids(cells: Cells, table: RawTable, column: str, ids: pa.Chunke
             cause = "a spreadsheet has rounded this id. Export the ids as text."
             cells.complain(table, column, matches(ids, r"(?i)^\d[.,]\d+e\+\d+$"), cause)
     numbers = _as_integers(ids)
-    if numbers is not None and (np.diff(np.sort(numbers)) > 0).all():
+    if numbers is not None and any((np.diff(order(numbers)) > 0).all() for order in (np.asarray, np.sort)):
         return
     codes = group(ids)
     twice = (np.bincount(codes)[codes] > 1) & ~to_numpy(ids.is_null())
@@ -81,7 +82,11 @@ def _runs(ids: pa.ChunkedArray) -> tuple[pa.ChunkedArray, Array | None]:
     """A ledger usually lists an account's rows together, so each run needs one look-up."""
 
     def starts(part: pa.ChunkedArray) -> Array:
-        return np.append(True, to_numpy(pc.fill_null(pc.not_equal(part[1:], part[:-1]), True)))
+        def changes(start: int) -> Array:
+            piece = part[start : start + _PIECE + 1]
+            return to_numpy(pc.fill_null(pc.not_equal(piece[1:], piece[:-1]), True))
+
+        return np.concatenate([[True], *on_threads(changes, range(0, len(part) - 1, _PIECE))])
 
     if len(ids) < 2 or pa.types.is_null(ids.type) or starts(ids[:2000]).mean() > 0.8:
         return ids, None

@@ -34,10 +34,10 @@ class Link:
 
 
 def _logit(z: Array) -> Tails:
-    log_below = np.minimum(z, 0) - np.log1p(np.exp(-np.abs(z)))
-    log_above = log_below - z
-    below, above = np.exp(log_below), np.exp(log_above)
-    return Tails(log_below, log_above, above, below, above - below)
+    odds = np.exp(np.minimum(z, 700))
+    above = 1 / (1 + odds)
+    below, log_above = odds * above, np.log(above) - np.maximum(z - 700, 0)
+    return Tails(log_above + z, log_above, above, below, above - below)
 
 
 def _probit(z: Array) -> Tails:

@@ -16,6 +16,8 @@ from survlgd.numerics.links import Link
 from survlgd.numerics.newton import Evaluation, Solution, maximise
 from survlgd.numerics.scaling import Scaling
 
+_PIECE = 3000
+
 
 @dataclass(frozen=True)
 class Rows:
@@ -141,11 +143,17 @@ def _products(block: _Scaled, places: Sequence[slice], curvature: Sequence[Seque
     total = np.zeros((places[-1].stop, places[-1].stop))
     for j, row in enumerate(curvature):
         for k, cells in enumerate(row):
-            piece = (block.matrices[j].T * (block.weights * cells)) @ block.matrices[k]
+            piece = _weighted_product(block.matrices[j], block.weights * cells, block.matrices[k])
             total[places[j], places[k]] += piece
             if j != k:
                 total[places[k], places[j]] += piece.T
     return total
+
+
+def _weighted_product(left: Array, weights: Array, right: Array) -> Array:
+    """In pieces whose three tables fit the cache together."""
+    pieces = (slice(start, start + _PIECE) for start in range(0, max(len(weights), 1), _PIECE))
+    return np.asarray(sum((left[rows].T * weights[rows]) @ right[rows] for rows in pieces))
 
 
 def _sums(likelihood: Likelihood, places: Sequence[slice], theta: Array, block: _Scaled) -> Sums:

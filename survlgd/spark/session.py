@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from py4j.protocol import Py4JJavaError
 from pyspark.sql import SparkSession
 
 from survlgd.errors import SurvlgdError
@@ -31,7 +32,8 @@ def session_at(master: str) -> Iterator[Any]:
         os.environ.setdefault("PYSPARK_PYTHON", sys.executable)  # the Python that has survlgd
         os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
         os.environ.setdefault("SPARK_SCALA_VERSION", "2.13")
-        builder = builder.config("spark.ui.enabled", "false")
+        # A local master runs the tasks in the driver, whose own default of 1 GiB holds few accounts.
+        builder = builder.config("spark.ui.enabled", "false").config("spark.driver.memory", "8g")
     try:
         spark = builder.config("spark.log.level", "ERROR").getOrCreate()
     except Exception as error:  # Java's own, of many kinds
@@ -41,5 +43,10 @@ def session_at(master: str) -> Iterator[Any]:
         ) from error
     try:
         yield spark
+    except Py4JJavaError as error:
+        cause = str(error.java_exception).splitlines()[0]
+        raise SurvlgdError(
+            f"Spark failed: {cause} If memory ran out, give it more in spark-defaults.conf."
+        ) from error
     finally:
         spark.stop()
