@@ -18,10 +18,10 @@ pytestmark = pytest.mark.xdist_group("report")
 
 def test_csv_files_keep_every_digit_and_disarm_formulas(results, written):
     table, expected = (
-        pd.read_csv(written["compare"] / "predictions.csv", float_precision="round_trip"),
+        pd.read_csv(written["compare"] / "predictions.csv", dtype=str),
         results["compare"].predictions,
     )
-    assert np.array_equal(table["predicted"], expected["predicted"])
+    assert np.array_equal(table["predicted"].map(float), expected["predicted"])
     assert list(table["account_id"]) == list("'" + expected["account_id"])
     assert "'=1+1" in set(pd.read_csv(written["calibrate"] / "estimates.csv")["pool"])
 
