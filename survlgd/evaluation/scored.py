@@ -52,7 +52,7 @@ class Scored:
         for cohort in np.unique(plan.cohort[scored & ledger.complete]):
             chosen = scored & ledger.complete & (plan.cohort == cohort)
             benchmark[chosen] = np.average(ledger.recovery_rate[chosen], weights=weights[chosen])
-        accounts = (np.arange(len(book)), np.argsort(book._id_order()), plan.cohort, weights)
+        accounts = (np.arange(len(book)), book._id_rank(), plan.cohort, weights)
         return cls(names, *accounts, ledger.recovery_rate, benchmark, fold, predicted, final).where(scored)
 
     def __len__(self) -> int:

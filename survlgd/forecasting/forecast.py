@@ -70,7 +70,7 @@ class Forecast(Result):
 
     def _lay_out(self, outlook: Outlook) -> None:
         book, column, slots = self.book, self.settings["segment"], outlook.slots()
-        uncertainty = Uncertainty(book._ledger, np.argsort(book._id_order()), self.settings["seed"])
+        uncertainty = Uncertainty(book._ledger, book._id_rank(), self.settings["seed"])
 
         def of(name: str, chosen: Array | None) -> tuple[pd.DataFrame, dict[str, Any]]:
             part = outlook if chosen is None else outlook.where(chosen[outlook.rows])

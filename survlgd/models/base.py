@@ -254,15 +254,17 @@ class PortfolioModel(BaseEstimator):
         monthly[rows] += future
         return by_month(np.minimum(np.cumsum(monthly, axis=1), 1), book.accounts.index)
 
+    def _check_horizon(self, horizon: int) -> None:
+        if horizon != self.horizon_:
+            raise InputError(
+                f"The model has a horizon of {self.horizon_} months and the book of {horizon}. Fit it again."
+            )
+
     def _project(self, book: Portfolio) -> tuple[Array, Array]:
         """The accounts that may still pay, and the share of EAD expected from each in each month."""
         ledger = check_is_book(book, "project")._ledger
         book._payments_for("A forecast")
-        if book.horizon != self.horizon_:
-            raise InputError(
-                f"The model has a horizon of {self.horizon_} months and the book of {book.horizon}. "
-                "Fit it again."
-            )
+        self._check_horizon(book.horizon)
         rate = None if isinstance(ledger.rate, np.ndarray) else ledger.rate
         if rate != self.training_.rate:
             warn(

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -20,8 +21,7 @@ from survlgd.numerics.threshold import best_of, choose_threshold, r_squared, rea
 from survlgd.parallel import single_blas
 from survlgd.portfolio.ledger import TOLERANCE, Ledger
 from survlgd.portfolio.portfolio import Portfolio, check_is_book
-from survlgd.regressors.beta import quantile_columns
-from survlgd.regressors.tables import solver_notes, term_names
+from survlgd.regressors.tables import distribution_table, solver_notes, term_names
 
 
 @dataclass(eq=False, repr=False)
@@ -294,14 +294,9 @@ class ZhangThomas(CoxFamily):
         sample = self._sample(data, scenario)
         index = self._index(self._matrix(sample))
         (mean, square), above = self._moments(index).T, survival(self.hazard_[[0, -2]], index)
-        table = {
-            "mean": mean,
-            "variance": np.maximum(square - mean**2, 0),
-            "p_zero": 1 - above[:, 0],
-            "p_one": above[:, 1],
-        }
-        table |= {name: self._quantile(index, level) for name, level in quantile_columns(quantiles)}
-        return pd.DataFrame(table, sample.frame.index)
+        moments = mean, np.maximum(square - mean**2, 0), 1 - above[:, 0], above[:, 1]
+        table = distribution_table(*moments, partial(self._quantile, index), quantiles)
+        return table.set_axis(sample.frame.index)
 
 
 class ZhangThomasGrouped(ZhangThomas):

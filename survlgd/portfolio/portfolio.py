@@ -260,6 +260,10 @@ class Portfolio:
         """The order in which chance is dealt out, so that no result depends on the order of rows."""
         return to_numpy(pc.sort_indices(pa.array(self.accounts.index.astype(str)))).astype(np.intp)
 
+    def _id_rank(self) -> Array:
+        """Each account's place in `_id_order`."""
+        return np.argsort(self._id_order())
+
     def _remarks(self, ages: Ages) -> list[Note]:
         ledger, terms = self._ledger, self._tables.terms
         undated = (ages.outcome >= 0) & (terms.get("close_date", NEVER) == NEVER)

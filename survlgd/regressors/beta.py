@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from survlgd.errors import FitError, InputError, check_choice
+from survlgd.errors import FitError, check_choice
 from survlgd.numerics import likelihoods
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.estimates import Estimates
 from survlgd.numerics.links import LINKS
 from survlgd.numerics.regression import Regression, Rows, fit_fractional
 from survlgd.regressors.base import Regressor, all_columns, check_groups
+from survlgd.regressors.tables import distribution_table
 
 _NONE = np.zeros(0, np.intp)
 
@@ -68,14 +69,8 @@ class _MixtureRegressor(Regressor):
 
     def _distribution(self, X: Array, quantiles: Sequence[float]) -> pd.DataFrame:
         mixture = self._mixture(X)
-        moments = {
-            "mean": mixture.mean,
-            "variance": mixture.variance,
-            "p_zero": mixture.zero,
-            "p_one": mixture.one,
-        }
-        return pd.DataFrame(
-            moments | {name: mixture.quantile(level) for name, level in quantile_columns(quantiles)}
+        return distribution_table(
+            mixture.mean, mixture.variance, mixture.zero, mixture.one, mixture.quantile, quantiles
         )
 
     def _probability_interval(self, X: Array, y: Array) -> tuple[Array, Array]:
@@ -134,12 +129,6 @@ class _MixtureRegressor(Regressor):
             if not there:
                 self.notes_.append(f"No recovery rate {where}, so that mass drops out.")
         return present
-
-
-def quantile_columns(quantiles: Sequence[float]) -> list[tuple[str, float]]:
-    if not all(0 < level < 1 for level in quantiles):
-        raise InputError(f"The quantiles are {list(quantiles)}. Give levels between 0 and 1, such as 0.05.")
-    return [(f"q{level:g}", level) for level in quantiles]
 
 
 class InflatedBetaRegressor(_MixtureRegressor):

@@ -1,12 +1,12 @@
 """Estimates as tables and notes, with terms by name."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from survlgd.errors import listed, warn
+from survlgd.errors import InputError, listed, warn
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.estimates import INTERCEPT, Estimates
 
@@ -33,6 +33,20 @@ def inference(estimate: Array, std_error: Array) -> dict[str, Array]:
 def coefficient_table(estimates: Estimates, terms: Sequence[str]) -> pd.DataFrame:
     labels = {"part": estimates.parts.tolist(), "term": list(terms)}
     return pd.DataFrame(labels | inference(estimates.values, estimates.std_errors))
+
+
+def distribution_table(
+    mean: Array,
+    variance: Array,
+    zero: Array,
+    one: Array,
+    quantile: Callable[[float], Array],
+    levels: Sequence[float],
+) -> pd.DataFrame:
+    if not all(0 < level < 1 for level in levels):
+        raise InputError(f"The quantiles are {list(levels)}. Give levels between 0 and 1, such as 0.05.")
+    moments = {"mean": mean, "variance": variance, "p_zero": zero, "p_one": one}
+    return pd.DataFrame(moments | {f"q{level:g}": quantile(level) for level in levels})
 
 
 def solver_notes(estimates: Estimates, names: Sequence[str]) -> list[str]:

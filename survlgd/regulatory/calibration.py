@@ -72,7 +72,7 @@ class Calibration(Result):
             economic.flows,
         )
         self._irb, self._seed = settings["preset"] == "irb", settings["seed"]
-        rank = np.argsort(book._id_order())[flows.row]
+        rank = book._id_rank()[flows.row]
         workouts = Workouts.of(economic, book.horizon, pools.codes[flows.row], rank, floored=self._irb)
         projection = Projection(workouts, len(pools.names))
         self.accounts = self._defaults(economic, projection, pools)

@@ -55,7 +55,7 @@ def chains(book: Portfolio) -> tuple[Array, Array, int]:
     if not {"facility_id", "default_date"} <= set(terms):
         return first, last, 0
     facility = pd.factorize(pd.Series(terms["facility_id"]).replace("", None))[0]
-    order = np.lexsort((np.argsort(book._id_order()), terms["default_date"], facility))
+    order = np.lexsort((book._id_rank(), terms["default_date"], facility))
     before, after = order[:-1], order[1:]
     same, again = (facility[before] == facility[after]) & (facility[after] >= 0), terms["default_date"][after]
     ended = np.where(ages.close_month == NEVER, NEVER, terms.get("close_date", NEVER))[before]

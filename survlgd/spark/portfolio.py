@@ -56,11 +56,7 @@ class SparkPortfolio:
 
     def scores(self, model: PortfolioModel) -> pd.DataFrame:
         """Weighted R² by cohort, as in `compare`. It is in-sample if the model was fitted on this book."""
-        if model.horizon_ != self.horizon:
-            raise InputError(
-                f"The model has a horizon of {model.horizon_} months and the book of {self.horizon}. "
-                "Fit it again."
-            )
+        model._check_horizon(self.horizon)
         samples = self._books.map(lambda book: Sample(book.accounts))
         model._checked(ClusterSample(samples, self._empty.accounts))
         (totals,) = self._books.sum(partial(_cohort_sums, model, self._runoff(model.weighting).curve()))

@@ -126,7 +126,7 @@ def recovery_curve(book: Portfolio, weighting: str = "exposure", ax: Axes | None
     """The curve of all accounts, with a 95% bootstrap band and the month in which it flattens."""
     curve, ledger, ax = book.recovery_curve(weighting), book._ledger, style.axes(ax)
     seen = max(int(ledger.observed.max()), 1)
-    low, high = curve_band(ledger, ledger.weights(weighting), np.argsort(book._id_order()))[:, :seen]
+    low, high = curve_band(ledger, ledger.weights(weighting), book._id_rank())[:, :seen]
     months = np.arange(seen + 1)
     entries: list[tuple[object, str]] = [
         (ax.plot(months, np.append(0, curve[:seen]), color=BLUE)[0], "all accounts")
