@@ -14,9 +14,8 @@ if TYPE_CHECKING:  # for editors and type checkers
     from survlgd.evaluation.comparison import Comparison, compare
     from survlgd.forecasting.forecast import Forecast, forecast
     from survlgd.models.base import PortfolioModel
-    from survlgd.models.boosted import Boosted
+    from survlgd.models.boosting.boosted import Boosted
     from survlgd.models.chain_ladder import ChainLadder
-    from survlgd.models.cox import Cox, HighLowCox, ZhangThomas, ZhangThomasGrouped
     from survlgd.models.diagnostics import (
         fit_statistics,
         partial_effects,
@@ -25,9 +24,8 @@ if TYPE_CHECKING:  # for editors and type checkers
         wald_test,
     )
     from survlgd.models.drift import drift
-    from survlgd.models.parametric import LogLogisticAFT, PseudoCox, WeibullAFT
     from survlgd.models.registry import list_models, make_model
-    from survlgd.models.regression import (
+    from survlgd.models.regressions.base import (
         Beinf,
         FractionalCloglog,
         FractionalLogit,
@@ -49,6 +47,8 @@ if TYPE_CHECKING:  # for editors and type checkers
     )
     from survlgd.models.saving import load_model
     from survlgd.models.selection import backward_elimination, screen
+    from survlgd.models.survival.cox import Cox, HighLowCox, ZhangThomas, ZhangThomasGrouped
+    from survlgd.models.survival.parametric import LogLogisticAFT, PseudoCox, WeibullAFT
     from survlgd.portfolio.discounting import collateral_rate, lgd_by_rate
     from survlgd.portfolio.portfolio import Portfolio, read_portfolio
     from survlgd.portfolio.simulation import SimulatedBook, simulate
@@ -125,11 +125,11 @@ _HOMES = (
     "models.base",
     "models.registry",
     "models.saving",
-    "models.regression",
-    "models.cox",
-    "models.parametric",
+    "models.regressions.base",
+    "models.survival.cox",
+    "models.survival.parametric",
     "models.chain_ladder",
-    "models.boosted",
+    "models.boosting.boosted",
     "models.diagnostics",
     "models.selection",
     "models.drift",

@@ -54,9 +54,12 @@ def _depth_of_caller() -> int:
     """How far up the stack the user's own line is, so that a warning points there."""
     import inspect
 
-    package, frame, depth = str(Path(__file__).parent), inspect.currentframe(), 0
+    package = str(Path(__file__).parent)
+    frame = inspect.currentframe()
+    depth = 0
     while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, depth = frame.f_back, depth + 1
+        frame = frame.f_back
+        depth = depth + 1
     return depth
 
 

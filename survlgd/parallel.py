@@ -28,7 +28,8 @@ def threads() -> int:
 @contextmanager
 def limited_threads(count: int) -> Iterator[None]:
     """For work that already runs beside other work."""
-    before, _state.threads = getattr(_state, "threads", None), count
+    before = getattr(_state, "threads", None)
+    _state.threads = count
     try:
         yield
     finally:

@@ -31,7 +31,8 @@ Data = Annotated[
 ]
 Folder = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")]
 File = Annotated[Path, typer.Option(metavar="FILE", help="The file to write.")]
-_DATA, _OUTPUT = (*BOOK, *MACRO, *READING, "config"), ("xlsx", "report")
+_DATA = (*BOOK, *MACRO, *READING, "config")
+_OUTPUT = ("xlsx", "report")
 
 
 def _command(*names: str) -> Callable[[Callable[..., None]], None]:

@@ -13,12 +13,12 @@ from survlgd.cli import options
 from survlgd.cli.config import Settings, config_text, pick
 from survlgd.cli.inputs import check_out, model_from, models_from, opened
 from survlgd.cli.terminal import facts_line, say, say_aside, show_table, working
+from survlgd.design.candidates import default_terms
+from survlgd.design.formula import written
+from survlgd.design.sample import Sample
 from survlgd.errors import InputError, counted, listed, warn
 from survlgd.io.atomic import write_files, write_text
 from survlgd.io.options import ReadOptions
-from survlgd.models.candidates import default_terms
-from survlgd.models.formula import written
-from survlgd.models.sample import Sample
 from survlgd.portfolio.macro import join_by_default_month
 from survlgd.portfolio.summary import cohort_table, recovery_sentences
 from survlgd.report.tables import save_csv, write_csv, writer_for
@@ -174,7 +174,8 @@ def fit(data: Sequence[str], out: Path, settings: Settings) -> None:
 
 def predict(file: Path, accounts: str, out: Path, settings: Settings) -> None:
     check_out(out, [file, accounts], folder="spark" in settings)
-    model, reading = survlgd.load_model(file), pick(settings, options.READING)
+    model = survlgd.load_model(file)
+    reading = pick(settings, options.READING)
     trained = model.training_
     facts = {
         "model": model.name + " (fitted on simulated data)" * trained.simulated,

@@ -127,7 +127,8 @@ def config_text(given: Settings, found: Settings, defaults: Settings) -> str:
         "# Settings for survlgd: pass this file with --config. A flag overrides its line.",
         f"format_version = {FORMAT_VERSION}",
     ]
-    chosen, options = found | given, BOOK | READING | MODELLING
+    chosen = found | given
+    options = BOOK | READING | MODELLING
     for name in (name for name in options if name in chosen | defaults and options[name].kind is not dict):
         origin = " Detected." * (name in found and name not in given)
         lines += [

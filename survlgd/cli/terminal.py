@@ -48,10 +48,8 @@ def show_table(title: str, table: Any) -> None:
 
     from survlgd.display import as_text, is_number_column
 
-    grid, cells = (
-        Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True),
-        as_text(table),
-    )
+    grid = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    cells = as_text(table)
     for name, values in table.items():
         number = is_number_column(values)
         short = number or cells[name].map(len).max() <= 22

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from survlgd.design.matrix import Design
+from survlgd.design.sample import Sample, segments_of
 from survlgd.errors import InputError, check_seed, check_whole, listed
 from survlgd.evaluation.measures import group_scores, score_tables
 from survlgd.evaluation.open_workouts import worth_of_open_workouts
@@ -17,9 +19,7 @@ from survlgd.evaluation.trial import Trial, run_trial, steps_of
 from survlgd.evaluation.verdict import DESIGNS, ranked, verdict
 from survlgd.io.limits import MAX_HORIZON
 from survlgd.models.base import PortfolioModel
-from survlgd.models.design import Design
 from survlgd.models.registry import DEFAULT_MODELS, MODELS, as_model
-from survlgd.models.sample import Sample, segments_of
 from survlgd.portfolio.log import warnings_in
 from survlgd.portfolio.portfolio import Portfolio, check_is_book
 from survlgd.portfolio.summary import recovery_sentences
@@ -56,8 +56,10 @@ class Comparison(Result):
     def __init__(
         self, trials: Sequence[Trial], settings: dict[str, Any], worth: Sequence[pd.DataFrame]
     ) -> None:
-        self._trials, self.settings = trials, settings
-        self.book, self.models = trials[-1].book, trials[-1].models
+        self._trials = trials
+        self.settings = settings
+        self.book = trials[-1].book
+        self.models = trials[-1].models
         scores, pairs = zip(*(score_tables(trial.scored, settings["seed"]) for trial in trials), strict=True)
         self.scores = self._stacked(scores).assign(validation=settings["validation"])
         self.differences = self._stacked(pairs)
@@ -205,7 +207,8 @@ def compare(
         jobs: the cores to use. By default all. The numbers are the same.
     """
     check_is_book(book, "compare")
-    seed, validation = check_seed(seed), validation or ("cv" if cut is None else "backtest")
+    seed = check_seed(seed)
+    validation = validation or ("cv" if cut is None else "backtest")
     chosen = _choose(models, formula, weighting, seed)
     weightings = {model.weighting for model in chosen.values()}
     weighting = weightings.pop() if len(weightings) == 1 else "exposure"
@@ -227,7 +230,8 @@ def compare(
         Design.learn(Sample(book.accounts), formula, {}, None)
     if segment is not None:
         segments_of(book.accounts, segment)
-    total, done = sum(steps_of(each) + 2 * len(each.splits) * open_workouts for each in plans), count(1)
+    total = sum(steps_of(each) + 2 * len(each.splits) * open_workouts for each in plans)
+    done = count(1)
 
     def step() -> None:
         if progress:

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from sklearn.base import clone
 
+from survlgd.design.sample import Sample
 from survlgd.errors import SurvlgdError, check_whole, collecting_warnings
 from survlgd.evaluation.splits import Split
 from survlgd.models.base import PortfolioModel
-from survlgd.models.sample import Sample
 from survlgd.models.sharing import sharing
 from survlgd.numerics.blocks import Array
 from survlgd.parallel import cores, limited_threads, single_blas, threads
@@ -47,7 +47,8 @@ def attempt_all(
             training = training._take(np.flatnonzero(training._ledger.complete))
     except SurvlgdError as error:
         return dict.fromkeys(models, Attempt(str(error)))
-    sample, ages = Sample(book.accounts, split.test), book._ledger.observed[split.test]
+    sample = Sample(book.accounts, split.test)
+    ages = book._ledger.observed[split.test]
     with sharing(), single_blas():
         return {name: _attempt(clone(model), training, sample, ages, keep) for name, model in models.items()}
 

@@ -27,11 +27,13 @@ def r2_draws(scored: Scored, seed: int) -> tuple[Array, Array]:
     losses *= scored.weights / scored.weights.sum()
     sums = np.zeros((_DRAWS, len(losses)))
     for cohort in np.unique(scored.cohort).tolist():
-        random, rows = np.random.default_rng([seed, cohort]), np.flatnonzero(scored.cohort == cohort)
+        random = np.random.default_rng([seed, cohort])
+        rows = np.flatnonzero(scored.cohort == cohort)
         group, count = random_groups(scored.id_rank[rows], _MOST_GROUPS, random)
         totals = np.column_stack([np.bincount(group, loss[rows], count) for loss in losses])
         sums += draw_counts(count, _DRAWS, random) @ totals
-    total, draws = losses.sum(axis=1), r2_from(sums[:, :-1], sums[:, -1:], 1)
+    total = losses.sum(axis=1)
+    draws = r2_from(sums[:, :-1], sums[:, -1:], 1)
     return r2_from(total[:-1], total[-1], 1), draws[~np.isnan(draws[:, 0])]
 
 

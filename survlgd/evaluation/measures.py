@@ -15,7 +15,8 @@ _ROUNDING = 1e-12
 
 def score_tables(scored: Scored, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
     """A row for each model and cohort; and one for each pair of models and cohort."""
-    scores, pairs = [], []
+    scores = []
+    pairs = []
     for cohort, part in scored.by_cohort().items():
         r2, draws = r2_draws(part, seed)
         low, high = interval(draws)
@@ -36,12 +37,15 @@ def score_tables(scored: Scored, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]
 
 
 def _errors(scored: Scored, r2: Array) -> dict[str, Array]:
-    weights, error = scored.weights / scored.weights.sum(), scored.predicted - scored.actual
+    weights = scored.weights / scored.weights.sum()
+    error = scored.predicted - scored.actual
 
     def mean(values: Array) -> Array:
         return np.asarray(values.mean(axis=1) @ weights)
 
-    mse, mae, over = mean(error**2), mean(np.abs(error)), np.maximum(error, 0)
+    mse = mean(error**2)
+    mae = mean(np.abs(error))
+    over = np.maximum(error, 0)
     table = {"mse": mse, "rmse": np.sqrt(mse), "mae": mae, "nrmse": np.sqrt(1 - r2), "bias": mean(error)}
     for name, part, whole in (("mse", mean(over**2), mse), ("mae", mean(over), mae)):
         table[f"{name}_overstated"] = part
@@ -66,7 +70,8 @@ def _by_group(scored: Scored, keys: Array) -> tuple[Array, Array]:
 
 def _orderings(scored: Scored) -> Iterator[dict[str, float]]:
     repeats = len(scored.fold)
-    actual, weights = np.tile(scored.actual, repeats), np.tile(scored.weights, repeats)
+    actual = np.tile(scored.actual, repeats)
+    weights = np.tile(scored.weights, repeats)
     lgd = 1 - scored.actual
     low, high = np.quantile(lgd, (0.25, 0.75), weights=scored.weights, method="inverted_cdf")
     limits = {"": np.average(lgd, weights=scored.weights), "_75": high, "_25": low}
@@ -104,10 +109,13 @@ def _correlation(one: Array, other: Array, weights: Array) -> float:
 
 def group_scores(scored: Scored, keys: Array | None = None) -> pd.DataFrame:
     """The plain measures for each value of `keys`, or for each fold: no intervals, so groups may be many."""
-    by_fold, keys = keys is None, _fold_keys(scored) if keys is None else keys
+    by_fold = keys is None
+    keys = _fold_keys(scored) if keys is None else keys
     group, squares = _by_group(scored, keys)
-    weights, first = np.tile(scored.weights, len(scored.fold)), np.unique(group, return_index=True)[1]
-    weight, actual = np.bincount(group, weights), np.tile(scored.actual, len(scored.fold))
+    weights = np.tile(scored.weights, len(scored.fold))
+    first = np.unique(group, return_index=True)[1]
+    weight = np.bincount(group, weights)
+    actual = np.tile(scored.actual, len(scored.fold))
 
     def mean(values: Array) -> Array:
         return np.asarray(np.bincount(group, weights * values.ravel()) / weight)

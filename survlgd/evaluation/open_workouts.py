@@ -12,7 +12,7 @@ from survlgd.evaluation.intervals import interval, r2_draws
 from survlgd.evaluation.scored import Scored
 from survlgd.evaluation.splits import Split
 from survlgd.evaluation.trial import Trial
-from survlgd.models.regression import Regression
+from survlgd.models.regressions.base import Regression
 
 COLUMNS = (
     "model",
@@ -30,7 +30,9 @@ def worth_of_open_workouts(
     trial: Trial, weighting: str, jobs: int | None, seed: int, step: Callable[[], object]
 ) -> pd.DataFrame:
     """On the same splits and accounts. A regression takes the partial cohort in as `sample="projected"`."""
-    book, splits, rows = trial.book, trial.plan.splits, []
+    book = trial.book
+    splits = trial.plan.splits
+    rows = []
     projected = {
         name: clone(model).set_params(sample="projected")
         for name, model in trial.models.items()

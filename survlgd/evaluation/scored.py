@@ -38,14 +38,19 @@ class Scored:
         names: list[str],
         weighting: str,
     ) -> "Scored":
-        ledger, shape = book._ledger, (len(names), plan.repeats, len(book))
-        fold, predicted, final = np.zeros(shape[1:], np.int64), np.zeros(shape), np.zeros(shape)
+        ledger = book._ledger
+        shape = (len(names), plan.repeats, len(book))
+        fold = np.zeros(shape[1:], np.int64)
+        predicted = np.zeros(shape)
+        final = np.zeros(shape)
         for split, attempts in done:
             place = (split.repeat - 1, split.test)
             fold[place] = split.fold
             for at, name in enumerate(names):
-                predicted[at][place], final[at][place] = attempts[name].predicted, attempts[name].final
-        scored, weights = fold[0] > 0, ledger.weights(weighting)
+                predicted[at][place] = attempts[name].predicted
+                final[at][place] = attempts[name].final
+        scored = fold[0] > 0
+        weights = ledger.weights(weighting)
         benchmark = np.zeros(len(book))
         if ledger.paid is not None:
             benchmark = Runoff.of(ledger, weights * scored).curve()[ledger.observed - 1]
@@ -76,7 +81,8 @@ class Scored:
     def table(self, book: Portfolio) -> pd.DataFrame:
         models, repeats, accounts = self.predicted.shape
         each = np.tile(np.arange(accounts), models * repeats)
-        row, ledger = self.row[each], book._ledger
+        row = self.row[each]
+        ledger = book._ledger
         return pd.DataFrame(
             {
                 "account_id": book.accounts.index.take(row),

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from survlgd.errors import InputError, check_choice, check_whole
-from survlgd.io.dates import setting_as_day
+from survlgd.io.values.dates import setting_as_day
 from survlgd.numerics.blocks import Array
 from survlgd.portfolio.portfolio import Portfolio
 
@@ -51,7 +51,8 @@ def plan(book: Portfolio, validation: str, folds: int, repeats: int, cut: Any, s
             "no prediction at the horizon can be scored. "
             f"Use --horizon {max(ledger.observed.max(), 1)} or less."
         )
-    cohort, scored = np.where(ledger.complete, COMPLETE, PARTIAL), ledger.observed > 0
+    cohort = np.where(ledger.complete, COMPLETE, PARTIAL)
+    scored = ledger.observed > 0
     if validation == "cv":
         return _cross_validation(book, cohort, folds, check_whole("repeats", repeats, 1, 100_000), seed)
     if validation == "in-sample":
@@ -60,7 +61,9 @@ def plan(book: Portfolio, validation: str, folds: int, repeats: int, cut: Any, s
 
 
 def _cross_validation(book: Portfolio, cohort: Array, folds: int, repeats: int, seed: int) -> Plan:
-    order, random, splits = book._id_order(), np.random.default_rng(seed), []
+    order = book._id_order()
+    random = np.random.default_rng(seed)
+    splits = []
     order = order[book._ledger.observed[order] > 0]
     if len(order) < 2:
         raise InputError("Cross-validation needs two or more observed accounts. Use --validation in-sample.")
@@ -74,7 +77,8 @@ def _cross_validation(book: Portfolio, cohort: Array, folds: int, repeats: int, 
 
 def _backtest(book: Portfolio, cut: Any) -> Plan:
     day = str(np.datetime64(setting_as_day("cut", cut), "D"))
-    then, cohort = book.rewind(day), np.full(len(book), LATER)
+    then = book.rewind(day)
+    cohort = np.full(len(book), LATER)
     if then.as_of == book.as_of:
         raise InputError(
             f"The cut, {day}, is the as-of date, so nothing is left to test. Choose an earlier one."
@@ -90,7 +94,8 @@ def _out_of_time(book: Portfolio, cohort: Array) -> Plan:
         raise InputError(
             "out-of-time needs default dates, and this book has none. Add default_date, or use cv."
         )
-    dates, scored = book.accounts["default_date"], book._ledger.observed > 0
+    dates = book.accounts["default_date"]
+    scored = book._ledger.observed > 0
     year = dates.dt.year.to_numpy()
     first = (dates.min().to_period("M") + book.horizon).year + 1  # an account is complete at its start
     years = np.unique(year[scored & (year >= first)]).tolist()

@@ -48,7 +48,8 @@ def run_trial(
     done = [(whole_split, whole)]
     step()
     if not _one_fit(plan):
-        done, standing = [], {name: model for name, model in models.items() if name not in failures}
+        done = []
+        standing = {name: model for name, model in models.items() if name not in failures}
         for pair in zip(plan.splits, attempt_splits(book, plan.splits, standing, jobs), strict=True):
             done.append(pair)
             step()

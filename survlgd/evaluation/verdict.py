@@ -23,7 +23,8 @@ def ranked(scores: pd.DataFrame) -> pd.DataFrame:
 
 
 def verdict(scores: pd.DataFrame, differences: pd.DataFrame, validation: str) -> list[str]:
-    cohort, order = deciding_cohort(scores), ranked(scores)
+    cohort = deciding_cohort(scores)
+    order = ranked(scores)
     best = order.iloc[0]
     if pd.isna(best["r2"]):
         return [

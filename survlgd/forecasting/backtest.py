@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from survlgd.display import money, percent
-from survlgd.forecasting.outlook import Outlook, calendar
-from survlgd.io.dates import as_timestamps, month_start
+from survlgd.forecasting.expected_cash import ExpectedCash, calendar
+from survlgd.io.values.dates import as_timestamps, month_start
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.threshold import r_squared
 from survlgd.portfolio.portfolio import Portfolio
@@ -34,15 +34,17 @@ class Backtest:
 
     @classmethod
     def of(
-        cls, then: Portfolio, now: Portfolio, outlook: Outlook, schedule: pd.DataFrame, weighting: str
+        cls, then: Portfolio, now: Portfolio, ahead: ExpectedCash, schedule: pd.DataFrame, weighting: str
     ) -> "Backtest":
-        past, present = then._ledger, now._ledger
-        rows, months = now.accounts.index.get_indexer(then.accounts.index), np.arange(1, then.horizon + 1)
+        past = then._ledger
+        present = now._ledger
+        rows = now.accounts.index.get_indexer(then.accounts.index)
+        months = np.arange(1, then.horizon + 1)
         since = (months > past.observed[:, None]) & (months <= present.observed[rows, None])
-        whole = Outlook.of(then, np.arange(len(then)), present.monthly_rates(rows) * since)
+        whole = ExpectedCash.of(then, np.arange(len(then)), present.monthly_rates(rows) * since)
         whole = replace(whole, to_come=since)
         expected = np.zeros(since.shape)
-        expected[outlook.rows] = outlook.cash * since[outlook.rows]
+        expected[ahead.rows] = ahead.cash * since[ahead.rows]
         slots = whole.slots()
         by_month = schedule.reindex(calendar(then, slots), fill_value=0.0)
         # Where some accounts' data ends early, a month and its band are scaled to the others.
@@ -51,7 +53,8 @@ class Backtest:
             actual=whole.by_slot(whole.cash, slots),
             from_closed=whole.by_slot(whole.cash * past.closed[:, None], slots),
         )
-        partial, growth = ~past.complete, past.growth()
+        partial = ~past.complete
+        growth = past.growth()
         rates = [(cash / growth).sum(axis=1) / past.ead for cash in (expected, whole.cash)]
         accounts = pd.DataFrame({"expected_rate": rates[0], "actual_rate": rates[1]}, then.accounts.index)[
             partial
@@ -68,7 +71,8 @@ class Backtest:
 
     def sentences(self) -> list[str]:
         table = self.by_month
-        expected, actual = table["expected"].sum(), table["actual"].sum()
+        expected = table["expected"].sum()
+        actual = table["actual"].sum()
         gap = (
             f": the forecast was {percent(abs(self.ratio - 1))} too {'high' if self.ratio > 1 else 'low'}"
             if actual

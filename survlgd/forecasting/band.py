@@ -7,7 +7,7 @@ shifts in the economy.
 import numpy as np
 from scipy import sparse, special
 
-from survlgd.forecasting.outlook import Outlook
+from survlgd.forecasting.expected_cash import ExpectedCash
 from survlgd.numerics.blocks import Array
 from survlgd.portfolio.ledger import Ledger
 from survlgd.portfolio.runoff import Runoff, bootstrap_groups
@@ -17,7 +17,8 @@ _LEAST_RANDOMNESS = 0.1  # the share of the mean square that the model's own spr
 
 class Uncertainty:
     def __init__(self, ledger: Ledger, id_rank: Array, seed: int) -> None:
-        self.ledger, (self.group, self.counts) = ledger, bootstrap_groups(ledger, id_rank, seed)
+        self.ledger = ledger
+        self.group, self.counts = bootstrap_groups(ledger, id_rank, seed)
         self.monthly, self.remaining = _lumpiness(ledger)
         self.errors = self._relative_errors(ledger.ead)
 
@@ -30,43 +31,46 @@ class Uncertainty:
             np.divide(paid[1:], paid[0], out=np.ones(paid[1:].shape), where=paid[0] > 1e-12) - 1
         )
 
-    def band(self, outlook: Outlook, slots: Array, level: float, segment: Array | None = None) -> Array:
+    def band(self, ahead: ExpectedCash, slots: Array, level: float, segment: Array | None = None) -> Array:
         """Rows of expected, low and high; a column for each slot and a last one for the total."""
-        if not len(outlook.rows):
+        if not len(ahead.rows):
             return np.zeros((3, len(slots) + 1))
-        expected = np.append(outlook.by_slot(outlook.cash, slots), outlook.cash.sum())
-        most = np.append(outlook.by_slot(outlook.most, slots), outlook.most.max(axis=1).sum())
-        estimation = self._estimation(outlook, slots, self.errors)
+        expected = np.append(ahead.by_slot(ahead.cash, slots), ahead.cash.sum())
+        most = np.append(ahead.by_slot(ahead.most, slots), ahead.most.max(axis=1).sum())
+        estimation = self._estimation(ahead, slots, self.errors)
         if segment is not None:  # a segment's level is known no better than its own history shows it
-            own = self._estimation(outlook, slots, self._relative_errors(self.ledger.ead * segment))
+            own = self._estimation(ahead, slots, self._relative_errors(self.ledger.ead * segment))
             estimation = np.maximum(estimation, own)
-        low, high = gamma_limits(expected, estimation + self._randomness(outlook, slots), level)
+        low, high = gamma_limits(expected, estimation + self._randomness(ahead, slots), level)
         return np.array([expected, low, np.minimum(high, np.maximum(most, expected))])
 
-    def _estimation(self, outlook: Outlook, slots: Array, errors: Array) -> Array:
-        months, live = self.ledger.horizon, outlook.to_come
-        cell = (self.ledger.observed[outlook.rows, None] * months + np.arange(months))[live]
+    def _estimation(self, ahead: ExpectedCash, slots: Array, errors: Array) -> Array:
+        months = self.ledger.horizon
+        live = ahead.to_come
+        cell = (self.ledger.observed[ahead.rows, None] * months + np.arange(months))[live]
         cash = sparse.csr_array(
-            (outlook.cash[live], (outlook.ahead[live] - slots[0], cell)), (len(slots), months**2)
+            (ahead.cash[live], (ahead.months_ahead[live] - slots[0], cell)), (len(slots), months**2)
         )
         drawn = cash @ errors.reshape(len(errors), -1).T
         return np.asarray(np.vstack([drawn, drawn.sum(axis=0)]).var(axis=1))
 
-    def _randomness(self, outlook: Outlook, slots: Array) -> Array:
+    def _randomness(self, ahead: ExpectedCash, slots: Array) -> Array:
         """The mean square of each account's cash, less the square of its mean."""
-        ead, total = self.ledger.ead[outlook.rows], outlook.cash.sum(axis=1)
-        lumpiness = self.remaining[self.ledger.observed[outlook.rows]]
+        ead = self.ledger.ead[ahead.rows]
+        total = ahead.cash.sum(axis=1)
+        lumpiness = self.remaining[self.ledger.observed[ahead.rows]]
         squares = np.append(
-            outlook.by_slot(outlook.cash * ead[:, None] * self.monthly, slots), total @ (ead * lumpiness)
+            ahead.by_slot(ahead.cash * ead[:, None] * self.monthly, slots), total @ (ead * lumpiness)
         )
-        explained = np.append(outlook.by_slot(outlook.cash**2, slots), total @ total)
+        explained = np.append(ahead.by_slot(ahead.cash**2, slots), total @ total)
         return np.asarray(np.maximum(squares - explained, _LEAST_RANDOMNESS * squares))
 
 
 def _lumpiness(ledger: Ledger) -> tuple[Array, Array]:
     """Sum of cash² over sum of cash x EAD: for each month's cash, and by age for all that is to come."""
     assert ledger.paid is not None
-    paid, months = ledger.paid, ledger.horizon
+    paid = ledger.paid
+    months = ledger.horizon
     monthly = [
         np.bincount(paid.indices, paid.data * by, months) for by in (paid.data, ledger.ead[ledger.payer])
     ]

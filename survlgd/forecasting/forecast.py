@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from survlgd.design.sample import segments_beside_all, segments_of
 from survlgd.display import money, percent
 from survlgd.errors import InputError, check_between, check_seed, collecting_warnings, counted, warn
 from survlgd.forecasting.backtest import Backtest
 from survlgd.forecasting.band import Uncertainty
-from survlgd.forecasting.outlook import Outlook, calendar
+from survlgd.forecasting.expected_cash import ExpectedCash, calendar
 from survlgd.models.base import PortfolioModel
 from survlgd.models.registry import fitted_for
-from survlgd.models.sample import segments_beside_all, segments_of
 from survlgd.numerics.blocks import Array
 from survlgd.parallel import single_blas
 from survlgd.portfolio.discounting import settle_rate
@@ -42,13 +42,17 @@ class Forecast(Result):
     def __init__(
         self, book: Portfolio, model: PortfolioModel, settings: dict[str, Any], now: Portfolio
     ) -> None:
-        self.book, self.model, self.settings = book, model, settings
-        ledger, (rows, future) = book._ledger, model._project(book)
-        outlook = Outlook.of(book, rows, future)
+        self.book = book
+        self.model = model
+        self.settings = settings
+        ledger = book._ledger
+        rows, future = model._project(book)
+        ahead = ExpectedCash.of(book, rows, future)
         remaining, cash, value = np.zeros((3, len(book)))
-        remaining[rows], cash[rows] = future.sum(axis=1), outlook.cash.sum(axis=1)
+        remaining[rows] = future.sum(axis=1)
+        cash[rows] = ahead.cash.sum(axis=1)
         remaining = np.minimum(remaining, 1 - ledger.recovery_rate)
-        value[rows] = outlook.present_values(
+        value[rows] = ahead.present_values(
             ledger.rate if settings["discount_rate"] is None else settings["discount_rate"]
         )
         self.accounts = book.accounts[["ead", "months_observed", "closed"]].assign(
@@ -58,25 +62,26 @@ class Forecast(Result):
             remaining_cash=cash,
             present_value=value,
         )
-        self._lay_out(outlook)
-        self.backtest = (
-            None if now is book else Backtest.of(book, now, outlook, self.schedule, model.weighting)
-        )
-        if stale := int(((outlook.ahead < 1) & outlook.to_come).any(axis=1).sum()):
+        self._lay_out(ahead)
+        self.backtest = None if now is book else Backtest.of(book, now, ahead, self.schedule, model.weighting)
+        if stale := int(((ahead.months_ahead < 1) & ahead.to_come).any(axis=1).sum()):
             warn(
                 f"The data of {counted(stale, 'open account')} ends before the as-of date, "
                 "so the schedule starts earlier."
             )
 
-    def _lay_out(self, outlook: Outlook) -> None:
-        book, column, slots = self.book, self.settings["segment"], outlook.slots()
+    def _lay_out(self, ahead: ExpectedCash) -> None:
+        book = self.book
+        column = self.settings["segment"]
+        slots = ahead.slots()
         uncertainty = Uncertainty(book._ledger, book._id_rank(), self.settings["seed"])
 
         def of(name: str, chosen: Array | None) -> tuple[pd.DataFrame, dict[str, Any]]:
-            part = outlook if chosen is None else outlook.where(chosen[outlook.rows])
+            part = ahead if chosen is None else ahead.where(chosen[ahead.rows])
             band = uncertainty.band(part, slots, self.settings["level"], chosen)
             accounts = self.accounts if chosen is None else self.accounts[chosen]
-            ead, rates = accounts["ead"], ("recovered_rate", "ultimate_rate")
+            ead = accounts["ead"]
+            rates = ("recovered_rate", "ultimate_rate")
             total = {
                 "segment": name,
                 "accounts": len(accounts),
@@ -90,7 +95,8 @@ class Forecast(Result):
             return pd.DataFrame(band[:, :-1].T, calendar(book, slots), _BAND), total
 
         self.schedule, whole = of("all", None)
-        self.segment_schedule, parts = None, {}
+        self.segment_schedule = None
+        parts = {}
         if column is not None:
             codes, names = segments_of(book.accounts, column)
             parts = {name: of(name, codes == at) for at, name in enumerate(names)}
@@ -100,7 +106,9 @@ class Forecast(Result):
         self.totals = pd.DataFrame([whole, *(total for _, total in parts.values())])
 
     def summary(self) -> list[str]:
-        book, whole, rate = self.book, self.totals.iloc[0], self.settings["discount_rate"]
+        book = self.book
+        whole = self.totals.iloc[0]
+        rate = self.settings["discount_rate"]
         sentences = recovery_sentences(book._ledger, self.model.weighting, book._settings.simulated)
         if not whole["open_accounts"]:
             return [*sentences, "Every account is closed or past the horizon, so nothing more is forecast."]

@@ -27,7 +27,7 @@ class Note:
 
 
 @dataclass
-class Findings:
+class ReadingLog:
     """Collects problems, so that one run reports them all, and the notes for the log."""
 
     problems: list[str] = field(default_factory=list)

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 
 from survlgd.errors import check_choice, listed
-from survlgd.io.raw import Findings, RawTable
+from survlgd.io.raw import RawTable, ReadingLog
 
 # Names that usually mean something else are left out on purpose: 'interest rate' is a covariate more often
 # than a discount rate, 'status' may be marital, 'age' is the borrower's, and 'balance' changes every month.
@@ -82,7 +82,7 @@ def roles_among(names: Iterable[str], mapping: Mapping[str, str]) -> set[str]:
 
 
 def find_roles(
-    table: RawTable, roles: Sequence[str], mapping: Mapping[str, str], findings: Findings, side: str = ""
+    table: RawTable, roles: Sequence[str], mapping: Mapping[str, str], log: ReadingLog, side: str = ""
 ) -> dict[str, str]:
     """Role to column. The user's word comes first, then the role's exact name, then its usual others."""
     given = {role: mapping.get(f"{side}.{role}", mapping.get(role)) for role in roles}
@@ -97,7 +97,7 @@ def find_roles(
             continue
         candidates = [name for name in table.columns if plain(name) in ALIASES[role] and name not in taken]
         if len(candidates) > 1 and role not in candidates:
-            findings.problems.append(
+            log.problems.append(
                 f"{table.name}: columns {listed(map(repr, candidates))} could each be {role}. "
                 f"Say which with --column {role}=NAME (columns={{{role!r}: NAME}})."
             )
@@ -108,9 +108,9 @@ def find_roles(
     return found
 
 
-def require(table: RawTable, found: Mapping[str, str], findings: Findings, *any_of: str) -> None:
+def require(table: RawTable, found: Mapping[str, str], log: ReadingLog, *any_of: str) -> None:
     if not any(role in found for role in any_of):
-        findings.problems.append(
+        log.problems.append(
             f"{table.name}: no column for {' or '.join(any_of)}. Its columns are "
             f"{listed(map(repr, table.columns), 12)}. Name one with --column {any_of[0]}=NAME "
             f"(columns={{{any_of[0]!r}: NAME}})."
@@ -118,13 +118,13 @@ def require(table: RawTable, found: Mapping[str, str], findings: Findings, *any_
 
 
 def check_mapped_columns_exist(
-    tables: Sequence[RawTable], mapping: Mapping[str, str], findings: Findings
+    tables: Sequence[RawTable], mapping: Mapping[str, str], log: ReadingLog
 ) -> None:
     names = [name for table in tables for name in table.columns]
     known = {plain(name) for name in names}
     for role, column in mapping.items():
         if column != "" and plain(str(column)) not in known:
-            findings.problems.append(
+            log.problems.append(
                 f"{' and '.join(table.name for table in tables)}: there is no column {column!r} for {role}. "
                 f"Choose among {listed(map(repr, names), 12)}."
             )

@@ -10,13 +10,13 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
+from survlgd.design.candidates import outcome_warnings
+from survlgd.design.matrix import Design, with_scenario
+from survlgd.design.sample import Sample
 from survlgd.display import html_table
 from survlgd.errors import FitError, InputError, SurvlgdError, check_between, warn
+from survlgd.io.layouts.plain import SCORING_ROLES, by_role, read_accounts
 from survlgd.io.options import ReadOptions
-from survlgd.io.plain import SCORING_ROLES, by_role, read_accounts
-from survlgd.models.candidates import outcome_warnings
-from survlgd.models.design import Design, with_scenario
-from survlgd.models.sample import Sample
 from survlgd.models.sharing import shared
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.estimates import Estimates
@@ -134,12 +134,14 @@ class PortfolioModel(BaseEstimator):
         self, book: Portfolio, chosen: Array, part_formulas: Mapping[str, str] | None = None
     ) -> Array:
         """Learns `design_` on the chosen accounts, and returns their matrix."""
-        parts, tail = dict(part_formulas or {}), self.winsorise
+        parts = dict(part_formulas or {})
+        tail = self.winsorise
         if tail is not None:
             check_between("winsorise", tail, 0, 0.25)
 
         def build() -> tuple[Design, Array, list[str], list[str]]:
-            sample, ledger = Sample(book.accounts, np.flatnonzero(chosen)), book._ledger
+            sample = Sample(book.accounts, np.flatnonzero(chosen))
+            ledger = book._ledger
             design = Design.learn(sample, self.formula, parts, tail)
             known = np.flatnonzero(ledger.complete if ledger.complete.sum() >= 30 else chosen)
             known = known[:: 1 + len(known) // _OUTCOME_CHECK_ACCOUNTS]
@@ -283,7 +285,8 @@ class PortfolioModel(BaseEstimator):
 
     def _share_to_come(self, sample: Sample, ledger: Ledger, rows: Array) -> Array:
         """Accounts x months: the share of today's balance paid by each later month."""
-        left, age = 1 - self._curve(sample), ledger.observed[rows]
+        left = 1 - self._curve(sample)
+        age = ledger.observed[rows]
         left_now = np.where(age > 0, left[np.arange(len(rows)), age - 1], 1.0)[:, None]
         ratio = np.divide(left, left_now, out=np.zeros(left.shape), where=left_now > 0)
         assert self.training_.open_pace is not None

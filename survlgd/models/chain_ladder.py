@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from survlgd.design.sample import Sample
 from survlgd.models.base import PortfolioModel, Training
-from survlgd.models.sample import Sample
 from survlgd.numerics.blocks import Array
 from survlgd.portfolio.ledger import Ledger
 from survlgd.portfolio.portfolio import Portfolio
@@ -15,7 +15,8 @@ class ChainLadder(PortfolioModel):
     name = "chain-ladder"
 
     def _fit(self, book: Portfolio, weights: Array, training: Training) -> None:
-        ledger, months = book._ledger, book.horizon
+        ledger = book._ledger
+        months = book.horizon
         assert ledger.paid is not None
         cells = ledger.observed[ledger.payer] * months + ledger.paid.indices
         paid = np.bincount(
@@ -26,7 +27,8 @@ class ChainLadder(PortfolioModel):
         self.pattern_ = np.zeros(months)
         for month in range(months):
             older = slice(month + 1, None)
-            now, before = triangle[older, month].sum(), triangle[older, month - 1].sum() if month else 0.0
+            now = triangle[older, month].sum()
+            before = triangle[older, month - 1].sum() if month else 0.0
             so_far = self.pattern_[month - 1] if month else 0.0
             # With nothing paid yet there is no factor, and the month's own rate starts the pattern.
             step = so_far * (now / before - 1) if before > 0 else now / max(exposure[older].sum(), 1e-300)
@@ -49,7 +51,8 @@ class ChainLadder(PortfolioModel):
 
     def _share_to_come(self, sample: Sample, ledger: Ledger, rows: Array) -> Array:
         """Each vintage's paid total, developed; what that adds is spread over its open balances."""
-        weights, size = ledger.weights(self.weighting), ledger.horizon + 1
+        weights = ledger.weights(self.weighting)
+        size = ledger.horizon + 1
         paid = np.bincount(ledger.observed, weights * ledger.recovery_rate, size)
         exposure = np.bincount(ledger.observed, weights, size)
         open_balance = np.bincount(ledger.observed[rows], (weights * (1 - ledger.recovery_rate))[rows], size)

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from survlgd.design.formula import written
+from survlgd.design.matrix import Design
+from survlgd.design.sample import Sample
 from survlgd.errors import InputError, check_seed, listed, warn
 from survlgd.models.base import PortfolioModel
-from survlgd.models.cox import CoxFamily, ZhangThomas
-from survlgd.models.design import Design
-from survlgd.models.formula import written
-from survlgd.models.regression import Regression
-from survlgd.models.sample import Sample
+from survlgd.models.regressions.base import Regression
 from survlgd.models.sharing import sharing
+from survlgd.models.survival.cox import CoxFamily, ZhangThomas
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.estimates import INTERCEPT, Estimates
 from survlgd.numerics.newton import invert
@@ -46,7 +46,8 @@ def _coefficients(model: PortfolioModel, purpose: str) -> tuple[Estimates, list[
 def _accounts_used(model: PortfolioModel, book: Portfolio) -> tuple[Array, Array]:
     """The rows of this book that such a model learns from, and every account's rate."""
     ledger = check_is_book(book, "This table")._ledger
-    used, rates = ledger.observed > 0, ledger.recovery_rate
+    used = ledger.observed > 0
+    rates = ledger.recovery_rate
     if isinstance(model, Regression):
         used, rates = model._outcomes(book)
     if not used.any():
@@ -63,7 +64,8 @@ def wald_test(model: PortfolioModel, terms: Sequence[str] | None = None) -> pd.D
     Separated coefficients have no standard error, and are left out of the statistic and of `df`.
     """
     estimates, names = _coefficients(model, "A Wald test")
-    design, slopes = _design(model, "A Wald test"), estimates.columns != INTERCEPT
+    design = _design(model, "A Wald test")
+    slopes = estimates.columns != INTERCEPT
     whole = {
         written([term]): np.isin(estimates.columns, columns)
         for part in design.parts
@@ -101,7 +103,8 @@ def partial_effects(model: PortfolioModel, book: Portfolio) -> pd.DataFrame:
     estimates, _ = _coefficients(model, "A partial effect")
     if isinstance(model, ZhangThomas) and model.quantile_ != "mean":
         raise InputError("A quantile moves in steps, so it has no slope. Fit with quantile='mean'.")
-    design, (rows, _) = _design(model, "A partial effect"), _accounts_used(model, book)
+    design = _design(model, "A partial effect")
+    rows, _ = _accounts_used(model, book)
     frame = model._sample(book).frame[list(design.kinds)].take(rows)
     weights = book._ledger.weights(model.weighting)[rows]
     means = np.average(design.matrix(Sample(frame)), axis=0, weights=weights)
@@ -124,7 +127,8 @@ def partial_effects(model: PortfolioModel, book: Portfolio) -> pd.DataFrame:
 
 def _contrasts(design: Design, frame: pd.DataFrame) -> Iterator[tuple[str, Sample, Sample, Array]]:
     """Each effect's name, the accounts before and after the change, and the size of the change."""
-    sample, ones = Sample(frame), np.ones(len(frame))
+    sample = Sample(frame)
+    ones = np.ones(len(frame))
     levels = {f.expression.bare_column: f.levels.names for f in design.factors.values() if f.levels}
 
     def setting(name: str, value: object) -> Sample:
@@ -163,10 +167,12 @@ def _with_values(model: PortfolioModel, change: Array, means: Array) -> Portfoli
 
 def variance_inflation(model: PortfolioModel, book: Portfolio) -> pd.DataFrame:
     """1 / (1 - R²) of each column on the others. Infinite for one that the fit drops."""
-    design, (rows, rates) = _design(model, "Variance inflation"), _accounts_used(model, book)
+    design = _design(model, "Variance inflation")
+    rows, rates = _accounts_used(model, book)
     X = design.matrix(model._sample(book, rows=rows))
     scaling = Scaling.learn(Rows(X, rates[rows], book._ledger.weights(model.weighting)[rows]).blocks())
-    kept, factors = scaling.independent(np.arange(X.shape[1])), np.full(X.shape[1], np.inf)
+    kept = scaling.independent(np.arange(X.shape[1]))
+    factors = np.full(X.shape[1], np.inf)
     factors[kept] = np.diag(invert(scaling.correlation[np.ix_(kept, kept)]))
     return pd.DataFrame({"term": design.names, "vif": factors})
 
@@ -189,7 +195,8 @@ def _regressor_with_likelihood(model: PortfolioModel, purpose: str) -> Regressor
 def fit_statistics(model: PortfolioModel) -> pd.DataFrame:
     """Log-likelihood, AIC and BIC. Weights are scaled to add up to the effective number of accounts."""
     regressor = _regressor_with_likelihood(model, "AIC")
-    (value, parameters), size = regressor._log_likelihood(), regressor.effective_accounts_
+    value, parameters = regressor._log_likelihood()
+    size = regressor.effective_accounts_
     counts = {"accounts": regressor.accounts_, "effective_accounts": size, "parameters": parameters}
     criteria = {name: penalty(name, size) * parameters - 2 * size * value for name in ("aic", "bic")}
     return pd.DataFrame([{"model": model.name, **counts, "log_likelihood": size * value, **criteria}])

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from survlgd.design.sample import Sample
+from survlgd.design.variables import bin_counts
 from survlgd.models.base import PortfolioModel
-from survlgd.models.sample import Sample
-from survlgd.models.variables import bin_counts
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.stability import LARGE_SHIFT, psi
 
@@ -18,11 +18,14 @@ def drift(model: PortfolioModel, data: Any) -> pd.DataFrame:
 
     `drifted` marks an index above 0.25 that chance does not explain in so few accounts.
     """
-    design, sample, rows = model._fitted().design_, Sample(model._frame(data)), []
+    design = model._fitted().design_
+    sample = Sample(model._frame(data))
+    rows = []
 
     def add(name: str, shares: Array, counts: Array, missing: int, unseen: dict[str, int]) -> None:
         trained = model.training_.accounts
-        index, bins = psi(np.round(shares * trained, 6), counts), np.count_nonzero(shares + counts)
+        index = psi(np.round(shares * trained, 6), counts)
+        bins = np.count_nonzero(shares + counts)
         by_chance = special.chdtri(max(bins - 1, 1), 0.001) * (1 / trained + 1 / len(sample))
         drifted = bool(index > max(LARGE_SHIFT, by_chance))
         rows.append((name, index, drifted, missing, sum(unseen.values()), ", ".join(list(unseen)[:20])))

@@ -7,10 +7,11 @@ import pandas as pd
 from sklearn.base import clone
 
 from survlgd.errors import InputError, listed
-from survlgd.models import cox, parametric, regression
 from survlgd.models.base import PortfolioModel
-from survlgd.models.boosted import Boosted
+from survlgd.models.boosting.boosted import Boosted
 from survlgd.models.chain_ladder import ChainLadder
+from survlgd.models.regressions import base as regression
+from survlgd.models.survival import cox, parametric
 from survlgd.portfolio.portfolio import Portfolio
 
 _CLASSES: tuple[type[PortfolioModel], ...] = (

@@ -16,20 +16,21 @@ import numpy as np
 
 from survlgd import regressors
 from survlgd._version import __version__
+from survlgd.design.formula import Expression, parse
+from survlgd.design.matrix import Design, Factor
+from survlgd.design.variables import Levels, Number
 from survlgd.errors import InputError, SurvlgdError
 from survlgd.io.atomic import write_text
 from survlgd.models.base import PortfolioModel, Training
-from survlgd.models.design import Design, Factor
-from survlgd.models.formula import Expression, parse
-from survlgd.models.learner import Learner
+from survlgd.models.boosting.learner import Learner
 from survlgd.models.registry import MODELS
-from survlgd.models.regression import RegressionModel
-from survlgd.models.variables import Levels, Number
+from survlgd.models.regressions.base import RegressionModel
 from survlgd.numerics.estimates import Estimates
 from survlgd.numerics.threshold import HighLow
 from survlgd.numerics.tree import Node
 
-FORMAT, FORMAT_VERSION = "survlgd-model", 1
+FORMAT = "survlgd-model"
+FORMAT_VERSION = 1
 # From each older version to the next.
 _MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
 _RECORDS = {

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
+from survlgd.design.formula import Term, parse, written
 from survlgd.display import html_table
 from survlgd.errors import FitError, check_between, check_choice, collecting_warnings
 from survlgd.models.base import PortfolioModel
 from survlgd.models.diagnostics import fit_statistics, wald_test
-from survlgd.models.formula import Term, parse, written
 from survlgd.models.registry import as_model
-from survlgd.models.regression import Mixture
+from survlgd.models.regressions.base import Mixture
 from survlgd.numerics.stepwise import CRITERIA
 from survlgd.numerics.threshold import r_squared
 from survlgd.portfolio.portfolio import Portfolio
@@ -86,7 +86,8 @@ def backward_elimination(
     The remaining p-values do not allow for the choice: judge the result on accounts that it has not seen.
     """
     check_choice("criterion", criterion, ("wald", *CRITERIA))
-    alpha, model = check_between("alpha", alpha, 0, 1), as_model(model)
+    alpha = check_between("alpha", alpha, 0, 1)
+    model = as_model(model)
     terms = _terms_of(model, book)
     steps: list[tuple[object, ...]] = []
     current = _fit_with(model, terms, book)
@@ -95,7 +96,8 @@ def backward_elimination(
         values: Mapping[Term, float]
         if criterion == "wald":
             tested = wald_test(current, [written([term]) for term in free]).iloc[:-1]
-            estimates, columns = current._estimates()[0], current.design_.terms() if current.design_ else {}
+            estimates = current._estimates()[0]
+            columns = current.design_.terms() if current.design_ else {}
             separated = [
                 estimates.unbounded[np.isin(estimates.columns, columns[term])].any() for term in free
             ]

@@ -24,8 +24,10 @@ def somers_d(rank: Array, grade: Array, weights: Array, repeats: int = 1) -> tup
     With two grades this is the accuracy ratio, 2·AUC - 1. NaN where there is only one grade.
     With `repeats`, the rows are that many runs over the same accounts.
     """
-    weights, grade = weights / weights.sum(), grade.astype(np.intp)
-    agreement, others = np.zeros(len(rank)), 1 - np.bincount(grade, weights)[grade]
+    weights = weights / weights.sum()
+    grade = grade.astype(np.intp)
+    agreement = np.zeros(len(rank))
+    others = 1 - np.bincount(grade, weights)[grade]
     if grade.min() == grade.max():
         return np.nan, np.nan
     for level in np.unique(grade):

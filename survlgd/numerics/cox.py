@@ -67,8 +67,11 @@ class _Block:
     """Standardised covariates behind a column of ones, so that one product gives both sums."""
 
     def __init__(self, Z: Array, records: Records) -> None:
-        self.Z, self.events, self.censored = Z, records.events, records.censored
-        self.events_by_time, self.censored_by_time = self.events.T, self.censored.T
+        self.Z = Z
+        self.events = records.events
+        self.censored = records.censored
+        self.events_by_time = self.events.T
+        self.censored_by_time = self.censored.T
 
     def risk(self, beta: Array) -> Array:
         return np.asarray(np.exp(self.Z @ np.append(0.0, beta)))
@@ -117,7 +120,8 @@ class _RiskSets:
 
 class CoxProblem:
     def __init__(self, blocks: Blocks[CoxRows], ties: str) -> None:
-        self.scaling, self.ties = Scaling.learn(blocks), ties
+        self.scaling = Scaling.learn(blocks)
+        self.ties = ties
         self.offered = np.arange(len(self.scaling.mean))
         self.kept = self.scaling.independent(self.offered)
         if len(self.kept):
@@ -146,9 +150,12 @@ class CoxProblem:
         staying = censored[:, 0] + np.append(at_risk[1:, 0], 0)  # not by subtraction: it may be exactly 0
         used = self.counts > 0
         count = np.maximum(self.counts, 1).astype(float)
-        total, leaving = np.where(used, at_risk[:, 0], 1.0), np.where(used, events[:, 0], 1.0)
+        total = np.where(used, at_risk[:, 0], 1.0)
+        leaving = np.where(used, events[:, 0], 1.0)
         centre = events[:, 1:] / leaving[:, None]
-        logs, first, second = np.zeros(len(count)), count.copy(), count.copy()
+        logs = np.zeros(len(count))
+        first = count.copy()
+        second = count.copy()
         if self.ties == "efron":
             tied = count > 1
             logs[tied], first[tied], second[tied] = efron_sums(count[tied], leaving[tied] / total[tied])
@@ -160,7 +167,8 @@ class CoxProblem:
         return np.asarray(products[1:, 1:] - sets.mean_squares(g))
 
     def evaluate(self, beta: Array) -> Evaluation:
-        sets, total = self._risk_sets(beta), self.scaling.weight
+        sets = self._risk_sets(beta)
+        total = self.scaling.weight
         # Relative to the total weight, so that the value too is free of the currency.
         value = self.event_total @ beta - self.paid @ np.log(sets.at_risk / total) - sets.weight @ sets.logs
         score = self.event_total - sets.weight @ sets.means()
@@ -173,7 +181,8 @@ class CoxProblem:
         """The estimates, the baseline's cumulative hazard, and the index at which that baseline holds."""
         sets = self._risk_sets(solution.theta)
         (meat,) = self.blocks.sum(partial(_score_products, solution.theta, [_ScoreParts(sets, self.ones)]))
-        back, labels = self.scaling.back(self.kept, 0), [("main", int(column)) for column in self.kept]
+        back = self.scaling.back(self.kept, 0)
+        labels = [("main", int(column)) for column in self.kept]
         estimates = Estimates.of(solution, solution.information, meat / self.scaling.weight**2, back, labels)
         estimates = estimates.noting_dropped(self.scaling, {"main": self.offered})
         return (
@@ -200,7 +209,8 @@ class CoxProblem:
 
     def proportional_hazards_test(self, beta: Array, g: Array) -> tuple[Array, Array]:
         """The score for each term's interaction with g(time), and its variance clustered by account."""
-        sets, width = self._risk_sets(beta), len(beta)
+        sets = self._risk_sets(beta)
+        width = len(beta)
         g = g - self.paid @ g / self.paid.sum()
         scores = [_ScoreParts(sets, self.ones), _ScoreParts(sets, g)]
         (meat,) = self.blocks.sum(partial(_score_products, beta, scores))
@@ -215,7 +225,9 @@ class _ScoreParts:
     """What an account's score residual needs from the risk sets."""
 
     def __init__(self, sets: _RiskSets, g: Array) -> None:
-        self.g, self.hazards, self.mean_hazards = g, sets.hazards(g), sets.mean_hazards(g)
+        self.g = g
+        self.hazards = sets.hazards(g)
+        self.mean_hazards = sets.mean_hazards(g)
         self.means = sets.means() * (g / sets.count)[:, None]
 
     def residuals(self, block: _Block, risk: Array) -> Array:
@@ -231,7 +243,8 @@ def _standardise(scaling: Scaling, kept: Array, rows: CoxRows) -> _Block:
 
 
 def _event_totals(block: _Block) -> Sums:
-    events, times = block.events, block.events.shape[1]
+    events = block.events
+    times = block.events.shape[1]
     paid = block.events_by_time @ np.ones(len(block.Z))
     return np.bincount(events.indices, minlength=times), paid, ((events @ np.ones(times)) @ block.Z)[1:]
 
@@ -259,7 +272,8 @@ def _event_risks(beta: Array, block: _Block) -> tuple[sparse.csr_array, Array]:
 def _staying_sums(step: Array, events_and_risk: tuple[sparse.csr_array, Array]) -> Sums:
     """The sum that must match the risk that stays, and its derivative in log u."""
     events, risk = events_and_risk
-    risk, time = np.repeat(risk, np.diff(events.indptr)), events.indices.astype(np.intp)
+    risk = np.repeat(risk, np.diff(events.indptr))
+    time = events.indices.astype(np.intp)
     hazard = np.clip(risk * step.take(time), 1e-300, 700)
     odds = 1 / np.expm1(hazard)
     terms = events.data * risk * odds

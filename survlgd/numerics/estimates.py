@@ -33,10 +33,8 @@ class Estimates:
     ) -> "Estimates":
         """`bread` is the information and `meat` the sum of squared account scores, on the standard scale."""
         sensitivity = back @ invert(bread)
-        parts, columns = (
-            np.array([part for part, _ in labels], str),
-            np.array([at for _, at in labels], np.int64),
-        )
+        parts = np.array([part for part, _ in labels], str)
+        columns = np.array([at for _, at in labels], np.int64)
         unbounded = np.where(columns == INTERCEPT, np.abs(back @ solution.drift) > 1e-2, solution.drift != 0)
         covariance = sensitivity @ meat @ sensitivity.T
         values = back @ solution.theta
@@ -55,13 +53,15 @@ class Estimates:
     @classmethod
     def none(cls, log_likelihood: float = 0.0) -> "Estimates":
         empty = np.zeros(0)
-        flags, columns = empty.astype(bool), empty.astype(np.int64)
+        flags = empty.astype(bool)
+        columns = empty.astype(np.int64)
         return cls(empty.astype(str), columns, empty, np.zeros((0, 0)), flags, True, log_likelihood, (), 0)
 
     @classmethod
     def joined(cls, pieces: Sequence["Estimates"], shares: Sequence[float]) -> "Estimates":
         """Factors of one likelihood, each fitted on the given share of the weight."""
-        pieces, shares = [cls.none(), *pieces], [0.0, *shares]
+        pieces = [cls.none(), *pieces]
+        shares = [0.0, *shares]
         parts, columns, values, unbounded = (
             np.concatenate([getattr(piece, name) for piece in pieces])
             for name in ("parts", "columns", "values", "unbounded")
@@ -69,7 +69,8 @@ class Estimates:
         covariance = block_diag(*(piece.covariance for piece in pieces))
         value = sum(piece.log_likelihood * share for piece, share in zip(pieces, shares, strict=True))
         dropped = tuple(entry for piece in pieces for entry in piece.dropped)
-        converged, steps = all(piece.converged for piece in pieces), sum(piece.steps for piece in pieces)
+        converged = all(piece.converged for piece in pieces)
+        steps = sum(piece.steps for piece in pieces)
         return cls(parts, columns, values, covariance, unbounded, converged, value, dropped, steps)
 
     def noting_dropped(self, scaling: Scaling, offered: Mapping[str, Array]) -> "Estimates":
@@ -89,7 +90,8 @@ class Estimates:
         return bool((self.parts == part).any())
 
     def slopes(self, part: str, width: int) -> Array:
-        chosen, slopes = (self.parts == part) & (self.columns != INTERCEPT), np.zeros(width)
+        chosen = (self.parts == part) & (self.columns != INTERCEPT)
+        slopes = np.zeros(width)
         slopes[self.columns[chosen]] = self.values[chosen]
         return slopes
 

@@ -24,7 +24,8 @@ def _trigamma_tail(z: Array) -> Array:
 
 def trigamma(z: Array) -> Array:
     """To 1e-12, by recurrence up to the series. SciPy's goes through the zeta function, many times slower."""
-    total, shifted = np.zeros_like(z), z.copy()
+    total = np.zeros_like(z)
+    shifted = z.copy()
     for _ in range(9):
         total += 1 / (shifted * shifted)
         shifted += 1
@@ -37,8 +38,10 @@ def efron_sums(count: Array, share: Array) -> tuple[Array, Array, Array]:
     In closed form, so that a month with a million payments costs no more than a month with two.
     """
     scale = count / np.maximum(share, 1e-100)
-    low, high = scale - count + 1, scale + 1
-    ratio, far = np.log1p(count / low), low >= _SERIES_FROM
+    low = scale - count + 1
+    high = scale + 1
+    ratio = np.log1p(count / low)
+    far = low >= _SERIES_FROM
     # For large arguments the plain differences cancel, so their leading terms are subtracted by hand.
     logs = np.where(
         far,

@@ -33,9 +33,12 @@ def bernoulli(link: Link) -> Likelihood:
     """Also Papke and Wooldridge's quasi-likelihood, where y lies between 0 and 1."""
 
     def rows(indices: Sequence[Array], y: Array) -> Derivatives:
-        tails, rest = link.tails(indices[0]), 1 - y
-        up, down = y * tails.over_below, rest * tails.over_above
-        value, expected = y * tails.log_below + rest * tails.log_above, tails.over_below * tails.over_above
+        tails = link.tails(indices[0])
+        rest = 1 - y
+        up = y * tails.over_below
+        down = rest * tails.over_above
+        value = y * tails.log_below + rest * tails.log_above
+        expected = tails.over_below * tails.over_above
         if link is LINKS["logit"]:  # the canonical link: observed and expected information are one
             return Derivatives(value, [up - down], [[expected]])
         observed = up * (tails.over_below - tails.bend) + down * (tails.over_above + tails.bend)
@@ -47,7 +50,8 @@ def bernoulli(link: Link) -> Likelihood:
 def trinomial(indices: Sequence[Array], y: Array) -> Derivatives:
     """The log odds of a rate of 0, and of 1, against a rate inside."""
     total = np.logaddexp(0, np.logaddexp(indices[0], indices[1]))
-    zero, one = np.exp(indices[0] - total), np.exp(indices[1] - total)
+    zero = np.exp(indices[0] - total)
+    one = np.exp(indices[1] - total)
     value = (y == 0) * indices[0] + (y == 1) * indices[1] - total
     return Derivatives(
         value, [(y == 0) - zero, (y == 1) - one], [[zero * (1 - zero)], [-zero * one, one * (1 - one)]]
@@ -64,9 +68,15 @@ def precision(form: str, index: Array) -> tuple[Array, Array, Array]:
 
 def beta(link: Link, form: str) -> Likelihood:
     def rows(indices: Sequence[Array], y: Array) -> Derivatives:
-        tails, (phi, phi_1, phi_2) = link.tails(indices[0]), precision(form, indices[1])
-        mu, rest, mu_1 = np.exp(tails.log_below), np.exp(tails.log_above), tails.density
-        p, q, log_y, log_rest = mu * phi, rest * phi, np.log(y), np.log1p(-y)
+        tails = link.tails(indices[0])
+        phi, phi_1, phi_2 = precision(form, indices[1])
+        mu = np.exp(tails.log_below)
+        rest = np.exp(tails.log_above)
+        mu_1 = tails.density
+        p = mu * phi
+        q = rest * phi
+        log_y = np.log(y)
+        log_rest = np.log1p(-y)
         value = (
             special.gammaln(phi)
             - special.gammaln(p)
@@ -74,13 +84,12 @@ def beta(link: Link, form: str) -> Likelihood:
             + (p - 1) * log_y
             + (q - 1) * log_rest
         )
-        by_p, by_q, curve_p, curve_q = (
-            log_y - special.psi(p),
-            log_rest - special.psi(q),
-            trigamma(p),
-            trigamma(q),
-        )
-        by_mu, by_phi = phi * (by_p - by_q), mu * by_p + rest * by_q + special.psi(phi)
+        by_p = log_y - special.psi(p)
+        by_q = log_rest - special.psi(q)
+        curve_p = trigamma(p)
+        curve_q = trigamma(q)
+        by_mu = phi * (by_p - by_q)
+        by_phi = mu * by_p + rest * by_q + special.psi(phi)
         mean = phi**2 * (curve_p + curve_q) * mu_1**2 - by_mu * mu_1 * tails.bend
         cross = (p * curve_p - q * curve_q - (by_p - by_q)) * mu_1 * phi_1
         spread = (mu**2 * curve_p + rest**2 * curve_q - trigamma(phi)) * phi_1**2 - by_phi * phi_2
@@ -91,7 +100,8 @@ def beta(link: Link, form: str) -> Likelihood:
 
 def tobit(indices: Sequence[Array], y: Array) -> Derivatives:
     """A normal with mean and log scale as its indices, censored at 0 and at 1."""
-    scale, inside = np.exp(indices[1]), (y > 0) & (y < 1)
+    scale = np.exp(indices[1])
+    inside = (y > 0) & (y < 1)
     side = np.where(y == 1, -1.0, 1.0)
     z = side * (y - indices[0]) / scale
     tails = LINKS["probit"].tails(z)
@@ -107,13 +117,16 @@ def ordinal(link: Link, grades: int) -> Likelihood:
     """y is the grade, from 0. The indices are at its upper cut and at its lower cut."""
 
     def rows(indices: Sequence[Array], y: Array) -> Derivatives:
-        upper, lower = link.tails(indices[0]), link.tails(indices[1])
-        capped, floored = y < grades - 1, y > 0
+        upper = link.tails(indices[0])
+        lower = link.tails(indices[1])
+        capped = y < grades - 1
+        floored = y > 0
         # Subtract in whichever tail is the smaller, to keep the digits.
         from_below = np.exp(upper.log_below * capped) - np.exp(lower.log_below) * floored
         from_above = np.exp(lower.log_above * floored) - np.exp(upper.log_above) * capped
         chance = np.where(floored & (indices[1] > 0), from_above, from_below)
-        up, down = upper.density * capped / chance, lower.density * floored / chance
+        up = upper.density * capped / chance
+        down = lower.density * floored / chance
         information = [[up * (up - upper.bend)], [-up * down, down * (down + lower.bend)]]
         return Derivatives(np.log(chance), [up, -down], information)
 
@@ -123,7 +136,8 @@ def ordinal(link: Link, grades: int) -> Likelihood:
 def pseudo_survival(indices: Sequence[Array], y: Array) -> Derivatives:
     """Least squares of a rate, y[:, 0], on 1 - exp(-hazard * exp(index)), with the hazard in y[:, 1]."""
     hazard = y[:, 1] * np.exp(np.minimum(indices[0], 300))
-    residual, slope = y[:, 0] + np.expm1(-hazard), hazard * np.exp(-hazard)
+    residual = y[:, 0] + np.expm1(-hazard)
+    slope = hazard * np.exp(-hazard)
     return Derivatives(-(residual**2) / 2, [residual * slope], [[slope * (slope - residual * (1 - hazard))]])
 
 
@@ -135,13 +149,17 @@ def accelerated(family: str) -> Likelihood:
 
     def rows(indices: Sequence[Array], y: Array) -> Derivatives:
         paid, censored = np.hsplit(y, 2)
-        log_month, shape = np.log(np.arange(1, paid.shape[1] + 1)), np.exp(indices[1])
+        log_month = np.log(np.arange(1, paid.shape[1] + 1))
+        shape = np.exp(indices[1])
         z = (log_month - indices[0][:, None]) * shape[:, None]
         if family == "weibull":
             load = bend = slope = (paid + censored) * np.exp(z)
         else:
-            chance, both = special.expit(z), 2 * paid + censored
-            load, slope, bend = both * np.logaddexp(0, z), both * chance, both * chance * (1 - chance)
+            chance = special.expit(z)
+            both = 2 * paid + censored
+            load = both * np.logaddexp(0, z)
+            slope = both * chance
+            bend = both * chance * (1 - chance)
         value = (paid * (indices[1][:, None] - log_month + z) - load).sum(axis=1)
         pull = paid - slope
         score = [-shape * pull.sum(axis=1), (paid + pull * z).sum(axis=1)]

@@ -36,16 +36,15 @@ class Link:
 def _logit(z: Array) -> Tails:
     odds = np.exp(np.minimum(z, 700))
     above = 1 / (1 + odds)
-    below, log_above = odds * above, np.log(above) - np.maximum(z - 700, 0)
+    below = odds * above
+    log_above = np.log(above) - np.maximum(z - 700, 0)
     return Tails(log_above + z, log_above, above, below, above - below)
 
 
 def _probit(z: Array) -> Tails:
-    log_below, log_above, log_density = (
-        special.log_ndtr(z),
-        special.log_ndtr(-z),
-        -z * z / 2 - LOG_ROOT_TWO_PI,
-    )
+    log_below = special.log_ndtr(z)
+    log_above = special.log_ndtr(-z)
+    log_density = -z * z / 2 - LOG_ROOT_TWO_PI
     return Tails(log_below, log_above, np.exp(log_density - log_below), np.exp(log_density - log_above), -z)
 
 

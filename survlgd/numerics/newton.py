@@ -12,7 +12,8 @@ from survlgd.numerics.blocks import Array
 Evaluation = tuple[float, Array, Array]
 MAX_STEPS = 80
 _SETTLED_STEP = 1e-8
-_FLAT_GAIN, _FLAT_STEPS = 1e-10, 3
+_FLAT_GAIN = 1e-10
+_FLAT_STEPS = 3
 _MOVING_STEP = 1e-4
 _FIRST_REACH = 10.0  # the longest step of any coefficient, until longer ones have held
 
@@ -29,7 +30,10 @@ class Solution:
 
 def maximise(evaluate: Callable[[Array], Evaluation], start: Array) -> Solution:
     with np.errstate(all="ignore"):  # a trial step may overflow; it is then halved
-        theta, now, flat, reach = start.astype(float), evaluate(start), 0, _FIRST_REACH
+        theta = start.astype(float)
+        now = evaluate(start)
+        flat = 0
+        reach = _FIRST_REACH
         if not _finite(now):
             raise FitError("The likelihood cannot be computed. Look for extreme values among the covariates.")
         for count in range(1, MAX_STEPS + 1):

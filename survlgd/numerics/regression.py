@@ -42,13 +42,14 @@ class _Scaled:
     weights: Array
 
 
-class Regression:
+class IndexProblem:
     """Standardised covariates, ready for any number of fits. `parts` gives each index its columns of X."""
 
     def __init__(
         self, blocks: Blocks[Rows], parts: Mapping[str, Array], scaling: Scaling | None = None
     ) -> None:
-        self.scaling, self.offered = scaling or Scaling.learn(blocks), parts
+        self.scaling = scaling or Scaling.learn(blocks)
+        self.offered = parts
         self.kept = {part: self.scaling.independent(columns) for part, columns in parts.items()}
         self.labels = [(part, int(at)) for part, kept in self.kept.items() for at in (INTERCEPT, *kept)]
         self.back = block_diag(*(self.scaling.back(kept) for kept in self.kept.values()))
@@ -96,7 +97,7 @@ class Regression:
 
 
 def fit_fractional(blocks: Blocks[Rows], columns: Array, link: Link, part: str = "main") -> Estimates:
-    problem = Regression(blocks, {part: columns})
+    problem = IndexProblem(blocks, {part: columns})
     mean = blocks.sum(lambda rows: (rows.weights @ rows.y,))[0] / problem.scaling.weight
     if not 0 < mean < 1 - 1e-14:
         raise FitError(
@@ -105,7 +106,7 @@ def fit_fractional(blocks: Blocks[Rows], columns: Array, link: Link, part: str =
     return problem.fit(likelihoods.bernoulli(link), float(link.index(mean)))
 
 
-class OrdinalRegression(Regression):
+class OrdinalProblem(IndexProblem):
     """y is the grade, from 0. Its two indices share the slopes, and each picks its own cut."""
 
     def __init__(self, blocks: Blocks[Rows], columns: Array, grades: int) -> None:
@@ -125,7 +126,8 @@ def _standardise(scaling: Scaling, parts: Sequence[Array], total: float, rows: R
 
 
 def _with_cuts(grades: int, block: _Scaled) -> _Scaled:
-    cuts, slopes = np.arange(grades - 1), block.matrices[0][:, 1:]
+    cuts = np.arange(grades - 1)
+    slopes = block.matrices[0][:, 1:]
     matrices = [
         np.asfortranarray(np.hstack([grade[:, None] == cuts, slopes])) for grade in (block.y, block.y - 1)
     ]
@@ -157,7 +159,8 @@ def _weighted_product(left: Array, weights: Array, right: Array) -> Array:
 
 
 def _sums(likelihood: Likelihood, places: Sequence[slice], theta: Array, block: _Scaled) -> Sums:
-    rows, score = _derivatives(likelihood, places, theta, block), np.zeros(len(theta))
+    rows = _derivatives(likelihood, places, theta, block)
+    score = np.zeros(len(theta))
     for Z, place, slope in zip(block.matrices, places, rows.score, strict=True):
         score[place] += (block.weights * slope) @ Z
     return block.weights @ rows.value, score, _products(block, places, rows.information)

@@ -11,7 +11,8 @@ from survlgd.numerics.blocks import Array
 
 def random_groups(id_rank: Array, most: int, random: np.random.Generator) -> tuple[Array, int]:
     """Each account's group, and the number of groups. Dealt by id, so the order of rows does not matter."""
-    count, group = min(most, len(id_rank)), np.empty(len(id_rank), np.intp)
+    count = min(most, len(id_rank))
+    group = np.empty(len(id_rank), np.intp)
     group[np.argsort(id_rank)] = random.permutation(len(id_rank)) % max(count, 1)
     return group, count
 

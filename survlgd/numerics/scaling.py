@@ -51,11 +51,13 @@ class Scaling:
         """The columns that add something to those before them: a Cholesky factor that skips zero pivots."""
         order = np.asarray(columns, dtype=np.intp)
         left = self.correlation[np.ix_(order, order)]
-        factor, kept = np.zeros_like(left), np.zeros(len(order), bool)
+        factor = np.zeros_like(left)
+        kept = np.zeros(len(order), bool)
         for at in range(len(order)):
             residual = left[at:, at] - factor[at:, :at] @ factor[at, :at]
             if residual[0] > _COLLINEAR:
-                kept[at], factor[at:, at] = True, residual / np.sqrt(residual[0])
+                kept[at] = True
+                factor[at:, at] = residual / np.sqrt(residual[0])
         return order[kept]
 
     def standardise(self, X: Array, columns: Array, order: str = "F") -> Array:

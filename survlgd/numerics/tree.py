@@ -36,19 +36,19 @@ class Node:
         result = np.full(len(rows), self.mean)
         if self.left is not None and self.right is not None:
             left = self.goes_left(X[rows, self.column], self.left.share >= self.right.share)
-            result[left], result[~left] = self.left.predict(X, rows[left]), self.right.predict(X, rows[~left])
+            result[left] = self.left.predict(X, rows[left])
+            result[~left] = self.right.predict(X, rows[~left])
         return result
 
 
 def grow(rows: Rows, categorical: Collection[int], min_accounts: int, max_depth: int, prune: bool) -> Node:
-    total, pure = rows.weights.sum(), _PURE * _deviation(rows)
+    total = rows.weights.sum()
+    pure = _PURE * _deviation(rows)
 
     def build(part: Rows, depth: int) -> tuple[Node, float, int]:
         """The subtree, its mean squared error, and its number of leaves and splits."""
-        leaf, deviation = (
-            Node(part.mean(part.y), len(part.y), float(part.weights.sum() / total)),
-            _deviation(part),
-        )
+        leaf = Node(part.mean(part.y), len(part.y), float(part.weights.sum() / total))
+        deviation = _deviation(part)
         split = None
         if depth < max_depth and deviation > max(pure, 1e-12) and len(part.y) >= 2 * min_accounts:
             split = _best_split(leaf, part, categorical, min_accounts, deviation)
@@ -58,10 +58,8 @@ def grow(rows: Rows, categorical: Collection[int], min_accounts: int, max_depth:
         (left, left_error, left_size), (right, right_error, right_size) = (
             build(part.where(chosen), depth + 1) for chosen in (side, ~side)
         )
-        error, size = (
-            (left.share * left_error + right.share * right_error) / leaf.share,
-            left_size + right_size + 1,
-        )
+        error = (left.share * left_error + right.share * right_error) / leaf.share
+        size = left_size + right_size + 1
         count = part.weights.sum() ** 2 / (part.weights @ part.weights)
         if prune and _unseen_error(deviation, count, 1) <= _unseen_error(np.sqrt(error), count, size):
             return leaf, deviation**2, 1
@@ -82,16 +80,20 @@ def _deviation(rows: Rows) -> float:
 def _best_split(
     leaf: Node, rows: Rows, categorical: Collection[int], min_accounts: int, deviation: float
 ) -> Node | None:
-    centred, weights = rows.y - leaf.mean, rows.weights / rows.weights.sum()
+    centred = rows.y - leaf.mean
+    weights = rows.weights / rows.weights.sum()
     moments = (np.ones(len(centred)), weights, weights * centred, weights * centred**2)
-    best, most = None, 0.0
+    best = None
+    most = 0.0
     for column in range(rows.X.shape[1]):
         values, codes = np.unique(rows.X[:, column], return_inverse=True)
         sums = np.array([np.bincount(codes, moment) for moment in moments])
         if column in categorical:  # in order of their means, the levels split like a number
             order = np.argsort(np.round(sums[2] / sums[1], 12), kind="stable")
-            values, sums = values[order], sums[:, order]
-        left, right = np.cumsum(sums, axis=1)[:, :-1], np.cumsum(sums[:, ::-1], axis=1)[:, -2::-1]
+            values = values[order]
+            sums = sums[:, order]
+        left = np.cumsum(sums, axis=1)[:, :-1]
+        right = np.cumsum(sums[:, ::-1], axis=1)[:, -2::-1]
         allowed = np.minimum(left[0], right[0]) >= min_accounts if len(values) > 1 else np.zeros(0, bool)
         if not allowed.any():
             continue
@@ -101,10 +103,8 @@ def _best_split(
         reduction = np.where(allowed, deviation - after, -np.inf)
         at = best_of(reduction)
         if reduction[at] > most + 1e-10:
-            most, best = (
-                reduction[at],
-                replace(leaf, column=column, threshold=float(values[at : at + 2].mean())),
-            )
+            most = reduction[at]
+            best = replace(leaf, column=column, threshold=float(values[at : at + 2].mean()))
             if column in categorical:
                 sides = (tuple(np.sort(side).tolist()) for side in (values[: at + 1], values[at + 1 :]))
                 best = replace(best, left_levels=next(sides), right_levels=next(sides))

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from survlgd.errors import InputError, check_whole
-from survlgd.io.accounts import OUTCOMES
-from survlgd.io.dates import NEVER, last_whole_month, month_end, month_of
+from survlgd.io.layouts.accounts import OUTCOMES
+from survlgd.io.layouts.payments import Payments
+from survlgd.io.layouts.tables import Tables
 from survlgd.io.limits import MAX_HORIZON
-from survlgd.io.payments import Payments
 from survlgd.io.raw import Array
-from survlgd.io.tables import Tables
+from survlgd.io.values.dates import NEVER, last_whole_month, month_end, month_of
 
 DEFAULT_HORIZON = 24
 CURED = OUTCOMES.index("cured")
@@ -43,7 +43,8 @@ class Ages:
 
 def end_of_data(tables: Tables) -> int | None:
     """The end of the month of the latest date, counting payments given by month. None without dates."""
-    terms, payments = tables.terms, tables.payments
+    terms = tables.terms
+    payments = tables.payments
     if "default_date" not in terms or not len(tables.covariates):
         return None
     days = [terms["default_date"].max()]
@@ -60,13 +61,15 @@ def end_of_data(tables: Tables) -> int | None:
 
 
 def ages_at(tables: Tables, as_of: int | None, end: int | None) -> Ages:
-    terms, count = tables.terms, len(tables.covariates)
+    terms = tables.terms
+    count = len(tables.covariates)
     outcome = terms.get("outcome", np.full(count, -1, np.int8))
     close_day = terms.get("close_date", np.full(count, NEVER, np.int32))
     dated = close_day != NEVER
     close_month = np.full(count, NEVER, np.int32)
     if as_of is None:
-        watched, start = terms.get("months_observed", np.full(count, MAX_HORIZON, np.int32)), None
+        watched = terms.get("months_observed", np.full(count, MAX_HORIZON, np.int32))
+        start = None
         ended = dated | (outcome >= 0)
         # Not the last month with cash, unless a cure needs one: being open would then depend on paying later.
         close_month[ended] = np.where(outcome == CURED, _last_cash_month(tables), np.maximum(watched, 1))[

@@ -7,10 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from survlgd.errors import check_choice
-from survlgd.io.dates import NEVER, last_whole_month
-from survlgd.io.payments import Payments, stable_order
+from survlgd.io.layouts.payments import Payments, stable_order
+from survlgd.io.layouts.tables import Tables
 from survlgd.io.raw import Array, Note
-from survlgd.io.tables import Tables
+from survlgd.io.values.dates import NEVER, last_whole_month
 from survlgd.parallel import on_threads
 from survlgd.portfolio import log
 from survlgd.portfolio.clock import CURED, Ages
@@ -71,7 +71,8 @@ class Ledger:
         """The open accounts watched for three months after nearly all cash has ended, if they are many."""
         if self.paid is None or self.ages.default_month is None:
             return 0
-        start, payers = self.ages.default_month, np.flatnonzero(np.diff(self.paid.indptr))
+        start = self.ages.default_month
+        payers = np.flatnonzero(np.diff(self.paid.indptr))
         if len(payers) < 30:
             return 0
         last = np.partition(start[payers] + self.paid.indices[self.paid.indptr[payers + 1] - 1] + 1, -3)[-3]
@@ -102,7 +103,8 @@ def cure_balances(
 def post(
     tables: Tables, ages: Ages, horizon: int, as_of: int | None, rate: Array | float
 ) -> tuple[Ledger, list[Note]]:
-    ead, payments = tables.terms["ead"], tables.payments
+    ead = tables.terms["ead"]
+    payments = tables.payments
     if payments is None:
         return _from_outcomes(tables, ages, horizon)
     starts = np.arange(0, max(len(ead), 1), _BLOCK_ACCOUNTS)
@@ -143,7 +145,9 @@ class _Posting:
         as_of: int | None,
         rate: Array | float,
     ) -> None:
-        self.ead, self.horizon, self.source = terms["ead"], horizon, payments
+        self.ead = terms["ead"]
+        self.horizon = horizon
+        self.source = payments
         payers = np.count_nonzero(payments.account[1:] != payments.account[:-1]) + bool(len(payments))
         self.notes = [Note(log.GROSS, int(payers), float(payments.amount.sum()), len(payments), kind="start")]
         month, early = ages.month_of_payments(payments)
@@ -176,7 +180,8 @@ class _Posting:
         self, terms: dict[str, Array], ages: Ages, month: Array, early: Array, as_of: int | None
     ) -> Array:
         """Rules 1 and 2. Returns which rows count."""
-        flows, account = self.source, self.source.account
+        flows = self.source
+        account = self.source.account
         last = np.minimum(ages.watched, self.horizon)
         # After a cure the balance has been counted, so later instalments would count twice.
         last = np.where(ages.outcome == CURED, np.minimum(last, ages.close_month), last)
@@ -206,7 +211,8 @@ class _Posting:
         self, terms: dict[str, Array], ages: Ages, month: Array, early: Array, counted: Array
     ) -> tuple[Array, Array]:
         """Each flow less its costs and drawings, and each cure's balance, keyed by account and month."""
-        flows, net = self.source, self.source.amount
+        flows = self.source
+        net = self.source.amount
         for rule, charges in ((log.COSTS, flows.cost), (log.DRAWINGS, flows.drawing)):
             if charges is not None:
                 self._rows(rule, np.flatnonzero(counted & (charges != 0)), charges)
@@ -218,10 +224,8 @@ class _Posting:
         if len(cured):
             balance = cure_balances(terms, ages, flows, month, ~early)[cured]
             self._step(log.CURES, cured, balance)
-            key, net = (
-                np.append(key, cured * self.horizon + ages.close_month[cured] - 1),
-                np.append(net, balance),
-            )
+            key = np.append(key, cured * self.horizon + ages.close_month[cured] - 1)
+            net = np.append(net, balance)
         return key, net
 
     def _floor(self, key: Array, net: Array) -> tuple[Array, Array, Array]:
@@ -229,7 +233,8 @@ class _Posting:
             order = stable_order(key)
             key = key[order]
             first = np.diff(key, prepend=-1) != 0
-            key, net = key[first], np.bincount(np.cumsum(first) - 1, net[order])
+            key = key[first]
+            net = np.bincount(np.cumsum(first) - 1, net[order])
         account = key // self.horizon
         positive = net > _DUST * self.ead.take(account)
         if not positive.all():
@@ -242,24 +247,30 @@ class _Posting:
     def _cap(self, account: Array, month: Array, amounts: Array, close_month: Array) -> None:
         total = np.bincount(account, amounts, len(self.ead))
         full = total >= self.ead * (1 - TOLERANCE)
-        self.recovery_rate, self.close_month = np.where(full, 1.0, total / self.ead), close_month.copy()
+        self.recovery_rate = np.where(full, 1.0, total / self.ead)
+        self.close_month = close_month.copy()
         if full.any():
             # A running total per account, not over the block: one account's size must not round another's.
-            cells, owed = np.flatnonzero(full.take(account)), self.ead[full]
+            cells = np.flatnonzero(full.take(account))
+            owed = self.ead[full]
             row = (np.cumsum(full) - 1)[account[cells]]
             running = np.zeros((self.horizon + 1, len(owed)))
             running[month[cells] + 1, row] = amounts[cells]
             np.cumsum(running, axis=0, out=running)
             reached = (running[1:] < owed * (1 - TOLERANCE)).sum(axis=0)
             last = owed - running[reached, np.arange(len(owed))]
-            amounts, step = amounts.copy(), month[cells] - reached[row]  # it may still be the user's own
+            # it may still be the user's own
+            amounts = amounts.copy()
+            step = month[cells] - reached[row]
             amounts[cells] = np.where(step < 0, amounts[cells], np.where(step == 0, last[row], 0.0))
             excess = total[full] - owed
             self._step(log.CAP, np.flatnonzero(full), np.where(np.abs(excess) > _DUST * owed, -excess, 0.0))
             self.close_month[full] = np.minimum(close_month[full], reached + 1)
             if (step > 0).any():
                 account, month, amounts = _where(amounts > 0, account, month, amounts)
-        self.amounts, self.months, self.counts = amounts, month, np.bincount(account, minlength=len(self.ead))
+        self.amounts = amounts
+        self.months = month
+        self.counts = np.bincount(account, minlength=len(self.ead))
         paying = int(np.count_nonzero(self.counts))
         self.notes.append(Note(log.RECOVERED, paying, float(amounts.sum()), len(amounts), kind="total"))
 
@@ -270,7 +281,8 @@ def _where(chosen: Array, *columns: Array) -> list[Array]:
 
 
 def _from_outcomes(tables: Tables, ages: Ages, horizon: int) -> tuple[Ledger, list[Note]]:
-    ead, given = tables.terms["ead"], tables.terms["recovery_rate"]
+    ead = tables.terms["ead"]
+    given = tables.terms["recovery_rate"]
     rates = np.where(given >= 1 - TOLERANCE, 1.0, np.maximum(given, 0.0))
     notes = [Note(log.GROSS, len(ead), float(ead @ given), len(ead), kind="start")]
     for rule, changed in ((log.FLOOR, given < 0), (log.CAP, given > 1)):

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import pandas as pd
 
+from survlgd.io.layouts.tables import NO_EXPOSURE, UNKNOWN_ACCOUNT
 from survlgd.io.raw import EXAMPLES, Note
-from survlgd.io.tables import NO_EXPOSURE, UNKNOWN_ACCOUNT
 
 GROSS = "gross cash"
 NOT_YET_DEFAULTED = "accounts that default after the as-of date left out"

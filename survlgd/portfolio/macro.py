@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from survlgd.errors import InputError, check_whole, listed
-from survlgd.io.dates import NEVER, as_days, month_of
+from survlgd.io.layouts.plain import read_series
 from survlgd.io.options import ReadOptions
-from survlgd.io.plain import read_series
 from survlgd.io.raw import Array, Note
+from survlgd.io.values.dates import NEVER, as_days, month_of
 
 _STALE_MONTHS = 12  # a yearly series is the coarsest that is joined
 
@@ -40,7 +40,8 @@ def join_by_default_month(
         raise InputError(
             "A macroeconomic table is joined by default month. Give every account its default_date."
         )
-    label, days = "macroeconomic table", as_days(accounts["default_date"])
+    label = "macroeconomic table"
+    days = as_days(accounts["default_date"])
     series = read_series(table, label, options)
     taken = [name for name in series if name in accounts]
     if taken:

@@ -12,12 +12,12 @@ import pyarrow.compute as pc
 
 from survlgd.display import html_table
 from survlgd.errors import InputError, check_whole, listed, warn
-from survlgd.io.accounts import OUTCOMES, RESERVED
-from survlgd.io.dates import NEVER, as_timestamps, last_whole_month, month_of, setting_as_day
+from survlgd.io.layouts.accounts import OUTCOMES, RESERVED
+from survlgd.io.layouts.tables import Tables, read_tables
 from survlgd.io.options import ReadOptions
 from survlgd.io.provenance import describe_source
 from survlgd.io.raw import Array, Note, to_numpy
-from survlgd.io.tables import Tables, read_tables
+from survlgd.io.values.dates import NEVER, as_timestamps, last_whole_month, month_of, setting_as_day
 from survlgd.portfolio import log
 from survlgd.portfolio.clock import Ages, ages_at, end_of_data, settle_horizon
 from survlgd.portfolio.discounting import settle_rate
@@ -56,7 +56,8 @@ class Portfolio:
         longest = int(ages.watched.max(initial=0)) if tables.payments is not None else NEVER
         self.horizon = settle_horizon(settings.horizon, longest)
         self.as_of = None if as_of is None else pd.Timestamp(as_of, unit="D").as_unit("ns")
-        self._settings, self._tables = replace(settings, horizon=self.horizon), tables
+        self._settings = replace(settings, horizon=self.horizon)
+        self._tables = tables
         rate = tables.terms.get("rate", 0.0) if settings.rate is None else settings.rate
         self._ledger, posted = post(tables, ages, self.horizon, as_of, rate)
         self._notes = [*tables.notes, *posted, *self._remarks(ages)]
@@ -265,11 +266,13 @@ class Portfolio:
         return np.argsort(self._id_order())
 
     def _remarks(self, ages: Ages) -> list[Note]:
-        ledger, terms = self._ledger, self._tables.terms
+        ledger = self._ledger
+        terms = self._tables.terms
         undated = (ages.outcome >= 0) & (terms.get("close_date", NEVER) == NEVER)
         rule = log.UNDATED_CLOSURES
         if self.as_of is None:
-            rule, undated = log.UNDATED_CURES, ages.close_month != NEVER
+            rule = log.UNDATED_CURES
+            undated = ages.close_month != NEVER
         counts = {log.NOT_OBSERVED: ledger.observed == 0, rule: undated & (ledger.paid is not None)}
         notes = [Note(rule, int(which.sum())) for rule, which in counts.items() if which.any()]
         if len(self) and not ledger.complete.any():
@@ -279,7 +282,9 @@ class Portfolio:
         return notes
 
     def _account_table(self, ages: Ages) -> pd.DataFrame:
-        ledger, terms, covariates = self._ledger, self._tables.terms, self._tables.covariates
+        ledger = self._ledger
+        terms = self._tables.terms
+        covariates = self._tables.covariates
         columns: dict[str, Any] = {
             "ead": ledger.ead.copy(),
             "months_observed": ledger.observed.astype(np.int64),

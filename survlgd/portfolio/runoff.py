@@ -9,7 +9,8 @@ from survlgd.io.raw import Array
 from survlgd.numerics.resampling import draw_counts, random_groups
 from survlgd.portfolio.ledger import Ledger
 
-_DRAWS, _MOST_GROUPS = 400, 200
+_DRAWS = 400
+_MOST_GROUPS = 200
 _CELLS = 4_000_000  # of months x months tables held at once
 
 
@@ -27,7 +28,8 @@ class Runoff:
     def of(cls, ledger: Ledger, weights: Array, groups: Array | None = None, count: int = 1) -> "Runoff":
         """With `groups`, a first axis of `count` keeps them apart."""
         assert ledger.paid is not None
-        months, scale = ledger.horizon, weights / ledger.ead
+        months = ledger.horizon
+        scale = weights / ledger.ead
         line = (np.minimum(ledger.close_month, months) - 1).astype(np.intp) * months
         if groups is not None:
             line += groups * months**2
@@ -78,7 +80,8 @@ def curve_series(runoff: Runoff) -> pd.Series:
 
 def bootstrap_groups(ledger: Ledger, id_rank: Array, seed: int) -> tuple[Array, Array]:
     """Each account's group, and draws x groups of counts. A long horizon gets fewer, to save memory."""
-    random, tables = np.random.default_rng(seed), _CELLS // ledger.horizon**2
+    random = np.random.default_rng(seed)
+    tables = _CELLS // ledger.horizon**2
     group, groups = random_groups(id_rank, int(np.clip(tables, 20, _MOST_GROUPS)), random)
     return group, draw_counts(groups, int(np.clip(tables, 50, _DRAWS)), random)
 

@@ -8,15 +8,23 @@ import pandas as pd
 from scipy.special import expit
 
 from survlgd.errors import check_between, check_seed, check_whole
-from survlgd.io.accounts import OUTCOMES
-from survlgd.io.dates import NEVER, as_timestamps, last_whole_month, month_end, month_start, setting_as_day
+from survlgd.io.layouts.accounts import OUTCOMES
 from survlgd.io.limits import MAX_HORIZON
 from survlgd.io.provenance import SIMULATED
 from survlgd.io.raw import Array
+from survlgd.io.values.dates import (
+    NEVER,
+    as_timestamps,
+    last_whole_month,
+    month_end,
+    month_start,
+    setting_as_day,
+)
 from survlgd.portfolio.portfolio import Portfolio
 
 # Prívara, Kolman and Witzany report a median EAD of 26,800 and a mean of 37,800.
-_MEDIAN_EAD, _EAD_SPREAD = 26_800, float(np.sqrt(2 * np.log(37_800 / 26_800)))
+_MEDIAN_EAD = 26_800
+_EAD_SPREAD = float(np.sqrt(2 * np.log(37_800 / 26_800)))
 # Level: (share of accounts, effect on the ability to pay).
 _DEMOGRAPHICS = {
     "sex": {"female": (0.44, 0.1), "male": (0.56, -0.08)},
@@ -96,24 +104,26 @@ def simulate(
         check_whole(name, months, 1, MAX_HORIZON)
     for name, chance in (("cures", cures), ("silent", silent), ("lumps", lumps)):
         check_between(name, chance, 0, 0.99)
-    random, day = np.random.default_rng(check_seed(seed)), setting_as_day("as_of", as_of)
+    random = np.random.default_rng(check_seed(seed))
+    day = setting_as_day("as_of", as_of)
     calendar = np.arange(-vintages, 0) + last_whole_month(day) + 1
     unemployment = np.round(6 + 2 * np.sin(2 * np.pi * calendar / 72), 2)
     vintage = random.integers(vintages, size=count)
-    table, ability = _borrowers(random, count, check_whole("noise", noise, 0, 1000))
+    table, ability = _covariates(random, count, check_whole("noise", noise, 0, 1000))
     ability = signal * ability - cycle * (unemployment[vintage] - 6) / 2 + random.normal(0, 0.6, count)
-    workouts = _Workouts(random, table["ead"], ability, cures, silent, lumps)
+    borrowers = _Borrowers(random, table["ead"], ability, cures, silent, lumps)
     for month in range(1, longest + 1):
-        workouts.run_month(month, counts=month <= horizon, last=month == longest)
+        borrowers.run_month(month, counts=month <= horizon, last=month == longest)
 
-    start, ids = calendar[vintage], np.arange(1, count + 1)
-    close_day = month_end(start + workouts.close_month)
+    start = calendar[vintage]
+    ids = np.arange(1, count + 1)
+    close_day = month_end(start + borrowers.close_month)
     final = pd.DataFrame(
         {
             "account_id": ids,
             "default_date": as_timestamps(month_start(start) + random.integers(28, size=count)),
             "close_date": as_timestamps(close_day),
-            "outcome": pd.Categorical.from_codes(workouts.outcome, OUTCOMES),
+            "outcome": pd.Categorical.from_codes(borrowers.outcome, OUTCOMES),
             **table,
         }
     )
@@ -121,7 +131,7 @@ def simulate(
         close_date=as_timestamps(np.where(close_day <= day, close_day, NEVER)),
         outcome=final["outcome"].where(close_day <= day),
     )
-    account, month_paid, amount, cost = (np.concatenate(part) for part in zip(*workouts.rows, strict=True))
+    account, month_paid, amount, cost = (np.concatenate(part) for part in zip(*borrowers.rows, strict=True))
     order = np.argsort(account, kind="stable")
     paid_day = (month_start(start[account] + month_paid) + random.integers(28, size=len(account)))[order]
     ledger = pd.DataFrame(
@@ -134,8 +144,8 @@ def simulate(
     )
     truth = pd.DataFrame(
         {
-            "recovery_rate": np.minimum(workouts.counted / table["ead"], 1),
-            "lgd": workouts.loss / table["ead"],
+            "recovery_rate": np.minimum(borrowers.counted / table["ead"], 1),
+            "lgd": borrowers.loss / table["ead"],
         },
         pd.Index(ids, name="account_id"),
     )
@@ -146,8 +156,9 @@ def simulate(
     return SimulatedBook(*frames, horizon, pd.Timestamp(day, unit="D"))
 
 
-def _borrowers(random: np.random.Generator, count: int, noise: int) -> tuple[dict[str, Any], Array]:
-    size, age = random.normal(size=count), np.clip(np.round(random.gamma(11, 3.6, count)), 18, 85)
+def _covariates(random: np.random.Generator, count: int, noise: int) -> tuple[dict[str, Any], Array]:
+    size = random.normal(size=count)
+    age = np.clip(np.round(random.gamma(11, 3.6, count)), 18, 85)
     utilisation = np.round(random.beta(5, 2, count) * 1.15, 3)
     table: dict[str, Any] = {
         "ead": np.round(_MEDIAN_EAD * np.exp(_EAD_SPREAD * size), 2),
@@ -164,7 +175,7 @@ def _borrowers(random: np.random.Generator, count: int, noise: int) -> tuple[dic
     return table, ability
 
 
-class _Workouts:
+class _Borrowers:
     """Each borrower cures, stays silent, or pays instalments that stop and restart, until closure."""
 
     def __init__(
@@ -182,25 +193,29 @@ class _Workouts:
             odds = typical / (1 - typical) * np.exp(slope * ability)
             return np.asarray(odds / (1 + odds))
 
-        self.random, self.ead, self.lumps = random, ead, lumps
+        self.random = random
+        self.ead = ead
+        self.lumps = lumps
         curing = random.random(count) < chance(cures, 0.7)
         self.cure_month = np.where(curing, 1 + random.geometric(0.25, count), NEVER)
         self.silent = ~curing & (random.random(count) < chance(silent, -0.9))
         self.paying = curing | (~self.silent & (random.random(count) < chance(0.45, 0.5)))
-        self.stops, self.restarts = (
-            np.where(curing, 0, expit(-1.75 - 0.4 * ability)),
-            expit(-1.55 + 0.35 * ability),
-        )
+        self.stops = np.where(curing, 0, expit(-1.75 - 0.4 * ability))
+        self.restarts = expit(-1.55 + 0.35 * ability)
         self.instalment = ead * np.exp(random.normal(np.log(0.035) + 0.12 * ability, 0.42))
-        self.balance, self.loss, self.counted = ead.copy(), ead.copy(), np.zeros(count)
-        self.quiet, self.close_month = np.zeros(count, np.int32), np.zeros(count, np.int32)
+        self.balance = ead.copy()
+        self.loss = ead.copy()
+        self.counted = np.zeros(count)
+        self.quiet = np.zeros(count, np.int32)
+        self.close_month = np.zeros(count, np.int32)
         self.outcome = np.full(count, -1, np.int8)
         self.rows: list[tuple[Array, Array, Array, Array]] = []
 
     def run_month(self, month: int, counts: bool, last: bool) -> None:
         live = np.flatnonzero(self.outcome < 0)
         lump, switch, chase, give_up, size = self.random.random((5, len(live)))
-        balance, able = self.balance[live], ~self.silent[live]
+        balance = self.balance[live]
+        able = ~self.silent[live]
         due = np.where(self.paying[live], self.instalment[live] * (0.7 + 0.6 * size), 0.0)
         due = np.where(able & (lump < self.lumps), self.ead[live] * (0.2 + size), due)
         amount = np.round(np.minimum(due, balance), 2)

@@ -42,12 +42,14 @@ def cohort_table(ledger: Ledger) -> pd.DataFrame:
 
 def recovery_sentences(ledger: Ledger, weighting: str, simulated: bool) -> list[str]:
     """The book's recovery rate, and how far the mean of its closed accounts lies from it."""
-    weights, book = ledger.weights(weighting), "This simulated book" if simulated else "This book"
+    weights = ledger.weights(weighting)
+    book = "This simulated book" if simulated else "This book"
     basis = "of exposure" if weighting == "exposure" else "on the average account"
     if ledger.paid is None:
         rate = np.average(ledger.recovery_rate, weights=weights)
         return [f"{book} recovers {percent(rate)} {basis}, an LGD of {percent(1 - rate)}."]
-    rate, months = Runoff.of(ledger, weights).curve()[-1], int(ledger.observed.max())
+    rate = Runoff.of(ledger, weights).curve()[-1]
+    months = int(ledger.observed.max())
     sentences = [
         f"{book} recovers {percent(rate)} {basis} within {months} months, an LGD of {percent(1 - rate)}."
     ]

@@ -68,8 +68,10 @@ class Regressor(RegressorMixin, BaseEstimator):
             return self._end(self._fit(rows))
 
     def _begin(self, names: Sequence[str], accounts: int, effective_accounts: float) -> None:
-        self.n_features_in_, self.names_ = len(names), list(names)
-        self.accounts_, self.effective_accounts_ = accounts, effective_accounts
+        self.n_features_in_ = len(names)
+        self.names_ = list(names)
+        self.accounts_ = accounts
+        self.effective_accounts_ = effective_accounts
         self.notes_: list[str] = []
 
     def _end(self, estimates: Estimates) -> Self:

@@ -13,7 +13,7 @@ from survlgd.numerics import likelihoods
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.estimates import Estimates
 from survlgd.numerics.links import LINKS
-from survlgd.numerics.regression import Regression, Rows, fit_fractional
+from survlgd.numerics.regression import IndexProblem, Rows, fit_fractional
 from survlgd.regressors.base import Regressor, all_columns, check_groups
 from survlgd.regressors.tables import distribution_table
 
@@ -21,7 +21,7 @@ _NONE = np.zeros(0, np.intp)
 
 
 @dataclass(frozen=True)
-class Mixture:
+class InflatedBetas:
     zero: Array
     one: Array
     mu: Array
@@ -57,7 +57,7 @@ class _MixtureRegressor(Regressor):
     _parts: tuple[str, ...]
     columns: Mapping[str, Sequence[int]] | None
 
-    def _mixture(self, X: Array) -> Mixture:
+    def _mixture(self, X: Array) -> InflatedBetas:
         raise NotImplementedError
 
     def _predict(self, X: Array) -> Array:
@@ -108,7 +108,7 @@ class _MixtureRegressor(Regressor):
         start = -np.log(phi) if spread_part == "dispersion" else special.logit(1 / np.sqrt(1 + phi))
         parts = self._columns_of(rows, mean_part, spread_part)
         for spread in (parts[spread_part], _NONE):
-            problem = Regression(rows.blocks(), parts | {spread_part: spread})
+            problem = IndexProblem(rows.blocks(), parts | {spread_part: spread})
             likelihood = likelihoods.beta(LINKS[link], spread_part)
             estimates = problem.fit(likelihood, float(LINKS[link].index(np.array(mean))), start)
             if not len(spread) or (estimates.converged and not estimates.unbounded.any()):
@@ -144,13 +144,17 @@ class InflatedBetaRegressor(_MixtureRegressor):
     def __init__(
         self, fixed_boundary: bool = False, columns: Mapping[str, Sequence[int]] | None = None
     ) -> None:
-        self.fixed_boundary, self.columns = fixed_boundary, columns
+        self.fixed_boundary = fixed_boundary
+        self.columns = columns
 
     def _fit(self, rows: Rows) -> Estimates:
         zeros, ones, inside = self._note_absent(rows.y)
         at_edge = (rows.y == 0) | (rows.y == 1)
-        edge_share, pieces = rows.mean(at_edge), []
-        self.boundary_share_, self.full_share_ = edge_share, float(ones)  # used where the part drops out
+        edge_share = rows.mean(at_edge)
+        pieces = []
+        # used where the part drops out
+        self.boundary_share_ = edge_share
+        self.full_share_ = float(ones)
         if (zeros or ones) and inside:
             columns = _NONE if self.fixed_boundary else self._columns_of(rows, "boundary")["boundary"]
             blocks = Rows(rows.X, at_edge.astype(float), rows.weights).blocks()
@@ -165,18 +169,19 @@ class InflatedBetaRegressor(_MixtureRegressor):
             )
         return Estimates.joined(*zip(*pieces, strict=True))
 
-    def _mixture(self, X: Array) -> Mixture:
+    def _mixture(self, X: Array) -> InflatedBetas:
         def chance(part: str, otherwise: float) -> Array:
             fitted = self.estimates_.has(part)
             return np.asarray(
                 special.expit(self.estimates_.index(part, X)) if fitted else np.full(len(X), otherwise)
             )
 
-        boundary, full = chance("boundary", self.boundary_share_), chance("full", self.full_share_)
+        boundary = chance("boundary", self.boundary_share_)
+        full = chance("full", self.full_share_)
         phi = likelihoods.precision("dispersion", np.clip(self.estimates_.index("dispersion", X), -100, 100))[
             0
         ]
-        return Mixture(boundary * (1 - full), boundary * full, chance("mean", 0.5), phi)
+        return InflatedBetas(boundary * (1 - full), boundary * full, chance("mean", 0.5), phi)
 
 
 class BeinfRegressor(_MixtureRegressor):
@@ -190,7 +195,8 @@ class BeinfRegressor(_MixtureRegressor):
     _parts = ("mu", "sigma", "nu", "tau")
 
     def __init__(self, link: str = "logit", columns: Mapping[str, Sequence[int]] | None = None) -> None:
-        self.link, self.columns = link, columns
+        self.link = link
+        self.columns = columns
 
     def _fit(self, rows: Rows) -> Estimates:
         check_choice("link", self.link, ("logit", "loglog", "cloglog"))
@@ -204,19 +210,17 @@ class BeinfRegressor(_MixtureRegressor):
         if zeros and ones:
             odds = (np.log(rows.mean(rows.y == edge) / rows.mean(inside)) for edge in (0, 1))
             pieces.append(
-                Regression(rows.blocks(), self._columns_of(rows, "nu", "tau")).fit(
+                IndexProblem(rows.blocks(), self._columns_of(rows, "nu", "tau")).fit(
                     likelihoods.trinomial, *odds
                 )
             )
         elif zeros or ones:
-            part, blocks = (
-                "nu" if zeros else "tau",
-                Rows(rows.X, (~inside).astype(float), rows.weights).blocks(),
-            )
+            part = "nu" if zeros else "tau"
+            blocks = Rows(rows.X, (~inside).astype(float), rows.weights).blocks()
             pieces.append(fit_fractional(blocks, self._columns_of(rows, part)[part], LINKS["logit"], part))
         return Estimates.joined(pieces, [rows.mean(inside), 1.0][: len(pieces)])
 
-    def _mixture(self, X: Array) -> Mixture:
+    def _mixture(self, X: Array) -> InflatedBetas:
         index = self.estimates_.index
         odds = [
             index(part, X) if self.estimates_.has(part) else np.full(len(X), -np.inf)
@@ -224,4 +228,4 @@ class BeinfRegressor(_MixtureRegressor):
         ]
         zero, one, _ = special.softmax([*odds, np.zeros(len(X))], axis=0)
         phi = likelihoods.precision("sigma", np.clip(index("sigma", X), -100, 100))[0]
-        return Mixture(zero, one, LINKS[self.link].mean(index("mu", X)), phi)
+        return InflatedBetas(zero, one, LINKS[self.link].mean(index("mu", X)), phi)

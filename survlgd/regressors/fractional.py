@@ -12,7 +12,7 @@ from survlgd.numerics.blocks import Array
 from survlgd.numerics.estimates import Estimates
 from survlgd.numerics.links import LINKS
 from survlgd.numerics.newton import Solution
-from survlgd.numerics.regression import Regression, Rows, fit_fractional
+from survlgd.numerics.regression import IndexProblem, Rows, fit_fractional
 from survlgd.numerics.scaling import MAX_TERMS
 from survlgd.numerics.threshold import choose_threshold, reaches
 from survlgd.regressors.base import SingleIndex, all_columns, check_groups
@@ -49,7 +49,9 @@ class LogitRegressor(SingleIndex):
         products: bool = False,
         terms: Sequence[Sequence[int]] | None = None,
     ) -> None:
-        self.threshold, self.products, self.terms = threshold, products, terms
+        self.threshold = threshold
+        self.products = products
+        self.terms = terms
 
     @property
     def threshold_(self) -> float:
@@ -64,10 +66,8 @@ class LogitRegressor(SingleIndex):
         self.pairs_ = self._pairs(rows)
         self.names_ += [f"{self.names_[one]}:{self.names_[other]}" for one, other in self.pairs_]
         rows = Rows(self._expanded(rows.X), rows.y, rows.weights)
-        problem, bernoulli = (
-            Regression(rows.blocks(), {"main": all_columns(rows)}),
-            likelihoods.bernoulli(LINKS["logit"]),
-        )
+        problem = IndexProblem(rows.blocks(), {"main": all_columns(rows)})
+        bernoulli = likelihoods.bernoulli(LINKS["logit"])
         solutions: dict[float, Solution] = {}
 
         def likelihood_at(threshold: float) -> likelihoods.Likelihood:
@@ -115,5 +115,6 @@ class LogitRegressor(SingleIndex):
         return self.split_.rate(self._chance(X))
 
     def _probability_interval(self, X: Array, y: Array) -> tuple[Array, Array]:
-        low, high = 1 - self._chance(X), reaches(y, self.threshold_)
+        low = 1 - self._chance(X)
+        high = reaches(y, self.threshold_)
         return np.where(high, low, 0.0), np.where(high, 1.0, low)

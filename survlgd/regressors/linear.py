@@ -11,7 +11,7 @@ from survlgd.numerics import likelihoods
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.estimates import Estimates
 from survlgd.numerics.links import LOG_ROOT_TWO_PI
-from survlgd.numerics.regression import Regression, Rows
+from survlgd.numerics.regression import IndexProblem, Rows
 from survlgd.numerics.stepwise import CRITERIA, select_terms
 from survlgd.regressors.base import SingleIndex, all_columns, check_groups
 
@@ -22,7 +22,7 @@ class LinearRegressor(SingleIndex):
     _has_likelihood = True
 
     def _fit(self, rows: Rows) -> Estimates:
-        problem = Regression(rows.blocks(), {"main": self._columns(rows)})
+        problem = IndexProblem(rows.blocks(), {"main": self._columns(rows)})
         estimates = problem.fit(likelihoods.least_squares, rows.mean(rows.y))
         fitted = estimates.index("main", rows.X)
         self.scale_ = float(np.sqrt(max(rows.mean((rows.y - fitted) ** 2), 1e-300)))
@@ -67,7 +67,8 @@ class StepwiseRegressor(LinearRegressor):
     """
 
     def __init__(self, criterion: str = "bic", terms: Sequence[Sequence[int]] | None = None) -> None:
-        self.criterion, self.terms = criterion, terms
+        self.criterion = criterion
+        self.terms = terms
 
     def _columns(self, rows: Rows) -> Array:
         check_choice("criterion", self.criterion, CRITERIA)
@@ -96,7 +97,7 @@ class TobitRegressor(SingleIndex):
             )
         if np.ptp(rows.y) == 0:
             raise FitError("Every recovery rate is the same, so the Tobit's scale is 0. Use the mean model.")
-        problem = Regression(rows.blocks(), {"main": all_columns(rows), "log_scale": np.zeros(0, np.intp)})
+        problem = IndexProblem(rows.blocks(), {"main": all_columns(rows), "log_scale": np.zeros(0, np.intp)})
         mean = rows.mean(rows.y)
         return problem.fit(likelihoods.tobit, mean, np.log(rows.mean((rows.y - mean) ** 2)) / 2)
 
@@ -104,7 +105,8 @@ class TobitRegressor(SingleIndex):
         def expected_excess(z: Array) -> Array:
             return np.asarray(z * special.ndtr(z) + np.exp(-z * z / 2 - LOG_ROOT_TWO_PI))
 
-        centre, scale = self.estimates_.index("main", X), self.scale_
+        centre = self.estimates_.index("main", X)
+        scale = self.scale_
         return np.asarray(
             np.clip(scale * (expected_excess(centre / scale) - expected_excess((centre - 1) / scale)), 0, 1)
         )

@@ -11,7 +11,7 @@ from survlgd.numerics.blocks import Array
 from survlgd.numerics.concordance import LGD_CUTS, lgd_grade
 from survlgd.numerics.estimates import Estimates
 from survlgd.numerics.links import LINKS
-from survlgd.numerics.regression import OrdinalRegression, Rows
+from survlgd.numerics.regression import OrdinalProblem, Rows
 from survlgd.regressors.base import SingleIndex, all_columns
 
 _GRADES = len(LGD_CUTS) + 1
@@ -39,11 +39,10 @@ class OrdinalRegressor(SingleIndex):
         if len(self.grades_) < _GRADES:
             empty = listed(np.setdiff1d(np.arange(_GRADES), self.grades_) + 1)
             self.notes_.append(f"LGD grade {empty} is empty and merges with its neighbour.")
-        weight, link = np.bincount(grade, rows.weights), LINKS[self.link]
+        weight = np.bincount(grade, rows.weights)
+        link = LINKS[self.link]
         self.grade_rates_ = np.bincount(grade, rows.weights * rows.y) / weight
-        problem = OrdinalRegression(
-            Rows(rows.X, grade, rows.weights).blocks(), all_columns(rows), len(weight)
-        )
+        problem = OrdinalProblem(Rows(rows.X, grade, rows.weights).blocks(), all_columns(rows), len(weight))
         return problem.fit(
             likelihoods.ordinal(link, len(weight)), *link.index(np.cumsum(weight)[:-1] / weight.sum())
         )
@@ -72,6 +71,7 @@ class OrdinalRegressor(SingleIndex):
         return np.clip(self._chances(X)[:, self.grades_] @ self.grade_rates_, 0, 1)
 
     def _probability_interval(self, X: Array, y: Array) -> tuple[Array, Array]:
-        chances, at = self._chances(X), (np.arange(len(y)), lgd_grade(y))
+        chances = self._chances(X)
+        at = (np.arange(len(y)), lgd_grade(y))
         lower_rates = 1 - np.cumsum(chances, axis=1)[at]  # a higher grade is a lower rate
         return lower_rates, lower_rates + chances[at]

@@ -30,12 +30,10 @@ class TreeRegressor(Regressor):
         prune: bool = True,
         categorical: Sequence[int] | None = None,
     ) -> None:
-        self.min_accounts, self.max_depth, self.prune, self.categorical = (
-            min_accounts,
-            max_depth,
-            prune,
-            categorical,
-        )
+        self.min_accounts = min_accounts
+        self.max_depth = max_depth
+        self.prune = prune
+        self.categorical = categorical
 
     def _fit(self, rows: Rows) -> Estimates:
         fewest = max(5, len(rows.y) // 50) if self.min_accounts is None else self.min_accounts

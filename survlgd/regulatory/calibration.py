@@ -20,8 +20,8 @@ from survlgd.errors import (
     listed,
     warn,
 )
-from survlgd.io.dates import NEVER
 from survlgd.io.provenance import describe_source
+from survlgd.io.values.dates import NEVER
 from survlgd.models.registry import fitted_for
 from survlgd.numerics.blocks import Array
 from survlgd.parallel import single_blas
@@ -65,13 +65,12 @@ class Calibration(Result):
         stress: Array | None,
         settings: dict[str, Any],
     ) -> None:
-        self.book, self.settings, self.pool_model, flows = (
-            book,
-            settings | {"discounting": economic.basis},
-            pools.model,
-            economic.flows,
-        )
-        self._irb, self._seed = settings["preset"] == "irb", settings["seed"]
+        self.book = book
+        self.settings = settings | {"discounting": economic.basis}
+        self.pool_model = pools.model
+        flows = economic.flows
+        self._irb = settings["preset"] == "irb"
+        self._seed = settings["seed"]
         rank = book._id_rank()[flows.row]
         workouts = Workouts.of(economic, book.horizon, pools.codes[flows.row], rank, floored=self._irb)
         projection = Projection(workouts, len(pools.names))
@@ -86,7 +85,8 @@ class Calibration(Result):
         )
         self.elbe = in_default.elbe_by_age(workouts, self.estimates, len(pools.names), self._margin_c)
         self.open_accounts = in_default.open_accounts(workouts, self.accounts, self.estimates, self.elbe)
-        self.elbe, self.estimates = self.elbe.reset_index(drop=True), self.estimates.reset_index(drop=True)
+        self.elbe = self.elbe.reset_index(drop=True)
+        self.estimates = self.estimates.reset_index(drop=True)
         self.recovery_period = evidence.recovery_period(flows).iloc[
             : 0 if book._ledger.paid is None else None
         ]
@@ -95,7 +95,9 @@ class Calibration(Result):
         self._caution(projection)
 
     def _defaults(self, economic: Economic, projection: Projection, pools: Pools) -> pd.DataFrame:
-        flows, workouts, raw = economic.flows, projection.workouts, economic.lgd
+        flows = economic.flows
+        workouts = projection.workouts
+        raw = economic.lgd
         source = self.book.accounts.iloc[flows.row]
         table = source[["ead"]].assign(pool=np.array(pools.names, object)[workouts.pool])
         if "default_date" in source:
@@ -126,18 +128,21 @@ class Calibration(Result):
     def _estimates(
         self, projection: Projection, draws: Array, pools: Pools, stress: Array | None
     ) -> pd.DataFrame:
-        settings, margin_c, rows = self.settings, self._margin_c(projection, draws), {}
+        settings = self.settings
+        margin_c = self._margin_c(projection, draws)
+        rows = {}
         given = np.array([_margins(key, settings[key], pools.names) for key in ("margin_a", "margin_b")])
         for at, name in enumerate([*pools.names, "all"]):
             chosen = (projection.workouts.pool == at) | (at == len(pools.names))
             if not chosen.any() or (name == "all" and at < len(pools.names)):
                 continue
-            part, margins = (
-                self.accounts[chosen],
-                given[:, projection.workouts.pool[chosen]].mean(axis=1).round(12),
-            )
-            average, margin = part["final_lgd"].mean(), sum(margins) + margin_c[at]
-            stressed, method, hit = (np.nan, "none", 0)
+            part = self.accounts[chosen]
+            margins = given[:, projection.workouts.pool[chosen]].mean(axis=1).round(12)
+            average = part["final_lgd"].mean()
+            margin = sum(margins) + margin_c[at]
+            stressed = np.nan
+            method = "none"
+            hit = 0
             if self._irb:
                 stressed, method, hit = downturn.downturn(
                     part, settings["downturn_years"], None if stress is None else stress[chosen]
@@ -167,7 +172,8 @@ class Calibration(Result):
         return table
 
     def _caution(self, projection: Projection) -> None:
-        estimates, years = self.estimates, self.settings["downturn_years"]
+        estimates = self.estimates
+        years = self.settings["downturn_years"]
         if unseen := int(projection.unseen.sum()):
             warn(
                 f"{counted(unseen, 'open workout')} have months ahead that no earlier workout has shown, "
@@ -216,8 +222,10 @@ class Calibration(Result):
         return f"The maximum recovery period is {self.book.horizon} months; {' and '.join(found)}."
 
     def summary(self) -> list[str]:
-        whole, paid = self.estimates.iloc[-1], self.book._ledger.paid is not None
-        average, observed = whole["long_run_average"], whole["observed_average"]
+        whole = self.estimates.iloc[-1]
+        paid = self.book._ledger.paid is not None
+        average = whole["long_run_average"]
+        observed = whole["observed_average"]
         kind = "simulated default" if self.book._settings.simulated else "default"
         basis = f", discounted at {self.settings['discounting']}" * paid
         sentences = [
@@ -370,7 +378,8 @@ def calibrate(
             if pools is None
             else Pools.from_model(book, model, pools, formula, seed)
         )
-        stress, fitted = None, grouping.model
+        stress = None
+        fitted = grouping.model
         if scenario:
             fitted = fitted or fitted_for(
                 book, model, formula, "account" if isinstance(model, str) else None, seed

@@ -7,7 +7,8 @@ import pandas as pd
 
 from survlgd.numerics.blocks import Array
 
-FALLBACK_ADD_ON, FALLBACK_CAP = 0.15, 1.05
+FALLBACK_ADD_ON = 0.15
+FALLBACK_CAP = 1.05
 FEWEST_OBSERVED = 10  # defaults in the downturn years, for their average to stand
 
 
@@ -19,11 +20,14 @@ def downturn(defaults: pd.DataFrame, years: Sequence[int], stress: Array | None)
     average = defaults["final_lgd"].mean()
     hit = defaults.loc[defaults["year"].isin(years), "final_lgd"] if years else ()
     if len(hit) >= FEWEST_OBSERVED:
-        estimate, method = np.mean(hit), "observed"
+        estimate = np.mean(hit)
+        method = "observed"
     elif stress is not None:
-        estimate, method = average + stress.mean(), "model"
+        estimate = average + stress.mean()
+        method = "model"
     else:
-        estimate, method = min(average + FALLBACK_ADD_ON, FALLBACK_CAP), "fallback"
+        estimate = min(average + FALLBACK_ADD_ON, FALLBACK_CAP)
+        method = "fallback"
     return float(max(estimate, average)), method, len(hit)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from survlgd.errors import InputError, check_between, check_choice, counted, listed, warn
-from survlgd.io.plain import read_series
+from survlgd.io.layouts.plain import read_series
 from survlgd.numerics.blocks import Array
 from survlgd.portfolio.discounting import settle_rate
 from survlgd.portfolio.ledger import discount
@@ -38,9 +38,11 @@ class Economic:
         cost_key: str,
         drawings_in_ead: bool,
     ) -> "Economic":
-        ledger, each = book._ledger, np.arange(len(book))
+        ledger = book._ledger
+        each = np.arange(len(book))
         rate, basis = _discount_rates(book, rates, add_on)
-        own, bridge = np.broadcast_to(ledger.rate, len(book)), _Bridge(ledger.ead, 1 - ledger.recovery_rate)
+        own = np.broadcast_to(ledger.rate, len(book))
+        bridge = _Bridge(ledger.ead, 1 - ledger.recovery_rate)
         flows = flows_of(book, each, each)
         inside = flows.month <= book.horizon
         cells, cell = np.unique(
@@ -90,14 +92,16 @@ class Economic:
 
 class _Bridge:
     def __init__(self, ead: Array, lgd: Array) -> None:
-        self.ead, self.lgd = ead, lgd
+        self.ead = ead
+        self.lgd = lgd
         self.rows = [
             ("1 - recovery rate so far", len(ead), float(lgd.mean()), float(np.average(lgd, weights=ead)))
         ]
 
     def add(self, rule: str, lgd: Array, kept: Array | slice = slice(None)) -> None:
         changed = len(self.lgd) - int((np.abs(lgd - self.lgd[kept]) < 2e-9).sum())
-        self.ead, self.lgd = self.ead[kept], lgd
+        self.ead = self.ead[kept]
+        self.lgd = lgd
         self.rows.append((rule, changed, float(lgd.mean()), float(np.average(lgd, weights=self.ead))))
 
 
@@ -140,14 +144,14 @@ def _with_indirect_costs(flows: Flows, total: float, key: str) -> Flows:
         shares = flows.ead if key == "ead" else np.ones(len(flows.ead))
         return replace(flows, upfront_cost=total * shares / shares.sum())
     if key == "recoveries":
-        account, month, shares = flows.account, flows.month, flows.recovery
+        account = flows.account
+        month = flows.month
+        shares = flows.recovery
     else:
         length = np.minimum(flows.watched, flows.close_month)
         account = np.repeat(np.arange(len(length)), length)
-        month, shares = (
-            np.arange(len(account)) - (np.cumsum(length) - length)[account] + 1,
-            np.ones(len(account)),
-        )
+        month = np.arange(len(account)) - (np.cumsum(length) - length)[account] + 1
+        shares = np.ones(len(account))
     if not shares.sum() > 0:
         raise InputError(f"The book has no {key} to spread the indirect costs by. Use cost_key 'ead'.")
     return flows.with_costs(account, month, total * shares / shares.sum())

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from survlgd.io.dates import NEVER, as_days, as_timestamps
-from survlgd.io.payments import Payments
+from survlgd.io.layouts.payments import Payments
+from survlgd.io.values.dates import NEVER, as_days, as_timestamps
 from survlgd.numerics.blocks import Array
 from survlgd.portfolio.clock import CURED
 from survlgd.portfolio.ledger import TOLERANCE, cure_balances, discount
@@ -50,27 +50,36 @@ class Flows:
 
 def chains(book: Portfolio) -> tuple[Array, Array, int]:
     """For each account, the first and the last default of its chain; and how many defaults overlap."""
-    terms, ages = book._tables.terms, book._ledger.ages
-    first, last = np.arange(len(book)), np.arange(len(book))
+    terms = book._tables.terms
+    ages = book._ledger.ages
+    first = np.arange(len(book))
+    last = np.arange(len(book))
     if not {"facility_id", "default_date"} <= set(terms):
         return first, last, 0
     facility = pd.factorize(pd.Series(terms["facility_id"]).replace("", None))[0]
     order = np.lexsort((book._id_rank(), terms["default_date"], facility))
-    before, after = order[:-1], order[1:]
-    same, again = (facility[before] == facility[after]) & (facility[after] >= 0), terms["default_date"][after]
+    before = order[:-1]
+    after = order[1:]
+    same = (facility[before] == facility[after]) & (facility[after] >= 0)
+    again = terms["default_date"][after]
     ended = np.where(ages.close_month == NEVER, NEVER, terms.get("close_date", NEVER))[before]
     limit = as_days(pd.Series(as_timestamps(ended)) + pd.DateOffset(months=MERGE_MONTHS))
     starts = np.append(True, ~(same & (ages.outcome[before] == CURED) & (again <= limit)))
     chain = np.cumsum(starts) - 1
-    first[order], last[order] = order[starts][chain], order[np.append(starts[1:], True)][chain]
+    first[order] = order[starts][chain]
+    last[order] = order[np.append(starts[1:], True)][chain]
     return first, last, int((same & starts[1:] & (ended > again) & ~book._ledger.closed[before]).sum())
 
 
 def flows_of(book: Portfolio, first: Array, last: Array) -> Flows:
     """All that is known by the as-of date, past the horizon too. Cash after a final cure is no recovery."""
-    ledger, terms, payments = book._ledger, book._tables.terms, book._tables.payments
-    ages, heads = ledger.ages, np.flatnonzero(first == np.arange(len(book)))
-    position, final = np.searchsorted(heads, first), last[heads]
+    ledger = book._ledger
+    terms = book._tables.terms
+    payments = book._tables.payments
+    ages = ledger.ages
+    heads = np.flatnonzero(first == np.arange(len(book)))
+    position = np.searchsorted(heads, first)
+    final = last[heads]
     start = np.zeros(len(book), np.int32) if ages.default_month is None else ages.default_month
     shift = start - start[first]
     close_month = np.where(ages.close_month != NEVER, ages.close_month.astype(np.int64) + shift, NEVER)[final]
@@ -78,7 +87,8 @@ def flows_of(book: Portfolio, first: Array, last: Array) -> Flows:
     watched = np.maximum((ages.watched + shift)[final], 0) if payments is not None else ledger.observed[heads]
     defaults = (heads, np.bincount(position), ledger.ead[heads], watched, close_month, np.zeros(len(heads)))
     if payments is None:
-        count, none = len(heads), np.zeros(len(heads))
+        count = len(heads)
+        none = np.zeros(len(heads))
         return Flows(
             np.arange(count),
             np.ones(count, np.int32),
@@ -107,7 +117,8 @@ def flows_of(book: Portfolio, first: Array, last: Array) -> Flows:
 
 def _closed_once_repaid(flows: Flows) -> Flows:
     """From the month after which nothing is owed. On signed flows: a bounced payment closes nothing."""
-    repaid, owed = flows.recovery - flows.drawing, flows.ead * (1 - TOLERANCE)
+    repaid = flows.recovery - flows.drawing
+    owed = flows.ead * (1 - TOLERANCE)
     settled = (flows.close_month == NEVER) & (np.bincount(flows.account, repaid, len(owed)) >= owed)
     rows = settled[flows.account]
     monthly = pd.Series(repaid[rows]).groupby([flows.account[rows], flows.month[rows]]).sum()

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from survlgd.io.dates import NEVER
+from survlgd.io.values.dates import NEVER
 from survlgd.numerics.blocks import Array
 from survlgd.regulatory.projection import Projection, Workouts
 
@@ -50,7 +50,8 @@ def open_accounts(
     Past the maximum recovery period nothing more is expected, and ELBE is 1. With nothing owed it is 0.
     """
     rows = np.flatnonzero(workouts.close_month == NEVER)
-    chosen, age = defaults.iloc[rows], workouts.watched[rows]
+    chosen = defaults.iloc[rows]
+    age = workouts.watched[rows]
     table = chosen[["pool"]].assign(months_in_default=age, balance=np.maximum(chosen["balance"], 0))
     own = estimates.set_index("pool").loc[table["pool"]]
     table = _with_add_ons(

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from survlgd.design.sample import segments_beside_all
 from survlgd.errors import InputError, check_whole, warn
 from survlgd.evaluation.comparison import compare
 from survlgd.models.base import PortfolioModel
 from survlgd.models.registry import fitted_for
-from survlgd.models.sample import segments_beside_all
 from survlgd.numerics.blocks import Array
 from survlgd.portfolio.portfolio import Portfolio
 
@@ -58,7 +58,8 @@ class Pools:
         order = present if self.model else present[np.argsort(averages[present], kind="stable")]
         rows = []
         for lower, upper in pairwise(order):
-            gap, error = averages[upper] - averages[lower], np.std(draws[:, upper] - draws[:, lower])
+            gap = averages[upper] - averages[lower]
+            error = np.std(draws[:, upper] - draws[:, lower])
             known = min(np.std(draws[:, lower]), np.std(draws[:, upper])) > 1e-12
             chance = 2 * special.ndtr(-abs(gap) / error) if known else np.nan
             rows.append(

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from survlgd.io.dates import NEVER
+from survlgd.io.values.dates import NEVER
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.resampling import draw_counts, random_groups
 from survlgd.portfolio.ledger import TOLERANCE, discount
@@ -18,7 +18,8 @@ from survlgd.regulatory.economic import Economic
 
 FEWEST_IN_POOL = 10  # accounts behind a pool's own pattern for an age and month; else it is the book's
 LEAST_BALANCE = 0.01  # of EAD, to count at a reference age
-_DRAWS, _MOST_GROUPS = 400, 200
+_DRAWS = 400
+_MOST_GROUPS = 200
 _CELLS = 2_000_000
 _SIGNS = np.array([-1.0, 1.0, 1.0])  # of recoveries, costs and drawings in the loss
 
@@ -41,8 +42,10 @@ class Workouts:
 
     @classmethod
     def of(cls, economic: Economic, months: int, pool: Array, id_rank: Array, floored: bool) -> "Workouts":
-        flows, count = economic.flows, len(economic.flows.ead)
-        inside, sums = flows.month <= months, (flows.recovery, flows.cost, flows.drawing)
+        flows = economic.flows
+        count = len(economic.flows.ead)
+        inside = flows.month <= months
+        sums = (flows.recovery, flows.cost, flows.drawing)
         cell = (flows.account * months + flows.month - 1)[inside]
         monthly = np.array([np.bincount(cell, values[inside], count * months) for values in sums], float)
         late = np.array([flows.present(values * ~inside, economic.rate) for values in sums])
@@ -83,7 +86,9 @@ class Workouts:
     def rebased(self, age: int) -> "Workouts":
         """The workouts open at that age, as if they began then: on that balance, discounted to that date."""
         kept = np.flatnonzero(self.material_at(age))
-        balance, rate, close = self.balance[kept, age], self.rate[kept], self.close_month[kept]
+        balance = self.balance[kept, age]
+        rate = self.rate[kept]
+        close = self.close_month[kept]
         return Workouts(
             *(self.row[kept], self.pool[kept], self.id_rank[kept], rate, self.watched[kept] - age),
             np.where(close == NEVER, NEVER, close - age),
@@ -108,7 +113,9 @@ class Projection:
     """By account: `to_come`, the three flows by month; `raw`, the final LGD; and `lgd`, floored."""
 
     def __init__(self, workouts: Workouts, pools: int) -> None:
-        self.workouts, self.pools, months = workouts, pools, workouts.months
+        self.workouts = workouts
+        self.pools = pools
+        months = workouts.months
         self.seen = np.arange(months) < workouts.watched[:, None]
         self.base = workouts.balance[:, :-1] * workouts.open_at
         self.members = [np.flatnonzero(workouts.pool == pool) for pool in range(pools)]
@@ -120,7 +127,8 @@ class Projection:
         )
         age = np.clip(workouts.watched, 0, months - 1)
         self.owed = self.base[np.arange(len(age)), age] * workouts.unfinished
-        self.age, ahead = age, (self.owed > 0)[:, None] & ~self.seen
+        self.age = age
+        ahead = (self.owed > 0)[:, None] & ~self.seen
         self.to_come = pattern[:, workouts.pool, age] * self.owed[:, None]
         self.borrowed = (ahead & ~self.own[workouts.pool, age]).any(axis=1) & (pools > 1)
         self.unseen = (ahead & (behind.sum(axis=0) == 0)[age]).any(axis=1)
@@ -153,12 +161,11 @@ class Projection:
 
     def draws(self, seed: int) -> Array:
         """Draws x `averages`, from a bootstrap within pools that estimates the pattern again each time."""
-        workouts, random = self.workouts, np.random.default_rng(seed)
+        workouts = self.workouts
+        random = np.random.default_rng(seed)
         tables = _CELLS // workouts.months**2
-        draws, most = (
-            int(np.clip(tables * 4 // self.pools, 100, _DRAWS)),
-            int(np.clip(tables, 30, _MOST_GROUPS)),
-        )
+        draws = int(np.clip(tables * 4 // self.pools, 100, _DRAWS))
+        most = int(np.clip(tables, 30, _MOST_GROUPS))
         loss = np.tensordot(_SIGNS, workouts.flows, 1)
         # The average is linear in the pattern, but for the accounts that the floor holds at 0.
         leverage = self.factors * (self.owed / self.exposure * (self.lgd == self.raw))[:, None]
@@ -193,7 +200,8 @@ def _resampled(
     if not len(rows):
         return [np.zeros((draws, left.shape[1], right.shape[1])) for left, right in pairs]
     group, groups = random_groups(id_rank[rows], most, random)
-    counts, order = draw_counts(groups, draws, random), np.argsort(group, kind="stable")
+    counts = draw_counts(groups, draws, random)
+    order = np.argsort(group, kind="stable")
     place = (group[order], np.arange(len(rows)) - np.searchsorted(group[order], group[order]))
 
     def stacked(values: Array) -> Array:

@@ -46,7 +46,8 @@ def gauc(estimated: Array, realised: Array) -> tuple[float, float]:
         .reshape(size, size)
         .astype(float)
     )
-    total, rows = counts.sum(), counts.sum(axis=1, keepdims=True)
+    total = counts.sum()
+    rows = counts.sum(axis=1, keepdims=True)
     pairs = total**2 - (rows**2).sum()
     if not pairs:
         raise Unsupported("every estimate lies in one of the twelve segments")
@@ -78,7 +79,8 @@ def loss_capture(estimated: Array, realised: Array, ead: Array) -> float:
 def clar_curve(estimated: Array, realised: Array) -> tuple[Array, Array]:
     """For each segment from the top: the share estimated in or above it, and the share that is also among as
     many highest realised LGDs. Ties count in proportion."""
-    band, rank = band_of(estimated), ranks_of(-realised)
+    band = band_of(estimated)
+    rank = ranks_of(-realised)
     if not np.ptp(band) or not rank.any():
         raise Unsupported(
             "every realised LGD is the same"
@@ -86,7 +88,8 @@ def clar_curve(estimated: Array, realised: Array) -> tuple[Array, Array]:
             else "every estimate lies in one of the twelve segments"
         )
     tied = np.bincount(rank)
-    ahead, points = np.cumsum(tied) - tied, [(0.0, 0.0)]
+    ahead = np.cumsum(tied) - tied
+    points = [(0.0, 0.0)]
     for lowest in np.unique(band)[::-1]:
         top = band >= lowest
         points.append((top.mean(), np.clip((top.sum() - ahead) / tied, 0, 1)[rank[top]].sum() / len(band)))

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from survlgd.design.sample import segments_beside_all, segments_of
 from survlgd.display import p_value, percent
 from survlgd.errors import check_between, collecting_warnings, counted, listed, warn
+from survlgd.io.layouts.plain import read_estimates
 from survlgd.io.options import ReadOptions
-from survlgd.io.plain import read_estimates
 from survlgd.io.provenance import describe_source
-from survlgd.models.sample import segments_beside_all, segments_of
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.stability import psi
 from survlgd.regulatory import statistics
@@ -49,7 +49,9 @@ class Validation(Result):
     _kind = "validate"
 
     def __init__(self, data: pd.DataFrame, reference: pd.DataFrame | None, settings: dict[str, Any]) -> None:
-        self.data, self._reference, self.settings = data, reference, settings
+        self.data = data
+        self._reference = reference
+        self.settings = settings
         rows = [row for name, part in self._segments() for row in self._tests_of(name, part)]
         table = pd.DataFrame(rows, columns=_COLUMNS).astype(
             dict.fromkeys(_COLUMNS[3:6], float) | {"years_in_default": "Int64"}
@@ -62,7 +64,8 @@ class Validation(Result):
     def _segments(self) -> Iterator[tuple[str, pd.DataFrame]]:
         """The book; then its own segments, or else the twelve of estimated LGD."""
         yield "all", self.data
-        codes, names = band_of(self.data["estimated_lgd"].to_numpy()), list(BANDS)
+        codes = band_of(self.data["estimated_lgd"].to_numpy())
+        names = list(BANDS)
         if "segment" in self.data:
             codes, names = segments_beside_all(self.data, "segment")
         yield from ((names[at], self.data[codes == at]) for at in np.unique(codes))
@@ -106,7 +109,8 @@ class Validation(Result):
 
     def _gauc(self, data: pd.DataFrame) -> Figures:
         value, error = statistics.gauc(*_pair(data))
-        figures, earlier = {"value": value, "std_error": error}, self.settings["earlier_gauc"]
+        figures = {"value": value, "std_error": error}
+        earlier = self.settings["earlier_gauc"]
         if earlier is None or not error:
             return figures | {
                 "note": "no p-value: " + ("it needs --earlier-gauc" if error else "the error is 0")
@@ -126,11 +130,10 @@ class Validation(Result):
         return {"value": psi(before, now), "note": note}
 
     def summary(self) -> list[str]:
-        tests, (estimated, realised) = self.tests, _pair(self.data)
-        whole, kind = (
-            tests[tests["segment"] == "all"].set_index("test"),
-            "simulated account" if self._simulated else "account",
-        )
+        tests = self.tests
+        estimated, realised = _pair(self.data)
+        whole = tests[tests["segment"] == "all"].set_index("test")
+        kind = "simulated account" if self._simulated else "account"
         sentences = [
             f"Over {counted(len(realised), kind)}, LGD was estimated at {percent(estimated.mean())} and "
             f"realised at {percent(realised.mean())}."

@@ -28,9 +28,11 @@ def _sources(result: Result) -> list[Any]:
 
 def run_record(result: Result) -> dict[str, Any]:
     """What is needed to repeat the run. It holds no time, so that the same run gives the same file."""
-    book, settings = getattr(result, "book", None), {}
+    book = getattr(result, "book", None)
+    settings = {}
     if book is not None:
-        rate, options = book._ledger.rate, book._settings.options
+        rate = book._ledger.rate
+        options = book._settings.options
         settings = {
             "horizon": book.horizon,
             "as_of": None if book.as_of is None else f"{book.as_of:%Y-%m-%d}",
@@ -75,7 +77,9 @@ def write_results(
             f"write_results got a {type(result).__name__}. "
             "Give it what compare, forecast, calibrate or validate returns."
         )
-    folder, tables, record = Path(out), result.tables(), run_record(result)
+    folder = Path(out)
+    tables = result.tables()
+    record = run_record(result)
     writers: dict[str, Callable[[Path], object]] = {
         f"{name}.csv": partial(save_csv, table) for name, table in tables.items()
     }
@@ -89,10 +93,8 @@ def write_results(
     text = json.dumps(record | {"files": list(writers)}, indent=2, ensure_ascii=False) + "\n"
     writers["run.json"] = partial(Path.write_text, data=text, encoding="utf-8")
     stale = [folder / name for name in _earlier_files(folder, result._kind) if name not in writers]
-    paths, inputs = (
-        {folder / name: write for name, write in writers.items()},
-        {source.path for source in _sources(result)},
-    )
+    paths = {folder / name: write for name, write in writers.items()}
+    inputs = {source.path for source in _sources(result)}
     if taken := [path for path in paths if path.resolve() in inputs]:
         raise InputError(
             f"{taken[0]} is an input of this run and would be overwritten. Choose another folder."

@@ -12,7 +12,8 @@ from survlgd.display import as_text, is_number_column
 from survlgd.errors import collecting_warnings
 from survlgd.report.svg import as_svg
 
-_MOST_ROWS, _MOST_LETTERS = 150, 600
+_MOST_ROWS = 150
+_MOST_LETTERS = 600
 _MOST_FIGURE_BYTES = 3_000_000
 
 

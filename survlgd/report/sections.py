@@ -9,12 +9,12 @@ from survlgd.evaluation.comparison import Comparison
 from survlgd.evaluation.verdict import ranked
 from survlgd.forecasting.forecast import Forecast
 from survlgd.models.base import PortfolioModel
-from survlgd.models.boosted import Boosted
+from survlgd.models.boosting.boosted import Boosted
 from survlgd.models.chain_ladder import ChainLadder
-from survlgd.models.cox import Cox, CoxFamily
 from survlgd.models.diagnostics import has_likelihood
-from survlgd.models.parametric import PseudoCox, WeibullAFT
-from survlgd.models.regression import Mixture, Tree
+from survlgd.models.regressions.base import Mixture, Tree
+from survlgd.models.survival.cox import Cox, CoxFamily
+from survlgd.models.survival.parametric import PseudoCox, WeibullAFT
 from survlgd.portfolio.portfolio import Portfolio
 from survlgd.portfolio.summary import flattening_month
 from survlgd.report import figures
@@ -43,7 +43,8 @@ def data_log(section: Section, book: Portfolio) -> Section:
 
 def _telling_column(book: Portfolio) -> str:
     """The category of few levels that separates recovery most; else the exposure."""
-    rates, categories = book.accounts["recovery_rate"], book._covariates().select_dtypes("category")
+    rates = book.accounts["recovery_rate"]
+    categories = book._covariates().select_dtypes("category")
     spread = {
         name: rates.groupby(values, observed=True).transform("mean").var()
         for name, values in categories.items()
@@ -53,7 +54,8 @@ def _telling_column(book: Portfolio) -> str:
 
 
 def data(book: Portfolio, weighting: str, segment: str | None) -> Section:
-    section, ledger = Section("The data"), book._ledger
+    section = Section("The data")
+    ledger = book._ledger
     section.figure("From gross cash to recovered cash.", figures.waterfall, book)
     section.figure("Recovery rates by cohort.", figures.distribution, book)
     if ledger.paid is not None:
@@ -72,7 +74,8 @@ def data(book: Portfolio, weighting: str, segment: str | None) -> Section:
 
 
 def comparison(result: Comparison) -> Section:
-    section, scores = Section("The comparison"), result._at_horizon(result.scores)
+    section = Section("The comparison")
+    scores = result._at_horizon(result.scores)
     section.say(
         f"Scores are {result._design()}. R² is 0 for the benchmark, which knows only each account's age."
     )
@@ -92,7 +95,8 @@ def comparison(result: Comparison) -> Section:
         if "default_date" in result.book.accounts:
             section.figure("Results over time.", figures.over_time, result)
     several = ["horizon"] * (len(result._trials) > 1)
-    table, keys = result.scores.sort_values(["horizon", "cohort", "mse"]), [*several, "cohort", "model"]
+    table = result.scores.sort_values(["horizon", "cohort", "mse"])
+    keys = [*several, "cohort", "model"]
     section.table("Errors. Bias is predicted less actual recovery.", table[[*keys, *_ERRORS]], 500)
     section.table(
         "Errors where recovery was overstated, and correlations.", table[[*keys, *_OVERSTATED]], 500
@@ -116,7 +120,8 @@ def comparison(result: Comparison) -> Section:
 
 
 def models(result: Comparison) -> Iterator[Section]:
-    cut, notes = result.settings["cut"], result._at_horizon(result.notes)
+    cut = result.settings["cut"]
+    notes = result._at_horizon(result.notes)
     book = result.book if cut is None else result.book.rewind(cut)
     yield (
         Section("Each model")

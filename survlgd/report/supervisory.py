@@ -9,13 +9,15 @@ from survlgd.report import figures
 from survlgd.report.page import Section
 from survlgd.report.sections import data_log
 
-_EBA, _DOWNTURN = "EBA/GL/2017/16, paragraphs", "EBA/GL/2019/03, paragraphs"
+_EBA = "EBA/GL/2017/16, paragraphs"
+_DOWNTURN = "EBA/GL/2019/03, paragraphs"
 _ECB = "ECB instructions for reporting validation results (2019)"
 _COUNTS = ["pool", "defaults", "closed", "past_period", "projected"]
 
 
 def calibration(result: Calibration) -> Iterator[Section]:
-    estimates, paid = result.estimates, result.book._ledger.paid is not None
+    estimates = result.estimates
+    paid = result.book._ledger.paid is not None
     yield (
         Section(
             "Long-run average", f"{_EBA} 149-150 (by number), 154 and 157 (observed), 158-159 (open workouts)"

@@ -10,7 +10,10 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-_WIDTH, _PLOT_HEIGHT, _ROW = 4.7, 2.2, 0.2  # inches
+# inches
+_WIDTH = 4.7
+_PLOT_HEIGHT = 2.2
+_ROW = 0.2
 _LETTER = 0.075  # a generous mean width
 _STYLE: Any = {"font.size": 9, "font.family": "sans-serif", "svg.fonttype": "none", "lines.linewidth": 1.6}
 
@@ -23,7 +26,8 @@ def as_svg(draw: Callable[..., Axes], salt: str) -> str:
         warnings.filterwarnings(
             "ignore", "Glyph|Matplotlib currently does not support"
         )  # the browser sets the text
-        figure, text = Figure(), io.StringIO()
+        figure = Figure()
+        text = io.StringIO()
         _fit(figure, draw(ax=figure.add_axes((0, 0, 1, 1))))
         figure.savefig(text, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
     svg = text.getvalue()
@@ -45,11 +49,13 @@ def _fit(figure: Figure, ax: Axes) -> None:
         + 0.22 * bool(ax.get_ylabel())
         + _LETTER * max((len(line) for name in names for line in name), default=-1)
     )
-    height, (bottom, top) = _PLOT_HEIGHT, ax.get_ylim()
+    height = _PLOT_HEIGHT
+    bottom, top = ax.get_ylim()
     if bottom > top and not ax.images:  # a row for each name
         row = _ROW * (1.7 if any(len(name) > 1 for name in names) else 1)
         height = max((bottom - top) * row, min((bottom - top) * 2 * _ROW, _PLOT_HEIGHT))
-    legend, below = ax.get_legend(), 0.5 if ax.axison else 0.05
+    legend = ax.get_legend()
+    below = 0.5 if ax.axison else 0.05
     above = 0.12 + (0.06 + 0.19 * -(-len(legend.texts) // legend._ncols) if legend else 0)  # type: ignore[attr-defined]
     right = 0.8 if ax.child_axes else 0.35
     figure.set_size_inches(_WIDTH, below + height + above)

@@ -15,7 +15,8 @@ from survlgd.errors import warn
 _SHEET_ROWS = 1_048_575
 _CHUNK_ROWS = 200_000
 # What a spreadsheet would run. A plain negative number is not among it.
-_FORMULA, _NUMBER = r"^\s*[=+\-@]|^[\t\r]", r"^-\d+(\.\d+)?$"
+_FORMULA = r"^\s*[=+\-@]|^[\t\r]"
+_NUMBER = r"^-\d+(\.\d+)?$"
 
 
 def _csv_cells(values: pd.Series) -> pa.Array:

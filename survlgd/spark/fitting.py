@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from survlgd.design.matrix import Design
+from survlgd.design.sample import Sample
 from survlgd.errors import FitError, InputError, check_choice
 from survlgd.models.base import PortfolioModel, Training
-from survlgd.models.cox import Cox, payment_records
-from survlgd.models.design import Design
-from survlgd.models.regression import FractionalLogit
-from survlgd.models.sample import Sample
+from survlgd.models.regressions.base import FractionalLogit
+from survlgd.models.survival.cox import Cox, payment_records
 from survlgd.numerics.blocks import Array, LocalBlocks
 from survlgd.numerics.cox import TIES, CoxProblem, CoxRows
 from survlgd.numerics.links import LINKS
@@ -23,7 +23,8 @@ if TYPE_CHECKING:
 
 
 def fit_on_cluster(model: PortfolioModel, book: "SparkPortfolio") -> None:
-    cox, weighting = isinstance(model, Cox), model.weighting
+    cox = isinstance(model, Cox)
+    weighting = model.weighting
     if not isinstance(model, Cox | FractionalLogit):
         raise InputError(
             f"On a cluster, cox and the fractional models are fitted. Fit {model.name} on book.sample()."
@@ -48,10 +49,8 @@ def fit_on_cluster(model: PortfolioModel, book: "SparkPortfolio") -> None:
             problem = CoxProblem(ClusterBlocks(books.map(partial(_cox_rows, design, weighting))), model.ties)
             model._finish(problem, problem.solve())
         else:
-            blocks, regressor = (
-                ClusterBlocks(books.map(partial(_rows, design, weighting))),
-                model._regressor(),
-            )
+            blocks = ClusterBlocks(books.map(partial(_rows, design, weighting)))
+            regressor = model._regressor()
             weight, squares = blocks.sum(lambda rows: (rows.weights.sum(), rows.weights @ rows.weights))
             regressor._begin(design.names, book._complete, float(weight**2 / squares))
             model._adopt(
@@ -79,5 +78,6 @@ def _cox_rows(design: Design, weighting: str, book: Portfolio) -> LocalBlocks[Co
 
 def _rows(design: Design, weighting: str, book: Portfolio) -> LocalBlocks[Rows]:
     ledger = book._ledger
-    rates, weights = ledger.recovery_rate[ledger.complete], ledger.weights(weighting)[ledger.complete]
+    rates = ledger.recovery_rate[ledger.complete]
+    weights = ledger.weights(weighting)[ledger.complete]
     return Rows(design.matrix(_sample(False, book)), rates, weights).blocks()

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from survlgd.design.sample import Sample
 from survlgd.errors import SurvlgdError, collecting_warnings
-from survlgd.models.sample import Sample
 from survlgd.numerics.blocks import Array, Blocks, LocalBlocks, Sums, add
 from survlgd.parallel import limited_threads, single_blas
 
@@ -43,7 +43,8 @@ def _merge(combine: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
 
 class Partitions(Generic[Part]):
     def __init__(self, rdd: Any, kept: list[Any] | None = None) -> None:
-        self.rdd, self._kept = rdd, [] if kept is None else kept
+        self.rdd = rdd
+        self._kept = [] if kept is None else kept
 
     @classmethod
     def unpack(cls, frame: Any) -> "Partitions[Any]":
@@ -122,7 +123,8 @@ class ClusterSample(Sample):
         while edges:
             around = self.samples.reduce(partial(_around, edges), _merge_around)
             for name, (counts, below, above) in zip(list(edges), around, strict=True):
-                rows, passed = np.arange(len(counts)), (counts <= ranks[name][:, None]).sum(axis=1)
+                rows = np.arange(len(counts))
+                passed = (counts <= ranks[name][:, None]).sum(axis=1)
                 high = below[rows, passed]
                 low = np.where(passed > 0, above[rows, passed - 1], high)
                 edges[name] = np.clip(
@@ -144,7 +146,8 @@ def _around(edges: Mapping[str, Array], sample: Sample) -> _Around:
     for name, at in edges.items():
         values = sample.numbers(name)
         values = np.sort(values[~np.isnan(values)])
-        counts, padded = np.searchsorted(values, at, "right"), np.concatenate([[-np.inf], values, [np.inf]])
+        counts = np.searchsorted(values, at, "right")
+        padded = np.concatenate([[-np.inf], values, [np.inf]])
         found.append((counts, padded[counts], padded[counts + 1]))
     return found
 

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from survlgd.design.sample import Sample
 from survlgd.display import html_table
 from survlgd.errors import InputError, check_seed, check_whole, warn
 from survlgd.evaluation.intervals import r2_from
-from survlgd.io.dates import setting_as_day
+from survlgd.io.layouts.tables import Tables
 from survlgd.io.options import ReadOptions, spelt
 from survlgd.io.provenance import describe_source
-from survlgd.io.tables import Tables
+from survlgd.io.values.dates import setting_as_day
 from survlgd.models.base import PortfolioModel, runoff_of
-from survlgd.models.sample import Sample
 from survlgd.numerics.blocks import Array, Sums
 from survlgd.portfolio import log
 from survlgd.portfolio.clock import ages_at, end_of_data, settle_horizon
@@ -36,10 +36,12 @@ class SparkPortfolio:
     """
 
     def __init__(self, books: Partitions[Portfolio], source: Any) -> None:
-        self._books, self._source = books, source
+        self._books = books
+        self._source = source
         notes, empties, self._count, self._observed, self._complete = books.sum(_overview)
         self._empty: Portfolio = empties[0]  # the settings and the columns
-        self.horizon, self.as_of = self._empty.horizon, self._empty.as_of
+        self.horizon = self._empty.horizon
+        self.as_of = self._empty.as_of
         self.log = log.as_table(note for note in notes if note.rule != log.NO_COMPLETE or not self._complete)
 
     def __len__(self) -> int:
@@ -118,8 +120,10 @@ def read_portfolio(
         raise InputError(
             "The first argument must be a classic SparkSession; Spark Connect keeps no Python partitions."
         )
-    reading, day = ReadOptions.of(**options), None if as_of is None else setting_as_day("as_of", as_of)
-    rate, source = settle_rate(rate, reading.rate_unit), as_frame(spark, accounts, "accounts")
+    reading = ReadOptions.of(**options)
+    day = None if as_of is None else setting_as_day("as_of", as_of)
+    rate = settle_rate(rate, reading.rate_unit)
+    source = as_frame(spark, accounts, "accounts")
     shares = read_shares(source, as_frame(spark, payments, "payments"), reading, partitions).keep()
     try:
         ends, detected, cash = zip(*shares.collect(_first_look), strict=True)
@@ -163,7 +167,8 @@ def _first_look(tables: Tables) -> tuple[int | None, dict[str, list[Any]], float
 
 
 def _overview(book: Portfolio) -> Sums:
-    ledger, tables = book._ledger, book._tables.take(np.zeros(0, np.intp))
+    ledger = book._ledger
+    tables = book._tables.take(np.zeros(0, np.intp))
     levels = {
         name: values.cat.remove_unused_categories()
         for name, values in tables.covariates.select_dtypes("category").items()
@@ -182,15 +187,15 @@ def _overview(book: Portfolio) -> Sums:
 
 def _cohort_sums(model: PortfolioModel, curve: Array, book: Portfolio) -> Sums:
     """By cohort: accounts, weight, squared errors, and two moments around the curve."""
-    ledger, rows = book._ledger, np.flatnonzero(book._ledger.observed > 0)
+    ledger = book._ledger
+    rows = np.flatnonzero(book._ledger.observed > 0)
     if not len(rows):
         return (np.zeros((2, 5)),)
-    age, actual, weights = (
-        ledger.observed[rows],
-        ledger.recovery_rate[rows],
-        ledger.weights(model.weighting)[rows],
-    )
-    error, gap = actual - model._at_ages(Sample(book.accounts, rows), age)[0], actual - curve[age - 1]
+    age = ledger.observed[rows]
+    actual = ledger.recovery_rate[rows]
+    weights = ledger.weights(model.weighting)[rows]
+    error = actual - model._at_ages(Sample(book.accounts, rows), age)[0]
+    gap = actual - curve[age - 1]
     terms = (np.ones(len(rows)), weights, weights * error**2, weights * gap**2, weights * gap)
     return (np.column_stack([np.bincount(age < book.horizon, values, 2) for values in terms]),)
 

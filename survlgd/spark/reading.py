@@ -12,11 +12,11 @@ from pyspark.errors import PySparkException
 from pyspark.sql import functions
 
 from survlgd.errors import InputError, check_whole, listed
-from survlgd.io.ids import LEADING_ZEROS, POINT_ZERO
+from survlgd.io.layouts.tables import Tables, read_tables
 from survlgd.io.options import ReadOptions, spelt
-from survlgd.io.raw import Findings, RawTable, is_text
+from survlgd.io.raw import RawTable, ReadingLog, is_text
 from survlgd.io.roles import check_mapping, find_roles, require, roles_named
-from survlgd.io.tables import Tables, read_tables
+from survlgd.io.values.ids import LEADING_ZEROS, POINT_ZERO
 from survlgd.spark.partitions import PACKED, Partitions, packed, run
 
 _ACCOUNTS_EACH = 200_000
@@ -61,13 +61,11 @@ def _nanosecond_columns(path: str) -> list[str]:
 
 def id_column(frame: Any, label: str, options: ReadOptions) -> str:
     check_mapping(options.columns)
-    header, findings = (
-        RawTable(label, pa.table([pa.nulls(0)] * len(frame.columns), frame.columns)),
-        Findings(),
-    )
-    roles = find_roles(header, ("account_id", "facility_id"), options.columns, findings, label)
-    require(header, roles, findings, "account_id")
-    findings.stop_at_problems()
+    header = RawTable(label, pa.table([pa.nulls(0)] * len(frame.columns), frame.columns))
+    log = ReadingLog()
+    roles = find_roles(header, ("account_id", "facility_id"), options.columns, log, label)
+    require(header, roles, log, "account_id")
+    log.stop_at_problems()
     return roles["account_id"]
 
 
@@ -84,7 +82,8 @@ def _with_share(frame: Any, column: str, shares: int) -> Any:
 
 
 def _read_share(options: ReadOptions, accounts: pa.Table, payments: pa.Table) -> Tables:
-    accounts, payments = accounts.drop_columns(_SHARE), payments.drop_columns(_SHARE)
+    accounts = accounts.drop_columns(_SHARE)
+    payments = payments.drop_columns(_SHARE)
     for at, name in enumerate(accounts.column_names):
         # Text is a category by its type, since one share's values cannot speak for the others'.
         if is_text(accounts[name]) and not roles_named(name, options.columns):

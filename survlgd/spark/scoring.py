@@ -10,11 +10,11 @@ import pandas as pd
 import pyarrow as pa
 from pyspark.sql import types
 
+from survlgd.design.matrix import with_scenario
+from survlgd.design.sample import Sample
 from survlgd.errors import InputError, SurvlgdError, warn
 from survlgd.io.options import ReadOptions
 from survlgd.models.base import PortfolioModel
-from survlgd.models.design import with_scenario
-from survlgd.models.sample import Sample
 from survlgd.models.saving import load_model
 from survlgd.spark.partitions import PACKED, ClusterSample, Partitions, packed, run
 from survlgd.spark.portfolio import SparkPortfolio
@@ -36,7 +36,8 @@ def predict(
     One pass runs at once, to find faults and to count missing values and unseen levels.
     """
     fitted = model._fitted() if isinstance(model, PortfolioModel) else load_model(model)
-    design, reading = fitted.design_, ReadOptions.of(**options)
+    design = fitted.design_
+    reading = ReadOptions.of(**options)
     if isinstance(accounts, SparkPortfolio):
         accounts, reading = accounts._source, accounts._empty._settings.options or reading
     if not hasattr(accounts, "sparkSession"):
@@ -45,7 +46,8 @@ def predict(
         )
     usual = {role: name for role, name in fitted.training_.columns.items() if name in accounts.columns}
     reading = replace(reading, columns=usual | dict(reading.columns))
-    ids, kinds = id_column(accounts, "accounts", reading), design.kinds if design else {}
+    ids = id_column(accounts, "accounts", reading)
+    kinds = design.kinds if design else {}
 
     def read(batch: pa.RecordBatch) -> Sample:
         frame = fitted._read(pa.table(batch), reading)

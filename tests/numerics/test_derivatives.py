@@ -10,7 +10,7 @@ from survlgd.numerics import likelihoods
 from survlgd.numerics.cox import CoxProblem, CoxRows, Records, one_per_row
 from survlgd.numerics.gamma import efron_sums, trigamma
 from survlgd.numerics.links import LINKS
-from survlgd.numerics.regression import OrdinalRegression, Regression, Rows
+from survlgd.numerics.regression import IndexProblem, OrdinalProblem, Rows
 
 RANDOM = np.random.default_rng(0)
 X, WEIGHTS, INSIDE = RANDOM.normal(size=(80, 2)), RANDOM.lognormal(size=80), RANDOM.uniform(0.02, 0.98, 80)
@@ -45,13 +45,13 @@ def check(evaluate, theta):
 @pytest.mark.parametrize("case", CASES)
 def test_regressions(case):
     likelihood, y, indices = CASES[case]
-    problem = Regression(Rows(X, y, WEIGHTS).blocks(), dict.fromkeys("ab"[:indices], COLUMNS))
+    problem = IndexProblem(Rows(X, y, WEIGHTS).blocks(), dict.fromkeys("ab"[:indices], COLUMNS))
     check(partial(problem.evaluate, likelihood, ridge=0.1), np.linspace(-0.3, 0.4, 3 * indices))
 
 
 @pytest.mark.parametrize("link", ["logit", "cloglog", "loglog"])
 def test_ordinal(link):
-    problem = OrdinalRegression(Rows(X, (4 * INSIDE).astype(int), WEIGHTS).blocks(), COLUMNS, 4)
+    problem = OrdinalProblem(Rows(X, (4 * INSIDE).astype(int), WEIGHTS).blocks(), COLUMNS, 4)
     check(partial(problem.evaluate, likelihoods.ordinal(LINKS[link], 4)), np.array([-1, 0, 0.8, 0.3, -0.2]))
 
 

@@ -41,7 +41,8 @@ def draw_intervals(ax: Axes, names: Sequence[object], centre: Array, low: Array,
 
 def r2_intervals(result: Comparison, cohort: str = "all", ax: Axes | None = None) -> Axes:
     """Each model's R² on one cohort, with its 95% interval. An arrow marks one off the scale."""
-    scores, ax = result._at_horizon(result.scores), style.axes(ax)
+    scores = result._at_horizon(result.scores)
+    ax = style.axes(ax)
     check_choice("cohort", cohort, scores["cohort"].unique())
     table = scores[scores["cohort"] == cohort].set_index("model").loc[ranked(scores)["model"]]
     draw_intervals(ax, list(table.index), *table[["r2", "r2_low", "r2_high"]].to_numpy().T)
@@ -54,7 +55,9 @@ def r2_intervals(result: Comparison, cohort: str = "all", ax: Axes | None = None
 
 def calibration(result: Comparison, models: Sequence[str] | None = None, ax: Axes | None = None) -> Axes:
     """Actual against predicted rate, by tenth of the accounts in order of prediction."""
-    scored, ax, entries = _deciding(result), style.axes(ax), []
+    scored = _deciding(result)
+    ax = style.axes(ax)
+    entries = []
     for position, (name, at) in enumerate(_chosen(result, models).items()):
         predicted = scored.predicted[at, 0]
         decile = np.searchsorted(np.quantile(predicted, np.arange(1, 10) / 10), predicted)
@@ -76,10 +79,12 @@ def thinned(x: Array, y: Array) -> tuple[Array, Array]:
 
 def accuracy_curves(result: Comparison, models: Sequence[str] | None = None, ax: Axes | None = None) -> Axes:
     """Cumulative accuracy: how soon the worst predictions take in the accounts with LGD above the mean."""
-    scored, ax = _deciding(result), style.axes(ax)
+    scored = _deciding(result)
+    ax = style.axes(ax)
     complete = result.book._ledger.complete[scored.row]
     scored = scored.where(complete) if complete.any() else scored
-    lgd, entries = 1 - scored.actual, []
+    lgd = 1 - scored.actual
+    entries = []
     bad = scored.weights * is_bad(lgd, float(np.average(lgd, weights=scored.weights)))
     for position, (name, at) in enumerate(_chosen(result, models).items()):
         rank = ranks_of(scored.predicted[at, 0])
@@ -97,7 +102,9 @@ def over_time(result: Comparison, models: Sequence[str] | None = None, ax: Axes 
     """R² by period of default."""
     if "default_date" not in result.book.accounts:
         raise InputError("Results over time need default dates, and this book has none. Add default_date.")
-    scored, (codes, names), ax = result._trials[-1].scored, vintages(result.book, 6), style.axes(ax)
+    scored = result._trials[-1].scored
+    codes, names = vintages(result.book, 6)
+    ax = style.axes(ax)
     table = group_scores(scored, codes[scored.row]).pivot(index="group", columns="model", values="r2")
     style.curves(ax, pd.DataFrame(table[list(_chosen(result, models))]))
     ax.axhline(0, color=GREY, linewidth=0.8)

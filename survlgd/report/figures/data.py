@@ -5,9 +5,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
+from survlgd.design.sample import segments_of
 from survlgd.errors import InputError
-from survlgd.io.dates import NEVER, as_timestamps, month_start
-from survlgd.models.sample import segments_of
+from survlgd.io.values.dates import NEVER, as_timestamps, month_start
 from survlgd.numerics.blocks import Array
 from survlgd.portfolio.portfolio import Portfolio
 from survlgd.portfolio.runoff import Runoff, curve_band
@@ -21,7 +21,8 @@ RECOVERED = "Recovered (% of EAD)"
 def draw_waterfall(ax: Axes, names: list[str], first: float, changes: Array, texts: list[str]) -> None:
     """A first total, each change, and the last total."""
     ends = first + np.cumsum(np.append(0, changes))
-    left, width = np.concatenate([[0], ends[:-1], [0]]), np.concatenate([[first], changes, ends[-1:]])
+    left = np.concatenate([[0], ends[:-1], [0]])
+    width = np.concatenate([[first], changes, ends[-1:]])
     places = style.rows(ax, names, wrap=True)
     ax.barh(
         places, width, left=left, color=[BLUE, *(GREEN if change > 0 else RED for change in changes), BLUE]
@@ -33,7 +34,8 @@ def draw_waterfall(ax: Axes, names: list[str], first: float, changes: Array, tex
 
 def waterfall(book: Portfolio, ax: Axes | None = None) -> Axes:
     """From gross cash to recovered cash, rule by rule."""
-    ax, lines = style.axes(ax), book.log[book.log["kind"].isin(["start", "step", "total"])]
+    ax = style.axes(ax)
+    lines = book.log[book.log["kind"].isin(["start", "step", "total"])]
     amounts = lines["amount"].tolist()
     texts = [
         "+" * (kind == "step" and amount > 0) + style.compact(float(f"{amount:.3g}"))
@@ -45,9 +47,13 @@ def waterfall(book: Portfolio, ax: Axes | None = None) -> Axes:
 
 def triangle(book: Portfolio, ax: Axes | None = None) -> Axes:
     """Each vintage's recovery by month. Above the line, vintages are complete; below it, partial."""
-    paid, ledger, ax = book._payments_for("The triangle"), book._ledger, style.axes(ax)
+    paid = book._payments_for("The triangle")
+    ledger = book._ledger
+    ax = style.axes(ax)
     start = -ledger.observed if ledger.ages.default_month is None else ledger.ages.default_month
-    vintage, months, count = start - start.min(), book.horizon, int(np.ptp(start)) + 1
+    vintage = start - start.min()
+    months = book.horizon
+    count = int(np.ptp(start)) + 1
     cash = np.bincount(vintage[ledger.payer] * months + paid.indices, paid.data, count * months).reshape(
         count, months
     )
@@ -90,13 +96,15 @@ def rate_axis(ax: Axes) -> None:
 
 def distribution(book: Portfolio, ax: Axes | None = None) -> Axes:
     """Recovery rates of the complete cohort, and of the partial cohort so far."""
-    ax, ledger = style.axes(ax), book._ledger
+    ax = style.axes(ax)
+    ledger = book._ledger
     cohorts = {
         "complete": (ledger.complete, BLUE),
         "partial, so far": (~ledger.complete & (ledger.observed > 0), ORANGE),
     }
     cohorts = {name: cohort for name, cohort in cohorts.items() if cohort[0].any()}
-    width, bars = 0.84 / max(len(cohorts), 1), []
+    width = 0.84 / max(len(cohorts), 1)
+    bars = []
     for at, (name, (chosen, colour)) in enumerate(cohorts.items()):
         places = np.arange(12) - 0.42 + width * (at + 0.5)
         bars.append((ax.bar(places, rate_shares(ledger.recovery_rate[chosen]), width, color=colour), name))
@@ -108,7 +116,8 @@ def distribution(book: Portfolio, ax: Axes | None = None) -> Axes:
 def workout_lengths(book: Portfolio, ax: Axes | None = None) -> Axes:
     """How long closed workouts took, and how long open ones have run."""
     book._payments_for("Workout lengths")
-    ax, ledger = style.axes(ax), book._ledger
+    ax = style.axes(ax)
+    ledger = book._ledger
     length = np.minimum(ledger.close_month, ledger.ages.watched)
     step = int(length.max()) // 60 + 1
     closed, running = (
@@ -124,7 +133,9 @@ def workout_lengths(book: Portfolio, ax: Axes | None = None) -> Axes:
 
 def recovery_curve(book: Portfolio, weighting: str = "exposure", ax: Axes | None = None) -> Axes:
     """The curve of all accounts, with a 95% bootstrap band and the month in which it flattens."""
-    curve, ledger, ax = book.recovery_curve(weighting), book._ledger, style.axes(ax)
+    curve = book.recovery_curve(weighting)
+    ledger = book._ledger
+    ax = style.axes(ax)
     seen = max(int(ledger.observed.max()), 1)
     low, high = curve_band(ledger, ledger.weights(weighting), book._id_rank())[:, :seen]
     months = np.arange(seen + 1)
@@ -148,7 +159,9 @@ def recovery_curve(book: Portfolio, weighting: str = "exposure", ax: Axes | None
 
 def _group_curves(book: Portfolio, codes: Array, names: list[str], weighting: str, ax: Axes | None) -> Axes:
     book._payments_for("A recovery curve")
-    ledger, ax, months = book._ledger, style.axes(ax), np.arange(book.horizon + 1)
+    ledger = book._ledger
+    ax = style.axes(ax)
+    months = np.arange(book.horizon + 1)
     curves = np.pad(Runoff.of(ledger, ledger.weights(weighting), codes, len(names)).curve(), ((0, 0), (1, 0)))
     oldest = np.zeros(len(names), np.intp)
     np.maximum.at(oldest, codes, ledger.observed)
@@ -189,14 +202,13 @@ def curves_by_segment(
     if values is not None and pd.api.types.is_numeric_dtype(values) and values.nunique() > 12:
         bands = pd.qcut(values, 4, duplicates="drop")
         tops = [f"up to {style.compact(float(f'{band.right:.3g}'))}" for band in bands.cat.categories]
-        codes, names = np.where(bands.isna(), len(tops), bands.cat.codes), [*tops, "(missing)"]
+        codes = np.where(bands.isna(), len(tops), bands.cat.codes)
+        names = [*tops, "(missing)"]
     else:
         codes, names = segments_of(book.accounts, column)
     if len(names) > style.MOST_LINES:
         largest = np.sort(np.argsort(-np.bincount(codes), kind="stable")[: style.MOST_LINES - 1])
         place = pd.Index(largest).get_indexer(codes)
-        codes, names = (
-            np.where(place < 0, len(largest), place),
-            [*(names[at] for at in largest), "(all others)"],
-        )
+        codes = np.where(place < 0, len(largest), place)
+        names = [*(names[at] for at in largest), "(all others)"]
     return _group_curves(book, codes.astype(np.intp), names, weighting, ax)

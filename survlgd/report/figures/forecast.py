@@ -45,7 +45,8 @@ def backtest_by_month(result: Forecast, ax: Axes | None = None) -> Axes:
 
 def backtest_by_vintage(result: Forecast, ax: Axes | None = None) -> Axes:
     """The same cash, by default month."""
-    table, ax = _backtest(result).by_vintage, style.axes(ax)
+    table = _backtest(result).by_vintage
+    ax = style.axes(ax)
     places = np.arange(len(table))
     bars = ax.bar(places, table["expected"], color=BLUE, alpha=0.6)
     style.legend(

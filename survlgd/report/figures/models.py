@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 
 from survlgd.errors import InputError, check_choice
 from survlgd.models.base import PortfolioModel
-from survlgd.models.boosted import Boosted
-from survlgd.models.cox import CoxFamily
+from survlgd.models.boosting.boosted import Boosted
 from survlgd.models.diagnostics import quantile_residuals
-from survlgd.models.regression import Mixture, Tree
+from survlgd.models.regressions.base import Mixture, Tree
+from survlgd.models.survival.cox import CoxFamily
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.tree import Node
 from survlgd.portfolio.portfolio import Portfolio
@@ -50,7 +50,8 @@ def coefficients(model: PortfolioModel, part: str | None = None, ax: Axes | None
         raise InputError(f"This {model.name} model has no coefficient of a covariate to draw.")
     part = part or table["part"].iloc[0]
     check_choice("part", part, table["part"].unique())
-    table, ax = table[table["part"] == part], style.axes(ax)
+    table = table[table["part"] == part]
+    ax = style.axes(ax)
     table = table.loc[table["z"].abs().nlargest(MOST_TERMS).index.sort_values()]
     draw_intervals(ax, list(table["term"]), *table[["estimate", "low", "high"]].to_numpy().T)
     return style.label(ax, "Coefficient (per unit of the term)", "")
@@ -58,7 +59,8 @@ def coefficients(model: PortfolioModel, part: str | None = None, ax: Axes | None
 
 def baseline(model: PortfolioModel, ax: Axes | None = None) -> Axes:
     """A Cox model's survival at the mean covariates."""
-    curve, ax = _require(model, CoxFamily, "baseline").baseline(), style.axes(ax)
+    curve = _require(model, CoxFamily, "baseline").baseline()
+    ax = style.axes(ax)
     ax.step(np.append(0, curve.index), np.append(1, curve), where="post", color=BLUE)
     if curve.index.name != "month":
         return style.label(ax, "Recovery rate (%)", "Chance of recovering more (%)")
@@ -70,10 +72,8 @@ def baseline(model: PortfolioModel, ax: Axes | None = None) -> Axes:
 def account_curves(model: PortfolioModel, book: Portfolio, ax: Axes | None = None) -> Axes:
     """The predicted curves of the accounts at the 10th, 50th and 90th percentile of prediction."""
     curves = model._curve(model._sample(book, rows=_some(book, np.ones(len(book), bool))))
-    chosen, ax = (
-        np.argsort(curves[:, -1])[(np.array([0.9, 0.5, 0.1]) * len(curves)).astype(int)],
-        style.axes(ax),
-    )
+    chosen = np.argsort(curves[:, -1])[(np.array([0.9, 0.5, 0.1]) * len(curves)).astype(int)]
+    ax = style.axes(ax)
     style.curves(
         ax,
         pd.DataFrame(
@@ -88,7 +88,8 @@ def search(model: PortfolioModel, ax: Axes | None = None) -> Axes:
     table = model.search() if hasattr(model, "search") else pd.DataFrame()
     if not len(table):
         raise InputError(f"This {model.name} model has searched for no threshold or quantile.")
-    ax, setting = style.axes(ax), table.columns[0]
+    ax = style.axes(ax)
+    setting = table.columns[0]
     ax.plot(table[setting], table["r2"], color=BLUE)
     chosen = getattr(model, f"{setting}_")
     style.legend(ax, [(ax.axvline(chosen, color=GREY, linestyle=":"), f"chosen: {chosen:.0%}")])
@@ -113,10 +114,12 @@ def tree_rows(model: Tree) -> list[tuple[int, str, Node, bool]]:
 
 def tree(model: PortfolioModel, ax: Axes | None = None) -> Axes:
     """The tree from its root, each node with its mean recovery rate. A plus marks deeper branches."""
-    nodes, ax = tree_rows(_require(model, Tree, "tree")), style.axes(ax)
+    nodes = tree_rows(_require(model, Tree, "tree"))
+    ax = style.axes(ax)
     parent: dict[int, int] = {}
     for place, (depth, condition, node, hidden) in enumerate(nodes):
-        x, parent[depth] = 0.035 * depth, place
+        x = 0.035 * depth
+        parent[depth] = place
         if depth:
             ax.plot(
                 [x - 0.025, x - 0.025, x - 0.005],
@@ -145,7 +148,9 @@ def tree(model: PortfolioModel, ax: Axes | None = None) -> Axes:
 
 def mixture(model: PortfolioModel, book: Portfolio, ax: Axes | None = None) -> Axes:
     """The fitted masses and beta, averaged over the complete accounts, over their histogram."""
-    regressor, ax, ledger = _require(model, Mixture, "mixture").regressor_, style.axes(ax), book._ledger
+    regressor = _require(model, Mixture, "mixture").regressor_
+    ax = style.axes(ax)
+    ledger = book._ledger
     if not ledger.complete.any():
         raise InputError("This book has no complete account to set the mixture against.")
     fitted = regressor._mixture(model._matrix(model._sample(book, rows=_some(book, ledger.complete))))
@@ -165,7 +170,8 @@ def _residual_points(model: PortfolioModel, book: Portfolio) -> pd.DataFrame:
 
 def qq(model: PortfolioModel, book: Portfolio, ax: Axes | None = None) -> Axes:
     """Randomised quantile residuals against the normal."""
-    table, ax = _residual_points(model, book), style.axes(ax)
+    table = _residual_points(model, book)
+    ax = style.axes(ax)
     ax.plot(table["expected"], table["expected"], color=GREY, linewidth=0.8)
     ax.plot(table["expected"], table["residual"], ".", color=BLUE)
     return style.label(ax, "Normal quantile (standard deviations)", "Residual (standard deviations)")
@@ -173,7 +179,8 @@ def qq(model: PortfolioModel, book: Portfolio, ax: Axes | None = None) -> Axes:
 
 def worm(model: PortfolioModel, book: Portfolio, ax: Axes | None = None) -> Axes:
     """The QQ plot with its diagonal taken out, and the 95% band of a right model."""
-    table, ax = _residual_points(model, book), style.axes(ax)
+    table = _residual_points(model, book)
+    ax = style.axes(ax)
     band = ax.fill_between(
         table["expected"], -table["band"], table["band"], color=GREY, alpha=0.25, linewidth=0
     )

@@ -18,8 +18,10 @@ _LGD = "LGD (% of EAD)"
 
 def lgd_bridge(result: Calibration, ax: Axes | None = None) -> Axes:
     """From 1 - recovery rate to the long-run average, by the rules that changed something."""
-    table, ax = result.bridge[result.bridge["accounts"] > 0], style.axes(ax)
-    first, changes = table["lgd"].iloc[0], table["change"].to_numpy()[1:]
+    table = result.bridge[result.bridge["accounts"] > 0]
+    ax = style.axes(ax)
+    first = table["lgd"].iloc[0]
+    changes = table["change"].to_numpy()[1:]
     texts = [
         f"{100 * first:.1f}",
         *(f"{100 * change:+.1f}" for change in changes),
@@ -31,7 +33,8 @@ def lgd_bridge(result: Calibration, ax: Axes | None = None) -> Axes:
 
 def recovery_period(result: Calibration, ax: Axes | None = None) -> Axes:
     """The recovery and closure curves, with the maximum recovery period."""
-    table, ax = result.recovery_period, style.axes(ax)
+    table = result.recovery_period
+    ax = style.axes(ax)
     lines = [
         (ax.plot(table["month"], table[name], **style.line_style(at))[0], name)
         for at, name in enumerate(("recovered", "closed"))
@@ -43,7 +46,8 @@ def recovery_period(result: Calibration, ax: Axes | None = None) -> Axes:
 
 def pool_estimates(result: Calibration, ax: Axes | None = None) -> Axes:
     """The observed and long-run averages and the downturn estimate, of the 25 largest pools."""
-    table, ax = result.estimates.nlargest(MOST_POOLS, "defaults").sort_index(), style.axes(ax)
+    table = result.estimates.nlargest(MOST_POOLS, "defaults").sort_index()
+    ax = style.axes(ax)
     places = style.rows(ax, list(table["pool"]))
     marks = {
         "observed_average": ("observed", "x", ORANGE),
@@ -66,7 +70,8 @@ def lgd_by_year(result: Calibration, ax: Axes | None = None) -> Axes:
     """Average LGD and the loss rate by default year, against the long-run average."""
     if result.years is None:
         raise InputError("Default years need default dates, and this book has none. Add default_date.")
-    table, ax = result.years, style.axes(ax)
+    table = result.years
+    ax = style.axes(ax)
     entries = [
         (ax.bar(table["year"], table["average_lgd"], color=BLUE, alpha=0.6), "by number"),
         (ax.plot(table["year"], table["loss_rate"], "D", color=RED, markersize=4)[0], "by exposure"),
@@ -79,7 +84,8 @@ def lgd_by_year(result: Calibration, ax: Axes | None = None) -> Axes:
 
 def elbe(result: Calibration, pool: str = "all", ax: Axes | None = None) -> Axes:
     """ELBE and LGD in-default by reference age."""
-    table, ax = result.elbe[result.elbe["pool"] == pool].set_index("months_in_default"), style.axes(ax)
+    table = result.elbe[result.elbe["pool"] == pool].set_index("months_in_default")
+    ax = style.axes(ax)
     if not len(table):
         raise InputError(f"There is no pool {pool!r}. Choose one from the estimates.")
     names = {"elbe": "ELBE"} | ({"lgd_in_default": "LGD in-default"} if result._irb else {})
@@ -89,9 +95,11 @@ def elbe(result: Calibration, pool: str = "all", ax: Axes | None = None) -> Axes
 
 def estimated_and_realised(result: Validation, ax: Axes | None = None) -> Axes:
     """Mean realised LGD with its 95% interval, in each of the twelve segments of estimated LGD."""
-    ax, data = style.axes(ax), result.data
+    ax = style.axes(ax)
+    data = result.data
     groups = data.groupby(statistics.band_of(data["estimated_lgd"].to_numpy()))
-    x, y = groups["estimated_lgd"].mean(), groups["realised_lgd"].mean()
+    x = groups["estimated_lgd"].mean()
+    y = groups["realised_lgd"].mean()
     points = ax.errorbar(
         x, y, 1.96 * groups["realised_lgd"].sem().fillna(0), fmt="o", color=BLUE, markersize=4
     )
@@ -101,10 +109,13 @@ def estimated_and_realised(result: Validation, ax: Axes | None = None) -> Axes:
 
 def loss_capture(result: Validation, ax: Axes | None = None) -> Axes:
     """The share of realised loss in the exposure with the highest estimates."""
-    data, ax = result.data, style.axes(ax)
+    data = result.data
+    ax = style.axes(ax)
     if "ead" not in data:
         raise InputError("The loss capture curve needs a column ead. Add it.")
-    realised, ead, entries = data["realised_lgd"].to_numpy(), data["ead"].to_numpy(), []
+    realised = data["realised_lgd"].to_numpy()
+    ead = data["ead"].to_numpy()
+    entries = []
     for at, (name, column) in enumerate({"estimates": "estimated_lgd", "perfect": "realised_lgd"}.items()):
         curve = thinned(*statistics.capture_curve(data[column].to_numpy(), realised, ead))
         entries.append((ax.plot(*curve, **style.line_style(at))[0], name))
@@ -114,7 +125,8 @@ def loss_capture(result: Validation, ax: Axes | None = None) -> Axes:
 
 def stability(result: Validation, ax: Axes | None = None) -> Axes:
     """The share of accounts in each of the twelve segments, now and in the reference file."""
-    ax, bars = style.axes(ax), []
+    ax = style.axes(ax)
+    bars = []
     places = style.rows(ax, statistics.BANDS)
     for name, data, shift, colour in (
         ("now", result.data, -0.2, BLUE),

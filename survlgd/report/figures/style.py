@@ -9,20 +9,16 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY = (
-    "#0072B2",
-    "#E69F00",
-    "#009E73",
-    "#D55E00",
-    "#CC79A7",
-    "#56B4E9",
-    "#666666",
-)
+BLUE = "#0072B2"
+ORANGE = "#E69F00"
+GREEN = "#009E73"
+RED = "#D55E00"
+PURPLE = "#CC79A7"
+SKY = "#56B4E9"
+GREY = "#666666"
 MOST_LINES = 6
-_COLOURS, _DASHES = (
-    (BLUE, ORANGE, GREEN, RED, PURPLE, SKY),
-    ("-", "--", "-.", ":", (0, (5, 1)), (0, (3, 1, 1, 1))),
-)
+_COLOURS = (BLUE, ORANGE, GREEN, RED, PURPLE, SKY)
+_DASHES = ("-", "--", "-.", ":", (0, (5, 1)), (0, (3, 1, 1, 1)))
 MONTHS = "Months since default"
 
 

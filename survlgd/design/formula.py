@@ -1,0 +1,273 @@
+"""Formulas: formulaic expands the terms, and expressions are computed here from a closed set of functions.
+
+Nothing is passed to `eval`, so a formula from a saved model or a settings file cannot run code.
+"""
+
+import ast
+import operator
+import re
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+
+from survlgd.errors import InputError, SurvlgdError, check_whole
+from survlgd.numerics.blocks import Array
+
+_ELEMENTWISE: dict[str, tuple[Callable[..., Any], int]] = {
+    **{
+        name: (getattr(np, name), 1)
+        for name in ("log", "log1p", "log2", "log10", "exp", "sqrt", "abs", "floor")
+    },
+    **{"square": (np.square, 1), "I": (lambda value: value, 1), "clip": (np.clip, 3), "where": (np.where, 3)},
+    **{name: (getattr(np, name), 2) for name in ("minimum", "maximum", "power")},
+}
+_LEARNED = {"center": (), "scale": (), "poly": ("degree",), "bs": ("df",)}
+FUNCTIONS = (*_ELEMENTWISE, *_LEARNED, "C")
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    **{ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide, ast.Pow: np.power},
+    **{ast.FloorDiv: np.floor_divide, ast.Mod: np.mod, ast.USub: np.negative, ast.UAdd: np.positive},
+    **{ast.Lt: np.less, ast.LtE: np.less_equal, ast.Gt: np.greater, ast.GtE: np.greater_equal},
+    **{ast.Eq: operator.eq, ast.NotEq: operator.ne, ast.BitAnd: np.logical_and, ast.BitOr: np.logical_or},
+}
+_MAX_LENGTH = 50_000
+
+
+@dataclass(frozen=True)
+class Expression:
+    """One factor of a formula. `text` names it, as written; `code` is Python with `quoted names`."""
+
+    text: str
+    code: str
+
+    @classmethod
+    def column(cls, name: str) -> "Expression":
+        return cls(name, f"`{name}`")
+
+    @cached_property
+    def _parsed(self) -> tuple[ast.expr, dict[str, str], dict[str, Any]]:
+        """The tree, the column behind each name in it, and the settings of an outer C()."""
+        quoted: dict[str, str] = {}
+
+        def stand_in(match: re.Match[str]) -> str:
+            quoted[f"_quoted_{len(quoted)}"] = match[1]
+            return f"_quoted_{len(quoted) - 1}"
+
+        try:
+            tree = ast.parse(re.sub(r"`([^`]*)`", stand_in, self.code).strip(), mode="eval").body
+            options = {}
+            if isinstance(tree, ast.Call) and _called(tree) == "C" and tree.args:
+                options = self._category_options(tree)
+                tree = tree.args[0]
+            names = {name: quoted.get(name, name) for name in self._names(tree)}
+        except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+            raise (
+                error if isinstance(error, SurvlgdError) else self._refusal("it is not an expression")
+            ) from None
+        return tree, names, options
+
+    @property
+    def variables(self) -> list[str]:
+        return list(dict.fromkeys(self._parsed[1].values()))
+
+    @property
+    def bare_column(self) -> str | None:
+        """The column's name, where the factor is just that column or C() of it."""
+        return self.variables[0] if isinstance(self._parsed[0], ast.Name) else None
+
+    @property
+    def category_options(self) -> dict[str, Any]:
+        """Empty unless the factor is C(...)."""
+        return self._parsed[2]
+
+    @property
+    def learns(self) -> bool:
+        return any(
+            isinstance(node, ast.Call) and _called(node) in _LEARNED for node in ast.walk(self._parsed[0])
+        )
+
+    @property
+    def steps(self) -> bool:
+        return any(
+            isinstance(node, ast.Compare | ast.FloorDiv | ast.Mod)
+            or (isinstance(node, ast.Call) and _called(node) in ("floor", "where"))
+            for node in ast.walk(self._parsed[0])
+        )
+
+    def _refusal(self, cause: str) -> InputError:
+        return InputError(
+            f"In the formula, {self.text!r} cannot be used: {cause}. A formula may hold columns, numbers, "
+            f"arithmetic, comparisons and {', '.join(FUNCTIONS)}."
+        )
+
+    def _category_options(self, call: ast.Call) -> dict[str, Any]:
+        options: dict[Any, ast.expr] = {keyword.arg: keyword.value for keyword in call.keywords}
+        for contrast in call.args[1:]:  # formulaic's and patsy's ways to name the reference level
+            if not isinstance(contrast, ast.Call) or ast.unparse(contrast.func) not in (
+                "contr.treatment",
+                "Treatment",
+            ):
+                raise self._refusal("C takes base=LEVEL and min_accounts=N")
+            for value in [*contrast.args, *(word.value for word in contrast.keywords)]:
+                options["base"] = value
+        if set(options) - {"base", "min_accounts"}:
+            raise self._refusal("C takes base=LEVEL and min_accounts=N")
+        return {"base": None, "min_accounts": None} | {
+            name: ast.literal_eval(node) for name, node in options.items()
+        }
+
+    def _names(self, node: ast.expr) -> list[str]:
+        """The names that a node reads, having checked that it holds only what is allowed."""
+        if isinstance(node, ast.Name):
+            return [node.id]
+        if isinstance(node, ast.Constant) and isinstance(node.value, int | float | str):
+            return []
+        if isinstance(node, ast.Call) and _called(node) in _LEARNED and node.args:
+            self._size(node)
+            return self._names(node.args[0])
+        if isinstance(node, ast.Call):
+            name = _called(node)
+            if name not in _ELEMENTWISE or node.keywords or len(node.args) != _ELEMENTWISE[name][1]:
+                raise self._refusal(
+                    f"{ast.unparse(node.func)} is not one of the functions, or not with these arguments"
+                )
+        elif _operation(node) is None:
+            raise self._refusal(f"{ast.unparse(node)} is not allowed")
+        return [name for child in _operands(node) for name in self._names(child)]
+
+    def _size(self, call: ast.Call) -> dict[str, int]:
+        allowed = _LEARNED[_called(call)]
+        sizes = [*call.args[1:], *(keyword.value for keyword in call.keywords)]
+        if len(sizes) != len(allowed) or any(keyword.arg not in allowed for keyword in call.keywords):
+            raise self._refusal(f"{_called(call)} takes {' and '.join(['one column', *allowed])}")
+        return {
+            name: check_whole(
+                f"In {self.text}, {name}", ast.literal_eval(size), 1 if name == "degree" else 3, 20
+            )
+            for name, size in zip(allowed, sizes, strict=True)
+        }
+
+    def evaluate(self, column: Callable[[str], Any], state: dict[str, Any]) -> Any:
+        """`state` holds what center, scale, poly and bs learn; it is filled where empty."""
+        tree, names, _ = self._parsed
+
+        def value(node: ast.expr) -> Any:
+            if isinstance(node, ast.Name):
+                return column(names[node.id])
+            if isinstance(
+                node, ast.Constant
+            ):  # as a float, so that 9**9**9 overflows instead of running for ever
+                return node.value if isinstance(node.value, str) else np.float64(node.value)  # type: ignore[arg-type]
+            if isinstance(node, ast.Call) and _called(node) in _LEARNED:
+                learned = state.setdefault(ast.unparse(node), {})
+                return _transform(_called(node), value(node.args[0]), self._size(node), learned)
+            function = _ELEMENTWISE[_called(node)][0] if isinstance(node, ast.Call) else _operation(node)
+            assert function is not None
+            result = function(*map(value, _operands(node)))
+            return result.astype(float) if getattr(result, "dtype", None) == np.bool_ else result
+
+        try:
+            with np.errstate(all="ignore"):  # what is not finite is reported by account, later
+                return value(tree)
+        except (TypeError, ValueError, OverflowError) as error:
+            raise self._refusal(
+                f"it does not suit its columns, of which one may be text ({error})"
+            ) from error
+
+
+def _called(call: ast.Call) -> str:
+    return ast.unparse(call.func).removeprefix("np.")
+
+
+def _operation(node: ast.expr) -> Callable[..., Any] | None:
+    if isinstance(node, ast.Compare) and len(node.ops) == 1:
+        return _OPERATORS.get(type(node.ops[0]))
+    return _OPERATORS.get(type(node.op)) if isinstance(node, ast.BinOp | ast.UnaryOp) else None
+
+
+def _operands(node: ast.expr) -> list[ast.expr]:
+    if isinstance(node, ast.Call):
+        return list(node.args)
+    return [child for child in ast.iter_child_nodes(node) if isinstance(child, ast.expr)]
+
+
+def _transform(name: str, values: Array, size: Mapping[str, int], state: dict[str, Any]) -> Array:
+    from formulaic import transforms
+
+    if name == "poly":
+        return np.asarray(transforms.poly(values, _state=state, **size))
+    if name == "bs":
+        basis = transforms.basis_spline(values, extrapolation="extend", _state=state, **size)
+        return np.column_stack(list(basis.values()))
+    return np.asarray(transforms.scale(values, scale=name == "scale", _state=state))
+
+
+Term = tuple[Expression, ...]
+
+
+def parse(formula: object) -> tuple[Term, ...]:
+    """The terms, in the formula's order, without the constant."""
+    if not isinstance(formula, str) or len(formula) > _MAX_LENGTH:
+        raise InputError(
+            f"The formula must be text of at most {_MAX_LENGTH:,} characters, such as 'log(ead) + age'."
+        )
+    return _parse(formula.strip().removeprefix("~"))
+
+
+@lru_cache(maxsize=256)
+def _parse(formula: str) -> tuple[Term, ...]:
+    from formulaic import Formula, SimpleFormula
+
+    if (
+        re.search(r"(\*\*|\^)\s*([4-9]|\d\d)", _outside_calls(formula))
+        or _outside_calls(formula).count("*") > 200
+    ):
+        raise InputError("The formula expands to too many terms. Write a power of a column as I(x**4).")
+    try:
+        parsed = Formula(formula, _ordering="degree")
+    except Exception as error:  # formulaic lets Python's own errors through
+        cause = str(error).splitlines()[0] if str(error) else type(error).__name__
+        raise InputError(
+            f"The formula {formula!r} cannot be read: {cause} Write it as 'log(ead) + age', with `backticks` "
+            "around a name that has spaces."
+        ) from error
+    if not isinstance(parsed, SimpleFormula):
+        raise InputError(f"The formula {formula!r} has several parts. Give the right-hand side only.")
+    if "1" not in [str(term) for term in parsed]:
+        raise InputError(
+            f"The formula {formula!r} removes the constant, which every model keeps. Leave that out."
+        )
+    return tuple(
+        tuple(_expression(formula, factor) for factor in term.factors) for term in parsed if str(term) != "1"
+    )
+
+
+def _outside_calls(formula: str) -> str:
+    return re.sub(r"`[^`]*`|\w\((?:[^()]|\([^()]*\))*\)|\{[^}]*\}", "x", formula)
+
+
+def _expression(formula: str, factor: Any) -> Expression:
+    if factor.eval_method.value == "lookup":
+        return Expression.column(factor.expr)
+    # formulaic respaces the code; the term keeps the user's own spelling.
+    token = factor.token
+    spelling = "" if token is None else formula[token.source_start : token.source_end + 1]
+    same = re.sub(r"\s", "", spelling).replace('"', "'") == re.sub(r"\s", "", factor.expr)
+    expression = Expression(spelling if same else factor.expr, factor.expr)
+    if not expression.variables:
+        raise expression._refusal("it names no column")
+    return expression
+
+
+def written(terms: Iterable[Term]) -> str:
+    """A formula that gives these terms."""
+
+    def spelt(factor: Expression) -> str:
+        if factor == Expression.column(factor.text):
+            return factor.text if re.fullmatch(r"[A-Za-z_]\w*", factor.text) else factor.code
+        is_call = factor.category_options or isinstance(factor._parsed[0], ast.Call)
+        return factor.text if is_call else f"{{{factor.code}}}"
+
+    return " + ".join(":".join(map(spelt, term)) for term in terms) or "1"

@@ -1,0 +1,324 @@
+"""The design matrix: learned on the training accounts, then applied unchanged to any others."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial, reduce
+from itertools import product
+from math import prod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survlgd.design.candidates import default_terms
+from survlgd.design.formula import Expression, Term, parse, written
+from survlgd.design.sample import Labels, Sample
+from survlgd.design.variables import POOL, Levels, Number, learn_numbers
+from survlgd.errors import InputError, check_between, counted, listed
+from survlgd.io.layouts.accounts import RESERVED
+from survlgd.numerics.blocks import Array, Sums
+from survlgd.numerics.scaling import MAX_TERMS
+from survlgd.parallel import on_threads
+
+MAIN = "main"
+_KNOWN_AT_DEFAULT = ("ead", "rate")
+
+
+@dataclass(frozen=True)
+class Factor:
+    expression: Expression
+    levels: Levels | None = None
+    width: int = 1  # more for poly and bs
+    state: dict[str, Any] = field(default_factory=dict)
+
+    def names(self, full: bool) -> list[str]:
+        text = self.expression.text
+        if self.levels is not None:
+            return [f"{text}[{'' if full else 'T.'}{level}]" for level in self.levels.names[not full :]]
+        return [text] if self.width == 1 else [f"{text}[{column + 1}]" for column in range(self.width)]
+
+
+# A term's factors by text, each with whether it needs a column for every level.
+Coding = tuple[tuple[str, bool], ...]
+
+
+@dataclass(frozen=True)
+class Design:
+    formula: str
+    numbers: dict[str, Number]
+    factors: dict[str, Factor]
+    codings: tuple[Coding, ...]
+    parts: dict[str, tuple[int, ...]]  # the codings that each formula uses
+    left_out: dict[str, str]
+
+    @classmethod
+    def learn(
+        cls, sample: Sample, formula: str | None, part_formulas: Mapping[str, str], winsorise: float | None
+    ) -> "Design":
+        main, left_out = default_terms(sample) if formula is None else (list(parse(formula)), {})
+        formulas = {MAIN: main} | {part: list(parse(text)) for part, text in part_formulas.items()}
+        expressions = {
+            factor.text: factor for terms in formulas.values() for term in terms for factor in term
+        }
+        _check_columns(sample, list(expressions.values()))
+        by_level = {text for text, factor in expressions.items() if _is_category(sample, factor)}
+        computed = [
+            factor for text, factor in expressions.items() if text not in by_level or not factor.bare_column
+        ]
+        names = list(
+            dict.fromkeys(name for f in computed for name in f.variables if sample.kind(name) == "number")
+        )
+        tail = 0.0 if winsorise is None else check_between("winsorise", winsorise, 0, 0.25)
+        numbers = learn_numbers(sample, names, tail)
+        if empty := [name for name in names if name not in numbers]:
+            raise InputError(
+                f"Column {listed(map(repr, empty))} has no value in the training accounts. Leave it out."
+            )
+        factors = {
+            text: _learn_factor(sample, numbers, factor, text in by_level)
+            for text, factor in expressions.items()
+        }
+        coded = {part: _codings(terms, by_level) for part, terms in formulas.items()}
+        codings = tuple(dict.fromkeys(coding for terms in coded.values() for coding in terms))
+        width = sum(prod(len(factors[text].names(full)) for text, full in coding) for coding in codings)
+        if width > MAX_TERMS:
+            raise InputError(
+                f"The formula gives {width:,} terms; the limit is {MAX_TERMS:,}. Merge levels or drop terms."
+            )
+        parts = {part: tuple(map(codings.index, terms)) for part, terms in coded.items()}
+        return cls(written(main) if formula is None else formula, numbers, factors, codings, parts, left_out)
+
+    @cached_property
+    def _names_by_coding(self) -> list[list[str]]:
+        return [
+            [":".join(names) for names in product(*(self.factors[text].names(full) for text, full in coding))]
+            for coding in self.codings
+        ]
+
+    @cached_property
+    def _indicators(self) -> list[str]:
+        return [name for name, number in self.numbers.items() if number.missing]
+
+    @cached_property
+    def names(self) -> list[str]:
+        coded = [name for names in self._names_by_coding for name in names]
+        return coded + [f"{name}[missing]" for name in self._indicators]
+
+    @cached_property
+    def kinds(self) -> dict[str, str]:
+        """Each column that the design reads, as "number" or "category"."""
+        names = (name for factor in self.factors.values() for name in factor.expression.variables)
+        return {name: "number" if name in self.numbers else "category" for name in names}
+
+    def terms(self, part: str = MAIN) -> dict[Term, list[int]]:
+        """The columns of each whole term, with the missing-value indicators of the numbers that it reads."""
+        starts = np.cumsum([0, *map(len, self._names_by_coding)]).tolist()
+        found = {}
+        for at in self.parts.get(part, self.parts[MAIN]):
+            term = tuple(self.factors[text].expression for text, _ in self.codings[at])
+            reads = {name for factor in term for name in factor.variables}
+            flags = [starts[-1] + place for place, name in enumerate(self._indicators) if name in reads]
+            found[term] = [*range(starts[at], starts[at + 1]), *flags]
+        return found
+
+    def columns(self, part: str) -> list[int]:
+        return sorted({column for columns in self.terms(part).values() for column in columns})
+
+    def matrix(self, sample: Sample) -> Array:
+        X = np.empty((len(sample), len(self.names)), order="F")
+        starts = np.cumsum([0, *map(len, self._names_by_coding)])
+
+        def fill(at: int) -> None:
+            pieces = [self._columns(sample, self.factors[text], full) for text, full in self.codings[at]]
+            for column, parts in enumerate(product(*pieces), starts[at]):
+                X[:, column] = reduce(np.multiply, parts)
+
+        on_threads(fill, range(len(self.codings)))
+        for column, name in enumerate(self._indicators, starts[-1]):
+            X[:, column] = np.isnan(sample.numbers(name))
+        return X
+
+    def unencoded(self, sample: Sample) -> tuple[Array, list[str], dict[str, list[str]]]:
+        """For a tree: the matrix with categories as level codes, its names, and the levels."""
+        columns = [np.empty((len(sample), 0))]
+        levels = {}
+        names: list[str] = []
+        for text, factor in self.factors.items():
+            if factor.levels is None:
+                columns = columns + self._columns(sample, factor, False)
+                names = names + factor.names(False)
+            else:
+                columns.append(factor.levels.codes(_labels(sample, self.numbers, factor)))
+                names.append(text)
+                levels[text] = [*factor.levels.names, POOL]
+        columns += [np.isnan(sample.numbers(name)) for name in self._indicators]
+        return np.column_stack(columns), names + [f"{name}[missing]" for name in self._indicators], levels
+
+    def _columns(self, sample: Sample, factor: Factor, full: bool) -> list[Array]:
+        if factor.levels is not None:
+            return factor.levels.dummies(factor.levels.codes(_labels(sample, self.numbers, factor)), full)
+        return list(_numbers(sample, self.numbers, factor).T)
+
+    def notes(self) -> list[str]:
+        """What learning changed or left out."""
+        notes = [
+            f"Left out of the default formula: {name} ({reason})." for name, reason in self.left_out.items()
+        ]
+        if gaps := [f"{name} ({self.numbers[name].missing:,})" for name in self._indicators]:
+            notes.append(f"Missing numbers got the training median and an indicator: {listed(gaps, 20)}.")
+        for text, factor in self.factors.items():
+            if factor.levels is not None and factor.levels.rare:
+                notes.append(
+                    f"{text}: {counted(len(factor.levels.rare), 'rare level')} treated as "
+                    f"{factor.levels.fallback}."
+                )
+            if factor.levels is not None and len(factor.levels.names) == 1:
+                notes.append(f"Dropped as constant: {text}.")
+        return notes
+
+    def winsorised(self, sample: Sample) -> list[str]:
+        limited = {name: number for name, number in self.numbers.items() if np.isfinite(number.low)}
+        counts = sample.sum(partial(_beyond_limits, limited)) if limited else ()
+        changed = [f"{name} ({count:,})" for name, count in zip(limited, counts, strict=True) if count]
+        return [f"Winsorised values: {listed(changed, 20)}."] * bool(changed)
+
+    def check_columns(self, sample: Sample) -> None:
+        if absent := [name for name in self.kinds if name not in sample.frame]:
+            raise InputError(
+                f"The accounts lack the column {listed(map(repr, absent))}, which the model reads. Add it."
+            )
+
+    def surprises(self, sample: Sample) -> list[str]:
+        """What these accounts have that the training accounts had not."""
+        self.check_columns(sample)
+        gaps, unseen = sample.sum(self._count_surprises)
+        found = [
+            f"{name}: {counted(count, 'missing value')} got the training median."
+            for name, count in gaps.items()
+        ]
+        for text, factor in self.factors.items():
+            strangers = {level: count for (of, level), count in unseen.items() if of == text}
+            if factor.levels is not None and strangers:
+                found.append(
+                    f"{text}: {counted(sum(strangers.values()), 'account')} with a level unseen in training "
+                    f"({listed(map(repr, strangers))}), treated as {factor.levels.fallback}."
+                )
+        return found
+
+    def _count_surprises(self, sample: Sample) -> Sums:
+        whole = (name for name, number in self.numbers.items() if not number.missing)
+        unseen = {
+            (text, level): count
+            for text, factor in self.factors.items()
+            if factor.levels is not None
+            for level, count in factor.levels.unseen(self.labels(sample, text)).items()
+        }
+        return +Counter({name: int(np.isnan(sample.numbers(name)).sum()) for name in whole}), Counter(unseen)
+
+    def labels(self, sample: Sample, text: str) -> Labels:
+        return _labels(sample, self.numbers, self.factors[text])
+
+
+def _check_columns(sample: Sample, expressions: Sequence[Expression]) -> None:
+    usable = [name for name in sample.frame if name not in RESERVED or name in _KNOWN_AT_DEFAULT]
+    for name in (name for factor in expressions for name in factor.variables):
+        if name in RESERVED and name not in (*_KNOWN_AT_DEFAULT, "default_date"):
+            raise InputError(
+                f"The formula uses {name!r}, which is no covariate known at default. Leave it out."
+            )
+        if name not in sample.frame:
+            raise InputError(
+                f"The formula uses {name!r}, but there is no such column. Choose among {listed(usable, 30)}."
+            )
+        if sample.kind(name) == "date":
+            raise InputError(
+                f"The formula uses the date {name!r}. Add a column made from it, such as its year."
+            )
+
+
+def _is_category(sample: Sample, factor: Expression) -> bool:
+    return bool(factor.category_options) or (
+        factor.bare_column is not None and sample.kind(factor.bare_column) != "number"
+    )
+
+
+def _evaluate(sample: Sample, numbers: Mapping[str, Number], factor: Factor) -> Any:
+    def column(name: str) -> Any:
+        if name in numbers:
+            return numbers[name].fill(sample.numbers(name))
+        labels = sample.labels(name)
+        return np.array(labels.names, dtype=object)[labels.codes]
+
+    return factor.expression.evaluate(column, factor.state)
+
+
+def _labels(sample: Sample, numbers: Mapping[str, Number], factor: Factor) -> Labels:
+    name = factor.expression.bare_column
+    return Labels.of(_evaluate(sample, numbers, factor)) if name is None else sample.labels(name)
+
+
+def _numbers(sample: Sample, numbers: Mapping[str, Number], factor: Factor) -> Array:
+    values = np.asarray(_evaluate(sample, numbers, factor))
+    text = factor.expression.text
+    if values.dtype.kind != "f":
+        raise InputError(f"In the formula, {text} gives text. Write C({text}) to use it as a category.")
+    values = values if values.ndim > 1 else values[:, None]
+    if not np.isfinite(values).all():
+        raise InputError(
+            f"{text} is not a finite number for account {sample.ids(~np.isfinite(values).all(axis=1))}. "
+            "Correct the value, or use a form that allows it, such as log1p for zeros."
+        )
+    return values
+
+
+def _learn_factor(
+    sample: Sample, numbers: Mapping[str, Number], expression: Expression, category: bool
+) -> Factor:
+    factor = Factor(expression)
+    if expression.learns:
+        if type(sample) is not Sample:
+            raise InputError(
+                f"{expression.text} cannot be learned on a cluster. Use I(x**2), or add it as a column."
+            )
+        width = _numbers(sample, numbers, factor).shape[1]
+        factor = replace(factor, width=width)
+    if category:
+        counts: Counter[str] = sample.sum(lambda part: (_labels(part, numbers, factor).counts(),))[0]
+        order = sample.declared_order(expression.bare_column) if expression.bare_column else []
+        return replace(
+            factor, levels=Levels.learn(expression.text, counts, order, **expression.category_options)
+        )
+    return factor
+
+
+def _codings(terms: Sequence[Term], by_level: set[str]) -> list[Coding]:
+    """R's rule: a category drops its reference level where the rest of its term is in the model too."""
+    present = {frozenset(), *(frozenset(factor.text for factor in term) for term in terms)}
+    return [
+        tuple(
+            (
+                factor.text,
+                factor.text in by_level and frozenset(f.text for f in term if f != factor) not in present,
+            )
+            for factor in term
+        )
+        for term in terms
+    ]
+
+
+def _beyond_limits(numbers: Mapping[str, Number], sample: Sample) -> Sums:
+    return tuple(
+        int(((sample.numbers(name) < n.low) | (sample.numbers(name) > n.high)).sum())
+        for name, n in numbers.items()
+    )
+
+
+def with_scenario(frame: pd.DataFrame, scenario: Mapping[str, Any], design: Design | None) -> pd.DataFrame:
+    used = {} if design is None else design.kinds
+    if idle := [name for name in scenario if name not in used]:
+        raise InputError(
+            f"The scenario sets {listed(map(repr, idle))}, "
+            f"but the model reads only {listed(used, 30) or 'the constant'}."
+        )
+    return frame.assign(**scenario)

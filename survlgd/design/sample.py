@@ -1,0 +1,133 @@
+"""The accounts that a design is learned from or applied to, read one column at a time."""
+
+import unicodedata
+from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survlgd.errors import InputError, listed
+from survlgd.numerics.blocks import Array, Sums
+from survlgd.parallel import on_threads
+
+MISSING = "(missing)"
+MOST_SEGMENTS = 200
+_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
+
+
+@dataclass(frozen=True)
+class Labels:
+    """A categorical column: each account's position among `names`."""
+
+    codes: Array
+    names: list[str]
+
+    @classmethod
+    def of(cls, values: Any) -> "Labels":
+        values = pd.Categorical(values)
+        return cls(
+            np.where(values.codes < 0, len(values.categories), values.codes),
+            [*map(label, values.categories), MISSING],
+        )
+
+    def counts(self) -> Counter[str]:
+        counts: Counter[str] = Counter()
+        for name, count in zip(
+            self.names, np.bincount(self.codes, minlength=len(self.names)).tolist(), strict=True
+        ):
+            counts[name] += count
+        return +counts
+
+
+def label(value: object) -> str:
+    """One spelling for a level, whether it came as 7, 7.0 or '7'."""
+    if isinstance(value, float | np.floating | bool | np.bool_) and float(value).is_integer():
+        return str(int(value))
+    return unicodedata.normalize("NFC", str(value).strip()) or MISSING
+
+
+def segments_of(accounts: pd.DataFrame, column: str) -> tuple[Array, list[str]]:
+    """Each account's position among the levels that a column has."""
+    if column not in accounts:
+        raise InputError(f"The accounts have no column {column!r}. Choose among {listed(accounts, 30)}.")
+    labels = Labels.of(accounts[column].array)
+    names = list(labels.counts())
+    if len(names) > MOST_SEGMENTS:
+        raise InputError(
+            f"Column {column!r} has {len(names):,} values; the limit for segments is {MOST_SEGMENTS}. "
+            "Band it first."
+        )
+    return pd.Index(names).get_indexer(labels.names)[labels.codes], names
+
+
+def segments_beside_all(accounts: pd.DataFrame, column: str) -> tuple[Array, list[str]]:
+    """For a table that also has a row for the whole book."""
+    codes, names = segments_of(accounts, column)
+    if "all" in names:
+        raise InputError(
+            f"Column {column!r} has a level called 'all', the name of the whole book. Rename it."
+        )
+    return codes, names
+
+
+class Sample:
+    """Some rows of a table of accounts. On a cluster, `sum` and `order_statistics` range over many."""
+
+    def __init__(self, frame: pd.DataFrame, rows: Array | None = None) -> None:
+        self.frame = frame
+        self.rows = None if rows is None or len(rows) == len(frame) else rows
+
+    def __len__(self) -> int:
+        return len(self.frame if self.rows is None else self.rows)
+
+    def kind(self, name: str) -> str:
+        dtype = self.frame[name].dtype
+        boxed = pd.api.types.is_object_dtype(dtype) and pd.api.types.infer_dtype(self.frame[name]) in _NUMBERS
+        if boxed or pd.api.types.is_numeric_dtype(dtype):
+            return "number"
+        return "date" if pd.api.types.is_datetime64_any_dtype(dtype) else "category"
+
+    def _chosen(self, values: Any) -> Any:
+        return values if self.rows is None else values[self.rows]
+
+    def ids(self, marked: Array) -> str:
+        positions = np.flatnonzero(marked)
+        shown = self.frame.index[self._chosen(np.arange(len(self.frame)))[positions[:3]]]
+        return listed(map(repr, shown.tolist())) + (
+            f" and {len(positions) - 3:,} more" if len(positions) > 3 else ""
+        )
+
+    def numbers(self, name: str) -> Array:
+        column = self.frame[name]
+        if column.dtype != np.float64:
+            numbers = (
+                column
+                if self.kind(name) == "number"
+                else pd.to_numeric(column.astype(object), errors="coerce")
+            )
+            unreadable = self._chosen((numbers.isna() & column.notna()).to_numpy())
+            if unreadable.any() or self.kind(name) == "date":
+                raise InputError(
+                    f"Column {name!r} must hold numbers, "
+                    f"but not so for account {self.ids(unreadable)}. Correct it."
+                )
+            return np.asarray(self._chosen(numbers.to_numpy(float, na_value=np.nan)))
+        return np.asarray(self._chosen(column.to_numpy()))
+
+    def labels(self, name: str) -> Labels:
+        return Labels.of(self._chosen(self.frame[name].array))
+
+    def declared_order(self, name: str) -> list[str]:
+        dtype = self.frame[name].dtype
+        return list(map(label, dtype.categories)) if isinstance(dtype, pd.CategoricalDtype) else []
+
+    def sum(self, function: Callable[["Sample"], Sums]) -> Sums:
+        return function(self)
+
+    def order_statistics(self, ranks: Mapping[str, Array]) -> dict[str, Array]:
+        """For each column, its values at the given ranks, from 0. Missing values sort last."""
+        found = on_threads(lambda name: np.sort(self.numbers(name))[ranks[name]], list(ranks))
+        return dict(zip(ranks, found, strict=True))

@@ -1,0 +1,167 @@
+"""What is learned about each covariate: a number's median and range, a category's levels."""
+
+import hashlib
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from survlgd.design.sample import MISSING, Labels, Sample, label
+from survlgd.errors import InputError, check_whole, listed
+from survlgd.numerics.blocks import Array, Sums
+from survlgd.parallel import on_threads
+
+POOL = "(other)"
+_DECILES = np.arange(1, 10) / 10
+
+
+@dataclass(frozen=True)
+class Number:
+    median: float
+    low: float  # the winsorising limits; infinite where there are none
+    high: float
+    missing: int
+    edges: Array  # rounded deciles, to measure drift
+    shares: Array  # of the training accounts in each bin, then missing
+
+    def fill(self, values: Array) -> Array:
+        gaps = np.isnan(values)
+        values = np.where(gaps, self.median, values) if gaps.any() else values
+        return np.clip(values, self.low, self.high) if np.isfinite(self.low) else values
+
+
+def bin_counts(values: Array, edges: Array) -> Array:
+    present = len(values) - np.count_nonzero(np.isnan(values))
+    at_most = [np.count_nonzero(values <= edge) for edge in edges]
+    return np.diff([0, *at_most, present, len(values)])
+
+
+def learn_numbers(sample: Sample, names: Sequence[str], tail: float) -> dict[str, Number]:
+    """Each column's summary. A column with no values has none."""
+    total, *present = sample.sum(partial(_present, names))
+    levels = np.array([0.5, tail, 1 - tail, 0, 1, *_DECILES])
+    places = {name: levels * (count - 1) for name, count in zip(names, present, strict=True) if count}
+    ranks = {name: np.append(np.floor(at), np.ceil(at)).astype(np.int64) for name, at in places.items()}
+    quantiles = {}
+    for name, values in sample.order_statistics(ranks).items():
+        if not np.isfinite(values).all():
+            raise InputError(f"Column {name!r} has infinite values. Make them missing, or cap them.")
+        below, above = np.split(values, 2)
+        quantiles[name] = below + (above - below) * (places[name] % 1)
+    # Rounded, so that a saved model does not quote single accounts.
+    edges = {
+        name: np.unique([float(f"{edge:.3g}") for edge in found[5:]]) for name, found in quantiles.items()
+    }
+    numbers = {}
+    for (name, found), counts in zip(quantiles.items(), sample.sum(partial(_bins, edges)), strict=True):
+        low, high = found[1:3] if tail else (-np.inf, np.inf)
+        numbers[name] = Number(
+            float(found[0]), float(low), float(high), int(counts[-1]), edges[name], counts / total
+        )
+    return numbers
+
+
+def _present(names: Sequence[str], sample: Sample) -> Sums:
+    return len(sample), *(len(sample) - np.count_nonzero(np.isnan(sample.numbers(name))) for name in names)
+
+
+def _bins(edges: Mapping[str, Array], sample: Sample) -> Sums:
+    return tuple(on_threads(lambda name: bin_counts(sample.numbers(name), edges[name]), list(edges)))
+
+
+@dataclass(frozen=True)
+class Levels:
+    """The first level is the reference. Code len(names) stands for the training average."""
+
+    names: tuple[str, ...]
+    shares: Array
+    rare: tuple[str, ...]  # digests: a rare level may be one borrower's own
+
+    @classmethod
+    def learn(
+        cls,
+        text: str,
+        counts: Counter[str],
+        order: Sequence[str],
+        base: object = None,
+        min_accounts: int | None = None,
+    ) -> "Levels":
+        fewest = (
+            rare_below(counts.total())
+            if min_accounts is None
+            else check_whole("min_accounts", min_accounts, 1, 10**9)
+        )
+        place = {name: position for position, name in enumerate(order)}
+        names = sorted(
+            counts, key=lambda name: (name == MISSING, place.get(name, len(place)), _natural(name))
+        )
+        common = [name for name in names if counts[name] >= fewest]
+        rare = [name for name in names if counts[name] < fewest]
+        if base is not None:
+            if label(base) not in common:
+                raise InputError(
+                    f"In {text}, the base {base!r} is not among the common levels: {listed(common, 12)}."
+                )
+            common.sort(key=lambda name: name != label(base))
+        sizes = [counts[name] for name in common]
+        pooled = sum(counts[name] for name in rare)
+        if pooled >= fewest or not common:
+            common = [*common, POOL]
+            sizes = [*sizes, pooled]
+        return cls(tuple(common), np.array(sizes) / counts.total(), tuple(sorted(map(_digest, rare))))
+
+    @property
+    def has_pool(self) -> bool:
+        return bool(self.rare) and self.names[-1] == POOL
+
+    @property
+    def fallback(self) -> str:
+        return f"the pool {POOL}" if self.has_pool else "the training average"
+
+    def codes(self, labels: Labels) -> Array:
+        place = {name: at for at, name in enumerate(self.names)}
+        other = len(self.names) - self.has_pool
+        return np.array(
+            [place.get(name, place.get(_as_typed(name), other)) for name in labels.names], np.intp
+        )[labels.codes]
+
+    def unseen(self, labels: Labels) -> dict[str, int]:
+        known = set(self.names)
+        rare = set(self.rare)
+        return {
+            name: count
+            for name, count in labels.counts().items()
+            if not {name, _as_typed(name)} & known and not {_digest(name), _digest(_as_typed(name))} & rare
+        }
+
+    def dummies(self, codes: Array, full: bool) -> list[Array]:
+        average = codes == len(self.names)
+        means = self.shares / self.shares.sum()
+        columns = [(codes == code).astype(float) for code in range(not full, len(self.names))]
+        if average.any():
+            for column, mean in zip(columns, means[not full :], strict=True):
+                column[average] = mean
+        return columns
+
+
+def rare_below(accounts: int) -> float:
+    return min(10, accounts / 20)
+
+
+def _as_typed(name: str) -> str:
+    """The level's name had it come as a number or a truth value, and not as text."""
+    return {"true": "1", "false": "0"}.get(name.lower(), re.sub(r"^(-?\d+)\.0+$", r"\1", name))
+
+
+def _natural(name: str) -> tuple[float, str]:
+    try:
+        return (number if np.isfinite(number := float(name)) else np.inf), name
+    except ValueError:
+        return np.inf, name
+
+
+def _digest(name: str) -> str:
+    return hashlib.blake2b(name.encode(errors="replace"), digest_size=6).hexdigest()

@@ -1,0 +1,297 @@
+"""Rows of cash, from a ledger or a panel, to signed flows in order of account."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from scipy import sparse
+
+from survlgd.errors import listed
+from survlgd.io.layouts.accounts import read_months
+from survlgd.io.options import spelt
+from survlgd.io.raw import EXAMPLES, Array, Note, RawTable, distinct, is_text
+from survlgd.io.roles import plain
+from survlgd.io.values.cells import Cells
+from survlgd.io.values.dates import looks_like_dates
+from survlgd.parallel import limited_threads, on_threads, threads
+
+_TYPE_WORDS = {
+    "recovery": "recovery, recoveries, payment, repayment, receipt, collection",
+    "reversal": "reversal, reversed payment, payment reversal",
+    "cost": "cost, costs, expense, expenses, legal cost, direct cost",
+    "drawing": "drawing, drawings, drawdown, advance",
+}
+_TYPES = {plain(word): kind for kind, words in _TYPE_WORDS.items() for word in words.split(",")}
+# In a column that is not used, any of these suggests that not every row is a recovery.
+_NO_RECOVERY = re.compile(
+    r"(?i)\b(costs?|fees?|charges?|expenses?|draw(ing|down)s?|write.?offs?|interest|reversals?|refunds?|dr)\b"
+)
+_SIGN_OPTIONS = {"amount": "receipts", "cost": "costs", "drawing": "drawings"}
+_SUMS = ("amount", "cost", "drawing")
+
+
+@dataclass(frozen=True)
+class Payments:
+    """Either `day` (a day number) or `month` (months since default) says when."""
+
+    account: Array  # the account's position
+    amount: Array
+    day: Array | None = None
+    month: Array | None = None
+    cost: Array | None = None
+    drawing: Array | None = None
+    row: Array | None = None  # in the source, for the log's examples
+    source: str = "payments"
+
+    def __len__(self) -> int:
+        return len(self.account)
+
+    @property
+    def when(self) -> Array:
+        when = self.month if self.day is None else self.day
+        assert when is not None
+        return when
+
+    @classmethod
+    def joined(cls, pieces: Sequence["Payments"], starts: Array) -> "Payments":
+        """`starts` is the position of each piece's first account."""
+        moved = [
+            replace(piece, account=piece.account + int(start))
+            for piece, start in zip(pieces, starts, strict=False)
+        ]
+        columns: dict[str, Any] = {}
+        for name in ("account", "day", "month", *_SUMS):
+            values = [getattr(piece, name) for piece in moved]
+            if any(part is not None for part in values):
+                filled = (np.zeros(len(p)) if v is None else v for p, v in zip(moved, values, strict=True))
+                columns[name] = np.concatenate(list(filled))
+        return cls(**columns)
+
+    def select(self, rows: Array | slice) -> "Payments":
+        names = [name for name, values in vars(self).items() if isinstance(values, np.ndarray)]
+        with limited_threads(1 if isinstance(rows, slice) or len(rows) < 100_000 else threads()):
+            columns = on_threads(lambda name: getattr(self, name)[rows], names)
+        return replace(self, **dict(zip(names, columns, strict=True)))
+
+    def renumbered(self, positions: Array) -> "Payments":
+        """With each account at its new position, in that order. Those at -1 are left out."""
+        moved = replace(self, account=positions.astype(np.int32)[self.account])
+        return moved.select(np.flatnonzero(moved.account >= 0)).by_account()
+
+    def by_account(self) -> "Payments":
+        if (self.account[1:] >= self.account[:-1]).all():
+            return self
+        return self.select(stable_order(self.account))
+
+    def note(self, rule: str, rows: Array, amounts: Array, kind: str = "note") -> Note:
+        """A log line on the given rows, which are in order of account."""
+        accounts = int(np.count_nonzero(np.diff(self.account[rows], prepend=-2)))
+        shown = () if self.row is None else dict.fromkeys(self.row[rows[:EXAMPLES]])
+        examples = tuple(f"{self.source} row {row}" for row in shown)
+        return Note(rule, accounts, float(amounts.sum()), len(rows), examples, kind)
+
+
+def stable_order(keys: Array) -> Array:
+    """A stable argsort of non-negative keys. Key and position sort quicker as one integer."""
+    count = len(keys)
+    bits = max(1, len(keys).bit_length())
+    if 0 < count < 2**31 and keys.max() < count:  # turning a matrix with one entry a row is a counting sort
+        entries = (
+            np.ones(count, bool),
+            keys.astype(np.int32, copy=False),
+            np.arange(count + 1, dtype=np.int32),
+        )
+        return np.asarray(sparse.csr_array(entries).tocsc().indices.astype(np.intp))
+    if len(keys) and int(keys.max()).bit_length() + bits > 63:
+        return np.argsort(keys, kind="stable")
+    packed = (keys.astype(np.int64) << bits) | np.arange(len(keys))
+    packed.sort()
+    return packed & ((1 << bits) - 1)
+
+
+def settle_timing(cells: Cells, table: RawTable, roles: dict[str, str]) -> None:
+    """Leave one of `date` and `month` in `roles`. The look of a number never decides which."""
+    for role in ("month", "period"):
+        if role in roles and "date" not in roles:
+            column = table.data[roles[role]]
+            written = is_text(column) and looks_like_dates(
+                filter(None, distinct(column[:500])[0].to_pylist())
+            )
+            if written or pa.types.is_temporal(column.type):
+                roles["date"] = roles.pop(role)
+    period = roles.pop("period", None)
+    if period is not None and not {"date", "month"} & set(roles):
+        cells.log.problems.append(
+            f"{table.name}, column {period!r}: are these numbers dates or months since default? "
+            f"Say --column date={period} or --column month={period}."
+        )
+        roles["month"] = period
+    mapped = {role.split(".")[-1] for role in cells.options.columns}
+    years = [name for name in table.columns if plain(name) in ("year", "yr", "paymentyear")]
+    if years and "month" in roles and not {"date"} & set(roles) and "month" not in mapped:
+        cells.log.problems.append(
+            f"{table.name}, column {roles['month']!r}: "
+            f"beside {years[0]!r}, it may be the month of the year. If so, "
+            f"join the two into a date; if it counts from default, say --column month={roles['month']}."
+        )
+    if "date" in roles and "month" in roles:
+        del roles["date" if "month" in mapped and "date" not in mapped else "month"]
+
+
+def read_rows(cells: Cells, table: RawTable, roles: Mapping[str, str]) -> Payments | None:
+    """A ledger's rows, with no accounts yet. None where a needed column is missing."""
+    sums = {role: cells.numbers(table, roles[role], money=True) for role in _SUMS if role in roles}
+    timing = {}
+    if "date" in roles:
+        timing["day"] = cells.dates(table, roles["date"], month_end=True, blank="Give each payment its date.")
+    elif "month" in roles:
+        timing["month"] = read_months(cells, table, roles["month"], least=-1200)
+    if "amount" not in sums or not timing:
+        return None
+    blank = np.isnan(sums["amount"])
+    if blank.any():
+        for role in _SUMS[1:]:
+            blank &= np.isnan(sums.get(role, np.nan)) | (sums.get(role, 0) == 0)
+        if cells.options.blanks == "zero":
+            cells.note(table, "blank amounts read as zero", blank)
+        else:
+            cause = f"no amount. Fill it in; if a blank means no cash, say {spelt('blanks', 'zero')}."
+            cells.complain(table, roles["amount"], blank, cause)
+    if cells.options.cumulative is not True:  # there a blank carries the total forward
+        sums = {
+            role: np.nan_to_num(values) if np.isnan(values).any() else values for role, values in sums.items()
+        }
+    if "type" in roles:
+        sums = _split_by_type(cells, table, roles, sums)
+    elif cells.options.types:
+        cells.log.problems.append(
+            f"{table.name}: --type is given, but no column of types. Say --column type=NAME."
+        )
+    rows = table.row_numbers(np.arange(len(table), dtype=np.int32))
+    return Payments(rows, row=rows, source=table.name, **sums, **timing)
+
+
+def _split_by_type(
+    cells: Cells, table: RawTable, roles: Mapping[str, str], sums: Mapping[str, Array]
+) -> dict[str, Array]:
+    meanings = _TYPES | {plain(str(word)): kind for word, kind in cells.options.types.items()}
+    remedy = (
+        "Say what each is with --type VALUE=recovery, reversal, cost, "
+        "drawing or ignore (types={VALUE: ...}); "
+        "if every row is a recovery, say --column type=."
+    )
+    kinds, codes = cells.words(table, roles["type"], meanings, remedy)
+    amount = sums["amount"]
+    other = np.nan if cells.options.cumulative else 0.0
+    ignored = np.flatnonzero((kinds == "ignore")[codes])
+    if len(ignored):
+        rule = f"{table.name}: rows of an ignored type"
+        note = Note(rule, 0, float(np.nansum(amount[ignored])), len(ignored), table.examples(ignored))
+        cells.log.notes.append(note)
+    # A reversal undoes a receipt, whichever sign it is written with.
+    undone = np.abs(amount) * (1 if cells.options.receipts == "negative" else -1)
+    split = dict(
+        sums,
+        amount=np.select(
+            [(kinds == kind)[codes] for kind in ("recovery", "reversal")], [amount, undone], other
+        ),
+    )
+    for role in _SUMS[1:]:
+        if role in kinds:
+            split[role] = np.where((kinds == role)[codes], amount, other) + sums.get(role, 0.0)
+    return split
+
+
+def check_unused_columns(cells: Cells, table: RawTable, unused: list[str], covariates: bool = False) -> None:
+    """A type column under another name would otherwise turn costs into recoveries."""
+    for name in unused:
+        column = table.data[name]
+        if is_text(column) and cells.options.columns.get("type") is None:
+            words = [word.replace("_", " ") for word in distinct(column)[0][:1000].to_pylist()]
+            typed = "recovery" in {_TYPES.get(plain(word)) for word in words} or not covariates
+            if typed and len(words) < 50 and any(map(_NO_RECOVERY.search, words)):
+                cells.log.problems.append(
+                    f"{table.name}, column {name!r}: it seems to tell recoveries from costs or drawings. "
+                    f"If so, say --column type={name}; if not, --column type=."
+                )
+    if unused and not covariates:
+        cells.log.notes.append(Note(f"{table.name}: columns not used: {listed(unused, 12)}"))
+
+
+def as_increments(cells: Cells, payments: Payments, whole: bool) -> Payments:
+    """Receipts, costs and drawings as positive sums per row, whatever the signs or running totals."""
+    options = cells.options
+    problems = cells.log.problems
+    for role in _SUMS:
+        option = _SIGN_OPTIONS[role]
+        values = getattr(payments, role)
+        sign = getattr(options, option)
+        if values is not None and sign == "negative":
+            payments = replace(payments, **{role: 0.0 - values})
+        elif values is not None and sign is None and _mostly_negative(values, 1 if whole else 20):
+            problems.append(
+                f"{payments.source}: most values of {role} are negative. If the ledger signs them so, say "
+                f"{spelt(option, 'negative')}; if they are reversals, {spelt(option, 'positive')}."
+            )
+    if options.cumulative:
+        return _differenced(_by_time(payments))
+    if options.cumulative is None and _never_falls(_by_time(payments.select(slice(20_000)))):
+        problems.append(
+            f"{payments.source}: no account's amount ever falls, as if these were running totals. "
+            "Say --cumulative (cumulative=True) or --no-cumulative (cumulative=False)."
+        )
+    return payments
+
+
+def _mostly_negative(values: Array, fewest: int) -> bool:
+    """A small share of a book may hold nothing but a few reversals."""
+    negative = np.count_nonzero(values < 0)
+    return bool(negative >= fewest and negative > np.count_nonzero(values > 0) and np.nansum(values) < 0)
+
+
+def _by_time(payments: Payments) -> Payments:
+    return payments.select(np.lexsort((np.nan_to_num(payments.amount), payments.when, payments.account)))
+
+
+def _never_falls(payments: Payments) -> bool:
+    follows = (np.diff(payments.account) == 0) & (np.diff(payments.when) > 0) & (payments.amount[:-1] > 0)
+    steps = np.diff(payments.amount)[follows]
+    return bool(len(steps) >= 30 and (steps < 0).mean() < 0.02 and (steps > 0).mean() > 0.2)
+
+
+def _differenced(payments: Payments) -> Payments:
+    increments = {}
+    for role in _SUMS:
+        totals = getattr(payments, role)
+        if totals is not None:
+            known = np.flatnonzero(~np.isnan(totals))
+            first = np.diff(payments.account[known], prepend=-1) != 0
+            increments[role] = np.zeros(len(payments))
+            increments[role][known] = np.where(first, totals[known], np.diff(totals[known], prepend=0))
+    return replace(payments, **increments)  # type: ignore[arg-type]
+
+
+def repeated_rows(payments: Payments) -> Array:
+    """Rows that equal an earlier one in account, date and every sum."""
+    same_account = payments.account[1:] == payments.account[:-1]
+    gap = np.diff(payments.when)
+    suspects = np.unique(payments.account[1:][same_account & (gap <= 0)])
+    if not len(suspects):
+        return np.zeros(0, np.intp)
+    is_suspect = np.zeros(int(payments.account[-1]) + 1, bool)
+    is_suspect[suspects] = True
+    rows = np.flatnonzero(is_suspect[payments.account])
+    when = payments.when[rows].astype(np.int64)
+    key = payments.account[rows] * (np.ptp(when) + 1) + when - when.min()
+    order = stable_order(key)
+    tied = np.diff(key[order]) == 0
+    rows = rows[order[np.append(tied, False) | np.append(False, tied)]]
+    sums = [values[rows] for role in _SUMS if (values := getattr(payments, role)) is not None]
+    keys = np.array([*sums, payments.when[rows], payments.account[rows]])
+    order = np.lexsort(keys)
+    keys = keys[:, order]
+    again = (np.diff(keys) == 0).all(axis=0) & keys[: len(sums), 1:].any(axis=0)
+    return np.sort(rows[order[1:][again]])

@@ -1,0 +1,225 @@
+"""Columns to numbers and dates. A column that cannot tell its convention asks the others, then the user."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from survlgd.errors import listed
+from survlgd.io.options import ReadOptions, spelt
+from survlgd.io.raw import Array, Note, RawTable, ReadingLog, distinct, is_number, is_text, matches, to_numpy
+from survlgd.io.roles import DATE_ROLES, MONEY_ROLES, plain, roles_named
+from survlgd.io.values.dates import FIRST_YEAR, LAST_YEAR, NEVER, DateReadings, in_range, read_dates
+from survlgd.io.values.numbers import NumberReadings, read_numbers
+
+NO_VALUE = r"(?i)^(|na|n/a|#n/a|n\.a\.|nan|nat|null|none|<na>|\\n|\.|-)$"
+_NO_DATE = r"^9999\D?12|\D9999\b|^1900\D01\D01|^0?1\D0?1\D1900|^[0./-]+$"
+_NOT_NUMBERS = {"account_id", "facility_id", "month", *DATE_ROLES}
+
+
+class Cells:
+    def __init__(self, tables: Sequence[RawTable], options: ReadOptions, log: ReadingLog) -> None:
+        self.tables = tables
+        self.options = options
+        self.log = log
+        self._marks: dict[str, set[tuple[str, bool]]] = {}
+        self._symbols: set[str] = set()
+
+    def complain(self, table: RawTable, column: str, wrong: Array, cause: str) -> None:
+        if wrong.any():
+            self.log.problems.append(f"{table.place(column, wrong)}: {cause}")
+
+    def note(self, table: RawTable, rule: str, rows: Array, kind: str = "note") -> None:
+        where = np.flatnonzero(rows)
+        if len(where):
+            note = Note(f"{table.name}: {rule}", rows=len(where), examples=table.examples(where), kind=kind)
+            self.log.notes.append(note)
+
+    def numbers(
+        self, table: RawTable, column: str, *, money: bool = False, blank: str = "", dash: float = 0.0
+    ) -> Array:
+        """Floats, NaN where blank. `blank` is the remedy to give where blanks are not allowed."""
+        cells = table.data[column]
+        if is_number(cells) or pa.types.is_null(cells.type):
+            values = to_numpy(cells.cast(pa.float64(), safe=False))
+            if np.isfinite(values).all():
+                return values
+            empty = to_numpy(cells.is_null())
+            unreadable = ~np.isfinite(values) & ~empty
+        elif is_text(cells):
+            texts, codes = distinct(cells)
+            readings = read_numbers(texts)
+            values = self.decide(table, column, readings, codes, money)
+            if money:
+                values = np.where(readings.dash, dash, np.where(readings.percent, np.nan, values))
+                self._check_one_currency(table, column, readings)
+            empty = (matches(texts, NO_VALUE) & np.isnan(values))[codes]
+            values = values[codes]
+            unreadable = np.isnan(values) & ~empty
+        else:
+            values = np.full(len(table), np.nan)
+            empty = to_numpy(cells.is_null())
+            unreadable = ~empty
+        self.complain(table, column, unreadable, "not a number. Correct it, for example to 1234.50.")
+        if blank:
+            self.complain(table, column, empty, f"no value. {blank}")
+        return np.where(unreadable, 0.0, values)  # reported once; later checks need not see it again
+
+    def decide(
+        self, table: RawTable, column: str, readings: NumberReadings, codes: Array, money: bool = False
+    ) -> Array:
+        """The distinct texts' values under the column's decimal mark."""
+        counts = {mark: int(readings.only_under(mark)[codes].sum()) for mark in ".,"}
+        mark = self.options.decimal
+        if mark is None and any(counts.values()):
+            mark = max(counts, key=lambda candidate: counts[candidate])
+        if mark is None and readings.ambiguous.any():
+            mark = self._mark_of_other_columns(table, readings, money)
+            if mark is None:
+                question = "is that mark a decimal mark or a thousands mark? Name the decimal mark with "
+                choices = f"{spelt('decimal', '.')} or {spelt('decimal', ',')}."
+                self.complain(table, column, readings.ambiguous[codes], question + choices)
+        if mark is not None:
+            self.log.detect("decimal", mark)
+        return readings.values[mark or "."]
+
+    def _mark_of_other_columns(self, table: RawTable, readings: NumberReadings, money: bool) -> str | None:
+        ambiguous = readings.ambiguous
+        has_comma = (np.abs(readings.values["."][ambiguous]) > np.abs(readings.values[","][ambiguous])).any()
+        own = self._marks_in(table)
+        shown = own or {pair for other in self.tables for pair in self._marks_in(other)}
+        marks = {mark for mark, _ in shown}
+        if table.point_is_usual and not has_comma and not own and not any(readings.currency):
+            marks.add(".")
+        elif money and not has_comma and not table.point_is_usual and shown == {(".", False)}:
+            return None  # money rarely has three decimals, and that other column's 47.11 may be a code
+        return next(iter(marks)) if len(marks) == 1 else None
+
+    def _marks_in(self, table: RawTable) -> set[tuple[str, bool]]:
+        """The decimal marks that its columns prove, each with whether that column is money."""
+        if table.name not in self._marks:
+            whole = next((other for other in self.tables if other.name == table.name), table)
+            marks = {(".", True)} if table.point_is_proven else set()
+            for name, texts in _text_columns(whole):
+                if not (roles := roles_named(name, self.options.columns)) & _NOT_NUMBERS:
+                    readings = read_numbers(texts)
+                    for mark in ".,":
+                        numeric = np.isfinite(readings.values[mark]) | matches(texts, NO_VALUE)
+                        if numeric.all() and readings.only_under(mark).any():
+                            marks.add((mark, bool(roles & set(MONEY_ROLES))))
+            self._marks[table.name] = marks
+        return self._marks[table.name]
+
+    def _check_one_currency(self, table: RawTable, column: str, readings: NumberReadings) -> None:
+        found = set(readings.currency[np.isfinite(np.fmax(*readings.values.values()))]) - {""}
+        # Across columns only symbols count, since EUR beside € is one currency.
+        symbols = {sign for sign in found if len(sign) == 1}
+        self._symbols |= symbols
+        if len(signs := found | self._symbols if symbols else found) > 1:
+            self.log.problems.append(
+                f"{table.name}, column {column!r}: the amounts mix {listed(sorted(signs))}. "
+                "Convert them all to one currency."
+            )
+
+    def fractions(self, table: RawTable, column: str, *, blank: str = "") -> Array:
+        """A rate as a fraction. `rate_unit` speaks of bare numbers: 5% is 0.05 whatever it says."""
+        values = self.numbers(table, column, blank=blank)
+        if self.options.rate_unit != "percent":
+            return values
+        signed = matches(table.data[column].cast(pa.string()), "%")
+        return np.where(signed, values, values / 100)
+
+    def dates(self, table: RawTable, column: str, *, month_end: bool, blank: str = "") -> Array:
+        """Day numbers, NEVER where blank. A date without a day is its month's first or last day."""
+        cells = table.data[column]
+        if pa.types.is_timestamp(cells.type) and cells.type.tz:
+            cells = pc.local_timestamp(cells)
+        if pa.types.is_timestamp(cells.type) or pa.types.is_date(cells.type):
+            whole_days = cells.cast(pa.date32(), safe=False).cast(pa.int32())
+            days = to_numpy(pc.fill_null(whole_days, NEVER) if cells.null_count else whole_days)
+            if not len(days) or in_range(np.array([days.min(), days.max()])).all():
+                return days
+            empty = days == NEVER
+            far = (days > np.datetime64("9000-01-01").astype(int)) | (
+                days <= np.datetime64("1900-01-01").astype(int)
+            )
+            unreadable = ~in_range(days) & ~empty
+        else:
+            texts, codes = distinct(cells if is_text(cells) else cells.cast(pa.string()))
+            readings = read_dates(texts.to_pylist(), self.options.date_origin)
+            days = readings.days[self.order(table, column, readings, codes)]
+            days = (readings.at_month_end(days) if month_end else days)[codes]
+            empty = matches(texts, NO_VALUE)[codes]
+            far = matches(texts, _NO_DATE)[codes]
+            unreadable = (days == NEVER) & ~empty & ~self._ask_about_numbers(table, column, readings, codes)
+        if blank:
+            self.complain(table, column, empty, f"no date. {blank}")
+        else:
+            self.note(table, f"stand-ins such as 9999-12-31 in {column!r} read as no date", far & ~empty)
+            unreadable &= ~far
+        cause = f"not a date from {FIRST_YEAR} to {LAST_YEAR} like the others. Correct it, as in 2024-12-31."
+        self.complain(table, column, unreadable, cause)
+        return np.where(in_range(days), days, NEVER).astype(np.int32)
+
+    def _ask_about_numbers(self, table: RawTable, column: str, readings: DateReadings, codes: Array) -> Array:
+        cause = (
+            "a count of days, but Excel counts from 1900 and SAS from 1960. "
+            f"Say which with {spelt('date_origin', 'sas')} or {spelt('date_origin', 'excel')}."
+        )
+        self.complain(table, column, readings.needs_origin[codes], cause)
+        ages = readings.numeric & ~readings.needs_origin & (readings.days["dmy"] == NEVER)
+        if ages.all() and "date" in roles_named(column, self.options.columns):
+            cause = f"numbers, not dates. If they are months since default, say --column month={column}."
+            self.complain(table, column, ages[codes], cause)
+            return np.asarray(ages[codes])
+        return np.asarray(readings.needs_origin[codes])
+
+    def order(self, table: RawTable, column: str | None, readings: DateReadings, codes: Array) -> str:
+        """The order of day, month and year in a column, or in the header where `column` is None."""
+        if self.options.date_order or not readings.needs_order.any():
+            return self.options.date_order or "dmy"
+        orders = readings.possible_orders()
+        differ = np.logical_or.reduce([readings.days[o] != readings.days[orders[0]] for o in orders])
+        if differ.any():
+            shown = self._orders_of_other_columns([table]) or self._orders_of_other_columns(self.tables)
+            if len(shown) == 1 and shown <= set(orders):
+                orders = list(shown)
+            else:
+                where = table.place(column, differ[codes]) if column else f"{table.name}, header"
+                choices = " or ".join(spelt("date_order", order) for order in orders)
+                self.log.problems.append(
+                    f"{where}: no date shows whether the day or the month comes first. Say so with {choices}."
+                )
+                return orders[0]
+        if len(orders) == 1:
+            self.log.detect("date_order", orders[0])
+        return orders[0]
+
+    def _orders_of_other_columns(self, tables: Sequence[RawTable]) -> set[str]:
+        shown: set[str] = set()
+        for table in tables:
+            for _, texts in _text_columns(table):
+                candidates = texts.filter(matches(texts, r"^\d\d?[-/.] ?\d\d?[-/.] ?\d\d"))
+                if 2 * len(candidates) >= len(texts) > 0:
+                    orders = read_dates(candidates.to_pylist()).possible_orders()
+                    shown.update(orders if len(orders) == 1 else ())
+        return shown
+
+    def words(
+        self, table: RawTable, column: str, meanings: Mapping[str, str], cause: str
+    ) -> tuple[Array, Array]:
+        """The meaning of each distinct word in a column, and each row's position among them."""
+        texts, codes = distinct(table.data[column])
+        found = np.array([meanings.get(plain(text), "?") for text in texts.to_pylist()], dtype=object)
+        unknown = found == "?"
+        if unknown.any():
+            strangers = listed(map(repr, texts.filter(unknown).to_pylist()), 8)
+            self.complain(table, column, unknown[codes], f"the meaning of {strangers} is not known. {cause}")
+        return found, codes
+
+
+def _text_columns(table: RawTable) -> Iterator[tuple[str, pa.Array]]:
+    for name in table.columns:
+        if is_text(table.data[name]):
+            yield name, distinct(table.data[name])[0]

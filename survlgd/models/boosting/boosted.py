@@ -1,0 +1,252 @@
+"""`boosted`: the share still to come, learned from covariates and from how each account has paid so far.
+
+1. Two learners score an account: one at default, one at any later age. Each learns from every stretch of
+   months that has been observed, against what an average open account pays in that stretch.
+2. Backwards from the horizon, each age's scores are calibrated to final outcomes, known or already
+   projected, so that the totals agree; the accounts of that age are then projected in turn.
+"""
+
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from survlgd.design.formula import written
+from survlgd.design.sample import Sample
+from survlgd.errors import check_seed
+from survlgd.models.base import PortfolioModel, Training, runoff_of
+from survlgd.models.boosting.history import FEATURES, LINEAR_SOURCES, History, linear_form
+from survlgd.models.boosting.learner import FOLDS, Learner, TrainingRows, learn, ridge_path
+from survlgd.models.sharing import shared
+from survlgd.numerics.blocks import Array
+from survlgd.numerics.regression import Rows
+from survlgd.portfolio.ledger import Ledger
+from survlgd.portfolio.portfolio import Portfolio, check_is_book
+
+_MOST_ROWS = 300_000  # account-months; past this, more rows add time and next to no accuracy
+_FEW_ROWS = 10_000
+_ROWS_EACH = 4
+_PRIOR_ACCOUNTS = 200  # how firmly a calibration slope is held to 1
+_EXPLAINED_ACCOUNTS = 1000
+_FARTHEST = 5  # standard deviations: past that, a straight line would give one account an absurd score
+
+
+@dataclass(eq=False, repr=False)
+class Boosted(PortfolioModel):
+    """LightGBM on covariates and payment history, shrinking to a logit on small books."""
+
+    _: KW_ONLY
+    seed: int = 0
+
+    name = "boosted"
+
+    def _fit(self, book: Portfolio, weights: Array, training: Training) -> None:
+        ledger = book._ledger
+        seed = check_seed(self.seed)
+        seen = ledger.observed > 0
+        X = self._design_matrix(book, seen)
+        order = book._id_order()
+        rows = np.random.default_rng(seed).permutation(order[seen[order]])[:_MOST_ROWS]
+        if len(rows) < seen.sum():
+            self.notes_.append(
+                f"It learned from a random {len(rows):,} of the {seen.sum():,} observed accounts."
+            )
+        X = X[(np.cumsum(seen) - 1)[rows]]
+        self.centre_ = X.mean(axis=0)
+        self.spread_ = np.where(np.ptp(X, axis=0) > 0, X.std(axis=0), np.inf)
+        self.to_come_ = runoff_of(book, self.weighting).to_come()
+        self._learn(_TrainingAccounts(ledger, rows, weights), self._standard(X), seed)
+        if not self.at_default_.trees and not (self.in_default_ and self.in_default_.trees):
+            self.notes_.append("Trees did not clearly help on unseen accounts, so this is a shrunken logit.")
+
+    def _standard(self, X: Array) -> Array:
+        return np.asarray(np.clip((X - self.centre_) / self.spread_, -_FARTHEST, _FARTHEST))
+
+    def _learn(self, accounts: "_TrainingAccounts", Z: Array, seed: int) -> None:
+        everyone = np.arange(len(Z))
+        self.at_default_, first = learn(
+            accounts.training_rows(everyone, 0 * everyone, Z, Z, self.to_come_), seed
+        )
+        # The accounts are in random order, so the first rows are a fair sample.
+        account, age = (values[:_MOST_ROWS] for values in accounts.later_ages())
+        self.in_default_: Learner | None = None
+        later = np.zeros(0)
+        if len(account):
+            inputs = _inputs(accounts.history, account, age, Z, first)
+            self.in_default_, later = learn(
+                accounts.training_rows(account, age, *inputs, self.to_come_), seed
+            )
+        final = accounts.rate.copy()
+        self.calibration_ = np.zeros((len(self.to_come_), 2))
+        for month in reversed(range(len(self.to_come_))):
+            known, score = (account[age == month], later[age == month]) if month else (everyone, first)
+            self.calibration_[month] = accounts.calibrate(
+                known, month, score, final, self.to_come_[month, -1]
+            )
+            due = np.flatnonzero(accounts.open & (accounts.observed == month))
+            if len(due):
+                share = self._share(accounts.history, due, accounts.observed[due], Z, first[None])
+                final[due] += share * (1 - final[due])
+
+    def _share(self, history: History, account: Array, age: Array, Z: Array, first: Array) -> Array:
+        """The share of the balance at that age that is paid by the horizon."""
+        share = self._calibrated(first[:, account], age)
+        later = age > 0
+        if self.in_default_ is not None and later.any():
+            inputs = _inputs(history, account[later], age[later], Z, first.mean(axis=0))
+            share[later] = self._calibrated(self.in_default_.scores(*inputs), age[later])
+        return share
+
+    def _calibrated(self, scores: Array, age: Array | int) -> Array:
+        # Each fold's score is what was calibrated. Averaging log odds first would shrink the totals.
+        level, slope = self.calibration_[age].T
+        return np.asarray(special.expit(level + slope * scores).mean(axis=0) * (self.to_come_[age, -1] > 0))
+
+    def _rate(self, sample: Sample) -> Array:
+        Z = self._standard(self._matrix(sample))
+        return self._calibrated(self.at_default_.scores(Z, Z), 0)
+
+    def _share_to_come(self, sample: Sample, ledger: Ledger, rows: Array) -> Array:
+        Z = self._standard(self._matrix(sample))
+        age = ledger.observed[rows]
+        history = History(ledger.monthly_rates(rows))
+        share = self._share(history, np.arange(len(rows)), age, Z, self.at_default_.scores(Z, Z))
+        timing = self.to_come_ / np.maximum(self.to_come_[:, -1:], 1e-300)
+        return np.asarray(share[:, None] * timing[age])
+
+    def drivers(self, book: Portfolio) -> pd.DataFrame:
+        """What moves the scores of this book's accounts, `at default` and, for open workouts, `in default`.
+
+        `effect` is the mean absolute contribution to the log odds (SHAP values for the trees), `share` its
+        part of the stage's total, and `direction` the correlation of a number with its contribution.
+        """
+        ledger = check_is_book(book, "drivers")._ledger
+        order = book._id_order()
+        self._fitted()
+        assert self.design_ is not None
+        terms = {written([term]): columns for term, columns in self.design_.terms().items()}
+        tables = []
+        for stage, eligible in (
+            ("at default", order),
+            ("in default", order[(ledger.running & (ledger.observed > 0))[order]]),
+        ):
+            rows = np.sort(eligible[:: 1 + len(eligible) // _EXPLAINED_ACCOUNTS])
+            Z = self._standard(self._matrix(self._sample(book, rows=rows)))
+            if stage == "at default":
+                values = Z
+                parts = self.at_default_.contributions(Z, Z, range(Z.shape[1]))
+            elif self.in_default_ is not None and len(rows):
+                history = History(ledger.monthly_rates(rows))
+                width = Z.shape[1]
+                linear, values = _inputs(
+                    history,
+                    np.arange(len(rows)),
+                    ledger.observed[rows],
+                    Z,
+                    self.at_default_.scores(Z, Z).mean(axis=0),
+                )
+                parts = self.in_default_.contributions(
+                    linear, values, [width, *(width + 1 + at for at in LINEAR_SOURCES)]
+                )
+                terms = terms | {name: [at] for at, name in enumerate(["score at default", *FEATURES], width)}
+            else:
+                continue
+            tables.append(_driver_table(stage, terms, values, parts))
+        return pd.concat(tables, ignore_index=True)
+
+
+def _driver_table(stage: str, terms: dict[str, list[int]], values: Array, parts: Array) -> pd.DataFrame:
+    rows = []
+    for name, columns in terms.items():
+        part = parts[:, columns].sum(axis=1)
+        part = part - part.mean()
+        value = values[:, columns[:1]].sum(axis=1)
+        ordered = len(columns) == 1 and np.ptp(part) > 1e-12 and np.ptp(value) > 0
+        rows.append((stage, name, np.abs(part).mean(), np.corrcoef(value, part)[0, 1] if ordered else np.nan))
+    table = pd.DataFrame(rows, columns=["stage", "term", "effect", "direction"])
+    table.insert(3, "share", table["effect"] / max(table["effect"].sum(), 1e-300))
+    return table.sort_values("effect", ascending=False)
+
+
+def _inputs(history: History, account: Array, age: Array, Z: Array, first: Array) -> tuple[Array, Array]:
+    features = history.features(account, age)
+    return np.column_stack([first[account], linear_form(features)]), np.column_stack(
+        [Z[account], first[account], features]
+    )
+
+
+def _log_odds(share: Array | float) -> Array:
+    return np.asarray(special.logit(np.clip(share, 1e-6, 1 - 1e-6)))
+
+
+class _TrainingAccounts:
+    """The training accounts, in random order."""
+
+    def __init__(self, ledger: Ledger, rows: Array, weights: Array) -> None:
+        self.history = History(ledger.monthly_rates(rows))
+        self.rate = ledger.recovery_rate[rows]
+        self.observed = ledger.observed[rows]
+        self.close_month = ledger.close_month[rows]
+        self.open = ledger.running[rows]
+        self.weights = weights[rows] / weights[rows].mean()
+
+    def later_ages(self) -> tuple[Array, Array]:
+        """Each account and age from 1 at which it was open and after which it was still watched."""
+        account, age = np.nonzero(
+            np.arange(1, self.observed.max()) < np.minimum(self.observed, self.close_month)[:, None]
+        )
+        return account, age + 1
+
+    def _share(self, account: Array, age: Array, final: Array) -> Array:
+        return np.asarray(
+            np.clip(
+                (final[account] - self.history.paid[account, age]) / self.history.balance(account, age), 0, 1
+            )
+        )
+
+    def training_rows(
+        self, account: Array, age: Array, linear: Array, features: Array, to_come: Array
+    ) -> TrainingRows:
+        # The root of the balance: at full weight a few large debts would decide the fit, and the
+        # calibration restores the totals.
+        weights = np.sqrt(self.weights[account] * self.history.balance(account, age))
+        offset = _log_odds(to_come[age, self.observed[account] - 1])
+        # An account's neighbouring months say nearly the same, so a few of them are enough to learn from.
+        fitted_on = (account // FOLDS + age) % max(1, round(len(age) / (account.max() + 1) / _ROWS_EACH)) == 0
+        share = self._share(account, age, self.rate)
+        return TrainingRows(
+            linear, features, share, offset, weights, account, fitted_on | (len(age) < _FEW_ROWS)
+        )
+
+    def calibrate(
+        self, account: Array, month: int, score: Array, final: Array, average: float
+    ) -> tuple[float, float]:
+        """The level and slope that make these scores add up to the money that was still to come."""
+        level = float(_log_odds(average))
+        if not len(account):
+            return level, 1.0
+        age = np.full(len(account), month)
+        share = self._share(account, age, final)
+        money = self.weights[account] * self.history.balance(account, age)
+        # The slope on tempered weights, or one huge debt would set it; then the level on the money itself.
+        weights = np.sqrt(money)
+        ridge = _PRIOR_ACCOUNTS * (weights @ weights) / weights.sum() ** 2
+        ((_, tilt),) = ridge_path(
+            Rows(score[:, None], np.column_stack([share, level + score]), weights), [ridge]
+        )
+        y = np.column_stack([share, level + (1 + tilt) * score])
+        ((shift,),) = ridge_path(Rows(np.zeros((len(y), 0)), y, money), [ridge])
+        return level + shift, 1 + tilt
+
+
+def completed_rates(book: Portfolio, formula: str | None, weighting: str, seed: int) -> Array:
+    """Every account's final rate: known, or projected by `boosted` from this book alone."""
+
+    def complete() -> Array:
+        rows, future = Boosted(formula, weighting, seed=seed).fit(book)._project(book)
+        rates = book._ledger.recovery_rate.copy()
+        rates[rows] += future.sum(axis=1)
+        return np.minimum(rates, 1)
+
+    return shared(book, ("completed", formula, weighting, seed), complete)

@@ -1,0 +1,194 @@
+"""A shrunken logit with boosted trees on top. Each is kept as far as unseen accounts bear it out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from survlgd.numerics import likelihoods
+from survlgd.numerics.blocks import Array
+from survlgd.numerics.regression import IndexProblem, Rows
+from survlgd.parallel import on_threads
+
+FOLDS = 4
+_RIDGES = (1e4, 10.0, 1.0, 0.1, 0.01, 0.001)  # against a unit of information per standardised term
+_LINEAR_ROWS = 60_000
+_FEWEST_FOR_TREES = 1000
+_MOST_ROUNDS = 400
+_PATIENCE = 12
+_TREE_SETTINGS: dict[str, Any] = {
+    "objective": "cross_entropy",
+    "learning_rate": 0.1,
+    "num_leaves": 12,
+    "max_bin": 63,
+    "feature_fraction": 0.6,
+    "deterministic": True,
+    "force_col_wise": True,
+    # The folds have the threads. LightGBM's own wait for each other, and crawl on a busy machine.
+    "num_threads": 1,
+    "verbose": -1,
+}
+
+
+@dataclass(frozen=True)
+class TrainingRows:
+    """Rows to learn from. `share` is the target, and `offset` its log odds for an average account."""
+
+    linear: Array
+    features: Array
+    share: Array
+    offset: Array
+    weights: Array
+    account: Array  # numbered in random order: it gives the folds, and rows of one account stay together
+    fitted_on: Array  # the rows that are learned from; the others are only scored
+
+    def loss(self, score: Array) -> Array:
+        index = self.offset + score
+        return np.asarray(self.weights * (np.logaddexp(0, index) - self.share * index))
+
+
+@dataclass(frozen=True)
+class Learner:
+    coefficients: Array
+    trees: tuple[str, ...]  # one LightGBM model for each fold, averaged
+
+    @cached_property
+    def _boosters(self) -> list[Any]:
+        import lightgbm
+
+        return [lightgbm.Booster(model_str=text) for text in self.trees]
+
+    def _from_trees(self, features: Array, **options: bool) -> Array:
+        if not self.trees or not len(features):
+            return np.zeros((1, 1))
+        values = features.astype(np.float32)
+        return np.array(on_threads(lambda booster: _predict(booster, values, **options), self._boosters))
+
+    def scores(self, linear: Array, features: Array) -> Array:
+        """Folds x rows, in log odds."""
+        return np.asarray(_index(self.coefficients, linear) + self._from_trees(features, raw_score=True))
+
+    def contributions(self, linear: Array, features: Array, sources: Sequence[int]) -> Array:
+        """Each feature's part in each row's log odds; `sources` names the feature behind each linear term."""
+        parts = np.zeros((len(features), features.shape[1] + 1))
+        parts += self._from_trees(features, pred_contrib=True).mean(axis=0)
+        np.add.at(parts.T, list(sources), (linear * self.coefficients[1:]).T)
+        return np.asarray(parts[:, :-1])
+
+
+def learn(training: TrainingRows, seed: int) -> tuple[Learner, Array]:
+    """The learner, and each row's score from the folds that did not hold its account."""
+    fold = training.account % FOLDS
+    coefficients, unseen = _fit_linear(training, fold)
+    if len(np.unique(training.account)) < _FEWEST_FOR_TREES or not training.features.shape[1]:
+        return Learner(coefficients, ()), unseen
+    trees, lift = _fit_trees(training, fold, _index(coefficients, training.linear), seed)
+    if not _clearly_better(training, unseen + lift, unseen):
+        return Learner(coefficients, ()), unseen
+    return Learner(coefficients, trees), unseen + lift
+
+
+def _index(coefficients: Array, linear: Array) -> Array:
+    return np.asarray(coefficients[0] + linear @ coefficients[1:])
+
+
+def _clearly_better(training: TrainingRows, score: Array, other: Array) -> bool:
+    """By more than one standard error over accounts."""
+    gain = np.bincount(training.account, training.loss(other) - training.loss(score))
+    return bool(gain.sum() > gain.std() * np.sqrt(len(gain)))
+
+
+def ridge_path(rows: Rows, ridges: Sequence[float]) -> list[Array]:
+    """Offset logits, from the most shrunken on. A trace of a prior keeps the intercept finite."""
+    share = np.clip(rows.y[:, 0], 1e-7, 1 - 1e-7)
+    rows = Rows(rows.X, np.column_stack([share, rows.y[:, 1]]), rows.weights)
+    problem = IndexProblem(rows.blocks(), {"main": np.arange(rows.X.shape[1])})
+    mean = rows.mean(share)
+    theta = problem.start(0.0)
+    path = []
+    for ridge in ridges:
+        solution = problem.solve(likelihoods.offset_logit, theta, ridge * mean * (1 - mean))
+        theta = solution.theta
+        path.append(problem.coefficients(solution))
+    return path
+
+
+def _fit_linear(training: TrainingRows, fold: Array) -> tuple[Array, Array]:
+    rows = Rows(training.linear, np.column_stack([training.share, training.offset]), training.weights)
+    used = training.account <= training.account.max() * min(1, _LINEAR_ROWS / training.fitted_on.sum())
+    used &= training.fitted_on
+    unseen = np.zeros((len(_RIDGES), len(fold)))
+    for held in range(FOLDS):
+        out = fold == held
+        if out.any() and (used & ~out).any():
+            path = ridge_path(rows.where(used & ~out), _RIDGES)
+            unseen[:, out] = [_index(coefficients, training.linear[out]) for coefficients in path]
+    best = int(np.argmin([training.loss(score).sum() for score in unseen]))
+    if not _clearly_better(training, unseen[best], unseen[0]):
+        best = min(best, 2)  # an effect that may be noise is at least halved
+    coefficients = ridge_path(rows.where(training.fitted_on), _RIDGES[: best + 1])[-1]
+    # Folds of a subsample sit at another level than this fit, and calibration would carry that into the
+    # totals. With so many rows, the fit's own scores are as good as unseen ones.
+    return coefficients, unseen[best] if (used == training.fitted_on).all() else _index(
+        coefficients, training.linear
+    )
+
+
+def _fit_trees(training: TrainingRows, fold: Array, base: Array, seed: int) -> tuple[tuple[str, ...], Array]:
+    import lightgbm
+
+    mean = np.average(training.share, weights=training.weights)
+    fitted_on = np.flatnonzero(training.fitted_on)
+    settings = _TREE_SETTINGS | {
+        "min_data_in_leaf": max(40, len(fitted_on) // 1000),
+        "lambda_l2": 100 * mean * (1 - mean),
+        "seed": seed,
+    }
+    features = training.features.astype(np.float32)
+    weights = training.weights[fitted_on]
+    data = lightgbm.Dataset(
+        features[fitted_on],
+        training.share[fitted_on],
+        weight=weights / weights.mean(),
+        init_score=(training.offset + base)[fitted_on],
+        params=settings,
+    )
+    boosters = []
+    for held in range(FOLDS):
+        training, unseen = (
+            data.subset(np.flatnonzero(side).tolist())
+            for side in (fold[fitted_on] != held, fold[fitted_on] == held)
+        )
+        boosters.append(lightgbm.Booster(settings, training).add_valid(unseen, "unseen"))
+    losses = np.zeros(0)
+    while len(losses) < _MOST_ROUNDS and (not len(losses) or len(losses) - losses.argmin() <= _PATIENCE):
+        losses = np.append(losses, np.sum(on_threads(_grow, boosters), axis=0))
+    # Without the text's end, which holds the run's settings.
+    trees = tuple(
+        booster.model_to_string(int(losses.argmin()) + 1).partition("feature_importances:")[0]
+        for booster in boosters
+    )
+
+    def unseen_lift(held: int) -> Array:
+        return _predict(lightgbm.Booster(model_str=trees[held]), features[fold == held], raw_score=True)
+
+    lift = np.zeros(len(fold))
+    for held, values in enumerate(on_threads(unseen_lift, range(FOLDS))):
+        lift[fold == held] = values
+    return trees, lift
+
+
+def _grow(booster: Any) -> list[float]:
+    """A few more rounds, and the loss on the unseen fold after each."""
+    booster.reset_parameter({"verbose": -1})  # LightGBM keeps this for each thread
+    losses = []
+    for _ in range(_PATIENCE):
+        booster.update()
+        losses.append(booster.eval_valid()[0][2])
+    return losses
+
+
+def _predict(booster: Any, features: Array, **options: bool) -> Array:
+    return np.asarray(booster.predict(features, num_threads=1, verbose=-1, **options))

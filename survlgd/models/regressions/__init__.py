@@ -1,0 +1,1 @@
+"""The regressions on the final recovery rate."""

@@ -1,0 +1,1 @@
+"""The survival models, which learn from complete and partial accounts alike."""
