@@ -13,6 +13,7 @@ from lifelines import CoxPHFitter
 from threadpoolctl import threadpool_limits
 
 import survlgd
+from survlgd.design.sample import Sample
 
 R = """library(survival); d <- read.csv(commandArgs(TRUE)); terms <- grep("^x", names(d), value = TRUE)
 formula <- reformulate(terms, "Surv(month, event)")
@@ -24,7 +25,7 @@ cat(sprintf("%.12g", c(seconds, coef(fit), sqrt(diag(vcov(fit))))))"""
 def prepared(accounts):
     book = survlgd.simulate(accounts, noise=NOISE).portfolio()
     seconds, model = timed(lambda: survlgd.make_model("cox").fit(book), 7)
-    X = pd.DataFrame(model._matrix(model._sample(book)), book.accounts.index).add_prefix("x")
+    X = pd.DataFrame(model.design_.matrix(Sample(book.accounts)), book.accounts.index).add_prefix("x")
     records = book.records().join(X, on="account_id")
     records["weight"] /= records["weight"].mean()
     print(f"{accounts:,} accounts, {len(records):,} records, {X.shape[1]} terms: ours {seconds:.3f} s")

@@ -2,7 +2,8 @@
 
 import survlgd
 
-book = survlgd.simulate(4000, horizon=24, vintages=66).portfolio()
+# The paper floors each month's net cash at 0.
+book = survlgd.simulate(4000, horizon=24, vintages=66).portfolio(negative_months="floor")
 models = [
     "linear",
     "linear-stepwise",

@@ -25,30 +25,25 @@ if TYPE_CHECKING:  # for editors and type checkers
     )
     from survlgd.models.drift import drift
     from survlgd.models.registry import list_models, make_model
-    from survlgd.models.regressions.base import (
-        Beinf,
+    from survlgd.models.regressions.bridge import RegressionModel
+    from survlgd.models.regressions.fractional import (
         FractionalCloglog,
         FractionalLogit,
         FractionalLoglog,
         FractionalProbit,
-        InflatedBeta,
-        InflatedBetaFixed,
-        Linear,
-        LinearStepwise,
-        Logit,
-        LogitProducts,
-        Mean,
-        OrdinalCloglog,
-        OrdinalLogit,
-        OrdinalLoglog,
-        RegressionModel,
-        Tobit,
-        Tree,
     )
+    from survlgd.models.regressions.linear import Linear, LinearStepwise, Mean, Tobit
+    from survlgd.models.regressions.logit import Logit, LogitProducts
+    from survlgd.models.regressions.mixtures import Beinf, InflatedBeta, InflatedBetaFixed
+    from survlgd.models.regressions.ordinal import OrdinalCloglog, OrdinalLogit, OrdinalLoglog
+    from survlgd.models.regressions.tree import Tree
     from survlgd.models.saving import load_model
     from survlgd.models.selection import backward_elimination, screen
-    from survlgd.models.survival.cox import Cox, HighLowCox, ZhangThomas, ZhangThomasGrouped
-    from survlgd.models.survival.parametric import LogLogisticAFT, PseudoCox, WeibullAFT
+    from survlgd.models.survival.aft import LogLogisticAFT, WeibullAFT
+    from survlgd.models.survival.cox import Cox
+    from survlgd.models.survival.high_low import HighLowCox
+    from survlgd.models.survival.pseudo_cox import PseudoCox
+    from survlgd.models.survival.zhang_thomas import ZhangThomas, ZhangThomasGrouped
     from survlgd.portfolio.discounting import collateral_rate, lgd_by_rate
     from survlgd.portfolio.portfolio import Portfolio, read_portfolio
     from survlgd.portfolio.simulation import SimulatedBook, simulate
@@ -123,13 +118,8 @@ _HOMES = (
     "portfolio.simulation",
     "portfolio.discounting",
     "models.base",
-    "models.registry",
+    "models.registry",  # it imports every model
     "models.saving",
-    "models.regressions.base",
-    "models.survival.cox",
-    "models.survival.parametric",
-    "models.chain_ladder",
-    "models.boosting.boosted",
     "models.diagnostics",
     "models.selection",
     "models.drift",

@@ -104,3 +104,9 @@ def listed(items: Iterable[object], most: int = 5) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" + ("" if count == 1 else "s")
+
+
+def in_words(items: Iterable[object]) -> str:
+    """'a, b and c', for sentences."""
+    *first, last = map(str, items)
+    return f"{', '.join(first)} and {last}" if first else last

@@ -1,7 +1,8 @@
 """What the results of `compare`, `forecast`, `calibrate` and `validate` have in common."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
 
 import pandas as pd
 
@@ -10,6 +11,18 @@ from survlgd.errors import warn
 
 # Told the steps done and the steps in all.
 Progress = Callable[[int, int], object]
+
+
+@dataclass(frozen=True)
+class Outline:
+    """What the terminal and the record of a run show of a result."""
+
+    command: str
+    title: str
+    headline: pd.DataFrame
+    details: Mapping[str, pd.DataFrame] = field(default_factory=dict)  # by title
+    models: Mapping[str, Any] = field(default_factory=dict)
+    sources: Sequence[Any] = ()  # inputs besides the book's
 
 
 class Result:
@@ -23,14 +36,6 @@ class Result:
     _kind: ClassVar[str]
     settings: dict[str, Any]
     warnings: list[str]
-    _sources: Sequence[Any] = ()  # inputs besides the book's
-
-    def _warning_of(self, own: Sequence[str], of_data: Sequence[str] = ()) -> Self:
-        """Those of the data were raised when it was read."""
-        self.warnings = [*of_data, *own]
-        for sentence in own:
-            warn(sentence)
-        return self
 
     def summary(self) -> list[str]:
         """The answer in a few sentences."""
@@ -40,14 +45,23 @@ class Result:
         """Every table, by the name of its file."""
         raise NotImplementedError
 
-    def _fitted_models(self) -> dict[str, Any]:
-        return {}
-
-    def _headline(self) -> pd.DataFrame:
+    def _outline(self) -> Outline:
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        return "\n".join([*self.summary(), "", as_text(self._headline().head(60)).to_string(index=False)])
+        table = as_text(self._outline().headline.head(60)).to_string(index=False)
+        return "\n".join([*self.summary(), "", table])
 
     def _repr_html_(self) -> str:
-        return html_table(type(self).__name__, [*self.summary(), *self.warnings], self._headline())
+        return html_table(type(self).__name__, [*self.summary(), *self.warnings], self._outline().headline)
+
+
+def outline_of(result: Result) -> Outline:
+    return result._outline()  # noqa: SLF001
+
+
+def attach_warnings(result: Result, own: Sequence[str], of_data: Sequence[str] = ()) -> None:
+    """The run's own are raised now. Those of the data were raised when it was read."""
+    result.warnings = [*of_data, *own]
+    for sentence in own:
+        warn(sentence)

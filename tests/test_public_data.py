@@ -28,7 +28,7 @@ def read(folder, name, **settings):
 def test_every_expected_figure(public_data, name):
     expected = json.loads((public_data / name / "expected.json").read_text())
     formula = expected["settings"].pop("formula")
-    book = read(public_data, name, **expected["settings"])
+    book = read(public_data, name, negative_months="floor", **expected["settings"])
     if facts := expected.get("facts"):
         accounts = book.accounts
         found = [
@@ -50,6 +50,23 @@ def test_every_expected_figure(public_data, name):
                     list(figures.values()) if isinstance(figures, dict) else figures,
                     1e-4 if loose else 1e-6,
                 )
+
+
+@pytest.mark.parametrize("name", ["auto_loans", "purchased_debt"])
+def test_the_netted_ledger(public_data, name):
+    expected = json.loads((public_data / name / "expected_net.json").read_text())
+    book = read(public_data, name, **expected["settings"])
+    assert len(book.records()) == expected["records"]
+    close(book.accounts["ead"] @ book.accounts["recovery_rate"], expected["recovered"])
+    np.testing.assert_allclose(book.recovery_curve(), expected["recovery_curve"], rtol=0, atol=1e-10)
+
+
+def test_the_default_comparison_is_fair_to_the_regressions(public_data):
+    book = read(public_data, "purchased_debt", as_of="2016-02-29")
+    ranking = survlgd.compare(book, ["linear", "fractional-logit", "cox"]).ranking().set_index("model")
+    assert ranking.loc["linear", "r2"] > 0
+    assert ranking.loc["fractional-logit", "r2"] >= 0.17
+    assert ranking.loc["cox", "r2"] >= 0.175
 
 
 def figure(model, book, part, figures):

@@ -1,5 +1,7 @@
 """Nothing that a release made public may go. Run this file to add new names to public_surface.txt."""
 
+import ast
+import importlib.util
 import inspect
 import warnings
 from pathlib import Path
@@ -8,8 +10,10 @@ import typer
 
 import survlgd
 from survlgd.cli.app import app
+from survlgd.result import outline_of
 
 LISTED = Path(__file__).with_name("public_surface.txt")
+HAS_SPARK = importlib.util.find_spec("pyspark") is not None
 
 
 def arguments(function):
@@ -18,22 +22,24 @@ def arguments(function):
     return [p.name + f"@{at}" * (p.kind == p.POSITIONAL_OR_KEYWORD) for at, p in enumerate(parameters)]
 
 
+def members(kind):
+    """Its public methods and properties, with those that it inherits from the package's own classes."""
+    own = [base for base in kind.__mro__ if base.__module__.startswith("survlgd")]
+    for member in dict.fromkeys(member for base in own for member in vars(base)):
+        value = inspect.getattr_static(kind, member)
+        if member[0] != "_" and "request" not in member and hasattr(value, "__get__"):
+            yield member, arguments(getattr(kind, member)) if callable(getattr(kind, member)) else []
+
+
 def surface():
     found = {}
-    for module in (survlgd, survlgd.regressors, survlgd.figures):
+    for module in (survlgd, survlgd.regressors, survlgd.figures, *([survlgd.spark] if HAS_SPARK else [])):
         for name in module.__all__:
             value, key = getattr(module, name), f"{module.__name__}.{name}"
             made_by_users = inspect.isfunction(value) or hasattr(value, "get_params")
             found[key] = arguments(value) if made_by_users else []
-            for member, method in vars(value).items() if inspect.isclass(value) else ():
-                if (
-                    member[0] != "_"
-                    and (inspect.isroutine(method) or isinstance(method, property))
-                    and "request" not in member
-                ):
-                    found[f"{key}.{member}"] = (
-                        arguments(getattr(value, member)) if callable(getattr(value, member)) else []
-                    )
+            for member, words in members(value) if inspect.isclass(value) else ():
+                found[f"{key}.{member}"] = words
     for name, command in typer.main.get_command(app).commands.items():
         found[f"command.{name}"] = [
             flag
@@ -51,7 +57,7 @@ def surface():
             survlgd.validate(book.accounts.assign(estimated_lgd=0.5, realised_lgd=0.4)),
         )
     found |= {
-        f"{result._kind}/{name}.csv": list(table)
+        f"{outline_of(result).command}/{name}.csv": list(table)
         for result in results
         for name, table in result.tables().items()
     }
@@ -64,8 +70,23 @@ def listed():
 
 def test_the_surface_is_the_one_listed():
     assert {key: set(words) for key, words in surface().items()} == {
-        key: set(words) for key, words in listed().items()
+        key: set(words)
+        for key, words in listed().items()
+        if HAS_SPARK or not key.startswith("survlgd.spark.")
     }
+
+
+def test_no_module_imports_an_underscore_name_of_another():
+    """ruff holds this for attributes, but not for imports."""
+    imports = [
+        (path.name, alias.name)
+        for path in Path(survlgd.__file__).parent.rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("survlgd")
+        for alias in node.names
+    ]
+    assert len(imports) > 100
+    assert [pair for pair in imports if pair[1].startswith("_") and not pair[1].endswith("__")] == []
 
 
 if __name__ == "__main__":

@@ -58,7 +58,9 @@ def _parameter(name: str) -> inspect.Parameter:
         help=option.help,
         show_default=False,
     )
-    kind: Any = list[str] if option.kind is dict else str if option.kind is list else option.kind
+    kind: Any = (
+        list[str] if option.kind is dict else str if option.kind is list or option.words else option.kind
+    )
     return inspect.Parameter(
         name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[kind | None, flag]
     )

@@ -11,7 +11,7 @@ import pandas as pd
 import survlgd
 from survlgd.cli import options
 from survlgd.cli.config import Settings, config_text, pick
-from survlgd.cli.inputs import check_out, model_from, models_from, opened
+from survlgd.cli.inputs import check_out, model_from, models_from, opened, saved_lag
 from survlgd.cli.terminal import facts_line, say, say_aside, show_table, working
 from survlgd.design.candidates import default_terms
 from survlgd.design.formula import written
@@ -19,53 +19,57 @@ from survlgd.design.sample import Sample
 from survlgd.errors import InputError, counted, listed, warn
 from survlgd.io.atomic import write_files, write_text
 from survlgd.io.options import ReadOptions
+from survlgd.models.interface import Fitted
+from survlgd.models.learning import learn_design
+from survlgd.models.training import InMemory
+from survlgd.portfolio.book import Book
 from survlgd.portfolio.macro import join_by_default_month
-from survlgd.portfolio.summary import cohort_table, recovery_sentences
+from survlgd.portfolio.portfolio import sealed
+from survlgd.portfolio.summary import cohort_table, late_cash_sentences, recovery_sentences
 from survlgd.report.tables import save_csv, write_csv, writer_for
+from survlgd.result import Result, outline_of
 
 _DEMO_ACCOUNTS = 4000
 
 
-def _finish(result: Any, title: str, out: Path, settings: Settings) -> None:
-    if len(table := result._headline()):
-        show_table(title, table)
-    if getattr(result, "open_workouts", None) is not None:
-        worth = result.open_workouts[result.open_workouts["cohort"].isin(["all", "later"])]
-        show_table(
-            "What the open workouts are worth",
-            worth.drop(columns=["note", "horizon"][: 1 + (len(result._trials) == 1)]),
-        )
-    if result.settings.get("segment") and hasattr(result, "totals"):
-        show_table(
-            "By segment",
-            result.totals[["segment", "open_accounts", "expected", "low", "high", "present_value"]],
-        )
+def _finish(result: Result, out: Path, settings: Settings) -> None:
+    outline = outline_of(result)
+    for title, table in {outline.title: outline.headline, **outline.details}.items():
+        if len(table):
+            show_table(title, table)
     say("\n" + "\n".join(result.summary()))
     for name, why in getattr(result, "failures", {}).items():
         say(f"{name} was not fitted. {why}")
     with working("Writing the results"):
         files = survlgd.write_results(result, out, **pick(settings, ("xlsx", "report")))
-    report = f" Open {out / 'report.html'}." * settings.get("report", True)
+    report = f" Open {out / 'report.html'}." if settings.get("report", True) else ""
     say(f"\nWrote {counted(len(files), 'file')} to {out}.{report}")
 
 
 def check(data: Sequence[str], settings: Settings) -> None:
     weighting = settings.get("weighting", "exposure")
     with opened(data, settings) as book:
-        local = "spark" not in settings
-        if local:
-            say(f"Layout: {book._tables.layout}. Roles found: {', '.join(book._tables.columns)}.")
-        show_table("Data log", book.log[["rule", "accounts", "rows", "amount", *["examples"] * local]])
-        if local:
-            show_table("Cohorts", cohort_table(book._ledger))
-        if not local or book._ledger.paid is not None:
+        if "spark" in settings:
+            show_table("Data log", book.log[["rule", "accounts", "rows", "amount"]])
             show_table(f"Recovery curve, by {weighting}", book.recovery_curve(weighting).reset_index())
-        if local:
-            terms, left_out = default_terms(Sample(book.accounts))
-            say(f"\nDefault formula: {written(terms)}")
-            for name, reason in left_out.items():
-                say(f"Left out of it: {name} ({reason}).")
-            say("\n".join(recovery_sentences(book._ledger, weighting, book._settings.simulated)))
+            return
+    known = sealed(book)
+    say(f"Layout: {known.tables.layout}. Roles found: {', '.join(known.tables.columns)}.")
+    show_table("Data log", book.log[["rule", "accounts", "rows", "amount", "examples"]])
+    show_table("Cohorts", cohort_table(known.ledger))
+    if known.ledger.paid is not None:
+        show_table(f"Recovery curve, by {weighting}", book.recovery_curve(weighting).reset_index())
+    formula, notes = _default_formula(known)
+    say("\n".join([f"\nDefault formula: {formula}", *notes, "", *recovery_sentences(known, weighting)]))
+
+
+def _default_formula(book: Book) -> tuple[str, list[str]]:
+    """As a model would learn it on this book, and what learning it would note."""
+    try:
+        learned = learn_design(InMemory(book), "observed", None, {}, None)
+    except InputError as error:
+        return written(default_terms(Sample(book.accounts))[0]), [str(error)]
+    return learned.design.formula, learned.notes + learned.warnings
 
 
 def records(data: Sequence[str], out: Path | None, settings: Settings) -> None:
@@ -89,14 +93,14 @@ def init(data: Sequence[str], out: Path, force: bool, settings: Settings) -> Non
         # Where two files differ, each goes on being decided for itself.
         found = {
             name: values[0]
-            for name, values in book._tables.detected.items()
+            for name, values in sealed(book).tables.detected.items()
             if len(values) == 1 and values[0]
         }
         defaults = {"horizon": book.horizon, "rate": 0.0, "weighting": "exposure", "seed": 0}
-        defaults |= {"formula": written(default_terms(Sample(book.accounts))[0])}
+        defaults |= {"negative_months": "net", "formula": _default_formula(sealed(book))[0]}
         defaults |= {"as_of": f"{book.as_of:%Y-%m-%d}"} if book.as_of else {}
         defaults |= {"blanks": found.pop("blanks")} if "blanks" in found else {}
-    write_text(out, config_text(settings, found | {"columns": book._tables.columns}, defaults))
+    write_text(out, config_text(settings, found | {"columns": sealed(book).tables.columns}, defaults))
     say(f"Wrote {out}. Pass it with --config {out}.")
 
 
@@ -120,37 +124,35 @@ def compare(data: Sequence[str], out: Path, settings: Settings) -> None:
     ) | {"models": chosen}
     with working(f"Comparing {counted(len(chosen), 'model')}") as progress:
         result = survlgd.compare(book, progress=progress, **given)
-    _finish(result, f"Ranking: {result._design()}", out, settings)
+    _finish(result, out, settings)
 
 
 def forecast(data: Sequence[str], out: Path, settings: Settings) -> None:
     check_out(out, data, folder=True)
     model = model_from(settings, "boosted")
-    with opened(data, settings) as book, working(f"Forecasting with {model.name}"):
+    with opened(data, settings, lag=saved_lag(model)) as book, working(f"Forecasting with {model.name}"):
         result = survlgd.forecast(
             book,
             model,
             **pick(settings, options.FORECASTING, ("formula", "weighting", "seed", "cut", "segment")),
         )
-    _finish(
-        result, "Back-test: cash by month" if result.backtest else "Expected cash by month", out, settings
-    )
+    _finish(result, out, settings)
 
 
 def calibrate(data: Sequence[str], out: Path, settings: Settings) -> None:
     check_out(out, data, folder=True)
     model = model_from({"weighting": "account"} | settings, "cox")
-    with opened(data, settings) as book, working("Calibrating"):
+    with opened(data, settings, lag=saved_lag(model)) as book, working("Calibrating"):
         result = survlgd.calibrate(
             book, model=model, **pick(settings, options.CALIBRATING, ("scenario", "seed"))
         )
-    _finish(result, "Estimates", out, settings)
+    _finish(result, out, settings)
 
 
 def validate(file: Path, out: Path, settings: Settings) -> None:
     check_out(out, [file], folder=True)
     result = survlgd.validate(file, **pick(settings, options.VALIDATING, options.READING, ("segment",)))
-    _finish(result, "Tests of the whole book", out, settings)
+    _finish(result, out, settings)
 
 
 def fit(data: Sequence[str], out: Path, settings: Settings) -> None:
@@ -161,6 +163,7 @@ def fit(data: Sequence[str], out: Path, settings: Settings) -> None:
     with opened(data, settings) as book, working(f"Fitting {model.name}"):
         model.fit(book)
         scores = book.scores(model) if "spark" in settings else None
+    late = [] if "spark" in settings else late_cash_sentences(sealed(book), model.weighting)
     model.save(out)
     say(f"Formula: {model.formula_}")
     if len(table := model.coefficients()):
@@ -168,7 +171,9 @@ def fit(data: Sequence[str], out: Path, settings: Settings) -> None:
     if scores is not None:
         show_table("In-sample scores", scores)
     say(
-        "\n".join([*([model.rules()] if hasattr(model, "rules") else ()), *model.notes_, "", f"Wrote {out}."])
+        "\n".join(
+            [*([model.rules()] if hasattr(model, "rules") else ()), *model.notes_, *late, "", f"Wrote {out}."]
+        )
     )
 
 
@@ -178,19 +183,20 @@ def predict(file: Path, accounts: str, out: Path, settings: Settings) -> None:
     reading = pick(settings, options.READING)
     trained = model.training_
     facts = {
-        "model": model.name + " (fitted on simulated data)" * trained.simulated,
+        "model": f"{model.name} (fitted on simulated data)" if trained.simulated else model.name,
         "horizon": f"{trained.horizon} months",
     }
     say(facts_line(facts | {"fitted as of": trained.as_of or "no date"}))
     if "spark" in settings:
         return _predict_on_spark(model, accounts, out, settings)
-    frame = model._read(accounts, ReadOptions.of(**reading))
+    intake = Fitted(model).intake
+    frame = intake.read(accounts, ReadOptions.of(**reading))
     if "macro" in settings:
-        frame = frame.assign(
-            **join_by_default_month(
-                frame, settings["macro"], settings.get("macro_lag", 0), ReadOptions.of(**reading).shared()
-            )[0]
-        )
+        lag: int = settings.get("macro_lag", saved_lag(model))
+        joined, _ = join_by_default_month(frame, settings["macro"], lag, ReadOptions.of(**reading).shared())
+        intake.check_lags(dict.fromkeys(joined, lag))
+        frame = frame.assign(**joined)
+        say(f"Macroeconomic values are taken {counted(lag, 'month')} before default.")
     rates = model.predict(frame, settings.get("scenario"))
     moved = survlgd.drift(model, frame.assign(**settings.get("scenario", {})))
     moved = moved[~moved["covariate"].isin(list(settings.get("scenario", {})))]

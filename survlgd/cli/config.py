@@ -25,6 +25,8 @@ def settle(given: Mapping[str, Any]) -> Settings:
             settings[name] = settings.get(name, {}) | dict(_pair(name, text) for text in value)
         elif OPTIONS[name].kind is list and value is not None:
             settings[name] = [_value(word.strip()) for word in value.split(",") if word.strip()]
+        elif OPTIONS[name].words and value is not None:
+            settings[name] = int(value) if value.strip().isdecimal() else value
         elif OPTIONS[name].kind is not dict and value is not None:
             settings[name] = value
     return settings
@@ -103,6 +105,7 @@ def _checked(path: Path, key: str, value: Any) -> tuple[str, Any]:
         return name, flat
     if (
         type(value) is kind
+        or value in OPTIONS[name].words
         or (kind is float and type(value) is int)
         or (name.startswith("margin") and type(value) is dict)
     ):
@@ -130,11 +133,11 @@ def config_text(given: Settings, found: Settings, defaults: Settings) -> str:
     chosen = found | given
     options = BOOK | READING | MODELLING
     for name in (name for name in options if name in chosen | defaults and options[name].kind is not dict):
-        origin = " Detected." * (name in found and name not in given)
+        origin = " Detected." if name in found and name not in given else ""
         lines += [
             "",
             f"# {options[name].help}{origin}",
-            "# " * (name not in chosen) + f"{name} = {written((defaults | chosen)[name])}",
+            ("" if name in chosen else "# ") + f"{name} = {written((defaults | chosen)[name])}",
         ]
     for name, words in (("columns", "The column that plays each role."), ("types", "What each type means.")):
         if table := found.get(name, {}) | given.get(name, {}):

@@ -10,35 +10,44 @@ from survlgd.cli.config import Settings, pick
 from survlgd.cli.options import BOOK, READING
 from survlgd.cli.terminal import facts_line, say
 from survlgd.errors import InputError, listed
+from survlgd.portfolio.book import Book
+from survlgd.portfolio.portfolio import sealed
+from survlgd.portfolio.summary import facts_of
 
 
 @contextmanager
-def opened(data: Sequence[str], settings: Settings, tell: Callable[[str], None] = say) -> Iterator[Any]:
-    """The book, in memory or on Spark, with its settings and its columns' roles printed."""
+def opened(
+    data: Sequence[str], settings: Settings, tell: Callable[[str], None] = say, lag: int = 0
+) -> Iterator[Any]:
+    """The book, in memory or on Spark, with its settings and its columns' roles printed.
+
+    `lag` is that of the macroeconomic table, unless the settings give one.
+    """
     if len(data) > 2:
         raise InputError(f"DATA is {listed(data)}. Give one panel, or the accounts and then the payments.")
     if "spark" not in settings:
         book = survlgd.read_portfolio(*data, **pick(settings, BOOK, READING))
         if "macro" in settings:
-            book = book.with_macro(settings["macro"], lag=settings.get("macro_lag", 0))
-        _introduce(book, book._tables, tell)
+            book = book.with_macro(settings["macro"], lag=settings.get("macro_lag", lag))
+        _introduce(facts_of(sealed(book)), sealed(book), tell)
         yield book
         return
     if len(data) != 2 or "macro" in settings:
         raise InputError(
             "With --spark, give the accounts and then the payments as Parquet, with any macro values joined."
         )
+    from survlgd.spark.portfolio import cluster_book
     from survlgd.spark.session import session_at
 
     with session_at(settings["spark"]) as spark:
         book = survlgd.spark.read_portfolio(spark, *data, **pick(settings, BOOK, READING))
-        _introduce(book, book._empty._tables, tell)
+        _introduce(cluster_book(book).facts(), cluster_book(book).head, tell)
         yield book
 
 
-def _introduce(book: Any, tables: Any, tell: Callable[[str], None]) -> None:
-    renamed = [f"{role} = {name!r}" for role, name in tables.columns.items() if role != name]
-    tell(facts_line(book._facts()))
+def _introduce(facts: dict[str, str], book: Book, tell: Callable[[str], None]) -> None:
+    renamed = [f"{role} = {name!r}" for role, name in book.tables.columns.items() if role != name]
+    tell(facts_line(facts))
     if renamed:
         tell(f"Columns: {', '.join(renamed)}.")
 
@@ -68,6 +77,11 @@ def model_from(settings: Settings, default: str) -> Any:
             raise InputError(f"A saved model has its own settings. Leave out --{next(iter(given))}.")
         return survlgd.load_model(settings["model_file"])
     return models_from([settings.get("model", default)], settings)[0]
+
+
+def saved_lag(model: Any) -> int:
+    """The lag at which a saved model learned its macroeconomic columns."""
+    return max(model.training_.macro_lags.values(), default=0) if hasattr(model, "training_") else 0
 
 
 def check_out(out: Path, inputs: Sequence[str | Path], folder: bool) -> None:

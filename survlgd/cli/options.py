@@ -10,18 +10,29 @@ class Option:
     metavar: str | None
     help: str
     flag: str | None = None
+    words: tuple[str, ...] = ()  # that may stand in place of a number
 
 
 BOOK = {
-    "horizon": Option(int, "MONTHS", "Months after default that count. Default: 24, or the longest history."),
+    "horizon": Option(
+        int,
+        "MONTHS",
+        "Months after default that count, or auto. Default: 24, or the longest history.",
+        words=("auto",),
+    ),
     "as_of": Option(
         str, "DATE", "Nothing after it is used. Default: the end of the latest month in the data."
     ),
     "rate": Option(float, "RATE", "Annual discount rate, as 0.05. Default: the rate column, else 0."),
+    "negative_months": Option(
+        str, "RULE", "net (default) sets them against receipts; floor counts them as 0."
+    ),
 }
 MACRO = {
     "macro": Option(Path, "FILE", "A dated table whose columns become covariates, by default month."),
-    "macro_lag": Option(int, "MONTHS", "Take its values so many months before default."),
+    "macro_lag": Option(
+        int, "MONTHS", "Take its values so many months before default. Default: 0, or a saved model's."
+    ),
 }
 READING = {
     "columns": Option(

@@ -19,32 +19,36 @@ _ID_NAME = re.compile(r"(?i:(^|[\W_])id)$|[a-z]I[dD]$")
 
 
 def default_terms(sample: Sample) -> tuple[list[Term], dict[str, str]]:
-    """log(ead) and every usable candidate; and the reason for each that is left out."""
+    """log(ead) and every usable candidate, numbers tamed; and the reason for each that is left out."""
     names = [name for name in sample.frame if isinstance(name, str) and name not in RESERVED]
     kinds = {name: sample.kind(name) for name in names}
     numbers = [name for name in names if kinds[name] == "number"]
     extremes = zip(numbers, sample.sum(partial(_extremes, numbers)), strict=True)
-    ranges = {name: max(values) > min(values) for name, values in extremes if values}
+    varies = {name: max(values) > min(values) for name, values in extremes if values}
     texts = [name for name in names if kinds[name] == "category"]
     levels = dict(zip(texts, sample.sum(partial(_level_counts, texts)), strict=True))
+    terms: list[Term] = [(Expression("log(ead)", "log(ead)"),)]
     reasons = {}
     for name in names:
         if kinds[name] == "category":
             reason = _why_not_category(levels[name])
-        elif kinds[name] == "date":
-            reason = "it is a date"
-        elif name not in ranges:
-            reason = "it has no values"
+        elif kinds[name] == "number":
+            reason = _why_not_number(name, varies.get(name))
         else:
-            reason = (
-                "it is constant"
-                if not ranges[name]
-                else "it is named like an id" * bool(_ID_NAME.search(name))
-            )
+            reason = "it is a date"
         if reason or "`" in name:
             reasons[name] = reason or "its name has a backtick"
-    usable = [(Expression.column(name),) for name in names if name not in reasons]
-    return [(Expression("log(ead)", "log(ead)"),), *usable], reasons
+        else:
+            terms.append((Expression.tamed_column(name) if name in varies else Expression.column(name),))
+    return terms, reasons
+
+
+def _why_not_number(name: str, varies: bool | None) -> str:
+    if varies is None:
+        return "it has no values"
+    if not varies:
+        return "it is constant"
+    return "it is named like an id" if _ID_NAME.search(name) else ""
 
 
 def _extremes(names: Sequence[str], sample: Sample) -> Sums:

@@ -16,21 +16,44 @@ import numpy as np
 from survlgd.errors import InputError, SurvlgdError, check_whole
 from survlgd.numerics.blocks import Array
 
-_ELEMENTWISE: dict[str, tuple[Callable[..., Any], int]] = {
-    **{
-        name: (getattr(np, name), 1)
-        for name in ("log", "log1p", "log2", "log10", "exp", "sqrt", "abs", "floor")
-    },
-    **{"square": (np.square, 1), "I": (lambda value: value, 1), "clip": (np.clip, 3), "where": (np.where, 3)},
-    **{name: (getattr(np, name), 2) for name in ("minimum", "maximum", "power")},
+_ELEMENTWISE: dict[str, tuple[Callable[..., Any], int]] = {  # the function, and how many arguments it takes
+    "log": (np.log, 1),
+    "log1p": (np.log1p, 1),
+    "log2": (np.log2, 1),
+    "log10": (np.log10, 1),
+    "exp": (np.exp, 1),
+    "sqrt": (np.sqrt, 1),
+    "abs": (np.abs, 1),
+    "floor": (np.floor, 1),
+    "square": (np.square, 1),
+    "I": (lambda value: value, 1),
+    "clip": (np.clip, 3),
+    "where": (np.where, 3),
+    "minimum": (np.minimum, 2),
+    "maximum": (np.maximum, 2),
+    "power": (np.power, 2),
+    "tame": (lambda value: value, 1),  # a mark: the design clips the column itself
 }
 _LEARNED = {"center": (), "scale": (), "poly": ("degree",), "bs": ("df",)}
 FUNCTIONS = (*_ELEMENTWISE, *_LEARNED, "C")
 _OPERATORS: dict[type, Callable[..., Any]] = {
-    **{ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide, ast.Pow: np.power},
-    **{ast.FloorDiv: np.floor_divide, ast.Mod: np.mod, ast.USub: np.negative, ast.UAdd: np.positive},
-    **{ast.Lt: np.less, ast.LtE: np.less_equal, ast.Gt: np.greater, ast.GtE: np.greater_equal},
-    **{ast.Eq: operator.eq, ast.NotEq: operator.ne, ast.BitAnd: np.logical_and, ast.BitOr: np.logical_or},
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.Pow: np.power,
+    ast.FloorDiv: np.floor_divide,
+    ast.Mod: np.mod,
+    ast.USub: np.negative,
+    ast.UAdd: np.positive,
+    ast.Lt: np.less,
+    ast.LtE: np.less_equal,
+    ast.Gt: np.greater,
+    ast.GtE: np.greater_equal,
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+    ast.BitAnd: np.logical_and,
+    ast.BitOr: np.logical_or,
 }
 _MAX_LENGTH = 50_000
 
@@ -45,6 +68,11 @@ class Expression:
     @classmethod
     def column(cls, name: str) -> "Expression":
         return cls(name, f"`{name}`")
+
+    @classmethod
+    def tamed_column(cls, name: str) -> "Expression":
+        """Its coefficient keeps the column's name."""
+        return cls(name, f"tame(`{name}`)")
 
     @cached_property
     def _parsed(self) -> tuple[ast.expr, dict[str, str], dict[str, Any]]:
@@ -64,7 +92,7 @@ class Expression:
             names = {name: quoted.get(name, name) for name in self._names(tree)}
         except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
             raise (
-                error if isinstance(error, SurvlgdError) else self._refusal("it is not an expression")
+                error if isinstance(error, SurvlgdError) else self.refusal("it is not an expression")
             ) from None
         return tree, names, options
 
@@ -89,6 +117,28 @@ class Expression:
         )
 
     @property
+    def tamed(self) -> list[str]:
+        """The columns that it marks with tame()."""
+        tree, names, _ = self._parsed
+        calls = (node for node in ast.walk(tree) if isinstance(node, ast.Call) and _called(node) == "tame")
+        return [names[ast.unparse(call.args[0])] for call in calls]
+
+    @property
+    def is_tamed_column(self) -> bool:
+        tree = self._parsed[0]
+        return isinstance(tree, ast.Call) and _called(tree) == "tame"
+
+    @property
+    def spelling(self) -> str:
+        """As a formula would have it."""
+        if self.is_tamed_column:
+            return f"tame({Expression.column(self.text).spelling})"
+        if self == Expression.column(self.text):
+            return self.text if re.fullmatch(r"[A-Za-z_]\w*", self.text) else self.code
+        is_call = self.category_options or isinstance(self._parsed[0], ast.Call)
+        return self.text if is_call else f"{{{self.code}}}"
+
+    @property
     def steps(self) -> bool:
         return any(
             isinstance(node, ast.Compare | ast.FloorDiv | ast.Mod)
@@ -96,7 +146,7 @@ class Expression:
             for node in ast.walk(self._parsed[0])
         )
 
-    def _refusal(self, cause: str) -> InputError:
+    def refusal(self, cause: str) -> InputError:
         return InputError(
             f"In the formula, {self.text!r} cannot be used: {cause}. A formula may hold columns, numbers, "
             f"arithmetic, comparisons and {', '.join(FUNCTIONS)}."
@@ -109,11 +159,11 @@ class Expression:
                 "contr.treatment",
                 "Treatment",
             ):
-                raise self._refusal("C takes base=LEVEL and min_accounts=N")
+                raise self.refusal("C takes base=LEVEL and min_accounts=N")
             for value in [*contrast.args, *(word.value for word in contrast.keywords)]:
                 options["base"] = value
         if set(options) - {"base", "min_accounts"}:
-            raise self._refusal("C takes base=LEVEL and min_accounts=N")
+            raise self.refusal("C takes base=LEVEL and min_accounts=N")
         return {"base": None, "min_accounts": None} | {
             name: ast.literal_eval(node) for name, node in options.items()
         }
@@ -130,18 +180,20 @@ class Expression:
         if isinstance(node, ast.Call):
             name = _called(node)
             if name not in _ELEMENTWISE or node.keywords or len(node.args) != _ELEMENTWISE[name][1]:
-                raise self._refusal(
+                raise self.refusal(
                     f"{ast.unparse(node.func)} is not one of the functions, or not with these arguments"
                 )
+            if name == "tame" and not isinstance(node.args[0], ast.Name):
+                raise self.refusal("tame takes one column")
         elif _operation(node) is None:
-            raise self._refusal(f"{ast.unparse(node)} is not allowed")
+            raise self.refusal(f"{ast.unparse(node)} is not allowed")
         return [name for child in _operands(node) for name in self._names(child)]
 
     def _size(self, call: ast.Call) -> dict[str, int]:
         allowed = _LEARNED[_called(call)]
         sizes = [*call.args[1:], *(keyword.value for keyword in call.keywords)]
         if len(sizes) != len(allowed) or any(keyword.arg not in allowed for keyword in call.keywords):
-            raise self._refusal(f"{_called(call)} takes {' and '.join(['one column', *allowed])}")
+            raise self.refusal(f"{_called(call)} takes {' and '.join(['one column', *allowed])}")
         return {
             name: check_whole(
                 f"In {self.text}, {name}", ast.literal_eval(size), 1 if name == "degree" else 3, 20
@@ -172,9 +224,7 @@ class Expression:
             with np.errstate(all="ignore"):  # what is not finite is reported by account, later
                 return value(tree)
         except (TypeError, ValueError, OverflowError) as error:
-            raise self._refusal(
-                f"it does not suit its columns, of which one may be text ({error})"
-            ) from error
+            raise self.refusal(f"it does not suit its columns, of which one may be text ({error})") from error
 
 
 def _called(call: ast.Call) -> str:
@@ -257,17 +307,16 @@ def _expression(formula: str, factor: Any) -> Expression:
     same = re.sub(r"\s", "", spelling).replace('"', "'") == re.sub(r"\s", "", factor.expr)
     expression = Expression(spelling if same else factor.expr, factor.expr)
     if not expression.variables:
-        raise expression._refusal("it names no column")
-    return expression
+        raise expression.refusal("it names no column")
+    return Expression.tamed_column(expression.variables[0]) if expression.is_tamed_column else expression
 
 
 def written(terms: Iterable[Term]) -> str:
     """A formula that gives these terms."""
+    return " + ".join(":".join(factor.spelling for factor in term) for term in terms) or "1"
 
-    def spelt(factor: Expression) -> str:
-        if factor == Expression.column(factor.text):
-            return factor.text if re.fullmatch(r"[A-Za-z_]\w*", factor.text) else factor.code
-        is_call = factor.category_options or isinstance(factor._parsed[0], ast.Call)
-        return factor.text if is_call else f"{{{factor.code}}}"
 
-    return " + ".join(":".join(map(spelt, term)) for term in terms) or "1"
+def term_name(term: Term) -> str:
+    """For tables, where a tamed column goes by its own name."""
+    plain = (Expression.column(factor.text) if factor.is_tamed_column else factor for factor in term)
+    return written([tuple(plain)])

@@ -15,6 +15,7 @@ from survlgd.design.candidates import default_terms
 from survlgd.design.formula import Expression, Term, parse, written
 from survlgd.design.sample import Labels, Sample
 from survlgd.design.variables import POOL, Levels, Number, learn_numbers
+from survlgd.display import short_number
 from survlgd.errors import InputError, check_between, counted, listed
 from survlgd.io.layouts.accounts import RESERVED
 from survlgd.numerics.blocks import Array, Sums
@@ -35,7 +36,8 @@ class Factor:
     def names(self, full: bool) -> list[str]:
         text = self.expression.text
         if self.levels is not None:
-            return [f"{text}[{'' if full else 'T.'}{level}]" for level in self.levels.names[not full :]]
+            levels = self.levels.names if full else [f"T.{level}" for level in self.levels.names[1:]]
+            return [f"{text}[{level}]" for level in levels]
         return [text] if self.width == 1 else [f"{text}[{column + 1}]" for column in range(self.width)]
 
 
@@ -43,7 +45,7 @@ class Factor:
 Coding = tuple[tuple[str, bool], ...]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Design:
     formula: str
     numbers: dict[str, Number]
@@ -69,8 +71,12 @@ class Design:
         names = list(
             dict.fromkeys(name for f in computed for name in f.variables if sample.kind(name) == "number")
         )
-        tail = 0.0 if winsorise is None else check_between("winsorise", winsorise, 0, 0.25)
-        numbers = learn_numbers(sample, names, tail)
+        if winsorise is not None:
+            check_between("winsorise", winsorise, 0, 0.25)
+        tamed = {name for terms in formulas.values() for term in terms for f in term for name in f.tamed}
+        numbers = learn_numbers(sample, names, winsorise, tamed)
+        if formula is None:  # its text names only the columns that had something to tame
+            formula = written(tuple(_as_learned(f, numbers, winsorise) for f in term) for term in main)
         if empty := [name for name in names if name not in numbers]:
             raise InputError(
                 f"Column {listed(map(repr, empty))} has no value in the training accounts. Leave it out."
@@ -87,7 +93,7 @@ class Design:
                 f"The formula gives {width:,} terms; the limit is {MAX_TERMS:,}. Merge levels or drop terms."
             )
         parts = {part: tuple(map(codings.index, terms)) for part, terms in coded.items()}
-        return cls(written(main) if formula is None else formula, numbers, factors, codings, parts, left_out)
+        return cls(formula, numbers, factors, codings, parts, left_out)
 
     @cached_property
     def _names_by_coding(self) -> list[list[str]]:
@@ -177,11 +183,22 @@ class Design:
                 notes.append(f"Dropped as constant: {text}.")
         return notes
 
-    def winsorised(self, sample: Sample) -> list[str]:
-        limited = {name: number for name, number in self.numbers.items() if np.isfinite(number.low)}
-        counts = sample.sum(partial(_beyond_limits, limited)) if limited else ()
-        changed = [f"{name} ({count:,})" for name, count in zip(limited, counts, strict=True) if count]
-        return [f"Winsorised values: {listed(changed, 20)}."] * bool(changed)
+    @property
+    def clipped(self) -> dict[str, Number]:
+        return {name: number for name, number in self.numbers.items() if number.is_clipped}
+
+    def clipping_notes(self, sample: Sample, winsorise: float | None) -> list[str]:
+        counts = sample.sum(partial(_count_clipped, self.clipped)) if self.clipped else ()
+        changed = {name: count for name, count in zip(self.clipped, counts, strict=True) if count}
+        if not changed:
+            return []
+        if winsorise:
+            return [f"Winsorised values: {listed((f'{name} ({n:,})' for name, n in changed.items()), 20)}."]
+        tails = (
+            f"{name} ({counted(count, 'value')} {_limits_in_words(self.numbers[name])})"
+            for name, count in changed.items()
+        )
+        return [f"Heavy tails were clipped at training quantiles: {listed(tails, 20)}."]
 
     def check_columns(self, sample: Sample) -> None:
         if absent := [name for name in self.kinds if name not in sample.frame]:
@@ -218,6 +235,12 @@ class Design:
 
     def labels(self, sample: Sample, text: str) -> Labels:
         return _labels(sample, self.numbers, self.factors[text])
+
+
+def _as_learned(factor: Expression, numbers: Mapping[str, Number], winsorise: float | None) -> Expression:
+    if factor.is_tamed_column and (winsorise is not None or not numbers[factor.text].is_clipped):
+        return Expression.column(factor.text)
+    return factor
 
 
 def _check_columns(sample: Sample, expressions: Sequence[Expression]) -> None:
@@ -277,7 +300,7 @@ def _learn_factor(
 ) -> Factor:
     factor = Factor(expression)
     if expression.learns:
-        if type(sample) is not Sample:
+        if not sample.in_memory:
             raise InputError(
                 f"{expression.text} cannot be learned on a cluster. Use I(x**2), or add it as a column."
             )
@@ -307,11 +330,13 @@ def _codings(terms: Sequence[Term], by_level: set[str]) -> list[Coding]:
     ]
 
 
-def _beyond_limits(numbers: Mapping[str, Number], sample: Sample) -> Sums:
-    return tuple(
-        int(((sample.numbers(name) < n.low) | (sample.numbers(name) > n.high)).sum())
-        for name, n in numbers.items()
-    )
+def _count_clipped(numbers: Mapping[str, Number], sample: Sample) -> Sums:
+    return tuple(number.count_clipped(sample.numbers(name)) for name, number in numbers.items())
+
+
+def _limits_in_words(number: Number) -> str:
+    limits = {"below": number.low, "above": number.high}
+    return " or ".join(f"{side} {short_number(at)}" for side, at in limits.items() if np.isfinite(at))
 
 
 def with_scenario(frame: pd.DataFrame, scenario: Mapping[str, Any], design: Design | None) -> pd.DataFrame:

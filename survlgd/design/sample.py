@@ -76,6 +76,8 @@ def segments_beside_all(accounts: pd.DataFrame, column: str) -> tuple[Array, lis
 class Sample:
     """Some rows of a table of accounts. On a cluster, `sum` and `order_statistics` range over many."""
 
+    in_memory = True
+
     def __init__(self, frame: pd.DataFrame, rows: Array | None = None) -> None:
         self.frame = frame
         self.rows = None if rows is None or len(rows) == len(frame) else rows

@@ -3,7 +3,7 @@
 import hashlib
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -15,22 +15,33 @@ from survlgd.numerics.blocks import Array, Sums
 from survlgd.parallel import on_threads
 
 POOL = "(other)"
+TAMED_SHARE = 0.01
 _DECILES = np.arange(1, 10) / 10
+# From the median, the 99th percentile lies 1.8 times as far as the 90th in a normal column, and 2.4 times
+# in an exponential one. A tail is heavy past this ratio, or where one value lies far beyond all the rest.
+_STRETCH = 3.0
 
 
 @dataclass(frozen=True)
 class Number:
     median: float
-    low: float  # the winsorising limits; infinite where there are none
+    low: float  # the limits that values are clipped to; infinite where there is none
     high: float
     missing: int
     edges: Array  # rounded deciles, to measure drift
     shares: Array  # of the training accounts in each bin, then missing
 
+    @property
+    def is_clipped(self) -> bool:
+        return bool(np.isfinite(self.low) or np.isfinite(self.high))
+
     def fill(self, values: Array) -> Array:
         gaps = np.isnan(values)
         values = np.where(gaps, self.median, values) if gaps.any() else values
-        return np.clip(values, self.low, self.high) if np.isfinite(self.low) else values
+        return np.clip(values, self.low, self.high) if self.is_clipped else values
+
+    def count_clipped(self, values: Array) -> int:
+        return int(np.count_nonzero((values < self.low) | (values > self.high)))
 
 
 def bin_counts(values: Array, edges: Array) -> Array:
@@ -39,11 +50,21 @@ def bin_counts(values: Array, edges: Array) -> Array:
     return np.diff([0, *at_most, present, len(values)])
 
 
-def learn_numbers(sample: Sample, names: Sequence[str], tail: float) -> dict[str, Number]:
-    """Each column's summary. A column with no values has none."""
+def learn_numbers(
+    sample: Sample, names: Sequence[str], winsorise: float | None, tamed: Collection[str]
+) -> dict[str, Number]:
+    """Each column's summary. A column with no values has none.
+
+    `winsorise` clips that share at both ends of every column. Without it, only the heavy tails of the
+    `tamed` columns are clipped.
+    """
     total, *present = sample.sum(partial(_present, names))
-    levels = np.array([0.5, tail, 1 - tail, 0, 1, *_DECILES])
-    places = {name: levels * (count - 1) for name, count in zip(names, present, strict=True) if count}
+    places = {}
+    for name, count in zip(names, present, strict=True):
+        if count:
+            # In a small book, a tamed tail still holds the most extreme account.
+            tail = min(max(TAMED_SHARE, 1 / max(count - 1, 1)), 0.1) if winsorise is None else winsorise
+            places[name] = np.array([0, tail, *_DECILES, 1 - tail, 1]) * (count - 1)
     ranks = {name: np.append(np.floor(at), np.ceil(at)).astype(np.int64) for name, at in places.items()}
     quantiles = {}
     for name, values in sample.order_statistics(ranks).items():
@@ -53,15 +74,30 @@ def learn_numbers(sample: Sample, names: Sequence[str], tail: float) -> dict[str
         quantiles[name] = below + (above - below) * (places[name] % 1)
     # Rounded, so that a saved model does not quote single accounts.
     edges = {
-        name: np.unique([float(f"{edge:.3g}") for edge in found[5:]]) for name, found in quantiles.items()
+        name: np.unique([float(f"{edge:.3g}") for edge in found[2:-2]]) for name, found in quantiles.items()
     }
     numbers = {}
     for (name, found), counts in zip(quantiles.items(), sample.sum(partial(_bins, edges)), strict=True):
-        low, high = found[1:3] if tail else (-np.inf, np.inf)
+        is_tamed = winsorise is None and name in tamed
         numbers[name] = Number(
-            float(found[0]), float(low), float(high), int(counts[-1]), edges[name], counts / total
+            median=float(found[len(found) // 2]),
+            low=float(found[1]) if winsorise or (is_tamed and _has_heavy_top(-found[::-1])) else -np.inf,
+            high=float(found[-2]) if winsorise or (is_tamed and _has_heavy_top(found)) else np.inf,
+            missing=int(counts[-1]),
+            edges=edges[name],
+            shares=counts / total,
         )
     return numbers
+
+
+def _has_heavy_top(quantiles: Array) -> bool:
+    """From the least value, the lower limit, the nine deciles, the upper limit and the greatest value."""
+    _, low, *deciles, high, greatest = quantiles
+    median = deciles[4]
+    if greatest == high or low == high:  # nothing to clip, or nothing would be left
+        return False
+    stretched = high - median > _STRETCH * (deciles[-1] - median)
+    return bool(stretched or greatest - high > high - low)
 
 
 def _present(names: Sequence[str], sample: Sample) -> Sums:

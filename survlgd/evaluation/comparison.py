@@ -14,16 +14,18 @@ from survlgd.design.sample import Sample, segments_of
 from survlgd.errors import InputError, check_seed, check_whole, listed
 from survlgd.evaluation.measures import group_scores, score_tables
 from survlgd.evaluation.open_workouts import worth_of_open_workouts
-from survlgd.evaluation.splits import plan
+from survlgd.evaluation.splits import ValidationName, plan
 from survlgd.evaluation.trial import Trial, run_trial, steps_of
-from survlgd.evaluation.verdict import DESIGNS, ranked, verdict
+from survlgd.evaluation.verdict import at_horizon, design_in_words, ranked, verdict
 from survlgd.io.limits import MAX_HORIZON
 from survlgd.models.base import PortfolioModel
+from survlgd.models.learning import default_formula_sentences
 from survlgd.models.registry import DEFAULT_MODELS, MODELS, as_model
+from survlgd.portfolio.ledger import Weighting, check_weighting
 from survlgd.portfolio.log import warnings_in
-from survlgd.portfolio.portfolio import Portfolio, check_is_book
+from survlgd.portfolio.portfolio import Portfolio, sealed
 from survlgd.portfolio.summary import recovery_sentences
-from survlgd.result import Progress, Result
+from survlgd.result import Outline, Progress, Result, attach_warnings
 
 _EARLY_CLOSURES = (
     "With outcomes only, an earlier date knows just the workouts that had closed by then. "
@@ -54,11 +56,15 @@ class Comparison(Result):
     _kind = "compare"
 
     def __init__(
-        self, trials: Sequence[Trial], settings: dict[str, Any], worth: Sequence[pd.DataFrame]
+        self,
+        book: Portfolio,
+        trials: Sequence[Trial],
+        settings: dict[str, Any],
+        worth: Sequence[pd.DataFrame],
     ) -> None:
         self._trials = trials
         self.settings = settings
-        self.book = trials[-1].book
+        self.book = book
         self.models = trials[-1].models
         scores, pairs = zip(*(score_tables(trial.scored, settings["seed"]) for trial in trials), strict=True)
         self.scores = self._stacked(scores).assign(validation=settings["validation"])
@@ -66,14 +72,18 @@ class Comparison(Result):
         self.fold_scores = self._stacked(group_scores(trial.scored) for trial in trials)
         self.segment_scores = None if settings["segment"] is None else self.scores_by(settings["segment"])
         self.open_workouts = self._stacked(worth) if worth else None
-        at = {t.book.horizon: f"At {t.book.horizon} months: " * (len(trials) > 1) for t in trials}
-        self.failures = {name: at[t.book.horizon] + why for t in trials for name, why in t.failures.items()}
-        blanks = [("", _BLANKS)] * bool(self.scores.isna().to_numpy().any())
-        failed = [[(name, f"Not fitted. {why}") for name, why in trial.failures.items()] for trial in trials]
-        self.notes = self._stacked(
-            pd.DataFrame([*lost, *trial.notes, *blanks], columns=["model", "note"], dtype=object)
-            for lost, trial in zip(failed, trials, strict=True)
-        )
+        self.failures = {
+            name: f"At {trial.book.horizon} months: {why}" if len(trials) > 1 else why
+            for trial in trials
+            for name, why in trial.failures.items()
+        }
+        self.notes = self._stacked(map(self._notes_of, trials))
+
+    def _notes_of(self, trial: Trial) -> pd.DataFrame:
+        notes = [(name, f"Not fitted. {why}") for name, why in trial.failures.items()] + trial.notes
+        if self.scores.isna().to_numpy().any():
+            notes.append(("", _BLANKS))
+        return pd.DataFrame(notes, columns=["model", "note"], dtype=object)
 
     def _stacked(self, tables: Iterable[pd.DataFrame]) -> pd.DataFrame:
         pieces = [table.assign(horizon=t.book.horizon) for table, t in zip(tables, self._trials, strict=True)]
@@ -95,7 +105,7 @@ class Comparison(Result):
 
     def scores_by(self, column: str) -> pd.DataFrame:
         """The scores within each level of an accounts column. R² stays against the whole book's benchmark."""
-        codes, names = segments_of(self.book.accounts, column)
+        codes, names = segments_of(sealed(self.book).accounts, column)
 
         def of(trial: Trial) -> pd.DataFrame:
             level = codes[trial.scored.row]
@@ -105,28 +115,19 @@ class Comparison(Result):
 
         return self._stacked(map(of, self._trials)).assign(validation=self.settings["validation"])
 
-    def _at_horizon(self, table: pd.DataFrame, horizon: int | None = None) -> pd.DataFrame:
-        return table[table["horizon"] == (horizon or self.book.horizon)]
-
-    def _verdict(self, horizon: int | None = None) -> list[str]:
-        tables = (self._at_horizon(table, horizon) for table in (self.scores, self.differences))
-        return verdict(next(tables), next(tables), self.settings["validation"])
-
     def summary(self) -> list[str]:
-        sentences = recovery_sentences(
-            self.book._ledger, self.settings["weighting"], self.book._settings.simulated
-        )
-        if len(self._trials) == 1:
-            return sentences + self._verdict()
-        return sentences + [
-            f"At {t.book.horizon} months: {' '.join(self._verdict(t.book.horizon))}" for t in self._trials
-        ]
+        sentences = recovery_sentences(self._trials[-1].book, self.settings["weighting"])
+        for horizon in self.settings["horizons"]:
+            scores = at_horizon(self.scores, horizon)
+            found = verdict(scores, at_horizon(self.differences, horizon), self.settings["validation"])
+            sentences += found if len(self._trials) == 1 else [f"At {horizon} months: {' '.join(found)}"]
+        return sentences + default_formula_sentences(self.models.values())
 
     def ranking(self) -> pd.DataFrame:
         """Best first: R² with its interval on the deciding cohort, and R² on each of the others."""
 
         def of(trial: Trial) -> pd.DataFrame:
-            scores = self._at_horizon(self.scores, trial.book.horizon)
+            scores = at_horizon(self.scores, trial.book.horizon)
             order = ranked(scores)
             table = order[["model", "r2", "r2_low", "r2_high"]].set_index("model")
             for cohort in ("complete", "partial") if scores["cohort"].nunique() > 2 else ():
@@ -136,22 +137,14 @@ class Comparison(Result):
 
         return self._stacked(map(of, self._trials))
 
-    def _headline(self) -> pd.DataFrame:
-        return self.ranking().drop(columns=["horizon"] * (len(self._trials) == 1))
-
-    def _fitted_models(self) -> dict[str, Any]:
-        return self.models
-
-    def _design(self) -> str:
-        settings = self.settings
-        folds = f", {settings['folds']} folds" + f" x {settings['repeats']:,}" * (settings["repeats"] > 1)
-        detail = {"cv": folds, "backtest": f" from {settings['cut']}, later defaults"}
-        if not (self.scores["cohort"] == "later").any():
-            detail["backtest"] = f" from {settings['cut']}"
-        return (
-            f"{DESIGNS[settings['validation']]}{detail.get(settings['validation'], '')}, "
-            f"by {settings['weighting']}"
-        )
+    def _outline(self) -> Outline:
+        hidden = ["horizon"] if len(self._trials) == 1 else []
+        details = {}
+        if self.open_workouts is not None:
+            worth = self.open_workouts[self.open_workouts["cohort"].isin(["all", "later"])]
+            details["What the open workouts are worth"] = worth.drop(columns=["note", *hidden])
+        title = f"Ranking: {design_in_words(self.settings, self.scores)}"
+        return Outline(self._kind, title, self.ranking().drop(columns=hidden), details, self.models)
 
     def tables(self) -> dict[str, pd.DataFrame]:
         tables = {
@@ -180,9 +173,9 @@ def compare(
     book: Portfolio,
     models: Any = None,
     formula: str | None = None,
-    validation: str | None = None,
+    validation: ValidationName | None = None,
     *,
-    weighting: str | None = None,
+    weighting: Weighting | None = None,
     folds: int = 5,
     repeats: int = 1,
     cut: Any = None,
@@ -206,31 +199,23 @@ def compare(
         open_workouts: also score each model without and with the partial cohort in training.
         jobs: the cores to use. By default all. The numbers are the same.
     """
-    check_is_book(book, "compare")
+    known = sealed(book, "compare")
     seed = check_seed(seed)
     validation = validation or ("cv" if cut is None else "backtest")
     chosen = _choose(models, formula, weighting, seed)
     weightings = {model.weighting for model in chosen.values()}
     weighting = weightings.pop() if len(weightings) == 1 else "exposure"
-    months = (
-        {book.horizon}
-        if horizons is None
-        else {
-            check_whole("A horizon", each, 1, MAX_HORIZON)
-            for each in (horizons if isinstance(horizons, Iterable) else [horizons])
-        }
-    )
-    books = [book.with_horizon(each) for each in sorted(months)]
+    books = [known] if horizons is None else [known.with_horizon(months) for months in _months(horizons)]
     if not books:
         raise InputError("horizons is empty. Give months, such as [12, 24], or leave it out.")
     plans = [plan(each, validation, folds, repeats, cut, seed) for each in books]
     # A fault in the call stops the run at once, and is not reported as each model's own failure.
-    book._ledger.weights(weighting)
+    check_weighting(weighting)
     if formula is not None:
-        Design.learn(Sample(book.accounts), formula, {}, None)
+        Design.learn(Sample(known.accounts), formula, {}, None)
     if segment is not None:
-        segments_of(book.accounts, segment)
-    total = sum(steps_of(each) + 2 * len(each.splits) * open_workouts for each in plans)
+        segments_of(known.accounts, segment)
+    total = sum(steps_of(each) + (2 * len(each.splits) if open_workouts else 0) for each in plans)
     done = count(1)
 
     def step() -> None:
@@ -239,21 +224,39 @@ def compare(
 
     trials = [run_trial(*pair, chosen, weighting, jobs, step) for pair in zip(books, plans, strict=True)]
     worth = [worth_of_open_workouts(trial, weighting, jobs, seed, step) for trial in trials if open_workouts]
-    settings = {"validation": validation, "formula": formula, "weighting": weighting, "seed": seed}
-    settings |= {"folds": folds if validation == "cv" else None, "repeats": repeats, "segment": segment}
-    cut = plans[0].splits[0].known_by if validation == "backtest" else None
-    result = Comparison(trials, settings | {"cut": cut, "horizons": [each.horizon for each in books]}, worth)
+    settings = {
+        "validation": validation,
+        "formula": formula,
+        "weighting": weighting,
+        "seed": seed,
+        "folds": folds if validation == "cv" else None,
+        "repeats": repeats,
+        "segment": segment,
+        "cut": plans[0].splits[0].known_by if validation == "backtest" else None,
+        "horizons": [each.horizon for each in books],
+    }
+    longest = book if books[-1].horizon == book.horizon else Portfolio(books[-1])
+    result = Comparison(longest, trials, settings, worth)
     said = [(name, f"Not fitted. {why}") for name, why in result.failures.items()]
-    said += [entry for trial in trials for entry in trial.warnings]
-    early = (
+    warnings = _grouped(said + [entry for trial in trials for entry in trial.warnings])
+    if (
         validation in ("backtest", "out-of-time")
-        and book._ledger.paid is None
-        and "close_date" in book.accounts
-    )
-    return result._warning_of(_grouped(said) + [_EARLY_CLOSURES] * early, warnings_in(result.book.log))
+        and known.ledger.paid is None
+        and "close_date" in known.accounts
+    ):
+        warnings.append(_EARLY_CLOSURES)
+    attach_warnings(result, warnings, warnings_in(books[-1].log))
+    return result
 
 
-def _choose(models: Any, formula: str | None, weighting: str | None, seed: int) -> dict[str, PortfolioModel]:
+def _months(horizons: Iterable[int] | int) -> list[int]:
+    given = horizons if isinstance(horizons, Iterable) else [horizons]
+    return sorted({check_whole("A horizon", months, 1, MAX_HORIZON) for months in given})
+
+
+def _choose(
+    models: Any, formula: str | None, weighting: Weighting | None, seed: int
+) -> dict[str, PortfolioModel]:
     if isinstance(models, str):
         models = [name.strip() for name in models.split(",")]
     if isinstance(models, Mapping):

@@ -11,9 +11,11 @@ from survlgd.design.sample import Sample
 from survlgd.errors import SurvlgdError, check_whole, collecting_warnings
 from survlgd.evaluation.splits import Split
 from survlgd.models.base import PortfolioModel
+from survlgd.models.interface import Fitted
 from survlgd.models.sharing import sharing
 from survlgd.numerics.blocks import Array
 from survlgd.parallel import cores, limited_threads, single_blas, threads
+from survlgd.portfolio.book import Book
 from survlgd.portfolio.portfolio import Portfolio
 
 _WORTH_PROCESSES = 8.0  # seconds of work left; starting a worker costs about two
@@ -34,7 +36,7 @@ Attempts = dict[str, Attempt]
 
 
 def attempt_all(
-    book: Portfolio,
+    book: Book,
     split: Split,
     models: Mapping[str, PortfolioModel],
     keep: bool = False,
@@ -44,20 +46,22 @@ def attempt_all(
     try:
         training = split.training(book)
         if complete_only:
-            training = training._take(np.flatnonzero(training._ledger.complete))
+            training = training.take(np.flatnonzero(training.ledger.complete))
     except SurvlgdError as error:
         return dict.fromkeys(models, Attempt(str(error)))
     sample = Sample(book.accounts, split.test)
-    ages = book._ledger.observed[split.test]
+    ages = book.ledger.observed[split.test]
     with sharing(), single_blas():
         return {name: _attempt(clone(model), training, sample, ages, keep) for name, model in models.items()}
 
 
-def _attempt(model: PortfolioModel, training: Portfolio, sample: Sample, ages: Array, keep: bool) -> Attempt:
+def _attempt(model: PortfolioModel, training: Book, sample: Sample, ages: Array, keep: bool) -> Attempt:
     try:
         with collecting_warnings() as said:
-            model.fit(training)
-            predicted, final = model._at_ages(model._checked(sample), ages) if len(ages) else (ages, ages)
+            fitted = Fitted(model.fit(Portfolio(training)))
+            predicted = final = np.zeros(0)
+            if len(ages):
+                predicted, final = fitted.rates_at(fitted.intake.checked(sample), ages)
     except SurvlgdError as error:
         return Attempt(str(error))
     except Exception as error:  # anyone's regressor may raise anything, and the others must go on
@@ -70,7 +74,7 @@ def _attempt(model: PortfolioModel, training: Portfolio, sample: Sample, ages: A
 
 
 def attempt_splits(
-    book: Portfolio,
+    book: Book,
     splits: Sequence[Split],
     models: Mapping[str, PortfolioModel],
     jobs: int | None,
@@ -97,7 +101,7 @@ def attempt_splits(
 
 
 def _attempt_on(
-    count: int, book: Portfolio, split: Split, models: Mapping[str, PortfolioModel], complete_only: bool
+    count: int, book: Book, split: Split, models: Mapping[str, PortfolioModel], complete_only: bool
 ) -> Attempts:
     with limited_threads(count):
         return attempt_all(book, split, models, complete_only=complete_only)

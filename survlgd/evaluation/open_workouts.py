@@ -13,6 +13,7 @@ from survlgd.evaluation.scored import Scored
 from survlgd.evaluation.splits import Split
 from survlgd.evaluation.trial import Trial
 from survlgd.models.regressions.base import Regression
+from survlgd.portfolio.ledger import Weighting
 
 COLUMNS = (
     "model",
@@ -27,7 +28,7 @@ COLUMNS = (
 
 
 def worth_of_open_workouts(
-    trial: Trial, weighting: str, jobs: int | None, seed: int, step: Callable[[], object]
+    trial: Trial, weighting: Weighting, jobs: int | None, seed: int, step: Callable[[], object]
 ) -> pd.DataFrame:
     """On the same splits and accounts. A regression takes the partial cohort in as `sample="projected"`."""
     book = trial.book
@@ -53,7 +54,7 @@ def worth_of_open_workouts(
             continue
         sides = [Scored.of(book, trial.plan, done, [name], weighting).predicted[0] for done in own]
         both = np.array([*sides, trial.scored.predicted[at]][:2])
-        note = "with: open workouts completed by the forecast" * (name in projected)
+        note = "with: open workouts completed by the forecast" if name in projected else ""
         for cohort, part in (
             replace(trial.scored, names=[name] * 2, predicted=both, final=both).by_cohort().items()
         ):

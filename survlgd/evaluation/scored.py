@@ -10,7 +10,8 @@ import pandas as pd
 from survlgd.evaluation.fitting import Attempts
 from survlgd.evaluation.splits import COHORTS, COMPLETE, PARTIAL, Plan, Split
 from survlgd.numerics.blocks import Array
-from survlgd.portfolio.portfolio import Portfolio
+from survlgd.portfolio.book import Book
+from survlgd.portfolio.ledger import Weighting
 from survlgd.portfolio.runoff import Runoff
 
 
@@ -32,13 +33,13 @@ class Scored:
     @classmethod
     def of(
         cls,
-        book: Portfolio,
+        book: Book,
         plan: Plan,
         done: Sequence[tuple[Split, Attempts]],
         names: list[str],
-        weighting: str,
+        weighting: Weighting,
     ) -> "Scored":
-        ledger = book._ledger
+        ledger = book.ledger
         shape = (len(names), plan.repeats, len(book))
         fold = np.zeros(shape[1:], np.int64)
         predicted = np.zeros(shape)
@@ -53,12 +54,23 @@ class Scored:
         weights = ledger.weights(weighting)
         benchmark = np.zeros(len(book))
         if ledger.paid is not None:
-            benchmark = Runoff.of(ledger, weights * scored).curve()[ledger.observed - 1]
+            benchmark = Runoff.of_accounts(ledger, weighting, scored).curve()[ledger.observed - 1]
         for cohort in np.unique(plan.cohort[scored & ledger.complete]):
             chosen = scored & ledger.complete & (plan.cohort == cohort)
             benchmark[chosen] = np.average(ledger.recovery_rate[chosen], weights=weights[chosen])
-        accounts = (np.arange(len(book)), book._id_rank(), plan.cohort, weights)
-        return cls(names, *accounts, ledger.recovery_rate, benchmark, fold, predicted, final).where(scored)
+        everyone = cls(
+            names=names,
+            row=np.arange(len(book)),
+            id_rank=book.id_rank,
+            cohort=plan.cohort,
+            weights=weights,
+            actual=ledger.recovery_rate,
+            benchmark=benchmark,
+            fold=fold,
+            predicted=predicted,
+            final=final,
+        )
+        return everyone.where(scored)
 
     def __len__(self) -> int:
         return len(self.row)
@@ -78,14 +90,14 @@ class Scored:
         order = ("complete", "partial", "all", "later")
         return {name: self.where(chosen[name]) for name in order if chosen[name].any()}
 
-    def table(self, book: Portfolio) -> pd.DataFrame:
+    def table(self, book: Book) -> pd.DataFrame:
         models, repeats, accounts = self.predicted.shape
         each = np.tile(np.arange(accounts), models * repeats)
         row = self.row[each]
-        ledger = book._ledger
+        ledger = book.ledger
         return pd.DataFrame(
             {
-                "account_id": book.accounts.index.take(row),
+                "account_id": book.ids.take(row),
                 "model": np.repeat(np.array(self.names, object), repeats * accounts),
                 "cohort": np.array(COHORTS, object)[self.cohort[each]],
                 "fold": np.tile(self.fold.ravel(), models),

@@ -1,16 +1,16 @@
 """The test designs: which book a model learns from, and which accounts it is then scored on."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 
 from survlgd.errors import InputError, check_choice, check_whole
 from survlgd.io.values.dates import setting_as_day
 from survlgd.numerics.blocks import Array
-from survlgd.portfolio.portfolio import Portfolio
+from survlgd.portfolio.book import Book
 
-VALIDATIONS = ("cv", "backtest", "out-of-time", "in-sample")
+ValidationName = Literal["cv", "backtest", "out-of-time", "in-sample"]
 COHORTS = ("complete", "partial", "later")
 COMPLETE, PARTIAL, LATER = range(3)
 
@@ -23,9 +23,9 @@ class Split:
     known_by: str | None = None
     held_out: bool = False
 
-    def training(self, book: Portfolio) -> Portfolio:
+    def training(self, book: Book) -> Book:
         if self.held_out:
-            return book._take(np.delete(np.arange(len(book)), self.test))
+            return book.take(np.delete(np.arange(len(book)), self.test))
         return book if self.known_by is None else book.rewind(self.known_by)
 
 
@@ -37,9 +37,9 @@ class Plan:
     notes: tuple[str, ...] = ()
 
 
-def plan(book: Portfolio, validation: str, folds: int, repeats: int, cut: Any, seed: int) -> Plan:
-    check_choice("validation", validation, VALIDATIONS)
-    ledger = book._ledger
+def plan(book: Book, validation: ValidationName, folds: int, repeats: int, cut: Any, seed: int) -> Plan:
+    check_choice("validation", validation, get_args(ValidationName))
+    ledger = book.ledger
     if (cut is None) == (validation == "backtest"):
         raise InputError("A back-test and a cut date go together: --validation backtest --cut 2023-12-31.")
     if repeats != 1 and validation != "cv":
@@ -60,11 +60,11 @@ def plan(book: Portfolio, validation: str, folds: int, repeats: int, cut: Any, s
     return _backtest(book, cut) if validation == "backtest" else _out_of_time(book, cohort)
 
 
-def _cross_validation(book: Portfolio, cohort: Array, folds: int, repeats: int, seed: int) -> Plan:
-    order = book._id_order()
+def _cross_validation(book: Book, cohort: Array, folds: int, repeats: int, seed: int) -> Plan:
+    order = book.id_order
     random = np.random.default_rng(seed)
     splits = []
-    order = order[book._ledger.observed[order] > 0]
+    order = order[book.ledger.observed[order] > 0]
     if len(order) < 2:
         raise InputError("Cross-validation needs two or more observed accounts. Use --validation in-sample.")
     folds = check_whole("folds", folds, 2, len(order))
@@ -75,7 +75,7 @@ def _cross_validation(book: Portfolio, cohort: Array, folds: int, repeats: int, 
     return Plan(splits, cohort, repeats)
 
 
-def _backtest(book: Portfolio, cut: Any) -> Plan:
+def _backtest(book: Book, cut: Any) -> Plan:
     day = str(np.datetime64(setting_as_day("cut", cut), "D"))
     then = book.rewind(day)
     cohort = np.full(len(book), LATER)
@@ -83,19 +83,19 @@ def _backtest(book: Portfolio, cut: Any) -> Plan:
         raise InputError(
             f"The cut, {day}, is the as-of date, so nothing is left to test. Choose an earlier one."
         )
-    rows = book.accounts.index.get_indexer(then.accounts.index)
+    rows = book.ids.get_indexer(then.ids)
     cohort[book.accounts["default_date"] <= then.as_of] = PARTIAL
-    cohort[rows[then._ledger.complete]] = COMPLETE
-    return Plan([Split(1, 1, np.flatnonzero(book._ledger.observed > 0), day)], cohort)
+    cohort[rows[then.ledger.complete]] = COMPLETE
+    return Plan([Split(1, 1, np.flatnonzero(book.ledger.observed > 0), day)], cohort)
 
 
-def _out_of_time(book: Portfolio, cohort: Array) -> Plan:
+def _out_of_time(book: Book, cohort: Array) -> Plan:
     if "default_date" not in book.accounts:
         raise InputError(
             "out-of-time needs default dates, and this book has none. Add default_date, or use cv."
         )
     dates = book.accounts["default_date"]
-    scored = book._ledger.observed > 0
+    scored = book.ledger.observed > 0
     year = dates.dt.year.to_numpy()
     first = (dates.min().to_period("M") + book.horizon).year + 1  # an account is complete at its start
     years = np.unique(year[scored & (year >= first)]).tolist()

@@ -12,12 +12,13 @@ from survlgd.evaluation.fitting import Attempts, attempt_all, attempt_splits
 from survlgd.evaluation.scored import Scored
 from survlgd.evaluation.splits import Plan, Split
 from survlgd.models.base import PortfolioModel
-from survlgd.portfolio.portfolio import Portfolio
+from survlgd.portfolio.book import Book
+from survlgd.portfolio.ledger import Weighting
 
 
 @dataclass(frozen=True)
 class Trial:
-    book: Portfolio
+    book: Book
     plan: Plan
     scored: Scored
     models: dict[str, PortfolioModel]  # fitted on the whole book, or at a back-test's cut
@@ -35,10 +36,10 @@ def _one_fit(plan: Plan) -> bool:
 
 
 def run_trial(
-    book: Portfolio,
+    book: Book,
     plan: Plan,
     models: Mapping[str, PortfolioModel],
-    weighting: str,
+    weighting: Weighting,
     jobs: int | None,
     step: Callable[[], object],
 ) -> Trial:
@@ -75,12 +76,12 @@ def run_trial(
     return Trial(book, plan, scored, fitted, failures, notes + dominated, warnings + dominated)
 
 
-def _dominated(book: Portfolio, scored: Scored) -> Iterator[tuple[str, str]]:
+def _dominated(book: Book, scored: Scored) -> Iterator[tuple[str, str]]:
     """The models whose score one account decides, in a book large enough that none should."""
     for name, predicted in zip(scored.names, scored.predicted, strict=True):
         losses = scored.weights * ((predicted - scored.actual) ** 2).mean(axis=0)
         if len(scored) >= 200 and losses.max() > losses.sum() / 4:
-            account = book.accounts.index[scored.row[losses.argmax()]]
+            account = book.ids[scored.row[losses.argmax()]]
             yield (
                 name,
                 (

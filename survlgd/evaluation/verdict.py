@@ -1,5 +1,8 @@
 """The comparison's answer in sentences."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import pandas as pd
 
 from survlgd.errors import listed
@@ -11,6 +14,23 @@ DESIGNS = {
     "in-sample": "in-sample",
 }
 _COHORTS = {"all": "", "later": ", on defaults after the cut"}
+
+
+def at_horizon(table: pd.DataFrame, horizon: int) -> pd.DataFrame:
+    return table[table["horizon"] == horizon]
+
+
+def design_in_words(settings: Mapping[str, Any], scores: pd.DataFrame) -> str:
+    words = DESIGNS[settings["validation"]]
+    if settings["validation"] == "cv":
+        words += f", {settings['folds']} folds"
+        if settings["repeats"] > 1:
+            words += f" x {settings['repeats']:,}"
+    elif settings["validation"] == "backtest":
+        words += f" from {settings['cut']}"
+        if deciding_cohort(scores) == "later":
+            words += ", later defaults"
+    return f"{words}, by {settings['weighting']}"
 
 
 def deciding_cohort(scores: pd.DataFrame) -> str:

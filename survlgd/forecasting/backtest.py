@@ -10,7 +10,9 @@ from survlgd.forecasting.expected_cash import ExpectedCash, calendar
 from survlgd.io.values.dates import as_timestamps, month_start
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.threshold import r_squared
-from survlgd.portfolio.portfolio import Portfolio
+from survlgd.portfolio.book import Book
+from survlgd.portfolio.ledger import Ledger, Weighting
+from survlgd.portfolio.recovery import TOLERANCE
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,14 +36,16 @@ class Backtest:
 
     @classmethod
     def of(
-        cls, then: Portfolio, now: Portfolio, ahead: ExpectedCash, schedule: pd.DataFrame, weighting: str
+        cls, then: Book, now: Book, ahead: ExpectedCash, schedule: pd.DataFrame, weighting: Weighting
     ) -> "Backtest":
-        past = then._ledger
-        present = now._ledger
-        rows = now.accounts.index.get_indexer(then.accounts.index)
+        past = then.ledger
+        present = now.ledger
+        rows = now.ids.get_indexer(then.ids)
         months = np.arange(1, then.horizon + 1)
         since = (months > past.observed[:, None]) & (months <= present.observed[rows, None])
-        whole = ExpectedCash.of(then, np.arange(len(then)), present.monthly_rates(rows) * since)
+        whole = ExpectedCash.of(
+            then, np.arange(len(then)), _came_since(past, present.monthly_rates(rows), since)
+        )
         whole = replace(whole, to_come=since)
         expected = np.zeros(since.shape)
         expected[ahead.rows] = ahead.cash * since[ahead.rows]
@@ -56,9 +60,7 @@ class Backtest:
         partial = ~past.complete
         growth = past.growth()
         rates = [(cash / growth).sum(axis=1) / past.ead for cash in (expected, whole.cash)]
-        accounts = pd.DataFrame({"expected_rate": rates[0], "actual_rate": rates[1]}, then.accounts.index)[
-            partial
-        ]
+        accounts = pd.DataFrame({"expected_rate": rates[0], "actual_rate": rates[1]}, then.ids)[partial]
         varies = partial.any() and np.ptp(rates[1][partial]) > 0
         r2 = (
             r_squared(rates[1][partial], rates[0][partial], past.weights(weighting)[partial])
@@ -93,8 +95,18 @@ class Backtest:
         return sentences
 
 
-def _by_vintage(book: Portfolio, expected: Array, actual: Array) -> pd.DataFrame:
-    ledger = book._ledger
+def _came_since(past: Ledger, monthly: Array, since: Array) -> Array:
+    """Later negative months may have taken back receipts from before the cut. The first month bears that."""
+    before = np.arange(past.horizon) < past.observed[:, None]
+    taken_back = past.recovery_rate - (monthly * before).sum(axis=1)
+    came = monthly * since
+    rows = np.flatnonzero(since.any(axis=1) & (np.abs(taken_back) > TOLERANCE))
+    came[rows, past.observed[rows]] -= taken_back[rows]
+    return np.asarray(came)
+
+
+def _by_vintage(book: Book, expected: Array, actual: Array) -> pd.DataFrame:
+    ledger = book.ledger
     assert ledger.ages.default_month is not None
     vintage = pd.DatetimeIndex(as_timestamps(month_start(ledger.ages.default_month)), name="vintage")
     table = pd.DataFrame({"accounts": 1, "expected": expected, "actual": actual}, vintage)

@@ -20,11 +20,13 @@ class Uncertainty:
         self.ledger = ledger
         self.group, self.counts = bootstrap_groups(ledger, id_rank, seed)
         self.monthly, self.remaining = _lumpiness(ledger)
-        self.errors = self._relative_errors(ledger.ead)
+        self.errors = self._relative_errors(np.ones(len(id_rank), bool))
 
-    def _relative_errors(self, weights: Array) -> Array:
+    def _relative_errors(self, chosen: Array) -> Array:
         """Draws x age x month: the bootstrap's relative error in what accounts open at that age pay."""
-        groups = Runoff.of(self.ledger, weights, self.group, self.counts.shape[1])
+        count = self.counts.shape[1]
+        apart = Runoff.of(self.ledger, "exposure", np.where(chosen, self.group, count), count + 1)
+        groups = Runoff(apart.paid[:count], apart.censored[:count])
         counts = np.vstack([np.ones(self.counts.shape[1]), self.counts])
         paid = np.diff(groups.resampled(counts).to_come(), axis=-1, prepend=0)
         return np.asarray(
@@ -39,7 +41,7 @@ class Uncertainty:
         most = np.append(ahead.by_slot(ahead.most, slots), ahead.most.max(axis=1).sum())
         estimation = self._estimation(ahead, slots, self.errors)
         if segment is not None:  # a segment's level is known no better than its own history shows it
-            own = self._estimation(ahead, slots, self._relative_errors(self.ledger.ead * segment))
+            own = self._estimation(ahead, slots, self._relative_errors(segment))
             estimation = np.maximum(estimation, own)
         low, high = gamma_limits(expected, estimation + self._randomness(ahead, slots), level)
         return np.array([expected, low, np.minimum(high, np.maximum(most, expected))])

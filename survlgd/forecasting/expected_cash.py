@@ -7,8 +7,8 @@ import pandas as pd
 
 from survlgd.io.values.dates import as_timestamps, last_whole_month, month_end
 from survlgd.numerics.blocks import Array
-from survlgd.portfolio.ledger import discount
-from survlgd.portfolio.portfolio import Portfolio
+from survlgd.portfolio.book import Book
+from survlgd.portfolio.recovery import discount
 
 
 @dataclass(frozen=True)
@@ -22,14 +22,14 @@ class ExpectedCash:
     to_come: Array
 
     @classmethod
-    def of(cls, book: Portfolio, rows: Array, future: Array) -> "ExpectedCash":
-        ledger = book._ledger
+    def of(cls, book: Book, rows: Array, future: Array) -> "ExpectedCash":
+        ledger = book.ledger
         months = np.arange(1, book.horizon + 1)
         age = ledger.observed[rows]
         growth = ledger.growth(rows)
         start = -age
-        if book._settings.as_of is not None and ledger.ages.default_month is not None:
-            start = ledger.ages.default_month[rows] - last_whole_month(book._settings.as_of)
+        if book.settings.as_of is not None and ledger.ages.default_month is not None:
+            start = ledger.ages.default_month[rows] - last_whole_month(book.settings.as_of)
         cash = future * ledger.ead[rows, None] * growth
         most = ledger.unpaid[rows, None] * growth
         return cls(rows, cash, most, start[:, None] + months, months > age[:, None])
@@ -54,10 +54,10 @@ class ExpectedCash:
         return np.asarray((self.cash * discount(rate, np.maximum(self.months_ahead, 0))).sum(axis=1))
 
 
-def calendar(book: Portfolio, slots: Array) -> pd.Index:
+def calendar(book: Book, slots: Array) -> pd.Index:
     """Month ends; or months ahead, where the book has no dates."""
-    if book._settings.as_of is None:
+    if book.settings.as_of is None:
         return pd.Index(slots, name="month")
     return pd.DatetimeIndex(
-        as_timestamps(month_end(slots + last_whole_month(book._settings.as_of))), name="month"
+        as_timestamps(month_end(slots + last_whole_month(book.settings.as_of))), name="month"
     )

@@ -12,14 +12,18 @@ from survlgd.forecasting.backtest import Backtest
 from survlgd.forecasting.band import Uncertainty
 from survlgd.forecasting.expected_cash import ExpectedCash, calendar
 from survlgd.models.base import PortfolioModel
+from survlgd.models.interface import Fitted
+from survlgd.models.learning import default_formula_sentences
 from survlgd.models.registry import fitted_for
 from survlgd.numerics.blocks import Array
 from survlgd.parallel import single_blas
-from survlgd.portfolio.discounting import settle_rate
+from survlgd.portfolio.book import Book
+from survlgd.portfolio.ledger import Weighting
 from survlgd.portfolio.log import undated_closures, warnings_in
-from survlgd.portfolio.portfolio import Portfolio, check_is_book
-from survlgd.portfolio.summary import recovery_sentences
-from survlgd.result import Result
+from survlgd.portfolio.portfolio import Portfolio, sealed
+from survlgd.portfolio.rates import settle_rate
+from survlgd.portfolio.summary import SHOWN_GAP, final_rate, recovery_sentences
+from survlgd.result import Outline, Result, attach_warnings
 
 _BAND = ["expected", "low", "high"]
 
@@ -40,14 +44,18 @@ class Forecast(Result):
     _kind = "forecast"
 
     def __init__(
-        self, book: Portfolio, model: PortfolioModel, settings: dict[str, Any], now: Portfolio
+        self, book: Portfolio, model: PortfolioModel, settings: dict[str, Any], later: Book | None
     ) -> None:
+        """`later` is the book as it is known now, in a back-test."""
         self.book = book
         self.model = model
         self.settings = settings
-        ledger = book._ledger
-        rows, future = model._project(book)
-        ahead = ExpectedCash.of(book, rows, future)
+        self._book = known = sealed(book)
+        ledger = known.ledger
+        remainder = Fitted(model).remainder(known)
+        rows = remainder.rows
+        future = remainder.monthly
+        ahead = ExpectedCash.of(known, rows, future)
         remaining, cash, value = np.zeros((3, len(book)))
         remaining[rows] = future.sum(axis=1)
         cash[rows] = ahead.cash.sum(axis=1)
@@ -55,7 +63,7 @@ class Forecast(Result):
         value[rows] = ahead.present_values(
             ledger.rate if settings["discount_rate"] is None else settings["discount_rate"]
         )
-        self.accounts = book.accounts[["ead", "months_observed", "closed"]].assign(
+        self.accounts = known.accounts[["ead", "months_observed", "closed"]].assign(
             recovered_rate=ledger.recovery_rate,
             remaining_rate=remaining,
             ultimate_rate=np.minimum(ledger.recovery_rate + remaining, 1),
@@ -63,7 +71,9 @@ class Forecast(Result):
             present_value=value,
         )
         self._lay_out(ahead)
-        self.backtest = None if now is book else Backtest.of(book, now, ahead, self.schedule, model.weighting)
+        self.backtest = None
+        if later is not None:
+            self.backtest = Backtest.of(known, later, ahead, self.schedule, model.weighting)
         if stale := int(((ahead.months_ahead < 1) & ahead.to_come).any(axis=1).sum()):
             warn(
                 f"The data of {counted(stale, 'open account')} ends before the as-of date, "
@@ -71,10 +81,10 @@ class Forecast(Result):
             )
 
     def _lay_out(self, ahead: ExpectedCash) -> None:
-        book = self.book
+        book = self._book
         column = self.settings["segment"]
         slots = ahead.slots()
-        uncertainty = Uncertainty(book._ledger, book._id_rank(), self.settings["seed"])
+        uncertainty = Uncertainty(book.ledger, book.id_rank, self.settings["seed"])
 
         def of(name: str, chosen: Array | None) -> tuple[pd.DataFrame, dict[str, Any]]:
             part = ahead if chosen is None else ahead.where(chosen[ahead.rows])
@@ -106,14 +116,14 @@ class Forecast(Result):
         self.totals = pd.DataFrame([whole, *(total for _, total in parts.values())])
 
     def summary(self) -> list[str]:
-        book = self.book
+        book = self._book
         whole = self.totals.iloc[0]
         rate = self.settings["discount_rate"]
-        sentences = recovery_sentences(book._ledger, self.model.weighting, book._settings.simulated)
+        sentences = recovery_sentences(book, self.model.weighting)
         if not whole["open_accounts"]:
             return [*sentences, "Every account is closed or past the horizon, so nothing more is forecast."]
         since = "" if book.as_of is None else f"After {pd.offsets.MonthEnd().rollback(book.as_of):%Y-%m-%d}, "
-        rate = book._ledger.rate if rate is None else rate
+        rate = book.ledger.rate if rate is None else rate
         at = "each account's own rate" if isinstance(rate, np.ndarray) else f"{100 * rate:.4g}% a year"
         sentences += [
             f"{since}{self.model.name} expects the "
@@ -125,13 +135,22 @@ class Forecast(Result):
             f"That takes the book from {percent(whole['recovered_rate'])} of exposure recovered to "
             f"{percent(whole['ultimate_rate'])}. The band leaves out shifts in the economy.",
         ]
-        return sentences + (self.backtest.sentences() if self.backtest else [])
+        if abs(whole["ultimate_rate"] - (curve := final_rate(book, "exposure"))) >= SHOWN_GAP:
+            sentences.append(
+                f"That is not the curve's {percent(curve)} of exposure, because the curve treats all "
+                f"balances of one age alike, open or closed, and {self.model.name} projects the open ones."
+            )
+        if self.backtest:
+            sentences += self.backtest.sentences()
+        return sentences + default_formula_sentences([self.model])
 
-    def _fitted_models(self) -> dict[str, Any]:
-        return {self.model.name: self.model}
-
-    def _headline(self) -> pd.DataFrame:
-        return (self.backtest.by_month if self.backtest else self.schedule).reset_index()
+    def _outline(self) -> Outline:
+        details = {}
+        if self.settings["segment"]:
+            details["By segment"] = self.totals[["segment", "open_accounts", *_BAND, "present_value"]]
+        title = "Back-test: cash by month" if self.backtest else "Expected cash by month"
+        headline = (self.backtest.by_month if self.backtest else self.schedule).reset_index()
+        return Outline(self._kind, title, headline, details, {self.model.name: self.model})
 
     def tables(self) -> dict[str, pd.DataFrame]:
         # Not accounts.csv, which is the likeliest name of the user's own input.
@@ -154,7 +173,7 @@ def forecast(
     model: Any = "boosted",
     formula: str | None = None,
     *,
-    weighting: str | None = None,
+    weighting: Weighting | None = None,
     segment: str | None = None,
     discount_rate: float | None = None,
     level: float = 0.9,
@@ -170,11 +189,12 @@ def forecast(
         level: the share of outcomes that the band should cover.
         cut: forecast from the book as it was known on this date, and set that against what came.
     """
-    check_is_book(book, "forecast")._payments_for("A forecast")
-    then = book if cut is None else book.rewind(cut)
+    now = sealed(book, "forecast")
+    now.payments_for("A forecast")
+    then = now if cut is None else now.rewind(cut)
     if cut is not None:
-        rows = book.accounts.index.get_indexer(then.accounts.index)
-        if not (book._ledger.observed[rows] > then._ledger.observed).any():
+        rows = now.ids.get_indexer(then.ids)
+        if not (now.ledger.observed[rows] > then.ledger.observed).any():
             raise InputError(
                 f"No month within the horizon has been observed since the cut, {cut}. Choose an earlier one."
             )
@@ -189,7 +209,10 @@ def forecast(
         segments_beside_all(then.accounts, segment)
     with collecting_warnings() as said, single_blas():
         fitted = fitted_for(then, model, formula, weighting, seed)
-        result = Forecast(
-            then, fitted, settings | {"model": fitted.name, "weighting": fitted.weighting}, book
-        )
-    return result._warning_of(said + undated_closures(then.log), warnings_in(then.log))
+        settings |= {"model": fitted.name, "weighting": fitted.weighting}
+        if cut is None:
+            result = Forecast(book, fitted, settings, None)
+        else:
+            result = Forecast(Portfolio(then), fitted, settings, now)
+    attach_warnings(result, said + undated_closures(then.log), warnings_in(then.log))
+    return result

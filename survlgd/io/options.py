@@ -2,24 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, Literal, get_args, get_origin
 
 from survlgd.errors import InputError, check_choice
 
-FLOW_TYPES = ("recovery", "reversal", "cost", "drawing", "ignore")
-_CHOICES = {
-    "delimiter": (",", ";", "\t", "tab", "|"),
-    "decimal": (".", ","),
-    "date_order": ("dmy", "mdy", "ymd"),
-    "date_origin": ("excel", "sas"),
-    "blanks": ("zero", "unobserved"),
-    "cumulative": (True, False),
-    "receipts": ("positive", "negative"),
-    "costs": ("positive", "negative"),
-    "drawings": ("positive", "negative"),
-    "repeated": ("keep", "drop"),
-    "rate_unit": ("fraction", "percent"),
-}
+FlowType = Literal["recovery", "reversal", "cost", "drawing", "ignore"]
+Sign = Literal["positive", "negative"]
 
 
 @dataclass(frozen=True)
@@ -27,30 +15,32 @@ class ReadOptions:
     """None means: decide from the data, and ask where it cannot tell."""
 
     columns: Mapping[str, str] = field(default_factory=dict)
-    types: Mapping[str, str] = field(default_factory=dict)
+    types: Mapping[str, FlowType] = field(default_factory=dict)
     sheet: str | None = None
     payments_sheet: str | None = None
     encoding: str | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    date_order: str | None = None
-    date_origin: str | None = None
-    blanks: str | None = None
-    cumulative: bool | None = None
-    receipts: str | None = None
-    costs: str | None = None
-    drawings: str | None = None
-    repeated: str | None = None
-    rate_unit: str | None = None
+    delimiter: Literal[",", ";", "\t", "tab", "|", None] = None
+    decimal: Literal[".", ",", None] = None
+    date_order: Literal["dmy", "mdy", "ymd", None] = None
+    date_origin: Literal["excel", "sas", None] = None
+    blanks: Literal["zero", "unobserved", None] = None
+    cumulative: Literal[True, False, None] = None
+    receipts: Literal[Sign, None] = None
+    costs: Literal[Sign, None] = None
+    drawings: Literal[Sign, None] = None
+    repeated: Literal["keep", "drop", None] = None
+    rate_unit: Literal["fraction", "percent", None] = None
 
     def __post_init__(self) -> None:
-        for name, choices in _CHOICES.items():
-            check_choice(name, getattr(self, name), (None, *choices))
+        for option in fields(self):
+            if get_origin(option.type) is Literal:
+                check_choice(option.name, getattr(self, option.name), get_args(option.type))
         for name in ("columns", "types"):
             if not isinstance(getattr(self, name), Mapping):
                 raise InputError(f"{name} must map names to names, such as {{'ead': 'TOA'}}.")
+            object.__setattr__(self, name, dict(getattr(self, name)))  # the caller may edit theirs later
         for value, kind in self.types.items():
-            check_choice(f"The type of {value!r}", kind, FLOW_TYPES)
+            check_choice(f"The type of {value!r}", kind, get_args(FlowType))
 
     def shared(self) -> "ReadOptions":
         """For a table that goes with the book: the user's word on numbers and dates holds for it too."""

@@ -1,7 +1,7 @@
 """A table as it was stored, and what is found while reading it."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pyarrow as pa
@@ -12,6 +12,8 @@ from survlgd.errors import InputError, listed
 
 Array = NDArray[Any]
 EXAMPLES = 3
+# Steps lead from the start to the total. A warning is a note that a reader must not miss.
+NoteKind = Literal["start", "step", "total", "warning", "note"]
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,7 @@ class Note:
     amount: float = 0.0
     rows: int = 0
     examples: tuple[str, ...] = ()
-    kind: str = "note"  # "step" changes the cash total; "warning" is a note that is also raised as one
+    kind: NoteKind = "note"
 
 
 @dataclass
@@ -87,7 +89,8 @@ class RawTable:
             for row, value in zip(self.row_numbers(shown), values, strict=True)
         ]
         more = f" and {len(positions) - len(shown):,} more" if len(positions) > len(shown) else ""
-        return f"{self.name}, column {column!r}, row{'s' * (len(positions) > 1)} {listed(cells)}{more}"
+        rows = "rows" if len(positions) > 1 else "row"
+        return f"{self.name}, column {column!r}, {rows} {listed(cells)}{more}"
 
 
 def is_text(column: pa.ChunkedArray) -> bool:

@@ -1,7 +1,8 @@
-"""What every portfolio model shares: fitting, predicting, and projecting an open account's remainder."""
+"""`PortfolioModel`: the public methods that every model has, and the hooks that a family fills in."""
 
 import os
 from collections.abc import Mapping
+from contextlib import closing
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -10,63 +11,28 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
-from survlgd.design.candidates import outcome_warnings
-from survlgd.design.matrix import Design, with_scenario
+from survlgd.design.matrix import Design
 from survlgd.design.sample import Sample
-from survlgd.display import html_table
-from survlgd.errors import FitError, InputError, SurvlgdError, check_between, warn
-from survlgd.io.layouts.plain import SCORING_ROLES, by_role, read_accounts
-from survlgd.io.options import ReadOptions
+from survlgd.errors import FitError, InputError, SurvlgdError, warn
+from survlgd.models import projection
+from survlgd.models.learning import learn_design
+from survlgd.models.notebook import as_html
+from survlgd.models.scoring import Intake, Scenario
 from survlgd.models.sharing import shared
+from survlgd.models.specification.file import write_model
+from survlgd.models.specification.kinds import Fields
+from survlgd.models.training import Cohort, Training, TrainingBook, training_book
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.estimates import Estimates
 from survlgd.parallel import single_blas
-from survlgd.portfolio.ledger import Ledger
-from survlgd.portfolio.portfolio import Portfolio, check_is_book
-from survlgd.portfolio.runoff import Runoff
-from survlgd.regressors.tables import coefficient_table
-
-_OUTCOME_CHECK_ACCOUNTS = 1000
+from survlgd.portfolio.book import Book
+from survlgd.portfolio.ledger import Weighting, check_weighting
+from survlgd.portfolio.portfolio import Portfolio, sealed
+from survlgd.regressors.tables import coefficient_table, solver_notes, term_names
 
 
 class _NotFitted(SurvlgdError, NotFittedError):
     pass
-
-
-@dataclass(frozen=True)
-class Training:
-    """What a model keeps of the book that it was fitted on. None of it is about one account."""
-
-    horizon: int
-    as_of: str | None
-    rate: float | None  # None where it is by account
-    accounts: int
-    complete: int
-    simulated: bool
-    curve: Array | None  # None where the book had outcomes only
-    open_pace: Array | None
-    columns: dict[str, str]  # what the accounts' roles were called, so that the same file can be scored
-
-    @classmethod
-    def of(cls, book: Portfolio, runoff: Runoff | None, accounts: int, complete: int) -> "Training":
-        rate = book._ledger.rate
-        return cls(
-            book.horizon,
-            None if book.as_of is None else f"{book.as_of:%Y-%m-%d}",
-            None if isinstance(rate, np.ndarray) else float(rate),
-            accounts,
-            complete,
-            book._settings.simulated,
-            None if runoff is None else runoff.curve(),
-            None if runoff is None else runoff.open_pace(),
-            {role: name for role, name in book._tables.columns.items() if role in SCORING_ROLES},
-        )
-
-
-def runoff_of(book: Portfolio, weighting: str) -> Runoff:
-    return shared(
-        book, ("runoff", weighting), lambda: Runoff.of(book._ledger, book._ledger.weights(weighting))
-    )
 
 
 @dataclass(eq=False, repr=False)
@@ -74,48 +40,37 @@ class PortfolioModel(BaseEstimator):
     """A model of the recovery rate, fitted on a `Portfolio`.
 
     Args:
-        formula: the right-hand side. By default log(ead) and every usable covariate.
+        formula: the right-hand side. By default log(ead) and every usable covariate, with heavy tails tamed.
         weighting: "exposure", or "account" for each account to count once.
-        winsorise: clip each number at this quantile of the training accounts, on both sides.
+        winsorise: clip each number at this quantile of the training accounts, on both sides. With 0, nothing
+            is clipped, not even by the default formula.
 
     Attributes:
-        notes_: what the fit imputed, pooled, dropped or doubts.
+        notes_: what the fit imputed, clipped, pooled, dropped or doubts.
     """
 
     formula: str | None = None
-    weighting: str = "exposure"
+    weighting: Weighting = "exposure"
     winsorise: float | None = None
 
     name: ClassVar[str]
     _needs_payments: ClassVar[bool] = True
-    _uses: ClassVar[str] = "complete and partial"
+    _cohorts: ClassVar[str] = "complete and partial"
+    _fits_from_sums: ClassVar[bool] = False  # and so also on a cluster
+    _parameters: ClassVar[Fields] = {}  # what a saved file holds of the fit
 
     def fit(self, book: Portfolio, y: None = None) -> Self:
         if y is not None:
             raise InputError(f"{self.name}.fit takes a Portfolio alone. For X and y, see survlgd.regressors.")
-        if hasattr(book, "_fit_model"):  # a SparkPortfolio
-            book._fit_model(self)
-            return self
-        ledger = check_is_book(book, f"{self.name}.fit")._ledger
-        weights = ledger.weights(self.weighting)
-        if ledger.paid is None and self._needs_payments:
-            raise FitError(f"{self.name} needs payments, and this book has outcomes only. Use a regression.")
-        if not (ledger.observed > 0).any():
-            raise FitError("No account has been watched for a whole month. Choose a later as-of date.")
-        self._begin()
-        runoff = None if ledger.paid is None else runoff_of(book, self.weighting)
-        training = Training.of(book, runoff, len(book), int(ledger.complete.sum()))
-        with single_blas():
-            self._fit(book, weights, training)
-        return self._end(training)
-
-    def _begin(self) -> None:
-        for name in [name for name in vars(self) if name.endswith("_")]:
-            delattr(self, name)  # a fit that fails must not leave the last one's answers behind
-        self.notes_: list[str] = []
-        self.design_: Design | None = None
-
-    def _end(self, training: Training) -> Self:
+        check_weighting(self.weighting)
+        with closing(training_book(book, f"{self.name}.fit")) as data, single_blas():
+            self._check_can_learn_from(data)
+            for name in [name for name in vars(self) if name.endswith("_")]:
+                delattr(self, name)  # a fit that fails must not leave the last one's answers behind
+            self.notes_: list[str] = []
+            self.design_: Design | None = None
+            training = Training.of(data, self.weighting)
+            self._fit(data, training)
         self.training_ = training
         if not training.complete:
             self._caution(
@@ -123,47 +78,37 @@ class PortfolioModel(BaseEstimator):
             )
         return self
 
-    def _fit(self, book: Portfolio, weights: Array, training: Training) -> None:
-        raise NotImplementedError
+    def predict(self, data: Any, scenario: Scenario | None = None) -> pd.Series:
+        """The recovery rate at the horizon, from what is known at default. Payments are never read.
 
-    def _caution(self, sentence: str) -> None:
-        self.notes_.append(sentence)
-        warn(sentence)
+        Args:
+            data: a Portfolio, or a table of accounts, defaulted or not.
+            scenario: values that replace covariates, such as {"unemployment": 11}.
+        """
+        sample = self._intake.sample(data, scenario)
+        with single_blas():
+            rates = self._rate(sample) if len(sample) else np.zeros(0)
+        return pd.Series(rates, sample.frame.index, name="recovery_rate")
 
-    def _design_matrix(
-        self, book: Portfolio, chosen: Array, part_formulas: Mapping[str, str] | None = None
-    ) -> Array:
-        """Learns `design_` on the chosen accounts, and returns their matrix."""
-        parts = dict(part_formulas or {})
-        tail = self.winsorise
-        if tail is not None:
-            check_between("winsorise", tail, 0, 0.25)
+    def predict_curve(self, data: Any, scenario: Scenario | None = None) -> pd.DataFrame:
+        """Accounts x months: the share recovered by each month, from what is known at default."""
+        sample = self._intake.sample(data, scenario)
+        with single_blas():
+            return by_month(self._curve(sample), sample.frame.index)
 
-        def build() -> tuple[Design, Array, list[str], list[str]]:
-            sample = Sample(book.accounts, np.flatnonzero(chosen))
-            ledger = book._ledger
-            design = Design.learn(sample, self.formula, parts, tail)
-            known = np.flatnonzero(ledger.complete if ledger.complete.sum() >= 30 else chosen)
-            known = known[:: 1 + len(known) // _OUTCOME_CHECK_ACCOUNTS]
-            suspects = outcome_warnings(
-                Sample(book.accounts, known), design.kinds, ledger.recovery_rate[known], ledger.ead[known]
-            )
-            return design, design.matrix(sample), design.notes() + design.winsorised(sample), suspects
+    def project(self, book: Portfolio) -> pd.DataFrame:
+        """Accounts x months: the share recovered so far, and from there on the share expected."""
+        known = sealed(book, "project")
+        return by_month(self._remainder(known).curves(known.ledger), known.ids)
 
-        key = (repr(self.formula), repr(parts), tail, np.packbits(chosen).tobytes())
-        self.design_, X, notes, suspects = shared(book, key, build)
-        self.notes_ += notes
-        for sentence in suspects:
-            self._caution(sentence)
-        return X
+    def coefficients(self) -> pd.DataFrame:
+        """Part, term, estimate, standard error clustered by account, z, p-value and 95% interval."""
+        self._fitted()
+        return coefficient_table(*self._estimates())
 
-    def _fitted(self) -> Self:
-        if not self.__sklearn_is_fitted__():
-            raise _NotFitted(f"This {self.name} model is not fitted. Call fit(book) first.")
-        return self
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "training_")
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fitted model as one JSON file, for `survlgd.load_model`."""
+        write_model(self._fitted(), self._parameters, path)
 
     @property
     def horizon_(self) -> int:
@@ -175,59 +120,10 @@ class PortfolioModel(BaseEstimator):
         design = self._fitted().design_
         return design.formula if design else "1"
 
-    def _frame(self, data: Any) -> pd.DataFrame:
-        horizon = self.horizon_
-        if isinstance(data, Portfolio):
-            if data.horizon != horizon and data._ledger.paid is not None:
-                warn(f"The model predicts at {horizon} months, but this book's horizon is {data.horizon}.")
-            return data.accounts
-        if hasattr(data, "_fit_model") or hasattr(data, "sparkSession"):
-            raise InputError("These accounts are on a cluster. Use survlgd.spark.predict(model, accounts).")
-        if isinstance(data, pd.DataFrame):
-            return by_role(data, self.training_.columns)
-        return self._read(data, ReadOptions())
+    # A family gives `_fit`, and `_rate` or `_curve`.
 
-    def _read(self, source: Any, options: ReadOptions) -> pd.DataFrame:
-        return read_accounts(
-            source, options, self.design_.kinds if self.design_ else {}, self.training_.columns
-        )
-
-    def _sample(
-        self, data: Any, scenario: Mapping[str, Any] | None = None, rows: Array | None = None
-    ) -> Sample:
-        frame = self._frame(data)
-        return self._checked(
-            Sample(with_scenario(frame, scenario, self.design_) if scenario else frame, rows)
-        )
-
-    def _checked(self, sample: Sample) -> Sample:
-        for sentence in self.design_.surprises(sample) if self.design_ else ():
-            warn(sentence)
-        return sample
-
-    def _matrix(self, sample: Sample) -> Array:
-        design = self.design_
-        assert design is not None
-        return shared(sample, id(design), lambda: design.matrix(sample))
-
-    def predict(self, data: Any, scenario: Mapping[str, Any] | None = None) -> pd.Series:
-        """The recovery rate at the horizon, from what is known at default. Payments are never read.
-
-        Args:
-            data: a Portfolio, or a table of accounts, defaulted or not.
-            scenario: values that replace covariates, such as {"unemployment": 11}.
-        """
-        sample = self._sample(data, scenario)
-        with single_blas():
-            return pd.Series(
-                self._rate(sample) if len(sample) else np.zeros(0), sample.frame.index, name="recovery_rate"
-            )
-
-    def predict_curve(self, data: Any, scenario: Mapping[str, Any] | None = None) -> pd.DataFrame:
-        """Accounts x months: the share recovered by each month, from what is known at default."""
-        sample = self._sample(data, scenario)
-        with single_blas():
-            return by_month(self._curve(sample), sample.frame.index)
+    def _fit(self, data: TrainingBook, training: Training) -> None:
+        raise NotImplementedError
 
     def _rate(self, sample: Sample) -> Array:
         return self._curve(sample)[:, -1]
@@ -241,82 +137,82 @@ class PortfolioModel(BaseEstimator):
             )
         return np.outer(self._rate(sample), curve / curve[-1] if curve[-1] > 0 else np.ones(len(curve)))
 
-    def _at_ages(self, sample: Sample, ages: Array) -> tuple[Array, Array]:
-        """The predicted rate at each account's age, from 1, and at the horizon."""
-        if (ages == self.horizon_).all():
-            final = self._rate(sample)
-            return final, final
-        curve = self._curve(sample)
-        return curve[np.arange(len(ages)), ages - 1], curve[:, -1].copy()
-
-    def project(self, book: Portfolio) -> pd.DataFrame:
-        """Accounts x months: the share recovered so far, and from there on the share expected."""
-        rows, future = self._project(book)
-        monthly = book._ledger.monthly_rates()
-        monthly[rows] += future
-        return by_month(np.minimum(np.cumsum(monthly, axis=1), 1), book.accounts.index)
-
-    def _check_horizon(self, horizon: int) -> None:
-        if horizon != self.horizon_:
-            raise InputError(
-                f"The model has a horizon of {self.horizon_} months and the book of {horizon}. Fit it again."
-            )
-
-    def _project(self, book: Portfolio) -> tuple[Array, Array]:
-        """The accounts that may still pay, and the share of EAD expected from each in each month."""
-        ledger = check_is_book(book, "project")._ledger
-        book._payments_for("A forecast")
-        self._check_horizon(book.horizon)
-        rate = None if isinstance(ledger.rate, np.ndarray) else ledger.rate
-        if rate != self.training_.rate:
-            warn(
-                "The model was fitted at another discount rate than this book's, "
-                "so its amounts are on another basis."
-            )
-        rows = np.flatnonzero(ledger.running)
-        if not len(rows):
-            return rows, np.zeros((0, book.horizon))
-        with single_blas():
-            paid_by = self._share_to_come(self._sample(book, rows=rows), ledger, rows)
-        paid_by = np.where(np.arange(book.horizon) < ledger.observed[rows, None], 0.0, np.clip(paid_by, 0, 1))
-        return rows, np.maximum(np.diff(paid_by, axis=1, prepend=0), 0) * (
-            1 - ledger.recovery_rate[rows, None]
-        )
-
-    def _share_to_come(self, sample: Sample, ledger: Ledger, rows: Array) -> Array:
+    def _share_to_come(self, sample: Sample, book: Book, rows: Array) -> Array:
         """Accounts x months: the share of today's balance paid by each later month."""
-        left = 1 - self._curve(sample)
-        age = ledger.observed[rows]
-        left_now = np.where(age > 0, left[np.arange(len(rows)), age - 1], 1.0)[:, None]
-        ratio = np.divide(left, left_now, out=np.zeros(left.shape), where=left_now > 0)
-        assert self.training_.open_pace is not None
-        return np.asarray(1 - np.clip(ratio, 0, 1) ** self.training_.open_pace[age, None])
+        return projection.share_along_curves(self._curve(sample), book.ledger.observed[rows], self.training_)
 
     def _estimates(self) -> tuple[Estimates, list[str]]:
         """The coefficients, and each one's term."""
         return Estimates.none(), []
 
-    def coefficients(self) -> pd.DataFrame:
-        """Part, term, estimate, standard error clustered by account, z, p-value and 95% interval."""
-        return coefficient_table(*self._fitted()._estimates())
+    # What the families build on.
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fitted model as one JSON file, for `survlgd.load_model`."""
-        from survlgd.models.saving import save_model
+    def _check_can_learn_from(self, data: TrainingBook) -> None:
+        if not self._fits_from_sums:
+            data.whole(self.name)
+        if self._needs_payments and data.head.ledger.paid is None:
+            raise FitError(f"{self.name} needs payments, and this book has outcomes only. Use a regression.")
+        if not data.count("observed"):
+            raise FitError("No account has been watched for a whole month. Choose a later as-of date.")
 
-        save_model(self, path)
+    def _learn_design(
+        self, data: TrainingBook, cohort: Cohort, part_formulas: Mapping[str, str] | None = None
+    ) -> Design:
+        learned = learn_design(data, cohort, self.formula, part_formulas or {}, self.winsorise)
+        self.design_ = learned.design
+        self.notes_ += learned.notes
+        for sentence in learned.warnings:
+            self._caution(sentence)
+        return learned.design
+
+    def _caution(self, sentence: str) -> None:
+        self.notes_.append(sentence)
+        warn(sentence)
+
+    @property
+    def _design(self) -> Design:
+        assert self.design_ is not None
+        return self.design_
+
+    @property
+    def _intake(self) -> Intake:
+        return Intake(self._fitted().design_, self.training_)
+
+    def _matrix(self, sample: Sample) -> Array:
+        return shared(("matrix", self._design, sample), lambda: self._design.matrix(sample))
+
+    def _remainder(self, book: Book) -> projection.Remainder:
+        intake = self._intake
+        return projection.Remainder.of(
+            book,
+            self.training_,
+            lambda rows: self._share_to_come(intake.rows_of(book, rows), book, rows),
+        )
+
+    def _fitted(self) -> Self:
+        if not self.__sklearn_is_fitted__():
+            raise _NotFitted(f"This {self.name} model is not fitted. Call fit(book) first.")
+        return self
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "training_")
 
     def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
         return {"text/plain": repr(self), "text/html": self._repr_html_()}
 
     def _repr_html_(self) -> str:
-        if not self.__sklearn_is_fitted__():
-            return html_table(self.name, {"not fitted:": repr(self)})
-        facts = {"formula": self.formula_, "horizon": f"{self.horizon_} months", "weighting": self.weighting}
-        table = self.coefficients()
-        return html_table(
-            self.name, facts | {"accounts": f"{self.training_.accounts:,}"}, table if len(table) else None
-        )
+        return as_html(self)
+
+
+class ModelWithEstimates(PortfolioModel):
+    """A model whose coefficients come straight from the solver."""
+
+    def _keep(self, estimates: Estimates) -> None:
+        self.estimates_ = estimates
+        self.notes_ += solver_notes(estimates, self._design.names)
+
+    def _estimates(self) -> tuple[Estimates, list[str]]:
+        return self.estimates_, term_names(self.estimates_, self._design.names)
 
 
 def by_month(values: Array, index: pd.Index) -> pd.DataFrame:

@@ -1,27 +1,30 @@
 """The chain ladder on the triangle of vintages: the method that the others have to beat."""
 
+from typing import ClassVar
+
 import numpy as np
 
 from survlgd.design.sample import Sample
-from survlgd.models.base import PortfolioModel, Training
+from survlgd.models.base import PortfolioModel
+from survlgd.models.specification.kinds import NUMBERS, Fields
+from survlgd.models.training import Training, TrainingBook
 from survlgd.numerics.blocks import Array
-from survlgd.portfolio.ledger import Ledger
-from survlgd.portfolio.portfolio import Portfolio
+from survlgd.portfolio.book import Book
 
 
 class ChainLadder(PortfolioModel):
     """Volume-weighted development factors on the vintage triangle. It reads no covariate."""
 
     name = "chain-ladder"
+    _parameters: ClassVar[Fields] = {"pattern": ("pattern_", NUMBERS)}
 
-    def _fit(self, book: Portfolio, weights: Array, training: Training) -> None:
-        ledger = book._ledger
-        months = book.horizon
+    def _fit(self, data: TrainingBook, training: Training) -> None:
+        ledger = data.whole(self.name).ledger
+        weights = ledger.weights(self.weighting)
+        months = ledger.horizon
         assert ledger.paid is not None
         cells = ledger.observed[ledger.payer] * months + ledger.paid.indices
-        paid = np.bincount(
-            cells, ledger.paid.data * (weights / ledger.ead)[ledger.payer], (months + 1) * months
-        )
+        paid = np.bincount(cells, ledger.weighted_payments(self.weighting), (months + 1) * months)
         triangle = np.cumsum(paid.reshape(months + 1, months), axis=1)  # age x month
         exposure = np.bincount(ledger.observed, weights, months + 1)
         self.pattern_ = np.zeros(months)
@@ -49,8 +52,9 @@ class ChainLadder(PortfolioModel):
     def _curve(self, sample: Sample) -> Array:
         return np.tile(np.minimum(self.pattern_, 1), (len(sample), 1))
 
-    def _share_to_come(self, sample: Sample, ledger: Ledger, rows: Array) -> Array:
+    def _share_to_come(self, sample: Sample, book: Book, rows: Array) -> Array:
         """Each vintage's paid total, developed; what that adds is spread over its open balances."""
+        ledger = book.ledger
         weights = ledger.weights(self.weighting)
         size = ledger.horizon + 1
         paid = np.bincount(ledger.observed, weights * ledger.recovery_rate, size)

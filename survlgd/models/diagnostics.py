@@ -8,48 +8,51 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from survlgd.design.formula import written
+from survlgd.design.formula import term_name
 from survlgd.design.matrix import Design
 from survlgd.design.sample import Sample
 from survlgd.errors import InputError, check_seed, listed, warn
 from survlgd.models.base import PortfolioModel
-from survlgd.models.regressions.base import Regression
+from survlgd.models.interface import Fitted
+from survlgd.models.regressions.base import COHORTS, Regression, final_rates
 from survlgd.models.sharing import sharing
-from survlgd.models.survival.cox import CoxFamily, ZhangThomas
+from survlgd.models.survival.cox import CoxFamily
+from survlgd.models.survival.zhang_thomas import ZhangThomas
+from survlgd.models.training import members
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.estimates import INTERCEPT, Estimates
 from survlgd.numerics.newton import invert
 from survlgd.numerics.regression import Rows
 from survlgd.numerics.scaling import Scaling
 from survlgd.numerics.stepwise import penalty
-from survlgd.portfolio.portfolio import Portfolio, check_is_book
+from survlgd.portfolio.book import Book
+from survlgd.portfolio.portfolio import Portfolio, sealed
 from survlgd.regressors.base import Regressor
+from survlgd.regressors.interface import Unchecked
 from survlgd.regressors.tables import inference
 
 
 def _design(model: PortfolioModel, purpose: str) -> Design:
-    design = model._fitted().design_
+    design = Fitted(model, purpose).design
     if design is None or not design.names:
         raise InputError(f"{purpose} needs covariates, and this {model.name} model has none.")
     return design
 
 
 def _coefficients(model: PortfolioModel, purpose: str) -> tuple[Estimates, list[str]]:
-    if not isinstance(model, PortfolioModel):
-        raise InputError(f"{purpose} needs a fitted model, not {model!r}. Use make_model(name).fit(book).")
-    estimates, names = model._fitted()._estimates()
+    estimates, names = Fitted(model, purpose).estimates()
     if not (estimates.columns != INTERCEPT).any():
         raise InputError(f"{purpose} needs coefficients of covariates, and this {model.name} model has none.")
     return estimates, names
 
 
-def _accounts_used(model: PortfolioModel, book: Portfolio) -> tuple[Array, Array]:
+def _accounts_used(model: PortfolioModel, book: Book) -> tuple[Array, Array]:
     """The rows of this book that such a model learns from, and every account's rate."""
-    ledger = check_is_book(book, "This table")._ledger
-    used = ledger.observed > 0
-    rates = ledger.recovery_rate
+    used = members(book.ledger, "observed")
+    rates = book.ledger.recovery_rate
     if isinstance(model, Regression):
-        used, rates = model._outcomes(book)
+        used = members(book.ledger, COHORTS[model.sample])
+        rates = final_rates(model, book)
     if not used.any():
         raise InputError(
             f"This book has no account that {model.name} can use. Pass the one it was fitted on."
@@ -67,7 +70,7 @@ def wald_test(model: PortfolioModel, terms: Sequence[str] | None = None) -> pd.D
     design = _design(model, "A Wald test")
     slopes = estimates.columns != INTERCEPT
     whole = {
-        written([term]): np.isin(estimates.columns, columns)
+        term_name(term): np.isin(estimates.columns, columns)
         for part in design.parts
         for term, columns in design.terms(part).items()
     }
@@ -104,9 +107,10 @@ def partial_effects(model: PortfolioModel, book: Portfolio) -> pd.DataFrame:
     if isinstance(model, ZhangThomas) and model.quantile_ != "mean":
         raise InputError("A quantile moves in steps, so it has no slope. Fit with quantile='mean'.")
     design = _design(model, "A partial effect")
-    rows, _ = _accounts_used(model, book)
-    frame = model._sample(book).frame[list(design.kinds)].take(rows)
-    weights = book._ledger.weights(model.weighting)[rows]
+    known = sealed(book, "partial_effects")
+    rows, _ = _accounts_used(model, known)
+    frame = Fitted(model).intake.rows_of(known).frame[list(design.kinds)].take(rows)
+    weights = known.ledger.weights(model.weighting)[rows]
     means = np.average(design.matrix(Sample(frame)), axis=0, weights=weights)
     steps = np.diag(np.where(estimates.unbounded, 0, estimates.std_errors) * 1e-3)
     nudged = [[_with_values(model, sign * step, means) for sign in (1, -1)] for step in steps]
@@ -114,7 +118,7 @@ def partial_effects(model: PortfolioModel, book: Portfolio) -> pd.DataFrame:
     for name, before, after, unit in _contrasts(design, frame):
 
         def effect(candidate: PortfolioModel, pair: tuple[Sample, Sample] = (before, after)) -> Array:
-            return candidate._rate(pair[1]) - candidate._rate(pair[0])
+            return Fitted(candidate).rates(pair[1]) - Fitted(candidate).rates(pair[0])
 
         share = weights * np.isfinite(unit) / (weights @ np.isfinite(unit)) / np.nan_to_num(unit, nan=1)
         with sharing():
@@ -168,9 +172,10 @@ def _with_values(model: PortfolioModel, change: Array, means: Array) -> Portfoli
 def variance_inflation(model: PortfolioModel, book: Portfolio) -> pd.DataFrame:
     """1 / (1 - R²) of each column on the others. Infinite for one that the fit drops."""
     design = _design(model, "Variance inflation")
-    rows, rates = _accounts_used(model, book)
-    X = design.matrix(model._sample(book, rows=rows))
-    scaling = Scaling.learn(Rows(X, rates[rows], book._ledger.weights(model.weighting)[rows]).blocks())
+    known = sealed(book, "variance_inflation")
+    rows, rates = _accounts_used(model, known)
+    X = design.matrix(Fitted(model).intake.rows_of(known, rows))
+    scaling = Scaling.learn(Rows(X, rates[rows], known.ledger.weights(model.weighting)[rows]).blocks())
     kept = scaling.independent(np.arange(X.shape[1]))
     factors = np.full(X.shape[1], np.inf)
     factors[kept] = np.diag(invert(scaling.correlation[np.ix_(kept, kept)]))
@@ -178,8 +183,8 @@ def variance_inflation(model: PortfolioModel, book: Portfolio) -> pd.DataFrame:
 
 
 def has_likelihood(model: PortfolioModel) -> bool:
-    regressor = getattr(model._fitted(), "regressor_", None)
-    return isinstance(regressor, Regressor) and regressor._has_likelihood
+    regressor = getattr(Fitted(model).model, "regressor_", None)
+    return isinstance(regressor, Regressor) and Unchecked(regressor).has_likelihood
 
 
 def _regressor_with_likelihood(model: PortfolioModel, purpose: str) -> Regressor:
@@ -195,7 +200,7 @@ def _regressor_with_likelihood(model: PortfolioModel, purpose: str) -> Regressor
 def fit_statistics(model: PortfolioModel) -> pd.DataFrame:
     """Log-likelihood, AIC and BIC. Weights are scaled to add up to the effective number of accounts."""
     regressor = _regressor_with_likelihood(model, "AIC")
-    value, parameters = regressor._log_likelihood()
+    value, parameters = Unchecked(regressor).log_likelihood()
     size = regressor.effective_accounts_
     counts = {"accounts": regressor.accounts_, "effective_accounts": size, "parameters": parameters}
     criteria = {name: penalty(name, size) * parameters - 2 * size * value for name in ("aic", "bic")}
@@ -209,15 +214,16 @@ def quantile_residuals(model: PortfolioModel, book: Portfolio, seed: int = 0) ->
     difference, with the pointwise 95% limit `band`, for a worm plot.
     """
     regressor = _regressor_with_likelihood(model, "A quantile residual")
-    rows, rates = _accounts_used(model, book)
-    interval = regressor._probability_interval(model._matrix(model._sample(book, rows=rows)), rates[rows])
-    assert interval is not None
+    known = sealed(book, "quantile_residuals")
+    fitted = Fitted(model)
+    rows, rates = _accounts_used(model, known)
+    X = fitted.matrix(fitted.intake.rows_of(known, rows))
+    below, up_to = Unchecked(regressor).probability_interval(X, rates[rows])
     chance = np.empty(len(book))
-    chance[book._id_order()] = np.random.default_rng(check_seed(seed)).random(len(book))
-    below, up_to = interval
+    chance[known.id_order] = np.random.default_rng(check_seed(seed)).random(len(book))
     residual = special.ndtri(np.clip(below + chance[rows] * (up_to - below), 1e-15, 1 - 1e-15))
     level = (np.argsort(np.argsort(residual)) + 0.5) / len(rows)
     expected = special.ndtri(level)
     band = 1.96 * np.sqrt(2 * np.pi * level * (1 - level) / len(rows)) * np.exp(expected**2 / 2)
     columns = {"residual": residual, "expected": expected, "deviation": residual - expected, "band": band}
-    return pd.DataFrame(columns, book.accounts.index[rows])
+    return pd.DataFrame(columns, known.ids[rows])

@@ -9,36 +9,45 @@ from scipy import special
 from survlgd.design.sample import Sample
 from survlgd.design.variables import bin_counts
 from survlgd.models.base import PortfolioModel
+from survlgd.models.interface import Fitted
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.stability import LARGE_SHIFT, psi
 
 
 def drift(model: PortfolioModel, data: Any) -> pd.DataFrame:
-    """By covariate: the stability index over training deciles or levels, and the missing and unseen values.
+    """By covariate: the stability index against training, and the values missing, unseen or clipped.
 
     `drifted` marks an index above 0.25 that chance does not explain in so few accounts.
     """
-    design = model._fitted().design_
-    sample = Sample(model._frame(data))
+    fitted = Fitted(model, "drift")
+    design = fitted.design
+    sample = Sample(fitted.intake.frame(data))
     rows = []
 
-    def add(name: str, shares: Array, counts: Array, missing: int, unseen: dict[str, int]) -> None:
+    def add(
+        name: str, shares: Array, counts: Array, missing: int, unseen: dict[str, int], clipped: int
+    ) -> None:
         trained = model.training_.accounts
         index = psi(np.round(shares * trained, 6), counts)
         bins = np.count_nonzero(shares + counts)
         by_chance = special.chdtri(max(bins - 1, 1), 0.001) * (1 / trained + 1 / len(sample))
         drifted = bool(index > max(LARGE_SHIFT, by_chance))
-        rows.append((name, index, drifted, missing, sum(unseen.values()), ", ".join(list(unseen)[:20])))
+        rows.append(
+            (name, index, drifted, missing, sum(unseen.values()), ", ".join(list(unseen)[:20]), clipped)
+        )
 
     if design is not None and len(sample):
         design.check_columns(sample)
         for name, number in design.numbers.items():
-            counts = bin_counts(sample.numbers(name), number.edges)
-            add(name, number.shares, counts, int(counts[-1]), {})
+            values = sample.numbers(name)
+            counts = bin_counts(values, number.edges)
+            add(name, number.shares, counts, int(counts[-1]), {}, number.count_clipped(values))
         for text, factor in design.factors.items():
             if (levels := factor.levels) is not None:
                 labels = design.labels(sample, text)
                 counts = np.bincount(levels.codes(labels), minlength=len(levels.names) + 1)
                 shares = np.append(levels.shares, max(1 - levels.shares.sum(), 0))
-                add(text, shares, counts, labels.counts()[labels.names[-1]], levels.unseen(labels))
-    return pd.DataFrame(rows, columns=["covariate", "psi", "drifted", "missing", "unseen", "unseen_levels"])
+                add(text, shares, counts, labels.counts()[labels.names[-1]], levels.unseen(labels), 0)
+    return pd.DataFrame(
+        rows, columns=["covariate", "psi", "drifted", "missing", "unseen", "unseen_levels", "clipped"]
+    )

@@ -6,38 +6,76 @@ from typing import Any
 import pandas as pd
 from sklearn.base import clone
 
-from survlgd.errors import InputError, listed
+from survlgd.errors import InputError, listed, warn
 from survlgd.models.base import PortfolioModel
 from survlgd.models.boosting.boosted import Boosted
 from survlgd.models.chain_ladder import ChainLadder
-from survlgd.models.regressions import base as regression
-from survlgd.models.survival import cox, parametric
+from survlgd.models.interface import Traits
+from survlgd.models.regressions.bridge import RegressionModel
+from survlgd.models.regressions.fractional import (
+    FractionalCloglog,
+    FractionalLogit,
+    FractionalLoglog,
+    FractionalProbit,
+)
+from survlgd.models.regressions.linear import Linear, LinearStepwise, Mean, Tobit
+from survlgd.models.regressions.logit import Logit, LogitProducts
+from survlgd.models.regressions.mixtures import Beinf, InflatedBeta, InflatedBetaFixed
+from survlgd.models.regressions.ordinal import OrdinalCloglog, OrdinalLogit, OrdinalLoglog
+from survlgd.models.regressions.tree import Tree
+from survlgd.models.survival.aft import LogLogisticAFT, WeibullAFT
+from survlgd.models.survival.cox import Cox
+from survlgd.models.survival.high_low import HighLowCox
+from survlgd.models.survival.pseudo_cox import PseudoCox
+from survlgd.models.survival.zhang_thomas import ZhangThomas, ZhangThomasGrouped
+from survlgd.portfolio import log
+from survlgd.portfolio.book import Book
+from survlgd.portfolio.ledger import Weighting
 from survlgd.portfolio.portfolio import Portfolio
 
 _CLASSES: tuple[type[PortfolioModel], ...] = (
-    *(
-        regression.Mean,
-        regression.Linear,
-        regression.LinearStepwise,
-        regression.Logit,
-        regression.LogitProducts,
-    ),
-    *(regression.FractionalLogit, regression.FractionalProbit, regression.FractionalLoglog),
-    *(regression.FractionalCloglog, regression.Tobit, regression.InflatedBeta, regression.InflatedBetaFixed),
-    *(
-        regression.Beinf,
-        regression.OrdinalLogit,
-        regression.OrdinalCloglog,
-        regression.OrdinalLoglog,
-        regression.Tree,
-    ),
-    *(cox.Cox, cox.HighLowCox, cox.ZhangThomas, cox.ZhangThomasGrouped),
-    *(parametric.PseudoCox, parametric.WeibullAFT, parametric.LogLogisticAFT, ChainLadder, Boosted),
+    Mean,
+    Linear,
+    LinearStepwise,
+    Logit,
+    LogitProducts,
+    FractionalLogit,
+    FractionalProbit,
+    FractionalLoglog,
+    FractionalCloglog,
+    Tobit,
+    InflatedBeta,
+    InflatedBetaFixed,
+    Beinf,
+    OrdinalLogit,
+    OrdinalCloglog,
+    OrdinalLoglog,
+    Tree,
+    Cox,
+    HighLowCox,
+    ZhangThomas,
+    ZhangThomasGrouped,
+    PseudoCox,
+    WeibullAFT,
+    LogLogisticAFT,
+    ChainLadder,
+    Boosted,
 )
 MODELS = {model.name: model for model in _CLASSES}
 DEFAULT_MODELS = (
-    *("mean", "linear", "logit", "fractional-logit", "tobit", "inflated-beta", "ordinal-logit", "tree"),
-    *("cox", "high-low-cox", "zhang-thomas", "chain-ladder", "boosted"),
+    "mean",
+    "linear",
+    "logit",
+    "fractional-logit",
+    "tobit",
+    "inflated-beta",
+    "ordinal-logit",
+    "tree",
+    "cox",
+    "high-low-cox",
+    "zhang-thomas",
+    "chain-ladder",
+    "boosted",
 )
 
 
@@ -66,13 +104,13 @@ def make_model(name: str, **settings: Any) -> PortfolioModel:
 
 
 def as_model(
-    model: Any, formula: str | None = None, weighting: str | None = None, seed: int = 0
+    model: Any, formula: str | None = None, weighting: Weighting | None = None, seed: int = 0
 ) -> PortfolioModel:
     """An unfitted model from a name, a model or a regressor. The settings fill in what it leaves unset."""
     if isinstance(model, PortfolioModel):
         made: PortfolioModel = clone(model)
     elif hasattr(model, "fit") and not isinstance(model, type):
-        made = regression.RegressionModel(model)
+        made = RegressionModel(model)
     else:
         made = make_model(model)
     made.formula = formula if made.formula is None else made.formula
@@ -80,12 +118,17 @@ def as_model(
     return made.set_params(seed=seed) if getattr(made, "seed", None) == 0 else made
 
 
+def is_fitted(model: object) -> bool:
+    return isinstance(model, PortfolioModel) and model.__sklearn_is_fitted__()
+
+
 def fitted_for(
-    book: Portfolio, model: Any, formula: str | None, weighting: str | None, seed: int
+    book: Book, model: Any, formula: str | None, weighting: Weighting | None, seed: int
 ) -> PortfolioModel:
     """Fitted on the book; or as it is, if it has been fitted already on nothing later than the book."""
-    if not (isinstance(model, PortfolioModel) and model.__sklearn_is_fitted__()):
-        return as_model(model, formula, weighting, seed).fit(book)
+    if not is_fitted(model):
+        return as_model(model, formula, weighting, seed).fit(Portfolio(book))
+    assert isinstance(model, PortfolioModel)
     if formula not in (None, model.formula) or weighting not in (None, model.weighting):
         raise InputError(
             "A fitted model has its own formula and weighting. Leave those out, or pass it unfitted."
@@ -97,6 +140,12 @@ def fitted_for(
             f"so on {book.as_of:%Y-%m-%d} it would know the future. "
             "Pass it unfitted, or by name."
         )
+    rule = model.training_.negative_months
+    if rule != book.settings.negative_months and book.log["rule"].isin([log.NETTED, log.FLOOR]).any():
+        warn(
+            f"The model was fitted with negative_months={rule!r}, and this book, which has negative months, "
+            f"is read with {book.settings.negative_months!r}. Fit it again, or read the book that way."
+        )
     return model
 
 
@@ -104,12 +153,14 @@ def list_models() -> pd.DataFrame:
     """Each model: the data that it uses, its own settings, and whether `compare` runs it by default."""
     common = set(PortfolioModel().get_params())
     rows = [
-        (
-            *(name, model._uses, model._needs_payments, name in DEFAULT_MODELS),
-            *(", ".join(sorted(set(settings_of(name)) - common)), str(model.__doc__).splitlines()[0]),
-        )
-        for name, model in MODELS.items()
+        {
+            "model": name,
+            "cohorts": Traits.of(kind).cohorts,
+            "needs_payments": Traits.of(kind).needs_payments,
+            "default": name in DEFAULT_MODELS,
+            "settings": ", ".join(sorted(set(settings_of(name)) - common)),
+            "description": str(kind.__doc__).splitlines()[0],
+        }
+        for name, kind in MODELS.items()
     ]
-    return pd.DataFrame(
-        rows, columns=["model", "cohorts", "needs_payments", "default", "settings", "description"]
-    )
+    return pd.DataFrame(rows)

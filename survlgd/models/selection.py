@@ -2,21 +2,23 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from survlgd.design.formula import Term, parse, written
+from survlgd.design.formula import Term, parse, term_name, written
 from survlgd.display import html_table
 from survlgd.errors import FitError, check_between, check_choice, collecting_warnings
 from survlgd.models.base import PortfolioModel
 from survlgd.models.diagnostics import fit_statistics, wald_test
+from survlgd.models.interface import Fitted
 from survlgd.models.registry import as_model
-from survlgd.models.regressions.base import Mixture
-from survlgd.numerics.stepwise import CRITERIA
+from survlgd.models.regressions.mixtures import Mixture
+from survlgd.numerics.stepwise import CRITERIA, Criterion
 from survlgd.numerics.threshold import r_squared
-from survlgd.portfolio.portfolio import Portfolio
+from survlgd.portfolio.portfolio import Portfolio, sealed
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,30 +55,35 @@ def screen(model: str | PortfolioModel, book: Portfolio) -> pd.DataFrame:
             alone = _fit_with(model, [term], book)
             test = wald_test(alone).iloc[-1] if _has_slopes(alone) else None
         except FitError as error:
-            rows.append((written([term]), np.nan, 0, np.nan, np.nan, str(error)))
+            rows.append((term_name(term), np.nan, 0, np.nan, np.nan, str(error)))
             continue
         result = (np.nan, 0, np.nan) if test is None else (test["statistic"], test["df"], test["p_value"])
-        rows.append((written([term]), *result, _r2(alone, book), " ".join(alone.notes_)))
+        rows.append((term_name(term), *result, _r2(alone, book), " ".join(alone.notes_)))
     table = pd.DataFrame(rows, columns=["term", "statistic", "df", "p_value", "r2", "note"])
     return table.sort_values(["p_value", "r2"], ascending=[True, False], ignore_index=True)
 
 
 def _has_slopes(model: PortfolioModel) -> bool:
-    return bool((model._estimates()[0].columns >= 0).any())
+    return bool((Fitted(model).estimates()[0].columns >= 0).any())
 
 
 def _r2(model: PortfolioModel, book: Portfolio) -> float:
-    ledger = book._ledger
+    known = sealed(book)
+    ledger = known.ledger
+    fitted = Fitted(model)
     rows = np.flatnonzero(ledger.complete)
     if not len(rows):
         return np.nan
     with collecting_warnings():
-        predicted = model._rate(model._sample(book, rows=rows))
+        predicted = fitted.rates(fitted.intake.rows_of(known, rows))
     return r_squared(ledger.recovery_rate[rows], predicted, ledger.weights(model.weighting)[rows])
 
 
 def backward_elimination(
-    model: str | PortfolioModel, book: Portfolio, criterion: str = "wald", alpha: float = 0.05
+    model: str | PortfolioModel,
+    book: Portfolio,
+    criterion: Literal["wald", Criterion] = "wald",
+    alpha: float = 0.05,
 ) -> Elimination:
     """Drop whole terms, the weakest first. A term stays while an interaction holds it.
 
@@ -95,8 +102,8 @@ def backward_elimination(
         free = [term for term in terms if not any(set(term) < set(other) for other in terms)]
         values: Mapping[Term, float]
         if criterion == "wald":
-            tested = wald_test(current, [written([term]) for term in free]).iloc[:-1]
-            estimates = current._estimates()[0]
+            tested = wald_test(current, [term_name(term) for term in free]).iloc[:-1]
+            estimates = Fitted(current).estimates()[0]
             columns = current.design_.terms() if current.design_ else {}
             separated = [
                 estimates.unbounded[np.isin(estimates.columns, columns[term])].any() for term in free
@@ -115,7 +122,7 @@ def backward_elimination(
                 break
         terms.remove(weakest)
         current = _fit_with(model, terms, book)
-        steps.append((len(steps) + 1, written([weakest]), values[weakest], written(terms)))
+        steps.append((len(steps) + 1, term_name(weakest), values[weakest], written(terms)))
     heads = ["step", "dropped", "p_value" if criterion == "wald" else criterion, "formula"]
     final = clone(model).set_params(formula=written(terms)).fit(book)
     return Elimination(final, pd.DataFrame(steps, columns=heads))

@@ -5,9 +5,11 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
+import numpy as np
+
 Value = TypeVar("Value")
-# Only within `sharing`: outside it a user may edit a book between fits, and a kept result would be stale.
-_kept: ContextVar[dict[Hashable, tuple[object, Any]] | None] = ContextVar("kept", default=None)
+# Only within `sharing`, so that a matrix is freed once its fold is done.
+_kept: ContextVar[dict[Hashable, Any] | None] = ContextVar("kept", default=None)
 
 
 @contextmanager
@@ -19,11 +21,14 @@ def sharing() -> Iterator[None]:
         _kept.reset(token)
 
 
-def shared(owner: object, key: Hashable, make: Callable[[], Value]) -> Value:
+def shared(key: Hashable, make: Callable[[], Value]) -> Value:
+    """An array is made read-only, so that no model can spoil it for the next."""
     kept = _kept.get()
     if kept is None:
         return make()
-    if (id(owner), key) not in kept:
-        kept[id(owner), key] = owner, make()  # holding the owner keeps its id from being reused
-    value: Value = kept[id(owner), key][1]
+    if key not in kept:
+        kept[key] = make()
+        if isinstance(kept[key], np.ndarray):
+            kept[key].flags.writeable = False
+    value: Value = kept[key]
     return value

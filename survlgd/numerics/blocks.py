@@ -18,9 +18,11 @@ Result = TypeVar("Result")
 _BLOCK_CELLS = 160_000
 
 
-class Blocks(Protocol[Block_co]):
+class Summable(Protocol[Block_co]):
     def sum(self, function: Callable[[Block_co], Sums]) -> Sums: ...
 
+
+class Blocks(Summable[Block_co], Protocol[Block_co]):
     def map(self, function: Callable[[Block_co], Result]) -> "Blocks[Result]": ...
 
 

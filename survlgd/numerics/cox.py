@@ -6,6 +6,7 @@ censored. Everything else is arithmetic on those sums, or a second pass with one
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Literal
 
 import numpy as np
 from scipy import sparse
@@ -17,7 +18,7 @@ from survlgd.numerics.gamma import efron_sums
 from survlgd.numerics.newton import Evaluation, Solution, invert, maximise
 from survlgd.numerics.scaling import Scaling
 
-TIES = ("efron", "breslow")
+Ties = Literal["efron", "breslow"]
 
 
 @dataclass(frozen=True)
@@ -119,7 +120,7 @@ class _RiskSets:
 
 
 class CoxProblem:
-    def __init__(self, blocks: Blocks[CoxRows], ties: str) -> None:
+    def __init__(self, blocks: Blocks[CoxRows], ties: Ties) -> None:
         self.scaling = Scaling.learn(blocks)
         self.ties = ties
         self.offered = np.arange(len(self.scaling.mean))

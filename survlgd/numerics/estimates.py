@@ -39,15 +39,15 @@ class Estimates:
         covariance = sensitivity @ meat @ sensitivity.T
         values = back @ solution.theta
         return cls(
-            parts,
-            columns,
-            values,
-            covariance,
-            unbounded,
-            solution.converged,
-            solution.value,
-            (),
-            solution.steps,
+            parts=parts,
+            columns=columns,
+            values=values,
+            covariance=covariance,
+            unbounded=unbounded,
+            converged=solution.converged,
+            log_likelihood=solution.value,
+            dropped=(),
+            steps=solution.steps,
         )
 
     @classmethod

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from scipy import special
@@ -21,6 +22,7 @@ class Derivatives:
     )
 
 
+Family = Literal["weibull", "loglogistic"]
 Likelihood = Callable[[Sequence[Array], Array], Derivatives]
 
 
@@ -39,7 +41,7 @@ def bernoulli(link: Link) -> Likelihood:
         down = rest * tails.over_above
         value = y * tails.log_below + rest * tails.log_above
         expected = tails.over_below * tails.over_above
-        if link is LINKS["logit"]:  # the canonical link: observed and expected information are one
+        if link.canonical:  # observed and expected information are one
             return Derivatives(value, [up - down], [[expected]])
         observed = up * (tails.over_below - tails.bend) + down * (tails.over_above + tails.bend)
         return Derivatives(value, [up - down], [[observed]], [[expected]])
@@ -141,34 +143,50 @@ def pseudo_survival(indices: Sequence[Array], y: Array) -> Derivatives:
     return Derivatives(-(residual**2) / 2, [residual * slope], [[slope * (slope - residual * (1 - hazard))]])
 
 
-def accelerated(family: str) -> Likelihood:
-    """Weibull or log-logistic times, with log scale and log shape as the indices.
+def accelerated(family: Family) -> Likelihood:
+    """Times known only to the month, with log scale and log shape as the indices.
 
-    y has two columns per month: the account's share paid then, and its share censored then.
+    y has two columns per month: the account's share paid then, and its share censored then. With H the
+    cumulative hazard, a payment in month m adds log(S(m - 1) - S(m)) = log(1 - exp(-step)) - H(m - 1), where
+    step = H(m) - H(m - 1). What is censored at m adds -H(m).
     """
 
     def rows(indices: Sequence[Array], y: Array) -> Derivatives:
         paid, censored = np.hsplit(y, 2)
-        log_month = np.log(np.arange(1, paid.shape[1] + 1))
         shape = np.exp(indices[1])
-        z = (log_month - indices[0][:, None]) * shape[:, None]
+        z = (np.log(np.arange(1, paid.shape[1] + 1)) - indices[0][:, None]) * shape[:, None]
         if family == "weibull":
-            load = bend = slope = (paid + censored) * np.exp(z)
+            hazard = slope = bend = np.exp(z)  # H, and its two derivatives in z
         else:
-            chance = special.expit(z)
-            both = 2 * paid + censored
-            load = both * np.logaddexp(0, z)
-            slope = both * chance
-            bend = both * chance * (1 - chance)
-        value = (paid * (indices[1][:, None] - log_month + z) - load).sum(axis=1)
-        pull = paid - slope
-        score = [-shape * pull.sum(axis=1), (paid + pull * z).sum(axis=1)]
-        cross = shape * (pull - bend * z).sum(axis=1)
-        return Derivatives(
-            value, score, [[shape**2 * bend.sum(axis=1)], [cross, (z * (bend * z - pull)).sum(axis=1)]]
-        )
+            hazard = np.logaddexp(0, z)
+            slope = special.expit(z)
+            bend = slope * (1 - slope)
+        step = np.where(paid > 0, _steps(hazard), 1.0)
+        odds = 1 / np.expm1(np.minimum(step, 700))
+        survived = censored + _next_month(paid)
+        value = (paid * np.log(-np.expm1(-step)) - survived * hazard).sum(axis=1)
+        # The value's derivative in each H(m), and minus its second derivative in each step.
+        pull = paid * odds - _next_month(paid * odds) - survived
+        stiffness = paid * odds * (1 + odds)
+        # z falls by the shape with the log scale, and rises by z itself with the log shape.
+        by_scale = _steps(slope)
+        by_shape = _steps(slope * z)
+        turn = pull * (bend * z + slope)
+        score = [-shape * (pull * slope).sum(axis=1), (pull * slope * z).sum(axis=1)]
+        of_scale = shape**2 * (stiffness * by_scale**2 - pull * bend).sum(axis=1)
+        cross = shape * (turn - stiffness * by_scale * by_shape).sum(axis=1)
+        of_shape = (stiffness * by_shape**2 - turn * z).sum(axis=1)
+        return Derivatives(value, score, [[of_scale], [cross, of_shape]])
 
     return rows
+
+
+def _steps(by_month: Array) -> Array:
+    return np.diff(by_month, axis=1, prepend=0)
+
+
+def _next_month(by_month: Array) -> Array:
+    return np.pad(by_month[:, 1:], ((0, 0), (0, 1)))
 
 
 def offset_logit(indices: Sequence[Array], y: Array) -> Derivatives:

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from scipy import special
 
 from survlgd.numerics.blocks import Array
 
+LinkName = Literal["logit", "probit", "loglog", "cloglog"]
 LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 
 
@@ -31,6 +33,7 @@ class Link:
     mean: Callable[[Array], Array]
     index: Callable[[Array], Array]
     tails: Callable[[Array], Tails]
+    canonical: bool = False
 
 
 def _logit(z: Array) -> Tails:
@@ -64,7 +67,7 @@ def _loglog(z: Array) -> Tails:
 
 
 LINKS = {
-    "logit": Link(special.expit, special.logit, _logit),
+    "logit": Link(special.expit, special.logit, _logit, canonical=True),
     "probit": Link(special.ndtr, special.ndtri, _probit),
     "loglog": Link(lambda z: np.exp(-_hazard(-z)), lambda p: -np.log(-np.log(p)), _loglog),
     "cloglog": Link(lambda z: -np.expm1(-_hazard(z)), lambda p: np.log(-np.log1p(-p)), _cloglog),

@@ -1,6 +1,7 @@
 """Stepwise least squares on whole terms, from one matrix of correlations."""
 
 from collections.abc import Sequence
+from typing import Literal, get_args
 
 import numpy as np
 
@@ -9,7 +10,8 @@ from survlgd.numerics.regression import Rows
 from survlgd.numerics.scaling import Scaling
 from survlgd.numerics.threshold import best_of
 
-CRITERIA = ("bic", "aic")
+Criterion = Literal["bic", "aic"]
+CRITERIA = get_args(Criterion)
 
 
 def penalty(criterion: str, effective_rows: float) -> float:

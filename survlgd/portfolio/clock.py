@@ -1,10 +1,10 @@
-"""What was known when: the as-of date, the horizon, and each account's age and closure."""
+"""What was known when: the as-of date, and each account's age and closure."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from survlgd.errors import InputError, check_whole
 from survlgd.io.layouts.accounts import OUTCOMES
 from survlgd.io.layouts.payments import Payments
 from survlgd.io.layouts.tables import Tables
@@ -12,7 +12,6 @@ from survlgd.io.limits import MAX_HORIZON
 from survlgd.io.raw import Array
 from survlgd.io.values.dates import NEVER, last_whole_month, month_end, month_of
 
-DEFAULT_HORIZON = 24
 CURED = OUTCOMES.index("cured")
 
 
@@ -26,7 +25,7 @@ class Ages:
     default_day: Array | None
     default_month: Array | None
 
-    def select(self, rows: slice) -> "Ages":
+    def select(self, rows: Array | slice) -> "Ages":
         return replace(
             self, **{name: values[rows] for name, values in vars(self).items() if values is not None}
         )
@@ -98,9 +97,5 @@ def _last_cash_month(tables: Tables) -> Array:
     return last
 
 
-def settle_horizon(horizon: object, longest: int) -> int:
-    if horizon is not None:
-        return check_whole("horizon", horizon, 1, MAX_HORIZON)
-    if longest < 1:
-        raise InputError("No account has been watched for a whole month. Choose a later as-of date.")
-    return min(DEFAULT_HORIZON, longest)
+def records_closures(terms: Mapping[str, Array]) -> bool:
+    return "close_date" in terms or "outcome" in terms

@@ -1,33 +1,18 @@
-"""Discount rates: the check on a setting, and Chalupka's rate by collateral."""
+"""Chalupka's discount rate by collateral, and how LGD moves with the rate."""
 
 import numbers
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from survlgd.errors import InputError, check_between, listed, warn
-
-if TYPE_CHECKING:
-    from survlgd.portfolio.portfolio import Portfolio
-
-
-def settle_rate(rate: object, unit: str | None = None, name: str = "rate") -> float | None:
-    if rate is None:
-        return None
-    if not isinstance(rate, numbers.Real):
-        raise InputError(f"{name} is {rate!r}. Give a number, as 0.05 for 5% a year.")
-    value = check_between(name, rate, -0.99, 1000)
-    if value >= 1 and unit != "fraction":
-        raise InputError(
-            f"{name} is {value:g}, which is {value:.0%} a year. For {value:g}% write {value / 100:g}."
-        )
-    return value
+from survlgd.errors import InputError, listed, warn
+from survlgd.portfolio.portfolio import Portfolio, sealed
+from survlgd.portfolio.rates import settle_rate
 
 
 def collateral_rate(
-    book: "Portfolio", risk_free: float | pd.Series, premiums: Mapping[str, float], unsecured: float
+    book: Portfolio, risk_free: float | pd.Series, premiums: Mapping[str, float], unsecured: float
 ) -> pd.Series:
     """A risk-free rate plus each collateral class's premium, weighted by that class's share of EAD.
 
@@ -38,7 +23,7 @@ def collateral_rate(
 
     Where collateral exceeds EAD, the shares are scaled to add up to 1. Pass the result to `book.with_rate`.
     """
-    accounts = book.accounts
+    accounts = sealed(book, "collateral_rate").accounts
     for column, premium in {**premiums, "unsecured": unsecured}.items():
         settle_rate(premium, name=f"The premium of {column!r}")
     absent = [
@@ -62,10 +47,12 @@ def collateral_rate(
     return (pd.Series(premium, accounts.index) + base).rename("rate")
 
 
-def lgd_by_rate(book: "Portfolio", rates: Iterable[float] = tuple(np.arange(11) / 100)) -> pd.DataFrame:
+def lgd_by_rate(book: Portfolio, rates: Iterable[float] = tuple(np.arange(11) / 100)) -> pd.DataFrame:
     """Mean LGD at the horizon against the discount rate, from the recovery curve of all accounts."""
     rows = []
     for rate in [float(rates)] if isinstance(rates, numbers.Real) else rates:
         discounted = book.with_rate(rate)
-        rows.append([rate, *(1 - discounted.recovery_curve(by).iloc[-1] for by in ("exposure", "account"))])
+        by_exposure = 1 - discounted.recovery_curve("exposure").iloc[-1]
+        by_account = 1 - discounted.recovery_curve("account").iloc[-1]
+        rows.append([rate, by_exposure, by_account])
     return pd.DataFrame(rows, columns=["rate", "lgd_by_exposure", "lgd_by_account"])

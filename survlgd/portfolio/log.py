@@ -23,7 +23,8 @@ FLOOR = "negative sums floored at 0"
 DISCOUNT = "discounting"
 CAP = "over-recoveries capped at EAD"
 RECOVERED = "recovered cash"
-REVERSALS = "reversals, netted within their month"
+NETTED = "negative months, set against the account's receipts in other months"
+REVERSALS = {"net": "reversals, set against receipts", "floor": "reversals, netted within their month"}
 AFTER_CLOSURE = "cash after write-off or other closure, counted"
 UNDATED_CLOSURES = "outcomes without a close date, taken as closed at the end of the data"
 UNDATED_CURES = "closures without a calendar, placed in the last month observed; cures in the last with cash"
@@ -35,8 +36,17 @@ SILENT_END = (
 NO_COMPLETE = "no account is complete, so the last months of the horizon are unseen: shorten the horizon"
 
 _LEDGER_STEPS = (
-    *(AFTER_AS_OF, BEFORE_DEFAULT, AFTER_HORIZON, UNFINISHED_MONTH, AFTER_CURE),
-    *(COSTS, DRAWINGS, CURES, FLOOR, DISCOUNT, CAP),
+    AFTER_AS_OF,
+    BEFORE_DEFAULT,
+    AFTER_HORIZON,
+    UNFINISHED_MONTH,
+    AFTER_CURE,
+    COSTS,
+    DRAWINGS,
+    CURES,
+    FLOOR,
+    DISCOUNT,
+    CAP,
 )
 _LOUD = (UNKNOWN_ACCOUNT, NO_EXPOSURE)
 _PLACE = {"start": 0, "step": 1, "total": 2, "warning": 3, "note": 4}
@@ -76,14 +86,19 @@ def as_table(notes: Iterable[Note]) -> pd.DataFrame:
     )
 
 
+def amount_of(table: pd.DataFrame, rule: str) -> float:
+    return float(table.loc[table["rule"] == rule, "amount"].sum())
+
+
 def undated_closures(table: pd.DataFrame) -> list[str]:
     """For work that depends on when accounts closed."""
     count = table.loc[table["rule"].isin([UNDATED_CLOSURES, UNDATED_CURES]), "accounts"].sum()
+    if not count:
+        return []
     return [
         f"{count:,} closed accounts have no month of closure, and count as open until their data ends. "
-        "That understates "
-        "what open workouts will bring. Give default_date and close_date."
-    ] * bool(count)
+        "That understates what open workouts will bring. Give default_date and close_date."
+    ]
 
 
 def warnings_in(table: pd.DataFrame) -> list[str]:
@@ -91,13 +106,14 @@ def warnings_in(table: pd.DataFrame) -> list[str]:
     loud = table[(table["kind"] == "warning") | table["rule"].isin(_LOUD)]
     sentences = []
     for line in loud.itertuples():
-        facts = [
-            f"{count:,} {noun}"
-            for count, noun in ((line.accounts, "account(s)"), (line.rows, "row(s)"))
-            if count
-        ]
-        facts += [f"amount {abs(line.amount):,.2f}"] * bool(line.amount) + [f"see {line.examples}"] * bool(
-            line.examples
-        )
+        facts = []
+        if line.accounts:
+            facts.append(f"{line.accounts:,} account(s)")
+        if line.rows:
+            facts.append(f"{line.rows:,} row(s)")
+        if line.amount:
+            facts.append(f"amount {abs(line.amount):,.2f}")
+        if line.examples:
+            facts.append(f"see {line.examples}")
         sentences.append(line.rule + (f" ({', '.join(facts)})." if facts else "."))
     return sentences

@@ -50,5 +50,5 @@ def join_by_default_month(
         )
     rows = latest_rows(series, days, accounts.index, label, check_whole("lag", lag, 0, 120))
     earlier = int((series.index.get_level_values(0)[rows] != month_of(days) - lag).sum())
-    notes = [Note("macroeconomic values carried forward from an earlier month", earlier)] * bool(earlier)
+    notes = [Note("macroeconomic values carried forward from an earlier month", earlier)] if earlier else []
     return {name: series[name].to_numpy()[rows] for name in series}, notes

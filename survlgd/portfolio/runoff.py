@@ -7,7 +7,7 @@ import pandas as pd
 
 from survlgd.io.raw import Array
 from survlgd.numerics.resampling import draw_counts, random_groups
-from survlgd.portfolio.ledger import Ledger
+from survlgd.portfolio.ledger import Ledger, Weighting
 
 _DRAWS = 400
 _MOST_GROUPS = 200
@@ -25,21 +25,26 @@ class Runoff:
     censored: Array
 
     @classmethod
-    def of(cls, ledger: Ledger, weights: Array, groups: Array | None = None, count: int = 1) -> "Runoff":
+    def of(
+        cls, ledger: Ledger, weighting: Weighting, groups: Array | None = None, count: int = 1
+    ) -> "Runoff":
         """With `groups`, a first axis of `count` keeps them apart."""
         assert ledger.paid is not None
         months = ledger.horizon
-        scale = weights / ledger.ead
         line = (np.minimum(ledger.close_month, months) - 1).astype(np.intp) * months
         if groups is not None:
             line += groups * months**2
-        entries = np.diff(ledger.paid.indptr)
-        amounts = ledger.paid.data if weights is ledger.ead else ledger.paid.data * np.repeat(scale, entries)
-        paid = np.bincount(np.repeat(line, entries) + ledger.paid.indices, amounts, count * months**2)
-        unpaid = np.where(ledger.observed > 0, ledger.unpaid * scale, 0.0)
+        cells = np.repeat(line, np.diff(ledger.paid.indptr)) + ledger.paid.indices
+        paid = np.bincount(cells, ledger.weighted_payments(weighting), count * months**2)
+        unpaid = np.where(ledger.observed > 0, ledger.weights(weighting) * (1 - ledger.recovery_rate), 0.0)
         censored = np.bincount(line + np.maximum(ledger.observed, 1) - 1, unpaid, count * months**2)
         shape = (months, months) if groups is None else (count, months, months)
         return cls(paid.reshape(shape), censored.reshape(shape))
+
+    @classmethod
+    def of_accounts(cls, ledger: Ledger, weighting: Weighting, chosen: Array) -> "Runoff":
+        both = cls.of(ledger, weighting, chosen.astype(np.intp), 2)
+        return cls(both.paid[1], both.censored[1])
 
     def __add__(self, other: "Runoff") -> "Runoff":
         return Runoff(self.paid + other.paid, self.censored + other.censored)
@@ -73,8 +78,7 @@ class Runoff:
         return np.where(usable, ratio, 1.0)
 
 
-def curve_series(runoff: Runoff) -> pd.Series:
-    curve = runoff.curve()
+def curve_series(curve: Array) -> pd.Series:
     return pd.Series(curve, pd.RangeIndex(1, len(curve) + 1, name="month"), name="recovery_rate")
 
 
@@ -86,10 +90,10 @@ def bootstrap_groups(ledger: Ledger, id_rank: Array, seed: int) -> tuple[Array, 
     return group, draw_counts(groups, int(np.clip(tables, 50, _DRAWS)), random)
 
 
-def curve_band(ledger: Ledger, weights: Array, id_rank: Array) -> Array:
+def curve_band(ledger: Ledger, weighting: Weighting, id_rank: Array) -> Array:
     """The 95% limits of the recovery curve."""
     group, counts = bootstrap_groups(ledger, id_rank, 0)
-    curves = Runoff.of(ledger, weights, group, counts.shape[1]).resampled(counts).curve()
+    curves = Runoff.of(ledger, weighting, group, counts.shape[1]).resampled(counts).curve()
     return np.quantile(curves, (0.025, 0.975), axis=0)
 
 

@@ -144,7 +144,7 @@ def simulate(
     )
     truth = pd.DataFrame(
         {
-            "recovery_rate": np.minimum(borrowers.counted / table["ead"], 1),
+            "recovery_rate": np.clip(borrowers.counted / table["ead"], 0, 1),
             "lgd": borrowers.loss / table["ead"],
         },
         pd.Index(ids, name="account_id"),
@@ -230,7 +230,8 @@ class _Borrowers:
         cured = (self.cure_month[live] == month) & (balance > 0)
         received = amount - cost + np.where(cured, balance, 0.0)
         self.loss[live] -= received
-        self.counted[live] += np.maximum(received, 0) * counts
+        if counts:
+            self.counted[live] += received
         written_off = ((quiet >= 6) & (give_up < 0.13)) | last
         self.outcome[live] = np.select([balance <= 0, cured, written_off], [_PAID, _CURED, _WRITTEN_OFF], -1)
         self.close_month[live] = month

@@ -1,6 +1,6 @@
 """What the regressors share: input checks, fitted attributes and tables."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, Self
 
@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data
 
 from survlgd.errors import InputError, SurvlgdError
-from survlgd.numerics.blocks import Array
+from survlgd.numerics.blocks import Array, Blocks, LocalBlocks, Sums
 from survlgd.numerics.estimates import Estimates
 from survlgd.numerics.regression import Rows
 from survlgd.parallel import single_blas
@@ -62,21 +62,21 @@ class Regressor(RegressorMixin, BaseEstimator):
         return self._fit_rows(rows if weights.all() else rows.where(weights > 0), list(names))
 
     def _fit_rows(self, rows: Rows, names: Sequence[str]) -> Self:
-        """Without checks, and with any number of columns: the way in for portfolio models."""
-        self._begin(names, len(rows.y), float(rows.weights.sum() ** 2 / (rows.weights @ rows.weights)))
-        with single_blas():
-            return self._end(self._fit(rows))
+        """Without checks, and with any number of columns."""
+        return self._fit_with(lambda: self._fit(rows), LocalBlocks([rows]), names)
 
-    def _begin(self, names: Sequence[str], accounts: int, effective_accounts: float) -> None:
+    def _fit_with(
+        self, estimate: Callable[[], Estimates], blocks: Blocks[Rows], names: Sequence[str]
+    ) -> Self:
+        accounts, weight, squares = blocks.sum(_sizes)
         self.n_features_in_ = len(names)
         self.names_ = list(names)
-        self.accounts_ = accounts
-        self.effective_accounts_ = effective_accounts
+        self.accounts_ = int(accounts)
+        self.effective_accounts_ = float(weight**2 / squares)
         self.notes_: list[str] = []
-
-    def _end(self, estimates: Estimates) -> Self:
-        self.estimates_ = estimates
-        self.notes_ += solver_notes(estimates, self.names_)
+        with single_blas():
+            self.estimates_ = estimate()
+        self.notes_ += solver_notes(self.estimates_, self.names_)
         return self
 
     def _fit(self, rows: Rows) -> Estimates:
@@ -122,6 +122,10 @@ class SingleIndex(Regressor):
     @property
     def intercept_(self) -> float:
         return float(self.estimates_.intercepts("main").sum())
+
+
+def _sizes(rows: Rows) -> Sums:
+    return len(rows.y), rows.weights.sum(), rows.weights @ rows.weights
 
 
 def all_columns(rows: Rows) -> Array:

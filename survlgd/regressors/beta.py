@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,9 @@ from survlgd.numerics.regression import IndexProblem, Rows, fit_fractional
 from survlgd.regressors.base import Regressor, all_columns, check_groups
 from survlgd.regressors.tables import distribution_table
 
+BetaLink = Literal["logit", "loglog", "cloglog"]
+INFLATED_BETA_PARTS = ("boundary", "full", "mean", "dispersion")
+BEINF_PARTS = ("mu", "sigma", "nu", "tau")
 _NONE = np.zeros(0, np.intp)
 
 
@@ -52,7 +55,7 @@ class InflatedBetas:
         return np.asarray(self.zero + self.inside * special.betainc(*self._shape(), y))
 
 
-class _MixtureRegressor(Regressor):
+class MixtureRegressor(Regressor):
     _has_likelihood = True
     _parts: tuple[str, ...]
     columns: Mapping[str, Sequence[int]] | None
@@ -131,7 +134,7 @@ class _MixtureRegressor(Regressor):
         return present
 
 
-class InflatedBetaRegressor(_MixtureRegressor):
+class InflatedBetaRegressor(MixtureRegressor):
     """Calabrese's model, with parts `boundary`, `full`, `mean` and `dispersion`.
 
     Args:
@@ -139,7 +142,7 @@ class InflatedBetaRegressor(_MixtureRegressor):
         columns: for any part, the column positions that it uses. By default each uses all.
     """
 
-    _parts = ("boundary", "full", "mean", "dispersion")
+    _parts = INFLATED_BETA_PARTS
 
     def __init__(
         self, fixed_boundary: bool = False, columns: Mapping[str, Sequence[int]] | None = None
@@ -184,7 +187,7 @@ class InflatedBetaRegressor(_MixtureRegressor):
         return InflatedBetas(boundary * (1 - full), boundary * full, chance("mean", 0.5), phi)
 
 
-class BeinfRegressor(_MixtureRegressor):
+class BeinfRegressor(MixtureRegressor):
     """Chalupka's inflated beta, with parts `mu`, `sigma`, `nu` and `tau`.
 
     Args:
@@ -192,14 +195,14 @@ class BeinfRegressor(_MixtureRegressor):
         columns: for any part, the column positions that it uses. By default each uses all.
     """
 
-    _parts = ("mu", "sigma", "nu", "tau")
+    _parts = BEINF_PARTS
 
-    def __init__(self, link: str = "logit", columns: Mapping[str, Sequence[int]] | None = None) -> None:
+    def __init__(self, link: BetaLink = "logit", columns: Mapping[str, Sequence[int]] | None = None) -> None:
         self.link = link
         self.columns = columns
 
     def _fit(self, rows: Rows) -> Estimates:
-        check_choice("link", self.link, ("logit", "loglog", "cloglog"))
+        check_choice("link", self.link, get_args(BetaLink))
         zeros, ones, any_inside = self._note_absent(rows.y)
         if not any_inside:
             raise FitError(

@@ -8,9 +8,9 @@ from scipy import special
 
 from survlgd.errors import FitError, check_choice
 from survlgd.numerics import likelihoods
-from survlgd.numerics.blocks import Array
+from survlgd.numerics.blocks import Array, Blocks
 from survlgd.numerics.estimates import Estimates
-from survlgd.numerics.links import LINKS
+from survlgd.numerics.links import LINKS, LinkName
 from survlgd.numerics.newton import Solution
 from survlgd.numerics.regression import IndexProblem, Rows, fit_fractional
 from survlgd.numerics.scaling import MAX_TERMS
@@ -21,12 +21,15 @@ from survlgd.regressors.base import SingleIndex, all_columns, check_groups
 class FractionalRegressor(SingleIndex):
     """Papke and Wooldridge's fractional response. `link` is logit, probit, loglog or cloglog."""
 
-    def __init__(self, link: str = "logit") -> None:
+    def __init__(self, link: LinkName = "logit") -> None:
         self.link = link
 
     def _fit(self, rows: Rows) -> Estimates:
+        return self._fit_blocks(rows.blocks())
+
+    def _fit_blocks(self, blocks: Blocks[Rows]) -> Estimates:
         check_choice("link", self.link, LINKS)
-        return fit_fractional(rows.blocks(), all_columns(rows), LINKS[self.link])
+        return fit_fractional(blocks, np.arange(self.n_features_in_), LINKS[self.link])
 
     def _predict(self, X: Array) -> Array:
         return LINKS[self.link].mean(self.estimates_.index("main", X))

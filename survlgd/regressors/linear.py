@@ -12,7 +12,7 @@ from survlgd.numerics.blocks import Array
 from survlgd.numerics.estimates import Estimates
 from survlgd.numerics.links import LOG_ROOT_TWO_PI
 from survlgd.numerics.regression import IndexProblem, Rows
-from survlgd.numerics.stepwise import CRITERIA, select_terms
+from survlgd.numerics.stepwise import CRITERIA, Criterion, select_terms
 from survlgd.regressors.base import SingleIndex, all_columns, check_groups
 
 
@@ -66,7 +66,7 @@ class StepwiseRegressor(LinearRegressor):
         terms: lists of column positions that enter and leave together. By default each column is a term.
     """
 
-    def __init__(self, criterion: str = "bic", terms: Sequence[Sequence[int]] | None = None) -> None:
+    def __init__(self, criterion: Criterion = "bic", terms: Sequence[Sequence[int]] | None = None) -> None:
         self.criterion = criterion
         self.terms = terms
 

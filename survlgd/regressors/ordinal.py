@@ -1,6 +1,6 @@
 """The cumulative model of six LGD grades."""
 
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from survlgd.numerics.links import LINKS
 from survlgd.numerics.regression import OrdinalProblem, Rows
 from survlgd.regressors.base import SingleIndex, all_columns
 
+OrdinalLink = Literal["logit", "cloglog", "loglog"]
 _GRADES = len(LGD_CUTS) + 1
 
 
@@ -22,7 +23,7 @@ class OrdinalRegressor(SingleIndex):
 
     _has_likelihood = True
 
-    def __init__(self, link: str = "logit") -> None:
+    def __init__(self, link: OrdinalLink = "logit") -> None:
         self.link = link
 
     @property
@@ -30,7 +31,7 @@ class OrdinalRegressor(SingleIndex):
         return self.estimates_.intercepts("cuts")
 
     def _fit(self, rows: Rows) -> Estimates:
-        check_choice("link", self.link, ("logit", "cloglog", "loglog"))
+        check_choice("link", self.link, get_args(OrdinalLink))
         self.grades_, grade = np.unique(lgd_grade(rows.y), return_inverse=True)
         if len(self.grades_) < 2:
             raise FitError(

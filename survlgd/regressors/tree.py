@@ -54,27 +54,31 @@ class TreeRegressor(Regressor):
     def rules(self) -> str:
         """One line for each leaf."""
         check_is_fitted(self, "estimates_")
-        return self._rules({})
+        return rules_of(self, {})
 
-    def _rules(self, levels: Mapping[str, Sequence[str]]) -> str:
-        def lines(node: Node, path: tuple[str, ...]) -> Iterator[str]:
-            if node.left is None or node.right is None:
-                condition = f"if {' and '.join(path)}" if path else "always"
-                yield f"{condition}: recovery rate {node.mean:.4f} ({node.accounts:,} accounts)"
-            else:
-                for child, condition in zip(
-                    (node.left, node.right), self._conditions(node, levels), strict=True
-                ):
-                    yield from lines(child, (*path, condition))
 
-        return "\n".join(lines(self.root_, ()))
+def rules_of(tree: TreeRegressor, levels: Mapping[str, Sequence[str]]) -> str:
+    """`levels` names the codes of categorical columns."""
 
-    def _conditions(self, node: Node, levels: Mapping[str, Sequence[str]]) -> list[str]:
-        name = self.names_[node.column]
-        if not node.left_levels:
-            return [f"{name} {sign} {node.threshold:.6g}" for sign in ("<=", ">")]
-        sides = [
-            [levels[name][int(code)] if name in levels else f"{code:g}" for code in side]
-            for side in (node.left_levels, node.right_levels)
-        ]
-        return [f"{name} in {{{', '.join(side)}}}" for side in sides]
+    def lines(node: Node, path: tuple[str, ...]) -> Iterator[str]:
+        if node.left is None or node.right is None:
+            condition = f"if {' and '.join(path)}" if path else "always"
+            yield f"{condition}: recovery rate {node.mean:.4f} ({node.accounts:,} accounts)"
+        else:
+            left, right = conditions_of(node, tree.names_, levels)
+            yield from lines(node.left, (*path, left))
+            yield from lines(node.right, (*path, right))
+
+    return "\n".join(lines(tree.root_, ()))
+
+
+def conditions_of(node: Node, names: Sequence[str], levels: Mapping[str, Sequence[str]]) -> list[str]:
+    """For going left, and for going right."""
+    name = names[node.column]
+    if not node.left_levels:
+        return [f"{name} {sign} {node.threshold:.6g}" for sign in ("<=", ">")]
+    sides = [
+        [levels[name][int(code)] if name in levels else f"{code:g}" for code in side]
+        for side in (node.left_levels, node.right_levels)
+    ]
+    return [f"{name} in {{{', '.join(side)}}}" for side in sides]

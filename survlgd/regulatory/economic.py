@@ -2,7 +2,7 @@
 
 import numbers
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -10,19 +10,20 @@ import pandas as pd
 from survlgd.errors import InputError, check_between, check_choice, counted, listed, warn
 from survlgd.io.layouts.plain import read_series
 from survlgd.numerics.blocks import Array
-from survlgd.portfolio.discounting import settle_rate
-from survlgd.portfolio.ledger import discount
+from survlgd.portfolio.book import Book
 from survlgd.portfolio.macro import latest_rows
-from survlgd.portfolio.portfolio import Portfolio
-from survlgd.regulatory.flows import MERGE_MONTHS, Flows, chains, flows_of
+from survlgd.portfolio.rates import settle_rate
+from survlgd.portfolio.recovery import Monthly
+from survlgd.portfolio.redefaults import MERGE_MONTHS, Chains
+from survlgd.regulatory.defaults import Defaults
 
-COST_KEYS = ("ead", "account", "months", "recoveries")
+CostKey = Literal["ead", "account", "months", "recoveries"]
 TABLE_ADD_ON = 0.05
 
 
 @dataclass(frozen=True)
 class Economic:
-    flows: Flows
+    defaults: Defaults
     rate: Array
     drawings_in_ead: bool
     basis: str  # the discount rate in words
@@ -31,56 +32,51 @@ class Economic:
     @classmethod
     def of(
         cls,
-        book: Portfolio,
+        book: Book,
         rates: Any,
         add_on: float | None,
         indirect_costs: float,
-        cost_key: str,
+        cost_key: CostKey,
         drawings_in_ead: bool,
     ) -> "Economic":
-        ledger = book._ledger
-        each = np.arange(len(book))
+        ledger = book.ledger
         rate, basis = _discount_rates(book, rates, add_on)
-        own = np.broadcast_to(ledger.rate, len(book))
         bridge = _Bridge(ledger.ead, 1 - ledger.recovery_rate)
-        flows = flows_of(book, each, each)
-        inside = flows.month <= book.horizon
-        cells, cell = np.unique(
-            flows.account[inside] * (book.horizon + 1) + flows.month[inside], return_inverse=True
-        )
-        net: Array = np.bincount(cell, (flows.recovery - flows.cost - flows.drawing)[inside], len(cells))
-        account, month = np.divmod(cells, book.horizon + 1)
-        net = net * discount(own[account], month) / ledger.ead[account]
-        bridge.add("over-recoveries not capped", 1 - np.bincount(account, np.maximum(net, 0), len(book)))
-        bridge.add("negative months not floored", 1 - np.bincount(account, net, len(book)))
-        bridge.add("flows after the horizon", flows.lgd(own))
-        bridge.add("the discount rate", flows.lgd(rate))
-        first, last, overlapping = chains(book)
-        if overlapping:
+        signed = Monthly.of(book.flows, book.flows.net, ledger.ead, book.horizon)
+        positive = signed.without_negative_months(book.settings.negative_months)
+        for rule, monthly in (
+            ("over-recoveries not capped", positive),
+            ("negative months not floored", signed),
+        ):
+            bridge.add(rule, 1 - monthly.discounted(ledger.rate).totals() / ledger.ead)
+        # The floor can close an account whose payments have bounced, and it has no place in this view.
+        book = book.with_settings(negative_months="net")
+        defaults = Defaults.of(book)
+        bridge.add("flows after the horizon", defaults.lgd(np.broadcast_to(ledger.rate, len(book))))
+        bridge.add("the discount rate", defaults.lgd(rate))
+        chains = Chains.of(book)
+        if chains.overlapping:
             warn(
-                f"{counted(overlapping, 'default')} began while the same facility's last one was open, "
-                "and stand alone. "
-                "Only a default after a cure is merged: check their close dates."
+                f"{counted(chains.overlapping, 'default')} began while the same facility's last one was "
+                "open, and stand alone. Only a default after a cure is merged: check their close dates."
             )
-        if (first != each).any():
-            book._payments_for("Merging repeated defaults")
-            flows = flows_of(book, first, last)
-        rate = rate[flows.row]
-        bridge.add(f"repeated defaults merged within {MERGE_MONTHS} months", flows.lgd(rate), flows.row)
-        flows = _with_indirect_costs(
-            flows, check_between("indirect_costs", indirect_costs, 0, np.inf), cost_key
-        )
-        bridge.add(f"indirect costs, by {cost_key}", flows.lgd(rate))
-        bridge.add("drawings in the denominator", flows.lgd(rate, drawings_in_ead))
-        return cls(flows, rate, drawings_in_ead, basis, bridge.rows)
+        if chains.continuing:
+            defaults = Defaults.of_chains(book, chains)
+        rate = rate[defaults.row]
+        bridge.add(f"repeated defaults merged within {MERGE_MONTHS} months", defaults.lgd(rate), defaults.row)
+        total = check_between("indirect_costs", indirect_costs, 0, np.inf)
+        defaults = _with_indirect_costs(defaults, total, cost_key)
+        bridge.add(f"indirect costs, by {cost_key}", defaults.lgd(rate))
+        bridge.add("drawings in the denominator", defaults.lgd(rate, drawings_in_ead))
+        return cls(defaults, rate, drawings_in_ead, basis, bridge.rows)
 
     @property
     def lgd(self) -> Array:
-        return self.flows.lgd(self.rate, self.drawings_in_ead)
+        return self.defaults.lgd(self.rate, self.drawings_in_ead)
 
     def bridge_to(self, steps: dict[str, Array]) -> pd.DataFrame:
         """The bridge, carried on through further steps from the economic LGD so far."""
-        bridge = _Bridge(self.flows.ead, self.lgd)
+        bridge = _Bridge(self.defaults.ead, self.lgd)
         for rule, lgd in steps.items():
             bridge.add(rule, lgd)
         table = pd.DataFrame(
@@ -105,53 +101,54 @@ class _Bridge:
         self.rows.append((rule, changed, float(lgd.mean()), float(np.average(lgd, weights=self.ead))))
 
 
-def _discount_rates(book: Portfolio, rates: Any, add_on: float | None) -> tuple[Array, str]:
-    index = book.accounts.index
+def _discount_rates(book: Book, rates: Any, add_on: float | None) -> tuple[Array, str]:
+    index = book.ids
     by_account = isinstance(rates, pd.Series) and not isinstance(
         rates.index, pd.DatetimeIndex | pd.PeriodIndex
     )
     extra = settle_rate(add_on, name="add_on")
     if by_account:
-        base = book.with_rate(rates)._ledger.rate
+        base = book.with_rates(rates).ledger.rate
     elif rates is None or isinstance(rates, numbers.Real):
-        base = book._ledger.rate if rates is None else settle_rate(rates) or 0.0
+        base = book.ledger.rate if rates is None else settle_rate(rates) or 0.0
     else:
-        if "default_date" not in book._tables.terms:
+        if "default_date" not in book.tables.terms:
             raise InputError("A table of rates is read at each default date. Add default_date.")
-        series = read_series(rates, "table of rates", book._side_options(), rates=True)
+        series = read_series(rates, "table of rates", book.settings.options.shared(), rates=True)
         if series.shape[1] != 1:
             raise InputError(
                 f"The table of rates has the columns {listed(series)}. Keep the date and one rate."
             )
         base = series.to_numpy()[
-            latest_rows(series, book._tables.terms["default_date"], index, "table of rates", None), 0
+            latest_rows(series, book.tables.terms["default_date"], index, "table of rates", None), 0
         ]
         extra = TABLE_ADD_ON if extra is None else extra
     words = "each account's own rate" if by_account or rates is None else "the table's rate at default"
     words = words if isinstance(base, np.ndarray) else f"{100 * base:.4g}%"
     rate = np.broadcast_to(base + (extra or 0.0), len(book))
     if rate.any():
-        book._payments_for("Discounting")
+        book.payments_for("Discounting")
     return rate, words + (f" plus {100 * extra:.4g} points" if extra else "")
 
 
-def _with_indirect_costs(flows: Flows, total: float, key: str) -> Flows:
+def _with_indirect_costs(defaults: Defaults, total: float, key: CostKey) -> Defaults:
     """By exposure or by account they fall at default. By months or recoveries they fall as those do."""
-    check_choice("cost_key", key, COST_KEYS)
+    check_choice("cost_key", key, get_args(CostKey))
     if not total:
-        return flows
+        return defaults
+    flows = defaults.flows
     if key in ("ead", "account"):
-        shares = flows.ead if key == "ead" else np.ones(len(flows.ead))
-        return replace(flows, upfront_cost=total * shares / shares.sum())
+        shares = defaults.ead if key == "ead" else np.ones(len(defaults.ead))
+        return replace(defaults, upfront_cost=total * shares / shares.sum())
     if key == "recoveries":
         account = flows.account
         month = flows.month
-        shares = flows.recovery
+        shares = flows.recovered
     else:
-        length = np.minimum(flows.watched, flows.close_month)
+        length = np.minimum(defaults.watched, defaults.close_month)
         account = np.repeat(np.arange(len(length)), length)
         month = np.arange(len(account)) - (np.cumsum(length) - length)[account] + 1
         shares = np.ones(len(account))
     if not shares.sum() > 0:
         raise InputError(f"The book has no {key} to spread the indirect costs by. Use cost_key 'ead'.")
-    return flows.with_costs(account, month, total * shares / shares.sum())
+    return replace(defaults, flows=flows.with_rows("cost", account, month, total * shares / shares.sum()))

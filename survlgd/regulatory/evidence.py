@@ -4,22 +4,27 @@ import numpy as np
 import pandas as pd
 
 from survlgd.io.limits import MAX_HORIZON
-from survlgd.regulatory.flows import Flows
+from survlgd.regulatory.defaults import Defaults
 from survlgd.regulatory.projection import Projection, Workouts
 
 _BACK_MONTHS = 12
 
 
-def recovery_period(flows: Flows) -> pd.DataFrame:
+def recovery_period(defaults: Defaults) -> pd.DataFrame:
     """By month, as far as any default has been watched: the shares recovered and closed, by number.
 
     Each month adds the mean over the defaults watched that long, so young ones count while they can.
     """
-    months = min(int(flows.watched.max()), MAX_HORIZON)
-    watched = np.cumsum(np.bincount(np.minimum(flows.watched, months), minlength=months + 1)[::-1])[::-1][1:]
-    paid = np.bincount(flows.month, flows.recovery / flows.ead[flows.account], months + 1)[1 : months + 1]
-    closed = np.bincount(np.minimum(flows.close_month, months + 1), minlength=months + 2)[1 : months + 1]
-    left = np.bincount(np.minimum(np.minimum(flows.close_month, flows.watched), months), minlength=months + 1)
+    months = min(int(defaults.watched.max()), MAX_HORIZON)
+    watched = np.cumsum(np.bincount(np.minimum(defaults.watched, months), minlength=months + 1)[::-1])[::-1][
+        1:
+    ]
+    flows = defaults.flows
+    paid = np.bincount(flows.month, flows.recovered / defaults.ead[flows.account], months + 1)[1 : months + 1]
+    closed = np.bincount(np.minimum(defaults.close_month, months + 1), minlength=months + 2)[1 : months + 1]
+    left = np.bincount(
+        np.minimum(np.minimum(defaults.close_month, defaults.watched), months), minlength=months + 1
+    )
     still_open = np.cumsum(left[::-1])[::-1][1:]
     shares = {
         "recovered": np.cumsum(paid / watched),

@@ -12,8 +12,9 @@ from survlgd.design.sample import segments_beside_all
 from survlgd.errors import InputError, check_whole, warn
 from survlgd.evaluation.comparison import compare
 from survlgd.models.base import PortfolioModel
-from survlgd.models.registry import fitted_for
+from survlgd.models.registry import fitted_for, is_fitted
 from survlgd.numerics.blocks import Array
+from survlgd.portfolio.book import Book
 from survlgd.portfolio.portfolio import Portfolio
 
 
@@ -25,20 +26,20 @@ class Pools:
     edges: Array | None = None  # of predicted LGD; a pool includes its upper one
 
     @classmethod
-    def from_column(cls, book: Portfolio, column: str | None) -> "Pools":
+    def from_column(cls, book: Book, column: str | None) -> "Pools":
         if column is None:
             return cls(np.zeros(len(book), np.intp), ["all"])
         return cls(*segments_beside_all(book.accounts, column))
 
     @classmethod
-    def from_model(cls, book: Portfolio, model: Any, count: int, formula: str | None, seed: int) -> "Pools":
+    def from_model(cls, book: Book, model: Any, count: int, formula: str | None, seed: int) -> "Pools":
         """Equal numbers by rising predicted LGD. A model fitted here places accounts out of fold."""
         if 5 * check_whole("pools", count, 2, 50) > len(book):
             raise InputError(f"{len(book):,} accounts are too few for {count} pools. Ask for fewer.")
         fitted = fitted_for(book, model, formula, "account" if isinstance(model, str) else None, seed)
-        lgd = 1 - fitted.predict(book)
-        if fitted is not model:
-            held_out = compare(book, [fitted], seed=seed, jobs=1).predictions
+        lgd = 1 - fitted.predict(Portfolio(book))
+        if not is_fitted(model):
+            held_out = compare(Portfolio(book), [fitted], seed=seed, jobs=1).predictions
             lgd.update(1 - held_out.set_index("account_id")["predicted_final"])
         values = np.round(lgd.to_numpy(), 10)
         edges = np.unique(np.quantile(values, np.arange(1, count) / count, method="inverted_cdf"))

@@ -13,7 +13,7 @@ import numpy as np
 from survlgd.io.values.dates import NEVER
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.resampling import draw_counts, random_groups
-from survlgd.portfolio.ledger import TOLERANCE, discount
+from survlgd.portfolio.recovery import TOLERANCE, discount
 from survlgd.regulatory.economic import Economic
 
 FEWEST_IN_POOL = 10  # accounts behind a pool's own pattern for an age and month; else it is the book's
@@ -42,21 +42,26 @@ class Workouts:
 
     @classmethod
     def of(cls, economic: Economic, months: int, pool: Array, id_rank: Array, floored: bool) -> "Workouts":
-        flows = economic.flows
-        count = len(economic.flows.ead)
+        defaults = economic.defaults
+        flows = defaults.flows
+        count = len(defaults.ead)
         inside = flows.month <= months
-        sums = (flows.recovery, flows.cost, flows.drawing)
-        cell = (flows.account * months + flows.month - 1)[inside]
-        monthly = np.array([np.bincount(cell, values[inside], count * months) for values in sums], float)
-        late = np.array([flows.present(values * ~inside, economic.rate) for values in sums])
+        kinds = (flows.recovered, flows.amount("cost"), flows.amount("drawing"))
+        cell = (flows.account.astype(np.intp) * months + flows.month - 1)[inside]
+        monthly = np.array([np.bincount(cell, values[inside], count * months) for values in kinds], float)
+        late = np.array([defaults.present(values * ~inside, economic.rate) for values in kinds])
         return cls(
-            *(np.arange(count), pool, id_rank, economic.rate, flows.watched, flows.close_month),
-            *(
-                monthly.reshape(3, count, months) / flows.ead[:, None],
-                late / flows.ead,
-                flows.upfront_cost / flows.ead,
-            ),
-            *(economic.drawings_in_ead, floored),
+            row=np.arange(count),
+            pool=pool,
+            id_rank=id_rank,
+            rate=economic.rate,
+            watched=defaults.watched,
+            close_month=defaults.close_month,
+            flows=monthly.reshape(3, count, months) / defaults.ead[:, None],
+            outside=late / defaults.ead,
+            upfront_cost=defaults.upfront_cost / defaults.ead,
+            drawings_in_ead=economic.drawings_in_ead,
+            floored=floored,
         )
 
     @property
@@ -89,12 +94,17 @@ class Workouts:
         balance = self.balance[kept, age]
         rate = self.rate[kept]
         close = self.close_month[kept]
-        return Workouts(
-            *(self.row[kept], self.pool[kept], self.id_rank[kept], rate, self.watched[kept] - age),
-            np.where(close == NEVER, NEVER, close - age),
-            self.flows[:, kept, age:] / balance[:, None],
-            self.outside[:, kept] / balance / discount(rate, np.array(age)),
-            *(self.upfront_cost[kept] * (age == 0), self.drawings_in_ead, self.floored),
+        return replace(
+            self,
+            row=self.row[kept],
+            pool=self.pool[kept],
+            id_rank=self.id_rank[kept],
+            rate=rate,
+            watched=self.watched[kept] - age,
+            close_month=np.where(close == NEVER, NEVER, close - age),
+            flows=self.flows[:, kept, age:] / balance[:, None],
+            outside=self.outside[:, kept] / balance / discount(rate, np.array(age)),
+            upfront_cost=self.upfront_cost[kept] if age == 0 else np.zeros(len(kept)),
         )
 
     def earlier(self, months: int) -> "Workouts":

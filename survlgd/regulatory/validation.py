@@ -13,12 +13,12 @@ from survlgd.display import p_value, percent
 from survlgd.errors import check_between, collecting_warnings, counted, listed, warn
 from survlgd.io.layouts.plain import read_estimates
 from survlgd.io.options import ReadOptions
-from survlgd.io.provenance import describe_source
+from survlgd.io.provenance import Source, describe_source
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.stability import psi
 from survlgd.regulatory import statistics
 from survlgd.regulatory.statistics import BANDS, Unsupported, band_of
-from survlgd.result import Result
+from survlgd.result import Outline, Result, attach_warnings
 
 ELBE_YEARS = (0, 1, 3, 5, 7)
 FORMULAS = {
@@ -44,14 +44,22 @@ class Validation(Result):
         tests: a row for each test and segment. One that the data cannot support has no value, and its `note`
             starts with "not evaluated".
         data: the estimates as they were read.
+        reference: the earlier estimates, or None.
     """
 
     _kind = "validate"
 
-    def __init__(self, data: pd.DataFrame, reference: pd.DataFrame | None, settings: dict[str, Any]) -> None:
+    def __init__(
+        self,
+        data: pd.DataFrame,
+        reference: pd.DataFrame | None,
+        settings: dict[str, Any],
+        sources: list[Source],
+    ) -> None:
         self.data = data
-        self._reference = reference
+        self.reference = reference
         self.settings = settings
+        self._sources = sources
         rows = [row for name, part in self._segments() for row in self._tests_of(name, part)]
         table = pd.DataFrame(rows, columns=_COLUMNS).astype(
             dict.fromkeys(_COLUMNS[3:6], float) | {"years_in_default": "Int64"}
@@ -95,7 +103,7 @@ class Validation(Result):
             return
         yield row("gauc", self._gauc)
         yield row("psi", partial(self._psi, "estimated_lgd"))
-        if self._reference is not None and "segment" in part and "segment" in self._reference:
+        if self.reference is not None and "segment" in part and "segment" in self.reference:
             yield row("psi_segments", partial(self._psi, "segment"))
         yield row(
             "loss_capture",
@@ -118,16 +126,16 @@ class Validation(Result):
         return figures | {"p_value": special.ndtr((value - earlier) / error), "note": f"against {earlier:g}"}
 
     def _psi(self, column: str, data: pd.DataFrame) -> Figures:
-        if self._reference is None:
+        if self.reference is None:
             raise Unsupported("it needs a reference file (--reference)")
-        both = pd.concat([self._reference[[column]].astype(object), data[[column]].astype(object)])
+        both = pd.concat([self.reference[[column]].astype(object), data[[column]].astype(object)])
         codes = segments_of(both, column)[0] if column == "segment" else band_of(both[column].to_numpy(float))
         before, now = (
-            np.bincount(part, minlength=codes.max() + 1) for part in np.split(codes, [len(self._reference)])
+            np.bincount(part, minlength=codes.max() + 1) for part in np.split(codes, [len(self.reference)])
         )
         empty = int(((before == 0) != (now == 0)).sum())
-        note = f"half an account stands in for {counted(empty, 'segment')} empty in one file" * bool(empty)
-        return {"value": psi(before, now), "note": note}
+        note = f"half an account stands in for {counted(empty, 'segment')} empty in one file"
+        return {"value": psi(before, now), "note": note if empty else ""}
 
     def summary(self) -> list[str]:
         tests = self.tests
@@ -165,18 +173,11 @@ class Validation(Result):
     def _simulated(self) -> bool:
         return any(source.simulated for source in self._sources)
 
-    def _headline(self) -> pd.DataFrame:
+    def _outline(self) -> Outline:
         whole = self.tests[self.tests["segment"] == "all"]
-        return whole[
-            [
-                "test",
-                *["years_in_default"] * ("months_in_default" in self.data),
-                "accounts",
-                "value",
-                "p_value",
-                "note",
-            ]
-        ]
+        keys = ["test", "years_in_default"] if "months_in_default" in self.data else ["test"]
+        headline = whole[[*keys, "accounts", "value", "p_value", "note"]]
+        return Outline(self._kind, "Tests of the whole book", headline, sources=self._sources)
 
     def tables(self) -> dict[str, pd.DataFrame]:
         return {"tests": self.tests}
@@ -223,6 +224,7 @@ def validate(
         before = None if reference is None else read_estimates(reference, reading, realised=False)
         if "months_in_default" in data and (blank := int(data["months_in_default"].isna().sum())):
             warn(f"{counted(blank, 'account')} with no months in default are in no ELBE test.")
-    result = Validation(data, before, {"segment": segment, "earlier_gauc": earlier})
-    result._sources = [describe_source(source) for source in (estimates, reference) if source is not None]
-    return result._warning_of(said)
+    sources = [describe_source(source) for source in (estimates, reference) if source is not None]
+    result = Validation(data, before, {"segment": segment, "earlier_gauc": earlier}, sources)
+    attach_warnings(result, said)
+    return result

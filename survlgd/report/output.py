@@ -15,38 +15,50 @@ import pandas as pd
 from survlgd._version import __version__
 from survlgd.errors import InputError
 from survlgd.io.atomic import write_files
+from survlgd.portfolio.book import Book
+from survlgd.portfolio.portfolio import sealed
 from survlgd.report.tables import save_csv, save_workbook
-from survlgd.result import Result
+from survlgd.result import Result, outline_of
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "pyarrow", "formulaic", "scikit-learn", "lightgbm", "matplotlib")
 
 
+def _book_of(result: Result) -> Book | None:
+    return sealed(result.book) if hasattr(result, "book") else None
+
+
 def _sources(result: Result) -> list[Any]:
-    book = getattr(result, "book", None)
-    return [*(book._settings.sources if book is not None else ()), *result._sources]
+    book = _book_of(result)
+    return [*(() if book is None else book.settings.sources), *outline_of(result).sources]
+
+
+def _book_settings(book: Book) -> dict[str, Any]:
+    settings: dict[str, Any] = {
+        "horizon": book.horizon,
+        "as_of": None if book.as_of is None else f"{book.as_of:%Y-%m-%d}",
+        "rate": "by account" if book.ledger.common_rate is None else book.ledger.common_rate,
+        "negative_months": book.settings.negative_months,
+        "layout": book.tables.layout,
+        **{name: value for name, value in vars(book.settings.options).items() if value not in (None, {})},
+        "columns": book.tables.columns,
+    }
+    if lags := book.settings.macro_lags:
+        settings["macro_columns"] = list(lags)
+        settings["macro_lag"] = max(lags.values()) if len(set(lags.values())) == 1 else lags
+    return settings
 
 
 def run_record(result: Result) -> dict[str, Any]:
     """What is needed to repeat the run. It holds no time, so that the same run gives the same file."""
-    book = getattr(result, "book", None)
-    settings = {}
-    if book is not None:
-        rate = book._ledger.rate
-        options = book._settings.options
-        settings = {
-            "horizon": book.horizon,
-            "as_of": None if book.as_of is None else f"{book.as_of:%Y-%m-%d}",
-            "rate": "by account" if isinstance(rate, np.ndarray) else rate,
-            "layout": book._tables.layout,
-            **{name: value for name, value in vars(options).items() if value not in (None, {})},
-            "columns": book._tables.columns,
-        }
+    book = _book_of(result)
+    outline = outline_of(result)
+    settings = {} if book is None else _book_settings(book)
     models = {
         name: model.get_params(deep=False) | {"formula": model.formula_}
-        for name, model in result._fitted_models().items()
+        for name, model in outline.models.items()
     }
     record = {
-        "command": result._kind,
+        "command": outline.command,
         "simulated": any(source.simulated for source in _sources(result)),
         "settings": settings | result.settings,
         "models": models,
@@ -92,7 +104,7 @@ def write_results(
         writers["report.html"] = partial(Path.write_text, data=report_of(result, record), encoding="utf-8")
     text = json.dumps(record | {"files": list(writers)}, indent=2, ensure_ascii=False) + "\n"
     writers["run.json"] = partial(Path.write_text, data=text, encoding="utf-8")
-    stale = [folder / name for name in _earlier_files(folder, result._kind) if name not in writers]
+    stale = [folder / name for name in _earlier_files(folder, record["command"]) if name not in writers]
     paths = {folder / name: write for name, write in writers.items()}
     inputs = {source.path for source in _sources(result)}
     if taken := [path for path in paths if path.resolve() in inputs]:

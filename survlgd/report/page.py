@@ -37,7 +37,8 @@ class Section:
 
     def table(self, caption: str, table: pd.DataFrame, most: int = _MOST_ROWS) -> "Section":
         if len(table):
-            more = f" The first {most:,} of {len(table):,} rows; the CSV file has all." * (len(table) > most)
+            if len(table) > most:
+                caption += f" The first {most:,} of {len(table):,} rows; the CSV file has all."
             text = as_text(table.head(most)).map(_cut)
             kinds = [
                 "number"
@@ -49,7 +50,7 @@ class Section:
             ]
             heads = [str(name).replace("_", " ").replace("r2", "R²") for name in table]
             self.blocks.append(
-                {"caption": caption + more, "heads": heads, "kinds": kinds, "rows": text.to_numpy().tolist()}
+                {"caption": caption, "heads": heads, "kinds": kinds, "rows": text.to_numpy().tolist()}
             )
         return self
 

@@ -5,16 +5,22 @@ from typing import Any
 from survlgd.errors import collecting_warnings
 from survlgd.evaluation.comparison import Comparison
 from survlgd.forecasting.forecast import Forecast
+from survlgd.portfolio.portfolio import Portfolio, sealed
+from survlgd.portfolio.summary import facts_of
 from survlgd.regulatory.calibration import Calibration
 from survlgd.regulatory.validation import Validation
 from survlgd.report import sections, supervisory
 from survlgd.report.page import Section, render
 from survlgd.result import Result
 
+_NEGATIVE_MONTHS = {
+    "net": "Each month's cash is taken less costs and drawings. A negative month takes back the latest "
+    "earlier receipts, and what is left of it waits for later ones.",
+    "floor": "Each month's cash is taken less costs and drawings, and a negative month counts as 0.",
+}
 _LEDGER = (
-    "Each month's cash, less costs and drawings, is floored at 0 and discounted to default, and the running "
-    "total is capped at EAD. The recovery rate is that total at the horizon over EAD, "
-    "and LGD is 1 less that.",
+    "The months are discounted to default, and their running total is capped at EAD. The recovery rate is "
+    "that total at the horizon over EAD, and LGD is 1 less that.",
     "An account watched for the whole horizon is complete; a younger one is partial. What is unpaid is "
     "censored at the account's age, also where it has closed. "
     "The recovery curve is Kaplan-Meier on that money.",
@@ -41,11 +47,19 @@ _CALIBRATE = (
 _NO_CERTIFICATE = "survlgd computes these figures. It does not certify compliance."
 
 
+def _ledger_rules(book: Portfolio) -> tuple[str, ...]:
+    known = sealed(book)
+    if known.ledger.paid is None:
+        return ("Each account's recovery rate is as given, held within 0 and 1. Every account is complete.",)
+    return (_NEGATIVE_MONTHS[known.settings.negative_months], *_LEDGER)
+
+
 def report_of(result: Result, run: dict[str, Any]) -> str:
     with collecting_warnings():  # the run has raised these already
         title, parts, method = _contents(result)
-    facts = result.book._facts() if hasattr(result, "book") else {}
-    title += ": simulated data" * run["simulated"]
+    facts = facts_of(sealed(result.book)) if hasattr(result, "book") else {}
+    if run["simulated"]:
+        title += ": simulated data"
     return render(title, facts, run["summary"], result.warnings, [*parts, sections.record(run, method)])
 
 
@@ -60,9 +74,13 @@ def _contents(result: Result) -> tuple[str, list[Section], tuple[str, ...]]:
         return (
             "Recovery models compared",
             [data, sections.comparison(result), *sections.models(result)],
-            (*_LEDGER, *_COMPARE),
+            (*_ledger_rules(result.book), *_COMPARE),
         )
     model = sections.model(
         f"The model: {result.model.name}", result.model, result.book, result.model.notes_, level=2
     )
-    return "Forecast of the open workouts", [*sections.forecast(result), data, model], (*_LEDGER, *_FORECAST)
+    return (
+        "Forecast of the open workouts",
+        [*sections.forecast(result), data, model],
+        (*_ledger_rules(result.book), *_FORECAST),
+    )

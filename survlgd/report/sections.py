@@ -6,17 +6,20 @@ from typing import Any
 import pandas as pd
 
 from survlgd.evaluation.comparison import Comparison
-from survlgd.evaluation.verdict import ranked
+from survlgd.evaluation.verdict import at_horizon, design_in_words, ranked
 from survlgd.forecasting.forecast import Forecast
 from survlgd.models.base import PortfolioModel
 from survlgd.models.boosting.boosted import Boosted
 from survlgd.models.chain_ladder import ChainLadder
 from survlgd.models.diagnostics import has_likelihood
-from survlgd.models.regressions.base import Mixture, Tree
+from survlgd.models.regressions.mixtures import Mixture
+from survlgd.models.regressions.tree import Tree
+from survlgd.models.survival.aft import WeibullAFT
 from survlgd.models.survival.cox import Cox, CoxFamily
-from survlgd.models.survival.parametric import PseudoCox, WeibullAFT
-from survlgd.portfolio.portfolio import Portfolio
-from survlgd.portfolio.summary import flattening_month
+from survlgd.models.survival.pseudo_cox import PseudoCox
+from survlgd.portfolio.horizon import CurveShape
+from survlgd.portfolio.ledger import Weighting
+from survlgd.portfolio.portfolio import Portfolio, sealed
 from survlgd.report import figures
 from survlgd.report.figures.models import draw_drivers, slopes
 from survlgd.report.figures.style import MOST_LINES, axes
@@ -43,8 +46,8 @@ def data_log(section: Section, book: Portfolio) -> Section:
 
 def _telling_column(book: Portfolio) -> str:
     """The category of few levels that separates recovery most; else the exposure."""
-    rates = book.accounts["recovery_rate"]
-    categories = book._covariates().select_dtypes("category")
+    rates = sealed(book).accounts["recovery_rate"]
+    categories = sealed(book).tables.covariates.select_dtypes("category")
     spread = {
         name: rates.groupby(values, observed=True).transform("mean").var()
         for name, values in categories.items()
@@ -53,20 +56,23 @@ def _telling_column(book: Portfolio) -> str:
     return str(max(spread, key=spread.__getitem__, default="ead"))
 
 
-def data(book: Portfolio, weighting: str, segment: str | None) -> Section:
+def data(book: Portfolio, weighting: Weighting, segment: str | None) -> Section:
     section = Section("The data")
-    ledger = book._ledger
+    ledger = sealed(book).ledger
     section.figure("From gross cash to recovered cash.", figures.waterfall, book)
     section.figure("Recovery rates by cohort.", figures.distribution, book)
     if ledger.paid is not None:
-        flat = flattening_month(book.recovery_curve(weighting).to_numpy()[: ledger.observed.max()])
-        shape = f"It flattens in month {flat}." if flat else "It has not flattened within the horizon."
+        shape = CurveShape.of(sealed(book).long_curve(weighting))
+        caption = f"The recovery curve, by {weighting}. Whatever the horizon, it {shape.in_words()}."
         section.figure("The triangle of vintages.", figures.triangle, book)
         section.figure("Workout lengths.", figures.workout_lengths, book)
         section.figure(
-            f"The recovery curve, by {weighting}. {shape}", figures.recovery_curve, book, weighting
+            caption,
+            figures.recovery_curve,
+            book,
+            weighting,
         )
-        if "default_date" in book.accounts:
+        if "default_date" in sealed(book).accounts:
             section.figure("The curve by vintage.", figures.curves_by_vintage, book, weighting)
         segment = segment or _telling_column(book)
         section.figure(f"The curve by {segment}.", figures.curves_by_segment, book, segment, weighting)
@@ -75,9 +81,10 @@ def data(book: Portfolio, weighting: str, segment: str | None) -> Section:
 
 def comparison(result: Comparison) -> Section:
     section = Section("The comparison")
-    scores = result._at_horizon(result.scores)
+    scores = at_horizon(result.scores, result.book.horizon)
     section.say(
-        f"Scores are {result._design()}. R² is 0 for the benchmark, which knows only each account's age."
+        f"Scores are {design_in_words(result.settings, result.scores)}. "
+        "R² is 0 for the benchmark, which knows only each account's age."
     )
     cohorts = scores.dropna(subset="r2").groupby("cohort", sort=False)["accounts"].first()
     for cohort, accounts in cohorts.drop("all" if len(cohorts) == 2 else [], errors="ignore").items():
@@ -92,9 +99,9 @@ def comparison(result: Comparison) -> Section:
         section.figure(
             "Cumulative accuracy, with bad meaning LGD above the mean.", figures.accuracy_curves, result
         )
-        if "default_date" in result.book.accounts:
+        if "default_date" in sealed(result.book).accounts:
             section.figure("Results over time.", figures.over_time, result)
-    several = ["horizon"] * (len(result._trials) > 1)
+    several = ["horizon"] if len(result.settings["horizons"]) > 1 else []
     table = result.scores.sort_values(["horizon", "cohort", "mse"])
     keys = [*several, "cohort", "model"]
     section.table("Errors. Bias is predicted less actual recovery.", table[[*keys, *_ERRORS]], 500)
@@ -115,31 +122,31 @@ def comparison(result: Comparison) -> Section:
     if result.open_workouts is not None:
         caption = "What the open workouts are worth: R² without and with the partial cohort in training."
         worth = result.open_workouts[result.open_workouts["cohort"].isin(["all", "later"])]
-        section.table(caption, worth.drop(columns=["horizon"] * (not several)))
+        section.table(caption, worth.drop(columns=[] if several else ["horizon"]))
     return section.items(f"{name} was not fitted. {why}" for name, why in result.failures.items())
 
 
 def models(result: Comparison) -> Iterator[Section]:
     cut = result.settings["cut"]
-    notes = result._at_horizon(result.notes)
+    notes = at_horizon(result.notes, result.book.horizon)
     book = result.book if cut is None else result.book.rewind(cut)
     yield (
         Section("Each model")
         .say(f"Best first. Each is fitted on {'the whole book' if cut is None else f'the book as of {cut}'}.")
         .items(notes.loc[notes["model"] == "", "note"])
     )
-    for name in ranked(result._at_horizon(result.scores))["model"]:
+    for name in ranked(at_horizon(result.scores, result.book.horizon))["model"]:
         yield model(name, result.models[name], book, list(notes.loc[notes["model"] == name, "note"]))
 
 
 def model(
     name: str, fitted: PortfolioModel, book: Portfolio, notes: Sequence[str], level: int = 3
 ) -> Section:
-    section = Section(name, f"Formula: {fitted.formula_}" * bool(fitted.design_), level)
+    section = Section(name, f"Formula: {fitted.formula_}" if fitted.design_ else "", level)
     section.say(str(type(fitted).__doc__).splitlines()[0]).items(notes)
     parts = slopes(fitted)["part"].unique()
     for part in parts:
-        caption = "Coefficients" + f" of {part}" * (part != "main") + " with 95% intervals."
+        caption = f"Coefficients{'' if part == 'main' else f' of {part}'} with 95% intervals."
         section.figure(caption, figures.coefficients, fitted, part)
     if isinstance(fitted, CoxFamily):
         section.figure("The baseline, at the mean covariates.", figures.baseline, fitted)
@@ -149,7 +156,7 @@ def model(
         section.figure(f"R² against the {tried.columns[0]}.", figures.search, fitted)
     if isinstance(fitted, Tree):
         section.figure("The tree. Leaves are bold; a plus marks deeper branches.", figures.tree, fitted)
-    if isinstance(fitted, Mixture) and book._ledger.complete.any():
+    if isinstance(fitted, Mixture) and sealed(book).ledger.complete.any():
         section.figure("The fitted mixture over the histogram.", figures.mixture, fitted, book)
     whole_rate = has_likelihood(fitted) and fitted.design_ and not hasattr(fitted, "search")
     if whole_rate and fitted.sample != "projected":
@@ -163,7 +170,7 @@ def model(
         factors = pd.DataFrame({"from_month": range(1, fitted.horizon_), "factor": fitted.factors_})
         section.table("Development factors, each to the next month.", factors)
     table = fitted.coefficients()
-    table = table.drop(columns=["z", *["part"] * (table["part"].nunique() < 2)])
+    table = table.drop(columns=["z"] if table["part"].nunique() > 1 else ["z", "part"])
     return section.table("Coefficients, with errors clustered by account.", table, _MOST_COEFFICIENTS)
 
 

@@ -3,8 +3,10 @@
 from collections.abc import Iterator
 
 from survlgd.display import percent
+from survlgd.portfolio.portfolio import sealed
 from survlgd.regulatory.calibration import Calibration
 from survlgd.regulatory.validation import FORMULAS, Validation
+from survlgd.regulatory.wording import period_sentence
 from survlgd.report import figures
 from survlgd.report.page import Section
 from survlgd.report.sections import data_log
@@ -17,7 +19,7 @@ _COUNTS = ["pool", "defaults", "closed", "past_period", "projected"]
 
 def calibration(result: Calibration) -> Iterator[Section]:
     estimates = result.estimates
-    paid = result.book._ledger.paid is not None
+    paid = sealed(result.book).ledger.paid is not None
     yield (
         Section(
             "Long-run average", f"{_EBA} 149-150 (by number), 154 and 157 (observed), 158-159 (open workouts)"
@@ -37,15 +39,16 @@ def calibration(result: Calibration) -> Iterator[Section]:
         )
         .figure("From 1 - recovery rate to the long-run average.", figures.lgd_bridge, result)
         .table("The bridge, with the accounts that each rule changed.", result.bridge)
+        .table("From the LGD that check, compare and forecast print.", result.reconciliation)
     )
     if paid:
         section = Section(
             "Maximum recovery period", "EBA/GL/2017/16, paragraph 156; ECB guide to internal models, 289"
         )
-        yield section.say(result._period_sentence()).figure(
+        yield section.say(period_sentence(result.recovery_period, sealed(result.book))).figure(
             "By number of defaults.", figures.recovery_period, result
         )
-    if result._irb:
+    if result.settings["preset"] == "irb":
         margins = estimates[
             ["pool", "long_run_average", "margin_a", "margin_b", "margin_c", "long_run_with_margin"]
         ]

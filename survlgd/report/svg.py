@@ -56,7 +56,7 @@ def _fit(figure: Figure, ax: Axes) -> None:
         height = max((bottom - top) * row, min((bottom - top) * 2 * _ROW, _PLOT_HEIGHT))
     legend = ax.get_legend()
     below = 0.5 if ax.axison else 0.05
-    above = 0.12 + (0.06 + 0.19 * -(-len(legend.texts) // legend._ncols) if legend else 0)  # type: ignore[attr-defined]
+    above = 0.12 + (0.06 + 0.19 * -(-len(legend.texts) // legend._ncols) if legend else 0)  # type: ignore[attr-defined]  # noqa: SLF001
     right = 0.8 if ax.child_axes else 0.35
     figure.set_size_inches(_WIDTH, below + height + above)
     whole = below + height + above

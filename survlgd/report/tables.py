@@ -67,7 +67,7 @@ def save_workbook(tables: Mapping[str, pd.DataFrame], path: Path) -> None:
                     "so it goes on in further sheets."
                 )
             for part, start in enumerate(range(0, max(len(table), 1), _SHEET_ROWS), 1):
-                sheet = workbook.add_worksheet(name + f" {part}" * (part > 1))
+                sheet = workbook.add_worksheet(f"{name} {part}" if part > 1 else name)
                 # Left to itself, the library writes text such as {=A1} as a formula whatever the options say.
                 sheet.add_write_handler(str, lambda sheet, *cell: sheet.write_string(*cell))
                 sheet.write_row(0, 0, list(map(str, table.columns)), bold)

@@ -104,6 +104,8 @@ class ClusterBlocks(Blocks[Part]):
 class ClusterSample(Sample):
     """What a design is learned from. `frame` has the columns and no rows."""
 
+    in_memory = False
+
     def __init__(self, samples: Partitions[Sample], frame: pd.DataFrame) -> None:
         super().__init__(frame)
         self.samples = samples

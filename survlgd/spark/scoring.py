@@ -15,9 +15,10 @@ from survlgd.design.sample import Sample
 from survlgd.errors import InputError, SurvlgdError, warn
 from survlgd.io.options import ReadOptions
 from survlgd.models.base import PortfolioModel
+from survlgd.models.interface import Fitted
 from survlgd.models.saving import load_model
 from survlgd.spark.partitions import PACKED, ClusterSample, Partitions, packed, run
-from survlgd.spark.portfolio import SparkPortfolio
+from survlgd.spark.portfolio import SparkPortfolio, cluster_book
 from survlgd.spark.reading import id_column
 
 
@@ -35,22 +36,23 @@ def predict(
 
     One pass runs at once, to find faults and to count missing values and unseen levels.
     """
-    fitted = model._fitted() if isinstance(model, PortfolioModel) else load_model(model)
-    design = fitted.design_
+    fitted = Fitted(model if isinstance(model, PortfolioModel) else load_model(model))
+    design = fitted.design
     reading = ReadOptions.of(**options)
     if isinstance(accounts, SparkPortfolio):
-        accounts, reading = accounts._source, accounts._empty._settings.options or reading
+        reading = cluster_book(accounts).head.settings.options
+        accounts = cluster_book(accounts).source
     if not hasattr(accounts, "sparkSession"):
         raise InputError(
             f"accounts is a {type(accounts).__name__}. Give a Spark DataFrame or a SparkPortfolio."
         )
-    usual = {role: name for role, name in fitted.training_.columns.items() if name in accounts.columns}
+    usual = {role: name for role, name in fitted.intake.training.columns.items() if name in accounts.columns}
     reading = replace(reading, columns=usual | dict(reading.columns))
     ids = id_column(accounts, "accounts", reading)
     kinds = design.kinds if design else {}
 
     def read(batch: pa.RecordBatch) -> Sample:
-        frame = fitted._read(pa.table(batch), reading)
+        frame = fitted.intake.read(pa.table(batch), reading)
         sample = Sample(with_scenario(frame, scenario, design) if scenario else frame)
         if design:
             design.check_columns(sample)
@@ -62,7 +64,7 @@ def predict(
 
     def score(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for batch in filter(len, batches):
-            rates = run(fitted._rate, run(read, batch))
+            rates = run(fitted.rates, run(read, batch))
             if isinstance(rates, SurvlgdError):
                 raise rates
             yield pa.record_batch({"account_id": batch[ids], "recovery_rate": rates, "lgd": 1 - rates})
@@ -77,6 +79,6 @@ def predict(
     )
 
 
-def _computable(model: PortfolioModel, sample: Sample) -> Sample:
-    model._matrix(sample)
+def _computable(fitted: Fitted, sample: Sample) -> Sample:
+    fitted.matrix(sample)
     return sample

@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 
+import numpy as np
 import pandas as pd
 import pytest
 from support import FORMULA, WORKED_ACCOUNTS, WORKED_PAYMENTS, close, table, worked_book
@@ -30,9 +31,9 @@ def test_check_prints_settings_log_cohorts_and_curve(run):
     for words in (
         "horizon 3 months, as of 2024-06-30",
         "cash after the horizon",
-        "980.00",
+        "950.00",
         "partial",
-        "0.4708",
+        "0.4559",
     ):
         assert words in out
 
@@ -238,3 +239,38 @@ def test_spark_without_pyspark_says_what_to_install(run, monkeypatch):
         monkeypatch.delitem(sys.modules, name)
     monkeypatch.setitem(sys.modules, "pyspark", None)
     assert 'pip install ".[spark]"' in run("check", *WORKED, "--spark", "local")[2]
+
+
+def test_the_macro_lag_is_recorded_and_scoring_follows_it(run, tmp_path):
+    source = survlgd.simulate(400, horizon=6, vintages=12, cycle=1)
+    macro = pd.DataFrame(
+        {"date": pd.date_range("2023-01", "2024-12", freq="MS"), "jobless": np.arange(24) % 5}
+    )
+    for name, frame in (("a", source.accounts), ("p", source.payments), ("m", macro)):
+        frame.to_csv(tmp_path / f"{name}.csv", index=False)
+    data = (tmp_path / "a.csv", tmp_path / "p.csv", "--horizon", 6, "--macro", tmp_path / "m.csv")
+    run(
+        "fit", *data, "--macro-lag", 3, "--model", "cox", "--formula", "jobless", "--out", tmp_path / "m.json"
+    )
+    run("forecast", *data, "--model-file", tmp_path / "m.json", "--no-report", "--out", tmp_path / "f")
+    assert json.loads((tmp_path / "f/run.json").read_text())["settings"]["macro_lag"] == 3
+    scoring = ("predict", tmp_path / "m.json", tmp_path / "a.csv", *data[-2:])
+    run(*scoring, "--out", tmp_path / "s.csv")
+    model = survlgd.load_model(tmp_path / "m.json")
+    expected = model.predict(source.portfolio().with_macro(macro, lag=3))
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "s.csv")["recovery_rate"], expected)
+    assert (
+        "at a lag of 3 months, and is given it at 1"
+        in run(*scoring, "--macro-lag", 1, "--out", tmp_path / "t.csv")[2]
+    )
+    with pytest.warns(survlgd.SurvlgdWarning, match="at a lag of 3 months"):
+        model.predict(source.portfolio().with_macro(macro))
+
+
+def test_the_horizon_and_the_rule_for_negative_months_as_flags_and_settings(run, tmp_path):
+    (tmp_path / "s.toml").write_text('horizon = "auto"\nnegative_months = "floor"\n')
+    for options in (("--horizon", "auto", "--negative-months", "floor"), ("--config", tmp_path / "s.toml")):
+        code, out, _ = run("check", *WORKED[:2], *options)
+        assert code == 0
+        assert "horizon 4 months, as of 2024-06-30, discount rate 0%, negative months floored" in out
+    assert run("check", *WORKED[:2], "--horizon", "soon")[0] == 2

@@ -93,13 +93,26 @@ def test_the_band_covers_about_nine_months_in_ten(model):
     ],
 )
 def test_history_beats_cox_on_books_of_any_shape(shape):
-    source = survlgd.simulate(**shape)
+    # A small book's R² moves by a tenth from seed to seed, so it gets as many accounts in several books.
+    sources = [survlgd.simulate(seed=seed, **shape) for seed in range(3000 // shape["accounts"])]
     boosted, cox = (
-        survlgd.forecast(source.final_portfolio(), name, cut=source.as_of).backtest
+        [survlgd.forecast(source.final_portfolio(), name, cut=source.as_of).backtest for source in sources]
         for name in ("boosted", "cox")
     )
-    assert boosted.r2 > cox.r2 + 0.03
-    assert boosted.ratio == pytest.approx(1, abs=0.15)
+    assert np.mean([test.r2 for test in boosted]) > np.mean([test.r2 for test in cox]) + 0.03
+    assert boosted[0].ratio == pytest.approx(1, abs=0.15)
+
+
+def test_boosted_reads_no_later_reversal_into_an_accounts_history():
+    """A third of those who pay in month 1 bounce in month 2. The others pay as much again."""
+    ids = np.arange(1200)
+    accounts = pd.DataFrame({"account_id": ids, "ead": 100, "months_observed": np.where(ids < 1000, 2, 1)})
+    first = pd.DataFrame({"account_id": ids[ids % 4 > 0], "month": 1, "amount": 10})
+    second = first[first["account_id"] < 1000].assign(month=2)
+    second["amount"] = np.where(second["account_id"] % 4 == 1, -10, 10)
+    book = survlgd.Portfolio.from_frames(accounts, pd.concat([first, second]))
+    # Of the 150 young payers, 100 will bring 10 and 50 will take 10 back.
+    assert survlgd.forecast(book).totals["expected"].item() == pytest.approx(500, rel=0.02)
 
 
 def test_drivers_name_what_the_simulator_used():

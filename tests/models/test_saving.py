@@ -3,27 +3,68 @@ from pathlib import Path
 
 import pytest
 from sklearn.linear_model import LinearRegression
-from support import ALL_MODELS, FORMULA, close, quietly
+from support import ALL_MODELS, FORMULA, PROJECT, close, quietly
 
 import survlgd
-from survlgd.models import saving
+from survlgd.models.specification import file as saving
 
 SAVED = sorted(Path(__file__).parents[1].glob("saved/version_*/models/*.json"))
 
 
 @pytest.mark.parametrize("path", SAVED, ids=lambda path: f"{path.parents[1].name}/{path.stem}")
-def test_files_of_every_release_open_and_predict_as_they_did(path):
+def test_files_of_every_release_open_and_predict_as_they_did(path, tmp_path):
     folder, model = path.parents[1], survlgd.load_model(path)
     book = survlgd.read_portfolio(
-        folder / "simulated_accounts.csv", folder / "simulated_payments.csv", horizon=6, as_of="2024-12-31"
+        folder / "simulated_accounts.csv",
+        folder / "simulated_payments.csv",
+        horizon=6,
+        as_of="2024-12-31",
+        negative_months=model.training_.negative_months,
     )
     expected = json.loads((folder / "predictions.json").read_text())[path.stem]
     close(model.predict(book), expected["predict"])
     close(model.project(book)[6], expected["project"])
+    model.save(tmp_path / "again.json")
+    close(survlgd.load_model(tmp_path / "again.json").project(book)[6], expected["project"])
 
 
-def test_the_current_format_has_its_saved_files():
-    assert any(path.parents[1].name == f"version_{saving.FORMAT_VERSION}" for path in SAVED)
+@pytest.mark.parametrize("version", range(1, saving.FORMAT_VERSION + 1))
+def test_every_format_has_a_saved_file_of_every_model(version):
+    stored = [json.loads(path.read_text()) for path in SAVED]
+    assert {each["model"] for each in stored if each["format_version"] == version} >= set(ALL_MODELS[:26])
+
+
+def keys_of(value, inside=""):
+    """Those of the format, and not the names that a book or a setting gives."""
+    if isinstance(value, list):
+        return {key for item in value for key in keys_of(item)}
+    if not isinstance(value, dict) or inside in (
+        "settings",
+        "role_columns",
+        "parts",
+        "left_out",
+        "macro_lags",
+    ):
+        return set()
+    own = set() if inside == "learned" or (inside == "levels" and "names" not in value) else set(value)
+    return own | {key for name, item in value.items() for key in keys_of(item, name)}
+
+
+def test_the_manual_describes_every_key():
+    page = (PROJECT / "docs/saved-models.md").read_text(encoding="utf-8")
+    stored = [json.loads(path.read_text()) for path in SAVED]
+    keys = keys_of([each for each in stored if each["format_version"] == saving.FORMAT_VERSION])
+    assert len(keys) > 80
+    assert [key for key in sorted(keys) if f"`{key}`" not in page] == []
+
+
+def test_a_missing_or_wrong_part_is_named(path):
+    stored = json.loads(path.read_text())
+    stored["training"]["horizon"] = "twelve"
+    stored["checksum"] = saving.checksum({key: stored[key] for key in stored if key not in saving.HEADER})
+    path.write_text(json.dumps(stored))
+    with pytest.raises(survlgd.InputError, match="training: horizon: 'twelve' is no int"):
+        survlgd.load_model(path)
 
 
 @pytest.fixture
@@ -37,7 +78,7 @@ def path(book, tmp_path):
     [
         (lambda text: text[:-40], "not whole JSON"),
         (lambda text: "[]", "does not name the format"),
-        (lambda text: text.replace('"format_version": 1', '"format_version": 99'), "newer than this release"),
+        (lambda text: text.replace('"format_version": 2', '"format_version": 99'), "newer than this release"),
         (lambda text: text.replace('"horizon": 12', '"horizon": 13'), "checksum"),
     ],
 )
@@ -49,7 +90,7 @@ def test_a_damaged_or_newer_file_gets_a_clear_error(path, damage, message):
 
 def test_loading_runs_no_code(path, tmp_path):
     stored = json.loads(path.read_text().replace("log(ead)", f"open('{(tmp_path / 'ran').as_posix()}', 'w')"))
-    stored["checksum"] = saving._checksum({key: stored[key] for key in ("model", "settings", "fitted")})
+    stored["checksum"] = saving.checksum({key: stored[key] for key in stored if key not in saving.HEADER})
     path.write_text(json.dumps(stored))
     with pytest.raises(survlgd.InputError, match="not one of the functions"):
         survlgd.load_model(path)

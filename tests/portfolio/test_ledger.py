@@ -12,9 +12,9 @@ ONE = "account_id,default_date,ead\nA,2024-01-15,1000"
 
 def test_records_of_the_worked_case():
     assert worked_book().records().to_numpy().tolist() == [
-        ["A", 1, 1, 300],
+        ["A", 1, 1, 270],
         ["A", 3, 1, 100],
-        ["A", 3, 0, 600],
+        ["A", 3, 0, 630],
         ["B", 1, 1, 200],
         ["B", 2, 1, 300],
         ["C", 1, 1, 80],
@@ -27,13 +27,21 @@ def test_accounts_and_curve_of_the_worked_case():
     assert book.accounts["months_observed"].tolist() == [3, 3, 2, 0]
     assert book.accounts["complete"].tolist() == [True, True, False, False]
     assert book.accounts["closed"].tolist() == [False, True, True, False]
-    close(book.recovery_curve(), [580 / 2300, 1 - 1420 / 2300, 1 - 1420 / 2300 * 600 / 700])
-    close(book.recovery_curve("account").iloc[0], (0.3 + 0.4 + 0.1) / 3)
+    close(book.recovery_curve(), [550 / 2300, 1 - 1450 / 2300, 1 - 1450 / 2300 * 630 / 730])
+    close(book.recovery_curve("account").iloc[0], (0.27 + 0.4 + 0.1) / 3)
 
 
 def test_log_leads_from_gross_to_recovered_cash():
     log = worked_book().log
-    assert log.loc[log["kind"] != "note", "amount"].tolist() == [1480, -400, -80, 30, -50, 980]
+    assert log.loc[log["kind"] != "note", "amount"].tolist() == [1480, -400, -80, -50, 950]
+    assert log_line(worked_book(), "negative months")["amount"] == -30
+
+
+def test_the_worked_case_under_the_floor():
+    book = worked_book(negative_months="floor")
+    assert book.records()["weight"].tolist()[:3] == [300, 100, 600]
+    close(book.recovery_curve(), [580 / 2300, 1 - 1420 / 2300, 1 - 1420 / 2300 * 600 / 700])
+    assert book.log.loc[book.log["kind"] != "note", "amount"].tolist() == [1480, -400, -80, 30, -50, 980]
 
 
 def test_capping_leaves_the_users_table_alone():
@@ -136,7 +144,7 @@ def test_rewind_forgets_later_cash_closures_and_defaults():
 def test_subset_keeps_the_settings_and_names_a_strange_id():
     part = worked_book().subset(["C", "A"])
     assert (list(part.accounts.index), part.horizon) == (["C", "A"], 3)
-    assert log_line(part, "recovered cash")["amount"] == 480
+    assert log_line(part, "recovered cash")["amount"] == 450
     with pytest.raises(survlgd.InputError, match="no account 'Q'"):
         part.subset(["Q"])
 

@@ -37,14 +37,19 @@ def ledgers(draw):
     size = accounts["ead"].to_numpy()[who] / 100
     dates = accounts["default_date"].to_numpy()[who] + pd.to_timedelta(after, "D")
     payments = pd.DataFrame({"account_id": who, "date": dates, "amount": size * percent, "cost": size * cost})
-    return accounts, payments, {"horizon": draw(st.integers(1, 8)), "rate": draw(st.sampled_from([0, 0.07]))}
+    settings = {
+        "horizon": draw(st.integers(1, 8)),
+        "rate": draw(st.sampled_from([0, 0.07])),
+        "negative_months": draw(st.sampled_from(["net", "net", "floor"])),
+    }
+    return accounts, payments, settings
 
 
 def read(accounts, payments, settings):
     return survlgd.Portfolio.from_frames(accounts, payments, as_of=AS_OF, receipts="positive", **settings)
 
 
-def by_the_rules(account, payments, horizon, rate):
+def by_the_rules(account, payments, horizon, rate, negative_months):
     """The rules as docs/methods.md words them, one account at a time."""
 
     def month(date):
@@ -55,13 +60,19 @@ def by_the_rules(account, payments, horizon, rate):
     own = payments[
         (payments["account_id"] == account.account_id) & (payments["date"] >= account.default_date)
     ]
-    flows, total = [(month(row.date), row.amount, row.cost) for row in own.itertuples()], 0.0
+    flows, kept, owing = [(month(row.date), row.amount, row.cost) for row in own.itertuples()], {}, 0.0
     for now in range(1, min(observed, cure) + 1):
         net = sum(amount - cost for at, amount, cost in flows if at == now)
         if now == cure:
             net += max(account.ead - sum(amount for at, amount, _ in flows if at <= now), 0)
-        total = min(total + max(net, 0) * (1 + rate) ** (-now / 12), account.ead)
-    return total / account.ead
+        if negative_months == "floor":
+            net = max(net, 0)
+        # A negative month takes back the latest receipts, and what is left of it waits.
+        kept[now], owing = max(net, 0), owing + max(-net, 0)
+        for earlier in reversed(kept):
+            taken = min(kept[earlier], owing)
+            kept[earlier], owing = kept[earlier] - taken, owing - taken
+    return min(sum(cash * (1 + rate) ** (-at / 12) for at, cash in kept.items()) / account.ead, 1)
 
 
 @given(ledgers())
@@ -129,3 +140,49 @@ def test_cox_without_covariates_is_the_recovery_curve(ledger, weighting, ties):
         survlgd.Cox("1", weighting, ties=ties).fit(book).predict_curve(book).iloc[0],
         book.recovery_curve(weighting),
     )
+
+
+def months_after_default(accounts, payments):
+    """Each payment's month; NaN where it came before the default."""
+    start = accounts["default_date"].to_numpy()[payments["account_id"]]
+    months = payments["date"].to_numpy().astype("datetime64[M]") - start.astype("datetime64[M]")
+    return np.where(payments["date"] < start, np.nan, np.maximum(months.astype(int), 1))
+
+
+@given(ledgers())
+def test_undiscounted_a_complete_accounts_rate_is_its_net_cash_over_ead(ledger):
+    accounts, payments, settings = ledger
+    accounts = accounts.assign(outcome=accounts["outcome"].replace("cured", "sold"))
+    book = read(accounts, payments, {"horizon": settings["horizon"]})
+    inside = payments[months_after_default(accounts, payments) <= settings["horizon"]]
+    net = (inside["amount"] - inside["cost"]).groupby(inside["account_id"]).sum()
+    complete = book.accounts.query("complete")
+    close(complete["recovery_rate"], (net.reindex(complete.index, fill_value=0) / complete["ead"]).clip(0, 1))
+
+
+@given(ledgers(), st.integers(1, 200), st.integers(0, 7), st.integers(0, 7))
+def test_a_receipt_with_its_reversal_changes_nothing(ledger, percent, first, second):
+    accounts, payments, settings = ledger
+    settings = settings | {"negative_months": "net"}
+    # Account 0 defaulted on the first day, has an EAD of 50 and is complete.
+    paid, undone = sorted(month % settings["horizon"] + 1 for month in (first, second))
+    pair = pd.DataFrame({"account_id": 0, "amount": [percent / 2, -percent / 2], "cost": 0.0})
+    pair["date"] = [START + pd.DateOffset(months=month) for month in (paid, undone)]
+    undiscounted = settings | {"rate": 0}
+    one, other = (read(accounts, rows, undiscounted) for rows in (payments, pd.concat([payments, pair])))
+    close(one.accounts["recovery_rate"], other.accounts["recovery_rate"])
+    assert one.accounts["closed"].equals(other.accounts["closed"])
+    # A reversal takes back the latest receipts, so the timing too is kept unless other cash lies between.
+    month = months_after_default(accounts, payments)
+    apart = payments[(payments["account_id"] != 0) | ~((month >= paid) & (month <= undone))]
+    same_records(read(accounts, apart, settings), read(accounts, pd.concat([apart, pair]), settings))
+
+
+@given(ledgers(), st.booleans())
+def test_calibrate_closes_the_same_accounts_and_sees_the_same_cash(ledger, with_closures):
+    accounts, payments, _ = ledger
+    accounts = accounts if with_closures else accounts.drop(columns=["outcome", "close_date"])
+    book = read(accounts, payments, {"horizon": 11})
+    defaults = survlgd.calibrate(book).accounts
+    assert defaults["closed"].equals(book.accounts["closed"])
+    close((1 - defaults["raw_lgd"]).clip(0, 1), book.accounts["recovery_rate"])

@@ -22,7 +22,8 @@ running <- t(sapply(seq_len(nrow(accounts)), function(i) {
   net <- sapply(1:horizon, function(m) sum((p$amount - p$cost)[month == m]))
   cure <- month_of(a$close_date) - month_of(a$default_date)
   if (a$outcome == "cured" && cure <= horizon) net[cure] <- net[cure] + a$ead - sum(p$amount)
-  share <- pmin(cumsum(pmax(net, 0) * (1:horizon <= a$observed)) / a$ead, 1)
+  total <- round(cumsum(net * (1:horizon <= a$observed)), 6)
+  share <- pmin(pmax(rev(cummin(rev(total))), 0) / a$ead, 1)
   ifelse(share > 1 - 1e-9, 1, share)
 }))
 accounts$rate <- running[, horizon]
@@ -61,9 +62,19 @@ answers <- function(weighting) {
   out[["zhang-thomas"]] <- of(cox(transform(a, time = rate, event = ended)))
   out[["zhang-thomas-grouped"]] <- of(cox(transform(a, time = round(rate * 20), event = ended)))
   tight <- survreg.control(rel.tolerance = 1e-13, maxiter = 200)
+  records$after <- ifelse(records$event & records$time == 1, NA, records$time - records$event)
+  records$by <- ifelse(records$event, records$time, NA)
   for (family in c("weibull", "loglogistic")) {
-    fit <- survreg(on("Surv(time, event)"), records, weights = w, dist = family, control = tight)
-    scores <- rowsum(residuals(fit, "dfbeta", weighted = TRUE), records$account_id)
+    fit <- survreg(on("Surv(after, by, type = 'interval2')"), records, weights = w, dist = family, control = tight)
+    # By central differences: for interval-censored rows, survreg's own dfbeta is not the likelihood's score.
+    theta <- c(coef(fit), log(fit$scale))
+    likelihood <- function(theta) {
+      left <- function(time) 1 - psurvreg(time, drop(model.matrix(on(""), records) %*% head(theta, -1)),
+        exp(tail(theta, 1)), family)
+      records$w * log(left(records$time - records$event) - records$event * left(records$time))
+    }
+    slopes <- apply(diag(1e-5, length(theta)), 1, function(h) (likelihood(theta + h) - likelihood(theta - h)) / 2e-5)
+    scores <- rowsum(slopes %*% vcov(fit), records$account_id)
     out[[paste0(family, "-aft")]] <- figures(c(coef(fit), -log(fit$scale)), crossprod(scores))
   }
   X <- model.matrix(on(""), a)

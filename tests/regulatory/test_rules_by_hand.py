@@ -185,3 +185,58 @@ def test_ifrs9_takes_own_rates_and_no_margin_floor_or_downturn():
         survlgd.calibrate(book, preset="ifrs9", margin_a=0.01)
     with pytest.raises(survlgd.InputError, match="Add a rate column"):
         survlgd.calibrate(book_of(*SIGNED), preset="ifrs9")
+
+
+@pytest.mark.parametrize(
+    ("setting", "message"), [("model", "no model 'nonsense \\+'"), ("formula", "cannot be read")]
+)
+def test_a_wrong_model_or_formula_is_refused_even_where_none_is_needed(setting, message):
+    with pytest.raises(survlgd.InputError, match=message):
+        survlgd.calibrate(book_of(*FOUR), **{setting: "nonsense +"})
+
+
+def two_patterns(size):
+    """In month 2, x pays 50 on 100 and y 10, from 30 accounts. Each pool has one open workout aged 1."""
+    old = [(f"x{at}", "x", 50) for at in range(size)] + [(f"y{at}", "y", 10) for at in range(30)]
+    accounts = ["account_id,months_observed,ead,kind", "X,1,100,x", "Y,1,100,y"]
+    accounts += [f"{name},2,100,{kind}" for name, kind, _ in old]
+    payments = ["account_id,month,amount", *(f"{name},2,{cash}" for name, _, cash in old)]
+    return survlgd.calibrate(book_of("\n".join(accounts), "\n".join(payments)), "kind")
+
+
+def test_a_pool_follows_its_own_pattern_from_ten_workouts_and_else_the_books():
+    close(lgd(two_patterns(10), "final_lgd")[:2], [0.5, 0.9])
+    assert "whole book's pattern" not in " ".join(two_patterns(10).warnings)
+    close(lgd(two_patterns(9), "final_lgd")[:2], [1 - (9 * 50 + 30 * 10) / 3900, 0.9])
+    assert "1 open workout follow" in " ".join(two_patterns(9).warnings)
+
+
+def test_lgd_in_default_carries_all_three_margins():
+    result = survlgd.calibrate(book_of(*FOUR, horizon=2), margin_a=0.02, margin_b=0.01, confidence=0.975)
+    whole, at_default = result.estimates.iloc[-1], result.elbe.iloc[0]
+    close(whole["margin_c"], 1.9599639845 * whole["std_error"])
+    assert whole["margin_c"] > 0.1
+    close(at_default["lgd_in_default"], 0.42 + 0.15 + 0.03 + whole["margin_c"])
+    close(whole["downturn_with_margin"], at_default["lgd_in_default"])
+    close(
+        result.open_accounts["lgd_in_default"],
+        [1.18 + whole["margin_c"], result.elbe["lgd_in_default"].iloc[1]],
+    )
+
+
+def by_year(lgds, years, ead=1):
+    frame = pd.DataFrame({"account_id": range(len(lgds)), "ead": ead, "lgd": lgds})
+    return survlgd.Portfolio.from_frames(frame.assign(default_date=[f"{year}-06-01" for year in years]))
+
+
+@pytest.mark.parametrize(("hit", "method"), [(1, "fallback"), (9, "fallback"), (10, "observed")])
+def test_an_observed_downturn_needs_ten_defaults(hit, method):
+    book = by_year([0.9] * hit + [0.2] * 40, [2009] * hit + [2010] * 40)
+    whole = survlgd.calibrate(book, downturn_years=[2009]).estimates.iloc[-1]
+    assert (whole["downturn_method"], whole["downturn_defaults"]) == (method, hit)
+
+
+def test_reference_years_rank_by_loss_over_exposure_and_average_by_number():
+    # Mean LGDs are 0.5, 0.6 and 0.55, but losses over exposure are 0.82, 0.6 and 0.55.
+    book = by_year([0.9, 0.1, 0.6, 0.55], [2009, 2009, 2010, 2011], ead=[900, 100, 100, 100])
+    close(survlgd.calibrate(book).estimates["reference_value"], [(0.5 + 0.6) / 2])

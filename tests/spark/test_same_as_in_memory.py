@@ -73,10 +73,14 @@ def test_fits_and_scores(books, name, settings, tmp_path):
 
 @pytest.mark.parametrize("name", ["boosted", "tree"])
 def test_any_saved_model_scores_into_a_data_frame(books, name, tmp_path):
+    from survlgd.spark.portfolio import cluster_book
+
     model = survlgd.make_model(name).fit(books[1].subset(books[1].accounts.query("housing != 'boat'").index))
     model.save(tmp_path / "model.json")
     with pytest.warns(survlgd.SurvlgdWarning, match="1 account with a level unseen"):
-        rows = survlgd.spark.predict(tmp_path / "model.json", books[0]._source.repartition(3)).collect()
+        rows = survlgd.spark.predict(
+            tmp_path / "model.json", cluster_book(books[0]).source.repartition(3)
+        ).collect()
     close([row.recovery_rate for row in sorted(rows)], model.predict(books[1]), 1e-8)
 
 
@@ -114,6 +118,12 @@ def test_more_partitions_than_accounts(spark):
     close(
         survlgd.Cox("1").fit(book).predict_curve(worked_book()).iloc[0], worked_book().recovery_curve(), 1e-8
     )
+
+
+def test_the_floor_and_an_automatic_horizon(spark):
+    settings = {"horizon": "auto", "negative_months": "floor", "as_of": "2024-06-30"}
+    book = survlgd.spark.read_portfolio(spark, *frames(spark), partitions=2, **settings)
+    close(book.recovery_curve(), worked_book(**settings).recovery_curve(), 1e-8)
 
 
 def test_an_instant_falls_on_its_day_in_the_sessions_time_zone(spark):

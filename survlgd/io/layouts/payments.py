@@ -12,7 +12,7 @@ from scipy import sparse
 from survlgd.errors import listed
 from survlgd.io.layouts.accounts import read_months
 from survlgd.io.options import spelt
-from survlgd.io.raw import EXAMPLES, Array, Note, RawTable, distinct, is_text
+from survlgd.io.raw import EXAMPLES, Array, Note, NoteKind, RawTable, distinct, is_text
 from survlgd.io.roles import plain
 from survlgd.io.values.cells import Cells
 from survlgd.io.values.dates import looks_like_dates
@@ -71,7 +71,7 @@ class Payments:
         return cls(**columns)
 
     def select(self, rows: Array | slice) -> "Payments":
-        names = [name for name, values in vars(self).items() if isinstance(values, np.ndarray)]
+        names = list(self.columns())
         with limited_threads(1 if isinstance(rows, slice) or len(rows) < 100_000 else threads()):
             columns = on_threads(lambda name: getattr(self, name)[rows], names)
         return replace(self, **dict(zip(names, columns, strict=True)))
@@ -86,12 +86,17 @@ class Payments:
             return self
         return self.select(stable_order(self.account))
 
-    def note(self, rule: str, rows: Array, amounts: Array, kind: str = "note") -> Note:
+    def note(self, rule: str, rows: Array, amounts: Array, kind: NoteKind = "note") -> Note:
         """A log line on the given rows, which are in order of account."""
         accounts = int(np.count_nonzero(np.diff(self.account[rows], prepend=-2)))
+        return Note(rule, accounts, float(amounts.sum()), len(rows), self.examples(rows), kind)
+
+    def examples(self, rows: Array) -> tuple[str, ...]:
         shown = () if self.row is None else dict.fromkeys(self.row[rows[:EXAMPLES]])
-        examples = tuple(f"{self.source} row {row}" for row in shown)
-        return Note(rule, accounts, float(amounts.sum()), len(rows), examples, kind)
+        return tuple(f"{self.source} row {row}" for row in shown)
+
+    def columns(self) -> dict[str, Array]:
+        return {name: values for name, values in vars(self).items() if isinstance(values, np.ndarray)}
 
 
 def stable_order(keys: Array) -> Array:

@@ -9,9 +9,10 @@ import pyarrow as pa
 
 from survlgd.errors import InputError, listed, warn
 from survlgd.io.formats.sources import choose, open_tables
-from survlgd.io.layouts.accounts import id_index, read_months, read_rates, read_shares
+from survlgd.io.layouts.accounts import RESERVED, id_index, read_months, read_rates, read_shares
+from survlgd.io.layouts.tables import Tables
 from survlgd.io.options import ReadOptions
-from survlgd.io.raw import RawTable, ReadingLog, matches
+from survlgd.io.raw import Note, RawTable, ReadingLog, matches
 from survlgd.io.roles import (
     check_mapped_columns_exist,
     check_mapping,
@@ -92,6 +93,52 @@ def read_accounts(
     account_ids.check_account_ids(cells, table, roles["account_id"], ids)
     _finish(cells)
     return pd.DataFrame(columns, index=id_index(ids))
+
+
+def read_covariates_by_id(
+    source: Any, options: ReadOptions, book: Tables
+) -> tuple[dict[str, Any], list[Note]]:
+    """Each column of a table, in the order of the book's accounts, and the notes for the log."""
+    if isinstance(source, pd.Series):
+        if source.name is None:
+            raise InputError("The Series of covariates has no name. Give it one with .rename('NAME').")
+        source = source.to_frame()
+    usual = {"account_id": book.columns.get("account_id", "account_id")}
+    if isinstance(source, pd.DataFrame) and source.index.name == usual["account_id"]:
+        source = source.rename_axis("account_id")
+    cells, roles = _open(source, "covariates", options, ("account_id",), usual)
+    (table,) = cells.tables
+    require(table, roles, cells.log, "account_id")
+    cells.log.stop_at_problems()
+    names = [name for name in table.columns if name != roles["account_id"]]
+    if taken := [name for name in names if name in RESERVED]:
+        raise InputError(
+            f"{table.name}: {listed(map(repr, taken))} is the name of a role, not of a covariate. "
+            "Rename it, or correct the input and read the book again."
+        )
+    if not names:
+        raise InputError(f"{table.name} has ids but no other column. Add the covariates.")
+    ids = account_ids.trimmed(account_ids.read_ids(cells, table, roles["account_id"]))
+    account_ids.check_account_ids(cells, table, roles["account_id"], ids)
+    columns = {name: read_covariate(cells, table, name) for name in names}
+    cells.log.stop_at_problems()
+    known = book.covariates.index
+    account = account_ids.locate(cells, table, ids, pa.chunked_array([pa.array(known.to_numpy())]))
+    if (account < 0).all():
+        raise InputError(
+            f"{table.name}: none of its ids is in the book. They look like {ids[0].as_py()!r}, "
+            f"the book's like {known[:1].tolist()[0]!r}. Check that both use the same id."
+        )
+    cells.note(table, "rows of no account in the book are not used", account < 0)
+    row = np.full(len(known), -1)
+    row[account[account >= 0]] = np.flatnonzero(account >= 0)
+    if (row < 0).any():
+        rule = f"{table.name} has no row for account {listed(known[row < 0], 3)}, whose values are missing"
+        cells.log.notes.append(Note(rule, int((row < 0).sum()), kind="warning"))
+    if replaced := [name for name in names if name in book.covariates]:
+        cells.log.notes.append(Note(f"{table.name}: takes the place of the covariate {listed(replaced)}"))
+    joined = {name: pd.api.extensions.take(values, row, allow_fill=True) for name, values in columns.items()}
+    return joined, cells.log.notes
 
 
 def read_series(source: Any, label: str, options: ReadOptions, rates: bool = False) -> pd.DataFrame:

@@ -58,6 +58,16 @@ class Tables:
             first, terms=terms, covariates=pd.DataFrame(columns, index), payments=payments, notes=()
         )
 
+    def copied(self) -> "Tables":
+        """With arrays of its own. Those read from a table in memory may still be the caller's."""
+        payments = self.payments
+        if payments is not None:
+            columns: dict[str, Any] = {name: values.copy() for name, values in payments.columns().items()}
+            payments = replace(payments, **columns)
+        covariates = self.covariates.copy().set_axis(self.covariates.index.copy(deep=True))
+        terms = {role: values.copy() for role, values in self.terms.items()}
+        return replace(self, terms=terms, covariates=covariates, payments=payments)
+
     def take(self, rows: Array) -> "Tables":
         positions = np.full(len(self.covariates), -1)
         positions[rows] = np.arange(len(rows))

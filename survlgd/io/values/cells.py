@@ -8,7 +8,18 @@ import pyarrow.compute as pc
 
 from survlgd.errors import listed
 from survlgd.io.options import ReadOptions, spelt
-from survlgd.io.raw import Array, Note, RawTable, ReadingLog, distinct, is_number, is_text, matches, to_numpy
+from survlgd.io.raw import (
+    Array,
+    Note,
+    NoteKind,
+    RawTable,
+    ReadingLog,
+    distinct,
+    is_number,
+    is_text,
+    matches,
+    to_numpy,
+)
 from survlgd.io.roles import DATE_ROLES, MONEY_ROLES, plain, roles_named
 from survlgd.io.values.dates import FIRST_YEAR, LAST_YEAR, NEVER, DateReadings, in_range, read_dates
 from survlgd.io.values.numbers import NumberReadings, read_numbers
@@ -30,7 +41,7 @@ class Cells:
         if wrong.any():
             self.log.problems.append(f"{table.place(column, wrong)}: {cause}")
 
-    def note(self, table: RawTable, rule: str, rows: Array, kind: str = "note") -> None:
+    def note(self, table: RawTable, rule: str, rows: Array, kind: NoteKind = "note") -> None:
         where = np.flatnonzero(rows)
         if len(where):
             note = Note(f"{table.name}: {rule}", rows=len(where), examples=table.examples(where), kind=kind)
@@ -71,7 +82,7 @@ class Cells:
     ) -> Array:
         """The distinct texts' values under the column's decimal mark."""
         counts = {mark: int(readings.only_under(mark)[codes].sum()) for mark in ".,"}
-        mark = self.options.decimal
+        mark: str | None = self.options.decimal
         if mark is None and any(counts.values()):
             mark = max(counts, key=lambda candidate: counts[candidate])
         if mark is None and readings.ambiguous.any():

@@ -7,22 +7,27 @@
 """
 
 from dataclasses import KW_ONLY, dataclass
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from survlgd.design.formula import written
+from survlgd.design.formula import term_name
 from survlgd.design.sample import Sample
 from survlgd.errors import check_seed
-from survlgd.models.base import PortfolioModel, Training, runoff_of
-from survlgd.models.boosting.history import FEATURES, LINEAR_SOURCES, History, linear_form
+from survlgd.models.base import PortfolioModel
+from survlgd.models.boosting.history import FEATURES, LINEAR_SOURCES, History, history_of, linear_form
 from survlgd.models.boosting.learner import FOLDS, Learner, TrainingRows, learn, ridge_path
+from survlgd.models.interface import Fitted
 from survlgd.models.sharing import shared
+from survlgd.models.specification.kinds import NUMBER, NUMBERS, TEXT, Fields, many, matrix, optional, record
+from survlgd.models.training import Training, TrainingBook, matrix_of, runoff_of
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.regression import Rows
-from survlgd.portfolio.ledger import Ledger
-from survlgd.portfolio.portfolio import Portfolio, check_is_book
+from survlgd.portfolio.book import Book
+from survlgd.portfolio.ledger import Weighting
+from survlgd.portfolio.portfolio import Portfolio, sealed
 
 _MOST_ROWS = 300_000  # account-months; past this, more rows add time and next to no accuracy
 _FEW_ROWS = 10_000
@@ -30,6 +35,7 @@ _ROWS_EACH = 4
 _PRIOR_ACCOUNTS = 200  # how firmly a calibration slope is held to 1
 _EXPLAINED_ACCOUNTS = 1000
 _FARTHEST = 5  # standard deviations: past that, a straight line would give one account an absurd score
+_LEARNER = record(Learner, {"coefficients": ("coefficients", NUMBERS), "trees": ("trees", many(TEXT))})
 
 
 @dataclass(eq=False, repr=False)
@@ -40,13 +46,22 @@ class Boosted(PortfolioModel):
     seed: int = 0
 
     name = "boosted"
+    _parameters: ClassVar[Fields] = {
+        "centre": ("centre_", NUMBERS),
+        "spread": ("spread_", NUMBERS),
+        "to_come": ("to_come_", matrix(NUMBER, float)),
+        "at_default": ("at_default_", _LEARNER),
+        "in_default": ("in_default_", optional(_LEARNER)),
+        "calibration": ("calibration_", matrix(NUMBER, float, 2)),
+    }
 
-    def _fit(self, book: Portfolio, weights: Array, training: Training) -> None:
-        ledger = book._ledger
+    def _fit(self, data: TrainingBook, training: Training) -> None:
+        book = data.whole(self.name)
+        ledger = book.ledger
         seed = check_seed(self.seed)
         seen = ledger.observed > 0
-        X = self._design_matrix(book, seen)
-        order = book._id_order()
+        X = matrix_of(self._learn_design(data, "observed"), "observed", book)
+        order = book.id_order
         rows = np.random.default_rng(seed).permutation(order[seen[order]])[:_MOST_ROWS]
         if len(rows) < seen.sum():
             self.notes_.append(
@@ -55,8 +70,8 @@ class Boosted(PortfolioModel):
         X = X[(np.cumsum(seen) - 1)[rows]]
         self.centre_ = X.mean(axis=0)
         self.spread_ = np.where(np.ptp(X, axis=0) > 0, X.std(axis=0), np.inf)
-        self.to_come_ = runoff_of(book, self.weighting).to_come()
-        self._learn(_TrainingAccounts(ledger, rows, weights), self._standard(X), seed)
+        self.to_come_ = runoff_of(self.weighting, book).to_come()
+        self._learn(_TrainingAccounts(book, rows, self.weighting), self._standard(X), seed)
         if not self.at_default_.trees and not (self.in_default_ and self.in_default_.trees):
             self.notes_.append("Trees did not clearly help on unseen accounts, so this is a shrunken logit.")
 
@@ -107,10 +122,10 @@ class Boosted(PortfolioModel):
         Z = self._standard(self._matrix(sample))
         return self._calibrated(self.at_default_.scores(Z, Z), 0)
 
-    def _share_to_come(self, sample: Sample, ledger: Ledger, rows: Array) -> Array:
+    def _share_to_come(self, sample: Sample, book: Book, rows: Array) -> Array:
         Z = self._standard(self._matrix(sample))
-        age = ledger.observed[rows]
-        history = History(ledger.monthly_rates(rows))
+        age = book.ledger.observed[rows]
+        history = history_of(book, rows)
         share = self._share(history, np.arange(len(rows)), age, Z, self.at_default_.scores(Z, Z))
         timing = self.to_come_ / np.maximum(self.to_come_[:, -1:], 1e-300)
         return np.asarray(share[:, None] * timing[age])
@@ -121,23 +136,23 @@ class Boosted(PortfolioModel):
         `effect` is the mean absolute contribution to the log odds (SHAP values for the trees), `share` its
         part of the stage's total, and `direction` the correlation of a number with its contribution.
         """
-        ledger = check_is_book(book, "drivers")._ledger
-        order = book._id_order()
-        self._fitted()
-        assert self.design_ is not None
-        terms = {written([term]): columns for term, columns in self.design_.terms().items()}
+        known = sealed(book, "drivers")
+        ledger = known.ledger
+        order = known.id_order
+        intake = self._intake
+        terms = {term_name(term): columns for term, columns in self._design.terms().items()}
         tables = []
         for stage, eligible in (
             ("at default", order),
             ("in default", order[(ledger.running & (ledger.observed > 0))[order]]),
         ):
             rows = np.sort(eligible[:: 1 + len(eligible) // _EXPLAINED_ACCOUNTS])
-            Z = self._standard(self._matrix(self._sample(book, rows=rows)))
+            Z = self._standard(self._matrix(intake.rows_of(known, rows)))
             if stage == "at default":
                 values = Z
                 parts = self.at_default_.contributions(Z, Z, range(Z.shape[1]))
             elif self.in_default_ is not None and len(rows):
-                history = History(ledger.monthly_rates(rows))
+                history = history_of(known, rows)
                 width = Z.shape[1]
                 linear, values = _inputs(
                     history,
@@ -183,8 +198,10 @@ def _log_odds(share: Array | float) -> Array:
 class _TrainingAccounts:
     """The training accounts, in random order."""
 
-    def __init__(self, ledger: Ledger, rows: Array, weights: Array) -> None:
-        self.history = History(ledger.monthly_rates(rows))
+    def __init__(self, book: Book, rows: Array, weighting: Weighting) -> None:
+        ledger = book.ledger
+        weights = ledger.weights(weighting)
+        self.history = history_of(book, rows)
         self.rate = ledger.recovery_rate[rows]
         self.observed = ledger.observed[rows]
         self.close_month = ledger.close_month[rows]
@@ -199,11 +216,9 @@ class _TrainingAccounts:
         return account, age + 1
 
     def _share(self, account: Array, age: Array, final: Array) -> Array:
-        return np.asarray(
-            np.clip(
-                (final[account] - self.history.paid[account, age]) / self.history.balance(account, age), 0, 1
-            )
-        )
+        """Of the balance at that age. It is negative where earlier receipts were taken back."""
+        since = final[account] - self.history.paid[account, age]
+        return np.asarray(since / self.history.balance(account, age))
 
     def training_rows(
         self, account: Array, age: Array, linear: Array, features: Array, to_come: Array
@@ -214,7 +229,7 @@ class _TrainingAccounts:
         offset = _log_odds(to_come[age, self.observed[account] - 1])
         # An account's neighbouring months say nearly the same, so a few of them are enough to learn from.
         fitted_on = (account // FOLDS + age) % max(1, round(len(age) / (account.max() + 1) / _ROWS_EACH)) == 0
-        share = self._share(account, age, self.rate)
+        share = np.clip(self._share(account, age, self.rate), 0, 1)
         return TrainingRows(
             linear, features, share, offset, weights, account, fitted_on | (len(age) < _FEW_ROWS)
         )
@@ -227,7 +242,8 @@ class _TrainingAccounts:
         if not len(account):
             return level, 1.0
         age = np.full(len(account), month)
-        share = self._share(account, age, final)
+        signed = self._share(account, age, final)
+        share = np.clip(signed, 0, 1)
         money = self.weights[account] * self.history.balance(account, age)
         # The slope on tempered weights, or one huge debt would set it; then the level on the money itself.
         weights = np.sqrt(money)
@@ -235,18 +251,18 @@ class _TrainingAccounts:
         ((_, tilt),) = ridge_path(
             Rows(score[:, None], np.column_stack([share, level + score]), weights), [ridge]
         )
+        # Scaled so that the total also bears what later negative months took back.
+        share *= np.clip(money @ signed / max(money @ share, 1e-300), 0, 1)
         y = np.column_stack([share, level + (1 + tilt) * score])
         ((shift,),) = ridge_path(Rows(np.zeros((len(y), 0)), y, money), [ridge])
         return level + shift, 1 + tilt
 
 
-def completed_rates(book: Portfolio, formula: str | None, weighting: str, seed: int) -> Array:
+def completed_rates(book: Book, formula: str | None, weighting: Weighting, seed: int) -> Array:
     """Every account's final rate: known, or projected by `boosted` from this book alone."""
 
     def complete() -> Array:
-        rows, future = Boosted(formula, weighting, seed=seed).fit(book)._project(book)
-        rates = book._ledger.recovery_rate.copy()
-        rates[rows] += future.sum(axis=1)
-        return np.minimum(rates, 1)
+        model = Boosted(formula, weighting, seed=seed).fit(Portfolio(book))
+        return Fitted(model).remainder(book).final_rates(book.ledger)
 
-    return shared(book, ("completed", formula, weighting, seed), complete)
+    return shared(("completed", book, formula, weighting, seed), complete)

@@ -1,8 +1,11 @@
 """How an account has paid up to a given age, as numbers that are free of the currency."""
 
 import numpy as np
+from scipy import sparse
 
 from survlgd.numerics.blocks import Array
+from survlgd.portfolio.book import Book
+from survlgd.portfolio.recovery import DUST, Monthly
 
 FEATURES = (
     "months in default",
@@ -24,7 +27,7 @@ class History:
     """From accounts x months shares of EAD. Column m of each running table describes age m."""
 
     def __init__(self, monthly: Array) -> None:
-        paying = monthly > 0
+        paying = monthly > DUST
         self.paid, self.payments = (_from_zero(np.cumsum(values, axis=1)) for values in (monthly, paying))
         self.largest = _from_zero(np.maximum.accumulate(monthly, axis=1))
         self.latest = _from_zero(np.maximum.accumulate(paying * np.arange(1, monthly.shape[1] + 1), axis=1))
@@ -41,7 +44,7 @@ class History:
         balance = self.balance(account, age)
         count = self.payments[account, age]
         latest = self.latest[account, age]
-        paces = [np.minimum(recent(self.paid, months) / balance, 10) for months in (1, 3, 6)]
+        paces = [np.clip(recent(self.paid, months) / balance, 0, 10) for months in (1, 3, 6)]
         since = np.where(latest > 0, age - latest, self.paid.shape[1])
         columns = [
             age,
@@ -65,3 +68,15 @@ def linear_form(features: Array) -> Array:
 
 def _from_zero(table: Array) -> Array:
     return np.pad(table, ((0, 0), (1, 0)))
+
+
+def history_of(book: Book, rows: Array) -> History:
+    """As it was known at each age. The ledger's netting looks back, and so would tell what came later."""
+    ledger = book.ledger
+    if book.settings.negative_months == "floor":
+        return History(ledger.monthly_rates(rows))
+    signed = Monthly.of(book.flows, book.flows.net, ledger.ead, book.horizon).discounted(ledger.rate)
+    cells = (signed.amount, (signed.account, signed.month - 1))
+    by_month = sparse.csr_array(cells, (len(book), book.horizon))[rows].toarray() / ledger.ead[rows, None]
+    so_far = np.clip(np.cumsum(by_month, axis=1), 0, 1)
+    return History(np.diff(so_far, axis=1, prepend=0))

@@ -24,6 +24,7 @@ _TREE_SETTINGS: dict[str, Any] = {
     "num_leaves": 12,
     "max_bin": 63,
     "feature_fraction": 0.6,
+    "feature_pre_filter": False,  # LightGBM fails where that would leave no feature
     "deterministic": True,
     "force_col_wise": True,
     # The folds have the threads. LightGBM's own wait for each other, and crawl on a busy machine.
@@ -82,7 +83,8 @@ def learn(training: TrainingRows, seed: int) -> tuple[Learner, Array]:
     """The learner, and each row's score from the folds that did not hold its account."""
     fold = training.account % FOLDS
     coefficients, unseen = _fit_linear(training, fold)
-    if len(np.unique(training.account)) < _FEWEST_FOR_TREES or not training.features.shape[1]:
+    can_split = np.ptp(training.features[training.fitted_on], axis=0).any()
+    if len(np.unique(training.account)) < _FEWEST_FOR_TREES or not can_split:
         return Learner(coefficients, ()), unseen
     trees, lift = _fit_trees(training, fold, _index(coefficients, training.linear), seed)
     if not _clearly_better(training, unseen + lift, unseen):
@@ -157,11 +159,11 @@ def _fit_trees(training: TrainingRows, fold: Array, base: Array, seed: int) -> t
     )
     boosters = []
     for held in range(FOLDS):
-        training, unseen = (
+        seen, unseen = (
             data.subset(np.flatnonzero(side).tolist())
             for side in (fold[fitted_on] != held, fold[fitted_on] == held)
         )
-        boosters.append(lightgbm.Booster(settings, training).add_valid(unseen, "unseen"))
+        boosters.append(lightgbm.Booster(settings, seen).add_valid(unseen, "unseen"))
     losses = np.zeros(0)
     while len(losses) < _MOST_ROUNDS and (not len(losses) or len(losses) - losses.argmin() <= _PATIENCE):
         losses = np.append(losses, np.sum(on_threads(_grow, boosters), axis=0))

@@ -8,11 +8,13 @@ from matplotlib.axes import Axes
 
 from survlgd.errors import InputError, check_choice
 from survlgd.evaluation.comparison import Comparison
+from survlgd.evaluation.interface import scored_of
 from survlgd.evaluation.measures import group_scores, is_bad
 from survlgd.evaluation.scored import Scored
-from survlgd.evaluation.verdict import deciding_cohort, ranked
+from survlgd.evaluation.verdict import at_horizon, deciding_cohort, ranked
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.concordance import ranks_of
+from survlgd.portfolio.portfolio import sealed
 from survlgd.report.figures import style
 from survlgd.report.figures.data import vintages
 from survlgd.report.figures.style import BLUE, GREY
@@ -21,15 +23,17 @@ _LOWEST_R2 = -0.4
 
 
 def _chosen(result: Comparison, models: Sequence[str] | None) -> dict[str, int]:
-    names = result._trials[-1].scored.names
-    best = ranked(result._at_horizon(result.scores))["model"].head(3) if models is None else models
+    names = scored_of(result).names
+    best = (
+        ranked(at_horizon(result.scores, result.book.horizon))["model"].head(3) if models is None else models
+    )
     for name in best:
         check_choice("A model", name, names)
     return {name: names.index(name) for name in best}
 
 
 def _deciding(result: Comparison) -> Scored:
-    return result._trials[-1].scored.by_cohort()[deciding_cohort(result._at_horizon(result.scores))]
+    return scored_of(result).by_cohort()[deciding_cohort(at_horizon(result.scores, result.book.horizon))]
 
 
 def draw_intervals(ax: Axes, names: Sequence[object], centre: Array, low: Array, high: Array) -> None:
@@ -41,7 +45,7 @@ def draw_intervals(ax: Axes, names: Sequence[object], centre: Array, low: Array,
 
 def r2_intervals(result: Comparison, cohort: str = "all", ax: Axes | None = None) -> Axes:
     """Each model's R² on one cohort, with its 95% interval. An arrow marks one off the scale."""
-    scores = result._at_horizon(result.scores)
+    scores = at_horizon(result.scores, result.book.horizon)
     ax = style.axes(ax)
     check_choice("cohort", cohort, scores["cohort"].unique())
     table = scores[scores["cohort"] == cohort].set_index("model").loc[ranked(scores)["model"]]
@@ -81,7 +85,7 @@ def accuracy_curves(result: Comparison, models: Sequence[str] | None = None, ax:
     """Cumulative accuracy: how soon the worst predictions take in the accounts with LGD above the mean."""
     scored = _deciding(result)
     ax = style.axes(ax)
-    complete = result.book._ledger.complete[scored.row]
+    complete = sealed(result.book).ledger.complete[scored.row]
     scored = scored.where(complete) if complete.any() else scored
     lgd = 1 - scored.actual
     entries = []
@@ -102,7 +106,7 @@ def over_time(result: Comparison, models: Sequence[str] | None = None, ax: Axes 
     """R² by period of default."""
     if "default_date" not in result.book.accounts:
         raise InputError("Results over time need default dates, and this book has none. Add default_date.")
-    scored = result._trials[-1].scored
+    scored = scored_of(result)
     codes, names = vintages(result.book, 6)
     ax = style.axes(ax)
     table = group_scores(scored, codes[scored.row]).pivot(index="group", columns="model", values="r2")

@@ -9,9 +9,10 @@ from survlgd.design.sample import segments_of
 from survlgd.errors import InputError
 from survlgd.io.values.dates import NEVER, as_timestamps, month_start
 from survlgd.numerics.blocks import Array
-from survlgd.portfolio.portfolio import Portfolio
+from survlgd.portfolio.horizon import CurveShape
+from survlgd.portfolio.ledger import Weighting
+from survlgd.portfolio.portfolio import Portfolio, sealed
 from survlgd.portfolio.runoff import Runoff, curve_band
-from survlgd.portfolio.summary import flattening_month
 from survlgd.report.figures import style
 from survlgd.report.figures.style import BLUE, GREEN, GREY, MONTHS, ORANGE, RED
 
@@ -38,7 +39,7 @@ def waterfall(book: Portfolio, ax: Axes | None = None) -> Axes:
     lines = book.log[book.log["kind"].isin(["start", "step", "total"])]
     amounts = lines["amount"].tolist()
     texts = [
-        "+" * (kind == "step" and amount > 0) + style.compact(float(f"{amount:.3g}"))
+        ("+" if kind == "step" and amount > 0 else "") + style.compact(float(f"{amount:.3g}"))
         for amount, kind in zip(amounts, lines["kind"], strict=True)
     ]
     draw_waterfall(ax, list(lines["rule"]), amounts[0], np.array(amounts[1:-1]), texts)
@@ -47,8 +48,8 @@ def waterfall(book: Portfolio, ax: Axes | None = None) -> Axes:
 
 def triangle(book: Portfolio, ax: Axes | None = None) -> Axes:
     """Each vintage's recovery by month. Above the line, vintages are complete; below it, partial."""
-    paid = book._payments_for("The triangle")
-    ledger = book._ledger
+    paid = sealed(book).payments_for("The triangle")
+    ledger = sealed(book).ledger
     ax = style.axes(ax)
     start = -ledger.observed if ledger.ages.default_month is None else ledger.ages.default_month
     vintage = start - start.min()
@@ -97,7 +98,7 @@ def rate_axis(ax: Axes) -> None:
 def distribution(book: Portfolio, ax: Axes | None = None) -> Axes:
     """Recovery rates of the complete cohort, and of the partial cohort so far."""
     ax = style.axes(ax)
-    ledger = book._ledger
+    ledger = sealed(book).ledger
     cohorts = {
         "complete": (ledger.complete, BLUE),
         "partial, so far": (~ledger.complete & (ledger.observed > 0), ORANGE),
@@ -115,9 +116,9 @@ def distribution(book: Portfolio, ax: Axes | None = None) -> Axes:
 
 def workout_lengths(book: Portfolio, ax: Axes | None = None) -> Axes:
     """How long closed workouts took, and how long open ones have run."""
-    book._payments_for("Workout lengths")
+    sealed(book).payments_for("Workout lengths")
     ax = style.axes(ax)
-    ledger = book._ledger
+    ledger = sealed(book).ledger
     length = np.minimum(ledger.close_month, ledger.ages.watched)
     step = int(length.max()) // 60 + 1
     closed, running = (
@@ -131,13 +132,13 @@ def workout_lengths(book: Portfolio, ax: Axes | None = None) -> Axes:
     return style.label(ax, MONTHS, "Accounts")
 
 
-def recovery_curve(book: Portfolio, weighting: str = "exposure", ax: Axes | None = None) -> Axes:
-    """The curve of all accounts, with a 95% bootstrap band and the month in which it flattens."""
+def recovery_curve(book: Portfolio, weighting: Weighting = "exposure", ax: Axes | None = None) -> Axes:
+    """The curve of all accounts, with a 95% bootstrap band and where it nears its final level."""
     curve = book.recovery_curve(weighting)
-    ledger = book._ledger
+    ledger = sealed(book).ledger
     ax = style.axes(ax)
     seen = max(int(ledger.observed.max()), 1)
-    low, high = curve_band(ledger, ledger.weights(weighting), book._id_rank())[:, :seen]
+    low, high = curve_band(ledger, weighting, sealed(book).id_rank)[:, :seen]
     months = np.arange(seen + 1)
     entries: list[tuple[object, str]] = [
         (ax.plot(months, np.append(0, curve[:seen]), color=BLUE)[0], "all accounts")
@@ -150,19 +151,23 @@ def recovery_curve(book: Portfolio, weighting: str = "exposure", ax: Axes | None
             "95% band",
         )
     )
-    if flat := flattening_month(curve.to_numpy()[:seen]):
-        entries.append((ax.axvline(flat, color=GREY, linestyle=":"), f"flat from {flat}"))
+    shape = CurveShape.of(sealed(book).long_curve(weighting))
+    for share, month, dashes in ((95, shape.month_95, ":"), (99, shape.month_99, "--")):
+        if shape.last_level and not shape.still_rising and month <= seen:
+            entries.append((ax.axvline(month, color=GREY, linestyle=dashes), f"{share}% by {month}"))
     style.legend(ax, entries)
     ax.set_ylim(bottom=0)
     return style.label(ax, MONTHS, RECOVERED)
 
 
-def _group_curves(book: Portfolio, codes: Array, names: list[str], weighting: str, ax: Axes | None) -> Axes:
-    book._payments_for("A recovery curve")
-    ledger = book._ledger
+def _group_curves(
+    book: Portfolio, codes: Array, names: list[str], weighting: Weighting, ax: Axes | None
+) -> Axes:
+    sealed(book).payments_for("A recovery curve")
+    ledger = sealed(book).ledger
     ax = style.axes(ax)
     months = np.arange(book.horizon + 1)
-    curves = np.pad(Runoff.of(ledger, ledger.weights(weighting), codes, len(names)).curve(), ((0, 0), (1, 0)))
+    curves = np.pad(Runoff.of(ledger, weighting, codes, len(names)).curve(), ((0, 0), (1, 0)))
     oldest = np.zeros(len(names), np.intp)
     np.maximum.at(oldest, codes, ledger.observed)
     table = pd.DataFrame(np.where(months <= oldest[:, None], curves, np.nan).T, months, names)
@@ -171,16 +176,16 @@ def _group_curves(book: Portfolio, codes: Array, names: list[str], weighting: st
     return style.label(ax, MONTHS, RECOVERED)
 
 
-def curves_by_vintage(book: Portfolio, weighting: str = "exposure", ax: Axes | None = None) -> Axes:
+def curves_by_vintage(book: Portfolio, weighting: Weighting = "exposure", ax: Axes | None = None) -> Axes:
     """By default year or, in a short book, by quarter. Each ends where its data does."""
-    if "default_date" not in book.accounts:
+    if "default_date" not in sealed(book).accounts:
         raise InputError("Vintages need default dates, and this book has none. Add default_date.")
     return _group_curves(book, *vintages(book, style.MOST_LINES), weighting, ax)
 
 
 def vintages(book: Portfolio, most: int) -> tuple[Array, list[str]]:
     """Each account's position among at most so many periods of default, and their names."""
-    month = book._ledger.ages.default_month
+    month = sealed(book).ledger.ages.default_month
     assert month is not None
     span = next(span for span in (3, 6, *range(12, 2400, 12)) if np.ptp(month // span) < most)
     periods, codes = np.unique(month // span, return_inverse=True)
@@ -189,23 +194,23 @@ def vintages(book: Portfolio, most: int) -> tuple[Array, list[str]]:
         year = 1970 + first // 12
         if span < 12:
             return f"{year} {'Q' if span == 3 else 'H'}{first % 12 // span + 1}"
-        return str(year) + f"-{(year + span // 12 - 1) % 100:02}" * (span > 12)
+        return f"{year}-{(year + span // 12 - 1) % 100:02}" if span > 12 else str(year)
 
     return codes, [name(period * span) for period in periods.tolist()]
 
 
 def curves_by_segment(
-    book: Portfolio, column: str, weighting: str = "exposure", ax: Axes | None = None
+    book: Portfolio, column: str, weighting: Weighting = "exposure", ax: Axes | None = None
 ) -> Axes:
     """By the levels of an accounts column, the smallest pooled; a number is cut into quarters."""
-    values = book.accounts.get(column)
+    values = sealed(book).accounts.get(column)
     if values is not None and pd.api.types.is_numeric_dtype(values) and values.nunique() > 12:
         bands = pd.qcut(values, 4, duplicates="drop")
         tops = [f"up to {style.compact(float(f'{band.right:.3g}'))}" for band in bands.cat.categories]
         codes = np.where(bands.isna(), len(tops), bands.cat.codes)
         names = [*tops, "(missing)"]
     else:
-        codes, names = segments_of(book.accounts, column)
+        codes, names = segments_of(sealed(book).accounts, column)
     if len(names) > style.MOST_LINES:
         largest = np.sort(np.argsort(-np.bincount(codes), kind="stable")[: style.MOST_LINES - 1])
         place = pd.Index(largest).get_indexer(codes)

@@ -7,15 +7,21 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from survlgd.design.sample import Sample
 from survlgd.errors import InputError, check_choice
 from survlgd.models.base import PortfolioModel
 from survlgd.models.boosting.boosted import Boosted
 from survlgd.models.diagnostics import quantile_residuals
-from survlgd.models.regressions.base import Mixture, Tree
+from survlgd.models.interface import Fitted
+from survlgd.models.regressions.mixtures import Mixture
+from survlgd.models.regressions.tree import Tree
 from survlgd.models.survival.cox import CoxFamily
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.tree import Node
-from survlgd.portfolio.portfolio import Portfolio
+from survlgd.portfolio.book import Book
+from survlgd.portfolio.portfolio import Portfolio, sealed
+from survlgd.regressors.interface import Unchecked
+from survlgd.regressors.tree import conditions_of
 from survlgd.report.figures import style
 from survlgd.report.figures.comparison import draw_intervals
 from survlgd.report.figures.data import RECOVERED, rate_axis, rate_shares
@@ -27,15 +33,14 @@ _MOST_NODES = 21
 
 
 def _require(model: PortfolioModel, kind: type, what: str) -> Any:
-    if not isinstance(model._fitted(), kind):
+    if not isinstance(Fitted(model).model, kind):
         raise InputError(f"{model.name} has no {what}. That figure is for a {kind.__name__} model.")
     return model
 
 
-def _some(book: Portfolio, chosen: Array) -> Array:
-    rows = book._id_order()
-    rows = rows[chosen[rows]]
-    return np.sort(rows[:: 1 + len(rows) // _MOST_ACCOUNTS])
+def _some(fitted: Fitted, book: Book, chosen: Array) -> Sample:
+    rows = book.id_order[chosen[book.id_order]]
+    return fitted.intake.rows_of(book, np.sort(rows[:: 1 + len(rows) // _MOST_ACCOUNTS]))
 
 
 def slopes(model: PortfolioModel) -> pd.DataFrame:
@@ -71,7 +76,8 @@ def baseline(model: PortfolioModel, ax: Axes | None = None) -> Axes:
 
 def account_curves(model: PortfolioModel, book: Portfolio, ax: Axes | None = None) -> Axes:
     """The predicted curves of the accounts at the 10th, 50th and 90th percentile of prediction."""
-    curves = model._curve(model._sample(book, rows=_some(book, np.ones(len(book), bool))))
+    fitted = Fitted(model)
+    curves = fitted.curves(_some(fitted, sealed(book), np.ones(len(book), bool)))
     chosen = np.argsort(curves[:, -1])[(np.array([0.9, 0.5, 0.1]) * len(curves)).astype(int)]
     ax = style.axes(ax)
     style.curves(
@@ -102,7 +108,9 @@ def tree_rows(model: Tree) -> list[tuple[int, str, Node, bool]]:
     def walk(node: Node, condition: str, depth: int, deepest: int) -> list[tuple[int, str, Node, bool]]:
         if node.left is None or node.right is None or depth == deepest:
             return [(depth, condition, node, node.left is not None)]
-        sides = zip((node.left, node.right), model.regressor_._conditions(node, model.levels_), strict=True)
+        sides = zip(
+            (node.left, node.right), conditions_of(node, model.regressor_.names_, model.levels_), strict=True
+        )
         return [
             (depth, condition, node, False),
             *(row for side in sides for row in walk(*side, depth + 1, deepest)),
@@ -127,7 +135,7 @@ def tree(model: PortfolioModel, ax: Axes | None = None) -> Axes:
                 color=GREY,
                 linewidth=0.8,
             )
-        words = textwrap.shorten(condition, 200) + " +" * hidden
+        words = textwrap.shorten(condition, 200) + (" +" if hidden else "")
         ax.text(
             x,
             place,
@@ -150,11 +158,12 @@ def mixture(model: PortfolioModel, book: Portfolio, ax: Axes | None = None) -> A
     """The fitted masses and beta, averaged over the complete accounts, over their histogram."""
     regressor = _require(model, Mixture, "mixture").regressor_
     ax = style.axes(ax)
-    ledger = book._ledger
+    ledger = sealed(book).ledger
     if not ledger.complete.any():
         raise InputError("This book has no complete account to set the mixture against.")
-    fitted = regressor._mixture(model._matrix(model._sample(book, rows=_some(book, ledger.complete))))
-    shares = np.diff([0, *(fitted.below(edge).mean() for edge in np.arange(11) / 10), 1])
+    fitted = Fitted(model)
+    betas = Unchecked(regressor).mixture(fitted.matrix(_some(fitted, sealed(book), ledger.complete)))
+    shares = np.diff([0, *(betas.below(edge).mean() for edge in np.arange(11) / 10), 1])
     bars = ax.bar(np.arange(12), rate_shares(ledger.recovery_rate[ledger.complete]), color=BLUE, alpha=0.5)
     ax.plot(np.arange(1, 11), shares[1:-1], color=ORANGE)
     style.legend(ax, [(bars, "observed"), (ax.plot(shares, "o", color=ORANGE, markersize=4)[0], "fitted")])

@@ -88,7 +88,9 @@ def elbe(result: Calibration, pool: str = "all", ax: Axes | None = None) -> Axes
     ax = style.axes(ax)
     if not len(table):
         raise InputError(f"There is no pool {pool!r}. Choose one from the estimates.")
-    names = {"elbe": "ELBE"} | ({"lgd_in_default": "LGD in-default"} if result._irb else {})
+    names = {"elbe": "ELBE"} | (
+        {"lgd_in_default": "LGD in-default"} if result.settings["preset"] == "irb" else {}
+    )
     style.curves(ax, table[list(names)].rename(columns=names))
     return style.label(ax, MONTHS, "Loss (% of the balance then)")
 
@@ -130,7 +132,7 @@ def stability(result: Validation, ax: Axes | None = None) -> Axes:
     places = style.rows(ax, statistics.BANDS)
     for name, data, shift, colour in (
         ("now", result.data, -0.2, BLUE),
-        ("reference", result._reference, 0.2, ORANGE),
+        ("reference", result.reference, 0.2, ORANGE),
     ):
         if data is not None:
             counts = np.bincount(statistics.band_of(data["estimated_lgd"].to_numpy()), minlength=len(places))

@@ -1,0 +1,65 @@
+"""What the other modules may ask of a model beyond its public methods."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from survlgd.design.sample import Sample
+from survlgd.errors import InputError
+from survlgd.models.base import PortfolioModel
+from survlgd.models.projection import Remainder
+from survlgd.models.scoring import Intake
+from survlgd.models.specification.kinds import Fields
+from survlgd.numerics.blocks import Array
+from survlgd.numerics.estimates import Estimates
+from survlgd.portfolio.book import Book
+
+
+@dataclass(frozen=True)
+class Traits:
+    """Of a class of models."""
+
+    cohorts: str
+    needs_payments: bool
+    parameters: Fields
+
+    @classmethod
+    def of(cls, kind: type[PortfolioModel]) -> "Traits":
+        return cls(kind._cohorts, kind._needs_payments, kind._parameters)
+
+
+class Fitted:
+    """A fitted model on samples and sealed books: arrays in and out. `intake` makes and checks samples."""
+
+    def __init__(self, model: object, purpose: str = "This") -> None:
+        if not isinstance(model, PortfolioModel):
+            raise InputError(
+                f"{purpose} needs a fitted model, not {model!r}. Use make_model(name).fit(book)."
+            )
+        self.intake: Intake = model._intake
+        self.model = model
+        self.design = model.design_
+
+    def matrix(self, sample: Sample) -> Array:
+        return self.model._matrix(sample)
+
+    def rates(self, sample: Sample) -> Array:
+        return self.model._rate(sample)
+
+    def curves(self, sample: Sample) -> Array:
+        return self.model._curve(sample)
+
+    def rates_at(self, sample: Sample, ages: Array) -> tuple[Array, Array]:
+        """The predicted rate at each account's age, from 1, and at the horizon."""
+        if (ages == self.model.horizon_).all():
+            final = self.rates(sample)
+            return final, final
+        curves = self.curves(sample)
+        return curves[np.arange(len(ages)), ages - 1], curves[:, -1].copy()
+
+    def remainder(self, book: Book) -> Remainder:
+        return self.model._remainder(book)
+
+    def estimates(self) -> tuple[Estimates, list[str]]:
+        """The coefficients, and each one's term."""
+        return self.model._estimates()

@@ -1,0 +1,67 @@
+"""Learns a model's design on its training accounts, and words what that did."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from survlgd.design.candidates import outcome_warnings
+from survlgd.design.matrix import Design
+from survlgd.design.protected import protected_note
+from survlgd.design.sample import Sample
+from survlgd.errors import in_words
+from survlgd.models.sharing import shared
+from survlgd.models.training import Cohort, TrainingBook, members
+from survlgd.portfolio.book import Book
+
+_OUTCOME_CHECK_ACCOUNTS = 1000
+
+
+@dataclass(frozen=True)
+class LearnedDesign:
+    design: Design
+    notes: list[str]
+    warnings: list[str]
+
+
+def learn_design(
+    data: TrainingBook,
+    cohort: Cohort,
+    formula: str | None,
+    part_formulas: Mapping[str, str],
+    winsorise: float | None,
+) -> LearnedDesign:
+    def learn() -> LearnedDesign:
+        sample = data.sample(cohort)
+        design = Design.learn(sample, formula, part_formulas, winsorise)
+        notes = design.notes() + design.clipping_notes(sample, winsorise)
+        if formula is None:
+            notes += protected_note(design)
+        return LearnedDesign(design, notes, _outcome_warnings(data.excerpt(), cohort, design))
+
+    # By repr, since a setting of the wrong type must get as far as its own error.
+    return shared(("design", data.head, cohort, repr((formula, dict(part_formulas), winsorise))), learn)
+
+
+def _outcome_warnings(book: Book, cohort: Cohort, design: Design) -> list[str]:
+    ledger = book.ledger
+    rows = np.flatnonzero(ledger.complete if ledger.complete.sum() >= 30 else members(ledger, cohort))
+    rows = rows[:: 1 + len(rows) // _OUTCOME_CHECK_ACCOUNTS]
+    sample = Sample(book.accounts, rows)
+    return outcome_warnings(sample, design.kinds, ledger.recovery_rate[rows], ledger.ead[rows])
+
+
+def default_formula_sentences(models: Collection[Any]) -> list[str]:
+    """What a reader of the answer should know of the default formula, where any of these models used it."""
+    users = [model for model in models if model.design_ and model.formula is None]
+    tamed = dict.fromkeys(
+        name for model in users if model.winsorise is None for name in model.design_.clipped
+    )
+    sentences = []
+    if tamed:
+        sentences.append(
+            f"The default formula clips the heavy tails of {in_words(tamed)}, "
+            "at quantiles that each fit learns from its own training accounts."
+        )
+    return sentences + (protected_note(users[0].design_) if users else [])

@@ -1,0 +1,86 @@
+"""From format version 1, which named each value by its attribute and tagged it with its type, to version 2.
+
+The names on both sides are those of the two formats, not of today's code, and so never change.
+"""
+
+from typing import Any
+
+import numpy as np
+
+# By type, the keys that changed by more than the loss of a closing underscore.
+_KEYS = {
+    "Training": {
+        "rate": "discount_rate",
+        "complete": "complete_accounts",
+        "curve": "recovery_curve",
+        "columns": "role_columns",
+    },
+    "Design": {"codings": "terms"},
+    "Number": {"edges": "bin_edges", "shares": "bin_shares"},
+    "Factor": {"state": "learned"},
+    "HighLow": {"low": "low_mean", "high": "high_mean"},
+    "regressor": {
+        "n_features_in_": "width",
+        "names_": "column_names",
+        "scale_": "residual_sd",
+        "pairs_": "products",
+    },
+    "model": {"hazard_": "cumulative_hazard"},
+}
+
+
+def migrate(content: dict[str, Any]) -> dict[str, Any]:
+    fitted = _renamed("model", content["fitted"])
+    common = {key: fitted.pop(key) for key in ("training", "design", "notes")}
+    return {
+        "model": content["model"],
+        "settings": _renamed("settings", content["settings"]),
+        **common,
+        "parameters": fitted,
+    }
+
+
+def _renamed(kind: str, fields: dict[str, Any]) -> dict[str, Any]:
+    keys = _KEYS.get(kind, {})
+    return {keys.get(name, name.removesuffix("_")): _untagged(value) for name, value in fields.items()}
+
+
+def _untagged(stored: Any) -> Any:
+    if isinstance(stored, list):
+        return list(map(_untagged, stored))
+    if not isinstance(stored, dict):
+        return stored
+    match stored["type"]:
+        case "float":
+            return stored["value"]
+        case "array":
+            return np.array(_untagged(stored["values"]), object).reshape(stored["shape"]).tolist()
+        case "tuple":
+            return _untagged(stored["values"])
+        case "mapping":
+            return dict(_untagged(stored["values"]))
+        case name if name.endswith("Regressor"):
+            settings = _renamed("settings", stored["settings"])
+            return {"regressor": name, "settings": settings, **_renamed("regressor", stored["fitted"])}
+    return _reshaped(stored["type"], _renamed(stored["type"], stored["fields"]))
+
+
+def _reshaped(kind: str, fields: dict[str, Any]) -> dict[str, Any]:
+    if kind == "Training":  # version 1 knew only the floor, and did not record lags
+        return fields | {"negative_months": "floor", "macro_lags": {}}
+    if kind == "Design":
+        return fields | {
+            "numbers": [{"column": name} | number for name, number in fields["numbers"].items()],
+            "factors": [{"name": name} | factor for name, factor in fields["factors"].items()],
+            "terms": [
+                [{"factor": name, "all_levels": full} for name, full in term] for term in fields["terms"]
+            ],
+        }
+    if kind == "Factor":
+        for state in fields["learned"].values():
+            for key in {"alpha", "norms2"} & set(state):
+                state[key] = [value for _, value in sorted(state[key].items())]
+    if kind == "Estimates":
+        keys = ("part", "column", "reason")
+        return fields | {"dropped": [dict(zip(keys, entry, strict=True)) for entry in fields["dropped"]]}
+    return fields

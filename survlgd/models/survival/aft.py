@@ -1,0 +1,78 @@
+"""The accelerated failure time models. A payment in month m is known only to lie in (m - 1, m]."""
+
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, ClassVar, get_args
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from survlgd.design.sample import Sample
+from survlgd.errors import FitError, check_choice, check_whole
+from survlgd.io.limits import MAX_HORIZON
+from survlgd.models.base import ModelWithEstimates, by_month
+from survlgd.models.scoring import Scenario
+from survlgd.models.specification.kinds import Fields
+from survlgd.models.specification.records import ESTIMATES
+from survlgd.models.survival import second_opinion
+from survlgd.models.survival.records import payment_records
+from survlgd.models.survival.second_opinion import Engine
+from survlgd.models.training import Training, TrainingBook, matrix_of
+from survlgd.numerics import likelihoods
+from survlgd.numerics.blocks import Array
+from survlgd.numerics.regression import IndexProblem, Rows
+
+
+@dataclass(eq=False, repr=False)
+class WeibullAFT(ModelWithEstimates):
+    """Weibull times to payment on the records. A positive coefficient means slower recovery."""
+
+    _: KW_ONLY
+    engine: Engine = "survlgd"
+
+    name = "weibull-aft"
+    _family: ClassVar[likelihoods.Family] = "weibull"
+    _parameters: ClassVar[Fields] = {"estimates": ("estimates_", ESTIMATES)}
+
+    def _fit(self, data: TrainingBook, training: Training) -> None:
+        check_choice("engine", self.engine, get_args(Engine))
+        book = data.whole(self.name)
+        records = payment_records(book.ledger, self.weighting)
+        if len(np.unique(records.events.indices)) < 2:
+            raise FitError("A shape needs payments in two or more months. Use cox.")
+        weights = book.ledger.weights(self.weighting)[book.ledger.observed > 0]
+        shares = np.hstack([records.events.toarray(), records.censored.toarray()]) / weights[:, None]
+        X = matrix_of(self._learn_design(data, "observed"), "observed", book)
+        rows = Rows(X, shares, weights)
+        parts = {"main": np.arange(X.shape[1]), "log_shape": np.zeros(0, np.intp)}
+        problem = IndexProblem(rows.blocks(), parts)
+        # The start is the exponential's mean time: months at risk over the share paid.
+        months_at_risk = rows.mean(shares @ np.tile(np.arange(1, book.horizon + 1), 2))
+        start = problem.start(np.log(months_at_risk * weights.sum() / records.events.sum()), 0)
+        likelihood = likelihoods.accelerated(self._family)
+        solution = problem.solve(likelihood, start)
+        if self.engine == "lifelines":
+            Z = problem.scaling.standardise(X, problem.kept["main"])[:, 1:]
+            solution = replace(solution, theta=second_opinion.aft_coefficients(self._family, Z, records))
+        self._keep(problem.estimates(likelihood, solution))
+
+    def _curve(self, sample: Sample, months: int | None = None) -> Array:
+        scale = self.estimates_.index("main", self._matrix(sample))
+        shape = np.exp(self.estimates_.intercepts("log_shape"))
+        z = np.minimum((np.log(np.arange(1, (months or self.horizon_) + 1)) - scale[:, None]) * shape, 300)
+        return np.asarray(-np.expm1(-np.exp(z)) if self._family == "weibull" else special.expit(z))
+
+    def predict_curve(
+        self, data: Any, scenario: Scenario | None = None, months: int | None = None
+    ) -> pd.DataFrame:
+        """Accounts x months. `months` may reach past the horizon, where only the formula speaks."""
+        sample = self._intake.sample(data, scenario)
+        last = None if months is None else check_whole("months", months, 1, MAX_HORIZON)
+        return by_month(self._curve(sample, last), sample.frame.index)
+
+
+class LogLogisticAFT(WeibullAFT):
+    """Log-logistic times to payment on the records."""
+
+    name = "loglogistic-aft"
+    _family = "loglogistic"

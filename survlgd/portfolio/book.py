@@ -1,0 +1,237 @@
+"""`Book`: a portfolio's contents, which nobody can edit. It is what the other packages work on.
+
+Users hold a `Portfolio`. Each public function turns that into a `Book` with `portfolio.sealed`.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from scipy import sparse
+
+from survlgd.errors import InputError, listed
+from survlgd.io.layouts.accounts import OUTCOMES
+from survlgd.io.layouts.tables import Tables
+from survlgd.io.options import ReadOptions
+from survlgd.io.provenance import Source
+from survlgd.io.raw import Array, Note, to_numpy
+from survlgd.io.values.dates import NEVER, as_timestamps, last_whole_month, month_of, setting_as_day
+from survlgd.portfolio import log
+from survlgd.portfolio.clock import ages_at
+from survlgd.portfolio.flows import Flows, Timing
+from survlgd.portfolio.horizon import accounts_by_age, last_supported_month
+from survlgd.portfolio.ledger import Weighting
+from survlgd.portfolio.posting import Rules, post
+from survlgd.portfolio.recovery import NegativeMonths
+from survlgd.portfolio.runoff import Runoff
+
+
+@dataclass(frozen=True)
+class Settings:
+    horizon: int
+    as_of: int | None  # day numbers
+    end_of_data: int | None
+    rate: float | None  # None: the rate column, else 0
+    negative_months: NegativeMonths
+    sources: tuple[Source, ...]
+    options: ReadOptions
+    simulated: bool
+    macro_lags: Mapping[str, int] = field(default_factory=dict)  # by macroeconomic column
+
+
+class Book:
+    """The accounts as they were known on the as-of date, with the ledger rules applied."""
+
+    def __init__(self, tables: Tables, settings: Settings) -> None:
+        self.settings = settings
+        self.horizon = settings.horizon
+        self.as_of = None if settings.as_of is None else pd.Timestamp(settings.as_of, unit="D").as_unit("ns")
+        self.tables = tables if settings.as_of is None else _known_by(tables, settings.as_of)
+        ages = ages_at(self.tables, settings.as_of, settings.end_of_data)
+        rate = self.tables.terms.get("rate", 0.0) if settings.rate is None else settings.rate
+        rules = Rules(settings.horizon, settings.as_of, rate, settings.negative_months)
+        self.ledger, self._posted = post(self.tables, ages, rules)
+        self._make_read_only()
+
+    def _make_read_only(self) -> None:
+        holders = (self.ledger, self.ledger.ages, self.ledger.paid, self.tables.payments)
+        values = [value for holder in holders if holder is not None for value in vars(holder).values()]
+        for value in (*values, *self.tables.terms.values()):
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+
+    def __len__(self) -> int:
+        return len(self.ledger.ead)
+
+    @property
+    def ids(self) -> pd.Index:
+        return self.tables.covariates.index
+
+    @cached_property
+    def id_order(self) -> Array:
+        """Random draws follow the sorted account ids, so row order changes no result."""
+        order = to_numpy(pc.sort_indices(pa.array(self.ids.astype(str)))).astype(np.intp)
+        order.flags.writeable = False
+        return order
+
+    @cached_property
+    def id_rank(self) -> Array:
+        """Each account's place in `id_order`."""
+        return np.argsort(self.id_order)
+
+    @cached_property
+    def flows(self) -> Flows:
+        payments = self.tables.payments
+        if payments is None:
+            return Flows.of_outcomes(self.tables.terms)
+        return Flows.of(self.tables.terms, self.ledger.ages, payments, Timing.of(payments, self.ledger.ages))
+
+    @cached_property
+    def role_columns(self) -> dict[str, Any]:
+        """The columns of `accounts` that are no covariates."""
+        ledger = self.ledger
+        terms = self.tables.terms
+        columns: dict[str, Any] = {
+            "ead": ledger.ead,
+            "months_observed": ledger.observed.astype(np.int64),
+            "complete": ledger.complete,
+            "closed": ledger.closed,
+            "recovery_rate": ledger.recovery_rate,
+        }
+        if "default_date" in terms:
+            columns["default_date"] = as_timestamps(terms["default_date"])
+        if "close_date" in terms:
+            known = np.where(ledger.ages.close_month == NEVER, NEVER, terms["close_date"])
+            columns["close_date"] = as_timestamps(known)
+        if "outcome" in terms:
+            columns["outcome"] = pd.Categorical.from_codes(ledger.ages.outcome, OUTCOMES)
+        return columns | {role: terms[role] for role in ("rate", "facility_id") if role in terms}
+
+    @cached_property
+    def accounts(self) -> pd.DataFrame:
+        """Over the book's own arrays, so never to be handed to a user."""
+        covariates = dict(self.tables.covariates.items())
+        return pd.DataFrame(self.role_columns | covariates, self.ids, copy=False)
+
+    @cached_property
+    def notes(self) -> list[Note]:
+        return [*self.tables.notes, *self._posted, *self._remarks()]
+
+    @cached_property
+    def log(self) -> pd.DataFrame:
+        return log.as_table(self.notes)
+
+    def _remarks(self) -> list[Note]:
+        ledger = self.ledger
+        notes = []
+        if unwatched := int((ledger.observed == 0).sum()):
+            notes.append(Note(log.NOT_OBSERVED, unwatched))
+        if self.as_of is None:
+            rule = log.UNDATED_CURES
+            undated = ledger.ages.close_month != NEVER
+        else:
+            rule = log.UNDATED_CLOSURES
+            undated = (ledger.ages.outcome >= 0) & (self.tables.terms.get("close_date", NEVER) == NEVER)
+        if ledger.paid is not None and undated.any():
+            notes.append(Note(rule, int(undated.sum())))
+        if len(self) and not ledger.complete.any():
+            notes.append(Note(log.NO_COMPLETE, kind="warning"))
+        if silent := ledger.watched_past_the_cash():
+            notes.append(Note(log.SILENT_END, silent, kind="warning"))
+        return notes
+
+    def payments_for(self, purpose: str) -> sparse.csr_array:
+        if self.ledger.paid is None:
+            raise InputError(
+                f"{purpose} needs payments, and this book has outcomes only. Give the cash flows."
+            )
+        return self.ledger.paid
+
+    def check_not_empty(self) -> "Book":
+        if not len(self):
+            raise InputError(f"No account is known by {self.as_of:%Y-%m-%d}. Choose a later date.")
+        return self
+
+    def curve(self, weighting: Weighting) -> Array:
+        self.payments_for("The recovery curve")
+        return Runoff.of(self.ledger, weighting).curve()
+
+    def long_curve(self, weighting: Weighting) -> Array:
+        """The recovery curve as far as enough accounts have been watched, whatever the horizon."""
+        months = last_supported_month(accounts_by_age(self.ledger.ages.watched))
+        if months <= self.horizon:
+            return self.curve(weighting)[:months]
+        return self.with_settings(horizon=months).curve(weighting)
+
+    def with_settings(self, **changes: Any) -> "Book":
+        settings = replace(self.settings, **changes)
+        return self if settings == self.settings else Book(self.tables, settings)
+
+    def with_horizon(self, horizon: int) -> "Book":
+        if horizon != self.horizon:
+            self.payments_for("Another horizon")
+        return self.with_settings(horizon=horizon)
+
+    def with_rates(self, rates: pd.Series) -> "Book":
+        """Discounted at each account's own annual rate."""
+        self.payments_for("Discounting")
+        if rates.index.has_duplicates or not pd.api.types.is_numeric_dtype(rates):
+            raise InputError("The rates repeat an account, or are not numbers. Give one number for each.")
+        values = rates.reindex(self.ids).to_numpy(float, copy=True, na_value=np.nan)
+        wrong = ~((values > -1) & (values < 1))
+        if wrong.any():
+            raise InputError(
+                f"The rate of account {listed(self.ids[wrong])} is missing or not between -1 and 1. "
+                "Give each account its annual rate, as 0.05 for 5%."
+            )
+        tables = replace(self.tables, terms=self.tables.terms | {"rate": values})
+        return Book(tables, replace(self.settings, rate=None))
+
+    def with_covariates(self, covariates: pd.DataFrame, *notes: Note, **changes: Any) -> "Book":
+        """These covariates take the place of the book's. `changes` are to its settings."""
+        tables = replace(self.tables, covariates=covariates, notes=(*self.tables.notes, *notes))
+        return Book(tables, replace(self.settings, **changes))
+
+    def take(self, rows: Array) -> "Book":
+        return Book(replace(self.tables.take(rows), notes=()), self.settings)
+
+    def rewind(self, date: Any) -> "Book":
+        day = setting_as_day("The date", date)
+        if self.settings.as_of is None:
+            raise InputError(
+                "Going back to a date needs default dates, and this book has none. Add default_date."
+            )
+        if day > self.settings.as_of:
+            raise InputError(
+                f"{date} is after the as-of date, {self.as_of:%Y-%m-%d}. Choose an earlier date."
+            )
+        tables = self.tables
+        if tables.payments is None and day < self.settings.as_of:
+            ends = month_of(tables.terms["default_date"]) + self.horizon
+            undated = tables.terms.get("close_date", np.full(len(self), NEVER)) == NEVER
+            tables = _leave_out(tables, undated & (ends > last_whole_month(day)), log.NOT_YET_KNOWN)
+        return Book(tables, replace(self.settings, as_of=day)).check_not_empty()
+
+
+def _known_by(tables: Tables, as_of: int) -> Tables:
+    tables = _leave_out(tables, tables.terms["default_date"] > as_of, log.NOT_YET_DEFAULTED)
+    if tables.payments is None and "close_date" in tables.terms:
+        closed = tables.terms["close_date"]
+        tables = _leave_out(tables, (closed > as_of) & (closed != NEVER), log.NOT_YET_KNOWN)
+    return tables
+
+
+def _leave_out(tables: Tables, out: Array, rule: str) -> Tables:
+    if not out.any():
+        return tables
+    if tables.payments is None:
+        cash = tables.terms["ead"][out] @ tables.terms["recovery_rate"][out]
+    else:
+        cash = tables.payments.amount[out[tables.payments.account]].sum()
+    note = Note(rule, int(out.sum()), -float(cash), int(out.sum()), kind="step")
+    return replace(tables.take(np.flatnonzero(~out)), notes=(*tables.notes, note))

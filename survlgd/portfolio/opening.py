@@ -1,0 +1,99 @@
+"""Settles what the user left open about a book, in memory or on Spark: its as-of date and its horizon."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, get_args
+
+from survlgd.errors import InputError, check_choice
+from survlgd.io.layouts.tables import Tables
+from survlgd.io.options import ReadOptions
+from survlgd.io.provenance import describe_source
+from survlgd.io.values.dates import setting_as_day
+from survlgd.numerics.blocks import Summable, Sums
+from survlgd.portfolio.book import Book, Settings
+from survlgd.portfolio.clock import ages_at, end_of_data
+from survlgd.portfolio.horizon import (
+    DEFAULT_HORIZON,
+    CurveShape,
+    Horizon,
+    accounts_by_age,
+    check_horizon,
+    last_supported_month,
+    longest_history,
+)
+from survlgd.portfolio.rates import settle_rate
+from survlgd.portfolio.recovery import NegativeMonths
+from survlgd.portfolio.runoff import Runoff
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `read_portfolio`, checked before anything is read."""
+
+    horizon: Horizon | None
+    as_of: int | None
+    rate: float | None
+    negative_months: NegativeMonths
+    options: ReadOptions
+
+    @classmethod
+    def of(
+        cls, horizon: object, as_of: object, rate: object, negative_months: NegativeMonths, **options: Any
+    ) -> "Request":
+        reading = ReadOptions.of(**options)
+        check_choice("negative_months", negative_months, get_args(NegativeMonths))
+        return cls(
+            horizon=None if horizon is None else check_horizon(horizon),
+            as_of=None if as_of is None else setting_as_day("as_of", as_of),
+            rate=settle_rate(rate, reading.rate_unit),
+            negative_months=negative_months,
+            options=reading,
+        )
+
+    def settle(self, parts: Summable[Tables], *sources: Any) -> Settings:
+        """`parts` hold the book's accounts between them."""
+        ends, with_payments = parts.sum(_first_look)
+        end = max((day for day in ends if day is not None), default=None)
+        if self.as_of is not None and end is None:
+            raise InputError("as_of needs dates, and the accounts have no default_date. Leave as_of out.")
+        if self.rate and not with_payments:
+            raise InputError(
+                "A rate needs payments to discount, and this book has outcomes only. Leave it out."
+            )
+        described = tuple(describe_source(source) for source in sources if source is not None)
+        settings = Settings(
+            horizon=self.horizon if isinstance(self.horizon, int) else DEFAULT_HORIZON,
+            as_of=end if self.as_of is None else self.as_of,
+            end_of_data=end,
+            rate=self.rate,
+            negative_months=self.negative_months,
+            sources=described,
+            options=self.options,
+            simulated=any(source.simulated for source in described),
+        )
+        if isinstance(self.horizon, int) or not with_payments:
+            return settings
+        if self.horizon == "auto":
+            return replace(settings, horizon=auto_horizon(parts, settings))
+        (by_age,) = parts.sum(partial(_ages, settings))
+        return replace(settings, horizon=min(DEFAULT_HORIZON, longest_history(by_age)))
+
+
+def auto_horizon(parts: Summable[Tables], settings: Settings) -> int:
+    """The first month by which the curve has 99% of its final level, on enough accounts."""
+    (by_age,) = parts.sum(partial(_ages, settings))
+    months = min(longest_history(by_age), last_supported_month(by_age))
+    (runoff,) = parts.sum(partial(_runoff, replace(settings, horizon=months)))
+    return CurveShape.of(runoff.curve()).month_99
+
+
+def _first_look(tables: Tables) -> Sums:
+    return [end_of_data(tables)], int(tables.payments is not None)
+
+
+def _ages(settings: Settings, tables: Tables) -> Sums:
+    return (accounts_by_age(ages_at(tables, settings.as_of, settings.end_of_data).watched),)
+
+
+def _runoff(settings: Settings, tables: Tables) -> Sums:
+    return (Runoff.of(Book(tables, settings).ledger, "exposure"),)
