@@ -104,15 +104,14 @@ def test_history_beats_cox_on_books_of_any_shape(shape):
 
 
 def test_boosted_reads_no_later_reversal_into_an_accounts_history():
-    """A third of those who pay in month 1 bounce in month 2. The others pay as much again."""
-    ids = np.arange(1200)
-    accounts = pd.DataFrame({"account_id": ids, "ead": 100, "months_observed": np.where(ids < 1000, 2, 1)})
-    first = pd.DataFrame({"account_id": ids[ids % 4 > 0], "month": 1, "amount": 10})
-    second = first[first["account_id"] < 1000].assign(month=2)
-    second["amount"] = np.where(second["account_id"] % 4 == 1, -10, 10)
+    """Everyone pays 10 in month 1. In month 2 a quarter of that bounces, and the others pay as much again."""
+    ids = np.arange(1000)
+    accounts = pd.DataFrame({"account_id": ids, "ead": 100, "months_observed": np.where(ids < 800, 2, 1)})
+    first = pd.DataFrame({"account_id": ids, "month": 1, "amount": 10})
+    second = first.head(800).assign(month=2, amount=[10, 10, 10, -10] * 200)
     book = survlgd.Portfolio.from_frames(accounts, pd.concat([first, second]))
-    # Of the 150 young payers, 100 will bring 10 and 50 will take 10 back.
-    assert survlgd.forecast(book).totals["expected"].item() == pytest.approx(500, rel=0.02)
+    # Of the 200 young accounts, 150 will bring 10 and 50 will take 10 back. Hindsight would say 2,000.
+    assert survlgd.forecast(book).totals["expected"].item() == pytest.approx(1000, rel=0.02)
 
 
 def test_drivers_name_what_the_simulator_used():
