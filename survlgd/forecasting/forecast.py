@@ -14,7 +14,7 @@ from survlgd.forecasting.expected_cash import ExpectedCash, calendar
 from survlgd.models.base import PortfolioModel
 from survlgd.models.interface import Fitted
 from survlgd.models.learning import default_formula_sentences
-from survlgd.models.registry import fitted_for
+from survlgd.models.registry import as_model, fitted_for, is_fitted
 from survlgd.numerics.blocks import Array
 from survlgd.parallel import single_blas
 from survlgd.portfolio.book import Book
@@ -208,6 +208,12 @@ def forecast(
     if segment is not None:
         segments_beside_all(then.accounts, segment)
     with collecting_warnings() as said, single_blas():
+        if not then.ledger.recovery_rate.any() and not is_fitted(model):
+            asked = as_model(model).name
+            warn(
+                f"No account has recovered anything, so {asked} has nothing to learn, and nothing is forecast."
+            )
+            model = "chain-ladder"
         fitted = fitted_for(then, model, formula, weighting, seed)
         settings |= {"model": fitted.name, "weighting": fitted.weighting}
         if cut is None:

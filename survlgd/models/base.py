@@ -171,7 +171,8 @@ class PortfolioModel(BaseEstimator):
 
     @property
     def _design(self) -> Design:
-        assert self.design_ is not None
+        if self.design_ is None:
+            raise AttributeError(f"{self.name} reads no covariate, and so has no design.")
         return self.design_
 
     @property

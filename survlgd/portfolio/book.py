@@ -70,7 +70,8 @@ class Book:
 
     @property
     def ids(self) -> pd.Index:
-        return self.tables.covariates.index
+        """A new object each time, so that naming a result's index leaves the book's alone."""
+        return self.tables.covariates.index.view()
 
     @cached_property
     def id_order(self) -> Array:
@@ -112,9 +113,15 @@ class Book:
             columns["outcome"] = pd.Categorical.from_codes(ledger.ages.outcome, OUTCOMES)
         return columns | {role: terms[role] for role in ("rate", "facility_id") if role in terms}
 
-    @cached_property
+    @property
     def accounts(self) -> pd.DataFrame:
-        """Over the book's own arrays, so never to be handed to a user."""
+        """Over the book's own arrays, so only its index may be handed to a user."""
+        table = self._accounts.copy(deep=False)
+        table.index = self.ids
+        return table
+
+    @cached_property
+    def _accounts(self) -> pd.DataFrame:
         covariates = dict(self.tables.covariates.items())
         return pd.DataFrame(self.role_columns | covariates, self.ids, copy=False)
 
@@ -167,6 +174,16 @@ class Book:
         if months <= self.horizon:
             return self.curve(weighting)[:months]
         return self.with_settings(horizon=months).curve(weighting)
+
+    def net_by_month(self, weighting: Weighting, months: int) -> tuple[Array, Array]:
+        """The signed flows of months 1 to `months`, and the weight watched in each. Both add up."""
+        ledger = self.ledger
+        weights = ledger.weights(weighting)
+        net = np.bincount(
+            self.flows.month, self.flows.net * (weights / ledger.ead)[self.flows.account], months + 1
+        )
+        by_age = np.bincount(np.minimum(ledger.ages.watched, months), weights, months + 1)
+        return net[1 : months + 1], np.cumsum(by_age[::-1])[::-1][1:]
 
     def with_settings(self, **changes: Any) -> "Book":
         settings = replace(self.settings, **changes)

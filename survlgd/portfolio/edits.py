@@ -11,15 +11,16 @@ from survlgd.portfolio.book import Book
 _HARMLESS = ("account_id", "lgd")
 
 
-def with_edits(book: Book, accounts: object) -> Book:
+def with_edits(book: Book, accounts: object, *passed_over: str) -> Book:
     """The book with the covariates that `accounts` now has."""
     if not isinstance(accounts, pd.DataFrame) or not accounts.index.equals(book.ids):
         raise InputError("The rows of book.accounts were changed. Use book.subset(ids) to choose accounts.")
     if accounts.columns.has_duplicates:
         twice = listed(map(repr, accounts.columns[accounts.columns.duplicated()]))
         raise InputError(f"book.accounts has the column {twice} twice. Rename or remove one.")
+    book_accounts = book.accounts
     for role in RESERVED:
-        if role not in _HARMLESS and (change := _change_of(role, book.accounts, accounts)):
+        if role not in (*_HARMLESS, *passed_over) and (change := _change_of(role, book_accounts, accounts)):
             remedy = "Use book.with_rate" if role == "rate" else "Correct the input and read the book again"
             raise InputError(
                 f"In book.accounts, {role!r} {change}, but it is no covariate: the ledger would not follow. "

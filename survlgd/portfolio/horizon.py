@@ -12,6 +12,7 @@ from survlgd.io.raw import Array
 Horizon = int | Literal["auto"]
 DEFAULT_HORIZON = 24
 _ENOUGH_ACCOUNTS = 30  # or half of a smaller book
+_LEAST_LOSS = 0.001  # of EAD
 _LEVEL_MONTHS = 3  # a curve must stay near its last level for so long, to be called level
 
 
@@ -70,3 +71,14 @@ class CurveShape:
             f"reached, and has 95% of that by month {self.month_95} and 99% by month {self.month_99}"
         )
         return f"{words}, so it may still be rising" if self.still_rising else words
+
+
+def months_needed(curve: Array, net_by_month: Array) -> int:
+    """The month of the curve's 99%, or the later one after which no material cost or reversal is to come.
+
+    The curve has netted those against earlier months, but a horizon that ends before them would not.
+    """
+    shape = CurveShape.of(curve)
+    to_come = np.append(np.cumsum(net_by_month[::-1])[::-1], 0)  # after 0, 1, ... months
+    losing = np.flatnonzero(to_come < -max(0.01 * shape.last_level, _LEAST_LOSS))
+    return max(shape.month_99, int(losing.max(initial=-1)) + 1)

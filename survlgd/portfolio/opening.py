@@ -14,12 +14,12 @@ from survlgd.portfolio.book import Book, Settings
 from survlgd.portfolio.clock import ages_at, end_of_data
 from survlgd.portfolio.horizon import (
     DEFAULT_HORIZON,
-    CurveShape,
     Horizon,
     accounts_by_age,
     check_horizon,
     last_supported_month,
     longest_history,
+    months_needed,
 )
 from survlgd.portfolio.rates import settle_rate
 from survlgd.portfolio.recovery import NegativeMonths
@@ -83,8 +83,8 @@ def auto_horizon(parts: Summable[Tables], settings: Settings) -> int:
     """The first month by which the curve has 99% of its final level, on enough accounts."""
     (by_age,) = parts.sum(partial(_ages, settings))
     months = min(longest_history(by_age), last_supported_month(by_age))
-    (runoff,) = parts.sum(partial(_runoff, replace(settings, horizon=months)))
-    return CurveShape.of(runoff.curve()).month_99
+    runoff, net, watched = parts.sum(partial(_runoff, replace(settings, horizon=months)))
+    return months_needed(runoff.curve(), net / watched)
 
 
 def _first_look(tables: Tables) -> Sums:
@@ -96,4 +96,5 @@ def _ages(settings: Settings, tables: Tables) -> Sums:
 
 
 def _runoff(settings: Settings, tables: Tables) -> Sums:
-    return (Runoff.of(Book(tables, settings).ledger, "exposure"),)
+    book = Book(tables, settings)
+    return Runoff.of(book.ledger, "exposure"), *book.net_by_month("exposure", settings.horizon)

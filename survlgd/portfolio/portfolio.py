@@ -142,11 +142,12 @@ class Portfolio:
         if months == "auto":
             book.payments_for("Another horizon")
             months = auto_horizon(LocalBlocks([book.tables]), book.settings)
-        return self if months == self.horizon else Portfolio(book.with_horizon(months))
+        return Portfolio(book.with_horizon(months))
 
     def with_rate(self, rate: float | pd.Series) -> "Portfolio":
         """Discounted at one annual rate, or at a Series of rates by account_id."""
-        book = self._sealed()
+        # A rate column that the user has put into the accounts is what this call is for.
+        book = with_edits(self._book, self.accounts, "rate") if "accounts" in vars(self) else self._book
         if isinstance(rate, pd.Series):
             return Portfolio(book.with_rates(rate))
         book.payments_for("Discounting")

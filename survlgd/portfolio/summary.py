@@ -8,7 +8,7 @@ from survlgd.errors import counted, in_words
 from survlgd.io.values.dates import NEVER
 from survlgd.portfolio import log
 from survlgd.portfolio.book import Book
-from survlgd.portfolio.horizon import CurveShape
+from survlgd.portfolio.horizon import CurveShape, months_needed
 from survlgd.portfolio.ledger import Ledger, Weighting
 from survlgd.portfolio.redefaults import Chains
 
@@ -77,27 +77,47 @@ def final_rate(book: Book, weighting: Weighting) -> float:
     return float(book.curve(weighting)[-1])
 
 
+def _net_after(book: Book, month: int) -> float:
+    """Receipts and the balances of cures, less costs and drawings."""
+    if book.ledger.paid is None or book.ledger.ages.watched.max(initial=0) <= month:
+        return 0.0
+    return float(book.flows.net[book.flows.month > month].sum())
+
+
+def _left_out(amount: float, month: int) -> str:
+    what = "recovered" if amount > 0 else "lost to costs, drawings and reversals"
+    return f"{money(abs(amount))} {what} after month {month}"
+
+
 def late_cash_sentences(book: Book, weighting: Weighting) -> list[str]:
-    """Where cash past the horizon matters: how much, and which horizon takes it in."""
-    late = -log.amount_of(book.log, log.AFTER_HORIZON)
-    if late <= 0:
+    """Where flows past the horizon matter: how much, and which horizon takes them in."""
+    if not (late := _net_after(book, book.horizon)):
         return []
+    sentences = []
     rate = final_rate(book, weighting)
-    shape = CurveShape.of(book.long_curve(weighting))
-    left_out = f"The horizon leaves out {money(late)} received after month {book.horizon}"
-    if shape.last_month <= book.horizon:
-        if late < _LATE_SHARE * log.amount_of(book.log, log.RECOVERED):
-            return []
-        oldest = int(book.ledger.ages.watched.max())
-        return [f"{left_out}, from too few accounts to carry the curve on. --horizon {oldest} counts it all."]
-    if shape.last_level - rate < max(SHOWN_GAP, min(_LATE_POINTS, _LATE_SHARE * rate)):
-        return []
-    rising = ", and may still be rising" if shape.still_rising else ""
-    return [
-        f"{left_out}. With it, recovery reaches {percent(shape.last_level)} by month {shape.last_month}, "
-        f"an LGD of {percent(1 - shape.last_level)}{rising}. "
-        f"Use --horizon {max(shape.month_99, book.horizon + 1)}, or --horizon auto."
-    ]
+    curve = book.long_curve(weighting)
+    shape = CurveShape.of(curve)
+    least = max(SHOWN_GAP, min(_LATE_POINTS, _LATE_SHARE * rate))
+    if shape.last_month > book.horizon and abs(shape.last_level - rate) >= least:
+        net, watched = book.net_by_month(weighting, shape.last_month)
+        needed = months_needed(curve, net / watched)
+        advice = f"--horizon {max(needed, book.horizon + 1)}"
+        if weighting == "exposure" and needed > book.horizon:
+            advice += ", or --horizon auto"
+        sentences.append(
+            f"The horizon leaves out a net {_left_out(late, book.horizon)}. With it, recovery stands at "
+            f"{percent(shape.last_level)} in month {shape.last_month}, "
+            f"an LGD of {percent(1 - shape.last_level)}"
+            f"{', and may still be rising' if shape.still_rising else ''}. Use {advice}."
+        )
+    last = max(shape.last_month, book.horizon)
+    thin = _net_after(book, last)
+    if thin and abs(thin) >= _LATE_SHARE * log.amount_of(book.log, log.RECOVERED):
+        sentences.append(
+            f"A net {_left_out(thin, last)} is from too few accounts to carry the curve on. "
+            f"--horizon {book.flows.month.max()} counts it all."
+        )
+    return sentences
 
 
 def _closed_sentence(ledger: Ledger, weighting: Weighting, rate: float) -> str:
@@ -121,12 +141,12 @@ def _supervisory_rules(book: Book, weighting: Weighting, rate: float) -> list[st
     rules = []
     if weighting == "exposure" and abs((by_number := final_rate(book, "account")) - rate) >= SHOWN_GAP:
         rules.append(f"counts each default once (that alone gives {percent(1 - by_number)})")
-    for rule, words in (
-        (log.AFTER_HORIZON, "counts cash after the horizon"),
-        (log.CAP, "counts over-recoveries"),
-        (log.FLOOR, "does not floor negative sums"),
+    for amount, words in (
+        (_net_after(book, book.horizon), "counts flows after the horizon"),
+        (log.amount_of(book.log, log.CAP), "counts over-recoveries"),
+        (log.amount_of(book.log, log.FLOOR), "does not floor negative sums"),
     ):
-        if abs(log.amount_of(book.log, rule)) >= SHOWN_GAP * book.ledger.ead.sum():
+        if abs(amount) >= SHOWN_GAP * book.ledger.ead.sum():
             rules.append(words)
     if continuing := Chains.of(book).continuing:
         rules.append(f"merges {counted(continuing, 'repeated default')}")

@@ -170,3 +170,9 @@ def test_split_by_workout_length():
     with pytest.warns(survlgd.SurvlgdWarning, match="1 open accounts are younger"):
         short, long = worked_book().split_by_workout_length(2)
     assert (list(short.accounts.index), list(long.accounts.index)) == (["B", "C"], ["A"])
+
+
+@pytest.mark.filterwarnings("ignore::survlgd.SurvlgdWarning")
+def test_an_outcome_without_a_date_is_unknown_at_any_earlier_date():
+    book = book_of(f"{CLOSED}\nA,2024-01-15,1000,,sold", "account_id,date,amount\nA,2024-05-10,5", horizon=2)
+    assert [each.accounts["closed"].item() for each in (book, book.rewind("2024-04-30"))] == [True, False]

@@ -136,3 +136,26 @@ def test_dust_at_0_does_not_drag_a_beta_down():
 def test_an_unknown_rule_is_refused():
     with pytest.raises(survlgd.InputError, match="Use one of 'net', 'floor'"):
         monthly(1, negative_months="drop")
+
+
+def test_where_every_receipt_bounces_cox_forecasts_nothing():
+    ahead = survlgd.forecast(monthly(1000, -1000, horizon=9), "cox")
+    assert ahead.totals[["open_accounts", "recovered_rate", "expected"]].iloc[0].tolist() == [1, 0, 0]
+
+
+def test_flows_that_cancel_to_rounding_dust_make_no_payment():
+    book = book_of(OPEN, "account_id,month,amount\nA,1,0.1\nA,1,0.2\nA,1,-0.3\nA,2,5")
+    assert paid(book) == {2: 5}
+
+
+@pytest.mark.parametrize(("flows", "closed"), [("1000,0,300", False), ("1000,60,0", True)])
+def test_a_drawing_is_owed_and_a_cost_is_not(flows, closed):
+    assert monthly(flows, column="amount,cost,drawing").accounts["closed"].item() == closed
+
+
+def test_cash_on_the_days_of_default_and_as_of_is_known():
+    accounts = "account_id,default_date,ead\nA,2024-01-15,1000\nB,2024-03-20,1000"
+    book = book_of(
+        accounts, "account_id,date,amount\nA,2024-01-15,5\nA,2024-03-20,7", as_of="2024-03-20", horizon=2
+    )
+    assert (len(book), paid(book), log_line(book, "does not count yet")["amount"]) == (2, {1: 5}, -7)

@@ -164,3 +164,17 @@ def test_with_covariates_counts_accounts_that_get_nothing():
 def test_with_covariates_names_what_is_wrong(columns, message):
     with pytest.raises(survlgd.InputError, match=message):
         worked_book().with_covariates(pd.DataFrame(columns))
+
+
+def test_naming_a_results_index_leaves_the_books_alone(book):
+    model = survlgd.Mean().fit(book)
+    for result in (model.predict(book), model.project(book)):
+        result.index.name = "loan"
+    assert model.predict(book).index.name == book.accounts.index.name == "account_id"
+    assert "predict" in dir(model)
+
+
+def test_a_rate_column_in_the_accounts_goes_through_with_rate():
+    book = worked_book()
+    book.accounts["rate"] = 0.1
+    close(book.with_rate(book.accounts["rate"]).recovery_curve(), worked_book(rate=0.1).recovery_curve())

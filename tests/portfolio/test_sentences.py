@@ -25,15 +25,28 @@ def late_sales(accounts=60, ages=48, **settings):
 def test_cash_past_the_horizon_is_told_with_the_horizon_to_use():
     words = answer(late_sales())
     assert "an LGD of 70.0%" in words
-    assert "leaves out 3,000 received after month 24" in words
-    assert "reaches 80.0% by month 48, an LGD of 20.0%. Use --horizon 30" in words
+    assert "leaves out a net 3,000 recovered after month 24" in words
+    assert "stands at 80.0% in month 48, an LGD of 20.0%. Use --horizon 30" in words
     assert "leaves out" not in answer(late_sales(horizon=30))
 
 
 def test_late_cash_of_a_few_old_accounts_is_told_but_sets_no_horizon():
-    ages = np.where(np.arange(100) < 10, 48, 24)
+    ages = np.where(np.arange(100) < 10, 48, 28)
     assert "from too few accounts to carry the curve on" in answer(late_sales(100, ages))
     assert late_sales(100, ages, horizon="auto").horizon == 10
+
+
+def test_late_cures_and_late_losses_are_told_too():
+    head = "account_id,default_date,ead,close_date,outcome"
+    cured = book_of(f"{head}\nA,2020-01-10,100,2022-05-31,cured", "account_id,month,amount\nA,1,10")
+    assert "a net 90.00 recovered after month 24. With it, recovery stands at 100.0%" in answer(cured)
+    tables = (
+        "account_id,months_observed,ead\nA,40,1000",
+        "account_id,month,amount,cost\nA,1,500,0\nA,26,0,300",
+    )
+    assert "300 lost to costs, drawings and reversals after month 24" in answer(book_of(*tables))
+    assert "an LGD of 80.0%. Use --horizon 26, or --horizon auto" in answer(book_of(*tables))
+    assert book_of(*tables, horizon="auto").horizon == 26
 
 
 def test_an_automatic_horizon_has_99_percent_of_the_final_level():
