@@ -3,7 +3,7 @@
 import importlib
 import numbers
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
@@ -65,7 +65,7 @@ def _depth_of_caller() -> int:
 
 def check_choice(name: str, value: object, choices: Iterable[object]) -> None:
     allowed = list(choices)
-    if value not in allowed:
+    if not isinstance(value, Hashable) or value not in allowed:
         offered = ", ".join(repr(choice) for choice in allowed if choice is not None)
         raise InputError(f"{name} is {value!r}. Use one of {offered}.")
 

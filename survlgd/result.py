@@ -50,7 +50,9 @@ class Result:
 
     def __repr__(self) -> str:
         table = as_text(self._outline().headline.head(60)).to_string(index=False)
-        return "\n".join([*self.summary(), "", table])
+        return "\n".join(
+            [*self.summary(), *(f"Warning: {sentence}" for sentence in self.warnings), "", table]
+        )
 
     def _repr_html_(self) -> str:
         return html_table(type(self).__name__, [*self.summary(), *self.warnings], self._outline().headline)

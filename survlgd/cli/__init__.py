@@ -1,7 +1,8 @@
 """Arguments in, tables and progress out. Nothing heavy loads before a command runs."""
 
-import os
+import signal
 import sys
+import threading
 import warnings
 
 from survlgd.errors import SurvlgdError, SurvlgdWarning
@@ -9,11 +10,14 @@ from survlgd.errors import SurvlgdError, SurvlgdWarning
 
 def main(arguments: list[str] | None = None) -> None:
     from survlgd.cli.app import app
-    from survlgd.cli.terminal import say_aside
+    from survlgd.cli.terminal import say_aside, silence
 
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a level's letters must not stop a run on a narrow code page
             stream.reconfigure(errors="replace")
+    if arguments is None and threading.current_thread() is threading.main_thread():
+        # As an exception, so that half-written files are cleared away.
+        signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     shown: set[str] = set()
 
     def show(message: Warning | str, *_: object, **__: object) -> None:
@@ -25,7 +29,8 @@ def main(arguments: list[str] | None = None) -> None:
         with warnings.catch_warnings():
             warnings.simplefilter("always", SurvlgdWarning)
             warnings.showwarning = show
-            app(arguments, prog_name="survlgd")
+            # On Windows, Typer would expand ~ and brackets in every argument, formulas too.
+            app(arguments, prog_name="survlgd", windows_expand_args=False)
     except SurvlgdError as error:
         say_aside(f"Error: {error}")
         sys.exit(2)
@@ -35,5 +40,9 @@ def main(arguments: list[str] | None = None) -> None:
         )
         sys.exit(1)
     except BrokenPipeError:  # the reader, such as head, has seen enough
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        silence(sys.stdout)
         sys.exit(0)
+    except OSError as error:
+        silence(sys.stdout)  # it may be what is full, and Python would try it again on leaving
+        say_aside(f"Error: {error.filename or 'the output'} cannot be used ({error.strerror or error}).")
+        sys.exit(2)

@@ -27,7 +27,10 @@ app = typer.Typer(
 )
 
 Data = Annotated[
-    list[str], typer.Argument(metavar="DATA", help="One panel file, or the accounts and then the payments.")
+    list[str],
+    typer.Argument(
+        metavar="DATA", help="One panel, or the accounts and then the payments: files, folders or patterns."
+    ),
 ]
 Folder = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")]
 File = Annotated[Path, typer.Option(metavar="FILE", help="The file to write.")]
@@ -40,7 +43,8 @@ def _command(*names: str) -> Callable[[Callable[..., None]], None]:
 
     def register(function: Callable[..., None]) -> None:
         def run(**given: Any) -> None:
-            function(settings=settle({name: given.pop(name) for name in names}), **given)
+            settings = settle({name: given.pop(name) for name in names})
+            function(settings=settings, **{name: _at_home(value) for name, value in given.items()})
 
         own = list(inspect.signature(function).parameters.values())[1:]
         own = [parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in own]
@@ -48,6 +52,11 @@ def _command(*names: str) -> Callable[[Callable[..., None]], None]:
         app.command(function.__name__, help=function.__doc__)(run)
 
     return register
+
+
+def _at_home(value: Any) -> Any:
+    """Windows' shells leave a ~ as it is."""
+    return value.expanduser() if isinstance(value, Path) else value
 
 
 def _parameter(name: str) -> inspect.Parameter:
@@ -59,7 +68,11 @@ def _parameter(name: str) -> inspect.Parameter:
         show_default=False,
     )
     kind: Any = (
-        list[str] if option.kind is dict else str if option.kind is list or option.words else option.kind
+        list[str]
+        if option.kind is dict or option.repeats
+        else str
+        if option.kind is list or option.words
+        else option.kind
     )
     return inspect.Parameter(
         name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[kind | None, flag]

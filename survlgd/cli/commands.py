@@ -17,33 +17,49 @@ from survlgd.design.candidates import default_terms
 from survlgd.design.formula import written
 from survlgd.design.sample import Sample
 from survlgd.errors import InputError, counted, listed, warn
-from survlgd.io.atomic import write_files, write_text
+from survlgd.io.atomic import check_replaceable, write_files, write_text
 from survlgd.io.options import ReadOptions
+from survlgd.io.raw import sentence_of
 from survlgd.models.interface import Fitted
 from survlgd.models.learning import learn_design
+from survlgd.models.specification.file import check_model_file
 from survlgd.models.training import InMemory
+from survlgd.portfolio.audit.findings import findings_of, warnings_among
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.macro import join_by_default_month
 from survlgd.portfolio.portfolio import sealed
 from survlgd.portfolio.summary import cohort_table, late_cash_sentences, recovery_sentences
-from survlgd.report.tables import save_csv, write_csv, writer_for
+from survlgd.report.tables import has_columns, save_csv, write_csv, writer_for
 from survlgd.result import Result, outline_of
 
 _DEMO_ACCOUNTS = 4000
 
 
 def _finish(result: Result, out: Path, settings: Settings) -> None:
+    """The files come first, so that a reader who stops reading loses nothing."""
+    with working("Writing the results"):
+        files = survlgd.write_results(result, out, **pick(settings, ("xlsx", "report")))
     outline = outline_of(result)
     for title, table in {outline.title: outline.headline, **outline.details}.items():
         if len(table):
             show_table(title, table)
     say("\n" + "\n".join(result.summary()))
-    for name, why in getattr(result, "failures", {}).items():
-        say(f"{name} was not fitted. {why}")
-    with working("Writing the results"):
-        files = survlgd.write_results(result, out, **pick(settings, ("xlsx", "report")))
+    _say_warnings(result.warnings)
     report = f" Open {out / 'report.html'}." if settings.get("report", True) else ""
     say(f"\nWrote {counted(len(files), 'file')} to {out}.{report}")
+
+
+def _say_warnings(warnings: Sequence[str]) -> None:
+    """Beside the answer, wherever the error output has gone."""
+    if warnings:
+        say(
+            "\n".join(
+                [
+                    f"\nRead that with {counted(len(warnings), 'warning')}:",
+                    *(f"- {line}" for line in warnings),
+                ]
+            )
+        )
 
 
 def check(data: Sequence[str], settings: Settings) -> None:
@@ -60,7 +76,10 @@ def check(data: Sequence[str], settings: Settings) -> None:
     if known.ledger.paid is not None:
         show_table(f"Recovery curve, by {weighting}", book.recovery_curve(weighting).reset_index())
     formula, notes = _default_formula(known)
+    found = findings_of(known)
+    notes += [f"Note: {sentence_of(note)}" for note in found if note.kind != "warning"]
     say("\n".join([f"\nDefault formula: {formula}", *notes, "", *recovery_sentences(known, weighting)]))
+    _say_warnings(warnings_among(found))
 
 
 def _default_formula(book: Book) -> tuple[str, list[str]]:
@@ -68,13 +87,14 @@ def _default_formula(book: Book) -> tuple[str, list[str]]:
     try:
         learned = learn_design(InMemory(book), "observed", None, {}, None)
     except InputError as error:
-        return written(default_terms(Sample(book.accounts))[0]), [str(error)]
+        return written(default_terms(Sample(book.accounts), book.settings.known_later)[0]), [str(error)]
     return learned.design.formula, learned.notes + learned.warnings
 
 
 def records(data: Sequence[str], out: Path | None, settings: Settings) -> None:
     if out is not None:
-        check_out(out, data, folder=False)
+        check_out(out, data, settings, folder=False)
+        check_replaceable(out, partial(has_columns, ("account_id", "month", "event", "weight")))
     with opened(data, settings, say_aside) as book:
         table = book.records()
     if out is None:
@@ -86,7 +106,7 @@ def records(data: Sequence[str], out: Path | None, settings: Settings) -> None:
 
 
 def init(data: Sequence[str], out: Path, force: bool, settings: Settings) -> None:
-    check_out(out, data, folder=False)
+    check_out(out, data, settings, folder=False)
     if out.exists() and not force:
         raise InputError(f"{out} exists, and may hold your edits. Choose another --out, or say --force.")
     with opened(data, settings) as book:
@@ -94,7 +114,7 @@ def init(data: Sequence[str], out: Path, force: bool, settings: Settings) -> Non
         found = {
             name: values[0]
             for name, values in sealed(book).tables.detected.items()
-            if len(values) == 1 and values[0]
+            if len(values) == 1 and values[0] and name in options.READING
         }
         defaults = {"horizon": book.horizon, "rate": 0.0, "weighting": "exposure", "seed": 0}
         defaults |= {"negative_months": "net", "formula": _default_formula(sealed(book))[0]}
@@ -112,7 +132,7 @@ def models() -> None:
 def compare(data: Sequence[str], out: Path, settings: Settings) -> None:
     from survlgd.models.registry import DEFAULT_MODELS, MODELS
 
-    check_out(out, data, folder=True)
+    check_out(out, data, settings, folder=True)
     names = settings.get("models", DEFAULT_MODELS)
     chosen = models_from(list(MODELS) if names == ["all"] else names, settings)
     with opened(data, settings) as book:
@@ -128,7 +148,7 @@ def compare(data: Sequence[str], out: Path, settings: Settings) -> None:
 
 
 def forecast(data: Sequence[str], out: Path, settings: Settings) -> None:
-    check_out(out, data, folder=True)
+    check_out(out, data, settings, folder=True)
     model = model_from(settings, "boosted")
     with opened(data, settings, lag=saved_lag(model)) as book, working(f"Forecasting with {model.name}"):
         result = survlgd.forecast(
@@ -140,7 +160,7 @@ def forecast(data: Sequence[str], out: Path, settings: Settings) -> None:
 
 
 def calibrate(data: Sequence[str], out: Path, settings: Settings) -> None:
-    check_out(out, data, folder=True)
+    check_out(out, data, settings, folder=True)
     model = model_from({"weighting": "account"} | settings, "cox")
     with opened(data, settings, lag=saved_lag(model)) as book, working("Calibrating"):
         result = survlgd.calibrate(
@@ -150,13 +170,14 @@ def calibrate(data: Sequence[str], out: Path, settings: Settings) -> None:
 
 
 def validate(file: Path, out: Path, settings: Settings) -> None:
-    check_out(out, [file], folder=True)
+    check_out(out, [file], settings, folder=True)
     result = survlgd.validate(file, **pick(settings, options.VALIDATING, options.READING, ("segment",)))
     _finish(result, out, settings)
 
 
 def fit(data: Sequence[str], out: Path, settings: Settings) -> None:
-    check_out(out, data, folder=False)
+    check_out(out, data, settings, folder=False)
+    check_model_file(out)
     if "model" not in settings:
         raise InputError("Say which model to fit, such as --model cox. `survlgd models` lists them.")
     model = model_from(settings, "")
@@ -164,6 +185,11 @@ def fit(data: Sequence[str], out: Path, settings: Settings) -> None:
         model.fit(book)
         scores = book.scores(model) if "spark" in settings else None
     late = [] if "spark" in settings else late_cash_sentences(sealed(book), model.weighting)
+    warnings = (
+        []
+        if "spark" in settings
+        else [f"Warning: {line}" for line in warnings_among(findings_of(sealed(book)))]
+    )
     model.save(out)
     say(f"Formula: {model.formula_}")
     if len(table := model.coefficients()):
@@ -172,13 +198,21 @@ def fit(data: Sequence[str], out: Path, settings: Settings) -> None:
         show_table("In-sample scores", scores)
     say(
         "\n".join(
-            [*([model.rules()] if hasattr(model, "rules") else ()), *model.notes_, *late, "", f"Wrote {out}."]
+            [
+                *([model.rules()] if hasattr(model, "rules") else ()),
+                *model.notes_,
+                *late,
+                *warnings,
+                "",
+                f"Wrote {out}.",
+            ]
         )
     )
 
 
 def predict(file: Path, accounts: str, out: Path, settings: Settings) -> None:
-    check_out(out, [file, accounts], folder="spark" in settings)
+    check_out(out, [file, accounts], settings, folder="spark" in settings)
+    check_replaceable(out, partial(has_columns, ("account_id", "recovery_rate", "lgd")))
     model = survlgd.load_model(file)
     reading = pick(settings, options.READING)
     trained = model.training_
@@ -198,6 +232,9 @@ def predict(file: Path, accounts: str, out: Path, settings: Settings) -> None:
         frame = frame.assign(**joined)
         say(f"Macroeconomic values are taken {counted(lag, 'month')} before default.")
     rates = model.predict(frame, settings.get("scenario"))
+    write_files(
+        {out: writer_for(out, pd.DataFrame({"recovery_rate": rates, "lgd": 1 - rates}).reset_index())}
+    )
     moved = survlgd.drift(model, frame.assign(**settings.get("scenario", {})))
     moved = moved[~moved["covariate"].isin(list(settings.get("scenario", {})))]
     if len(moved):
@@ -207,9 +244,6 @@ def predict(file: Path, accounts: str, out: Path, settings: Settings) -> None:
             f"{listed(moved.loc[moved['drifted'], 'covariate'], 10)} drifted from the training data. "
             "Consider fitting again."
         )
-    write_files(
-        {out: writer_for(out, pd.DataFrame({"recovery_rate": rates, "lgd": 1 - rates}).reset_index())}
-    )
     say(f"\nWrote {counted(len(rates), 'prediction')} to {out}.")
 
 
@@ -230,9 +264,11 @@ def _predict_on_spark(model: Any, accounts: str, out: Path, settings: Settings) 
 
 
 def demo(out: Path, settings: Settings) -> None:
-    check_out(out, [], folder=True)
+    check_out(out, [], settings, folder=True)
     book = survlgd.simulate(_DEMO_ACCOUNTS, seed=settings.get("seed", 0))
     tables = {out / "simulated_accounts.csv": book.accounts, out / "simulated_payments.csv": book.payments}
+    for path, table in tables.items():
+        check_replaceable(path, partial(has_columns, list(table)))
     write_files({path: partial(save_csv, table) for path, table in tables.items()})
     data = list(map(str, tables))
     say(f"Wrote a simulated book to {' and '.join(data)}.")

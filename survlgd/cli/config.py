@@ -13,6 +13,13 @@ from survlgd.errors import InputError
 
 FORMAT_VERSION = 1
 Settings = dict[str, Any]
+_TABLES = {
+    "columns": "The column that plays each role.",
+    "types": "What each type means.",
+    "outcomes": "What each outcome word means.",
+    "where": "The payment rows to keep.",
+    "scale": "What each money column is multiplied by.",
+}
 _KINDS = {int: "a whole number", float: "a number", bool: "true or false", dict: "a table", list: "a list"}
 
 
@@ -23,11 +30,11 @@ def settle(given: Mapping[str, Any]) -> Settings:
     for name, value in given.items():
         if OPTIONS[name].kind is dict and value:
             settings[name] = settings.get(name, {}) | dict(_pair(name, text) for text in value)
-        elif OPTIONS[name].kind is list and value is not None:
-            settings[name] = [_value(word.strip()) for word in value.split(",") if word.strip()]
+        elif OPTIONS[name].kind is list and value not in (None, []):
+            settings[name] = _words(name, ",".join(value) if OPTIONS[name].repeats else value)
         elif OPTIONS[name].words and value is not None:
             settings[name] = int(value) if value.strip().isdecimal() else value
-        elif OPTIONS[name].kind is not dict and value is not None:
+        elif OPTIONS[name].kind is not dict and value not in (None, []):
             settings[name] = value
     return settings
 
@@ -41,9 +48,17 @@ def _pair(option: str, text: str) -> tuple[str, Any]:
     if not equals:
         flag = OPTIONS[option].flag or f"--{option}"
         raise InputError(f"{flag} is {text!r}. Write it as {OPTIONS[option].metavar}.")
-    return name.strip(), value if option in READING or name.endswith(
-        "formula"
-    ) or ".formulas." in f".{name}" else _value(value)
+    if option == "where":
+        return name.strip(), [word.strip() for word in value.split(",")]
+    is_text = (
+        (option in READING and option != "scale") or name.endswith("formula") or ".formulas." in f".{name}"
+    )
+    return name.strip(), value if is_text else _value(value)
+
+
+def _words(option: str, text: str) -> list[Any]:
+    words = [word.strip() for word in text.split(",") if word.strip()]
+    return words if option in READING else list(map(_value, words))
 
 
 def _value(text: str) -> Any:
@@ -56,7 +71,7 @@ def _value(text: str) -> Any:
 
 def read_config(path: Path) -> Settings:
     try:
-        data = path.read_bytes()
+        data = path.expanduser().read_bytes()
         stored = tomllib.loads(
             data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
         )
@@ -66,7 +81,7 @@ def read_config(path: Path) -> Settings:
         ) from error
     except UnicodeError as error:
         raise InputError(f"{path} is not UTF-8. Save it again in that encoding.") from error
-    except tomllib.TOMLDecodeError as error:
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(
             f"{path} is not valid TOML: {error}. `survlgd init` writes a file to start from."
         ) from error
@@ -91,13 +106,15 @@ def _checked(path: Path, key: str, value: Any) -> tuple[str, Any]:
     if kind is Path and isinstance(value, str):
         return name, path.parent / value
     if kind is list and isinstance(value, str):
-        return name, [_value(word.strip()) for word in value.split(",")]
+        return name, _words(name, value)
+    if name == "exchange" and isinstance(value, dict):
+        return name, value
     if kind is dict and isinstance(value, dict):
         flat = _flattened(value)
         if misplaced := [
             inner
             for inner in flat
-            if name in READING and inner in (*BOOK, *MODELLING, *READING) and inner != "rate"
+            if name in ("columns", "types") and inner in (*BOOK, *MODELLING, *READING) and inner != "rate"
         ]:
             raise InputError(
                 f"{path}: {misplaced[0]} stands inside [{key}]. Move it above the first [table]."
@@ -124,7 +141,7 @@ def config_text(given: Settings, found: Settings, defaults: Settings) -> str:
     """`given` and `found` are set. `defaults` are comments, so that next month's data sets its own."""
 
     def written(value: object) -> str:
-        return json.dumps(value, ensure_ascii=False)
+        return json.dumps(value, ensure_ascii=False, default=lambda path: str(Path(path).resolve()))
 
     lines = [
         "# Settings for survlgd: pass this file with --config. A flag overrides its line.",
@@ -139,7 +156,7 @@ def config_text(given: Settings, found: Settings, defaults: Settings) -> str:
             f"# {options[name].help}{origin}",
             ("" if name in chosen else "# ") + f"{name} = {written((defaults | chosen)[name])}",
         ]
-    for name, words in (("columns", "The column that plays each role."), ("types", "What each type means.")):
+    for name, words in _TABLES.items():
         if table := found.get(name, {}) | given.get(name, {}):
             lines += ["", f"# {words}", f"[{name}]"]
             lines += [

@@ -10,9 +10,12 @@ from survlgd.cli.config import Settings, pick
 from survlgd.cli.options import BOOK, READING
 from survlgd.cli.terminal import facts_line, say
 from survlgd.errors import InputError, listed
+from survlgd.io.atomic import cannot_write
+from survlgd.io.provenance import describe_sources
 from survlgd.portfolio.book import Book
-from survlgd.portfolio.portfolio import sealed
+from survlgd.portfolio.portfolio import Portfolio, sealed
 from survlgd.portfolio.summary import facts_of
+from survlgd.report.output import check_folder, check_no_input
 
 
 @contextmanager
@@ -23,10 +26,8 @@ def opened(
 
     `lag` is that of the macroeconomic table, unless the settings give one.
     """
-    if len(data) > 2:
-        raise InputError(f"DATA is {listed(data)}. Give one panel, or the accounts and then the payments.")
     if "spark" not in settings:
-        book = survlgd.read_portfolio(*data, **pick(settings, BOOK, READING))
+        book = _read(data, settings)
         if "macro" in settings:
             book = book.with_macro(settings["macro"], lag=settings.get("macro_lag", lag))
         _introduce(facts_of(sealed(book)), sealed(book), tell)
@@ -43,6 +44,21 @@ def opened(
         book = survlgd.spark.read_portfolio(spark, *data, **pick(settings, BOOK, READING))
         _introduce(cluster_book(book).facts(), cluster_book(book).head, tell)
         yield book
+
+
+def _read(data: Sequence[str], settings: Settings) -> Portfolio:
+    """All files after the first are parts of the payments."""
+    payments = None if len(data) == 1 else data[1] if len(data) == 2 else list(data[1:])
+    options = pick(settings, BOOK, READING)
+    try:
+        return survlgd.read_portfolio(data[0], payments, **options)
+    except InputError as error:
+        # The date that --column names may be the macroeconomic table's, which finds its own.
+        date = options.get("columns", {}).get("date")
+        if "macro" not in settings or f"there is no column {date!r} for date" not in str(error):
+            raise
+    options["columns"] = {role: name for role, name in options["columns"].items() if role != "date"}
+    return survlgd.read_portfolio(data[0], payments, **options)
 
 
 def _introduce(facts: dict[str, str], book: Book, tell: Callable[[str], None]) -> None:
@@ -84,11 +100,16 @@ def saved_lag(model: Any) -> int:
     return max(model.training_.macro_lags.values(), default=0) if hasattr(model, "training_") else 0
 
 
-def check_out(out: Path, inputs: Sequence[str | Path], folder: bool) -> None:
+def check_out(out: Path, data: Sequence[str | Path], settings: Settings, folder: bool) -> None:
     """Before the work, not after it."""
-    if any(out.resolve() == Path(path).resolve() for path in inputs):
-        raise InputError(f"--out is {out}, an input of this run. Choose another name.")
-    if out.exists() and out.is_dir() != folder:
-        raise InputError(
-            f"--out is {out}, which is {'a file' if folder else 'a folder'}. Choose another name."
-        )
+    files = [value for value in settings.values() if isinstance(value, Path)]
+    try:
+        check_no_input(out, [source.path for source in describe_sources(*data, *files) if source.path])
+        if out.exists() and out.is_dir() != folder:
+            raise InputError(
+                f"--out is {out}, which is {'a file' if folder else 'a folder'}. Choose another name."
+            )
+    except OSError as error:
+        raise cannot_write(out, error) from error
+    if folder:
+        check_folder(out, ["run.json", "report.html"] if settings.get("report", True) else ["run.json"])

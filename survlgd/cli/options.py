@@ -10,6 +10,7 @@ class Option:
     metavar: str | None
     help: str
     flag: str | None = None
+    repeats: bool = False  # a list may also be given by repeating the flag
     words: tuple[str, ...] = ()  # that may stand in place of a number
 
 
@@ -21,7 +22,7 @@ BOOK = {
         words=("auto",),
     ),
     "as_of": Option(
-        str, "DATE", "Nothing after it is used. Default: the end of the latest month in the data."
+        str, "DATE", "Nothing after it is used. Default: the last whole month that the data supports."
     ),
     "rate": Option(float, "RATE", "Annual discount rate, as 0.05. Default: the rate column, else 0."),
     "negative_months": Option(
@@ -36,7 +37,10 @@ MACRO = {
 }
 READING = {
     "columns": Option(
-        dict, "ROLE=NAME", "The column that plays a role; ROLE= for none. Repeatable.", "--column"
+        dict,
+        "ROLE=NAME",
+        "The column that plays a role; ROLE= for none; A + B or PMT* for several. Repeatable.",
+        "--column",
     ),
     "types": Option(
         dict, "VALUE=KIND", "What a type means: recovery, reversal, cost, drawing or ignore.", "--type"
@@ -55,6 +59,19 @@ READING = {
     "drawings": Option(str, "SIGN", "The sign of drawings: positive or negative."),
     "repeated": Option(str, "ACTION", "For rows that repeat: keep or drop."),
     "rate_unit": Option(str, "UNIT", "Of rates without a % sign: fraction or percent."),
+    "where": Option(dict, "COLUMN=A,B", "Keep the payment rows with these values. Repeatable."),
+    "outcomes": Option(
+        dict, "VALUE=OUTCOME", "What a word means: paid, cured, written_off, sold, other or open."
+    ),
+    "missing": Option(list, "A,B", "Values that mean none, such as -999 or 2099-12-31.", repeats=True),
+    "unused": Option(list, "A,B", "Columns that are rightly not used, and need no warning.", repeats=True),
+    "covered_from": Option(str, "DATE", "The ledger is whole from this date. Earlier defaults are left out."),
+    "whole_months": Option(bool, None, "All cash in the month of default counts, whatever its day."),
+    "time_zone": Option(str, "ZONE", "In which timestamps are dated, such as Europe/Berlin."),
+    "scale": Option(dict, "ROLE=FACTOR", "Multiplies a money column, as amount=0.01 for cents. Repeatable."),
+    "exchange": Option(Path, "FILE", "Each currency, and what one unit of it is worth in the book's."),
+    "names": Option(list, "A,B", "The column names of a file with no header."),
+    "payments_names": Option(list, "A,B", "The same for the payments."),
 }
 MODELLING = {
     "formula": Option(

@@ -1,5 +1,7 @@
 """Results to standard output; progress and warnings to standard error. Users' text is never markup."""
 
+import io
+import os
 import re
 import shutil
 import sys
@@ -19,12 +21,21 @@ def _safe(text: str) -> str:
 
 def _write(text: str, stream: Any) -> None:
     width = min(shutil.get_terminal_size().columns, 110) if stream.isatty() else 0
-    for line in _safe(text).split("\n"):
-        print(
-            textwrap.fill(line, width, break_long_words=False, break_on_hyphens=False) if width else line,
-            file=stream,
-        )
-    stream.flush()
+    lines = _safe(text).split("\n")
+    if width:
+        lines = [textwrap.fill(line, width, break_long_words=False, break_on_hyphens=False) for line in lines]
+    _print("\n".join(lines), stream)
+
+
+def _print(text: str, stream: Any) -> None:
+    try:
+        print(text, file=stream, flush=True)
+    except BrokenPipeError:  # the reader, such as head, has seen enough; the run goes on to write its files
+        silence(stream)
+
+
+def silence(stream: Any) -> None:
+    os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def say(text: str = "") -> None:
@@ -60,11 +71,14 @@ def show_table(title: str, table: Any) -> None:
         grid.add_row(*(Text(_safe(cell)) for cell in row))
     say(f"\n{title}")
     console = Console(
-        width=max(shutil.get_terminal_size().columns, 80) if sys.stdout.isatty() else 400, highlight=False
+        file=io.StringIO(),
+        force_terminal=sys.stdout.isatty(),
+        width=max(shutil.get_terminal_size().columns, 80) if sys.stdout.isatty() else 400,
+        highlight=False,
     )
     with console.capture() as captured:
         console.print(grid)
-    print("\n".join(line.rstrip() for line in captured.get().splitlines()), flush=True)
+    _print("\n".join(line.rstrip() for line in captured.get().splitlines()), sys.stdout)
 
 
 @contextmanager

@@ -18,7 +18,7 @@ _NEARLY_DETERMINES = 0.8
 _ID_NAME = re.compile(r"(?i:(^|[\W_])id)$|[a-z]I[dD]$")
 
 
-def default_terms(sample: Sample) -> tuple[list[Term], dict[str, str]]:
+def default_terms(sample: Sample, known_later: Mapping[str, str]) -> tuple[list[Term], dict[str, str]]:
     """log(ead) and every usable candidate, numbers tamed; and the reason for each that is left out."""
     names = [name for name in sample.frame if isinstance(name, str) and name not in RESERVED]
     kinds = {name: sample.kind(name) for name in names}
@@ -30,7 +30,9 @@ def default_terms(sample: Sample) -> tuple[list[Term], dict[str, str]]:
     terms: list[Term] = [(Expression("log(ead)", "log(ead)"),)]
     reasons = {}
     for name in names:
-        if kinds[name] == "category":
+        if name in known_later:
+            reason = f"it seems known only after default, since {known_later[name]}"
+        elif kinds[name] == "category":
             reason = _why_not_category(levels[name])
         elif kinds[name] == "number":
             reason = _why_not_number(name, varies.get(name))

@@ -56,9 +56,14 @@ class Design:
 
     @classmethod
     def learn(
-        cls, sample: Sample, formula: str | None, part_formulas: Mapping[str, str], winsorise: float | None
+        cls,
+        sample: Sample,
+        formula: str | None,
+        part_formulas: Mapping[str, str],
+        winsorise: float | None,
+        known_later: Mapping[str, str],
     ) -> "Design":
-        main, left_out = default_terms(sample) if formula is None else (list(parse(formula)), {})
+        main, left_out = default_terms(sample, known_later) if formula is None else (list(parse(formula)), {})
         formulas = {MAIN: main} | {part: list(parse(text)) for part, text in part_formulas.items()}
         expressions = {
             factor.text: factor for terms in formulas.values() for term in terms for factor in term
@@ -209,11 +214,18 @@ class Design:
     def surprises(self, sample: Sample) -> list[str]:
         """What these accounts have that the training accounts had not."""
         self.check_columns(sample)
-        gaps, unseen = sample.sum(self._count_surprises)
+        gaps, far, unseen = sample.sum(self._count_surprises)
         found = [
             f"{name}: {counted(count, 'missing value')} got the training median."
             for name, count in gaps.items()
         ]
+        for name, count in far.items():
+            number = self.numbers[name]
+            found.append(
+                f"{name}: {counted(count, 'value')} far outside the training range, "
+                f"about {number.least:g} to "
+                f"{number.greatest:g}. Check the unit, and name a code for none with --missing."
+            )
         for text, factor in self.factors.items():
             strangers = {level: count for (of, level), count in unseen.items() if of == text}
             if factor.levels is not None and strangers:
@@ -231,7 +243,9 @@ class Design:
             if factor.levels is not None
             for level, count in factor.levels.unseen(self.labels(sample, text)).items()
         }
-        return +Counter({name: int(np.isnan(sample.numbers(name)).sum()) for name in whole}), Counter(unseen)
+        gaps = {name: int(np.isnan(sample.numbers(name)).sum()) for name in whole}
+        far = {name: number.count_far_outside(sample.numbers(name)) for name, number in self.numbers.items()}
+        return +Counter(gaps), +Counter(far), Counter(unseen)
 
     def labels(self, sample: Sample, text: str) -> Labels:
         return _labels(sample, self.numbers, self.factors[text])

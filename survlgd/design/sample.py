@@ -15,6 +15,7 @@ from survlgd.parallel import on_threads
 
 MISSING = "(missing)"
 MOST_SEGMENTS = 200
+_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
 
 
@@ -46,7 +47,7 @@ def label(value: object) -> str:
     """One spelling for a level, whether it came as 7, 7.0 or '7'."""
     if isinstance(value, float | np.floating | bool | np.bool_) and float(value).is_integer():
         return str(int(value))
-    return unicodedata.normalize("NFC", str(value).strip()) or MISSING
+    return unicodedata.normalize("NFC", " ".join(str(value).translate(_INVISIBLE).split())) or MISSING
 
 
 def segments_of(accounts: pd.DataFrame, column: str) -> tuple[Array, list[str]]:

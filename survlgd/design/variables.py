@@ -28,6 +28,8 @@ class Number:
     low: float  # the limits that values are clipped to; infinite where there is none
     high: float
     missing: int
+    least: float  # rounded, as the edges are
+    greatest: float
     edges: Array  # rounded deciles, to measure drift
     shares: Array  # of the training accounts in each bin, then missing
 
@@ -39,6 +41,17 @@ class Number:
         gaps = np.isnan(values)
         values = np.where(gaps, self.median, values) if gaps.any() else values
         return np.clip(values, self.low, self.high) if self.is_clipped else values
+
+    def count_far_outside(self, values: Array) -> int:
+        """Further from the training range than it is wide, or ten times that on the side of a long tail."""
+        below = self.median - self.least
+        above = self.greatest - self.median
+        width = max(below + above, 0.1 * abs(self.median))
+        floor = self.least - width * (10 if below > 4 * above > 0 else 1)
+        ceiling = self.greatest + width * (10 if above > 4 * below > 0 else 1)
+        if 0 < self.greatest < 10 * self.least:  # a fraction where training had percent
+            floor = max(floor, self.least / 10)
+        return int(np.count_nonzero((values < floor) | (values > ceiling)))
 
     def count_clipped(self, values: Array) -> int:
         return int(np.count_nonzero((values < self.low) | (values > self.high)))
@@ -84,6 +97,8 @@ def learn_numbers(
             low=float(found[1]) if winsorise or (is_tamed and _has_heavy_top(-found[::-1])) else -np.inf,
             high=float(found[-2]) if winsorise or (is_tamed and _has_heavy_top(found)) else np.inf,
             missing=int(counts[-1]),
+            least=float(f"{found[0]:.2g}"),
+            greatest=float(f"{found[-1]:.2g}"),
             edges=edges[name],
             shares=counts / total,
         )
@@ -158,14 +173,16 @@ class Levels:
         return f"the pool {POOL}" if self.has_pool else "the training average"
 
     def codes(self, labels: Labels) -> Array:
-        place = {name: at for at, name in enumerate(self.names)}
+        place = {
+            label(name): at for at, name in enumerate(self.names)
+        }  # an older file may spell it otherwise
         other = len(self.names) - self.has_pool
         return np.array(
             [place.get(name, place.get(_as_typed(name), other)) for name in labels.names], np.intp
         )[labels.codes]
 
     def unseen(self, labels: Labels) -> dict[str, int]:
-        known = set(self.names)
+        known = set(map(label, self.names))
         rare = set(self.rare)
         return {
             name: count

@@ -21,8 +21,8 @@ from survlgd.io.limits import MAX_HORIZON
 from survlgd.models.base import PortfolioModel
 from survlgd.models.learning import default_formula_sentences
 from survlgd.models.registry import DEFAULT_MODELS, MODELS, as_model
+from survlgd.portfolio.audit.findings import findings_of, warnings_among
 from survlgd.portfolio.ledger import Weighting, check_weighting
-from survlgd.portfolio.log import warnings_in
 from survlgd.portfolio.portfolio import Portfolio, sealed
 from survlgd.portfolio.summary import recovery_sentences
 from survlgd.result import Outline, Progress, Result, attach_warnings
@@ -157,6 +157,7 @@ class Comparison(Result):
             "open_workouts": self.open_workouts,
             "notes": self.notes,
             "data_log": self.book.log,
+            "findings": self.book.findings,
         }
         return {name: table for name, table in tables.items() if table is not None}
 
@@ -212,7 +213,7 @@ def compare(
     # A fault in the call stops the run at once, and is not reported as each model's own failure.
     check_weighting(weighting)
     if formula is not None:
-        Design.learn(Sample(known.accounts), formula, {}, None)
+        Design.learn(Sample(known.accounts), formula, {}, None, {})
     if segment is not None:
         segments_of(known.accounts, segment)
     total = sum(steps_of(each) + (2 * len(each.splits) if open_workouts else 0) for each in plans)
@@ -245,7 +246,7 @@ def compare(
         and "close_date" in known.accounts
     ):
         warnings.append(_EARLY_CLOSURES)
-    attach_warnings(result, warnings, warnings_in(books[-1].log))
+    attach_warnings(result, warnings, warnings_among(findings_of(books[-1])))
     return result
 
 

@@ -17,9 +17,10 @@ from survlgd.models.learning import default_formula_sentences
 from survlgd.models.registry import as_model, fitted_for, is_fitted
 from survlgd.numerics.blocks import Array
 from survlgd.parallel import single_blas
+from survlgd.portfolio.audit.findings import findings_of, warnings_among
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.ledger import Weighting
-from survlgd.portfolio.log import undated_closures, warnings_in
+from survlgd.portfolio.log import undated_closures
 from survlgd.portfolio.portfolio import Portfolio, sealed
 from survlgd.portfolio.rates import settle_rate
 from survlgd.portfolio.summary import SHOWN_GAP, final_rate, recovery_sentences
@@ -165,7 +166,7 @@ class Forecast(Result):
                 for name in ("by_month", "by_vintage", "accounts")
             }
         tables = {name: table.reset_index() for name, table in indexed.items() if table is not None}
-        return tables | {"totals": self.totals, "data_log": self.book.log}
+        return tables | {"totals": self.totals, "data_log": self.book.log, "findings": self.book.findings}
 
 
 def forecast(
@@ -210,9 +211,7 @@ def forecast(
     with collecting_warnings() as said, single_blas():
         if not then.ledger.recovery_rate.any() and not is_fitted(model):
             asked = as_model(model).name
-            warn(
-                f"No account has recovered anything, so {asked} has nothing to learn, and nothing is forecast."
-            )
+            warn(f"No account has recovered anything, so {asked} cannot learn, and nothing is forecast.")
             model = "chain-ladder"
         fitted = fitted_for(then, model, formula, weighting, seed)
         settings |= {"model": fitted.name, "weighting": fitted.weighting}
@@ -220,5 +219,5 @@ def forecast(
             result = Forecast(book, fitted, settings, None)
         else:
             result = Forecast(Portfolio(then), fitted, settings, now)
-    attach_warnings(result, said + undated_closures(then.log), warnings_in(then.log))
+    attach_warnings(result, said + undated_closures(then.log), warnings_among(findings_of(then)))
     return result

@@ -1,7 +1,10 @@
-"""Write under a temporary name and then rename, so that a failed run leaves the old files whole."""
+"""Writes files all or nothing, so that a failed run leaves the earlier ones whole."""
 
+import contextlib
+import hashlib
 import os
 import secrets
+import shutil
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
@@ -9,27 +12,80 @@ from survlgd.errors import InputError
 
 
 def write_files(writers: Mapping[Path, Callable[[Path], object]]) -> None:
-    """Nothing is renamed until every file is written."""
-    drafts = {path: path.parent / f".{path.name}.{secrets.token_hex(4)}.tmp" for path in writers}
+    """Each is written under a hidden name.
+
+    Only then are they renamed, and if one fails the others go back.
+    """
+    token = secrets.token_hex(4)
+    drafts = {path: path.parent / f"{_stem(path)}{token}.tmp" for path in writers}
+    backups = {path: path.parent / f"{_stem(path)}{token}.old" for path in writers}
+    renamed = []
     path = Path()
     try:
         for path, write in writers.items():
             if path.is_dir():
                 raise IsADirectoryError(0, "it is a folder")
             path.parent.mkdir(parents=True, exist_ok=True)
+            for leftover in path.parent.glob(f"{_stem(path)}*"):  # of a run that was killed
+                leftover.unlink(missing_ok=True)
             write(drafts[path])
         for path, draft in drafts.items():
+            if len(drafts) > 1 and path.exists():
+                _keep(path, backups[path])
             os.replace(draft, path)
-    except OSError as error:
-        raise InputError(
-            f"{path} cannot be written ({error.strerror or error}). "
-            "Close it if it is open, or choose another place."
-        ) from error
+            renamed.append(path)
+    except BaseException as error:
+        for done in renamed:
+            with contextlib.suppress(OSError):
+                if backups[done].exists():
+                    os.replace(backups[done], done)
+                else:
+                    done.unlink()
+        if isinstance(error, OSError):
+            raise cannot_write(path, error) from error
+        raise
     finally:
-        for draft in drafts.values():
-            if draft.exists():
-                draft.unlink()
+        for hidden in (*drafts.values(), *backups.values()):
+            with contextlib.suppress(OSError):
+                hidden.unlink()
+
+
+def cannot_write(path: Path, error: OSError) -> InputError:
+    return InputError(
+        f"{path} cannot be written ({error.strerror or error}). "
+        "Close it if it is open, free some space, or choose another place."
+    )
+
+
+def _stem(path: Path) -> str:
+    """Short, since the file's own name may be as long as a name can be."""
+    return f".survlgd-{hashlib.blake2b(os.fsencode(path.name), digest_size=6).hexdigest()}-"
+
+
+def _keep(path: Path, backup: Path) -> None:
+    try:
+        os.link(path, backup)
+    except OSError:  # not every file system has links
+        shutil.copy2(path, backup)
+
+
+def check_replaceable(path: Path, is_ours: Callable[[Path], bool]) -> None:
+    """survlgd replaces only what it has written itself."""
+    try:
+        foreign = path.is_file() and path.stat().st_size > 0 and not is_ours(path)
+    except OSError as error:
+        raise cannot_write(path, error) from error
+    if foreign:
+        raise InputError(f"{path} exists, and survlgd did not write it. Move it, or choose another name.")
+
+
+def starts_with(start: str) -> Callable[[Path], bool]:
+    def check(path: Path) -> bool:
+        with path.open("rb") as file:
+            return file.read(len(start.encode())) == start.encode()
+
+    return check
 
 
 def write_text(path: str | os.PathLike[str], text: str) -> None:
-    write_files({Path(path): lambda draft: draft.write_text(text, encoding="utf-8")})
+    write_files({Path(path).expanduser(): lambda draft: draft.write_text(text, encoding="utf-8")})

@@ -1,12 +1,15 @@
 """The options that settle what a file leaves open."""
 
-from collections.abc import Mapping
+import zoneinfo
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal, get_args, get_origin
 
-from survlgd.errors import InputError, check_choice
+from survlgd.errors import InputError, check_between, check_choice
 
 FlowType = Literal["recovery", "reversal", "cost", "drawing", "ignore"]
+Outcome = Literal["paid", "cured", "written_off", "sold", "other", "open"]
+MoneyRole = Literal["ead", "cure_balance", "amount", "cost", "drawing"]
 Sign = Literal["positive", "negative"]
 
 
@@ -30,21 +33,54 @@ class ReadOptions:
     drawings: Literal[Sign, None] = None
     repeated: Literal["keep", "drop", None] = None
     rate_unit: Literal["fraction", "percent", None] = None
+    where: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+    outcomes: Mapping[Any, Outcome] = field(default_factory=dict)
+    missing: Sequence[Any] = ()
+    unused: Sequence[str] = ()
+    covered_from: Any = None
+    whole_months: Literal[True, False, None] = None
+    time_zone: str | None = None
+    scale: Mapping[str, float] = field(default_factory=dict)
+    exchange: Mapping[str, float] = field(default_factory=dict)
+    names: Sequence[str] = ()
+    payments_names: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         for option in fields(self):
             if get_origin(option.type) is Literal:
                 check_choice(option.name, getattr(self, option.name), get_args(option.type))
-        for name in ("columns", "types"):
+        # Copies throughout, since the caller may edit theirs later.
+        for name in ("columns", "types", "where", "outcomes", "scale", "exchange"):
             if not isinstance(getattr(self, name), Mapping):
-                raise InputError(f"{name} must map names to names, such as {{'ead': 'TOA'}}.")
-            object.__setattr__(self, name, dict(getattr(self, name)))  # the caller may edit theirs later
+                raise InputError(f"{name} must be a mapping, as in columns={{'ead': 'TOA'}}.")
+            self._set(name, dict(getattr(self, name)))
+        for name in ("missing", "unused", "names", "payments_names"):
+            self._set(name, _as_tuple(getattr(self, name)))
+        self._set(
+            "columns", {role: " + ".join(map(str, _as_tuple(given))) for role, given in self.columns.items()}
+        )
+        self._set("where", {str(column): _as_tuple(values) for column, values in self.where.items()})
         for value, kind in self.types.items():
             check_choice(f"The type of {value!r}", kind, get_args(FlowType))
+        for value, outcome in self.outcomes.items():
+            check_choice(f"The outcome {value!r}", outcome, get_args(Outcome))
+        for role, factor in self.scale.items():
+            check_choice("A role in scale", role, get_args(MoneyRole))
+            check_between(f"The scale of {role}", factor, 1e-12, 1e12)
+        for currency, rate in self.exchange.items():
+            check_between(f"The exchange rate of {currency}", rate, 1e-12, 1e12)
+        if self.time_zone is not None:
+            _check_zone(self.time_zone)
+
+    def _set(self, name: str, value: object) -> None:
+        object.__setattr__(self, name, value)
+
+    def given(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if value not in (None, {}, ())}
 
     def shared(self) -> "ReadOptions":
         """For a table that goes with the book: the user's word on numbers and dates holds for it too."""
-        names = ("decimal", "date_order", "date_origin", "rate_unit")
+        names = ("decimal", "date_order", "date_origin", "rate_unit", "missing", "time_zone")
         return ReadOptions.of(**{name: getattr(self, name) for name in names})
 
     @classmethod
@@ -52,6 +88,19 @@ class ReadOptions:
         for name in options:
             check_choice("An option for reading", name, READ_OPTIONS)
         return cls(**{name: value for name, value in options.items() if value is not None})
+
+
+def _as_tuple(values: object) -> tuple[Any, ...]:
+    if values is None:
+        return ()
+    return tuple(values) if isinstance(values, Iterable) and not isinstance(values, str) else (values,)
+
+
+def _check_zone(name: str) -> None:
+    try:
+        zoneinfo.ZoneInfo(name)
+    except (zoneinfo.ZoneInfoNotFoundError, ValueError, TypeError, OSError):
+        raise InputError(f"time_zone is {name!r}. Give a name such as 'Europe/Berlin'.") from None
 
 
 READ_OPTIONS = tuple(option.name for option in fields(ReadOptions))

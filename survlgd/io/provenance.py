@@ -1,5 +1,6 @@
 """Where a table came from, for the record of a run."""
 
+import glob
 import hashlib
 import os
 from dataclasses import dataclass
@@ -27,14 +28,42 @@ class Source:
         return digest.hexdigest()
 
 
-def describe_source(source: Any) -> Source:
-    if isinstance(source, str | os.PathLike):
-        path = Path(source).expanduser().resolve()
-        return Source(Path(source).name, path, _stamp(path), path.name.startswith(f"{SIMULATED}_"))
-    marks = getattr(source, "attrs", None)
-    return Source(
-        f"{type(source).__name__} in memory", simulated=isinstance(marks, dict) and SIMULATED in marks
-    )
+def expanded(source: Any) -> Any:
+    """A name as a `Path`; a list, or a pattern that is no file's own name, as a list; a table as it is."""
+    if isinstance(source, list | tuple):
+        return list(source)
+    if not isinstance(source, str | os.PathLike):
+        return source
+    path = Path(os.path.expanduser(source))
+    if os.path.exists(path) or not (found := sorted(glob.glob(str(path)))):
+        return path
+    return list(map(Path, found))
+
+
+def describe_sources(*sources: Any) -> tuple[Source, ...]:
+    described: list[Source] = []
+    for source in map(expanded, sources):
+        if isinstance(source, list):
+            described += describe_sources(*source)
+        elif isinstance(source, Path):
+            path = source.resolve()
+            described.append(Source(source.name, path, _stamp(path), path.name.startswith(f"{SIMULATED}_")))
+        elif source is not None:
+            marks = getattr(source, "attrs", None)
+            simulated = isinstance(marks, dict) and SIMULATED in marks
+            described.append(Source(f"{type(source).__name__} in memory", simulated=simulated))
+    return tuple(described)
+
+
+def data_files(folder: Path) -> list[Path]:
+    """In order, without the markers and locks that Spark, Excel and file managers leave."""
+    return [
+        file
+        for file in _files(folder)
+        if not any(
+            part.startswith((".", "_", "~$")) and "=" not in part for part in file.relative_to(folder).parts
+        )
+    ]
 
 
 def _files(path: Path) -> list[Path]:

@@ -1,5 +1,6 @@
 """A table as it was stored, and what is found while reading it."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
@@ -8,10 +9,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from survlgd.errors import InputError, listed
+from survlgd.errors import InputError, counted, listed
 
 Array = NDArray[Any]
 EXAMPLES = 3
+_INVISIBLE = r"[\x{200b}\x{200e}\x{200f}\x{2060}\x{feff}]"
 # Steps lead from the start to the total. A warning is a note that a reader must not miss.
 NoteKind = Literal["start", "step", "total", "warning", "note"]
 
@@ -26,6 +28,34 @@ class Note:
     rows: int = 0
     examples: tuple[str, ...] = ()
     kind: NoteKind = "note"
+    advice: str = ""  # the remedy. A note that has one is also a finding
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where a table's rows came from. Those of several files are numbered on, from one file to the next."""
+
+    name: str
+    files: tuple[tuple[str, int], ...] = ()  # each with the number before its first row
+
+    def split(self, number: int) -> tuple[str, int]:
+        """The file, and the row's number in it."""
+        if not self.files:
+            return self.name, number
+        name, before = next(file for file in reversed(self.files) if file[1] < number)
+        return name, number - before
+
+    def rows(self, numbers: Iterable[int]) -> tuple[str, ...]:
+        return tuple("{} row {}".format(*self.split(number)) for number in numbers)
+
+
+@dataclass(frozen=True)
+class Sibling:
+    """A table that shares a workbook or an archive with another."""
+
+    name: str
+    rows: int
+    has_roles: bool
 
 
 @dataclass
@@ -57,6 +87,12 @@ class RawTable:
     sheet: str | None = None
     notes: tuple[Note, ...] = ()
     detected: tuple[tuple[str, str], ...] = ()
+    files: tuple[tuple[str, int], ...] = ()  # as `Origin` has them
+    siblings: tuple[Sibling, ...] = ()
+
+    @property
+    def origin(self) -> Origin:
+        return Origin(self.name, self.files)
 
     @property
     def columns(self) -> list[str]:
@@ -77,7 +113,27 @@ class RawTable:
         return replace(self, notes=(*self.notes, note))
 
     def examples(self, positions: Array) -> tuple[str, ...]:
-        return tuple(f"{self.name} row {row}" for row in self.row_numbers(positions[:EXAMPLES]))
+        return self.origin.rows(self.row_numbers(positions[:EXAMPLES]))
+
+    def without(self, marked: Array, rule: str) -> "RawTable":
+        """Less the rows marked, with a note of them."""
+        rows = np.flatnonzero(marked)
+        if not len(rows):
+            return self
+        noted = self.with_note(Note(f"{self.name}: {rule}", rows=len(rows), examples=self.examples(rows)))
+        if rows[0] == len(self) - len(rows):  # the last rows go without a copy
+            kept = None if self.kept is None else self.kept[: rows[0]]
+            return replace(noted, data=self.data.slice(0, rows[0]), kept=kept)
+        return noted.take(np.flatnonzero(~marked))
+
+    def with_column(self, name: str, values: Any) -> "RawTable":
+        if name in self.columns:
+            return replace(self, data=self.data.set_column(self.columns.index(name), name, values))
+        return replace(self, data=self.data.append_column(name, values))
+
+    def _row_name(self, number: int) -> str:
+        name, row = self.origin.split(number)
+        return f"{row} of {name}" if self.files else str(row)
 
     def place(self, column: str, wrong: Array) -> str:
         """Where the cells marked `wrong` are, and what the first few hold."""
@@ -85,7 +141,7 @@ class RawTable:
         shown = positions[:EXAMPLES]
         values = self.data[column].take(shown).to_pylist()
         cells = [
-            f"{row} ({'blank' if value is None else repr(str(value)[:40])})"
+            f"{self._row_name(row)} ({'blank' if value is None else repr(str(value)[:40])})"
             for row, value in zip(self.row_numbers(shown), values, strict=True)
         ]
         more = f" and {len(positions) - len(shown):,} more" if len(positions) > len(shown) else ""
@@ -115,6 +171,15 @@ def distinct(column: pa.ChunkedArray) -> tuple[pa.Array, Array]:
     return pc.utf8_trim_whitespace(encoded.dictionary), to_numpy(encoded.indices)
 
 
+def one_spelling(texts: pa.Array | pa.ChunkedArray) -> Any:
+    """Texts that differ only in their Unicode form or their spaces become the same."""
+    spaced = pc.replace_substring_regex(pc.replace_substring_regex(texts, _INVISIBLE, ""), r"[\s\p{Z}]+", " ")
+    trimmed = pc.utf8_trim_whitespace(spaced)
+    if pc.all(pc.string_is_ascii(trimmed), min_count=0).as_py():
+        return trimmed
+    return pa.array(trimmed.to_pandas().str.normalize("NFC"), trimmed.type, from_pandas=True)
+
+
 def without_padding(table: pa.Table) -> pa.Table:
     """Plain text trimmed, and null where nothing is left."""
 
@@ -128,3 +193,18 @@ def without_padding(table: pa.Table) -> pa.Table:
 
 def matches(texts: pa.Array | pa.ChunkedArray, pattern: str) -> Array:
     return to_numpy(pc.fill_null(pc.match_substring_regex(texts, pattern), False))
+
+
+def sentence_of(note: Note) -> str:
+    """A note with its counts and its remedy, as a warning words it."""
+    facts = []
+    if note.accounts:
+        facts.append(counted(note.accounts, "account"))
+    if note.rows and note.rows != note.accounts:
+        facts.append(counted(note.rows, "row"))
+    if note.amount:
+        facts.append(f"amount {abs(note.amount):,.2f}")
+    if note.examples:
+        facts.append(f"see {'; '.join(note.examples)}")
+    finding = f"{note.rule} ({', '.join(facts)})" if facts else note.rule
+    return f"{finding}. {note.advice}".strip()

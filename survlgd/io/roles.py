@@ -42,17 +42,33 @@ _NAMES = {
     "drawing": "drawings, drawdown, drawdowns, drawing amount, additional drawings",
     "type": "transaction type, trans type, tran type, txn type, flow type, cash flow type, entry type, "
     "payment type",
+    "credit": "credits, credit amount, cr, haben, crédit, abono, avere",
+    "debit": "debits, debit amount, dr, soll, débit, cargo, dare",
+    "year": "",
+    "currency": "ccy, currency code, währung, waehrung, waers, devise, moneda, moeda, valuta, waluta, měna",
+    "recovered": "recovered amount, amount recovered, total recovered, total recovery, total recoveries",
     "estimated_lgd": "predicted lgd, lgd estimate, lgd estimated, elbe",
     "realised_lgd": "realized lgd, observed lgd, actual lgd, lgd realised, lgd realized",
     "segment": "pool, grade",
     "months_in_default": "months since default, reference age",
 }
 ACCOUNT_ROLES = (
-    *("account_id", "ead", "default_date", "months_observed", "close_date", "outcome"),
-    *("cure_balance", "rate", "facility_id", "recovery_rate", "lgd"),
+    "account_id",
+    "ead",
+    "default_date",
+    "months_observed",
+    "close_date",
+    "outcome",
+    "cure_balance",
+    "rate",
+    "facility_id",
+    "recovery_rate",
+    "lgd",
 )
 PAYMENT_ROLES = ("account_id", "amount", "date", "month", "period", "cost", "drawing", "type")
-MONEY_ROLES = ("ead", "cure_balance", "amount", "cost", "drawing")
+FLOW_ROLES = ("amount", "cost", "drawing")
+MONEY_ROLES = ("ead", "cure_balance", *FLOW_ROLES)
+_NONE = re.compile("(?!)")
 DATE_ROLES = ("default_date", "close_date", "date")
 
 
@@ -70,10 +86,25 @@ def check_mapping(mapping: Mapping[str, str]) -> None:
         check_choice("A role in --column (columns=)", role, ALIASES)
 
 
+def patterns_of(wanted: str) -> list[re.Pattern[str]]:
+    """Several names stand between + signs or commas. Each * in a name is a group that matches anything."""
+    parts = filter(None, map(str.strip, re.split(r"[+,]", wanted)))
+    return [re.compile("(.*)".join(map(re.escape, part.split("*"))), re.IGNORECASE) for part in parts]
+
+
+def matching(wanted: str, names: Sequence[str]) -> list[str]:
+    """The one column of that name, or else the columns that its patterns name."""
+    if wanted in names:
+        return [wanted]
+    if wanted and "*" not in wanted and (alike := [name for name in names if plain(name) == plain(wanted)]):
+        return alike[:1]
+    return [name for name in names if any(pattern.fullmatch(name) for pattern in patterns_of(wanted))]
+
+
 def roles_named(name: str, mapping: Mapping[str, str]) -> set[str]:
     """The roles that a column of this name could play."""
     key = plain(name)
-    mapped = {role.split(".")[-1] for role, column in mapping.items() if key and plain(str(column)) == key}
+    mapped = {role.split(".")[-1] for role, wanted in mapping.items() if key and matching(wanted, [name])}
     return mapped or {role for role, names in ALIASES.items() if key in names}
 
 
@@ -88,9 +119,11 @@ def find_roles(
     given = {role: mapping.get(f"{side}.{role}", mapping.get(role)) for role in roles}
     found = {}
     for role, wanted in given.items():
-        alike = [name for name in table.columns if wanted and plain(name) == plain(str(wanted))]
+        alike = matching(wanted or "", table.columns)
+        if len(alike) > 1 and role not in MONEY_ROLES:
+            log.problems.append(f"{table.name}: {wanted!r} names several columns for {role}. Name one.")
         if alike:
-            found[role] = str(wanted) if wanted in alike else alike[0]
+            found[role] = alike[0]
     taken = set(found.values())
     for role in roles:
         if role in found or given[role] == "":
@@ -121,9 +154,11 @@ def check_mapped_columns_exist(
     tables: Sequence[RawTable], mapping: Mapping[str, str], log: ReadingLog
 ) -> None:
     names = [name for table in tables for name in table.columns]
-    known = {plain(name) for name in names}
     for role, column in mapping.items():
-        if column != "" and plain(str(column)) not in known:
+        whole = column == "" or plain(column) in map(plain, names)
+        if not whole and not all(
+            any(map(pattern.fullmatch, names)) for pattern in patterns_of(column) or [_NONE]
+        ):
             log.problems.append(
                 f"{' and '.join(table.name for table in tables)}: there is no column {column!r} for {role}. "
                 f"Choose among {listed(map(repr, names), 12)}."

@@ -34,7 +34,7 @@ def learn_design(
 ) -> LearnedDesign:
     def learn() -> LearnedDesign:
         sample = data.sample(cohort)
-        design = Design.learn(sample, formula, part_formulas, winsorise)
+        design = Design.learn(sample, formula, part_formulas, winsorise, data.head.settings.known_later)
         notes = design.notes() + design.clipping_notes(sample, winsorise)
         if formula is None:
             notes += protected_note(design)

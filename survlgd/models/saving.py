@@ -40,7 +40,7 @@ def load_model(path: str | os.PathLike[str]) -> PortfolioModel:
 def _read_file(path: str | os.PathLike[str]) -> tuple[int, dict[str, Any]]:
     """The format version, and what stands below the header."""
     try:
-        stored = json.loads(Path(path).read_text(encoding="utf-8-sig"))
+        stored = json.loads(Path(path).expanduser().read_text(encoding="utf-8-sig"))
     except OSError as error:
         raise InputError(
             f"{path} cannot be opened ({error.strerror}). Check the name and the folder."

@@ -42,6 +42,8 @@ class Settings:
     options: ReadOptions
     simulated: bool
     macro_lags: Mapping[str, int] = field(default_factory=dict)  # by macroeconomic column
+    as_of_notes: tuple[Note, ...] = ()  # how the default as-of date was found
+    known_later: Mapping[str, str] = field(default_factory=dict)  # by covariate, what gives it away
 
 
 class Book:
@@ -147,9 +149,7 @@ class Book:
         if ledger.paid is not None and undated.any():
             notes.append(Note(rule, int(undated.sum())))
         if len(self) and not ledger.complete.any():
-            notes.append(Note(log.NO_COMPLETE, kind="warning"))
-        if silent := ledger.watched_past_the_cash():
-            notes.append(Note(log.SILENT_END, silent, kind="warning"))
+            notes.append(Note(log.NO_COMPLETE, kind="warning", advice="Shorten the horizon."))
         return notes
 
     def payments_for(self, purpose: str) -> sparse.csr_array:
@@ -215,7 +215,9 @@ class Book:
         return Book(tables, replace(self.settings, **changes))
 
     def take(self, rows: Array) -> "Book":
-        return Book(replace(self.tables.take(rows), notes=()), self.settings)
+        """The amounts that reading left out belong to the whole book, but its warnings hold for any part."""
+        notes = tuple(note for note in self.tables.notes if note.kind == "warning")
+        return Book(replace(self.tables.take(rows), notes=notes), self.settings)
 
     def rewind(self, date: Any) -> "Book":
         day = setting_as_day("The date", date)
@@ -231,24 +233,13 @@ class Book:
         if tables.payments is None and day < self.settings.as_of:
             ends = month_of(tables.terms["default_date"]) + self.horizon
             undated = tables.terms.get("close_date", np.full(len(self), NEVER)) == NEVER
-            tables = _leave_out(tables, undated & (ends > last_whole_month(day)), log.NOT_YET_KNOWN)
+            tables = tables.without(undated & (ends > last_whole_month(day)), Note(log.NOT_YET_KNOWN))
         return Book(tables, replace(self.settings, as_of=day)).check_not_empty()
 
 
 def _known_by(tables: Tables, as_of: int) -> Tables:
-    tables = _leave_out(tables, tables.terms["default_date"] > as_of, log.NOT_YET_DEFAULTED)
+    tables = tables.without(tables.terms["default_date"] > as_of, Note(log.NOT_YET_DEFAULTED))
     if tables.payments is None and "close_date" in tables.terms:
         closed = tables.terms["close_date"]
-        tables = _leave_out(tables, (closed > as_of) & (closed != NEVER), log.NOT_YET_KNOWN)
+        tables = tables.without((closed > as_of) & (closed != NEVER), Note(log.NOT_YET_KNOWN))
     return tables
-
-
-def _leave_out(tables: Tables, out: Array, rule: str) -> Tables:
-    if not out.any():
-        return tables
-    if tables.payments is None:
-        cash = tables.terms["ead"][out] @ tables.terms["recovery_rate"][out]
-    else:
-        cash = tables.payments.amount[out[tables.payments.account]].sum()
-    note = Note(rule, int(out.sum()), -float(cash), int(out.sum()), kind="step")
-    return replace(tables.take(np.flatnonzero(~out)), notes=(*tables.notes, note))

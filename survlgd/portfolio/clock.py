@@ -10,7 +10,7 @@ from survlgd.io.layouts.payments import Payments
 from survlgd.io.layouts.tables import Tables
 from survlgd.io.limits import MAX_HORIZON
 from survlgd.io.raw import Array
-from survlgd.io.values.dates import NEVER, last_whole_month, month_end, month_of
+from survlgd.io.values.dates import NEVER, last_whole_month, month_of
 
 CURED = OUTCOMES.index("cured")
 
@@ -38,25 +38,6 @@ class Ages:
         assert self.default_day is not None
         month = month_of(payments.day) - self.default_month.take(payments.account)
         return np.maximum(month, 1), payments.day < self.default_day.take(payments.account)
-
-
-def end_of_data(tables: Tables) -> int | None:
-    """The end of the month of the latest date, counting payments given by month. None without dates."""
-    terms = tables.terms
-    payments = tables.payments
-    if "default_date" not in terms or not len(tables.covariates):
-        return None
-    days = [terms["default_date"].max()]
-    if "close_date" in terms:
-        days.append(terms["close_date"].max(initial=days[0], where=terms["close_date"] != NEVER))
-    if payments is not None and payments.day is not None:
-        days.append(payments.day.max(initial=days[0]))
-    last = month_of(np.array([max(days)]))[0]
-    if "months_observed" in terms:
-        last = max(last, (month_of(terms["default_date"]) + terms["months_observed"]).max())
-    if payments is not None and payments.month is not None:
-        last = (month_of(terms["default_date"])[payments.account] + payments.month).max(initial=last)
-    return int(month_end(last))
 
 
 def ages_at(tables: Tables, as_of: int | None, end: int | None) -> Ages:

@@ -5,6 +5,7 @@ import pandas as pd
 
 from survlgd.errors import InputError, listed
 from survlgd.io.layouts.accounts import RESERVED
+from survlgd.portfolio.audit.findings import with_leaks_marked
 from survlgd.portfolio.book import Book
 
 # A user may add these for their own use. Nothing reads them, and the default formula leaves them out.
@@ -30,7 +31,7 @@ def with_edits(book: Book, accounts: object, *passed_over: str) -> Book:
     names = [name for name in accounts if name not in RESERVED]
     if names == list(own) and all(accounts[name].equals(own[name]) for name in names):
         return book
-    return book.with_covariates(accounts[names].copy().set_axis(book.ids))
+    return with_leaks_marked(book.with_covariates(accounts[names].copy().set_axis(book.ids)))
 
 
 def _change_of(role: str, own: pd.DataFrame, edited: pd.DataFrame) -> str | None:

@@ -78,18 +78,6 @@ class Ledger:
         assert self.paid is not None
         return np.asarray(self.paid[rows].toarray() / self.ead[rows, None])
 
-    def watched_past_the_cash(self) -> int:
-        """The open accounts watched for three months after nearly all cash has ended, if they are many."""
-        if self.paid is None or self.ages.default_month is None:
-            return 0
-        start = self.ages.default_month
-        payers = np.flatnonzero(np.diff(self.paid.indptr))
-        if len(payers) < 30:
-            return 0
-        last = np.partition(start[payers] + self.paid.indices[self.paid.indptr[payers + 1] - 1] + 1, -3)[-3]
-        silent = int((~self.closed & (start < last) & (start + self.observed >= last + 3)).sum())
-        return silent if silent >= max(20, len(start) / 20) else 0
-
     def growth(self, rows: Array | slice = slice(None)) -> Array:
         """What turns each month's discounted payment back into cash."""
         rate = self.rate[rows, None] if isinstance(self.rate, np.ndarray) else self.rate

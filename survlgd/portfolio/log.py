@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import pandas as pd
 
-from survlgd.io.layouts.tables import NO_EXPOSURE, UNKNOWN_ACCOUNT
 from survlgd.io.raw import EXAMPLES, Note
 
 GROSS = "gross cash"
@@ -29,11 +28,7 @@ AFTER_CLOSURE = "cash after write-off or other closure, counted"
 UNDATED_CLOSURES = "outcomes without a close date, taken as closed at the end of the data"
 UNDATED_CURES = "closures without a calendar, placed in the last month observed; cures in the last with cash"
 NOT_OBSERVED = "accounts not yet watched for a whole month"
-SILENT_END = (
-    "the cash ends months before the as-of date, and open accounts count as paying nothing since: "
-    "if a date is mistyped or zeros pad the data, set --as-of"
-)
-NO_COMPLETE = "no account is complete, so the last months of the horizon are unseen: shorten the horizon"
+NO_COMPLETE = "no account is complete, so the last months of the horizon are unseen"
 
 _LEDGER_STEPS = (
     AFTER_AS_OF,
@@ -48,7 +43,6 @@ _LEDGER_STEPS = (
     DISCOUNT,
     CAP,
 )
-_LOUD = (UNKNOWN_ACCOUNT, NO_EXPOSURE)
 _PLACE = {"start": 0, "step": 1, "total": 2, "warning": 3, "note": 4}
 
 
@@ -99,21 +93,3 @@ def undated_closures(table: pd.DataFrame) -> list[str]:
         f"{count:,} closed accounts have no month of closure, and count as open until their data ends. "
         "That understates what open workouts will bring. Give default_date and close_date."
     ]
-
-
-def warnings_in(table: pd.DataFrame) -> list[str]:
-    """The lines that a reader must not miss, as sentences."""
-    loud = table[(table["kind"] == "warning") | table["rule"].isin(_LOUD)]
-    sentences = []
-    for line in loud.itertuples():
-        facts = []
-        if line.accounts:
-            facts.append(f"{line.accounts:,} account(s)")
-        if line.rows:
-            facts.append(f"{line.rows:,} row(s)")
-        if line.amount:
-            facts.append(f"amount {abs(line.amount):,.2f}")
-        if line.examples:
-            facts.append(f"see {line.examples}")
-        sentences.append(line.rule + (f" ({', '.join(facts)})." if facts else "."))
-    return sentences

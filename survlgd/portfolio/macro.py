@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from survlgd.errors import InputError, check_whole, listed
-from survlgd.io.layouts.plain import read_series
+from survlgd.io.layouts.series import read_series
 from survlgd.io.options import ReadOptions
 from survlgd.io.raw import Array, Note
 from survlgd.io.values.dates import NEVER, as_days, month_of

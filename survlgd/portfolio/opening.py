@@ -1,17 +1,20 @@
 """Settles what the user left open about a book, in memory or on Spark: its as-of date and its horizon."""
 
+import os
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, get_args
 
 from survlgd.errors import InputError, check_choice
+from survlgd.io.layouts.series import read_exchange
 from survlgd.io.layouts.tables import Tables
 from survlgd.io.options import ReadOptions
-from survlgd.io.provenance import describe_source
+from survlgd.io.provenance import describe_sources
 from survlgd.io.values.dates import setting_as_day
 from survlgd.numerics.blocks import Summable, Sums
+from survlgd.portfolio.audit.as_of import EndOfData
 from survlgd.portfolio.book import Book, Settings
-from survlgd.portfolio.clock import ages_at, end_of_data
+from survlgd.portfolio.clock import ages_at
 from survlgd.portfolio.horizon import (
     DEFAULT_HORIZON,
     Horizon,
@@ -35,12 +38,14 @@ class Request:
     rate: float | None
     negative_months: NegativeMonths
     options: ReadOptions
+    exchange_source: Any
 
     @classmethod
     def of(
         cls, horizon: object, as_of: object, rate: object, negative_months: NegativeMonths, **options: Any
     ) -> "Request":
-        reading = ReadOptions.of(**options)
+        exchange = options.pop("exchange", None)
+        reading = ReadOptions.of(exchange=None if exchange is None else read_exchange(exchange), **options)
         check_choice("negative_months", negative_months, get_args(NegativeMonths))
         return cls(
             horizon=None if horizon is None else check_horizon(horizon),
@@ -48,19 +53,21 @@ class Request:
             rate=settle_rate(rate, reading.rate_unit),
             negative_months=negative_months,
             options=reading,
+            exchange_source=exchange if isinstance(exchange, str | os.PathLike) else None,
         )
 
     def settle(self, parts: Summable[Tables], *sources: Any) -> Settings:
         """`parts` hold the book's accounts between them."""
-        ends, with_payments = parts.sum(_first_look)
-        end = max((day for day in ends if day is not None), default=None)
+        (with_payments,) = parts.sum(lambda tables: (int(tables.payments is not None),))
+        found = EndOfData.of(parts)
+        end = found.day
         if self.as_of is not None and end is None:
             raise InputError("as_of needs dates, and the accounts have no default_date. Leave as_of out.")
         if self.rate and not with_payments:
             raise InputError(
                 "A rate needs payments to discount, and this book has outcomes only. Leave it out."
             )
-        described = tuple(describe_source(source) for source in sources if source is not None)
+        described = describe_sources(*sources, self.exchange_source)
         settings = Settings(
             horizon=self.horizon if isinstance(self.horizon, int) else DEFAULT_HORIZON,
             as_of=end if self.as_of is None else self.as_of,
@@ -70,6 +77,7 @@ class Request:
             sources=described,
             options=self.options,
             simulated=any(source.simulated for source in described),
+            as_of_notes=found.notes if self.as_of is None else (),
         )
         if isinstance(self.horizon, int) or not with_payments:
             return settings
@@ -85,10 +93,6 @@ def auto_horizon(parts: Summable[Tables], settings: Settings) -> int:
     months = min(longest_history(by_age), last_supported_month(by_age))
     runoff, net, watched = parts.sum(partial(_runoff, replace(settings, horizon=months)))
     return months_needed(runoff.curve(), net / watched)
-
-
-def _first_look(tables: Tables) -> Sums:
-    return [end_of_data(tables)], int(tables.payments is not None)
 
 
 def _ages(settings: Settings, tables: Tables) -> Sums:

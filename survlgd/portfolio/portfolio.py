@@ -1,7 +1,6 @@
 """`Portfolio`: a book of defaulted accounts as it was known on one date."""
 
-import os
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from functools import cached_property
 from typing import Any
 
@@ -11,12 +10,12 @@ import pandas as pd
 from survlgd.display import html_table
 from survlgd.errors import InputError, check_whole, listed, warn
 from survlgd.io.layouts.plain import read_covariates_by_id
-from survlgd.io.layouts.tables import read_tables
+from survlgd.io.layouts.reading import read_tables
 from survlgd.io.options import ReadOptions
-from survlgd.io.provenance import describe_source
+from survlgd.io.provenance import describe_sources
 from survlgd.io.values.dates import NEVER
 from survlgd.numerics.blocks import LocalBlocks
-from survlgd.portfolio import log
+from survlgd.portfolio.audit import findings as audit
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.edits import with_edits
 from survlgd.portfolio.horizon import Horizon, check_horizon
@@ -53,12 +52,10 @@ class Portfolio:
         """From pandas, Polars or Arrow tables. The arguments are those of `read_portfolio`."""
         request = Request.of(horizon, as_of, rate, negative_months, **options)
         tables = read_tables(accounts, payments, request.options, request.as_of)
-        if not all(isinstance(source, str | os.PathLike | None) for source in (accounts, payments)):
+        if any(source.path is None for source in describe_sources(accounts, payments)):
             tables = tables.copied()
         book = Book(tables, request.settle(LocalBlocks([tables]), accounts, payments)).check_not_empty()
-        for sentence in log.warnings_in(book.log):
-            warn(sentence)
-        return cls(book)
+        return _with_warnings_raised(book)
 
     @property
     def horizon(self) -> int:
@@ -84,9 +81,24 @@ class Portfolio:
         """What each rule changed or left out. The `step` amounts lead from gross cash to recovered cash."""
         return self._book.log.copy()
 
+    @property
+    def findings(self) -> pd.DataFrame:
+        """What the audit found: level (warning or note), finding, accounts, amount and advice.
+
+        Each warning is also raised when the book is read, and stands beside every answer from it.
+        """
+        return audit.as_table(audit.findings_of(self._sealed()))
+
+    def _extended(self, book: Book) -> "Portfolio":
+        """From this book with further covariates. Only the warnings about those are raised."""
+        known = audit.warnings_among(audit.findings_of(self._book))
+        return _with_warnings_raised(book, known)
+
     def _sealed(self) -> Book:
         if "accounts" in vars(self):  # only a table that was handed out can have been edited
-            self._book = with_edits(self._book, self.accounts)
+            edited = with_edits(self._book, self.accounts)
+            if edited is not self._book:
+                self._book = self._extended(edited)._book  # noqa: SLF001
         return self._book
 
     def records(self) -> pd.DataFrame:
@@ -165,21 +177,19 @@ class Portfolio:
         """
         book = self._sealed()
         joined, notes = read_covariates_by_id(table, _options_beside(book, options), book.tables)
-        for sentence in log.warnings_in(log.as_table(notes)):
-            warn(sentence)
         covariates = pd.DataFrame(dict(book.tables.covariates.items()) | joined, book.ids)
-        sources = (*book.settings.sources, describe_source(table))
-        return Portfolio(book.with_covariates(covariates, *notes, sources=sources))
+        sources = (*book.settings.sources, *describe_sources(table))
+        return self._extended(book.with_covariates(covariates, *notes, sources=sources))
 
     def with_macro(self, table: Any, *, lag: int = 0, **options: Any) -> "Portfolio":
         """With a dated table's columns as covariates, at their values `lag` months before each default."""
         book = self._sealed()
         joined, notes = join_by_default_month(book.accounts, table, lag, _options_beside(book, options))
-        return Portfolio(
+        return self._extended(
             book.with_covariates(
                 book.tables.covariates.assign(**joined),
                 *notes,
-                sources=(*book.settings.sources, describe_source(table)),
+                sources=(*book.settings.sources, *describe_sources(table)),
                 macro_lags={**book.settings.macro_lags, **dict.fromkeys(joined, int(lag))},
             )
         )
@@ -229,7 +239,8 @@ def read_portfolio(
     Args:
         horizon: months after default that count. By default 24, or the longest history if that is shorter.
             "auto" takes the first month by which the recovery curve has 99% of its final level.
-        as_of: nothing after this date is used. By default the end of the month of the latest date.
+        as_of: nothing after this date is used. By default the end of the last whole month that the bulk
+            of the data supports.
         rate: annual discount rate, as 0.05. By default the `rate` column, else 0.
         negative_months: "net" sets a month whose costs, drawings or reversals exceed its receipts against
             the account's other receipts. "floor" counts it as 0, as Prívara, Kolman and Witzany do.
@@ -244,6 +255,14 @@ def read_portfolio(
         negative_months=negative_months,
         **options,
     )
+
+
+def _with_warnings_raised(book: Book, known: Collection[str] = ()) -> Portfolio:
+    book = audit.with_leaks_marked(book)
+    for sentence in audit.warnings_among(audit.findings_of(book)):
+        if sentence not in known:
+            warn(sentence)
+    return Portfolio(book)
 
 
 def sealed(portfolio: object, caller: str = "This") -> Book:

@@ -10,11 +10,12 @@ import pandas as pd
 
 from survlgd.design.formula import parse
 from survlgd.errors import check_whole, collecting_warnings, counted, warn
-from survlgd.io.provenance import Source, describe_source
+from survlgd.io.provenance import Source, describe_sources
 from survlgd.models.registry import as_model, fitted_for
 from survlgd.numerics.blocks import Array
 from survlgd.parallel import single_blas
-from survlgd.portfolio.log import undated_closures, warnings_in
+from survlgd.portfolio.audit.findings import findings_of, warnings_among
+from survlgd.portfolio.log import undated_closures
 from survlgd.portfolio.portfolio import Portfolio, sealed
 from survlgd.regulatory import downturn, estimates, evidence, in_default, wording
 from survlgd.regulatory.economic import CostKey, Economic
@@ -119,6 +120,7 @@ class Calibration(Result):
             "projection_backtest": self.backtest,
             "default_years": self.years,
             "data_log": self.book.log,
+            "findings": self.book.findings,
         }
         return {name: table for name, table in tables.items() if table is not None}
 
@@ -178,7 +180,7 @@ def calibrate(
     as_model(model)  # a wrong name or formula is an error even where no model is needed
     if formula is not None:
         parse(formula)
-    sources = [describe_source(rates)] if isinstance(rates, str | os.PathLike) else []
+    sources = describe_sources(rates) if isinstance(rates, str | os.PathLike) else ()
     if not settings.irb:
         rates = known.accounts.get("rate")
     with collecting_warnings() as said, single_blas():
@@ -201,5 +203,5 @@ def calibrate(
                 "give --rates or --rate."
             )
     result.settings |= {"model": fitted and fitted.name, "formula": fitted and fitted.formula_}
-    attach_warnings(result, said + undated_closures(known.log), warnings_in(known.log))
+    attach_warnings(result, said + undated_closures(known.log), warnings_among(findings_of(known)))
     return result

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from survlgd.errors import InputError, check_between, check_choice, counted, listed, warn
-from survlgd.io.layouts.plain import read_series
+from survlgd.io.layouts.series import read_series
 from survlgd.numerics.blocks import Array
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.macro import latest_rows
@@ -124,7 +124,10 @@ def _discount_rates(book: Book, rates: Any, add_on: float | None) -> tuple[Array
         ]
         extra = TABLE_ADD_ON if extra is None else extra
     words = "each account's own rate" if by_account or rates is None else "the table's rate at default"
-    words = words if isinstance(base, np.ndarray) else f"{100 * base:.4g}%"
+    if isinstance(base, np.ndarray):
+        words += f" ({100 * base.min():.3g}% to {100 * base.max():.3g}%)"
+    else:
+        words = f"{100 * base:.4g}%"
     rate = np.broadcast_to(base + (extra or 0.0), len(book))
     if rate.any():
         book.payments_for("Discounting")

@@ -13,7 +13,7 @@ from survlgd.display import p_value, percent
 from survlgd.errors import check_between, collecting_warnings, counted, listed, warn
 from survlgd.io.layouts.plain import read_estimates
 from survlgd.io.options import ReadOptions
-from survlgd.io.provenance import Source, describe_source
+from survlgd.io.provenance import Source, describe_sources
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.stability import psi
 from survlgd.regulatory import statistics
@@ -54,7 +54,7 @@ class Validation(Result):
         data: pd.DataFrame,
         reference: pd.DataFrame | None,
         settings: dict[str, Any],
-        sources: list[Source],
+        sources: tuple[Source, ...],
     ) -> None:
         self.data = data
         self.reference = reference
@@ -224,7 +224,7 @@ def validate(
         before = None if reference is None else read_estimates(reference, reading, realised=False)
         if "months_in_default" in data and (blank := int(data["months_in_default"].isna().sum())):
             warn(f"{counted(blank, 'account')} with no months in default are in no ELBE test.")
-    sources = [describe_source(source) for source in (estimates, reference) if source is not None]
+    sources = describe_sources(estimates, reference)
     result = Validation(data, before, {"segment": segment, "earlier_gauc": earlier}, sources)
     attach_warnings(result, said)
     return result

@@ -1,9 +1,10 @@
 """`write_results`: a result's tables, its record and its report, all or nothing."""
 
+import contextlib
 import json
 import os
 import platform
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from importlib import metadata
 from pathlib import Path
@@ -13,8 +14,8 @@ import numpy as np
 import pandas as pd
 
 from survlgd._version import __version__
-from survlgd.errors import InputError
-from survlgd.io.atomic import write_files
+from survlgd.errors import InputError, in_words, listed, warn
+from survlgd.io.atomic import check_replaceable, write_files
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.portfolio import sealed
 from survlgd.report.tables import save_csv, save_workbook
@@ -39,7 +40,7 @@ def _book_settings(book: Book) -> dict[str, Any]:
         "rate": "by account" if book.ledger.common_rate is None else book.ledger.common_rate,
         "negative_months": book.settings.negative_months,
         "layout": book.tables.layout,
-        **{name: value for name, value in vars(book.settings.options).items() if value not in (None, {})},
+        **book.settings.options.given(),
         "columns": book.tables.columns,
     }
     if lags := book.settings.macro_lags:
@@ -80,6 +81,8 @@ def write_results(
 ) -> list[Path]:
     """Write a CSV file for each table, run.json and report.html into a folder. Returns the files.
 
+    It replaces only files that the run.json in that folder lists.
+
     Args:
         xlsx: also write the tables as results.xlsx.
         report: False leaves the report out.
@@ -89,7 +92,7 @@ def write_results(
             f"write_results got a {type(result).__name__}. "
             "Give it what compare, forecast, calibrate or validate returns."
         )
-    folder = Path(out)
+    folder = Path(out).expanduser()
     tables = result.tables()
     record = run_record(result)
     writers: dict[str, Callable[[Path], object]] = {
@@ -102,26 +105,67 @@ def write_results(
         from survlgd.report.reports import report_of
 
         writers["report.html"] = partial(Path.write_text, data=report_of(result, record), encoding="utf-8")
-    text = json.dumps(record | {"files": list(writers)}, indent=2, ensure_ascii=False) + "\n"
+    earlier = _earlier_files(folder)
+    others = {
+        name: command
+        for name, command in earlier.items()
+        if command != record["command"] and name not in writers
+    }
+    listing = {"files": list(writers)} | ({"other_files": others} if others else {})
+    text = json.dumps(record | listing, indent=2, ensure_ascii=False) + "\n"
     writers["run.json"] = partial(Path.write_text, data=text, encoding="utf-8")
-    stale = [folder / name for name in _earlier_files(folder, record["command"]) if name not in writers]
     paths = {folder / name: write for name, write in writers.items()}
-    inputs = {source.path for source in _sources(result)}
-    if taken := [path for path in paths if path.resolve() in inputs]:
-        raise InputError(
-            f"{taken[0]} is an input of this run and would be overwritten. Choose another folder."
-        )
+    inputs = [source.path for source in _sources(result) if source.path is not None]
+    for path in paths:
+        check_no_input(path, inputs)
+        check_replaceable(path, lambda path: path.name in earlier)
     write_files(paths)
-    for path in stale:  # left there, it would pass for a result of this run
-        if path.resolve() not in inputs and path.is_file():
-            path.unlink()
+    for name in earlier.keys() - writers.keys() - others.keys():  # it would pass for a result of this run
+        if (folder / name).resolve() not in inputs:
+            with contextlib.suppress(OSError):
+                (folder / name).unlink()
+    if others:
+        warn(
+            f"{folder} also holds {listed(others)} from an earlier "
+            f"{in_words(dict.fromkeys(others.values()))}, "
+            "whose record this run has replaced. Give each command a folder of its own."
+        )
     return list(paths)
 
 
-def _earlier_files(folder: Path, command: str) -> list[str]:
-    """What the last run of the same command wrote here."""
+def check_no_input(path: Path, inputs: Iterable[Path]) -> None:
+    for source in inputs:
+        if path.resolve() == source or (path.exists() and source.exists() and path.samefile(source)):
+            raise InputError(
+                f"{path} is an input of this run and would be overwritten. Choose another place."
+            )
+        if source in path.resolve().parents:
+            raise InputError(
+                f"{path} lies in {source.name}, an input of this run, and would be read as part of it. "
+                "Choose another place."
+            )
+
+
+def check_folder(folder: Path, names: Iterable[str]) -> None:
+    """Before the work, for the files that a run is sure to write."""
+    earlier = _earlier_files(folder)
+    for name in names:
+        check_replaceable(folder / name, lambda path: path.name in earlier)
+
+
+def _earlier_files(folder: Path) -> dict[str, str]:
+    """What survlgd has written here, each with its command."""
     try:
         record = json.loads((folder / "run.json").read_text(encoding="utf-8"))
-        return [name for name in record["files"] if record["command"] == command and Path(name).name == name]
-    except (OSError, ValueError, KeyError, TypeError):
-        return []
+        if "survlgd" not in record["versions"]:
+            return {}
+        files = record.get("other_files", {}) | dict.fromkeys(
+            [*record["files"], "run.json"], record["command"]
+        )
+        return {
+            name: str(command)
+            for name, command in files.items()
+            if Path(name).name == name and (folder / name).exists()
+        }
+    except (OSError, ValueError, KeyError, TypeError, AttributeError):
+        return {}

@@ -39,6 +39,7 @@ _OVERSTATED = [
 
 def data_log(section: Section, book: Portfolio) -> Section:
     log = book.log[["rule", "accounts", "rows", "amount", "examples"]]
+    section.table("What the audit of the data found.", book.findings)
     return section.table(
         "The data log: what each rule changed or left out, and then what else was noticed.", log
     )

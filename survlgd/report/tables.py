@@ -1,6 +1,9 @@
 """Tables as CSV files and as a workbook, with users' text kept as text."""
 
-from collections.abc import Callable, Mapping
+import traceback
+import zipfile
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
@@ -11,8 +14,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from survlgd.errors import warn
+from survlgd.io.atomic import starts_with
 
 _SHEET_ROWS = 1_048_575
+_CELL_LETTERS = 32_767
 _CHUNK_ROWS = 200_000
 # What a spreadsheet would run. A plain negative number is not among it.
 _FORMULA = r"^\s*[=+\-@]|^[\t\r]"
@@ -58,7 +63,7 @@ def save_workbook(tables: Mapping[str, pd.DataFrame], path: Path) -> None:
     import xlsxwriter
 
     options = {"strings_to_formulas": False, "strings_to_urls": False, "default_date_format": "yyyy-mm-dd"}
-    with path.open("wb") as file, xlsxwriter.Workbook(file, options | {"constant_memory": True}) as workbook:
+    with _as_os_errors(), xlsxwriter.Workbook(path, options | {"constant_memory": True}) as workbook:
         bold = workbook.add_format({"bold": True})
         for name, table in tables.items():
             if len(table) > _SHEET_ROWS:
@@ -80,6 +85,41 @@ def save_workbook(tables: Mapping[str, pd.DataFrame], path: Path) -> None:
                     sheet.write_row(row, 0, cells)
 
 
+@contextmanager
+def _as_os_errors() -> Iterator[None]:
+    from xlsxwriter.exceptions import FileCreateError
+
+    try:
+        yield
+    except FileCreateError as error:
+        cause = error.args[0]
+        # Its half-written archive would try to close again when it is freed, and complain a second time.
+        for frame, _ in traceback.walk_tb(cause.__traceback__):
+            for archive in (value for value in frame.f_locals.values() if isinstance(value, zipfile.ZipFile)):
+                with suppress(OSError, ValueError):
+                    archive.close()
+        raise cause from None
+
+
+def has_columns(columns: Sequence[str], path: Path) -> bool:
+    """Whether this is a table that `writer_for` wrote with these columns."""
+    try:
+        if path.suffix.lower() == ".xlsx":
+            from python_calamine import CalamineWorkbook
+
+            book = CalamineWorkbook.from_path(path)
+            return book.sheet_names[0] == "table" and book.get_sheet_by_index(0).to_python(nrows=1) == [
+                list(columns)
+            ]
+        if path.suffix.lower() == ".parquet":
+            from pyarrow import parquet
+
+            return list(parquet.read_schema(path).names) == list(columns)
+    except Exception:  # of many kinds, and each means that it is no such table
+        return False
+    return starts_with(",".join(columns) + "\n")(path)
+
+
 def writer_for(path: Path, table: pd.DataFrame) -> Callable[[Path], object]:
     """CSV, unless the name ends in .xlsx or .parquet."""
     if path.suffix.lower() == ".xlsx":
@@ -97,4 +137,10 @@ def _sheet_cells(values: pd.Series) -> list[Any]:
         cells = cells.map(str)
     elif pd.api.types.is_float_dtype(values):
         cells = cells.mask(np.isinf(values), values.map(str))
+    elif values.dtype.kind == "O" and (long := cells.map(lambda cell: len(str(cell)) > _CELL_LETTERS)).any():
+        warn(
+            f"{long.sum():,} cells of {values.name} are cut to the {_CELL_LETTERS:,} letters that Excel "
+            "holds."
+        )
+        cells = cells.mask(long, cells.astype(str).str[:_CELL_LETTERS])
     return list(cells.where(values.notna(), None))

@@ -19,6 +19,7 @@ from survlgd.models.projection import check_same_horizon
 from survlgd.models.training import TrainingBook, runoff_of, training_book
 from survlgd.numerics.blocks import Array, Sums
 from survlgd.portfolio import log
+from survlgd.portfolio.audit import findings as audit
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.horizon import Horizon
 from survlgd.portfolio.ledger import Weighting
@@ -60,11 +61,19 @@ class SparkPortfolio:
     """
 
     def __init__(self, books: Partitions[Book], source: Any) -> None:
-        notes, heads, accounts, complete = books.sum(_overview)
-        self._book = ClusterBook(books, source, heads[0], accounts, complete)
+        notes, heads, accounts, complete, exposure = books.sum(_overview)
+        notes = [note for note in notes if note.rule != log.NO_COMPLETE or not complete]
+        head = heads[0]
+        if accounts and len(head.tables.covariates.columns):
+            head = audit.with_leaks_marked(head, OnCluster(books, head, accounts).excerpt())
+        self._book = ClusterBook(books, source, head, accounts, complete)
+        found = audit.findings_in_log(head, notes, exposure)
+        self.findings = audit.as_table(found)
+        for sentence in audit.warnings_among(found) if accounts else ():
+            warn(sentence)
         self.horizon: int = heads[0].horizon
         self.as_of = heads[0].as_of
-        self.log = log.as_table(note for note in notes if note.rule != log.NO_COMPLETE or not complete)
+        self.log = log.as_table(notes)
 
     def __len__(self) -> int:
         return self._book.accounts
@@ -158,8 +167,6 @@ def read_portfolio(
         shares.release()
     if not len(book):
         cluster_book(book).head.check_not_empty()
-    for sentence in log.warnings_in(book.log):
-        warn(sentence)
     return book
 
 
@@ -175,7 +182,13 @@ def _overview(book: Book) -> Sums:
         for name, values in tables.covariates.select_dtypes("category").items()
     }
     head = Book(replace(tables, covariates=tables.covariates.assign(**levels), notes=()), book.settings)
-    return log.merged(book.notes), [head], len(book), int(book.ledger.complete.sum())
+    return (
+        log.merged(book.notes),
+        [head],
+        len(book),
+        int(book.ledger.complete.sum()),
+        float(book.ledger.ead.sum()),
+    )
 
 
 def _cohort_sums(fitted: Fitted, curve: Array, book: Book) -> Sums:

@@ -12,7 +12,8 @@ from pyspark.errors import PySparkException
 from pyspark.sql import functions
 
 from survlgd.errors import InputError, check_whole, listed
-from survlgd.io.layouts.tables import Tables, read_tables
+from survlgd.io.layouts.reading import read_tables
+from survlgd.io.layouts.tables import Tables
 from survlgd.io.options import ReadOptions, spelt
 from survlgd.io.raw import RawTable, ReadingLog, is_text
 from survlgd.io.roles import check_mapping, find_roles, require, roles_named

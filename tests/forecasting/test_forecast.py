@@ -103,6 +103,7 @@ def test_history_beats_cox_on_books_of_any_shape(shape):
     assert boosted[0].ratio == pytest.approx(1, abs=0.15)
 
 
+@quietly
 def test_boosted_reads_no_later_reversal_into_an_accounts_history():
     """Everyone pays 10 in month 1. In month 2 a quarter of that bounces, and the others pay as much again."""
     ids = np.arange(1000)

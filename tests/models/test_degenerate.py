@@ -76,6 +76,7 @@ def test_what_drops_out_is_noted(case, name, note):
         ("all zero", "cox", "No account has an event"),
     ],
 )
+@quietly
 def test_a_refusal_names_the_cause(case, name, cause):
     with pytest.raises(survlgd.FitError, match=cause):
         survlgd.make_model(name).fit(with_payments(*CASES[case]))

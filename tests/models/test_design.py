@@ -96,16 +96,17 @@ def test_constant_and_collinear_terms_are_dropped_by_name():
 
 def test_winsorising_learns_its_limits_in_training():
     model = survlgd.Linear("x", winsorise=0.05).fit(outcomes(RATES, x=X))
-    close(
-        model.predict(pd.DataFrame({"x": [1e9]})), model.predict(pd.DataFrame({"x": [np.quantile(X, 0.95)]}))
-    )
+    with pytest.warns(survlgd.SurvlgdWarning, match="x: 1 value far outside the training range"):
+        far = model.predict(pd.DataFrame({"x": [1e9]}))
+    close(far, model.predict(pd.DataFrame({"x": [np.quantile(X, 0.95)]})))
     assert "Winsorised values: x (20)." in model.notes_
 
 
 def test_a_covariate_that_is_an_outcome_is_named(book):
     book.accounts["collected"] = book.accounts["recovery_rate"] * book.accounts["ead"]
-    with pytest.warns(survlgd.SurvlgdWarning, match="'collected' looks like an outcome"):
-        survlgd.Cox().fit(book)
+    with pytest.warns(survlgd.SurvlgdWarning, match="'collected' seems known only after default"):
+        model = survlgd.Cox().fit(book)
+    assert "collected" not in model.formula_
 
 
 @pytest.mark.parametrize(

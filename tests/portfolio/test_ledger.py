@@ -2,7 +2,7 @@
 
 import pandas as pd
 import pytest
-from support import WORKED_ACCOUNTS, WORKED_PAYMENTS, book_of, close, log_line, table, worked_book
+from support import WORKED_ACCOUNTS, WORKED_PAYMENTS, book_of, close, log_line, quietly, table, worked_book
 
 import survlgd
 
@@ -95,7 +95,7 @@ def test_each_oddity_has_its_count_amount_and_rows():
         B,2024-02-10,3"""
     with pytest.warns(survlgd.SurvlgdWarning) as said:
         book = book_of(accounts, payments)
-    assert len(said) == 2
+    assert len(said) == 3  # the unknown account, the EAD of 0, and the size of the repeat
     expected = {
         "before default": -7,
         "repeated rows": 100,
@@ -118,6 +118,7 @@ def test_defaults_come_from_the_data():
     assert book_of(ONE, "account_id,month,amount\nA,30,5").as_of == pd.Timestamp("2026-07-31")
 
 
+@quietly
 def test_outcomes_only_are_complete_and_say_what_needs_payments():
     book = book_of("account_id,ead,lgd\n1,100,0.25\n2,300,1.2")
     assert book.accounts["recovery_rate"].tolist() == [0.75, 0]

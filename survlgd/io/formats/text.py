@@ -13,7 +13,8 @@ import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
 from survlgd.errors import InputError, listed
-from survlgd.io.formats.frame import TOTALS, column_names, header_row
+from survlgd.io.formats.frame import column_names, header_row
+from survlgd.io.formats.furniture import is_furniture_line
 from survlgd.io.limits import MAX_LINE_BYTES, MAX_TITLE_ROWS
 from survlgd.io.options import ReadOptions, spelt
 from survlgd.io.raw import EXAMPLES, Note, RawTable, is_text, matches, without_padding
@@ -23,13 +24,13 @@ from survlgd.io.values.numbers import proves_comma, proves_point
 Bytes = bytes | mmap.mmap
 _SAMPLE_ROWS = 300
 _MARKS = (
-    *((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32")),
-    *((codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16")),
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257"]
 _SIGNS = b"\x80\x92\x96\x97\xa0\xa3\xa5"
-# A row count from a database, or a line of words.
-_FOOTER = re.compile(r"\(\d+ rows?(\(s\))?( affected)?\)|[^\W\d]{3,}:? [^\W\d]{2,}\b[^,;\t|]*")
 
 
 def read_text(data: Bytes, name: str, options: ReadOptions) -> RawTable:
@@ -38,18 +39,27 @@ def read_text(data: Bytes, name: str, options: ReadOptions) -> RawTable:
     lines = _first_lines(data, start, name)
     delimiter = _delimiter(lines, name, options)
     rows, ends = _split(lines, delimiter)
-    position = header_row(rows, options.columns)
-    header = rows[position]
-    sample = [row for row in rows[position + 1 : -1] if any(row)]
-    names = column_names(_as_wide_as(header, sample or rows[position + 1 :]), name)
-    if any(any(row) and not row[0].lower().startswith("sep=") for row in rows[:position]):
+    position = -1 if options.names else header_row(rows, options.columns)
+    whole = (
+        rows[position + 1 :]
+        if len(lines) < _SAMPLE_ROWS and lines[-1][-1] in "\r\n"
+        else rows[position + 1 : -1]
+    )
+    sample = [row for row in whole if not is_furniture_line(delimiter.join(row), delimiter)]
+    names = column_names(
+        _as_wide_as(list(options.names) or rows[position], sample or rows[position + 1 :]), name
+    )
+    if any(any(row) and not row[0].lower().startswith("sep=") for row in rows[: max(position, 0)]):
         notes.append(Note(f"{name}: title rows above the header skipped", rows=position))
-    body = start + len("".join(lines[: ends[position]]).encode())
+    header_lines = 0 if options.names else ends[position]
+    body = start + len("".join(lines[:header_lines]).encode())
+    notes += _doubt_of_points(names, sample, delimiter, options, name)
     quoted = data.find(b'"', body) >= 0
     types, point = _clean_types(names, sample, delimiter, options)
-    reader = _Reader(pa.py_buffer(data).slice(body), name, names, delimiter, quoted, ends[position] + 1)
+    reader = _Reader(pa.py_buffer(data).slice(body), name, names, delimiter, quoted, header_lines + 1)
     if quoted:
         reader.check_last_quote()
+    pointed = pa.float64() in types.values() and any("." in cell for row in sample for cell in row)
     table = reader.clean(types)
     if table is None:
         table = reader.tolerant()
@@ -72,7 +82,7 @@ def read_text(data: Bytes, name: str, options: ReadOptions) -> RawTable:
         point_is_usual=delimiter == ",",
         point_is_proven=point,
         notes=tuple(notes),
-        detected=(("encoding", encoding), ("delimiter", delimiter)),
+        detected=(("encoding", encoding), ("delimiter", delimiter), *([("decimal", ".")] if pointed else [])),
     )
 
 
@@ -98,11 +108,9 @@ def _as_utf8(data: Bytes, name: str, encoding: str | None) -> tuple[Bytes, str, 
         if _is_utf8(data):
             return data, "utf-8", []
         encoding, example = _code_page(data, name)
-        rule = (
-            f"{name} is not UTF-8 and was read as {encoding}, which gives {example!r}. "
-            f"If letters look wrong, name the code page, such as {spelt('encoding', 'cp1250')}"
-        )
-        notes.append(Note(rule, kind="warning"))
+        rule = f"{name} is not UTF-8 and was read as {encoding}, which gives {example!r}"
+        advice = f"If letters look wrong, name the code page, such as {spelt('encoding', 'cp1250')}."
+        notes.append(Note(rule, kind="warning", advice=advice))
     try:
         data = codecs.decode(data[:], encoding).encode()
     except (UnicodeError, LookupError, AttributeError) as error:
@@ -196,6 +204,10 @@ def _split(lines: Sequence[str], delimiter: str) -> tuple[list[list[str]], list[
 def _delimiter(lines: Sequence[str], name: str, options: ReadOptions) -> str:
     if options.delimiter:
         return "\t" if options.delimiter == "tab" else options.delimiter
+    if options.names:
+        return max(
+            ",;\t|", key=lambda mark: sum(len(row) >= len(options.names) for row in _split(lines, mark)[0])
+        )
     declared = re.match(r'(?i)"?sep=([,;\t|])', lines[0])
     if declared:
         return declared.group(1)
@@ -238,6 +250,20 @@ def _clean_types(
         elif cells and roles & set(DATE_ROLES) and all(re.fullmatch(r"\d{4}-\d\d-\d\d", c) for c in cells):
             types[name] = pa.date32()
     return types, point
+
+
+def _doubt_of_points(
+    names: Sequence[str], sample: Sequence[Sequence[str]], delimiter: str, options: ReadOptions, name: str
+) -> list[Note]:
+    """Between commas, a point is taken for a decimal point. But money rarely has three decimals."""
+    money = [at for at, column in enumerate(names) if roles_named(column, options.columns) & set(MONEY_ROLES)]
+    pointed = [row[at] for row in sample if len(row) == len(names) for at in money if "." in row[at]]
+    if delimiter != "," or options.decimal or not pointed or proves_point(pointed):
+        return []
+    advice = f"If it marks thousands, say {spelt('decimal', ',')}; if not, {spelt('decimal', '.')}."
+    return [
+        Note(f"{name}: the point in {pointed[0]} was read as a decimal point", kind="warning", advice=advice)
+    ]
 
 
 class _Reader:
@@ -295,8 +321,7 @@ class _Reader:
         )
 
     def _odd_row(self, row: arrow_csv.InvalidRow) -> str:
-        cells = row.text.split(self.delimiter)
-        if not "".join(cells).strip(" \t\x1a") or TOTALS.fullmatch(cells[0]) or _FOOTER.fullmatch(row.text):
+        if is_furniture_line(row.text, self.delimiter):
             self.skipped.append(row.number - 1)
         else:
             self.ragged.append(f"row {row.number - 1 + self.first_row} has {row.actual_columns}")

@@ -2,34 +2,76 @@
 
 import datetime
 import re
-import zipfile
-from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
-from xml.etree.ElementTree import fromstring
 
 import pandas as pd
 import pyarrow as pa
 
 from survlgd.errors import InputError
+from survlgd.io.formats.excel_xml import UNCOMPUTED, Unreadable
 from survlgd.io.formats.frame import column_names, header_row
+from survlgd.io.formats.memory import cell_text, mixed_column
 from survlgd.io.limits import MAX_TITLE_ROWS
 from survlgd.io.options import ReadOptions
-from survlgd.io.raw import Note, RawTable
-from survlgd.io.roles import roles_among
+from survlgd.io.raw import Note, RawTable, Sibling
+from survlgd.io.roles import FLOW_ROLES, roles_among, roles_named
+
+_SWAP_CHANCE = 0.01
 
 
-def read_workbook(path: Path, options: ReadOptions, sheet: str | None) -> list[RawTable]:
-    from python_calamine import CalamineWorkbook
+@dataclass
+class _Sheet:
+    name: str
+    rows: list[list[Any]]
+    hidden: bool
+    merged: list[tuple[tuple[int, int], tuple[int, int]]]  # first and last cell, as row and column
+    notes: list[Note] = field(default_factory=list)
 
+    def head(self) -> list[list[str]]:
+        return [[cell_text(cell) for cell in row] for row in self.rows[: MAX_TITLE_ROWS + 1]]
+
+
+def read_workbook(path: Path, options: ReadOptions) -> list[RawTable]:
+    sheets: list[_Sheet] = []
+    for sheet in _sheets(path):
+        if sheets and _continues(sheet, sheets[-1], options):
+            rule = (
+                f"{path.name}: sheet {sheet.name!r} has no header, "
+                f"and is read as the rest of {sheets[-1].name!r}"
+            )
+            sheets[-1].notes.append(Note(rule, rows=len(sheet.rows), advice="If it is not, remove it."))
+            sheets[-1].rows += sheet.rows
+        else:
+            sheets.append(sheet)
+    roles = [max(len(roles_among(row, options.columns)) for row in sheet.head()) for sheet in sheets]
+    siblings = tuple(
+        Sibling(f"{path.name} [{sheet.name}]", len(sheet.rows), count > 1)
+        for sheet, count in zip(sheets, roles, strict=True)
+    )
+    # A pivot or a page of notes beside the data need not be a table at all.
+    named = [sheet for sheet in sheets if sheet.name == options.sheet]
+    likely = named or [sheet for sheet, count in zip(sheets, roles, strict=True) if count]
+    return [replace(_table(sheet, path.name, options), siblings=siblings) for sheet in likely or sheets]
+
+
+def _sheets(path: Path) -> list[_Sheet]:
+    """Those with anything in them."""
+    from python_calamine import CalamineWorkbook, SheetVisibleEnum
+
+    sheets = []
     try:
         with path.open("rb") as file:  # by content, since the name's ending may mislead
             book = CalamineWorkbook.from_filelike(file)
-        names = [sheet] if sheet in book.sheet_names else book.sheet_names
-        sheets = {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in names}
-        for name, row, column in _error_cells(path):
-            if name in sheets and row < len(sheets[name]) and column < len(sheets[name][row]):
-                sheets[name][row][column] = "#ERROR"
+        unreadable = Unreadable.of(path).cells
+        for about in book.sheets_metadata:
+            stored = book.get_sheet_by_name(about.name)
+            rows = stored.to_python(skip_empty_area=False)
+            hidden = about.visible != SheetVisibleEnum.Visible
+            if rows and rows[0]:
+                sheets.append(_Sheet(about.name, rows, hidden, stored.merged_cell_ranges or []))
+                _mark(sheets[-1], unreadable.get(about.name, []), path.name)
     except KeyboardInterrupt:
         raise
     except BaseException as error:  # a panic in the Rust reader is no Exception
@@ -37,86 +79,99 @@ def read_workbook(path: Path, options: ReadOptions, sheet: str | None) -> list[R
             f"{path.name} cannot be opened as a workbook ({error}). It is damaged or has a password. "
             "Save it again from Excel."
         ) from error
-    filled = {name: rows for name, rows in sheets.items() if rows and rows[0]}
-    # A pivot or a page of notes beside the data need not be a table at all.
-    with_roles = {
-        name: rows
-        for name, rows in filled.items()
-        if any(roles_among(row, options.columns) for row in _head(rows))
-    }
-    return [_table(rows, path.name, name, options) for name, rows in (with_roles or filled).items()]
+    return sheets
 
 
-def _error_cells(path: Path) -> Iterator[tuple[str, int, int]]:
-    """Sheet, row and column of each cell such as #REF! in an xlsx file. The reader gives them as blank."""
-    if not zipfile.is_zipfile(path):
-        return
-    with zipfile.ZipFile(path) as archive:
-        if "xl/workbook.xml" not in archive.namelist():
-            return
-        links = {
-            link.get("Id"): link.get("Target", "")
-            for link in fromstring(archive.read("xl/_rels/workbook.xml.rels"))
-        }
-        for sheet in fromstring(archive.read("xl/workbook.xml")).iterfind(".//{*}sheet"):
-            target = links[next(value for key, value in sheet.items() if key.endswith("}id"))]
-            data = archive.read(target[1:] if target.startswith("/") else f"xl/{target}")
-            for letters, row in (
-                re.findall(rb'<c r="([A-Z]+)(\d+)"[^>]* t="e"', data) if b't="e"' in data else ()
-            ):
-                column = sum((letter - 64) * 26**place for place, letter in enumerate(reversed(letters)))
-                yield sheet.get("name", ""), int(row) - 1, column - 1
+def _mark(sheet: _Sheet, cells: list[tuple[int, int, str]], file: str) -> None:
+    for row, column, text in cells:
+        if row < len(sheet.rows) and column < len(sheet.rows[row]):
+            sheet.rows[row][column] = text
+    if formulas := sum(text == UNCOMPUTED for *_, text in cells):
+        rule = f"{file} [{sheet.name}] has {formulas:,} formulas that were never computed"
+        sheet.notes.append(Note(rule, kind="warning", advice="Open the workbook in Excel and save it."))
 
 
-def _head(rows: list[list[Any]]) -> list[list[str]]:
-    return [[cell_text(cell) for cell in row] for row in rows[: MAX_TITLE_ROWS + 1]]
+def _continues(sheet: _Sheet, earlier: _Sheet, options: ReadOptions) -> bool:
+    """A table too long for one sheet goes on in the next, which starts with a row like its last."""
+    first, last = sheet.rows[0], earlier.rows[-1]
+    if len(first) != len(last) or any(len(roles_among(row, options.columns)) > 1 for row in sheet.head()):
+        return False
+    kinds = [
+        (_kind(one), _kind(other)) for one, other in zip(first, last, strict=True) if "" not in (one, other)
+    ]
+    return len(kinds) >= 3 and all(one == other for one, other in kinds) and len(set(kinds)) > 1
 
 
-def _table(rows: list[list[Any]], file: str, sheet: str, options: ReadOptions) -> RawTable:
-    name = f"{file} [{sheet}]"
-    head = _head(rows)
-    position = header_row(head, options.columns)
-    names = column_names(head[position], name)
-    cells = pd.DataFrame(rows[position + 1 :], columns=names, dtype=object)
-    data = pa.table({column: mixed_column(cells[column].mask(cells[column] == "")) for column in names})
-    titles = any(any(row) for row in head[:position])
-    notes = (Note(f"{name}: title rows above the header skipped", rows=position),) if titles else ()
+def _kind(cell: object) -> str:
+    if isinstance(cell, datetime.date) or re.fullmatch(r"\d+[-/.]\d+[-/.]\d+", str(cell)):
+        return "date"
+    return "text" if isinstance(cell, str) else "number"
+
+
+def _table(sheet: _Sheet, file: str, options: ReadOptions) -> RawTable:
+    name = f"{file} [{sheet.name}]"
+    head = sheet.head()
+    position = -1 if options.names else header_row(head, options.columns)
+    names = column_names(options.names or head[position], name)
+    if len(names) != len(head[0]):
+        raise InputError(f"{name} has {len(head[0])} columns, but {len(names)} names are given. Name each.")
+    notes = sheet.notes
+    if any(any(row) for row in head[: max(position, 0)]):
+        notes.append(Note(f"{name}: title rows above the header skipped", rows=position))
+    if sheet.hidden and sheet.name not in (options.sheet, options.payments_sheet):
+        advice = "If it is the one meant, name it with --sheet or --payments-sheet; if not, name the other."
+        notes.append(Note(f"{name} is a hidden sheet, and was read", kind="warning", advice=advice))
+    cells = pd.DataFrame(sheet.rows[position + 1 :], columns=names, dtype=object)
+    for (top, at), (bottom, _) in sheet.merged:
+        in_table = bottom > top > position and at < len(names) and top - position <= len(cells)
+        # A merged cell speaks for each of its rows, but its cash was paid only once.
+        if in_table and not roles_named(names[at], options.columns) & set(FLOW_ROLES):
+            cells.iloc[top - position : bottom - position, at] = cells.iat[top - position - 1, at]
+            notes.append(Note(f"{name}: merged cells filled down", rows=bottom - top))
+    columns = {}
+    for column in names:
+        values, note = _with_swaps_undone(
+            cells[column].mask(cells[column] == ""), f"{name}, column {column!r}"
+        )
+        columns[column] = mixed_column(values)
+        notes += note
     return RawTable(
-        name, data, first_row=position + 2, untyped=True, point_is_usual=False, sheet=sheet, notes=notes
+        name,
+        pa.table(columns),
+        first_row=position + 2,
+        untyped=True,
+        point_is_usual=False,
+        sheet=sheet.name,
+        notes=tuple(notes),
     )
 
 
-def mixed_column(cells: pd.Series) -> pa.Array:
-    """Cells of one type keep it. A mixture becomes text, which is then read like a text file's."""
-    cells = _in_plain_type(cells)
-    if cells.dtype == object and pd.api.types.infer_dtype(cells).startswith(("mixed", "unknown")):
-        numbers = pd.api.types.infer_dtype(cells) == "mixed-integer-float"
-        cells = cells.astype(float) if numbers else cells.map(cell_text, na_action="ignore")
-    try:
-        return pa.array(cells, from_pandas=True)
-    except (pa.ArrowException, OverflowError):
-        return pa.array(cells.astype(object).map(cell_text, na_action="ignore"), from_pandas=True)
-
-
-def _in_plain_type(cells: pd.Series) -> pd.Series:
-    """pandas' own types, which Arrow would store as bare numbers or not at all."""
-    if isinstance(cells.dtype, pd.PeriodDtype):
-        return cells.dt.strftime("%Y-%m") if cells.dtype == "period[M]" else cells.dt.start_time
-    if isinstance(cells.dtype, pd.SparseDtype):
-        return cells.sparse.to_dense()
-    if isinstance(cells.dtype, pd.CategoricalDtype) and isinstance(
-        cells.cat.categories, pd.IntervalIndex | pd.PeriodIndex
-    ):
-        return cells.cat.rename_categories(str)
-    return cells / pd.Timedelta(days=1) if pd.api.types.is_timedelta64_dtype(cells) else cells
-
-
-def cell_text(cell: object) -> str:
-    if isinstance(cell, datetime.date):
-        return f"{cell:%Y-%m-%d}"
-    if isinstance(cell, float):
-        if cell.is_integer() and abs(cell) < 2**53:
-            return str(int(cell))
-        # With an exponent, a stored number reads the same whatever decimal mark the texts beside it have.
-        return str(cell) if "e" in str(cell) else f"{cell}e0"
-    return str(cell)
+def _with_swaps_undone(cells: pd.Series, place: str) -> tuple[pd.Series, list[Note]]:
+    """Excel, set to the other order, swaps day and month where both are 12 or less, and leaves the
+    rest as text.
+    """
+    if pd.api.types.infer_dtype(cells) != "mixed":
+        return cells, []
+    distinct = cells.dropna().unique()
+    dates = [cell for cell in distinct if isinstance(cell, datetime.date)]
+    texts = [re.match(r"\s*(\d\d?)[-/.](\d\d?)[-/.]\d\d", cell) for cell in distinct if isinstance(cell, str)]
+    days = [max(int(match[1]), int(match[2])) for match in texts if match]
+    if not dates or not days or min(days) <= 12 or max(date.day for date in dates) > 12:
+        return cells, []
+    rule = (
+        f"{place} has dates with no day above 12 beside texts with none below 13, "
+        "as when Excel swaps day and month"
+    )
+    rows = int(cells.isin(dates).sum())
+    # Dates that Excel left alone would sometimes have a later day, unless they all have the same.
+    if (12 / 30) ** len({date.day for date in dates}) * (18 / 30) ** len(set(days)) > _SWAP_CHANCE:
+        advice = "If it has, open the source file again in the right order, or give that file as it is."
+        return cells, [Note(rule, rows=rows, kind="warning", advice=advice)]
+    swapped = {date: date.replace(month=date.day, day=date.month) for date in dates}
+    note = Note(
+        f"{rule}, so they were swapped back",
+        rows=rows,
+        kind="warning",
+        advice="Give the source file as it is.",
+    )
+    return cells.map(lambda cell: swapped.get(cell, cell)), [note]

@@ -1,5 +1,6 @@
 """The accounts table: its role columns typed and checked, and the rest as covariates."""
 
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -8,9 +9,10 @@ import pandas as pd
 import pyarrow as pa
 
 from survlgd.io.options import spelt
-from survlgd.io.raw import Array, Note, RawTable, distinct
+from survlgd.io.raw import Array, Note, RawTable, ReadingLog, is_text, matches
 from survlgd.io.roles import ACCOUNT_ROLES, plain
 from survlgd.io.values.cells import Cells
+from survlgd.io.values.codes import are_nines
 from survlgd.io.values.covariates import read_covariate
 from survlgd.io.values.dates import NEVER, month_of
 from survlgd.io.values.ids import as_text, trimmed
@@ -24,7 +26,10 @@ _OUTCOME_WORDS = {
     "other": "other",
     "": ", open, active, ongoing, in workout, na, n/a, nan, none, null",
 }
-_MEANINGS = {plain(word): outcome for outcome, words in _OUTCOME_WORDS.items() for word in words.split(",")}
+OUTCOME_MEANINGS = {
+    plain(word): outcome for outcome, words in _OUTCOME_WORDS.items() for word in words.split(",")
+}
+_FAR_SHARE = 5
 # Names that the portfolio gives to columns of its own.
 RESERVED = (*ACCOUNT_ROLES, "complete", "closed")
 
@@ -34,7 +39,7 @@ def read_terms(cells: Cells, table: RawTable, roles: Mapping[str, str]) -> dict[
     terms: dict[str, Array] = {}
     if "ead" in roles:
         remedy = "Give the exposure at default, or remove the account."
-        terms["ead"] = cells.numbers(table, roles["ead"], money=True, blank=remedy)
+        terms["ead"] = cells.money(table, roles["ead"], "ead", blank=remedy)
     if "default_date" in roles:
         remedy = "Give the date of default, or remove the account."
         terms["default_date"] = cells.dates(table, roles["default_date"], month_end=False, blank=remedy)
@@ -43,11 +48,9 @@ def read_terms(cells: Cells, table: RawTable, roles: Mapping[str, str]) -> dict[
     if "close_date" in roles:
         terms["close_date"] = cells.dates(table, roles["close_date"], month_end=True)
     if "outcome" in roles:
-        remedy = f"Use {', '.join(OUTCOMES)} or a blank; or set the column aside with --column outcome=."
-        words, codes = cells.words(table, roles["outcome"], _MEANINGS, remedy)
-        terms["outcome"] = pd.Index(OUTCOMES).get_indexer(words).astype(np.int8)[codes]
+        terms["outcome"] = read_outcome_words(cells, table, roles["outcome"])
     if "cure_balance" in roles:
-        terms["cure_balance"] = cells.numbers(table, roles["cure_balance"], money=True)
+        terms["cure_balance"] = cells.money(table, roles["cure_balance"], "cure_balance")
         cause = "a balance cannot be negative. Correct it, or leave it blank."
         cells.complain(table, roles["cure_balance"], terms["cure_balance"] < 0, cause)
     if "rate" in roles:
@@ -58,9 +61,20 @@ def read_terms(cells: Cells, table: RawTable, roles: Mapping[str, str]) -> dict[
     return terms
 
 
-def is_open(outcomes: pa.ChunkedArray) -> Array:
-    words, codes = distinct(outcomes)
-    return np.array([_MEANINGS.get(plain(word)) == "" for word in words.to_pylist()])[codes]
+def read_outcome_words(cells: Cells, table: RawTable, column: str) -> Array:
+    """Each row's position in OUTCOMES; -1 where it is open."""
+    remedy = (
+        f"Say what each is with --outcomes VALUE={', '.join(OUTCOMES)} or open (outcomes={{VALUE: ...}}); "
+        "or set the column aside with --column outcome=."
+    )
+    words, codes = cells.words(table, column, OUTCOME_MEANINGS, cells.options.outcomes, remedy)
+    return np.asarray(pd.Index(OUTCOMES).get_indexer(words).astype(np.int8)[codes])
+
+
+def is_open(cells: Cells, table: RawTable, column: str) -> Array:
+    quiet = Cells([], cells.options, ReadingLog())  # an unknown word is complained of later
+    words, codes = quiet.words(table, column, OUTCOME_MEANINGS, cells.options.outcomes, "")
+    return np.asarray(np.isin(words, ("", "open"))[codes])
 
 
 def read_months(cells: Cells, table: RawTable, column: str, least: int) -> Array:
@@ -74,10 +88,21 @@ def read_months(cells: Cells, table: RawTable, column: str, least: int) -> Array
     return np.where(wrong, 0, months).astype(np.int32)
 
 
-def read_rates(cells: Cells, table: RawTable, column: str) -> Array:
+def read_rates(cells: Cells, table: RawTable, column: str, usual_most: float = 0.4) -> Array:
+    """Annual rates. Those in percent are below 1 in years of low rates, so their level is questioned too."""
     rates = cells.fractions(table, column, blank="Give every row its annual rate, as 0.05 for 5%.")
-    if cells.options.rate_unit is None:
+    signed = is_text(table.data[column]) and matches(table.data[column].cast(pa.string()), "%").any()
+    if cells.options.rate_unit is None and not signed and len(rates):
         cells.complain(table, column, rates >= 1, _percent_question("an annual rate of 100% or more"))
+        cells.complain(table, column, rates < -0.05, _percent_question("an annual rate below -5%"))
+        if np.median(rates) > usual_most or re.search(r"(?i)%|pct|per ?cent|prozent", column):
+            rule = (
+                f"{table.name}: the rates in {column!r} are read as fractions, up to {rates.max():.1%} a year"
+            )
+            advice = (
+                f"If they are in percent, say {spelt('rate_unit', 'percent')}; if not, --rate-unit fraction."
+            )
+            cells.log.notes.append(Note(rule, kind="warning", advice=advice))
     cells.complain(table, column, rates <= -1, "a rate must be above -100%. Correct it.")
     return rates
 
@@ -85,8 +110,25 @@ def read_rates(cells: Cells, table: RawTable, column: str) -> Array:
 def read_shares(cells: Cells, table: RawTable, column: str) -> Array:
     """Recovery rates or LGDs. Some may lie outside 0 to 1, but where many do they are percentages."""
     shares = cells.fractions(table, column, blank="Give the value, or remove the account.")
-    if cells.options.rate_unit is None and (shares > 2).sum() > 0.2 * np.count_nonzero(shares):
+    bare = shares * 100 if cells.options.rate_unit == "percent" else shares
+    codes = are_nines(bare) & ((bare < 0) | (bare > 100))
+    if codes.any():
+        cause = f"a code, not a rate. Say --missing {bare[codes][0]:g} to leave such rows out, or correct it."
+        cells.complain(table, column, codes, cause)
+    elif cells.options.rate_unit is None and (shares > 2).sum() > 0.2 * np.count_nonzero(shares):
         cells.complain(table, column, shares > 2, _percent_question("far above 1"))
+    elif cells.options.rate_unit != "fraction" and (far := np.abs(shares) > _FAR_SHARE).any():
+        remedy = "Correct it, or name it with --missing; if it is meant, say --rate-unit fraction."
+        if np.abs(shares[far]).sum() > 0.01 * len(shares):  # it moves the average by a point
+            cells.complain(table, column, far, f"many times the exposure. {remedy}")
+        else:
+            cells.note(
+                table,
+                f"values in {column!r} that are many times the exposure are kept",
+                far,
+                "warning",
+                remedy,
+            )
     return shares
 
 
@@ -97,7 +139,11 @@ def _percent_question(cause: str) -> str:
     )
 
 
-def read_outcomes(cells: Cells, table: RawTable, roles: Mapping[str, str]) -> Array:
+def read_outcomes(cells: Cells, table: RawTable, roles: Mapping[str, str], ead: Array) -> Array:
+    """Each account's recovery rate."""
+    if "recovered" in roles:
+        cash = cells.money(table, roles["recovered"], "amount", blank="Give the sum, or 0.")
+        return np.asarray(cash / np.where(ead > 0, ead, np.inf))
     if "recovery_rate" not in roles:
         return 1 - read_shares(cells, table, roles["lgd"])
     rates = read_shares(cells, table, roles["recovery_rate"])
@@ -118,7 +164,7 @@ def _check_closures(
         early = (closed < terms["default_date"]) & (terms["default_date"] != NEVER)
         early[early] = month_of(closed[early]) < month_of(terms["default_date"][early])
         cells.complain(table, roles["close_date"], early, "closed before it defaulted. Correct one date.")
-    if "outcome" in terms and not {"recovery_rate", "lgd"} & set(roles):
+    if "outcome" in terms and not {"recovery_rate", "lgd"} & set(roles) and "recovered" not in roles:
         undated = (terms["outcome"] == OUTCOMES.index("cured")) & (closed == NEVER)
         cause = "a cure counts in its closing month, and this one has none. Give its close_date."
         cells.complain(table, roles["outcome"], undated, cause)

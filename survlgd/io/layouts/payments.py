@@ -1,6 +1,5 @@
 """Rows of cash, from a ledger or a panel, to signed flows in order of account."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,11 +8,22 @@ import numpy as np
 import pyarrow as pa
 from scipy import sparse
 
-from survlgd.errors import listed
 from survlgd.io.layouts.accounts import read_months
 from survlgd.io.options import spelt
-from survlgd.io.raw import EXAMPLES, Array, Note, NoteKind, RawTable, distinct, is_text
-from survlgd.io.roles import plain
+from survlgd.io.raw import (
+    EXAMPLES,
+    Array,
+    Note,
+    NoteKind,
+    Origin,
+    RawTable,
+    distinct,
+    is_number,
+    is_text,
+    matches,
+    to_numpy,
+)
+from survlgd.io.roles import plain, roles_named
 from survlgd.io.values.cells import Cells
 from survlgd.io.values.dates import looks_like_dates
 from survlgd.parallel import limited_threads, on_threads, threads
@@ -24,13 +34,10 @@ _TYPE_WORDS = {
     "cost": "cost, costs, expense, expenses, legal cost, direct cost",
     "drawing": "drawing, drawings, drawdown, advance",
 }
-_TYPES = {plain(word): kind for kind, words in _TYPE_WORDS.items() for word in words.split(",")}
-# In a column that is not used, any of these suggests that not every row is a recovery.
-_NO_RECOVERY = re.compile(
-    r"(?i)\b(costs?|fees?|charges?|expenses?|draw(ing|down)s?|write.?offs?|interest|reversals?|refunds?|dr)\b"
-)
+TYPES = {plain(word): kind for kind, words in _TYPE_WORDS.items() for word in words.split(",")}
 _SIGN_OPTIONS = {"amount": "receipts", "cost": "costs", "drawing": "drawings"}
 _SUMS = ("amount", "cost", "drawing")
+_UNNAMED = Origin("payments")
 
 
 @dataclass(frozen=True)
@@ -44,7 +51,7 @@ class Payments:
     cost: Array | None = None
     drawing: Array | None = None
     row: Array | None = None  # in the source, for the log's examples
-    source: str = "payments"
+    origin: Origin = _UNNAMED
 
     def __len__(self) -> int:
         return len(self.account)
@@ -92,8 +99,7 @@ class Payments:
         return Note(rule, accounts, float(amounts.sum()), len(rows), self.examples(rows), kind)
 
     def examples(self, rows: Array) -> tuple[str, ...]:
-        shown = () if self.row is None else dict.fromkeys(self.row[rows[:EXAMPLES]])
-        return tuple(f"{self.source} row {row}" for row in shown)
+        return () if self.row is None else self.origin.rows(dict.fromkeys(self.row[rows[:EXAMPLES]]))
 
     def columns(self) -> dict[str, Array]:
         return {name: values for name, values in vars(self).items() if isinstance(values, np.ndarray)}
@@ -135,20 +141,41 @@ def settle_timing(cells: Cells, table: RawTable, roles: dict[str, str]) -> None:
         )
         roles["month"] = period
     mapped = {role.split(".")[-1] for role in cells.options.columns}
-    years = [name for name in table.columns if plain(name) in ("year", "yr", "paymentyear")]
-    if years and "month" in roles and not {"date"} & set(roles) and "month" not in mapped:
+    if (
+        "month" in roles
+        and "date" not in roles
+        and "month" not in mapped
+        and (year := _year_beside(table, roles))
+    ):
         cells.log.problems.append(
-            f"{table.name}, column {roles['month']!r}: "
-            f"beside {years[0]!r}, it may be the month of the year. If so, "
-            f"join the two into a date; if it counts from default, say --column month={roles['month']}."
+            f"{table.name}, column {roles['month']!r}: beside {year!r}, it may be the month of the year. "
+            "If so, "
+            f"say --column year={year}; if it counts from default, say --column month={roles['month']}."
         )
     if "date" in roles and "month" in roles:
         del roles["date" if "month" in mapped and "date" not in mapped else "month"]
 
 
+def _year_beside(table: RawTable, roles: Mapping[str, str]) -> str | None:
+    """A column of years, whatever its name, where no month is past 12."""
+
+    def all_match(name: str, pattern: str) -> bool:
+        column = table.data[name][:5000].drop_null()
+        readable = len(column) > 0 and (is_text(column) or is_number(column))
+        return readable and bool(matches(distinct(column)[0], pattern).all())
+
+    months = distinct(table.data[roles["month"]])[0]
+    if not matches(months, r"^(0?[1-9]|1[0-2])?(\.0+)?$").all():
+        return None
+    others = (
+        name for name in table.columns if name not in roles.values() and not roles_named(name, {}) - {"year"}
+    )
+    return next((name for name in others if all_match(name, r"^(19[5-9]\d|20\d\d)(\.0+)?$")), None)
+
+
 def read_rows(cells: Cells, table: RawTable, roles: Mapping[str, str]) -> Payments | None:
     """A ledger's rows, with no accounts yet. None where a needed column is missing."""
-    sums = {role: cells.numbers(table, roles[role], money=True) for role in _SUMS if role in roles}
+    sums = {role: cells.money(table, roles[role], role) for role in _SUMS if role in roles}
     timing = {}
     if "date" in roles:
         timing["day"] = cells.dates(table, roles["date"], month_end=True, blank="Give each payment its date.")
@@ -158,8 +185,18 @@ def read_rows(cells: Cells, table: RawTable, roles: Mapping[str, str]) -> Paymen
         return None
     blank = np.isnan(sums["amount"])
     if blank.any():
+        charged = np.zeros(len(blank), bool)
         for role in _SUMS[1:]:
-            blank &= np.isnan(sums.get(role, np.nan)) | (sums.get(role, 0) == 0)
+            charged |= np.nan_to_num(sums.get(role, 0)) != 0
+        # Beside a cost, an empty cell is usual. It is not where the cell says NaN, or where few costs stand
+        # alone.
+        alone = blank & charged & to_numpy(table.data[roles["amount"]].is_null())
+        blank &= ~alone
+        if cells.options.blanks is None and alone.sum() < 0.1 * charged.sum():
+            advice = f"Fill them in; if a blank means no cash, say {spelt('blanks', 'zero')}."
+            cells.note(
+                table, "blank amounts beside a cost or a drawing read as zero", alone, "warning", advice
+            )
         if cells.options.blanks == "zero":
             cells.note(table, "blank amounts read as zero", blank)
         else:
@@ -176,19 +213,18 @@ def read_rows(cells: Cells, table: RawTable, roles: Mapping[str, str]) -> Paymen
             f"{table.name}: --type is given, but no column of types. Say --column type=NAME."
         )
     rows = table.row_numbers(np.arange(len(table), dtype=np.int32))
-    return Payments(rows, row=rows, source=table.name, **sums, **timing)
+    return Payments(rows, row=rows, origin=table.origin, **sums, **timing)
 
 
 def _split_by_type(
     cells: Cells, table: RawTable, roles: Mapping[str, str], sums: Mapping[str, Array]
 ) -> dict[str, Array]:
-    meanings = _TYPES | {plain(str(word)): kind for word, kind in cells.options.types.items()}
     remedy = (
         "Say what each is with --type VALUE=recovery, reversal, cost, "
         "drawing or ignore (types={VALUE: ...}); "
         "if every row is a recovery, say --column type=."
     )
-    kinds, codes = cells.words(table, roles["type"], meanings, remedy)
+    kinds, codes = cells.words(table, roles["type"], TYPES, cells.options.types, remedy)
     amount = sums["amount"]
     other = np.nan if cells.options.cumulative else 0.0
     ignored = np.flatnonzero((kinds == "ignore")[codes])
@@ -210,23 +246,7 @@ def _split_by_type(
     return split
 
 
-def check_unused_columns(cells: Cells, table: RawTable, unused: list[str], covariates: bool = False) -> None:
-    """A type column under another name would otherwise turn costs into recoveries."""
-    for name in unused:
-        column = table.data[name]
-        if is_text(column) and cells.options.columns.get("type") is None:
-            words = [word.replace("_", " ") for word in distinct(column)[0][:1000].to_pylist()]
-            typed = "recovery" in {_TYPES.get(plain(word)) for word in words} or not covariates
-            if typed and len(words) < 50 and any(map(_NO_RECOVERY.search, words)):
-                cells.log.problems.append(
-                    f"{table.name}, column {name!r}: it seems to tell recoveries from costs or drawings. "
-                    f"If so, say --column type={name}; if not, --column type=."
-                )
-    if unused and not covariates:
-        cells.log.notes.append(Note(f"{table.name}: columns not used: {listed(unused, 12)}"))
-
-
-def as_increments(cells: Cells, payments: Payments, whole: bool) -> Payments:
+def as_increments(cells: Cells, payments: Payments) -> Payments:
     """Receipts, costs and drawings as positive sums per row, whatever the signs or running totals."""
     options = cells.options
     problems = cells.log.problems
@@ -236,16 +256,17 @@ def as_increments(cells: Cells, payments: Payments, whole: bool) -> Payments:
         sign = getattr(options, option)
         if values is not None and sign == "negative":
             payments = replace(payments, **{role: 0.0 - values})
-        elif values is not None and sign is None and _mostly_negative(values, 1 if whole else 20):
+        elif values is not None and sign is None and _mostly_negative(values, 1 if cells.whole else 20):
             problems.append(
-                f"{payments.source}: most values of {role} are negative. If the ledger signs them so, say "
+                f"{payments.origin.name}: most values of {role} are negative. "
+                "If the ledger signs them so, say "
                 f"{spelt(option, 'negative')}; if they are reversals, {spelt(option, 'positive')}."
             )
     if options.cumulative:
         return _differenced(_by_time(payments))
     if options.cumulative is None and _never_falls(_by_time(payments.select(slice(20_000)))):
         problems.append(
-            f"{payments.source}: no account's amount ever falls, as if these were running totals. "
+            f"{payments.origin.name}: no account's amount ever falls, as if these were running totals. "
             "Say --cumulative (cumulative=True) or --no-cumulative (cumulative=False)."
         )
     return payments

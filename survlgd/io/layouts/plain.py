@@ -1,4 +1,4 @@
-"""Tables that hold no ledger: accounts to score, dated series, and estimates to validate."""
+"""Tables that hold no ledger: accounts to score, covariates to join, and estimates to validate."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -8,11 +8,11 @@ import pandas as pd
 import pyarrow as pa
 
 from survlgd.errors import InputError, listed, warn
-from survlgd.io.formats.sources import choose, open_tables
+from survlgd.io.formats.sources import choose, open_tables, unread_siblings
 from survlgd.io.layouts.accounts import RESERVED, id_index, read_months, read_rates, read_shares
 from survlgd.io.layouts.tables import Tables
 from survlgd.io.options import ReadOptions
-from survlgd.io.raw import Note, RawTable, ReadingLog, matches
+from survlgd.io.raw import Note, ReadingLog, sentence_of
 from survlgd.io.roles import (
     check_mapped_columns_exist,
     check_mapping,
@@ -24,12 +24,13 @@ from survlgd.io.roles import (
 from survlgd.io.values import ids as account_ids
 from survlgd.io.values.cells import Cells
 from survlgd.io.values.covariates import read_covariate
-from survlgd.io.values.dates import as_timestamps, month_of
+from survlgd.io.values.dates import as_timestamps
+from survlgd.io.values.missing import without_missing
 
 SCORING_ROLES = ("account_id", "ead", "rate", "default_date")
 
 
-def _open(
+def open_plain(
     source: Any,
     label: str,
     options: ReadOptions,
@@ -38,21 +39,22 @@ def _open(
 ) -> tuple[Cells, dict[str, str]]:
     """`usual` names columns that play their roles if the table has them."""
     check_mapping(options.columns)
-    table = choose(open_tables(source, label, options, options.sheet), "sheet", options.columns, *roles[:2])
+    table = choose(open_tables(source, label, options), "sheet", options.columns, *roles[:2])
+    table = without_missing(table, options)
     if not len(table):
         raise InputError(f"{table.name} has a header but no rows. Add some.")
-    cells = Cells([table], options, ReadingLog(notes=list(table.notes)))
+    cells = Cells([table], options, ReadingLog(notes=[*table.notes, *unread_siblings([table], options)]))
     mapping = {role: column for role, column in options.columns.items() if role.split(".")[-1] in roles}
     check_mapped_columns_exist([table], mapping, cells.log)
     mapping = {role: name for role, name in (usual or {}).items() if name in table.columns} | mapping
     return cells, find_roles(table, roles, mapping, cells.log, "accounts")
 
 
-def _finish(cells: Cells) -> None:
+def finish(cells: Cells) -> None:
     cells.log.stop_at_problems()
     for note in cells.log.notes:
         if note.kind == "warning":
-            warn(note.rule)
+            warn(sentence_of(note))
 
 
 def by_role(frame: pd.DataFrame, usual: Mapping[str, str]) -> pd.DataFrame:
@@ -73,13 +75,13 @@ def read_accounts(
     source: Any, options: ReadOptions, kinds: Mapping[str, str], usual: Mapping[str, str]
 ) -> pd.DataFrame:
     """Accounts to score, with those of the covariates in `kinds` that the table has."""
-    cells, roles = _open(source, "accounts", options, SCORING_ROLES, usual)
+    cells, roles = open_plain(source, "accounts", options, SCORING_ROLES, usual)
     (table,) = cells.tables
     require(table, roles, cells.log, "account_id")
     columns: dict[str, Any] = {}
     for name, kind in kinds.items():
         if name == "ead" and name in roles:
-            columns[name] = cells.numbers(table, roles[name], money=True, blank="Give the exposure.")
+            columns[name] = cells.money(table, roles[name], "ead", blank="Give the exposure.")
         elif name == "rate" and name in roles:
             columns[name] = read_rates(cells, table, roles[name])
         elif name in table.columns:
@@ -90,8 +92,8 @@ def read_accounts(
         columns["default_date"] = as_timestamps(cells.dates(table, roles["default_date"], month_end=False))
     cells.log.stop_at_problems()
     ids = account_ids.trimmed(account_ids.read_ids(cells, table, roles["account_id"]))
-    account_ids.check_account_ids(cells, table, roles["account_id"], ids)
-    _finish(cells)
+    account_ids.check_account_ids(cells, table, roles["account_id"], ids, account_ids.repeated_ids(ids))
+    finish(cells)
     return pd.DataFrame(columns, index=id_index(ids))
 
 
@@ -106,7 +108,7 @@ def read_covariates_by_id(
     usual = {"account_id": book.columns.get("account_id", "account_id")}
     if isinstance(source, pd.DataFrame) and source.index.name == usual["account_id"]:
         source = source.rename_axis("account_id")
-    cells, roles = _open(source, "covariates", options, ("account_id",), usual)
+    cells, roles = open_plain(source, "covariates", options, ("account_id",), usual)
     (table,) = cells.tables
     require(table, roles, cells.log, "account_id")
     cells.log.stop_at_problems()
@@ -119,7 +121,7 @@ def read_covariates_by_id(
     if not names:
         raise InputError(f"{table.name} has ids but no other column. Add the covariates.")
     ids = account_ids.trimmed(account_ids.read_ids(cells, table, roles["account_id"]))
-    account_ids.check_account_ids(cells, table, roles["account_id"], ids)
+    account_ids.check_account_ids(cells, table, roles["account_id"], ids, account_ids.repeated_ids(ids))
     columns = {name: read_covariate(cells, table, name) for name in names}
     cells.log.stop_at_problems()
     known = book.covariates.index
@@ -134,42 +136,17 @@ def read_covariates_by_id(
     row[account[account >= 0]] = np.flatnonzero(account >= 0)
     if (row < 0).any():
         rule = f"{table.name} has no row for account {listed(known[row < 0], 3)}, whose values are missing"
-        cells.log.notes.append(Note(rule, int((row < 0).sum()), kind="warning"))
+        cells.log.notes.append(Note(rule, int((row < 0).sum()), kind="warning", advice="Add their rows."))
     if replaced := [name for name in names if name in book.covariates]:
         cells.log.notes.append(Note(f"{table.name}: takes the place of the covariate {listed(replaced)}"))
     joined = {name: pd.api.extensions.take(values, row, allow_fill=True) for name, values in columns.items()}
     return joined, cells.log.notes
 
 
-def read_series(source: Any, label: str, options: ReadOptions, rates: bool = False) -> pd.DataFrame:
-    """A dated table of numbers, by month number, in order."""
-    if isinstance(source, pd.Series):
-        source = source.to_frame(source.name or "rate")
-    if isinstance(source, pd.DataFrame) and isinstance(source.index, pd.DatetimeIndex | pd.PeriodIndex):
-        source = source.rename_axis("date").reset_index()
-    cells, roles = _open(source, label, options, ("date", "month", "period", "default_date"))
-    table: RawTable = cells.tables[0]
-    require(table, roles, cells.log, "date", "month", "period", "default_date")
-    cells.log.stop_at_problems()
-    dated = next(iter(roles.values()))
-    days = cells.dates(table, dated, month_end=False, blank="Give each row its month.")
-    names = [name for name in table.columns if name not in roles.values()]
-    if remarks := [name for name in names if not matches(table.data[name].cast(pa.string()), r"\d").any()]:
-        warn(f"{table.name}: column {listed(map(repr, remarks))} holds no number and is not used.")
-    if not (names := [name for name in names if name not in remarks]):
-        raise InputError(f"{table.name} has dates but no values. Add a column of numbers.")
-    values = {name: read_rates(cells, table, name) if rates else cells.numbers(table, name) for name in names}
-    _finish(cells)
-    cells.complain(table, dated, pd.Index(days).duplicated(), "this date stands twice. Keep one row.")
-    cells.log.stop_at_problems()
-    order = np.argsort(days)
-    return pd.DataFrame(values, index=pd.MultiIndex.from_arrays([month_of(days), days])).take(order)
-
-
 def read_estimates(source: Any, options: ReadOptions, realised: bool = True) -> pd.DataFrame:
     """Estimated and realised LGDs, with exposure, segment and months in default where the table has them."""
     wanted = ("estimated_lgd", "realised_lgd", "ead", "segment", "months_in_default")
-    cells, roles = _open(source, "estimates", options, wanted if realised else (wanted[0], "segment"))
+    cells, roles = open_plain(source, "estimates", options, wanted if realised else (wanted[0], "segment"))
     (table,) = cells.tables
     for role in wanted[: 1 + realised]:
         require(table, roles, cells.log, role)
@@ -177,7 +154,7 @@ def read_estimates(source: Any, options: ReadOptions, realised: bool = True) -> 
         role: read_shares(cells, table, roles[role]) for role in wanted[:2] if role in roles
     }
     if "ead" in roles:
-        columns["ead"] = cells.numbers(table, roles["ead"], money=True, blank="Give the exposure.")
+        columns["ead"] = cells.money(table, roles["ead"], "ead", blank="Give the exposure.")
         cells.complain(table, roles["ead"], columns["ead"] <= 0, "an exposure must be above 0. Correct it.")
     if "segment" in roles:
         columns["segment"] = read_covariate(cells, table, roles["segment"], "category")
@@ -186,5 +163,5 @@ def read_estimates(source: Any, options: ReadOptions, realised: bool = True) -> 
         given = np.flatnonzero(~np.isnan(cells.numbers(table, name)))
         columns["months_in_default"] = np.full(len(table), np.nan)
         columns["months_in_default"][given] = read_months(cells, table.take(given), name, least=0)
-    _finish(cells)
+    finish(cells)
     return pd.DataFrame(columns)

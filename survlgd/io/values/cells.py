@@ -1,6 +1,9 @@
 """Columns to numbers and dates. A column that cannot tell its convention asks the others, then the user."""
 
+import re
+import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -23,34 +26,66 @@ from survlgd.io.raw import (
 from survlgd.io.roles import DATE_ROLES, MONEY_ROLES, plain, roles_named
 from survlgd.io.values.dates import FIRST_YEAR, LAST_YEAR, NEVER, DateReadings, in_range, read_dates
 from survlgd.io.values.numbers import NumberReadings, read_numbers
+from survlgd.io.values.zones import local_times
 
 NO_VALUE = r"(?i)^(|na|n/a|#n/a|n\.a\.|nan|nat|null|none|<na>|\\n|\.|-)$"
-_NO_DATE = r"^9999\D?12|\D9999\b|^1900\D01\D01|^0?1\D0?1\D1900|^[0./-]+$"
+# What systems write for "no date": a year far past any workout, or the day from which they count.
+_NO_DATE = (
+    r"(?i)^(210[1-9]|21[1-9]\d|2[2-9]\d\d|[3-9]\d{3})\D?(12\D?3[01]|01\D?01)|^9999\D?12|\D9999\b|^2262\D04\D11"
+    r"|^(31\W?(12|\pL{3})|12\W31)\W?(210[1-9]|21[1-9]\d|2[2-9]\d\d|[3-9]\d{3})\b"
+    r"|^(1900|1753|1601|0001)\D?01\D?0[01]|^0?[01]\W?(0?[01]|jan)\W?(1900|1753|1601|0001)\b"
+    r"|^1899\D?12\D?3[01]|^(3[01]\W12|12\W3[01])\W1899|^[0./-]+$"
+)
+_EPOCHS = np.array(["1960-01-01", "1970-01-01"], "datetime64[D]").astype(np.int32)
+_CODES = {"€": "EUR", "£": "GBP", "zł": "PLN", "Kč": "CZK", "Ft": "HUF", "lei": "RON"}
 _NOT_NUMBERS = {"account_id", "facility_id", "month", *DATE_ROLES}
 
 
 class Cells:
-    def __init__(self, tables: Sequence[RawTable], options: ReadOptions, log: ReadingLog) -> None:
+    def __init__(
+        self, tables: Sequence[RawTable], options: ReadOptions, log: ReadingLog, whole: bool = True
+    ) -> None:
+        """`whole` is False for a slice of a larger book, which may be empty or hold only strays."""
+        self.whole = whole
         self.tables = tables
         self.options = options
         self.log = log
         self._marks: dict[str, set[tuple[str, bool]]] = {}
+        self._currencies: set[str] = set()
         self._symbols: set[str] = set()
 
     def complain(self, table: RawTable, column: str, wrong: Array, cause: str) -> None:
         if wrong.any():
             self.log.problems.append(f"{table.place(column, wrong)}: {cause}")
 
-    def note(self, table: RawTable, rule: str, rows: Array, kind: NoteKind = "note") -> None:
+    def note(
+        self, table: RawTable, rule: str, rows: Array, kind: NoteKind = "note", advice: str = ""
+    ) -> None:
         where = np.flatnonzero(rows)
         if len(where):
-            note = Note(f"{table.name}: {rule}", rows=len(where), examples=table.examples(where), kind=kind)
+            note = Note(
+                f"{table.name}: {rule}",
+                rows=len(where),
+                examples=table.examples(where),
+                kind=kind,
+                advice=advice,
+            )
             self.log.notes.append(note)
 
+    def money(self, table: RawTable, column: str, role: str, *, blank: str = "", dash: float = 0.0) -> Array:
+        """In the book's unit. On a loan's account a credit is cash in, and a debit balance is owed."""
+        values = self.numbers(table, column, money=1 if role == "amount" else -1, blank=blank, dash=dash)
+        return values * self.options.scale[role] if role in self.options.scale else values
+
     def numbers(
-        self, table: RawTable, column: str, *, money: bool = False, blank: str = "", dash: float = 0.0
+        self, table: RawTable, column: str, *, money: int = 0, blank: str = "", dash: float = 0.0
     ) -> Array:
-        """Floats, NaN where blank. `blank` is the remedy to give where blanks are not allowed."""
+        """Floats, NaN where blank.
+
+        Args:
+            money: for sums of money, the sign of those marked CR.
+            blank: the remedy to give where blanks are not allowed.
+        """
         cells = table.data[column]
         if is_number(cells) or pa.types.is_null(cells.type):
             values = to_numpy(cells.cast(pa.float64(), safe=False))
@@ -61,10 +96,11 @@ class Cells:
         elif is_text(cells):
             texts, codes = distinct(cells)
             readings = read_numbers(texts)
-            values = self.decide(table, column, readings, codes, money)
+            values = self.decide(table, column, readings, codes, bool(money))
             if money:
                 values = np.where(readings.dash, dash, np.where(readings.percent, np.nan, values))
                 self._check_one_currency(table, column, readings)
+                values = self._by_side(table, column, values, readings.side * money, codes)
             empty = (matches(texts, NO_VALUE) & np.isnan(values))[codes]
             values = values[codes]
             unreadable = np.isnan(values) & ~empty
@@ -76,6 +112,17 @@ class Cells:
         if blank:
             self.complain(table, column, empty, f"no value. {blank}")
         return np.where(unreadable, 0.0, values)  # reported once; later checks need not see it again
+
+    def _by_side(self, table: RawTable, column: str, values: Array, sign: Array, codes: Array) -> Array:
+        """Where only one side is marked, the unmarked sums are the other."""
+        if not sign.any():
+            return values
+        unmarked = (sign == 0) & (values > 0)
+        if (sign >= 0).all():
+            rule = f"in {column!r}, sums with no CR or DR beside those with one are read as the other side"
+            self.note(table, rule, unmarked[codes], "warning", "If they are not, mark them too.")
+            sign = np.where(unmarked, -1, sign)
+        return np.where(sign == 0, values, sign * np.abs(values))
 
     def decide(
         self, table: RawTable, column: str, readings: NumberReadings, codes: Array, money: bool = False
@@ -124,14 +171,20 @@ class Cells:
 
     def _check_one_currency(self, table: RawTable, column: str, readings: NumberReadings) -> None:
         found = set(readings.currency[np.isfinite(np.fmax(*readings.values.values()))]) - {""}
-        # Across columns only symbols count, since EUR beside € is one currency.
+        # Across columns, EUR beside € is one currency, and a sign such as $ or kr may be any of several.
+        self._currencies |= {
+            _CODES.get(sign, sign) for sign in found if sign in _CODES or (len(sign) == 3 and sign.isalpha())
+        }
         symbols = {sign for sign in found if len(sign) == 1}
         self._symbols |= symbols
-        if len(signs := found | self._symbols if symbols else found) > 1:
-            self.log.problems.append(
-                f"{table.name}, column {column!r}: the amounts mix {listed(sorted(signs))}. "
-                "Convert them all to one currency."
-            )
+        for signs in (found, self._currencies, self._symbols):
+            if found and len(signs) > 1:
+                self.log.problems.append(
+                    f"{table.name}, column {column!r}: the amounts mix {listed(sorted(signs))}. "
+                    "Convert them all "
+                    "to one currency; or give each row's currency in a column, and the rates with --exchange."
+                )
+                return
 
     def fractions(self, table: RawTable, column: str, *, blank: str = "") -> Array:
         """A rate as a fraction. `rate_unit` speaks of bare numbers: 5% is 0.05 whatever it says."""
@@ -143,19 +196,28 @@ class Cells:
 
     def dates(self, table: RawTable, column: str, *, month_end: bool, blank: str = "") -> Array:
         """Day numbers, NEVER where blank. A date without a day is its month's first or last day."""
-        cells = table.data[column]
-        if pa.types.is_timestamp(cells.type) and cells.type.tz:
-            cells = pc.local_timestamp(cells)
+        cells, doubt = local_times(table.data[column], self.options.time_zone)
+        if doubt:
+            rule = (
+                f"{table.name}: every time in {column!r} is {doubt} UTC, as if it were midnight further east"
+            )
+            advice = (
+                "If so, each date is a day early: name the zone, "
+                f"such as {spelt('time_zone', 'Europe/Berlin')}."
+            )
+            self.log.notes.append(Note(rule, kind="warning", advice=advice))
         if pa.types.is_timestamp(cells.type) or pa.types.is_date(cells.type):
             whole_days = cells.cast(pa.date32(), safe=False).cast(pa.int32())
             days = to_numpy(pc.fill_null(whole_days, NEVER) if cells.null_count else whole_days)
-            if not len(days) or in_range(np.array([days.min(), days.max()])).all():
+            if not len(days) or (days.min() > _EPOCHS[-1] and in_range(days.max())):
                 return days
             empty = days == NEVER
-            far = (days > np.datetime64("9000-01-01").astype(int)) | (
-                days <= np.datetime64("1900-01-01").astype(int)
+            outside = ~in_range(days) & ~empty
+            far = np.zeros(len(days), bool)
+            far[outside] = matches(
+                pa.array(np.datetime_as_string(days[outside].astype("datetime64[D]"))), _NO_DATE
             )
-            unreadable = ~in_range(days) & ~empty
+            unreadable = outside
         else:
             texts, codes = distinct(cells if is_text(cells) else cells.cast(pa.string()))
             readings = read_dates(texts.to_pylist(), self.options.date_origin)
@@ -164,12 +226,19 @@ class Cells:
             empty = matches(texts, NO_VALUE)[codes]
             far = matches(texts, _NO_DATE)[codes]
             unreadable = (days == NEVER) & ~empty & ~self._ask_about_numbers(table, column, readings, codes)
+        epoch = np.isin(days, _EPOCHS)
         if blank:
             self.complain(table, column, empty, f"no date. {blank}")
+            rule = f"dates in {column!r} on 1 January 1960 or 1970, which systems write for no date, are kept"
+            self.note(table, rule, epoch, "warning", "Correct them, or say --missing 1960-01-01,1970-01-01.")
         else:
+            far |= epoch
+            days = np.where(epoch, NEVER, days)
             self.note(table, f"stand-ins such as 9999-12-31 in {column!r} read as no date", far & ~empty)
             unreadable &= ~far
         cause = f"not a date from {FIRST_YEAR} to {LAST_YEAR} like the others. Correct it, as in 2024-12-31."
+        if not blank:
+            cause += " If it means no date, name it with --missing."
         self.complain(table, column, unreadable, cause)
         return np.where(in_range(days), days, NEVER).astype(np.int32)
 
@@ -218,16 +287,26 @@ class Cells:
         return shown
 
     def words(
-        self, table: RawTable, column: str, meanings: Mapping[str, str], cause: str
+        self, table: RawTable, column: str, usual: Mapping[str, str], given: Mapping[Any, str], cause: str
     ) -> tuple[Array, Array]:
         """The meaning of each distinct word in a column, and each row's position among them."""
         texts, codes = distinct(table.data[column])
-        found = np.array([meanings.get(plain(text), "?") for text in texts.to_pylist()], dtype=object)
+        own = {word_key(word): meaning for word, meaning in given.items()}
+        meanings = [own.get(word_key(text), usual.get(plain(text), "?")) for text in texts.to_pylist()]
+        found = np.array(meanings, dtype=object)
         unknown = found == "?"
         if unknown.any():
             strangers = listed(map(repr, texts.filter(unknown).to_pylist()), 8)
             self.complain(table, column, unknown[codes], f"the meaning of {strangers} is not known. {cause}")
         return found, codes
+
+
+def word_key(word: object) -> str:
+    """What a user's word or code shares with the cells that it means: 1 is 1.0 and 01, and W-off is w off."""
+    text = str(word).strip()
+    if re.fullmatch(r"[-+]?\d+([.,]0*)?", text):
+        return str(int(re.split("[.,]", text)[0]))
+    return plain(unicodedata.normalize("NFC", text)) or text
 
 
 def _text_columns(table: RawTable) -> Iterator[tuple[str, pa.Array]]:

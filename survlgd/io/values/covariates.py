@@ -3,10 +3,9 @@
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from survlgd.errors import listed
-from survlgd.io.raw import Array, RawTable, distinct, is_number, is_text, matches, to_numpy
+from survlgd.io.raw import Array, RawTable, distinct, is_number, is_text, matches, one_spelling, to_numpy
 from survlgd.io.values.cells import NO_VALUE, Cells
 from survlgd.io.values.numbers import read_numbers
 
@@ -27,7 +26,9 @@ def read_covariate(
     if is_number(column):
         values = to_numpy(column if pa.types.is_integer(column.type) else column.cast(pa.float64()))
         infinite = np.isinf(values)
-        cells.note(table, f"infinite values in {name!r} read as missing", infinite, "warning")
+        cells.note(
+            table, f"infinite values in {name!r} read as missing", infinite, "warning", "Correct them."
+        )
         return np.where(infinite, np.nan, values) if infinite.any() else values
     if pa.types.is_date(column.type) or pa.types.is_timestamp(column.type):
         return to_numpy(column.cast(pa.timestamp("s"), safe=False))
@@ -39,11 +40,10 @@ def read_covariate(
         numbers = _numbers(cells, table, name, texts, codes, insist=kind == "number")
         if numbers is not None:
             return numbers
-    levels = pd.Index(texts.to_pylist(), dtype=object)
+    levels = pd.Index(one_spelling(texts).to_pylist(), dtype=object)
+    order = sorted(set(levels))
     if declared:  # their order names the reference level
-        order = pc.utf8_trim_whitespace(column.combine_chunks().dictionary).to_pylist()
-    else:
-        order = sorted(set(levels))
+        order = one_spelling(column.combine_chunks().dictionary).to_pylist()
     categories = pd.Index([level for level in dict.fromkeys(order) if level], dtype=object)
     return pd.Categorical.from_codes(categories.get_indexer(levels)[codes], list(categories))
 
@@ -57,7 +57,7 @@ def _numbers(
     if not insist and (not matches(texts, r"\d").any() or matches(texts, r"^0\d+$").any()):
         return None  # words, or codes with leading zeros
     readings = read_numbers(texts)
-    numeric = np.isfinite(np.fmax(*readings.values.values()))
+    numeric = np.isfinite(np.fmax(*readings.values.values())) & (readings.side == 0)
     rows = np.bincount(codes, minlength=len(texts))
     varied = numeric.sum() > _MANY_VALUES and rows[numeric].sum() > _MOSTLY * rows[~no_value].sum()
     few_codes = 0 < rows[~numeric & ~no_value].sum() <= 0.05 * rows.sum() and numeric.sum() > _MANY_VALUES / 2
@@ -74,6 +74,15 @@ def _numbers(
         f"text in the number column {name!r} read as missing: "
         f"{listed(map(repr, texts.filter(lost).to_pylist()))}"
     )
-    cells.note(table, rule, lost[codes], "warning" if (lost & ~no_value).any() else "note")
+    if (lost & ~no_value).any():
+        cells.note(
+            table,
+            rule,
+            lost[codes],
+            "warning",
+            "Correct it; or if it means no value, name it with --missing.",
+        )
+    else:
+        cells.note(table, rule, lost[codes])
     whole = not np.isnan(values).any() and (values == np.round(values)).all() and np.abs(values).max() < 2**53
     return np.asarray((values.astype(np.int64) if whole else values)[codes])

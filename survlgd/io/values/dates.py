@@ -13,17 +13,12 @@ import pandas as pd
 
 from survlgd.errors import InputError
 from survlgd.io.raw import Array
+from survlgd.io.values.month_names import month_number
 
 NEVER = np.iinfo(np.int32).max  # a missing date: later than any as-of date
 FIRST_YEAR = 1950
 LAST_YEAR = 2100
 _CENTURY_TURNS = 70  # '69' is 2069 and '70' is 1970
-_MONTHS = "january february march april may june july august september october november december"
-_MONTH_NUMBERS = {
-    spelling: number
-    for number, name in enumerate(_MONTHS.split(), 1)
-    for spelling in (name, name[:3], name[:4])
-}
 _TIME = (
     r"(?:(?:t|[ :_,]+)(?:[01]?\d|2[0-4]):[0-5]\d(?::[0-6]\d(?:[.,]\d+)?)?\s*(?:[ap]m)?"
     r"|(?<=\d) \d\d\.\d\d\.\d\d(?:[.,]\d+| ?(?=[ap]m)) ?(?:[ap]m)?)"
@@ -31,7 +26,7 @@ _TIME = (
 )
 _SEP = r"[-/.] ?"
 _GAP = r"[-/., ]*"
-_NAME = r"(?P<m>[a-z]{3,9})"
+_NAME = r"(?P<m>[^\W\d_]{3,13})"
 _YEAR = r"(?P<y>\d{4}|\d\d)"
 _PLAIN_FORMS = (
     rf"(?P<y>\d{{4}}){_SEP}(?P<m>\d\d?){_SEP}(?P<d>\d\d?)\.?",
@@ -39,10 +34,10 @@ _PLAIN_FORMS = (
     r"(?P<y>\d{4})[-/m](?P<m>\d\d?)",
     r"(?P<y>\d{4})\.(?P<m>0\d|1[0-2])",
     r"(?P<m>\d\d?)[-/.](?P<y>\d{4})",
-    rf"(?P<d>\d\d?)(?:st|nd|rd|th)?{_GAP}{_NAME}{_GAP}{_YEAR}",
+    rf"(?P<d>\d\d?)(?:st|nd|rd|th|er)?{_GAP}(?:de )?{_NAME}{_GAP}(?:de )?{_YEAR}(?: r\.)?",
     rf"{_NAME}{_GAP}(?P<d>\d\d?)(?:st|nd|rd|th)?[-/., ]+{_YEAR}",
-    rf"{_NAME}{_GAP}{_YEAR}",
-    rf"(?P<y>\d{{4}}){_GAP}{_NAME}(?:{_GAP}(?P<d>\d\d?))?",
+    rf"{_NAME}{_GAP}(?:de )?{_YEAR}",
+    rf"(?P<y>\d{{4}}){_GAP}{_NAME}(?:{_GAP}(?P<d>\d\d?))?\.?",
 )
 _ORDERED_FORMS = {
     "dmy": rf"(?P<d>\d\d?){_SEP}(?P<m>\d\d?){_SEP}{_YEAR}\.?",
@@ -85,13 +80,14 @@ def as_days(timestamps: pd.Series) -> Array:
     return np.where(np.isnat(days), NEVER, days.view(np.int64)).astype(np.int32)
 
 
-def setting_as_day(name: str, value: object) -> int:
+def setting_as_day(name: str, value: object, month_end: bool = True) -> int:
     """A date given as a setting. Only year-first text is taken, so that no order is guessed."""
     text = f"{value:%Y-%m-%d}" if isinstance(value, datetime.date) and value == value else str(value)
     if re.match(r"\d{4}", text):
         readings = read_dates([text])
         if readings.days["dmy"][0] != NEVER:
-            return int(readings.at_month_end(readings.days["dmy"])[0])
+            days = readings.days["dmy"]
+            return int((readings.at_month_end(days) if month_end else days)[0])
     raise InputError(f"{name} is {value!r}. Write a date as 2024-12-31.")
 
 
@@ -122,7 +118,12 @@ class DateReadings:
 
 
 def read_dates(texts: Iterable[str], origin: str | None = None) -> DateReadings:
-    clean = pd.Series(list(texts), dtype=object).str.lower().str.replace(_TIME, "", regex=True)
+    clean = (
+        pd.Series(list(texts), dtype=object)
+        .str.normalize("NFC")
+        .str.lower()
+        .str.replace(_TIME, "", regex=True)
+    )
     days = np.full(len(clean), NEVER, np.int32)
     month_only = np.zeros(len(clean), bool)
     for form in _PLAIN_FORMS:
@@ -145,6 +146,22 @@ def read_dates(texts: Iterable[str], origin: str | None = None) -> DateReadings:
     )
 
 
+def period_starts(texts: Iterable[str]) -> Array:
+    """The first day of a year such as 2023, or of a quarter such as 2023-Q1 or Q1 2023.
+
+    NEVER for other texts.
+    """
+    clean = (
+        pd.Series(list(texts), dtype=object)
+        .str.upper()
+        .str.replace(r"^([QTK]\d)\W*(\d{4})$", r"\2\1", regex=True)
+    )
+    parts = clean.str.extract(r"^(\d{4})(?:\.0|\W*[QTK]([1-4]))?$").astype(float)
+    months = (parts[0] - 1970) * 12 + (parts[1].fillna(1) - 1) * 3
+    valid = parts[0].between(FIRST_YEAR, LAST_YEAR).to_numpy()
+    return np.where(valid, month_start(months.where(valid, 0).to_numpy(np.int64)), NEVER).astype(np.int32)
+
+
 def in_range(days: Array) -> Array:
     first, end = month_start(np.array([FIRST_YEAR - 1970, LAST_YEAR + 1 - 1970]) * 12)
     return np.asarray((days >= first) & (days < end))
@@ -162,7 +179,7 @@ def _read_form(texts: pd.Series, form: str) -> tuple[Array, Array]:
     parts = texts.str.extract(f"^{form}$")
     year = pd.to_numeric(parts["y"]).to_numpy(float)
     year = np.where(year < _CENTURY_TURNS, year + 2000, np.where(year < 100, year + 1900, year))
-    month = parts["m"].map(_MONTH_NUMBERS) if _NAME in form else pd.to_numeric(parts["m"])
+    month = parts["m"].map(month_number, na_action="ignore") if _NAME in form else pd.to_numeric(parts["m"])
     month = month.to_numpy(float)
     day = pd.to_numeric(parts["d"]).to_numpy(float) if "d" in parts else np.full(len(texts), np.nan)
     valid = (year >= FIRST_YEAR) & (year <= LAST_YEAR) & (month >= 1) & (month <= 12) & (day != 0)

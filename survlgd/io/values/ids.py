@@ -39,20 +39,23 @@ def trimmed(ids: pa.ChunkedArray) -> pa.ChunkedArray:
     return pc.utf8_trim_whitespace(ids) if is_text(ids) else ids
 
 
-def check_account_ids(cells: Cells, table: RawTable, column: str, ids: pa.ChunkedArray) -> None:
-    """No id twice, and none that a spreadsheet has rounded."""
+def check_account_ids(cells: Cells, table: RawTable, column: str, ids: pa.ChunkedArray, twice: Array) -> None:
+    """None of those marked `twice`, none blank, and none that a spreadsheet has rounded."""
     if is_text(ids):
         cells.complain(table, column, to_numpy(pc.fill_null(pc.equal(ids, ""), False)), "no id. Fill it in.")
         if pc.any(pc.match_substring(ids, "+")).as_py():
             cause = "a spreadsheet has rounded this id. Export the ids as text."
             cells.complain(table, column, matches(ids, r"(?i)^\d[.,]\d+e\+\d+$"), cause)
+    cause = "the same id twice. Give each default one row, and a loan's later default its own default_date."
+    cells.complain(table, column, twice, cause)
+
+
+def repeated_ids(ids: pa.ChunkedArray) -> Array:
     numbers = _as_integers(ids)
     if numbers is not None and any((np.diff(order(numbers)) > 0).all() for order in (np.asarray, np.sort)):
-        return
+        return np.zeros(len(ids), bool)
     codes = group(ids)
-    twice = (np.bincount(codes)[codes] > 1) & ~to_numpy(ids.is_null())
-    cause = "the same id twice. Give each default one row; link a loan's repeated defaults with facility_id."
-    cells.complain(table, column, twice, cause)
+    return np.asarray((np.bincount(codes)[codes] > 1) & ~to_numpy(ids.is_null()))
 
 
 def group(ids: pa.ChunkedArray) -> Array:

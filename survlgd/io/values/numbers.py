@@ -9,13 +9,14 @@ import pyarrow.compute as pc
 
 from survlgd.io.raw import Array, matches, to_numpy
 
-# A list, not 'any three letters': 12k, 5m and 100 CR must stay unreadable.
+# A list, not 'any three letters': 12k and 5m must stay unreadable.
 _CURRENCY = (
     r"(?:US|R|A|C|NZ|HK)?\p{Sc}|zł|Kč|kr\.?|Ft|lei|лв\.?|\x{440}\x{443}\x{431}\.?|Fr\.?|Rs\.?"
     r"|EUR|USD|GBP|CHF|PLN|CZK|HUF|RON"
     r"|BGN|SEK|NOK|DKK|ISK|JPY|CNY|INR|CAD|AUD|NZD|BRL|MXN|ZAR|TRY|RUB|UAH|SGD|HKD|AED|SAR"
 )
 _SPACES = r"[\s\p{Zs}]"
+_SIDE = r"(?i)\d\s*{}\.?$"
 _GROUP = r"[\p{Zs}'\x{2019}]"
 _EXPONENT = r"^\d+([.,]\d*)?[eE][+-]?\d{1,3}$"
 _GRAMMAR = {
@@ -31,6 +32,7 @@ class NumberReadings:
     dash: Array  # the accountant's zero
     percent: Array
     currency: Array
+    side: Array  # 1 where it is marked CR, -1 where DR, else 0
 
     def only_under(self, mark: str) -> Array:
         other = "," if mark == "." else "."
@@ -45,6 +47,8 @@ def read_numbers(texts: pa.Array) -> NumberReadings:
     def without(pattern: str, source: pa.Array, count: int | None = None) -> pa.Array:
         return pc.replace_substring_regex(source, pattern, "", max_replacements=count)
 
+    side = matches(texts, _SIDE.format("cr")).astype(np.int8) - matches(texts, _SIDE.format("d[rb]"))
+    texts = without(_SIDE.format("(?:cr|d[rb])").replace(r"\d", ""), texts) if side.any() else texts
     currency = pc.extract_regex(texts, f"(?P<sign>{_CURRENCY})").flatten()[0]
     bare = pc.replace_substring_regex(without(_CURRENCY, texts, 1), r"[\x{2212}\x{2013}\x{2014}]", "-")
     bare = without(rf"^{_SPACES}*'?|{_SPACES}+$", bare)
@@ -72,6 +76,7 @@ def read_numbers(texts: pa.Array) -> NumberReadings:
         dash=matches(bare, "^-$"),
         percent=percent,
         currency=to_numpy(pc.fill_null(currency, "")),
+        side=side,
     )
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from survlgd.errors import SurvlgdError
 from survlgd.numerics import likelihoods
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.regression import IndexProblem, Rows
@@ -57,9 +58,7 @@ class Learner:
 
     @cached_property
     def _boosters(self) -> list[Any]:
-        import lightgbm
-
-        return [lightgbm.Booster(model_str=text) for text in self.trees]
+        return [_lightgbm().Booster(model_str=text) for text in self.trees]
 
     def _from_trees(self, features: Array, **options: bool) -> Array:
         if not self.trees or not len(features):
@@ -90,6 +89,18 @@ def learn(training: TrainingRows, seed: int) -> tuple[Learner, Array]:
     if not _clearly_better(training, unseen + lift, unseen):
         return Learner(coefficients, ()), unseen
     return Learner(coefficients, trees), unseen + lift
+
+
+def _lightgbm() -> Any:
+    try:
+        import lightgbm
+    except OSError as error:  # its wheel does not bring the OpenMP library
+        raise SurvlgdError(
+            f"boosted needs LightGBM, which cannot load ({str(error).splitlines()[0]}). Install OpenMP, with "
+            "`brew install libomp` on macOS or the package libgomp1 on Linux; or use another model, "
+            "such as cox."
+        ) from error
+    return lightgbm
 
 
 def _index(coefficients: Array, linear: Array) -> Array:
@@ -139,8 +150,7 @@ def _fit_linear(training: TrainingRows, fold: Array) -> tuple[Array, Array]:
 
 
 def _fit_trees(training: TrainingRows, fold: Array, base: Array, seed: int) -> tuple[tuple[str, ...], Array]:
-    import lightgbm
-
+    lightgbm = _lightgbm()
     mean = np.average(training.share, weights=training.weights)
     fitted_on = np.flatnonzero(training.fitted_on)
     settings = _TREE_SETTINGS | {

@@ -4,10 +4,11 @@ import hashlib
 import json
 import os
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from survlgd._version import __version__
-from survlgd.io.atomic import write_text
+from survlgd.io.atomic import check_replaceable, starts_with, write_text
 from survlgd.models.specification.kinds import Fields, plain, read_fields, write_fields
 from survlgd.models.specification.records import EVERY_MODEL
 from survlgd.models.specification.regressors import cannot_save, read_unfitted, write_unfitted
@@ -35,7 +36,12 @@ def write_model(model: Any, parameters: Fields, path: str | os.PathLike[str]) ->
         "parameters": write_fields(model, parameters),
     }
     header = dict(zip(HEADER, (FORMAT, FORMAT_VERSION, __version__, checksum(content)), strict=True))
+    check_model_file(path)
     write_text(path, json.dumps(header | content, allow_nan=False) + "\n")
+
+
+def check_model_file(path: str | os.PathLike[str]) -> None:
+    check_replaceable(Path(path).expanduser(), starts_with(json.dumps({"format": FORMAT})[:-1]))
 
 
 def read_model(kind: type, parameters: Fields, content: Mapping[str, Any]) -> Any:

@@ -78,6 +78,8 @@ _NUMBER = record(
         "low": ("low", NUMBER),
         "high": ("high", NUMBER),
         "missing": ("missing", WHOLE),
+        "least": ("least", NUMBER),
+        "greatest": ("greatest", NUMBER),
         "bin_edges": ("edges", NUMBERS),
         "bin_shares": ("shares", NUMBERS),
     },

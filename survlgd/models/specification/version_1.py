@@ -68,6 +68,11 @@ def _untagged(stored: Any) -> Any:
 def _reshaped(kind: str, fields: dict[str, Any]) -> dict[str, Any]:
     if kind == "Training":  # version 1 knew only the floor, and did not record lags
         return fields | {"negative_months": "floor", "macro_lags": {}}
+    if kind == "Number":  # it did not record the range, so the deciles stand in, widened
+        first, last = fields["bin_edges"][0], fields["bin_edges"][-1]
+        width = (last - first) or max(abs(last), 1.0)
+        least, greatest = (float(f"{end:.2g}") for end in (first - width / 2, last + 2 * width))
+        return fields | {"least": least, "greatest": greatest}
     if kind == "Design":
         return fields | {
             "numbers": [{"column": name} | number for name, number in fields["numbers"].items()],

@@ -1,0 +1,127 @@
+"""Which account a payment belongs to, where that takes more than looking up its id."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from survlgd.io.raw import Array, Note, RawTable, ReadingLog, is_text, matches
+from survlgd.io.roles import plain, roles_named
+from survlgd.io.values import ids as account_ids
+from survlgd.io.values.cells import Cells
+from survlgd.io.values.dates import NEVER
+
+_MOST_DEFAULTS = 10  # of the average loan: a column with more accounts to a value is no id
+_SAMPLE_ROWS = 2000
+
+
+@dataclass(frozen=True)
+class Loans:
+    """The defaults in order of loan and date."""
+
+    ids: pa.ChunkedArray  # by default
+    code: Array  # the same, numbered
+    default_day: Array
+    order: Array
+
+    @classmethod
+    def of(cls, ids: pa.ChunkedArray, default_day: Array) -> "Loans":
+        code = account_ids.group(ids)
+        return cls(ids, code, default_day, np.lexsort((default_day, code)))
+
+    def are_successive(self, terms: Mapping[str, Array]) -> bool:
+        """Whether each further row of a loan is a new default, and not a copy or a later state of
+        the same.
+        """
+        again = np.diff(self.code[self.order]) == 0
+        earlier = self.order[:-1][again]
+        day = self.default_day[self.order[1:][again]]
+        ended = terms["close_date"][earlier] <= day if "close_date" in terms else True
+        return bool(np.all((day != NEVER) & (day > self.default_day[earlier]) & ended))
+
+    def default_ids(self) -> pa.ChunkedArray:
+        """The loan's id for its first default, ID#2 for its second."""
+        code = self.code[self.order]
+        number = np.empty(len(code), np.int64)
+        number[self.order] = np.arange(len(code)) - np.searchsorted(code, code) + 1
+        return numbered_ids(self.ids, number)
+
+    def default_of(self, cells: Cells, table: RawTable, ids: pa.ChunkedArray, day: Array) -> Array:
+        """For each payment, its loan's latest default by that day, or else its first.
+
+        -1 for no known loan.
+        """
+        first = np.searchsorted(self.code[self.order], np.arange(self.code.max() + 1))
+        loan = account_ids.locate(cells, table, ids, self.ids.take(self.order[first]))
+        keys = (self.code.astype(np.int64) << 33) + self.default_day
+        latest = np.searchsorted(keys[self.order], (loan.astype(np.int64) << 33) + day, "right") - 1
+        return np.where(loan < 0, -1, self.order[np.maximum(latest, first[loan])]).astype(np.int32)
+
+
+def numbered_ids(loans: pa.ChunkedArray, number: Array) -> pa.ChunkedArray:
+    text = account_ids.as_text(loans)
+    later = pc.binary_join_element_wise(text, pa.array(number).cast(pa.string()), "#")
+    return pc.if_else(pa.array(number > 1), later, text)
+
+
+def check_facility(cells: Cells, table: RawTable, roles: dict[str, str]) -> None:
+    """A column called facility is as often the kind of product. Taken for an id, it would merge defaults."""
+    if "facility_id" not in roles:
+        return
+    name = roles["facility_id"]
+    values = table.data[name].drop_null()
+    each = len(values) / max(len(values.unique()), 1)
+    wordy = is_text(values) and not matches(values.unique().cast(pa.string()), r"\d").any()
+    if each <= _MOST_DEFAULTS and not (wordy and each > 2):
+        return
+    rule = f"{table.name}: column {name!r} has {each:.0f} accounts to each value, too many for a loan's id"
+    if "facility_id" in cells.options.columns:
+        return
+    if plain(name) == "facility":
+        del roles["facility_id"]
+        advice = f"If it is the id after all, say --column facility_id={name}."
+        cells.log.notes.append(Note(f"{rule}, so it is a covariate", advice=advice))
+    elif each > _MOST_DEFAULTS:
+        advice = f"If it is no id, say --column facility_id=; if it is, --column facility_id={name}."
+        cells.log.notes.append(
+            Note(f"{rule}, and their defaults may be merged", kind="warning", advice=advice)
+        )
+
+
+def check_join(
+    cells: Cells, accounts: RawTable, ledger: RawTable, keys: tuple[str, str], account: Array
+) -> None:
+    """Stops where a column that both tables have would give the payments to other accounts."""
+    if any(role.endswith("account_id") for role in cells.options.columns):
+        return
+    rows = np.arange(min(len(ledger), _SAMPLE_ROWS))
+    sample = ledger.take(rows)
+    same_name = plain(keys[0]) == plain(keys[1])
+    # A ledger has several rows for an account, so an id that never repeats may be the row's own.
+    if same_name and len(sample.data[keys[1]].unique()) < len(sample):
+        return
+    for theirs in sample.columns:
+        for ours in (name for name in accounts.columns if plain(name) == plain(theirs)):
+            column = accounts.data[ours]
+            is_key = is_text(column) or pa.types.is_integer(column.type) or pa.types.is_floating(column.type)
+            if (ours, theirs) == keys or not is_key or roles_named(ours, {}) - {"account_id", "facility_id"}:
+                continue
+            if column.null_count or sample.data[theirs].null_count or len(column.unique()) < len(accounts):
+                continue
+            if same_name and len(sample.data[theirs].unique()) == len(sample):
+                continue
+            trial = Cells([], cells.options, ReadingLog())
+            other = account_ids.locate(
+                trial, sample, account_ids.as_text(sample.data[theirs]), account_ids.as_text(column)
+            )
+            if len(rows) and (other >= 0).all() and (other != account[rows]).any():
+                cells.log.problems.append(
+                    f"{ledger.name}: its {keys[1]!r} was matched to {keys[0]!r} of {accounts.name}, "
+                    "but both tables "
+                    f"have {theirs!r}, which gives the payments to other accounts. Say which is the key, "
+                    "with "
+                    f"--column account_id={theirs}, or --column accounts.account_id={keys[0]}."
+                )
+                return

@@ -1,0 +1,89 @@
+"""`book.findings`: what reading noticed and what the checks find, as one table."""
+
+import copy
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import pandas as pd
+
+from survlgd.io.raw import Note, sentence_of
+from survlgd.io.roles import plain
+from survlgd.portfolio import log
+from survlgd.portfolio.audit import agreement, coverage, leaks, size, values
+from survlgd.portfolio.audit.activity import EXCERPT_ACCOUNTS
+from survlgd.portfolio.book import Book
+
+
+def excerpt_of(book: Book) -> Book:
+    return (
+        book if len(book) <= EXCERPT_ACCOUNTS else Book(book.tables.excerpt(EXCERPT_ACCOUNTS), book.settings)
+    )
+
+
+def with_leaks_marked(book: Book, evidence: Book | None = None) -> Book:
+    """Decided once, on all that is known, so that every fold and every earlier date leaves out the same."""
+    found = leaks.known_later(excerpt_of(book) if evidence is None else evidence)
+    # A book that was rewound or cut down may no longer show what the whole one did.
+    earlier = {name: why for name, why in book.settings.known_later.items() if name in book.tables.covariates}
+    marked = copy.copy(book)
+    marked.settings = replace(book.settings, known_later=earlier | found)
+    return marked
+
+
+def findings_of(book: Book) -> list[Note]:
+    """The warnings first."""
+    excerpt = excerpt_of(book)
+    found = [
+        *coverage.empty_ledger(book),
+        *coverage.future_as_of(book),
+        *coverage.calendar_months(book),
+        *coverage.accounts_without_rows(book, excerpt),
+        *size.tiny_payments(book),
+        *agreement.outcomes_against_cash(book),
+        *values.codes_among_numbers(book, excerpt),
+        *findings_in_log(book, book.notes),
+    ]
+    return sorted(found, key=lambda note: note.kind != "warning")
+
+
+def findings_in_log(book: Book, notes: Iterable[Note], exposure: float | None = None) -> list[Note]:
+    """Those that need only the log and the settings, and so hold for a book on a cluster too."""
+    lines = log.merged(notes)
+    told = [note for note in lines if note.kind == "warning" or note.advice]
+    as_of = book.settings.as_of_notes if book.settings.as_of == book.settings.end_of_data else ()
+    exposure = float(book.ledger.ead.sum()) if exposure is None else exposure
+    return [*as_of, *told, *size.large_rules(book, lines, exposure), *_leaks(book)]
+
+
+def _leaks(book: Book) -> Iterator[Note]:
+    accepted = set(map(plain, book.settings.options.unused))
+    for name, reason in book.settings.known_later.items():
+        advice = f"If it was known at default, name it in a formula; if not, say --unused {name}."
+        if "ended" in reason and "outcome" not in book.tables.terms:
+            advice += f" If it is the outcome, say --column outcome={name}, and --column close_date=NAME."
+        rule = (
+            f"column {name!r} seems known only after default, since {reason}, "
+            "and the default formula leaves it out"
+        )
+        yield Note(rule, kind="note" if plain(name) in accepted else "warning", advice=advice)
+
+
+def as_table(findings: Iterable[Note]) -> pd.DataFrame:
+    rows = [
+        {
+            "level": "warning" if note.kind == "warning" else "note",
+            "finding": sentence_of(
+                Note(note.rule, rows=0 if note.accounts else note.rows, examples=note.examples)
+            ),
+            "accounts": note.accounts,
+            "amount": abs(note.amount),
+            "advice": note.advice,
+        }
+        for note in findings
+    ]
+    table = pd.DataFrame(rows, columns=["level", "finding", "accounts", "amount", "advice"])
+    return table.astype({"accounts": "int64", "amount": float})
+
+
+def warnings_among(findings: Iterable[Note]) -> list[str]:
+    return [sentence_of(note) for note in findings if note.kind == "warning"]
