@@ -222,9 +222,8 @@ class Design:
         for name, count in far.items():
             number = self.numbers[name]
             found.append(
-                f"{name}: {counted(count, 'value')} far outside the training range, "
-                f"about {number.least:g} to "
-                f"{number.greatest:g}. Check the unit, and name a code for none with --missing."
+                f"{name}: {counted(count, 'value')} far outside the training range, about {number.least:g} "
+                f"to {number.greatest:g}. Check the unit, and name a code for none with --missing."
             )
         for text, factor in self.factors.items():
             strangers = {level: count for (of, level), count in unseen.items() if of == text}

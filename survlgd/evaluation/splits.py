@@ -46,10 +46,9 @@ def plan(book: Book, validation: ValidationName, folds: int, repeats: int, cut: 
         raise InputError(f"repeats is {repeats}, but {validation} draws no folds. Leave it out.")
     if not ledger.complete.any():
         raise InputError(
-            f"No account is complete: the oldest has {ledger.observed.max()} of the "
-            f"{book.horizon} months, so "
-            "no prediction at the horizon can be scored. "
-            f"Use --horizon {max(ledger.observed.max(), 1)} or less."
+            f"No account is complete: the oldest has {ledger.observed.max()} of the {book.horizon} months, "
+            f"so no prediction at the horizon can be scored. Use --horizon {max(ledger.observed.max(), 1)} "
+            "or less."
         )
     cohort = np.where(ledger.complete, COMPLETE, PARTIAL)
     scored = ledger.observed > 0

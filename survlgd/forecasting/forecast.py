@@ -127,11 +127,9 @@ class Forecast(Result):
         rate = book.ledger.rate if rate is None else rate
         at = "each account's own rate" if isinstance(rate, np.ndarray) else f"{100 * rate:.4g}% a year"
         sentences += [
-            f"{since}{self.model.name} expects the "
-            f"{counted(whole['open_accounts'], 'open workout')} to bring "
-            f"{money(whole['expected'])} more ({percent(self.settings['level'], 0)} band "
-            f"{money(whole['low'])} to "
-            f"{money(whole['high'])})"
+            f"{since}{self.model.name} expects the {counted(whole['open_accounts'], 'open workout')} to "
+            f"bring {money(whole['expected'])} more ({percent(self.settings['level'], 0)} band "
+            f"{money(whole['low'])} to {money(whole['high'])})"
             + (f", worth {money(whole['present_value'])} at {at}." if np.any(rate) else "."),
             f"That takes the book from {percent(whole['recovered_rate'])} of exposure recovered to "
             f"{percent(whole['ultimate_rate'])}. The band leaves out shifts in the economy.",

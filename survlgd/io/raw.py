@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from survlgd.errors import InputError, counted, listed
 
 Array = NDArray[Any]
+_RUNS = 50
 EXAMPLES = 3
 _INVISIBLE = r"[\x{200b}\x{200e}\x{200f}\x{2060}\x{feff}]"
 # Steps lead from the start to the total. A warning is a note that a reader must not miss.
@@ -108,6 +109,16 @@ class RawTable:
     def take(self, positions: Array) -> "RawTable":
         kept = self.row_numbers(positions) - self.first_row
         return replace(self, data=self.data.take(positions), kept=kept)
+
+    def sample(self, most: int) -> "RawTable":
+        """Short runs of rows from all over the table. Single rows would make Arrow join its chunks first."""
+        if len(self) <= most:
+            return self
+        run = most // _RUNS
+        starts = np.linspace(0, len(self) - run, _RUNS).astype(int)
+        positions = (starts[:, None] + np.arange(run)).ravel()
+        data = pa.concat_tables([self.data.slice(start, run) for start in starts]).combine_chunks()
+        return replace(self, data=data, kept=self.row_numbers(positions) - self.first_row)
 
     def with_note(self, note: Note) -> "RawTable":
         return replace(self, notes=(*self.notes, note))

@@ -136,9 +136,8 @@ def fitted_for(
     learned = model.training_.as_of
     if learned is not None and book.as_of is not None and pd.Timestamp(learned) > book.as_of:
         raise InputError(
-            f"The model was fitted on data up to {learned}, "
-            f"so on {book.as_of:%Y-%m-%d} it would know the future. "
-            "Pass it unfitted, or by name."
+            f"The model was fitted on data up to {learned}, so on {book.as_of:%Y-%m-%d} it would know the "
+            "future. Pass it unfitted, or by name."
         )
     rule = model.training_.negative_months
     if rule != book.settings.negative_months and book.log["rule"].isin([log.NETTED, log.FLOOR]).any():

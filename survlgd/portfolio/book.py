@@ -135,6 +135,14 @@ class Book:
     def log(self) -> pd.DataFrame:
         return log.as_table(self.notes)
 
+    def excerpt(self) -> "Book":
+        """What the audit judges of a large book."""
+        return self if self.tables.excerpt() is self.tables else self._excerpt
+
+    @cached_property
+    def _excerpt(self) -> "Book":
+        return Book(self.tables.excerpt(), self.settings)
+
     def _remarks(self) -> list[Note]:
         ledger = self.ledger
         notes = []

@@ -100,9 +100,8 @@ class LogitRegressor(SingleIndex):
         total = width * (width + 1) // 2 - len(within)
         if total > min(MAX_TERMS, len(rows.y) - 2):
             raise FitError(
-                f"With products there are {total:,} terms: "
-                f"too many for {len(rows.y):,} accounts or the limit "
-                f"of {MAX_TERMS:,}. Give a shorter formula."
+                f"With products there are {total:,} terms: too many for {len(rows.y):,} accounts or the "
+                f"limit of {MAX_TERMS:,}. Give a shorter formula."
             )
         return np.array(
             [pair for pair in combinations(range(width), 2) if pair not in within], np.int64

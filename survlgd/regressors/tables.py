@@ -68,10 +68,9 @@ def solver_notes(estimates: Estimates, names: Sequence[str]) -> list[str]:
         )
     elif moving:
         notes.append(
-            f"Separation in {moving}: its accounts all share one outcome, "
-            "so the best coefficient is infinite. "
-            "Predictions for them are extreme and the standard error is shown as inf. "
-            "Merge or remove the term."
+            f"Separation in {moving}: its accounts all share one outcome, so the best coefficient is "
+            "infinite. Predictions for them are extreme and the standard error is shown as inf. Merge or "
+            "remove the term."
         )
     if notes and (moving or not estimates.converged):
         warn(notes[-1])

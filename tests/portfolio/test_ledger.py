@@ -177,3 +177,16 @@ def test_split_by_workout_length():
 def test_an_outcome_without_a_date_is_unknown_at_any_earlier_date():
     book = book_of(f"{CLOSED}\nA,2024-01-15,1000,,sold", "account_id,date,amount\nA,2024-05-10,5", horizon=2)
     assert [each.accounts["closed"].item() for each in (book, book.rewind("2024-04-30"))] == [True, False]
+
+
+def test_months_observed_ends_the_watch_before_the_as_of_date():
+    accounts = "account_id,default_date,ead,months_observed\nA,2024-01-15,100,2\nB,2024-01-15,100,5"
+    book = book_of(accounts, "account_id,month,amount\nA,1,10\nB,5,10", as_of="2024-06-30")
+    assert book.accounts["months_observed"].tolist() == [2, 5]
+
+
+def test_an_undated_outcome_is_not_known_before_its_horizon_has_passed():
+    book = book_of(
+        "account_id,default_date,ead,lgd\nA,2020-01-15,1,0.2\nB,2021-06-15,1,0.4\nC,2024-01-15,1,0.4"
+    )
+    assert book.rewind("2022-06-30").accounts.index.tolist() == ["A"]

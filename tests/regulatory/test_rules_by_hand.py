@@ -240,3 +240,36 @@ def test_reference_years_rank_by_loss_over_exposure_and_average_by_number():
     # Mean LGDs are 0.5, 0.6 and 0.55, but losses over exposure are 0.82, 0.6 and 0.55.
     book = by_year([0.9, 0.1, 0.6, 0.55], [2009, 2009, 2010, 2011], ead=[900, 100, 100, 100])
     close(survlgd.calibrate(book).estimates["reference_value"], [(0.5 + 0.6) / 2])
+
+
+CHAIN = """account_id,facility_id,default_date,ead,close_date,outcome,cure_balance,rate
+    A,F,2020-01-15,1000,2020-04-30,cured,1000,0.1
+    B,F,2020-07-15,1000,2022-01-31,cured,484,0.5"""
+CHAIN_CASH = "account_id,month,amount\nB,6,330"
+
+
+def test_a_chain_runs_on_its_first_clock_and_rate_to_its_last_cure():
+    result = survlgd.calibrate(book_of(CHAIN, CHAIN_CASH, as_of="2022-01-31"))
+    close(lgd(result), [1 - (330 / 1.1 + 484 / 1.21) / 1000])
+    # By months in default, 120 falls as 5 in each of the chain's 24.
+    spread = survlgd.calibrate(
+        book_of(CHAIN, CHAIN_CASH, as_of="2023-01-31"), indirect_costs=120, cost_key="months"
+    )
+    close(lgd(spread), [0.3 + 5 * (1.1 ** (-np.arange(1, 25) / 12)).sum() / 1000])
+
+
+@pytest.mark.parametrize(("old", "new"), [("2020-04-30,cured", "2020-04-30,written_off"), (",F,", ",,")])
+def test_only_a_known_facilitys_default_after_a_cure_is_merged(old, new):
+    assert len(survlgd.calibrate(book_of(CHAIN.replace(old, new), CHAIN_CASH)).accounts) == 2
+
+
+def test_a_closed_workouts_final_lgd_is_its_lgd_so_far_under_every_rule():
+    book = book_of(*SIGNED, rate=0.1)
+    result = survlgd.calibrate(book, indirect_costs=110, drawings_in_ead=True)
+    close(lgd(result) + lgd(result, "final_lgd"), [660 / 1100] * 2)
+
+
+def test_elbe_discounts_late_cash_to_its_own_age_and_leaves_out_costs_already_borne():
+    book = book_of(SIGNED[0], "account_id,month,amount\nA,24,550", rate=0.1, horizon=18)
+    elbe = survlgd.calibrate(book, indirect_costs=100).elbe
+    close(elbe.groupby("months_in_default")["elbe"].first()[[0, 12]], [1.1 - 0.55 / 1.21, 0.5])

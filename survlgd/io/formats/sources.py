@@ -29,7 +29,16 @@ from survlgd.io.roles import roles_among
 
 _WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 _TABLES = (".csv", ".tsv", ".txt", ".dat", ".gz", ".zip", ".parquet", ".pq", ".sas7bdat", ".dta", *_WORKBOOKS)
-_DAMAGE = (OSError, EOFError, zipfile.BadZipFile, zlib.error, pa.ArrowException, RuntimeError, UnicodeError, json.JSONDecodeError)
+_DAMAGE = (
+    OSError,
+    EOFError,
+    zipfile.BadZipFile,
+    zlib.error,
+    pa.ArrowException,
+    RuntimeError,
+    UnicodeError,
+    json.JSONDecodeError,
+)
 
 
 def open_tables(source: Any, label: str, options: ReadOptions) -> list[RawTable]:

@@ -1,7 +1,7 @@
 """Which account a payment belongs to, where that takes more than looking up its id."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -96,8 +96,8 @@ def check_join(
     """Stops where a column that both tables have would give the payments to other accounts."""
     if any(role.endswith("account_id") for role in cells.options.columns):
         return
-    rows = np.arange(min(len(ledger), _SAMPLE_ROWS))
-    sample = ledger.take(rows)
+    sample = replace(ledger, data=ledger.data.slice(0, _SAMPLE_ROWS))
+    rows = np.arange(len(sample))
     same_name = plain(keys[0]) == plain(keys[1])
     # A ledger has several rows for an account, so an id that never repeats may be the row's own.
     if same_name and len(sample.data[keys[1]].unique()) < len(sample):
@@ -118,10 +118,8 @@ def check_join(
             )
             if len(rows) and (other >= 0).all() and (other != account[rows]).any():
                 cells.log.problems.append(
-                    f"{ledger.name}: its {keys[1]!r} was matched to {keys[0]!r} of {accounts.name}, "
-                    "but both tables "
-                    f"have {theirs!r}, which gives the payments to other accounts. Say which is the key, "
-                    "with "
-                    f"--column account_id={theirs}, or --column accounts.account_id={keys[0]}."
+                    f"{ledger.name}: its {keys[1]!r} was matched to {keys[0]!r} of {accounts.name}, but "
+                    f"both tables have {theirs!r}, which gives the payments to other accounts. Say which is "
+                    f"the key, with --column account_id={theirs}, or --column accounts.account_id={keys[0]}."
                 )
                 return

@@ -148,9 +148,8 @@ def settle_timing(cells: Cells, table: RawTable, roles: dict[str, str]) -> None:
         and (year := _year_beside(table, roles))
     ):
         cells.log.problems.append(
-            f"{table.name}, column {roles['month']!r}: beside {year!r}, it may be the month of the year. "
-            "If so, "
-            f"say --column year={year}; if it counts from default, say --column month={roles['month']}."
+            f"{table.name}, column {roles['month']!r}: beside {year!r}, it may be the month of the year. If "
+            f"so, say --column year={year}; if it counts from default, say --column month={roles['month']}."
         )
     if "date" in roles and "month" in roles:
         del roles["date" if "month" in mapped and "date" not in mapped else "month"]
@@ -258,9 +257,8 @@ def as_increments(cells: Cells, payments: Payments) -> Payments:
             payments = replace(payments, **{role: 0.0 - values})
         elif values is not None and sign is None and _mostly_negative(values, 1 if cells.whole else 20):
             problems.append(
-                f"{payments.origin.name}: most values of {role} are negative. "
-                "If the ledger signs them so, say "
-                f"{spelt(option, 'negative')}; if they are reversals, {spelt(option, 'positive')}."
+                f"{payments.origin.name}: most values of {role} are negative. If the ledger signs them so, "
+                f"say {spelt(option, 'negative')}; if they are reversals, {spelt(option, 'positive')}."
             )
     if options.cumulative:
         return _differenced(_by_time(payments))

@@ -206,9 +206,8 @@ class _Reading:
                 self.log.problems.append(
                     f"{table.name} has no cash and no outcomes. Give the payments as a second table; or add "
                     "monthly columns (M1, M2, ...), or amount with date or month, or recovery_rate, lgd or "
-                    f"recovered. Its columns are {listed(map(repr, table.columns), 12)}; "
-                    "--column ROLE=NAME maps "
-                    "one, and --column 'amount=PMT*' monthly ones."
+                    f"recovered. Its columns are {listed(map(repr, table.columns), 12)}; --column ROLE=NAME "
+                    "maps one, and --column 'amount=PMT*' monthly ones."
                 )
                 self.log.stop_at_problems()
             roles["recovered"] = self.columns["recovered"] = sums.get("recovered") or sums["amount"]
@@ -409,7 +408,6 @@ class _Reading:
         column = self.columns.get("payments.account_id", self.columns["account_id"])
         self.log.problems.append(
             f"{payments.origin.name}, column {column!r}: none of its {counted(len(payments), 'row')} has an "
-            f"account in {self.table.name}. Its ids look like {listed(map(repr, self.strays))}, "
-            "the accounts' "
-            f"like {self.ids[0].as_py()!r}. Check that both files use the same id."
+            f"account in {self.table.name}. Its ids look like {listed(map(repr, self.strays))}, the "
+            f"accounts' like {self.ids[0].as_py()!r}. Check that both files use the same id."
         )

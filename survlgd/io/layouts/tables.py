@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,8 @@ import pandas as pd
 
 from survlgd.io.layouts.payments import Payments
 from survlgd.io.raw import Array, Note
+
+_EXCERPT_ACCOUNTS = 20_000
 
 
 @dataclass(frozen=True)
@@ -46,11 +49,13 @@ class Tables:
         terms = {role: values.copy() for role, values in self.terms.items()}
         return replace(self, terms=terms, covariates=covariates, payments=payments)
 
-    def excerpt(self, most: int) -> "Tables":
-        """Evenly spaced accounts, at most so many, without reading the other accounts' payments."""
-        if len(self.covariates) <= most:
-            return self
-        rows = np.arange(0, len(self.covariates), -(-len(self.covariates) // most))
+    def excerpt(self) -> "Tables":
+        """Evenly spaced accounts: enough to show any fault that moves a figure."""
+        return self if len(self.covariates) <= _EXCERPT_ACCOUNTS else self._excerpt
+
+    @cached_property
+    def _excerpt(self) -> "Tables":
+        rows = np.arange(0, len(self.covariates), -(-len(self.covariates) // _EXCERPT_ACCOUNTS))
         few = replace(self, payments=None).take(rows)
         if self.payments is None:
             return few

@@ -29,11 +29,11 @@ def check_unused(
     """`account` numbers each row's account."""
     options = cells.options
     settled = set(map(plain, [*options.unused, *options.where]))
+    sample = table.sample(_SAMPLE_ROWS)
     for name in names:
         column = table.data[name]
         if plain(name) in settled or column.null_count == len(column) or pa.types.is_temporal(column.type):
             continue
-        sample = table.take(np.arange(0, len(table), 1 + len(table) // _SAMPLE_ROWS))
         if not _is_scalar(column):
             continue
         if _holds_money(cells, sample, name):
@@ -106,8 +106,7 @@ def _check_few_values(
         or _follows(codes, distinct(when)[1], 10)
     )
     advice = (
-        f"If only some are cash received, say --where '{name}=VALUE', "
-        "or give each its meaning with "
+        f"If only some are cash received, say --where '{name}=VALUE', or give each its meaning with "
         f"--column type={name} and --type; if all are, say --unused {name}."
     )
     rule = (

@@ -13,7 +13,6 @@ from survlgd.portfolio.clock import CURED, ages_at
 from survlgd.portfolio.flows import Flows, Timing
 from survlgd.portfolio.recovery import Monthly
 
-EXCERPT_ACCOUNTS = 20_000  # enough to show any fault that moves a figure
 _LOW = 0.6  # of the payers expected
 _ODD_SIZE = np.log(1.6)
 _EVIDENCE = 9.0  # a log-likelihood ratio, high because every stretch of months is tried
@@ -27,7 +26,7 @@ def activity_of(tables: Tables, as_of: int) -> pd.DataFrame:
 
     `size` and `size2` are the sums of log(receipts / EAD) over the payers, and of its square.
     """
-    tables = tables.excerpt(EXCERPT_ACCOUNTS)
+    tables = tables.excerpt()
     assert tables.payments is not None
     ages = ages_at(tables, as_of, None)
     assert ages.default_month is not None

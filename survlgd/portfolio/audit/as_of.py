@@ -73,7 +73,7 @@ def _dates(tables: Tables) -> Sums:
 
 def _tally(days: Array) -> pd.Series:
     first = int(days.min())
-    counts = np.bincount(days - first)
+    counts = np.bincount(np.subtract(days, first, dtype=np.intp))
     return pd.Series(counts[counts > 0], np.flatnonzero(counts) + first)
 
 

@@ -10,19 +10,12 @@ from survlgd.io.raw import Note, sentence_of
 from survlgd.io.roles import plain
 from survlgd.portfolio import log
 from survlgd.portfolio.audit import agreement, coverage, leaks, size, values
-from survlgd.portfolio.audit.activity import EXCERPT_ACCOUNTS
 from survlgd.portfolio.book import Book
-
-
-def excerpt_of(book: Book) -> Book:
-    return (
-        book if len(book) <= EXCERPT_ACCOUNTS else Book(book.tables.excerpt(EXCERPT_ACCOUNTS), book.settings)
-    )
 
 
 def with_leaks_marked(book: Book, evidence: Book | None = None) -> Book:
     """Decided once, on all that is known, so that every fold and every earlier date leaves out the same."""
-    found = leaks.known_later(excerpt_of(book) if evidence is None else evidence)
+    found = leaks.known_later(book.excerpt() if evidence is None else evidence)
     # A book that was rewound or cut down may no longer show what the whole one did.
     earlier = {name: why for name, why in book.settings.known_later.items() if name in book.tables.covariates}
     marked = copy.copy(book)
@@ -32,7 +25,7 @@ def with_leaks_marked(book: Book, evidence: Book | None = None) -> Book:
 
 def findings_of(book: Book) -> list[Note]:
     """The warnings first."""
-    excerpt = excerpt_of(book)
+    excerpt = book.excerpt()
     found = [
         *coverage.empty_ledger(book),
         *coverage.future_as_of(book),

@@ -84,9 +84,8 @@ def _why_before_default(book: Book) -> str:
     if in_its_month:
         return f"It lies in the month of default. {remedy}"
     return (
-        "If the ledger also holds payments from before default, that is right. If not, "
-        "look for day and month "
-        "swapped in some dates, as Excel does, or give --date-order."
+        "If the ledger also holds payments from before default, that is right. If not, look for day and "
+        "month swapped in some dates, as Excel does, or give --date-order."
     )
 
 
