@@ -47,6 +47,8 @@ if TYPE_CHECKING:  # for editors and type checkers
     from survlgd.portfolio.discounting import collateral_rate, lgd_by_rate
     from survlgd.portfolio.portfolio import Portfolio, read_portfolio
     from survlgd.portfolio.simulation import SimulatedBook, simulate
+    from survlgd.portfolio.tape import Tape, read_tape
+    from survlgd.portfolio.tape_simulation import SimulatedTape, simulate_tape
     from survlgd.regulatory.calibration import Calibration, calibrate
     from survlgd.regulatory.validation import Validation, validate
     from survlgd.report.output import write_results
@@ -82,8 +84,10 @@ __all__ = [
     "PseudoCox",
     "RegressionModel",
     "SimulatedBook",
+    "SimulatedTape",
     "SurvlgdError",
     "SurvlgdWarning",
+    "Tape",
     "Tobit",
     "Tree",
     "Validation",
@@ -104,8 +108,10 @@ __all__ = [
     "partial_effects",
     "quantile_residuals",
     "read_portfolio",
+    "read_tape",
     "screen",
     "simulate",
+    "simulate_tape",
     "validate",
     "variance_inflation",
     "wald_test",
@@ -117,6 +123,8 @@ _HOMES = (
     "portfolio.portfolio",
     "portfolio.simulation",
     "portfolio.discounting",
+    "portfolio.tape",
+    "portfolio.tape_simulation",
     "models.base",
     "models.registry",  # it imports every model
     "models.saving",

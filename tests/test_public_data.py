@@ -123,3 +123,42 @@ def test_calibrate_accounts_for_over_recoveries_and_late_cash(public_data):
     changes = result.bridge.set_index("rule")["change"]
     assert changes["over-recoveries not capped"] < 0
     assert changes["flows after the horizon"] < 0
+
+
+def test_the_tapes_as_they_were_published(public_data):
+    folder = public_data / "tapes"
+    names = json.loads((folder / "mortgage_names.json").read_text())
+    auto = survlgd.read_tape(
+        folder / "auto_wide.csv.gz",
+        columns={"balance": "BAL*", "amount": ["PMT*", "REC*", "REP*"]},
+        default_when="missed",
+        probation=0,
+        first_month="2017-06",
+    )
+    mortgage = survlgd.read_tape(
+        folder / "mortgage_performance.txt.gz",
+        folder / "mortgage_loans.txt.gz",
+        names=names["performance"],
+        payments_names=names["loans"],
+        cash="both",
+        outcomes={1: "paid", 6: "paid", 3: "written_off", 9: "written_off"},
+        columns={
+            "months_past_due": "current_loan_delinquency_status",
+            "amount": "*_proceeds",
+            "cost": ["*_costs", "*_expenses", "*_taxes"],
+            "outcome": "zero_balance_code",
+            "close_date": "disposition_date",
+        },
+    )
+    expected = json.loads((folder / "expected.json").read_text())
+    for tape, right in ((auto, expected["auto_wide"]), (mortgage, expected["mortgage"])):
+        accounts = tape.accounts
+        found = accounts["outcome"].value_counts().to_dict() | {
+            "open": accounts["outcome"].isna().sum(),
+            "defaults": len(accounts),
+            "loans": accounts["facility_id"].nunique(),
+            "ead": round(accounts["ead"].sum(), 2),
+            "receipts": round(tape.payments["amount"].sum(), 2),
+            "costs": round(np.sum(tape.payments.get("cost", 0)), 2),
+        }
+        assert {name: found[name] for name in right} == right

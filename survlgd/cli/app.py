@@ -19,6 +19,7 @@ from survlgd.cli.options import (
     MODELLING,
     OPTIONS,
     READING,
+    TAPE,
     VALIDATING,
 )
 
@@ -29,12 +30,13 @@ app = typer.Typer(
 Data = Annotated[
     list[str],
     typer.Argument(
-        metavar="DATA", help="One panel, or the accounts and then the payments: files, folders or patterns."
+        metavar="DATA",
+        help="A panel or tape, or the accounts and then the payments: files, folders or patterns.",
     ),
 ]
 Folder = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")]
 File = Annotated[Path, typer.Option(metavar="FILE", help="The file to write.")]
-_DATA = (*BOOK, *MACRO, *READING, "config")
+_DATA = (*BOOK, *MACRO, *READING, *TAPE, "config")
 _OUTPUT = ("xlsx", "report")
 
 
@@ -110,7 +112,7 @@ def check(settings: Settings, data: Data) -> None:
     _commands().check(data, settings)
 
 
-@_command(*BOOK, *READING, "formula", "weighting", "seed")
+@_command(*BOOK, *READING, *TAPE, "formula", "weighting", "seed")
 def init(
     settings: Settings,
     data: Data,
@@ -129,6 +131,16 @@ def records(
 ) -> None:
     """Write the payment records as CSV."""
     _commands().records(data, out, settings)
+
+
+@_command(*TAPE, *READING, "config")
+def defaults(
+    settings: Settings,
+    data: Annotated[list[str], typer.Argument(metavar="TAPE [LOANS]", help="The tape, and any fixed terms.")],
+    out: Folder,
+) -> None:
+    """Find the defaults in a monthly servicing tape."""
+    _commands().defaults(data, out, settings)
 
 
 @_command()

@@ -11,7 +11,7 @@ import pandas as pd
 import survlgd
 from survlgd.cli import options
 from survlgd.cli.config import Settings, config_text, pick
-from survlgd.cli.inputs import check_out, model_from, models_from, opened, saved_lag
+from survlgd.cli.inputs import check_out, model_from, models_from, opened, saved_lag, second_table
 from survlgd.cli.terminal import facts_line, say, say_aside, show_table, working
 from survlgd.design.candidates import default_terms
 from survlgd.design.formula import written
@@ -19,6 +19,7 @@ from survlgd.design.sample import Sample
 from survlgd.errors import InputError, counted, listed, warn
 from survlgd.io.atomic import check_replaceable, write_files, write_text
 from survlgd.io.options import ReadOptions
+from survlgd.io.provenance import describe_sources
 from survlgd.io.raw import sentence_of
 from survlgd.models.interface import Fitted
 from survlgd.models.learning import learn_design
@@ -28,7 +29,9 @@ from survlgd.portfolio.audit.findings import findings_of, warnings_among
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.macro import join_by_default_month
 from survlgd.portfolio.portfolio import sealed
-from survlgd.portfolio.summary import cohort_table, late_cash_sentences, recovery_sentences
+from survlgd.portfolio.summary import cohort_table, defaults_by_month, late_cash_sentences, recovery_sentences
+from survlgd.portfolio.tapes.defaults import TAPE
+from survlgd.report.output import write_tape
 from survlgd.report.tables import has_columns, save_csv, write_csv, writer_for
 from survlgd.result import Result, outline_of
 
@@ -72,6 +75,8 @@ def check(data: Sequence[str], settings: Settings) -> None:
     known = sealed(book)
     say(f"Layout: {known.tables.layout}. Roles found: {', '.join(known.tables.columns)}.")
     show_table("Data log", book.log[["rule", "accounts", "rows", "amount", "examples"]])
+    if known.tables.layout == TAPE:
+        show_table("Defaults by month", defaults_by_month(known).reset_index())
     show_table("Cohorts", cohort_table(known.ledger))
     if known.ledger.paid is not None:
         show_table(f"Recovery curve, by {weighting}", book.recovery_curve(weighting).reset_index())
@@ -114,7 +119,7 @@ def init(data: Sequence[str], out: Path, force: bool, settings: Settings) -> Non
         found = {
             name: values[0]
             for name, values in sealed(book).tables.detected.items()
-            if len(values) == 1 and values[0] and name in options.READING
+            if len(values) == 1 and values[0] and name in options.READING | options.TAPE
         }
         defaults = {"horizon": book.horizon, "rate": 0.0, "weighting": "exposure", "seed": 0}
         defaults |= {"negative_months": "net", "formula": _default_formula(sealed(book))[0]}
@@ -122,6 +127,18 @@ def init(data: Sequence[str], out: Path, force: bool, settings: Settings) -> Non
         defaults |= {"blanks": found.pop("blanks")} if "blanks" in found else {}
     write_text(out, config_text(settings, found | {"columns": sealed(book).tables.columns}, defaults))
     say(f"Wrote {out}. Pass it with --config {out}.")
+
+
+def defaults(data: Sequence[str], out: Path, settings: Settings) -> None:
+    check_out(out, data, settings | {"report": False}, folder=True)
+    given = pick(settings, options.TAPE, options.READING)
+    with working("Reading the tape"):
+        tape = survlgd.read_tape(data[0], second_table(data), **given)
+        files = write_tape(tape, out, describe_sources(*data), given)
+    show_table("From the tape to its defaults", tape.log[["rule", "accounts", "rows", "amount"]])
+    warnings = tape.findings[tape.findings["level"] == "warning"]
+    _say_warnings(list(warnings["finding"] + " " + warnings["advice"]))
+    say(f"\nWrote {counted(len(files), 'file')} to {out}.")
 
 
 def models() -> None:
@@ -193,7 +210,7 @@ def fit(data: Sequence[str], out: Path, settings: Settings) -> None:
     model.save(out)
     say(f"Formula: {model.formula_}")
     if len(table := model.coefficients()):
-        show_table("Coefficients, with errors clustered by account", table.drop(columns="z"))
+        show_table("Coefficients, with errors clustered by loan", table.drop(columns="z"))
     if scores is not None:
         show_table("In-sample scores", scores)
     say(

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from survlgd.cli.options import BOOK, MODELLING, OPTIONS, READING
+from survlgd.cli.options import BOOK, MODELLING, OPTIONS, READING, TAPE
 from survlgd.errors import InputError
 
 FORMAT_VERSION = 1
@@ -114,7 +114,9 @@ def _checked(path: Path, key: str, value: Any) -> tuple[str, Any]:
         if misplaced := [
             inner
             for inner in flat
-            if name in ("columns", "types") and inner in (*BOOK, *MODELLING, *READING) and inner != "rate"
+            if name in ("columns", "types")
+            and inner in (*BOOK, *MODELLING, *READING, *TAPE)
+            and inner != "rate"
         ]:
             raise InputError(
                 f"{path}: {misplaced[0]} stands inside [{key}]. Move it above the first [table]."
@@ -148,7 +150,7 @@ def config_text(given: Settings, found: Settings, defaults: Settings) -> str:
         f"format_version = {FORMAT_VERSION}",
     ]
     chosen = found | given
-    options = BOOK | READING | MODELLING
+    options = BOOK | READING | TAPE | MODELLING
     for name in (name for name in options if name in chosen | defaults and options[name].kind is not dict):
         origin = " Detected." if name in found and name not in given else ""
         lines += [

@@ -7,7 +7,7 @@ from typing import Any
 
 import survlgd
 from survlgd.cli.config import Settings, pick
-from survlgd.cli.options import BOOK, READING
+from survlgd.cli.options import BOOK, READING, TAPE
 from survlgd.cli.terminal import facts_line, say
 from survlgd.errors import InputError, listed
 from survlgd.io.atomic import cannot_write
@@ -33,9 +33,10 @@ def opened(
         _introduce(facts_of(sealed(book)), sealed(book), tell)
         yield book
         return
-    if len(data) != 2 or "macro" in settings:
+    if len(data) != 2 or pick(settings, ["macro"], TAPE):
         raise InputError(
-            "With --spark, give the accounts and then the payments as Parquet, with any macro values joined."
+            "With --spark, give the accounts and then the payments as Parquet, "
+            "with any macro values joined. For a tape, run `survlgd defaults` first."
         )
     from survlgd.spark.portfolio import cluster_book
     from survlgd.spark.session import session_at
@@ -46,10 +47,14 @@ def opened(
         yield book
 
 
+def second_table(data: Sequence[str]) -> str | list[str] | None:
+    """All files after the first are parts of it."""
+    return None if len(data) == 1 else data[1] if len(data) == 2 else list(data[1:])
+
+
 def _read(data: Sequence[str], settings: Settings) -> Portfolio:
-    """All files after the first are parts of the payments."""
-    payments = None if len(data) == 1 else data[1] if len(data) == 2 else list(data[1:])
-    options = pick(settings, BOOK, READING)
+    payments = second_table(data)
+    options = pick(settings, BOOK, READING, TAPE)
     try:
         return survlgd.read_portfolio(data[0], payments, **options)
     except InputError as error:

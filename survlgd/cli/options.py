@@ -73,6 +73,18 @@ READING = {
     "names": Option(list, "A,B", "The column names of a file with no header."),
     "payments_names": Option(list, "A,B", "The same for the payments."),
 }
+TAPE = {
+    "default_when": Option(str, "RULE", "For a tape: past-due, flag, date, missed or first-row."),
+    "default_days": Option(int, "DAYS", "For a tape: more days past due are a default. Default: 90."),
+    "probation": Option(
+        int, "MONTHS", "For a tape: current rows running that cure; 0 for never. Default: 3."
+    ),
+    "least_balance": Option(float, "AMOUNT", "For a tape: no default starts on this balance or less."),
+    "drivers_lag": Option(int, "MONTHS", "For a tape: covariates come from so long before default."),
+    "cash": Option(str, "FROM", "For a tape: amount, balance or both."),
+    "first_month": Option(str, "DATE", "For a wide tape: the date of its first numbered month."),
+    "closed_as": Option(str, "OUTCOME", "For a tape: what an unexplained fall to 0 is, paid or written_off."),
+}
 MODELLING = {
     "formula": Option(
         str, "TERMS", "Such as 'log(ead) + age'. Default: log(ead) and every usable covariate."
@@ -127,4 +139,6 @@ OTHERS = {
     ),
     "config": Option(Path, "FILE", "Settings in TOML, as `survlgd init` writes them. Flags come first."),
 }
-OPTIONS = BOOK | MACRO | READING | MODELLING | COMPARING | FORECASTING | CALIBRATING | VALIDATING | OTHERS
+OPTIONS = (
+    BOOK | MACRO | READING | TAPE | MODELLING | COMPARING | FORECASTING | CALIBRATING | VALIDATING | OTHERS
+)

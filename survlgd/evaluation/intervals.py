@@ -29,7 +29,7 @@ def r2_draws(scored: Scored, seed: int) -> tuple[Array, Array]:
     for cohort in np.unique(scored.cohort).tolist():
         random = np.random.default_rng([seed, cohort])
         rows = np.flatnonzero(scored.cohort == cohort)
-        group, count = random_groups(scored.id_rank[rows], _MOST_GROUPS, random)
+        group, count = random_groups(scored.loan_rank[rows], _MOST_GROUPS, random)
         totals = np.column_stack([np.bincount(group, loss[rows], count) for loss in losses])
         sums += draw_counts(count, _DRAWS, random) @ totals
     total = losses.sum(axis=1)

@@ -21,7 +21,7 @@ class Scored:
 
     names: list[str]
     row: Array  # in the book
-    id_rank: Array
+    loan_rank: Array
     cohort: Array
     weights: Array
     actual: Array
@@ -61,7 +61,7 @@ class Scored:
         everyone = cls(
             names=names,
             row=np.arange(len(book)),
-            id_rank=book.id_rank,
+            loan_rank=book.loan_rank,
             cohort=plan.cohort,
             weights=weights,
             actual=ledger.recovery_rate,

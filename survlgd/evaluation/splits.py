@@ -60,17 +60,23 @@ def plan(book: Book, validation: ValidationName, folds: int, repeats: int, cut: 
 
 
 def _cross_validation(book: Book, cohort: Array, folds: int, repeats: int, seed: int) -> Plan:
-    order = book.id_order
+    rows = np.flatnonzero(book.ledger.observed > 0)
+    _, loan = np.unique(book.loan_rank[rows], return_inverse=True)  # a loan's defaults stay in one fold
+    loans = int(loan.max(initial=-1)) + 1
+    if loans < 2:
+        raise InputError("Cross-validation needs two or more observed accounts. Use --validation in-sample.")
+    folds = check_whole("folds", folds, 2, loans)
+    loan_cohort = np.full(loans, PARTIAL)
+    np.minimum.at(loan_cohort, loan, cohort[rows])
     random = np.random.default_rng(seed)
     splits = []
-    order = order[book.ledger.observed[order] > 0]
-    if len(order) < 2:
-        raise InputError("Cross-validation needs two or more observed accounts. Use --validation in-sample.")
-    folds = check_whole("folds", folds, 2, len(order))
     for repeat in range(1, repeats + 1):
-        dealt = random.permutation(order)
-        dealt = dealt[np.argsort(cohort[dealt], kind="stable")]  # dealt in turn, each cohort spreads evenly
-        splits += [Split(at + 1, repeat, np.sort(dealt[at::folds]), held_out=True) for at in range(folds)]
+        dealt = random.permutation(loans)
+        dealt = dealt[
+            np.argsort(loan_cohort[dealt], kind="stable")
+        ]  # dealt in turn, each cohort spreads evenly
+        fold = (np.argsort(dealt) % folds)[loan]
+        splits += [Split(at + 1, repeat, rows[fold == at], held_out=True) for at in range(folds)]
     return Plan(splits, cohort, repeats)
 
 

@@ -16,11 +16,11 @@ _LEAST_RANDOMNESS = 0.1  # the share of the mean square that the model's own spr
 
 
 class Uncertainty:
-    def __init__(self, ledger: Ledger, id_rank: Array, seed: int) -> None:
+    def __init__(self, ledger: Ledger, loan_rank: Array, seed: int) -> None:
         self.ledger = ledger
-        self.group, self.counts = bootstrap_groups(ledger, id_rank, seed)
+        self.group, self.counts = bootstrap_groups(ledger, loan_rank, seed)
         self.monthly, self.remaining = _lumpiness(ledger)
-        self.errors = self._relative_errors(np.ones(len(id_rank), bool))
+        self.errors = self._relative_errors(np.ones(len(loan_rank), bool))
 
     def _relative_errors(self, chosen: Array) -> Array:
         """Draws x age x month: the bootstrap's relative error in what accounts open at that age pay."""

@@ -85,7 +85,7 @@ class Forecast(Result):
         book = self._book
         column = self.settings["segment"]
         slots = ahead.slots()
-        uncertainty = Uncertainty(book.ledger, book.id_rank, self.settings["seed"])
+        uncertainty = Uncertainty(book.ledger, book.loan_rank, self.settings["seed"])
 
         def of(name: str, chosen: Array | None) -> tuple[pd.DataFrame, dict[str, Any]]:
             part = ahead if chosen is None else ahead.where(chosen[ahead.rows])

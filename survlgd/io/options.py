@@ -9,7 +9,7 @@ from survlgd.errors import InputError, check_between, check_choice
 
 FlowType = Literal["recovery", "reversal", "cost", "drawing", "ignore"]
 Outcome = Literal["paid", "cured", "written_off", "sold", "other", "open"]
-MoneyRole = Literal["ead", "cure_balance", "amount", "cost", "drawing"]
+MoneyRole = Literal["ead", "cure_balance", "amount", "cost", "drawing", "balance", "interest", "write_off"]
 Sign = Literal["positive", "negative"]
 
 

@@ -52,6 +52,20 @@ _NAMES = {
     "segment": "pool, grade",
     "months_in_default": "months since default, reference age",
 }
+# A monthly tape has further roles, and further names for some. In other tables these names are covariates.
+_TAPE_NAMES = {
+    "account_id": "loan, asset number, loan identifier, loan sequence number",
+    "date": "month, period, reporting date, report date, reporting month, report month, reporting period, "
+    "monthly reporting period, snapshot, snapshot date, as of date, reference date, month end, cut off date",
+    "balance": "bal, current balance, outstanding, outstanding balance, closing balance, ending balance, "
+    "loan balance, principal balance, upb, current upb, current actual upb, exposure, saldo",
+    "days_past_due": "dpd, days overdue, days in arrears, days delinquent, days late, arrears days",
+    "months_past_due": "mpd, months overdue, months in arrears, months delinquent, mia",
+    "in_default": "default, defaulted, default flag, default indicator, is default, npl, npl flag",
+    "amount": "pay, paid, pmt, payments, repayment",
+    "interest": "interest charged, interest accrued, accrued interest, interest amount",
+    "write_off": "write off amount, written off amount, charge off, charge off amount",
+}
 ACCOUNT_ROLES = (
     "account_id",
     "ead",
@@ -67,7 +81,7 @@ ACCOUNT_ROLES = (
 )
 PAYMENT_ROLES = ("account_id", "amount", "date", "month", "period", "cost", "drawing", "type")
 FLOW_ROLES = ("amount", "cost", "drawing")
-MONEY_ROLES = ("ead", "cure_balance", *FLOW_ROLES)
+MONEY_ROLES = ("ead", "cure_balance", *FLOW_ROLES, "balance", "interest", "write_off")
 _NONE = re.compile("(?!)")
 DATE_ROLES = ("default_date", "close_date", "date")
 
@@ -78,12 +92,16 @@ def plain(name: str) -> str:
 
 
 ALIASES = {role: {plain(name) for name in [role, *names.split(",")]} - {""} for role, names in _NAMES.items()}
+TAPE_ALIASES = ALIASES | {
+    role: ALIASES.get(role, set()) | set(map(plain, [role, *names.split(",")]))
+    for role, names in _TAPE_NAMES.items()
+}
 
 
 def check_mapping(mapping: Mapping[str, str]) -> None:
     for key in mapping:
         role = str(key).removeprefix("accounts.").removeprefix("payments.")
-        check_choice("A role in --column (columns=)", role, ALIASES)
+        check_choice("A role in --column (columns=)", role, TAPE_ALIASES)
 
 
 def patterns_of(wanted: str) -> list[re.Pattern[str]]:
@@ -113,7 +131,12 @@ def roles_among(names: Iterable[str], mapping: Mapping[str, str]) -> set[str]:
 
 
 def find_roles(
-    table: RawTable, roles: Sequence[str], mapping: Mapping[str, str], log: ReadingLog, side: str = ""
+    table: RawTable,
+    roles: Sequence[str],
+    mapping: Mapping[str, str],
+    log: ReadingLog,
+    side: str = "",
+    aliases: Mapping[str, set[str]] = ALIASES,
 ) -> dict[str, str]:
     """Role to column. The user's word comes first, then the role's exact name, then its usual others."""
     given = {role: mapping.get(f"{side}.{role}", mapping.get(role)) for role in roles}
@@ -128,7 +151,7 @@ def find_roles(
     for role in roles:
         if role in found or given[role] == "":
             continue
-        candidates = [name for name in table.columns if plain(name) in ALIASES[role] and name not in taken]
+        candidates = [name for name in table.columns if plain(name) in aliases[role] and name not in taken]
         if len(candidates) > 1 and role not in candidates:
             log.problems.append(
                 f"{table.name}: columns {listed(map(repr, candidates))} could each be {role}. "

@@ -102,7 +102,9 @@ class PortfolioModel(BaseEstimator):
         return by_month(self._remainder(known).curves(known.ledger), known.ids)
 
     def coefficients(self) -> pd.DataFrame:
-        """Part, term, estimate, standard error clustered by account, z, p-value and 95% interval."""
+        """Part, term, estimate, standard error clustered by account or facility, z, p-value and 95%
+        interval.
+        """
         self._fitted()
         return coefficient_table(*self._estimates())
 

@@ -13,6 +13,7 @@ from scipy import sparse
 
 from survlgd.errors import FitError
 from survlgd.numerics.blocks import Array, Blocks, LocalBlocks, Sums, slices
+from survlgd.numerics.clusters import shared_rows, with_cross_products
 from survlgd.numerics.estimates import Estimates
 from survlgd.numerics.gamma import efron_sums
 from survlgd.numerics.newton import Evaluation, Solution, invert, maximise
@@ -55,20 +56,24 @@ class CoxRows:
     X: Array
     weights: Array  # each account's records add up to this
     records: Records
+    cluster: Array | None = None
 
     def blocks(self) -> LocalBlocks["CoxRows"]:
         # Each block returns sums for every time, so with many times the blocks must be few.
         cuts = slices(len(self.X), self.X.shape[1], max(2048, 8 * self.records.events.shape[1]))
-        return LocalBlocks(
-            [CoxRows(self.X[rows], self.weights[rows], self.records.rows(rows)) for rows in cuts]
-        )
+        return LocalBlocks([self._rows(rows) for rows in cuts])
+
+    def _rows(self, rows: slice) -> "CoxRows":
+        cluster = None if self.cluster is None else self.cluster[rows]
+        return CoxRows(self.X[rows], self.weights[rows], self.records.rows(rows), cluster)
 
 
 class _Block:
     """Standardised covariates behind a column of ones, so that one product gives both sums."""
 
-    def __init__(self, Z: Array, records: Records) -> None:
+    def __init__(self, Z: Array, records: Records, cluster: Array | None) -> None:
         self.Z = Z
+        self.cluster = cluster
         self.events = records.events
         self.censored = records.censored
         self.events_by_time = self.events.T
@@ -142,7 +147,9 @@ class CoxProblem:
         ends = np.cumsum([len(block.Z) for block in self.blocks.blocks])
         pairs = zip(self.blocks.blocks, ends, strict=True)
         self._use(
-            LocalBlocks([_Block(old.Z, records.rows(slice(end - len(old.Z), end))) for old, end in pairs])
+            LocalBlocks(
+                [_Block(old.Z, records.rows(slice(end - len(old.Z), end)), old.cluster) for old, end in pairs]
+            )
         )
 
     def _risk_sets(self, beta: Array) -> _RiskSets:
@@ -178,10 +185,13 @@ class CoxProblem:
     def solve(self, start: Array | None = None) -> Solution:
         return maximise(self.evaluate, np.zeros(len(self.kept)) if start is None else start)
 
+    def _meat(self, beta: Array, scores: list["_ScoreParts"]) -> Array:
+        return with_cross_products(*self.blocks.sum(partial(_score_products, beta, scores)))
+
     def finish(self, solution: Solution) -> tuple[Estimates, Array, float]:
         """The estimates, the baseline's cumulative hazard, and the index at which that baseline holds."""
         sets = self._risk_sets(solution.theta)
-        (meat,) = self.blocks.sum(partial(_score_products, solution.theta, [_ScoreParts(sets, self.ones)]))
+        meat = self._meat(solution.theta, [_ScoreParts(sets, self.ones)])
         back = self.scaling.back(self.kept, 0)
         labels = [("main", int(column)) for column in self.kept]
         estimates = Estimates.of(solution, solution.information, meat / self.scaling.weight**2, back, labels)
@@ -214,7 +224,7 @@ class CoxProblem:
         width = len(beta)
         g = g - self.paid @ g / self.paid.sum()
         scores = [_ScoreParts(sets, self.ones), _ScoreParts(sets, g)]
-        (meat,) = self.blocks.sum(partial(_score_products, beta, scores))
+        meat = self._meat(beta, scores)
         (observed,) = self.blocks.sum(lambda block: ((block.events @ g) @ block.Z[:, 1:],))
         # What remains of the interaction's score once the fitted coefficients have taken their part.
         shift = self._information(beta, sets, g) @ invert(self._information(beta, sets, self.ones))
@@ -240,7 +250,7 @@ class _ScoreParts:
 
 
 def _standardise(scaling: Scaling, kept: Array, rows: CoxRows) -> _Block:
-    return _Block(scaling.standardise(rows.X, kept, order="C"), rows.records)
+    return _Block(scaling.standardise(rows.X, kept, order="C"), rows.records, rows.cluster)
 
 
 def _event_totals(block: _Block) -> Sums:
@@ -263,7 +273,10 @@ def _weighted_products(beta: Array, on_events: Array, on_censored: Array, block:
 def _score_products(beta: Array, scores: list[_ScoreParts], block: _Block) -> Sums:
     risk = block.risk(beta)
     residuals = np.hstack([parts.residuals(block, risk) for parts in scores])
-    return (residuals.T @ residuals,)
+    chosen = shared_rows(block.cluster)
+    return residuals.T @ residuals, [] if block.cluster is None else [
+        (block.cluster[chosen], residuals[chosen])
+    ]
 
 
 def _event_risks(beta: Array, block: _Block) -> tuple[sparse.csr_array, Array]:

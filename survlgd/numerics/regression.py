@@ -1,7 +1,7 @@
 """Fits any likelihood that depends on the covariates through linear indices."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -10,6 +10,7 @@ from scipy.linalg import block_diag
 from survlgd.errors import FitError
 from survlgd.numerics import likelihoods
 from survlgd.numerics.blocks import Array, Blocks, LocalBlocks, Sums, slices
+from survlgd.numerics.clusters import Shared, shared_rows, with_cross_products
 from survlgd.numerics.estimates import INTERCEPT, Estimates
 from survlgd.numerics.likelihoods import Derivatives, Likelihood
 from survlgd.numerics.links import Link
@@ -24,9 +25,11 @@ class Rows:
     X: Array
     y: Array
     weights: Array
+    cluster: Array | None = None
 
     def where(self, chosen: Array | slice) -> "Rows":
-        return Rows(self.X[chosen], self.y[chosen], self.weights[chosen])
+        cluster = None if self.cluster is None else self.cluster[chosen]
+        return Rows(self.X[chosen], self.y[chosen], self.weights[chosen], cluster)
 
     def blocks(self) -> LocalBlocks["Rows"]:
         return LocalBlocks([self.where(rows) for rows in slices(*self.X.shape)])
@@ -40,6 +43,7 @@ class _Scaled:
     matrices: Sequence[Array]  # one per index
     y: Array
     weights: Array
+    cluster: Array | None
 
 
 class IndexProblem:
@@ -80,7 +84,10 @@ class IndexProblem:
 
     def estimates(self, likelihood: Likelihood, solution: Solution) -> Estimates:
         with np.errstate(all="ignore"):
-            meat, expected = self.blocks.sum(partial(_sandwich, likelihood, self.places, solution.theta))
+            meat, expected, shared = self.blocks.sum(
+                partial(_sandwich, likelihood, self.places, solution.theta)
+            )
+        meat = with_cross_products(meat, shared)
         bread = expected if expected.any() else solution.information
         return Estimates.of(solution, bread, meat, self.back, self.labels).noting_dropped(
             self.scaling, self.offered
@@ -122,7 +129,9 @@ def _standardise(scaling: Scaling, parts: Sequence[Array], total: float, rows: R
     for columns in parts:
         if columns.tobytes() not in matrices:
             matrices[columns.tobytes()] = scaling.standardise(rows.X, columns)
-    return _Scaled([matrices[columns.tobytes()] for columns in parts], rows.y, rows.weights / total)
+    return _Scaled(
+        [matrices[columns.tobytes()] for columns in parts], rows.y, rows.weights / total, rows.cluster
+    )
 
 
 def _with_cuts(grades: int, block: _Scaled) -> _Scaled:
@@ -131,7 +140,7 @@ def _with_cuts(grades: int, block: _Scaled) -> _Scaled:
     matrices = [
         np.asfortranarray(np.hstack([grade[:, None] == cuts, slopes])) for grade in (block.y, block.y - 1)
     ]
-    return _Scaled(matrices, block.y, block.weights)
+    return replace(block, matrices=matrices)
 
 
 def _derivatives(
@@ -171,4 +180,11 @@ def _sandwich(likelihood: Likelihood, places: Sequence[slice], theta: Array, blo
     squares = [
         [block.weights * one * other for other in rows.score[: j + 1]] for j, one in enumerate(rows.score)
     ]
-    return _products(block, places, squares), _products(block, places, rows.expected or [])
+    shared: Shared = []
+    if block.cluster is not None:
+        chosen = shared_rows(block.cluster)
+        scores = np.zeros((len(chosen), len(theta)))
+        for Z, place, slope in zip(block.matrices, places, rows.score, strict=True):
+            scores[:, place] += Z[chosen] * (block.weights * slope)[chosen, None]
+        shared = [(block.cluster[chosen], scores)]
+    return _products(block, places, squares), _products(block, places, rows.expected or []), shared

@@ -9,12 +9,11 @@ import numpy as np
 from survlgd.numerics.blocks import Array
 
 
-def random_groups(id_rank: Array, most: int, random: np.random.Generator) -> tuple[Array, int]:
-    """Each account's group, and the number of groups. Dealt by id, so the order of rows does not matter."""
-    count = min(most, len(id_rank))
-    group = np.empty(len(id_rank), np.intp)
-    group[np.argsort(id_rank)] = random.permutation(len(id_rank)) % max(count, 1)
-    return group, count
+def random_groups(loan_rank: Array, most: int, random: np.random.Generator) -> tuple[Array, int]:
+    """Each account's group, and the number of groups. Accounts of one rank stay together."""
+    ranks, loan = np.unique(loan_rank, return_inverse=True)
+    count = min(most, len(ranks))
+    return (random.permutation(len(ranks)) % max(count, 1))[loan], count
 
 
 def draw_counts(groups: int, draws: int, random: np.random.Generator) -> Array:

@@ -88,6 +88,29 @@ class Book:
         return np.argsort(self.id_order)
 
     @cached_property
+    def shared_loan(self) -> Array | None:
+        """A number for the loan of each account whose loan defaulted more than once, else -1.
+
+        None if none did.
+        """
+        if "facility_id" not in self.tables.terms or not self.tables.whole:
+            return None
+        loan = pd.factorize(pd.Series(self.tables.terms["facility_id"]).replace("", None))[0]
+        shared = np.where(np.bincount(loan + 1)[loan + 1] > 1, loan, -1)
+        return shared if (shared >= 0).any() else None
+
+    @cached_property
+    def loan_rank(self) -> Array:
+        """`id_rank`, but the same for all of a loan's defaults. Folds and bootstraps deal by it."""
+        if self.shared_loan is None:
+            return self.id_rank
+        first = pd.Series(self.id_rank).groupby(self.shared_loan).transform("min").to_numpy()
+        return np.where(self.shared_loan < 0, self.id_rank, first)
+
+    def clusters(self, chosen: Array) -> Array | None:
+        return None if self.shared_loan is None else self.shared_loan[chosen]
+
+    @cached_property
     def flows(self) -> Flows:
         payments = self.tables.payments
         if payments is None:

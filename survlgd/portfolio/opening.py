@@ -11,7 +11,7 @@ from survlgd.io.layouts.tables import Tables
 from survlgd.io.options import ReadOptions
 from survlgd.io.provenance import describe_sources
 from survlgd.io.values.dates import setting_as_day
-from survlgd.numerics.blocks import Summable, Sums
+from survlgd.numerics.blocks import LocalBlocks, Summable, Sums
 from survlgd.portfolio.audit.as_of import EndOfData
 from survlgd.portfolio.book import Book, Settings
 from survlgd.portfolio.clock import ages_at
@@ -55,6 +55,9 @@ class Request:
             options=reading,
             exchange_source=exchange if isinstance(exchange, str | os.PathLike) else None,
         )
+
+    def book(self, tables: Tables, *sources: Any) -> Book:
+        return Book(tables, self.settle(LocalBlocks([tables]), *sources)).check_not_empty()
 
     def settle(self, parts: Summable[Tables], *sources: Any) -> Settings:
         """`parts` hold the book's accounts between them."""

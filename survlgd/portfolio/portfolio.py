@@ -1,6 +1,7 @@
 """`Portfolio`: a book of defaulted accounts as it was known on one date."""
 
-from collections.abc import Collection, Iterable
+import contextlib
+from collections.abc import Collection, Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +12,8 @@ from survlgd.display import html_table
 from survlgd.errors import InputError, check_whole, listed, warn
 from survlgd.io.layouts.plain import read_covariates_by_id
 from survlgd.io.layouts.reading import read_tables
+from survlgd.io.layouts.tables import Tables
+from survlgd.io.layouts.tape.shape import TapeGiven
 from survlgd.io.options import ReadOptions
 from survlgd.io.provenance import describe_sources
 from survlgd.io.values.dates import NEVER
@@ -26,6 +29,8 @@ from survlgd.portfolio.rates import settle_rate
 from survlgd.portfolio.recovery import NegativeMonths
 from survlgd.portfolio.runoff import curve_series
 from survlgd.portfolio.summary import facts_of
+from survlgd.portfolio.tapes.defaults import find_defaults
+from survlgd.portfolio.tapes.rules import TAPE_SETTINGS, TapeRules
 
 
 class Portfolio:
@@ -50,12 +55,10 @@ class Portfolio:
         **options: Any,
     ) -> "Portfolio":
         """From pandas, Polars or Arrow tables. The arguments are those of `read_portfolio`."""
+        of_tape = {name: options.pop(name) for name in TAPE_SETTINGS if name in options}
         request = Request.of(horizon, as_of, rate, negative_months, **options)
-        tables = read_tables(accounts, payments, request.options, request.as_of)
-        if any(source.path is None for source in describe_sources(accounts, payments)):
-            tables = tables.copied()
-        book = Book(tables, request.settle(LocalBlocks([tables]), accounts, payments)).check_not_empty()
-        return _with_warnings_raised(book)
+        tables = _tables_of(accounts, payments, request, of_tape)
+        return _with_warnings_raised(request.book(tables, accounts, payments))
 
     @property
     def horizon(self) -> int:
@@ -236,6 +239,8 @@ def read_portfolio(
 ) -> Portfolio:
     """Read one panel, or accounts and then payments, from files or tables.
 
+    A monthly tape is recognised, and takes the settings of `read_tape`.
+
     Args:
         horizon: months after default that count. By default 24, or the longest history if that is shorter.
             "auto" takes the first month by which the recovery curve has 99% of its final level.
@@ -257,11 +262,19 @@ def read_portfolio(
     )
 
 
+def _tables_of(accounts: Any, payments: Any, request: Request, of_tape: Mapping[str, Any]) -> Tables:
+    of_tape = {name: value for name, value in of_tape.items() if value is not None}
+    if not of_tape:
+        with contextlib.suppress(TapeGiven):
+            tables = read_tables(accounts, payments, request.options, request.as_of)
+            in_memory = any(source.path is None for source in describe_sources(accounts, payments))
+            return tables.copied() if in_memory else tables
+    return find_defaults(accounts, payments, TapeRules(**of_tape), request.options).book_tables()
+
+
 def _with_warnings_raised(book: Book, known: Collection[str] = ()) -> Portfolio:
     book = audit.with_leaks_marked(book)
-    for sentence in audit.warnings_among(audit.findings_of(book)):
-        if sentence not in known:
-            warn(sentence)
+    audit.raise_warnings(book, known)
     return Portfolio(book)
 
 

@@ -82,17 +82,17 @@ def curve_series(curve: Array) -> pd.Series:
     return pd.Series(curve, pd.RangeIndex(1, len(curve) + 1, name="month"), name="recovery_rate")
 
 
-def bootstrap_groups(ledger: Ledger, id_rank: Array, seed: int) -> tuple[Array, Array]:
+def bootstrap_groups(ledger: Ledger, loan_rank: Array, seed: int) -> tuple[Array, Array]:
     """Each account's group, and draws x groups of counts. A long horizon gets fewer, to save memory."""
     random = np.random.default_rng(seed)
     tables = _CELLS // ledger.horizon**2
-    group, groups = random_groups(id_rank, int(np.clip(tables, 20, _MOST_GROUPS)), random)
+    group, groups = random_groups(loan_rank, int(np.clip(tables, 20, _MOST_GROUPS)), random)
     return group, draw_counts(groups, int(np.clip(tables, 50, _DRAWS)), random)
 
 
-def curve_band(ledger: Ledger, weighting: Weighting, id_rank: Array) -> Array:
+def curve_band(ledger: Ledger, weighting: Weighting, loan_rank: Array) -> Array:
     """The 95% limits of the recovery curve."""
-    group, counts = bootstrap_groups(ledger, id_rank, 0)
+    group, counts = bootstrap_groups(ledger, loan_rank, 0)
     curves = Runoff.of(ledger, weighting, group, counts.shape[1]).resampled(counts).curve()
     return np.quantile(curves, (0.025, 0.975), axis=0)
 

@@ -86,6 +86,7 @@ def simulate(
     cures: float = 0.06,
     silent: float = 0.195,
     lumps: float = 0.002,
+    secured: bool = False,
 ) -> SimulatedBook:
     """Simulate defaults and their workouts.
 
@@ -98,6 +99,8 @@ def simulate(
         cures: the typical borrower's chance of a cure.
         silent: the chance that a typical borrower who does not cure never pays.
         lumps: the monthly chance of a lump sum, such as a sale of collateral.
+        secured: each loan has a `collateral_value`. Instalments are small, and unless the loan cures the
+            collateral is sold after one to three years, which ends the workout.
     """
     count = check_whole("accounts", accounts, 1, 10**8)
     for name, months in (("horizon", horizon), ("vintages", vintages), ("longest", longest)):
@@ -112,6 +115,9 @@ def simulate(
     table, ability = _covariates(random, count, check_whole("noise", noise, 0, 1000))
     ability = signal * ability - cycle * (unemployment[vintage] - 6) / 2 + random.normal(0, 0.6, count)
     borrowers = _Borrowers(random, table["ead"], ability, cures, silent, lumps)
+    if secured:
+        table["collateral_value"] = np.round(table["ead"] * random.lognormal(0.15, 0.35, count), -2)
+        borrowers.pledge(table["collateral_value"], longest)
     for month in range(1, longest + 1):
         borrowers.run_month(month, counts=month <= horizon, last=month == longest)
 
@@ -210,6 +216,13 @@ class _Borrowers:
         self.close_month = np.zeros(count, np.int32)
         self.outcome = np.full(count, -1, np.int8)
         self.rows: list[tuple[Array, Array, Array, Array]] = []
+        self.sale_month = np.full(count, NEVER)
+        self.proceeds = np.zeros(count)
+
+    def pledge(self, value: Array, longest: int) -> None:
+        self.instalment = self.instalment / 5
+        self.sale_month = np.minimum(self.random.integers(12, 36, len(value)), longest)
+        self.proceeds = value * self.random.lognormal(np.log(0.65), 0.25, len(value))
 
     def run_month(self, month: int, counts: bool, last: bool) -> None:
         live = np.flatnonzero(self.outcome < 0)
@@ -218,7 +231,8 @@ class _Borrowers:
         able = ~self.silent[live]
         due = np.where(self.paying[live], self.instalment[live] * (0.7 + 0.6 * size), 0.0)
         due = np.where(able & (lump < self.lumps), self.ead[live] * (0.2 + size), due)
-        amount = np.round(np.minimum(due, balance), 2)
+        sold = self.sale_month[live] == month
+        amount = np.round(np.minimum(np.where(sold, self.proceeds[live], due), balance), 2)
         self.quiet[live] = quiet = np.where(amount > 0, 0, self.quiet[live] + 1)
         # Legal steps follow silence. An agency also keeps a part of some instalments.
         cost = np.where((quiet >= 3) & (chase < 0.08), 0.012 * self.ead[live], 0.0)
@@ -232,7 +246,7 @@ class _Borrowers:
         self.loss[live] -= received
         if counts:
             self.counted[live] += received
-        written_off = ((quiet >= 6) & (give_up < 0.13)) | last
+        written_off = ((quiet >= 6) & (give_up < 0.13) & (self.sale_month[live] == NEVER)) | sold | last
         self.outcome[live] = np.select([balance <= 0, cured, written_off], [_PAID, _CURED, _WRITTEN_OFF], -1)
         self.close_month[live] = month
         self.paying[live] = np.where(

@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 
 from survlgd.display import money, percent, points
-from survlgd.errors import counted, in_words
-from survlgd.io.values.dates import NEVER
+from survlgd.errors import InputError, counted, in_words
+from survlgd.io.layouts.accounts import OUTCOMES
+from survlgd.io.values.dates import NEVER, month_of
 from survlgd.portfolio import log
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.horizon import CurveShape, months_needed
@@ -153,3 +154,21 @@ def _supervisory_rules(book: Book, weighting: Weighting, rate: float) -> list[st
     if book.ledger.running.any():
         rules.append("projects each open workout from its balance")
     return rules
+
+
+def defaults_by_month(book: Book) -> pd.DataFrame:
+    """By calendar month: the defaults that began, cured and were written off."""
+    ages = book.ledger.ages
+    if ages.default_month is None or book.settings.as_of is None:
+        raise InputError("Calendar months need default dates, and this book has none. Add default_date.")
+    first = int(ages.default_month.min())
+    months = int(month_of(np.array([book.settings.as_of]))[0]) - first + 1
+    counts = {"defaults": np.bincount(ages.default_month - first, minlength=months)}
+    for name, outcome in (("cures", "cured"), ("write_offs", "written_off")):
+        ended = ages.outcome == OUTCOMES.index(outcome)
+        counts[name] = np.bincount(
+            ages.default_month[ended] + ages.close_month[ended] - first, minlength=months
+        )
+    return pd.DataFrame(
+        counts, pd.period_range(str(np.datetime64(first, "M")), periods=months, freq="M", name="month")
+    )

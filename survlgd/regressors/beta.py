@@ -160,7 +160,7 @@ class InflatedBetaRegressor(MixtureRegressor):
         self.full_share_ = float(ones)
         if (zeros or ones) and inside:
             columns = _NONE if self.fixed_boundary else self._columns_of(rows, "boundary")["boundary"]
-            blocks = Rows(rows.X, at_edge.astype(float), rows.weights).blocks()
+            blocks = Rows(rows.X, at_edge.astype(float), rows.weights, rows.cluster).blocks()
             pieces.append((fit_fractional(blocks, columns, LINKS["logit"], "boundary"), 1.0))
         if zeros and ones:
             edge = rows.where(at_edge)
@@ -219,7 +219,7 @@ class BeinfRegressor(MixtureRegressor):
             )
         elif zeros or ones:
             part = "nu" if zeros else "tau"
-            blocks = Rows(rows.X, (~inside).astype(float), rows.weights).blocks()
+            blocks = Rows(rows.X, (~inside).astype(float), rows.weights, rows.cluster).blocks()
             pieces.append(fit_fractional(blocks, self._columns_of(rows, part)[part], LINKS["logit"], part))
         return Estimates.joined(pieces, [rows.mean(inside), 1.0][: len(pieces)])
 

@@ -68,7 +68,7 @@ class LogitRegressor(SingleIndex):
     def _fit(self, rows: Rows) -> Estimates:
         self.pairs_ = self._pairs(rows)
         self.names_ += [f"{self.names_[one]}:{self.names_[other]}" for one, other in self.pairs_]
-        rows = Rows(self._expanded(rows.X), rows.y, rows.weights)
+        rows = Rows(self._expanded(rows.X), rows.y, rows.weights, rows.cluster)
         problem = IndexProblem(rows.blocks(), {"main": all_columns(rows)})
         bernoulli = likelihoods.bernoulli(LINKS["logit"])
         solutions: dict[float, Solution] = {}

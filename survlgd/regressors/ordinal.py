@@ -43,7 +43,9 @@ class OrdinalRegressor(SingleIndex):
         weight = np.bincount(grade, rows.weights)
         link = LINKS[self.link]
         self.grade_rates_ = np.bincount(grade, rows.weights * rows.y) / weight
-        problem = OrdinalProblem(Rows(rows.X, grade, rows.weights).blocks(), all_columns(rows), len(weight))
+        problem = OrdinalProblem(
+            Rows(rows.X, grade, rows.weights, rows.cluster).blocks(), all_columns(rows), len(weight)
+        )
         return problem.fit(
             likelihoods.ordinal(link, len(weight)), *link.index(np.cumsum(weight)[:-1] / weight.sum())
         )

@@ -61,7 +61,7 @@ class Calibration(Result):
         self._irb = settings.irb
         self._sources = sources
         rows = economic.defaults.row
-        workouts = Workouts.of(economic, book.horizon, pools.codes[rows], known.id_rank[rows], settings.irb)
+        workouts = Workouts.of(economic, book.horizon, pools.codes[rows], known.loan_rank[rows], settings.irb)
         projection = Projection(workouts, len(pools.names))
         draws = projection.draws(settings.seed)
         self.accounts = estimates.default_table(known, economic, projection, pools)

@@ -30,7 +30,7 @@ class Workouts:
 
     row: Array  # among the economic defaults
     pool: Array
-    id_rank: Array
+    loan_rank: Array
     rate: Array
     watched: Array
     close_month: Array
@@ -41,7 +41,7 @@ class Workouts:
     floored: bool
 
     @classmethod
-    def of(cls, economic: Economic, months: int, pool: Array, id_rank: Array, floored: bool) -> "Workouts":
+    def of(cls, economic: Economic, months: int, pool: Array, loan_rank: Array, floored: bool) -> "Workouts":
         defaults = economic.defaults
         flows = defaults.flows
         count = len(defaults.ead)
@@ -53,7 +53,7 @@ class Workouts:
         return cls(
             row=np.arange(count),
             pool=pool,
-            id_rank=id_rank,
+            loan_rank=loan_rank,
             rate=economic.rate,
             watched=defaults.watched,
             close_month=defaults.close_month,
@@ -98,7 +98,7 @@ class Workouts:
             self,
             row=self.row[kept],
             pool=self.pool[kept],
-            id_rank=self.id_rank[kept],
+            loan_rank=self.loan_rank[kept],
             rate=rate,
             watched=self.watched[kept] - age,
             close_month=np.where(close == NEVER, NEVER, close - age),
@@ -188,7 +188,7 @@ class Projection:
         at_age = np.arange(workouts.months) == self.age[:, None]
         pairs = [(workouts.open_at, loss), (self.base, self.seen), (at_age, leverage)]
         pairs.append((np.ones((len(loss), 1)), np.column_stack([settled, np.ones(len(loss))])))
-        drawn = [_resampled(pairs, rows, workouts.id_rank, most, draws, random) for rows in self.members]
+        drawn = [_resampled(pairs, rows, workouts.loan_rank, most, draws, random) for rows in self.members]
         paid, balances, leverages, totals = (np.stack(sums, axis=1) for sums in zip(*drawn, strict=True))
         sums = totals[:, :, 0, 0] + (leverages * self._pattern(paid, balances)).sum(axis=(2, 3))
         means = sums / np.maximum(totals[:, :, 0, 1], 1)
@@ -201,7 +201,7 @@ class Projection:
 def _resampled(
     pairs: list[tuple[Array, Array]],
     rows: Array,
-    id_rank: Array,
+    loan_rank: Array,
     most: int,
     draws: int,
     random: np.random.Generator,
@@ -209,13 +209,13 @@ def _resampled(
     """For each pair of accounts x columns tables, draws of left' right over these rows."""
     if not len(rows):
         return [np.zeros((draws, left.shape[1], right.shape[1])) for left, right in pairs]
-    group, groups = random_groups(id_rank[rows], most, random)
+    group, groups = random_groups(loan_rank[rows], most, random)
     counts = draw_counts(groups, draws, random)
     order = np.argsort(group, kind="stable")
     place = (group[order], np.arange(len(rows)) - np.searchsorted(group[order], group[order]))
 
     def stacked(values: Array) -> Array:
-        by_group = np.zeros((groups, -(-len(rows) // groups), values.shape[1]))
+        by_group = np.zeros((groups, place[1].max() + 1, values.shape[1]))
         by_group[place] = values[rows[order]]
         return by_group
 

@@ -4,7 +4,7 @@ import contextlib
 import json
 import os
 import platform
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from importlib import metadata
 from pathlib import Path
@@ -16,11 +16,14 @@ import pandas as pd
 from survlgd._version import __version__
 from survlgd.errors import InputError, in_words, listed, warn
 from survlgd.io.atomic import check_replaceable, write_files
+from survlgd.io.provenance import Source
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.portfolio import sealed
+from survlgd.portfolio.tape import Tape
 from survlgd.report.tables import save_csv, save_workbook
 from survlgd.result import Result, outline_of
 
+Writers = dict[str, Callable[[Path], object]]  # by the name of the file
 _LIBRARIES = ("numpy", "scipy", "pandas", "pyarrow", "formulaic", "scikit-learn", "lightgbm", "matplotlib")
 
 
@@ -66,7 +69,13 @@ def run_record(result: Result) -> dict[str, Any]:
         "failures": getattr(result, "failures", {}),
         "summary": result.summary(),
         "warnings": result.warnings,
-        "inputs": [{"name": source.name, "sha256": source.checksum()} for source in _sources(result)],
+    }
+    return _with_provenance(record, _sources(result))
+
+
+def _with_provenance(record: dict[str, Any], sources: Sequence[Source]) -> dict[str, Any]:
+    record = record | {
+        "inputs": [{"name": source.name, "sha256": source.checksum()} for source in sources],
         "versions": {"survlgd": __version__, "python": platform.python_version()}
         | {name: metadata.version(name) for name in _LIBRARIES},
     }
@@ -95,9 +104,7 @@ def write_results(
     folder = Path(out).expanduser()
     tables = result.tables()
     record = run_record(result)
-    writers: dict[str, Callable[[Path], object]] = {
-        f"{name}.csv": partial(save_csv, table) for name, table in tables.items()
-    }
+    writers: Writers = {f"{name}.csv": partial(save_csv, table) for name, table in tables.items()}
     if xlsx:
         summary = pd.DataFrame({"summary": [*record["summary"], *record["warnings"]]})
         writers["results.xlsx"] = partial(save_workbook, tables | {"summary": summary})
@@ -105,6 +112,30 @@ def write_results(
         from survlgd.report.reports import report_of
 
         writers["report.html"] = partial(Path.write_text, data=report_of(result, record), encoding="utf-8")
+    return _write_folder(folder, writers, record, _sources(result))
+
+
+def write_tape(tape: Tape, folder: Path, sources: Sequence[Source], settings: dict[str, Any]) -> list[Path]:
+    tables = {
+        "accounts": tape.accounts,
+        "payments": tape.payments,
+        "performing": tape.performing,
+        "reconciliation": tape.reconciliation,
+        "data_log": tape.log,
+        "findings": tape.findings,
+    }
+    record = {
+        "command": "defaults",
+        "simulated": any(source.simulated for source in sources),
+        "settings": settings,
+    }
+    writers: Writers = {f"{name}.csv": partial(save_csv, table) for name, table in tables.items()}
+    return _write_folder(folder, writers, _with_provenance(record, sources), sources)
+
+
+def _write_folder(
+    folder: Path, writers: Writers, record: dict[str, Any], sources: Sequence[Source]
+) -> list[Path]:
     earlier = _earlier_files(folder)
     others = {
         name: command
@@ -115,7 +146,7 @@ def write_results(
     text = json.dumps(record | listing, indent=2, ensure_ascii=False) + "\n"
     writers["run.json"] = partial(Path.write_text, data=text, encoding="utf-8")
     paths = {folder / name: write for name, write in writers.items()}
-    inputs = [source.path for source in _sources(result) if source.path is not None]
+    inputs = [source.path for source in sources if source.path is not None]
     for path in paths:
         check_no_input(path, inputs)
         check_replaceable(path, lambda path: path.name in earlier)

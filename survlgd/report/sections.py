@@ -20,6 +20,7 @@ from survlgd.models.survival.pseudo_cox import PseudoCox
 from survlgd.portfolio.horizon import CurveShape
 from survlgd.portfolio.ledger import Weighting
 from survlgd.portfolio.portfolio import Portfolio, sealed
+from survlgd.portfolio.tapes.defaults import TAPE
 from survlgd.report import figures
 from survlgd.report.figures.models import draw_drivers, slopes
 from survlgd.report.figures.style import MOST_LINES, axes
@@ -60,6 +61,8 @@ def _telling_column(book: Portfolio) -> str:
 def data(book: Portfolio, weighting: Weighting, segment: str | None) -> Section:
     section = Section("The data")
     ledger = sealed(book).ledger
+    if sealed(book).tables.layout == TAPE:
+        section.figure("New defaults, cures and write-offs by month.", figures.defaults_by_month, book)
     section.figure("From gross cash to recovered cash.", figures.waterfall, book)
     section.figure("Recovery rates by cohort.", figures.distribution, book)
     if ledger.paid is not None:

@@ -34,7 +34,7 @@ def united(tables: Sequence[RawTable], name: str, mapping: Mapping[str, str]) ->
         pieces = [
             own.get(key, pa.chunked_array([pa.nulls(len(t))])) for t, own in zip(tables, by_key, strict=True)
         ]
-        columns[column] = _joined(pieces)
+        columns[column] = joined(pieces)
         if lacking := [
             table for table, own in zip(tables, by_key, strict=True) if key not in own and len(table)
         ]:
@@ -76,7 +76,7 @@ def _numbered_on(tables: Sequence[RawTable]) -> tuple[tuple[tuple[str, int], ...
     return files, np.concatenate(numbers) - tables[0].first_row
 
 
-def _joined(pieces: Sequence[pa.ChunkedArray]) -> pa.ChunkedArray:
+def joined(pieces: Sequence[pa.ChunkedArray]) -> pa.ChunkedArray:
     """In the one type that holds them all; as text where there is none."""
     filled = [piece for piece in pieces if piece.null_count < len(piece)] or pieces[:1]
     kinds = {piece.type for piece in filled}

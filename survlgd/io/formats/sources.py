@@ -6,7 +6,8 @@ import json
 import mmap
 import zipfile
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any
@@ -41,6 +42,18 @@ _DAMAGE = (
 )
 
 
+@contextmanager
+def damage_as_errors(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except FileNotFoundError as error:
+        raise InputError(f"{path} does not exist. Check the name and the folder.") from error
+    except _DAMAGE as error:
+        raise InputError(
+            f"{path.name} cannot be read ({error}). It is damaged, cut short or locked. Export it again."
+        ) from error
+
+
 def open_tables(source: Any, label: str, options: ReadOptions) -> list[RawTable]:
     """Every table in the source. A workbook or a zip file may hold several; `options.sheet` picks."""
     source = expanded(source)
@@ -53,16 +66,10 @@ def open_tables(source: Any, label: str, options: ReadOptions) -> list[RawTable]
         return [united(parts, f"{label} ({counted(len(parts), 'file')})", options.columns)]
     if not isinstance(source, Path):
         return [trim(from_memory(source, label, options.columns), options.columns)]
-    try:
+    with damage_as_errors(source):
         if source.is_dir():
             return [_from_folder(source, label, options)]
         tables = _from_file(source, options)
-    except FileNotFoundError as error:
-        raise InputError(f"{source} does not exist. Check the name and the folder.") from error
-    except _DAMAGE as error:
-        raise InputError(
-            f"{source.name} cannot be read ({error}). It is damaged, cut short or locked. Export it again."
-        ) from error
     if not tables:
         raise InputError(f"{source.name} is empty. Give a file with a header row and data.")
     if options.sheet is None or tables[0].sheet is None:
@@ -112,7 +119,7 @@ def _from_folder(folder: Path, label: str, options: ReadOptions) -> RawTable:
     if (folder / "_delta_log").is_dir():
         return trim(read_delta(folder), options.columns)
     files = data_files(folder)
-    parquet = [file for file in files if _is_parquet(file)]
+    parquet = [file for file in files if is_parquet(file)]
     used = [file for file in files if file in parquet or file.suffix.lower() in _TABLES]
     if not used:
         raise InputError(f"{folder} holds no table. Give a file, or a folder of CSV, Parquet or Excel files.")
@@ -130,7 +137,7 @@ def _from_folder(folder: Path, label: str, options: ReadOptions) -> RawTable:
     return table
 
 
-def _is_parquet(path: Path) -> bool:
+def is_parquet(path: Path) -> bool:
     with path.open("rb") as file:
         return file.read(4) == b"PAR1" or path.suffix.lower() in (".parquet", ".pq")
 
@@ -143,7 +150,7 @@ def _from_file(path: Path, options: ReadOptions) -> list[RawTable]:
         magic = file.read(4)
         if not magic:
             return []
-        if _is_parquet(path):
+        if is_parquet(path):
             return [read_parquet(path, options.columns)]
         if suffix in (".sas7bdat", ".dta"):
             return [read_statistics_file(path, options)]

@@ -21,7 +21,7 @@ from survlgd.io.raw import EXAMPLES, Note, RawTable, is_text, matches, without_p
 from survlgd.io.roles import DATE_ROLES, MONEY_ROLES, roles_among, roles_named
 from survlgd.io.values.numbers import proves_comma, proves_point
 
-Bytes = bytes | mmap.mmap
+Bytes = bytes | bytearray | mmap.mmap
 _SAMPLE_ROWS = 300
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -69,7 +69,7 @@ def read_text(data: Bytes, name: str, options: ReadOptions) -> RawTable:
     if reader.skipped:
         notes.append(Note(f"{name}: blank, totals or footer lines skipped", rows=len(reader.skipped)))
     if data[-1:] not in (b"\n", b"\r"):
-        _refuse_cut_number(data[-2000:].splitlines()[1:], delimiter, name)
+        _refuse_cut_number(bytes(data[-2000:]).splitlines()[1:], delimiter, name)
         notes.append(Note(f"{name}: the last line has no line end; check that it was not cut short", rows=1))
     return RawTable(
         name,
@@ -97,7 +97,7 @@ def _refuse_cut_number(last_lines: Sequence[bytes], delimiter: str, name: str) -
 
 
 def _as_utf8(data: Bytes, name: str, encoding: str | None) -> tuple[Bytes, str, list[Note]]:
-    head = data[:4096]
+    head = bytes(data[:4096])
     notes = []
     marked = next((codec for mark, codec in _MARKS if head.startswith(mark)), None)
     if head.startswith(codecs.BOM_UTF8):
@@ -152,7 +152,7 @@ def _code_page(data: Bytes, name: str) -> tuple[str, str]:
     from charset_normalizer import from_bytes
 
     found = islice(re.finditer(rb"[A-Za-z]{0,30}[\x80-\xff][A-Za-z\x80-\xff]{0,30}", data), 20_000)
-    words = list(dict.fromkeys(match.group() for match in found))
+    words = list(dict.fromkeys(bytes(match.group()) for match in found))
     # Currency signs, spaces and dashes say nothing of the language, and are cp1252's where they stand alone.
     signs = words
     words = [word for word in words if word.strip(_SIGNS)]
@@ -257,7 +257,13 @@ def _doubt_of_points(
 ) -> list[Note]:
     """Between commas, a point is taken for a decimal point. But money rarely has three decimals."""
     money = [at for at, column in enumerate(names) if roles_named(column, options.columns) & set(MONEY_ROLES)]
-    pointed = [row[at] for row in sample if len(row) == len(names) for at in money if "." in row[at]]
+    pointed = [
+        row[at]
+        for row in sample
+        if len(row) == len(names)
+        for at in money
+        if re.fullmatch(r"[^eE]*\.[^eE]*", row[at])
+    ]
     if delimiter != "," or options.decimal or not pointed or proves_point(pointed):
         return []
     advice = f"If it marks thousands, say {spelt('decimal', ',')}; if not, {spelt('decimal', '.')}."

@@ -1,21 +1,21 @@
 """Finds the columns of a wide table that each hold one month of something."""
 
+import os
 import re
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections import Counter, defaultdict
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from survlgd.errors import listed
 from survlgd.io.raw import RawTable
-from survlgd.io.roles import ALIASES, FLOW_ROLES, patterns_of, plain
+from survlgd.io.roles import ALIASES, FLOW_ROLES, TAPE_ALIASES, patterns_of, plain
 from survlgd.io.values.cells import Cells
 from survlgd.io.values.dates import NEVER, month_of, read_dates
 
 _NUMBER = re.compile(r"(?i)[\W_]*(?:m|mo|mth|month|period)?[\W_]*(\d{1,3})")
 _MONTHLY_CHARGE = re.compile(r"(?i)(cost|drawing)s?[\W_]*m?\d+([\W_]\d+)*$")
-_CASH_PREFIXES = {"", "pay", "paid", "pmt"}
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,13 @@ class Block:
     prefix: str
     columns: dict[int, str]
     calendar: bool
+
+    @property
+    def name(self) -> str:
+        """What its columns' names start with."""
+        names = list(self.columns.values())
+        shared = os.path.commonprefix(names)  # noqa: RUF071
+        return re.sub(r"[\d\W_]+$", "", shared) or names[0]
 
 
 @dataclass(frozen=True)
@@ -74,6 +81,18 @@ def blocks_found(cells: Cells, table: RawTable, prefixes: set[str]) -> list[Bloc
     return found
 
 
+def blocks_beside(
+    cells: Cells, table: RawTable, taken: Collection[str], months: Collection[int]
+) -> list[Block]:
+    """Further blocks, under any prefix, that have a column for most of these months."""
+    others = [name for name in table.columns if name not in taken]
+    stems = Counter(plain(stem[0]) for name in others if (stem := re.match(r"\D+(?=\d)", name)))
+    enough = max(2, len(months) // 2 + 1)
+    prefixes = {stem for stem, count in stems.items() if count >= enough}
+    found = blocks_found(cells, replace(table, data=table.data.select(others)), prefixes)
+    return [block for block in found if len(block.columns.keys() & set(months)) >= enough]
+
+
 def _numbered(prefix: str, endings: Mapping[str, str]) -> list[Block]:
     numbers = {name: _NUMBER.fullmatch(ending) for name, ending in endings.items()}
     columns = {int(number[1]): name for name, number in numbers.items() if number}
@@ -113,9 +132,9 @@ def find_wide_columns(cells: Cells, table: RawTable) -> WideColumns | None:
         if "*" in (wanted := cells.options.columns.get(role, "")):
             found = blocks_named(cells, table, wanted)
         else:
-            found = blocks_found(
-                cells, table, ALIASES[role] | (_CASH_PREFIXES if role == "amount" else set())
-            )
+            found = blocks_found(cells, table, ALIASES[role] | ({""} if role == "amount" else set()))
+            if role == "amount" and not any(block.calendar or min(block.columns) <= 1 for block in found):
+                found = blocks_found(cells, table, TAPE_ALIASES[role])
             found = [block for block in found if block.calendar or min(block.columns) <= 1 or blocks]
             found = [block for block in found if not block.calendar] or found
             if len(found) > 1:

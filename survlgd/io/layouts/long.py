@@ -49,7 +49,10 @@ def one_row_per_account(
         if not changes.any() or name == roles["account_id"]:
             columns[name] = column.take(chosen)
         elif name in roles.values():
-            cause = "it differs from the account's first row. An account has one value here: correct it."
+            cause = (
+                "it differs from the account's first row. An account has one value here: correct it, "
+                "or if it is a running balance, say --column balance=NAME."
+            )
             cells.complain(table, name, changes, cause)
             columns[name] = column.take(chosen)
         else:

@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow as pa
 
 from survlgd.errors import InputError, counted, listed
+from survlgd.io.formats.batches import Batches
 from survlgd.io.formats.sources import choose, open_tables, unread_siblings
 from survlgd.io.layouts import accounts as account_fields
 from survlgd.io.layouts import keys, long, preparing
@@ -17,9 +18,10 @@ from survlgd.io.layouts.blocks import WideColumns, find_wide_columns
 from survlgd.io.layouts.currency import Currencies, exchange_factors
 from survlgd.io.layouts.payments import Payments
 from survlgd.io.layouts.tables import Tables
+from survlgd.io.layouts.tape.shape import refuse_tape
 from survlgd.io.layouts.tidying import tidied
 from survlgd.io.layouts.unused import check_unused, looks_like_types
-from survlgd.io.layouts.wide import read_wide
+from survlgd.io.layouts.wide import question_balances, read_wide
 from survlgd.io.options import ReadOptions
 from survlgd.io.raw import EXAMPLES, Array, Note, RawTable, ReadingLog, to_numpy, without_padding
 from survlgd.io.roles import (
@@ -44,12 +46,15 @@ def read_tables(
     accounts: Any, payments: Any, options: ReadOptions, as_of: int | None = None, *, whole: bool = True
 ) -> Tables:
     """`whole` is False for a slice of a larger book, which may be empty or hold only strays."""
+    if (batches := Batches(accounts, "accounts")).large:
+        refuse_tape(batches.head(options), options)
     tables = _read(open_book(accounts, payments, options, whole), as_of)
     pa.default_memory_pool().release_unused()  # Arrow would keep the raw tables' memory from the fit
     return tables
 
 
 def _read(cells: Cells, as_of: int | None) -> Tables:
+    refuse_tape(cells.tables[0], cells.options)
     reading = _Reading(cells, None if as_of is None else last_whole_month(as_of))
     reading.read(*cells.tables)
     return reading.finish()
@@ -235,6 +240,7 @@ class _Reading:
         require(table, roles, self.log, "ead")
         require(table, roles, self.log, "account_id")
         self._accounts(table, roles, [name for name in table.columns if name not in wide.all])
+        question_balances(self.cells, table, wide, roles.get("ead"))
         self.payments, watched = read_wide(self.cells, table, wide, self.terms, self.as_of_month)
         self.terms["months_observed"] = watched
 
@@ -401,7 +407,7 @@ class _Reading:
             columns=self.columns,
             detected=self.log.detected,
         )
-        return tidied(tables, self.table, self.options)
+        return tidied(replace(tables, whole=self.cells.whole), self.table, self.options)
 
     def _complain_of_strays(self, payments: Payments) -> None:
         assert self.ids is not None

@@ -23,6 +23,7 @@ class Tables:
     layout: str = "two tables"
     columns: dict[str, str] = field(default_factory=dict)  # role to column, as found
     detected: dict[str, list[Any]] = field(default_factory=dict)
+    whole: bool = True  # False for one partition of a book
 
     @classmethod
     def joined(cls, pieces: Sequence["Tables"]) -> "Tables":

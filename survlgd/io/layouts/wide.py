@@ -1,17 +1,40 @@
 """The wide panel: a row for each account, and a column for each month's cash."""
 
+import re
 from collections.abc import Mapping
 
 import numpy as np
 import pyarrow as pa
 
-from survlgd.io.layouts.blocks import WideColumns
+from survlgd.io.layouts.blocks import WideColumns, blocks_beside
 from survlgd.io.layouts.payments import Payments
 from survlgd.io.layouts.preparing import sum_of
 from survlgd.io.options import spelt
-from survlgd.io.raw import Array, RawTable, is_text, matches
+from survlgd.io.raw import Array, Note, RawTable, is_text, matches
+from survlgd.io.roles import plain
 from survlgd.io.values.cells import Cells
 from survlgd.io.values.dates import NEVER, month_end, month_of
+
+
+def question_balances(cells: Cells, table: RawTable, wide: WideColumns, ead: str | None) -> None:
+    """A balance for each month makes a tape, whose loans need not be in default at all."""
+    months = wide.names["amount"]
+    for block in blocks_beside(cells, table, wide.all, months) if len(months) > 2 else ():
+        names = [block.columns[month] for month in sorted(block.columns)]
+        if not re.search(r"(?i)bal|bill|upb|saldo|owed|outst|dpd|due", block.name) and ead not in names:
+            continue
+        rule = (
+            f"{table.name} has {names[0]!r} to {names[-1]!r} beside the monthly cash, as a tape of "
+            "performing loans has, but every row is read as a default"
+        )
+        if ead == names[-1]:
+            rule += "; and the exposure is the last of them, so the months may run backwards"
+        advice = (
+            f"For a tape, say --column 'balance={block.name}*' with --default-when and --first-month, and "
+            f"number the months forwards. If all are defaults, say --unused {block.name}."
+        )
+        if plain(block.name) not in map(plain, cells.options.unused):
+            cells.log.notes.append(Note(rule, kind="warning", advice=advice))
 
 
 def read_wide(

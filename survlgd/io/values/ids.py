@@ -60,19 +60,19 @@ def repeated_ids(ids: pa.ChunkedArray) -> Array:
 
 def group(ids: pa.ChunkedArray) -> Array:
     """A number for each distinct id, in order of first appearance."""
-    heads, run = _runs(ids)
+    heads, run = runs(ids)
     codes = to_numpy(_key(heads).combine_chunks().dictionary_encode(null_encoding="encode").indices)
     return codes if run is None else np.repeat(codes, run)
 
 
 def locate(cells: Cells, table: RawTable, ids: pa.ChunkedArray, accounts: pa.ChunkedArray) -> Array:
     """The position of each row's account, or -1."""
-    heads, run = _runs(ids)
-    found = _index(heads, accounts)
+    heads, run = runs(ids)
+    found = positions(heads, accounts)
     if (found < 0).any():
         heads = _key(as_text(heads))
         accounts = _key(as_text(accounts))
-        found = _index(heads, accounts)
+        found = positions(heads, accounts)
     if (found < 0).any():
         mended = _without_leading_zeros(heads, accounts, found)
         changed = mended != found
@@ -82,7 +82,7 @@ def locate(cells: Cells, table: RawTable, ids: pa.ChunkedArray, accounts: pa.Chu
     return found if run is None else np.repeat(found, run)
 
 
-def _runs(ids: pa.ChunkedArray) -> tuple[pa.ChunkedArray, Array | None]:
+def runs(ids: pa.ChunkedArray) -> tuple[pa.ChunkedArray, Array | None]:
     """A ledger usually lists an account's rows together, so each run needs one look-up."""
 
     def starts(part: pa.ChunkedArray) -> Array:
@@ -125,16 +125,16 @@ def _digits(ids: pa.Array) -> Array | None:
     return numbers if (numbers >= _SMALLEST.take(lengths)).all() else None  # else there are leading zeros
 
 
-def _index(ids: pa.ChunkedArray, accounts: pa.ChunkedArray) -> Array:
+def positions(ids: pa.ChunkedArray, accounts: pa.ChunkedArray) -> Array:
     known = _as_integers(accounts)
     wanted = None if known is None else _as_integers(ids)
     if known is not None and wanted is not None:
         low = int(min(known.min(), wanted.min()))
         high = int(max(known.max(), wanted.max()))
         if high - low < 8 * (len(known) + len(wanted)):  # close numbers index a table directly
-            positions = np.full(high - low + 1, -1, np.int32)
-            positions[known - low] = np.arange(len(known), dtype=np.int32)
-            return positions.take(wanted - low)
+            places = np.full(high - low + 1, -1, np.int32)
+            places[known - low] = np.arange(len(known), dtype=np.int32)
+            return places.take(wanted - low)
         ids = pa.chunked_array([wanted])
         accounts = pa.chunked_array([known])
     if ids.type != accounts.type:
@@ -149,5 +149,5 @@ def _without_leading_zeros(ids: pa.ChunkedArray, accounts: pa.ChunkedArray, foun
     codes = group(short)
     free = np.append(np.bincount(codes)[codes] == 1, False)
     free[found[found >= 0]] = False
-    second = _index(pc.replace_substring_regex(ids, LEADING_ZEROS, r"\1"), short)
+    second = positions(pc.replace_substring_regex(ids, LEADING_ZEROS, r"\1"), short)
     return np.where((found < 0) & free[second], second, found)

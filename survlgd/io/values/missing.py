@@ -19,7 +19,7 @@ _LEAST_MONEY_CODE = 99_999  # a payment of 999 is more likely a payment
 _NEEDED = {"ead", "default_date", "lgd", "recovery_rate", "recovered", "estimated_lgd", "realised_lgd"}
 
 
-def without_missing(table: RawTable, options: ReadOptions) -> RawTable:
+def without_missing(table: RawTable, options: ReadOptions, keep_rows: bool = False) -> RawTable:
     """Ids are never blanked. A row goes where it loses a value that no account can do without."""
     if not options.missing:
         return table
@@ -35,7 +35,7 @@ def without_missing(table: RawTable, options: ReadOptions) -> RawTable:
             rule = f"{table.name}: values in {name!r} read as missing, as given"
             table = table.with_note(Note(rule, rows=len(rows), examples=table.examples(rows)))
             table = table.with_column(name, column.take(pa.array(np.arange(len(table)), mask=marked)))
-            lost |= marked & bool(roles & _NEEDED)
+            lost |= marked & (bool(roles & _NEEDED) and not keep_rows)
     return table.without(lost, "rows whose exposure, default date or outcome is missing left out")
 
 

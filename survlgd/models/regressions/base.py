@@ -90,7 +90,12 @@ class Regression(PortfolioModel):
     def _rows(self, book: Book, cohort: Cohort, X: Array | None = None) -> Rows:
         chosen = members(book.ledger, cohort)
         X = matrix_of(self._design, cohort, book) if X is None else X
-        return Rows(X, final_rates(self, book)[chosen], book.ledger.weights(self.weighting)[chosen])
+        return Rows(
+            X,
+            final_rates(self, book)[chosen],
+            book.ledger.weights(self.weighting)[chosen],
+            book.clusters(chosen),
+        )
 
     def _rate(self, sample: Sample) -> Array:
         return Unchecked(self.regressor_).predict(self._matrix(sample))

@@ -43,7 +43,7 @@ class WeibullAFT(ModelWithEstimates):
         weights = book.ledger.weights(self.weighting)[book.ledger.observed > 0]
         shares = np.hstack([records.events.toarray(), records.censored.toarray()]) / weights[:, None]
         X = matrix_of(self._learn_design(data, "observed"), "observed", book)
-        rows = Rows(X, shares, weights)
+        rows = Rows(X, shares, weights, book.clusters(book.ledger.observed > 0))
         parts = {"main": np.arange(X.shape[1]), "log_shape": np.zeros(0, np.intp)}
         problem = IndexProblem(rows.blocks(), parts)
         # The start is the exponential's mean time: months at risk over the share paid.

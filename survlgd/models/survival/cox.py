@@ -58,8 +58,9 @@ class CoxFamily(ModelWithEstimates):
         super()._check_can_learn_from(data)
 
     def _rows(self, book: Book, records: Records) -> CoxRows:
-        weights = book.ledger.weights(self.weighting)[book.ledger.observed > 0]
-        return CoxRows(matrix_of(self._design, "observed", book), weights, records)
+        observed = book.ledger.observed > 0
+        weights = book.ledger.weights(self.weighting)[observed]
+        return CoxRows(matrix_of(self._design, "observed", book), weights, records, book.clusters(observed))
 
     def _solve(self, problem: CoxProblem, data: TrainingBook) -> None:
         solution = problem.solve()
@@ -105,7 +106,7 @@ class CoxFamily(ModelWithEstimates):
         with single_blas():
             X = self._matrix(self._intake.rows_of(known, np.flatnonzero(observed)))
             weights = ledger.weights(self.weighting)[observed]
-            problem = CoxProblem(CoxRows(X, weights, records).blocks(), self.ties)
+            problem = CoxProblem(CoxRows(X, weights, records, known.clusters(observed)).blocks(), self.ties)
             same = np.array_equal(problem.kept, estimates.columns)
             beta = estimates.values * problem.scaling.spread[estimates.columns]
             if not same or np.abs(problem.evaluate(beta)[1]).max(initial=0) > 1e-6:

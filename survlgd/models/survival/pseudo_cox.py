@@ -38,7 +38,7 @@ class PseudoCox(ModelWithEstimates):
         age = ledger.observed[seen]
         X = matrix_of(self._learn_design(data, "observed"), "observed", book)
         y = np.column_stack([ledger.recovery_rate[seen], self.hazard_[age - 1]])
-        rows = Rows(X, y, ledger.weights(self.weighting)[seen] * age / book.horizon)
+        rows = Rows(X, y, ledger.weights(self.weighting)[seen] * age / book.horizon, book.clusters(seen))
         problem = IndexProblem(rows.blocks(), {"main": np.arange(X.shape[1])})
         self._keep(problem.fit(likelihoods.pseudo_survival, 0.0))
 

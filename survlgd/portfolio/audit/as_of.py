@@ -37,7 +37,7 @@ class EndOfData:
         if not pieces:
             return cls(None)
         counts = pd.concat(pieces).groupby(level=0).sum()
-        counts, notes = _without_strays(counts, max(young, default=None))
+        counts, notes = without_strays(counts, max(young, default=None))
         last = int(month_of(counts.index.to_numpy())[-1])
         if with_payments:
             (activity,) = parts.sum(partial(_activity, int(month_end(np.array(last)))))
@@ -81,7 +81,7 @@ def _activity(as_of: int, tables: Tables) -> Sums:
     return ([activity_of(tables, as_of)],)
 
 
-def _without_strays(counts: pd.Series, youngest_open: int | None) -> tuple[pd.Series, list[Note]]:
+def without_strays(counts: pd.Series, youngest_open: int | None) -> tuple[pd.Series, list[Note]]:
     """Dates after a long silence are typos or placeholders if they are still to come, or if they are few."""
     days = counts.index.to_numpy()
     later = np.cumsum(counts.to_numpy()[::-1])[::-1]

@@ -1,11 +1,12 @@
 """`book.findings`: what reading noticed and what the checks find, as one table."""
 
 import copy
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
 
 import pandas as pd
 
+from survlgd.errors import warn
 from survlgd.io.raw import Note, sentence_of
 from survlgd.io.roles import plain
 from survlgd.portfolio import log
@@ -80,3 +81,9 @@ def as_table(findings: Iterable[Note]) -> pd.DataFrame:
 
 def warnings_among(findings: Iterable[Note]) -> list[str]:
     return [sentence_of(note) for note in findings if note.kind == "warning"]
+
+
+def raise_warnings(book: Book, already_raised: Collection[str] = ()) -> None:
+    for sentence in warnings_among(findings_of(book)):
+        if sentence not in already_raised:
+            warn(sentence)

@@ -4,6 +4,7 @@ from survlgd.report.figures.comparison import accuracy_curves, calibration, over
 from survlgd.report.figures.data import (
     curves_by_segment,
     curves_by_vintage,
+    defaults_by_month,
     distribution,
     recovery_curve,
     triangle,
@@ -44,6 +45,7 @@ __all__ = [
     "coefficients",
     "curves_by_segment",
     "curves_by_vintage",
+    "defaults_by_month",
     "distribution",
     "drivers",
     "elbe",

@@ -9,6 +9,7 @@ from survlgd.design.sample import segments_of
 from survlgd.errors import InputError
 from survlgd.io.values.dates import NEVER, as_timestamps, month_start
 from survlgd.numerics.blocks import Array
+from survlgd.portfolio import summary
 from survlgd.portfolio.horizon import CurveShape
 from survlgd.portfolio.ledger import Weighting
 from survlgd.portfolio.portfolio import Portfolio, sealed
@@ -138,7 +139,7 @@ def recovery_curve(book: Portfolio, weighting: Weighting = "exposure", ax: Axes 
     ledger = sealed(book).ledger
     ax = style.axes(ax)
     seen = max(int(ledger.observed.max()), 1)
-    low, high = curve_band(ledger, weighting, sealed(book).id_rank)[:, :seen]
+    low, high = curve_band(ledger, weighting, sealed(book).loan_rank)[:, :seen]
     months = np.arange(seen + 1)
     entries: list[tuple[object, str]] = [
         (ax.plot(months, np.append(0, curve[:seen]), color=BLUE)[0], "all accounts")
@@ -217,3 +218,13 @@ def curves_by_segment(
         codes = np.where(place < 0, len(largest), place)
         names = [*(names[at] for at in largest), "(all others)"]
     return _group_curves(book, codes.astype(np.intp), names, weighting, ax)
+
+
+def defaults_by_month(book: Portfolio, ax: Axes | None = None) -> Axes:
+    """New defaults, cures and write-offs in each calendar month."""
+    table = summary.defaults_by_month(sealed(book))
+    ax = style.axes(ax)
+    names = {"defaults": "New defaults", "cures": "Cures", "write_offs": "Write-offs"}
+    lines = [ax.plot(table[name].to_numpy(), **style.line_style(at))[0] for at, name in enumerate(names)]
+    style.legend(ax, zip(lines, names.values(), strict=True))
+    return style.label(ax, style.calendar(ax, table.index), "Accounts")

@@ -1,0 +1,1 @@
+"""The servicing tape: a row for each loan and month, performing or not."""

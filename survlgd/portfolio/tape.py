@@ -1,0 +1,157 @@
+"""`read_tape` and what it returns."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Literal
+
+import pandas as pd
+
+from survlgd.errors import counted, warn
+from survlgd.io.layouts.accounts import OUTCOMES
+from survlgd.io.provenance import SIMULATED, describe_sources
+from survlgd.io.values.dates import as_timestamps
+from survlgd.portfolio import log
+from survlgd.portfolio.audit import findings as audit
+from survlgd.portfolio.book import Book
+from survlgd.portfolio.horizon import Horizon
+from survlgd.portfolio.opening import Request
+from survlgd.portfolio.portfolio import Portfolio
+from survlgd.portfolio.recovery import NegativeMonths
+from survlgd.portfolio.tapes.defaults import TapeDefaults, find_defaults
+from survlgd.portfolio.tapes.rules import Cash, DefaultWhen, TapeRules
+
+
+class Tape:
+    """The defaults of a servicing tape. Make one with `read_tape`.
+
+    Attributes:
+        accounts: a row for each default. A loan's second default is `ID#2`, and `facility_id` is the loan.
+        payments: each default's cash, from the row after its start.
+        performing: each loan that owes and is not in default, at its last row. Its balance is `ead` and that
+            row's date `default_date`, so the table is ready for `predict`.
+        reconciliation: for each default, from the EAD to the closing balance.
+        log: from all rows and loans to the defaults.
+        findings: as a `Portfolio` has them.
+    """
+
+    def __init__(self, found: TapeDefaults, request: Request, sources: tuple[Any, ...]) -> None:
+        self._found = found
+        self._request = request
+        self._sources = sources
+        self.accounts = self._marked(_accounts(found))
+        self.payments = self._marked(_payments(found))
+        self.performing = self._marked(found.performing)
+        self.reconciliation = found.reconciliation.reset_index()
+        self.log = log.as_table(found.tables.notes)
+
+    def _marked(self, table: pd.DataFrame) -> pd.DataFrame:
+        if any(source.simulated for source in describe_sources(*self._sources)):
+            table.attrs[SIMULATED] = True
+        return table
+
+    def _book(self, request: Request) -> Book:
+        return audit.with_leaks_marked(request.book(self._found.book_tables(), *self._sources))
+
+    @cached_property
+    def _findings(self) -> list[Any]:
+        if self.accounts["months_observed"].any():
+            return audit.findings_of(self._book(self._request))
+        return [note for note in self._found.tables.notes if note.advice]
+
+    @property
+    def findings(self) -> pd.DataFrame:
+        return audit.as_table(self._findings)
+
+    def portfolio(
+        self,
+        *,
+        horizon: Horizon | None = None,
+        as_of: Any = None,
+        rate: float | None = None,
+        negative_months: NegativeMonths = "net",
+    ) -> Portfolio:
+        """The defaults as a book. The arguments are those of `read_portfolio`."""
+        asked = Request.of(horizon, as_of, rate, negative_months, rate_unit=self._request.options.rate_unit)
+        book = self._book(
+            replace(asked, options=self._request.options, exchange_source=self._request.exchange_source)
+        )
+        audit.raise_warnings(book, audit.warnings_among(self._findings))
+        return Portfolio(book)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Tape: {counted(len(self.accounts), 'default')}, "
+            f"{counted(len(self.performing), 'performing loan')}>"
+        )
+
+
+def _accounts(found: TapeDefaults) -> pd.DataFrame:
+    columns: dict[str, Any] = {role: values.copy() for role, values in found.tables.terms.items()}
+    columns |= {role: as_timestamps(columns[role]) for role in ("default_date", "close_date")}
+    columns["outcome"] = pd.Categorical.from_codes(columns["outcome"], OUTCOMES)
+    covariates = found.tables.covariates
+    return pd.concat([pd.DataFrame(columns, covariates.index), covariates], axis=1).reset_index()
+
+
+def _payments(found: TapeDefaults) -> pd.DataFrame:
+    payments = found.tables.payments
+    assert payments is not None
+    columns = {
+        "account_id": found.tables.covariates.index[payments.account],
+        "date": as_timestamps(payments.when),
+    }
+    sums = {
+        role: values for role, values in payments.columns().items() if role in ("amount", "cost", "drawing")
+    }
+    return pd.DataFrame(columns | sums)
+
+
+def read_tape(
+    tape: Any,
+    loans: Any = None,
+    *,
+    default_when: DefaultWhen | None = None,
+    default_days: int = 90,
+    probation: int = 3,
+    least_balance: float = 0.0,
+    drivers_lag: int = 0,
+    cash: Cash | None = None,
+    first_month: Any = None,
+    closed_as: Literal["paid", "written_off"] | None = None,
+    **options: Any,
+) -> Tape:
+    """Find the defaults in a tape with a row, or a block of columns, for each loan and month.
+
+    Args:
+        tape: a file, a folder, a pattern, a list of files or a table.
+        loans: the loans' fixed terms, which become covariates.
+        default_when: "past-due", "flag" or "date", by default the first that the tape has a column for;
+            "missed", for a third row running without cash; or "first-row", for a tape of workouts only.
+        default_days: more days past due than this are a default, as are this many thirtieths in months.
+        probation: a default cures in this many current rows running; 0 for never.
+        least_balance: no default starts on this balance or less.
+        drivers_lag: covariates come from this many months before default.
+        cash: "amount", the default where there is such a column; "balance", to infer it; or "both".
+        first_month: the date of a wide tape's first numbered month.
+        closed_as: what it means when a balance falls to 0 and nothing says why.
+        options: `columns={"balance": "UPB"}` and the other options for reading in docs/input.md.
+
+    Examples:
+        >>> tape = survlgd.read_tape(survlgd.simulate_tape(2000).tape)
+        >>> lgd = 1 - survlgd.Cox("log(ead) + utilisation").fit(tape.portfolio()).predict(tape.performing)
+    """
+    rules = TapeRules(
+        default_when=default_when,
+        default_days=default_days,
+        probation=probation,
+        least_balance=least_balance,
+        drivers_lag=drivers_lag,
+        cash=cash,
+        first_month=first_month,
+        closed_as=closed_as,
+    )
+    request = Request.of(None, None, None, "net", **options)
+    result = Tape(find_defaults(tape, loans, rules, request.options), request, (tape, loans))
+    for sentence in audit.warnings_among(result._findings):  # noqa: SLF001
+        warn(sentence)
+    return result

@@ -1,0 +1,1 @@
+"""From a servicing tape to defaults."""
