@@ -13,6 +13,7 @@ if TYPE_CHECKING:  # for editors and type checkers
     from survlgd.errors import FitError, InputError, SurvlgdError, SurvlgdWarning
     from survlgd.evaluation.comparison import Comparison, compare
     from survlgd.forecasting.forecast import Forecast, forecast
+    from survlgd.forecasting.record import forecast_record
     from survlgd.models.base import PortfolioModel
     from survlgd.models.boosting.boosted import Boosted
     from survlgd.models.chain_ladder import ChainLadder
@@ -101,6 +102,7 @@ __all__ = [
     "drift",
     "fit_statistics",
     "forecast",
+    "forecast_record",
     "lgd_by_rate",
     "list_models",
     "load_model",
@@ -133,6 +135,7 @@ _HOMES = (
     "models.drift",
     "evaluation.comparison",
     "forecasting.forecast",
+    "forecasting.record",
     "regulatory.calibration",
     "regulatory.validation",
     "report.output",

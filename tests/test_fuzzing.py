@@ -12,6 +12,7 @@ import pytest
 from support import PROJECT, WORKED_ACCOUNTS, WORKED_PAYMENTS, quietly, table
 
 import survlgd
+from survlgd.models.specification.file import HEADER, checksum
 
 pytestmark = quietly
 TRIALS = int(os.environ.get("SURVLGD_FUZZ", "40"))
@@ -221,6 +222,8 @@ def test_saved_models(tmp_path, version):
         node[key] = value
         if value == "removed":
             del node[key]
+        keys = [key for key in saved if key not in HEADER]
+        saved["checksum"] = checksum({key: saved[key] for key in keys})  # or that alone would refuse it
         (tmp_path / "model.json").write_text(json.dumps(saved))
         with result_or_refusal((file.name, key, value)):
             assert np.isfinite(survlgd.load_model(tmp_path / "model.json").predict(accounts)).all()

@@ -161,7 +161,7 @@ def fit(settings: Settings, data: Data, out: File) -> None:
     _commands().fit(data, out, settings)
 
 
-@_command("scenario", *MACRO, *READING, "config", "spark")
+@_command("scenario", "default_dates", *MACRO, *READING, "config", "spark")
 def predict(
     settings: Settings,
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A saved model.")],
@@ -174,7 +174,7 @@ def predict(
     _commands().predict(file, accounts, out, settings)
 
 
-@_command("model", "model_file", "cut", "segment", *FORECASTING, *MODELLING, *_OUTPUT, *_DATA)
+@_command("model", "model_file", "cut", "segment", "scenario", *FORECASTING, *MODELLING, *_OUTPUT, *_DATA)
 def forecast(settings: Settings, data: Data, out: Folder) -> None:
     """Forecast what the open workouts will collect.
 

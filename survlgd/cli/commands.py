@@ -171,7 +171,9 @@ def forecast(data: Sequence[str], out: Path, settings: Settings) -> None:
         result = survlgd.forecast(
             book,
             model,
-            **pick(settings, options.FORECASTING, ("formula", "weighting", "seed", "cut", "segment")),
+            **pick(
+                settings, options.FORECASTING, ("formula", "weighting", "seed", "cut", "segment", "scenario")
+            ),
         )
     _finish(result, out, settings)
 
@@ -244,16 +246,28 @@ def predict(file: Path, accounts: str, out: Path, settings: Settings) -> None:
     frame = intake.read(accounts, ReadOptions.of(**reading))
     if "macro" in settings:
         lag: int = settings.get("macro_lag", saved_lag(model))
-        joined, _ = join_by_default_month(frame, settings["macro"], lag, ReadOptions.of(**reading).shared())
+        joined, _, series = join_by_default_month(
+            frame, settings["macro"], lag, ReadOptions.of(**reading).shared()
+        )
         intake.check_lags(dict.fromkeys(joined, lag))
         frame = frame.assign(**joined)
         say(f"Macroeconomic values are taken {counted(lag, 'month')} before default.")
-    rates = model.predict(frame, settings.get("scenario"))
-    write_files(
-        {out: writer_for(out, pd.DataFrame({"recovery_rate": rates, "lgd": 1 - rates}).reset_index())}
+        if followed := [name for name in series if intake.design and name in intake.design.followed]:
+            warn(f"After {trained.as_of}, current({followed[0]}) follows --scenario and not --macro.")
+    scenario = settings.get("scenario")
+    table = _predictions(model, frame, scenario, settings.get("default_dates"))
+    write_files({out: writer_for(out, table)})
+    constants = scenario if isinstance(scenario, dict) else {}
+    if intake.design and intake.design.followed and scenario is None:
+        say(f"Without a scenario, {listed(intake.design.followed)} is held as it was on {trained.as_of}.")
+    # A column that only the scenario gives has no drift to measure.
+    has_columns_read = set(intake.kinds) <= {*frame, *constants}
+    moved = (
+        survlgd.drift(model, frame.assign(**constants))
+        if has_columns_read
+        else pd.DataFrame(columns=["covariate", "drifted"])
     )
-    moved = survlgd.drift(model, frame.assign(**settings.get("scenario", {})))
-    moved = moved[~moved["covariate"].isin(list(settings.get("scenario", {})))]
+    moved = moved[~moved["covariate"].isin(list(constants))]
     if len(moved):
         show_table("Drift from the training accounts", moved)
     if moved["drifted"].any():
@@ -261,7 +275,26 @@ def predict(file: Path, accounts: str, out: Path, settings: Settings) -> None:
             f"{listed(moved.loc[moved['drifted'], 'covariate'], 10)} drifted from the training data. "
             "Consider fitting again."
         )
-    say(f"\nWrote {counted(len(rates), 'prediction')} to {out}.")
+    say(f"\nWrote {counted(len(table), 'prediction')} to {out}.")
+
+
+def _predictions(model: Any, frame: pd.DataFrame, scenario: Any, dates: Sequence[Any] | None) -> pd.DataFrame:
+    """A row for each account and default date, with a column for each scenario of a file."""
+    tables = []
+    for date in [None] if dates is None else dates:
+        rates = model.predict(
+            frame, scenario, by_scenario=True, default_dates=None if date is None else [date]
+        )
+        table = pd.DataFrame(index=rates.index)
+        if date is not None:
+            table["default_date"] = rates.columns[0][0]
+            rates = rates.droplevel(0, axis=1)
+        table["recovery_rate"] = rates.pop("weighted")
+        table["lgd"] = 1 - table["recovery_rate"]
+        tables.append(
+            pd.concat([table, 1 - rates.add_prefix("lgd_")], axis=1) if isinstance(scenario, Path) else table
+        )
+    return pd.concat(tables).reset_index()
 
 
 def _predict_on_spark(model: Any, accounts: str, out: Path, settings: Settings) -> None:

@@ -28,8 +28,11 @@ def settle(given: Mapping[str, Any]) -> Settings:
     stored = {} if given.get("config") is None else read_config(given["config"])
     settings = {name: value for name, value in stored.items() if name in given}
     for name, value in given.items():
-        if OPTIONS[name].kind is dict and value:
-            settings[name] = settings.get(name, {}) | dict(_pair(name, text) for text in value)
+        if name == "scenario" and len(value or ()) == 1 and ("=" not in value[0] or Path(value[0]).exists()):
+            settings[name] = Path(value[0])
+        elif OPTIONS[name].kind is dict and value:
+            earlier = settings[name] if isinstance(settings.get(name), dict) else {}
+            settings[name] = earlier | dict(_pair(name, text) for text in value)
         elif OPTIONS[name].kind is list and value not in (None, []):
             settings[name] = _words(name, ",".join(value) if OPTIONS[name].repeats else value)
         elif OPTIONS[name].words and value is not None:
@@ -58,7 +61,7 @@ def _pair(option: str, text: str) -> tuple[str, Any]:
 
 def _words(option: str, text: str) -> list[Any]:
     words = [word.strip() for word in text.split(",") if word.strip()]
-    return words if option in READING else list(map(_value, words))
+    return words if option in (*READING, "default_dates") else list(map(_value, words))
 
 
 def _value(text: str) -> Any:
@@ -103,7 +106,7 @@ def _checked(path: Path, key: str, value: Any) -> tuple[str, Any]:
     kind = OPTIONS[name].kind
     if kind is str and isinstance(value, datetime.date):
         return name, f"{value:%Y-%m-%d}"
-    if kind is Path and isinstance(value, str):
+    if (kind is Path or name == "scenario") and isinstance(value, str):
         return name, path.parent / value
     if kind is list and isinstance(value, str):
         return name, _words(name, value)

@@ -106,6 +106,11 @@ COMPARING = {
 FORECASTING = {
     "discount_rate": Option(float, "RATE", "For the present value. Default: the book's rate."),
     "level": Option(float, "SHARE", "Of the band. Default: 0.9."),
+    "until": Option(int, "MONTHS", "The age to which each workout is projected. Default: the horizon."),
+    "tail_decay": Option(float, "SHARE", "The yearly fall in the rate of payment past the months seen."),
+    "drift": Option(
+        bool, None, "Allow for drift by vintage and by month. Default: yes.", "--drift/--no-drift"
+    ),
 }
 CALIBRATING = {
     "pool": Option(str, "COLUMN", "The column of pools."),
@@ -119,6 +124,7 @@ CALIBRATING = {
     "margin_b": Option(float, "LGD", "For changes, as 0.01."),
     "confidence": Option(float, "SHARE", "Of margin C, one-sided. Default: 0.9."),
     "downturn_years": Option(list, "2009,2020", "Default years of an observed downturn."),
+    "projection": Option(str, "NAME", "What completes open workouts: pattern (default), or a model's name."),
     "preset": Option(str, "NAME", "irb (default), or ifrs9."),
 }
 VALIDATING = {
@@ -130,7 +136,10 @@ OTHERS = {
     "model_file": Option(Path, "FILE", "A saved model to use instead of fitting one."),
     "cut": Option(str, "DATE", "Back-test from the book as it was known on this date."),
     "segment": Option(str, "COLUMN", "Also give results by this column."),
-    "scenario": Option(dict, "NAME=VALUE", "A value that replaces a covariate's. Repeatable."),
+    "scenario": Option(
+        dict, "NAME=VALUE", "A value that replaces a covariate's; or a dated FILE of futures."
+    ),
+    "default_dates": Option(list, "A,B", "Score each account as if it defaulted on each of these dates."),
     "xlsx": Option(bool, None, "Also write the tables as results.xlsx."),
     "report": Option(bool, None, "Write report.html. Default: yes.", "--report/--no-report"),
     "spark": Option(str, "MASTER", "Read two Parquet paths on Spark, such as local[4]."),

@@ -33,6 +33,7 @@ _ELEMENTWISE: dict[str, tuple[Callable[..., Any], int]] = {  # the function, and
     "maximum": (np.maximum, 2),
     "power": (np.power, 2),
     "tame": (lambda value: value, 1),  # a mark: the design clips the column itself
+    "current": (lambda value: value, 1),  # a mark: the model follows the column through the workout
 }
 _LEARNED = {"center": (), "scale": (), "poly": ("degree",), "bs": ("df",)}
 FUNCTIONS = (*_ELEMENTWISE, *_LEARNED, "C")
@@ -124,6 +125,13 @@ class Expression:
         return [names[ast.unparse(call.args[0])] for call in calls]
 
     @property
+    def is_current(self) -> bool:
+        """Whether it has current() anywhere in it."""
+        return any(
+            isinstance(node, ast.Call) and _called(node) == "current" for node in ast.walk(self._parsed[0])
+        )
+
+    @property
     def is_tamed_column(self) -> bool:
         tree = self._parsed[0]
         return isinstance(tree, ast.Call) and _called(tree) == "tame"
@@ -183,8 +191,8 @@ class Expression:
                 raise self.refusal(
                     f"{ast.unparse(node.func)} is not one of the functions, or not with these arguments"
                 )
-            if name == "tame" and not isinstance(node.args[0], ast.Name):
-                raise self.refusal("tame takes one column")
+            if name in ("tame", "current") and not isinstance(node.args[0], ast.Name):
+                raise self.refusal(f"{name} takes one column")
         elif _operation(node) is None:
             raise self.refusal(f"{ast.unparse(node)} is not allowed")
         return [name for child in _operands(node) for name in self._names(child)]
@@ -309,6 +317,28 @@ def _expression(formula: str, factor: Any) -> Expression:
     if not expression.variables:
         raise expression.refusal("it names no column")
     return Expression.tamed_column(expression.variables[0]) if expression.is_tamed_column else expression
+
+
+def split_current(terms: Iterable[Term]) -> tuple[list[Term], list[str]]:
+    """The terms that are known at default, and the columns that are followed through the workout."""
+    fixed = []
+    current = []
+    for term in terms:
+        if not any(factor.is_current for factor in term):
+            fixed.append(term)
+        elif (
+            len(term) > 1
+            or not term[0].code.startswith("current(")
+            or len(term[0].variables) > 1
+            or not term[0].code.endswith(")")
+        ):
+            raise InputError(
+                f"In the formula, {written([term])} cannot be used: current(x) must be a term of its own. "
+                "Put any function of x into the macroeconomic table as a column."
+            )
+        else:
+            current += term[0].variables
+    return fixed, current
 
 
 def written(terms: Iterable[Term]) -> str:

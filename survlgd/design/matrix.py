@@ -9,10 +9,9 @@ from math import prod
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from survlgd.design.candidates import default_terms
-from survlgd.design.formula import Expression, Term, parse, written
+from survlgd.design.formula import Expression, Term, parse, split_current, written
 from survlgd.design.sample import Labels, Sample
 from survlgd.design.variables import POOL, Levels, Number, learn_numbers
 from survlgd.display import short_number
@@ -53,6 +52,7 @@ class Design:
     codings: tuple[Coding, ...]
     parts: dict[str, tuple[int, ...]]  # the codings that each formula uses
     left_out: dict[str, str]
+    current: dict[str, tuple[str, ...]]  # by part, the columns in current(), which are not in the matrix
 
     @classmethod
     def learn(
@@ -65,6 +65,11 @@ class Design:
     ) -> "Design":
         main, left_out = default_terms(sample, known_later) if formula is None else (list(parse(formula)), {})
         formulas = {MAIN: main} | {part: list(parse(text)) for part, text in part_formulas.items()}
+        current = {}
+        for part, terms in formulas.items():
+            formulas[part], followed = split_current(terms)
+            if followed:
+                current[part] = tuple(followed)
         expressions = {
             factor.text: factor for terms in formulas.values() for term in terms for factor in term
         }
@@ -98,7 +103,7 @@ class Design:
                 f"The formula gives {width:,} terms; the limit is {MAX_TERMS:,}. Merge levels or drop terms."
             )
         parts = {part: tuple(map(codings.index, terms)) for part, terms in coded.items()}
-        return cls(formula, numbers, factors, codings, parts, left_out)
+        return cls(formula, numbers, factors, codings, parts, left_out, current)
 
     @cached_property
     def _names_by_coding(self) -> list[list[str]]:
@@ -121,6 +126,11 @@ class Design:
         """Each column that the design reads, as "number" or "category"."""
         names = (name for factor in self.factors.values() for name in factor.expression.variables)
         return {name: "number" if name in self.numbers else "category" for name in names}
+
+    @property
+    def followed(self) -> list[str]:
+        """The macroeconomic columns that any part follows through the workout."""
+        return list(dict.fromkeys(name for names in self.current.values() for name in names))
 
     def terms(self, part: str = MAIN) -> dict[Term, list[int]]:
         """The columns of each whole term, with the missing-value indicators of the numbers that it reads."""
@@ -350,13 +360,3 @@ def _count_clipped(numbers: Mapping[str, Number], sample: Sample) -> Sums:
 def _limits_in_words(number: Number) -> str:
     limits = {"below": number.low, "above": number.high}
     return " or ".join(f"{side} {short_number(at)}" for side, at in limits.items() if np.isfinite(at))
-
-
-def with_scenario(frame: pd.DataFrame, scenario: Mapping[str, Any], design: Design | None) -> pd.DataFrame:
-    used = {} if design is None else design.kinds
-    if idle := [name for name in scenario if name not in used]:
-        raise InputError(
-            f"The scenario sets {listed(map(repr, idle))}, "
-            f"but the model reads only {listed(used, 30) or 'the constant'}."
-        )
-    return frame.assign(**scenario)

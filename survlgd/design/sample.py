@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,8 +10,10 @@ import numpy as np
 import pandas as pd
 
 from survlgd.errors import InputError, listed
+from survlgd.io.values.dates import NEVER, as_days, month_of
 from survlgd.numerics.blocks import Array, Sums
 from survlgd.parallel import on_threads
+from survlgd.portfolio.economy import Economy
 
 MISSING = "(missing)"
 MOST_SEGMENTS = 200
@@ -79,8 +81,11 @@ class Sample:
 
     in_memory = True
 
-    def __init__(self, frame: pd.DataFrame, rows: Array | None = None) -> None:
+    def __init__(
+        self, frame: pd.DataFrame, rows: Array | None = None, economy: Economy | None = None
+    ) -> None:
         self.frame = frame
+        self.economy = economy
         self.rows = None if rows is None or len(rows) == len(frame) else rows
 
     def __len__(self) -> int:
@@ -119,6 +124,20 @@ class Sample:
                 )
             return np.asarray(self._chosen(numbers.to_numpy(float, na_value=np.nan)))
         return np.asarray(self._chosen(column.to_numpy()))
+
+    def default_months(self) -> Array:
+        """An account without a default date is taken to default now."""
+        assert self.economy is not None
+        months = np.full(len(self), self.economy.today)
+        if "default_date" in self.frame:
+            days = self._chosen(as_days(pd.to_datetime(self.frame["default_date"], errors="coerce")))
+            months[days != NEVER] = month_of(days[days != NEVER])
+        return months
+
+    def paths(self, names: Sequence[str], months: int) -> tuple[Array, Array]:
+        """Each account's vintage, and vintages x months x these macroeconomic columns."""
+        assert self.economy is not None
+        return self.economy.paths(names, self.default_months(), months)
 
     def labels(self, name: str) -> Labels:
         return Labels.of(self._chosen(self.frame[name].array))

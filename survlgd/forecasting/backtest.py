@@ -1,17 +1,21 @@
 """A forecast made at an earlier date, against the cash that came."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from survlgd.display import money, percent
+from survlgd.forecasting.band import Uncertainty
 from survlgd.forecasting.expected_cash import ExpectedCash, calendar
-from survlgd.io.values.dates import as_timestamps, month_start
+from survlgd.forecasting.projection import OpenAccounts
+from survlgd.io.values.dates import as_timestamps, last_whole_month, month_start
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.threshold import r_squared
 from survlgd.portfolio.book import Book
-from survlgd.portfolio.ledger import Ledger, Weighting
+from survlgd.portfolio.economy import Scenario
+from survlgd.portfolio.ledger import Ledger
 from survlgd.portfolio.recovery import TOLERANCE
 
 
@@ -26,6 +30,7 @@ class Backtest:
         accounts: by account_id, the expected and actual rate since the cut.
         r2: of those two, on the partial cohort at the cut. NaN where the actual rates do not vary.
         ratio: expected over actual cash. NaN where none came.
+        total: expected, low, high and actual, over the months compared.
     """
 
     by_month: pd.DataFrame
@@ -33,43 +38,50 @@ class Backtest:
     accounts: pd.DataFrame
     r2: float
     ratio: float
+    total: pd.Series
 
     @classmethod
-    def of(
-        cls, then: Book, now: Book, ahead: ExpectedCash, schedule: pd.DataFrame, weighting: Weighting
-    ) -> "Backtest":
+    def of(cls, uncertainty: Uncertainty, futures: Mapping[Scenario, OpenAccounts], now: Book) -> "Backtest":
+        projection = uncertainty.projection
+        then = projection.view
         past = then.ledger
-        present = now.ledger
+        present = now.with_horizon(then.horizon).ledger
         rows = now.ids.get_indexer(then.ids)
         months = np.arange(1, then.horizon + 1)
         since = (months > past.observed[:, None]) & (months <= present.observed[rows, None])
-        whole = ExpectedCash.of(
-            then, np.arange(len(then)), _came_since(past, present.monthly_rates(rows), since)
-        )
-        whole = replace(whole, to_come=since)
-        expected = np.zeros(since.shape)
-        expected[ahead.rows] = ahead.cash * since[ahead.rows]
-        slots = whole.slots()
-        by_month = schedule.reindex(calendar(then, slots), fill_value=0.0)
-        # Where some accounts' data ends early, a month and its band are scaled to the others.
-        compared = whole.by_slot(expected, slots)
-        by_month = by_month.mul((compared / by_month["expected"]).fillna(1), axis=0).assign(
-            actual=whole.by_slot(whole.cash, slots),
-            from_closed=whole.by_slot(whole.cash * past.closed[:, None], slots),
-        )
+        came = _came_since(past, present.monthly_rates(rows), since)
+        cash = came * past.ead[:, None] * past.growth()
+        assert past.ages.default_month is not None
+        assert then.settings.as_of is not None
+        ahead = (past.ages.default_month[:, None] + months - last_whole_month(then.settings.as_of))[since]
+        slots = np.arange(ahead.min(), ahead.max() + 1)
+
+        expected, rates = np.zeros((2, len(then)))
+        cohorts = {}
+        for scenario, accounts in futures.items():
+            compared = replace(accounts, last=present.observed[rows][projection.rows])
+            future = ExpectedCash.of(projection, compared, np.zeros(len(compared), np.intp), 0.0)
+            expected[projection.rows] += scenario.weight * future.cash
+            rates[projection.rows] += scenario.weight * future.rate
+            cohorts[scenario] = future.cohorts
+        band = uncertainty.schedule(cohorts, slots)[["expected", "low", "high"]]
+        by_month = band.iloc[:-1].set_axis(calendar(then, slots))
+        for name, values in (("actual", cash), ("from_closed", cash * past.closed[:, None])):
+            by_month = by_month.assign(**{name: np.bincount(ahead - slots[0], values[since], len(slots))})
         partial = ~past.complete
-        growth = past.growth()
-        rates = [(cash / growth).sum(axis=1) / past.ead for cash in (expected, whole.cash)]
-        accounts = pd.DataFrame({"expected_rate": rates[0], "actual_rate": rates[1]}, then.ids)[partial]
-        varies = partial.any() and np.ptp(rates[1][partial]) > 0
-        r2 = (
-            r_squared(rates[1][partial], rates[0][partial], past.weights(weighting)[partial])
-            if varies
-            else np.nan
+        actual = came.sum(axis=1)[partial]
+        varies = partial.any() and np.ptp(actual) > 0
+        weights = past.weights(projection.fitted.model.weighting)[partial]
+        return cls(
+            by_month=by_month,
+            by_vintage=_by_vintage(then, expected, cash.sum(axis=1)),
+            accounts=pd.DataFrame(
+                {"expected_rate": rates[partial], "actual_rate": actual}, then.ids[partial]
+            ),
+            r2=r_squared(actual, rates[partial], weights) if varies else np.nan,
+            ratio=float(expected.sum() / cash.sum()) if cash.sum() else np.nan,
+            total=pd.Series({**band.iloc[-1], "actual": cash.sum()}, name="total"),
         )
-        by_vintage = _by_vintage(then, expected.sum(axis=1), whole.cash.sum(axis=1))
-        came = whole.cash.sum()
-        return cls(by_month, by_vintage, accounts, r2, float(expected.sum() / came) if came else np.nan)
 
     def sentences(self) -> list[str]:
         table = self.by_month
@@ -84,7 +96,9 @@ class Backtest:
         sentences = [
             f"In the {len(table)} months observed since, "
             f"{money(actual)} came against {money(expected)} expected{gap}.",
-            f"{inside} of those {len(table)} months lie within the band.",
+            f"{inside} of those {len(table)} months lie within the band, and their total lies "
+            f"{'within' if self.total['low'] <= actual <= self.total['high'] else 'outside'} its own, "
+            f"{money(self.total['low'])} to {money(self.total['high'])}.",
         ]
         if not np.isnan(self.r2):
             sentences.append(f"By account, R² on the remaining recovery is {self.r2:.3f}.")

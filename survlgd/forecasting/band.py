@@ -1,26 +1,93 @@
-"""The band around expected cash: the accounts' own randomness, plus estimation error.
+"""The band around expected cash. It comes from the book's history, so that every model has one.
 
-Both come from the book's history and not from the model, so that every model has a band. Neither knows of
-shifts in the economy.
+Its variance is the sum of the accounts' own randomness, estimation error, what thin months may hide, and the
+errors that all accounts share: of the drift, of the economy and of the tail.
 """
 
+from collections.abc import Mapping
+from functools import cached_property
+
 import numpy as np
+import pandas as pd
 from scipy import sparse, special
 
-from survlgd.forecasting.expected_cash import ExpectedCash
+from survlgd.forecasting.expected_cash import Cohorts
+from survlgd.forecasting.experience import DRAWS
+from survlgd.forecasting.projection import Projection
 from survlgd.numerics.blocks import Array
+from survlgd.portfolio.economy import Scenario
 from survlgd.portfolio.ledger import Ledger
 from survlgd.portfolio.runoff import Runoff, bootstrap_groups
 
 _LEAST_RANDOMNESS = 0.1  # the share of the mean square that the model's own spread never explains
+_FEWEST_OLD_ACCOUNTS = 100
 
 
 class Uncertainty:
-    def __init__(self, ledger: Ledger, loan_rank: Array, seed: int) -> None:
-        self.ledger = ledger
-        self.group, self.counts = bootstrap_groups(ledger, loan_rank, seed)
+    def __init__(self, projection: Projection, level: float) -> None:
+        self.projection = projection
+        self.level = level
+        self.ledger = ledger = projection.history.ledger
+        self.group, self.counts = bootstrap_groups(ledger, projection.book.loan_rank, projection.seed)
         self.monthly, self.remaining = _lumpiness(ledger)
-        self.errors = self._relative_errors(np.ones(len(loan_rank), bool))
+        self.errors = self._relative_errors(np.ones(len(ledger.ead), bool))
+        self.month = np.minimum(np.arange(projection.until), ledger.horizon - 1)  # the nearest that was seen
+
+    def schedule(
+        self,
+        futures: Mapping[Scenario, Cohorts],
+        slots: Array,
+        segment: Array | None = None,
+        worth: Array | float = 1.0,
+        level_variance: float = 0.0,
+    ) -> pd.DataFrame:
+        """A row for each slot and a last one for the total, weighted over the scenarios.
+
+        Args:
+            segment: marks the book's accounts whose own history bears on the error.
+            worth: what a unit of each month's cash counts for.
+            level_variance: a further relative variance, common to all months.
+        """
+        kinds = self.projection.kinds
+        columns = ["expected", "low", "high", "receipts", "costs", "cures", "extrapolated"]
+        if not len(next(iter(futures.values())).cash):
+            return pd.DataFrame(0.0, range(len(slots) + 1), columns)
+        errors = [self.errors] if segment is None else [self.errors, self._relative_errors(segment)]
+        extrapolated = np.arange(self.projection.until) >= self.projection.seen
+        shares = {
+            "expected": 1,
+            "receipts": kinds.receipts,
+            "costs": kinds.costs,
+            "cures": kinds.cures,
+            "extrapolated": extrapolated,
+        }
+        weights = np.array([scenario.weight for scenario in futures]) / (
+            sum(scenario.weight for scenario in futures) or 1
+        )
+        sums = []
+        variances = []
+        for scenario, cohorts in futures.items():
+            layout = cohorts.layout(slots)
+            valued = layout * np.broadcast_to(worth, cohorts.cash.shape).ravel()
+            sums.append([valued @ (cohorts.cash * share).ravel() for share in shares.values()])
+            # A segment's level is known no better than its own history shows it.
+            estimation = np.max([self._estimation(cohorts, valued, each) for each in errors], axis=0)
+            own = (
+                self._randomness(cohorts, layout)
+                * (sums[-1][0] / np.maximum(layout @ cohorts.cash.ravel(), 1e-300)) ** 2
+            )
+            shared = self._shared(cohorts, valued, scenario) + level_variance * sums[-1][0] ** 2
+            variances.append(estimation + own + self._hidden(cohorts, valued) + shared)
+        table = pd.DataFrame(np.tensordot(weights, sums, 1).T, columns=list(shares))
+        expected = table["expected"].to_numpy()
+        variance = weights @ (variances + (np.array(sums)[:, 0] - expected) ** 2)
+        most = np.append(
+            (layout @ cohorts.most.ravel())[:-1], (cohorts.most * cohorts.to_come).max(axis=1).sum()
+        )
+        low, high = gamma_limits(expected, variance, self.level)
+        table.insert(1, "low", low)
+        table.insert(2, "high", np.minimum(high, np.maximum(most, expected)))
+        return table
 
     def _relative_errors(self, chosen: Array) -> Array:
         """Draws x age x month: the bootstrap's relative error in what accounts open at that age pay."""
@@ -33,39 +100,104 @@ class Uncertainty:
             np.divide(paid[1:], paid[0], out=np.ones(paid[1:].shape), where=paid[0] > 1e-12) - 1
         )
 
-    def band(self, ahead: ExpectedCash, slots: Array, level: float, segment: Array | None = None) -> Array:
-        """Rows of expected, low and high; a column for each slot and a last one for the total."""
-        if not len(ahead.rows):
-            return np.zeros((3, len(slots) + 1))
-        expected = np.append(ahead.by_slot(ahead.cash, slots), ahead.cash.sum())
-        most = np.append(ahead.by_slot(ahead.most, slots), ahead.most.max(axis=1).sum())
-        estimation = self._estimation(ahead, slots, self.errors)
-        if segment is not None:  # a segment's level is known no better than its own history shows it
-            own = self._estimation(ahead, slots, self._relative_errors(segment))
-            estimation = np.maximum(estimation, own)
-        low, high = gamma_limits(expected, estimation + self._randomness(ahead, slots), level)
-        return np.array([expected, low, np.minimum(high, np.maximum(most, expected))])
-
-    def _estimation(self, ahead: ExpectedCash, slots: Array, errors: Array) -> Array:
+    def _estimation(self, cohorts: Cohorts, layout: sparse.csr_array, errors: Array) -> Array:
         months = self.ledger.horizon
-        live = ahead.to_come
-        cell = (self.ledger.observed[ahead.rows, None] * months + np.arange(months))[live]
-        cash = sparse.csr_array(
-            (ahead.cash[live], (ahead.months_ahead[live] - slots[0], cell)), (len(slots), months**2)
-        )
-        drawn = cash @ errors.reshape(len(errors), -1).T
-        return np.asarray(np.vstack([drawn, drawn.sum(axis=0)]).var(axis=1))
+        cohort, month = np.nonzero(cohorts.to_come & (np.arange(self.projection.until) < months))
+        places = (cohort * self.projection.until + month, cohorts.age[cohort] * months + month)
+        cash = sparse.csr_array((cohorts.cash[cohort, month], places), (cohorts.cash.size, months**2))
+        return np.asarray(((layout @ cash) @ errors.reshape(len(errors), -1).T).var(axis=1))
 
-    def _randomness(self, ahead: ExpectedCash, slots: Array) -> Array:
+    def _randomness(self, cohorts: Cohorts, layout: sparse.csr_array) -> Array:
         """The mean square of each account's cash, less the square of its mean."""
-        ead = self.ledger.ead[ahead.rows]
-        total = ahead.cash.sum(axis=1)
-        lumpiness = self.remaining[self.ledger.observed[ahead.rows]]
-        squares = np.append(
-            ahead.by_slot(ahead.cash * ead[:, None] * self.monthly, slots), total @ (ead * lumpiness)
+        squares = layout @ (cohorts.sized * self.monthly[self.month]).ravel()
+        explained = layout @ cohorts.squared.ravel()
+        squares[-1] = cohorts.total_sized @ self.remaining[self.month[cohorts.age]]
+        explained[-1] = cohorts.total_squared.sum()
+        return np.asarray(np.maximum(squares - explained, _LEAST_RANDOMNESS * np.maximum(squares, explained)))
+
+    def _hidden(self, cohorts: Cohorts, layout: sparse.csr_array) -> Array:
+        """A month seen on n accounts may well have missed one typical payment among n + 1.
+
+        A bootstrap cannot tell.
+        """
+        watched = np.cumsum(np.bincount(self.ledger.observed, minlength=self.ledger.horizon + 1)[::-1])[::-1][
+            1:
+        ]
+        behind = watched[self.month]
+        behind[: self.projection.months] = np.maximum(
+            behind[: self.projection.months], self.projection.fitted.model.training_.complete
         )
-        explained = np.append(ahead.by_slot(ahead.cash**2, slots), total @ total)
-        return np.asarray(np.maximum(squares - explained, _LEAST_RANDOMNESS * squares))
+        missed = cohorts.most * np.median(self.monthly) / (behind + 1)
+        months = np.tile(np.arange(self.projection.until), len(missed))
+        by_month = sparse.csr_array(
+            (missed.ravel(), (np.arange(missed.size), months)), (missed.size, self.projection.until)
+        )
+        return np.asarray(((layout @ by_month) ** 2).sum(axis=1))
+
+    def _shared(self, cohorts: Cohorts, layout: sparse.csr_array, scenario: Scenario) -> Array:
+        projection = self.projection
+        experience = projection.experience
+        swings = self._economy_errors(scenario)
+        if experience is None and swings is None and projection.tail is None:
+            return np.zeros(layout.shape[0])
+        starts, vintage = np.unique(cohorts.start, return_inverse=True)
+        months = np.arange(projection.until)
+        cell = (vintage[:, None] * projection.until + months).ravel()
+        cash = layout @ sparse.csr_array(
+            (cohorts.cash.ravel(), (np.arange(len(cell)), cell)), (len(cell), len(starts) * len(months))
+        )
+        ahead = np.clip(starts[:, None] + months + 1, 0, projection.months)
+        estimate = 1.0 if experience is None else experience.multipliers(starts, projection.until)
+        squares = np.zeros(layout.shape[0])
+        for draw in range(DRAWS):
+            scale = np.ones(ahead.shape)
+            if experience is not None:
+                scale *= experience.multipliers(starts, projection.until, draw + 1) / estimate
+            if swings is not None:
+                scale *= np.exp(swings[draw, ahead])
+            if projection.tail is not None:
+                scale *= 1 + projection.tail.errors[draw, : projection.until] * (months >= projection.months)
+            squares += (cash @ (scale - 1).ravel()) ** 2
+        return squares / DRAWS
+
+    @cached_property
+    def _past_swings(self) -> Array:
+        """Draws x months ahead x columns: how far the economy has moved in as many months, in
+        either direction.
+        """
+        fitted = self.projection.fitted
+        economy = fitted.intake.economy_of(self.projection.book)
+        assert economy is not None
+        assert fitted.design is not None
+        series = [economy.series[name] for name in fitted.design.followed]
+        first = max(each.first for each in series)
+        random = np.random.default_rng([self.projection.seed, 3])
+        length = max(economy.today - first, 1)
+        start = first + random.integers(
+            length - min(self.projection.months, length // 2), size=(DRAWS // 2, 1)
+        )
+        moves = np.stack(
+            [each.at(start + np.arange(self.projection.months + 1)) - each.at(start) for each in series], -1
+        )
+        return np.vstack([moves, -moves])
+
+    def _economy_errors(self, scenario: Scenario) -> Array | None:
+        """Draws x months ahead: the log error from the slopes of current(x), and from any x that is held."""
+        fitted = self.projection.fitted
+        slopes, covariance = fitted.economy_slopes()
+        past = fitted.intake.economy_of(self.projection.book)
+        if not len(slopes) or past is None or fitted.design is None:
+            return None
+        names = fitted.design.followed
+        future = scenario.applied_to(past, fitted.model.training_.macro_lags)
+        ahead = past.today + np.arange(self.projection.months + 1)
+        gaps = np.column_stack(
+            [future.series[name].at(ahead) - past.series[name].values.mean() for name in names]
+        )
+        random = np.random.default_rng([self.projection.seed, 4])
+        errors = random.multivariate_normal(np.zeros(len(names)), covariance, DRAWS, check_valid="ignore")
+        held = np.array([name not in scenario.columns for name in names])
+        return np.asarray(np.clip(errors @ gaps.T + self._past_swings @ (slopes * held), -5, 5))
 
 
 def _lumpiness(ledger: Ledger) -> tuple[Array, Array]:
@@ -76,7 +208,8 @@ def _lumpiness(ledger: Ledger) -> tuple[Array, Array]:
     monthly = [
         np.bincount(paid.indices, paid.data * by, months) for by in (paid.data, ledger.ead[ledger.payer])
     ]
-    oldest = np.flatnonzero(ledger.observed == ledger.observed.max())
+    enough = np.sort(ledger.observed)[-_FEWEST_OLD_ACCOUNTS:][0]
+    oldest = np.flatnonzero(ledger.observed >= max(enough, 0.75 * ledger.observed.max()))
     later = np.cumsum(ledger.monthly_rates(oldest)[:, ::-1], axis=1)[:, ::-1]
     later *= ledger.close_month[oldest, None] > np.arange(months)
     remaining = [ledger.ead[oldest] ** 2 @ power for power in (later**2, later)]
@@ -97,4 +230,6 @@ def gamma_limits(mean: Array, variance: Array, level: float) -> tuple[Array, Arr
         np.where(spread, special.gammaincinv(shape, tail) / shape, 1)
         for tail in ((1 - level) / 2, (1 + level) / 2)
     )
-    return mean * np.minimum(low, 1), mean * np.maximum(high, 1)
+    # With a spread far above its mean, a gamma puts nearly all its weight at 0, and would claim certainty.
+    doubtful = (variance > mean**2) * (mean + special.ndtri((1 + level) / 2) * np.sqrt(variance))
+    return mean * np.minimum(low, 1), np.maximum(mean * np.maximum(high, 1), doubtful)

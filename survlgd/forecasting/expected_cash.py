@@ -1,57 +1,111 @@
-"""The expected cash of the open workouts, laid out by calendar month."""
+"""The expected cash of open accounts, summed by cohort, so that no table has every account and month."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
+from survlgd.forecasting.projection import OpenAccounts, Projection
 from survlgd.io.values.dates import as_timestamps, last_whole_month, month_end
-from survlgd.numerics.blocks import Array
+from survlgd.numerics.blocks import Array, slices
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.recovery import discount
 
 
 @dataclass(frozen=True)
-class ExpectedCash:
-    """For the accounts that may still pay. Tables are accounts x months since default."""
+class Cohorts:
+    """Accounts of one segment, vintage and age. Tables are cohorts x months since default, undiscounted."""
 
-    rows: Array
-    cash: Array  # undiscounted
-    most: Array  # the cash that would settle the account in that month
-    months_ahead: Array  # months after the last whole month; 0 or less where an account's data ends earlier
-    to_come: Array
+    segment: Array
+    start: Array
+    age: Array
+    last: Array
+    cash: Array
+    most: Array  # the cash that would settle the accounts in that month
+    sized: Array  # the sum of cash x EAD
+    squared: Array
+    total_sized: Array  # the same two, of each account's cash over all months
+    total_squared: Array
 
-    @classmethod
-    def of(cls, book: Book, rows: Array, future: Array) -> "ExpectedCash":
-        ledger = book.ledger
-        months = np.arange(1, book.horizon + 1)
-        age = ledger.observed[rows]
-        growth = ledger.growth(rows)
-        start = -age
-        if book.settings.as_of is not None and ledger.ages.default_month is not None:
-            start = ledger.ages.default_month[rows] - last_whole_month(book.settings.as_of)
-        cash = future * ledger.ead[rows, None] * growth
-        most = ledger.unpaid[rows, None] * growth
-        return cls(rows, cash, most, start[:, None] + months, months > age[:, None])
+    def where(self, chosen: Array) -> "Cohorts":
+        return Cohorts(*(getattr(self, field.name)[chosen] for field in fields(self)))
 
-    def where(self, chosen: Array) -> "ExpectedCash":
-        return ExpectedCash(*(values[chosen] for values in vars(self).values()))
+    @property
+    def months_ahead(self) -> Array:
+        """After the last whole month; 0 or less where an account's data ends earlier."""
+        return np.asarray(self.start[:, None] + np.arange(1, self.cash.shape[1] + 1))
+
+    @property
+    def to_come(self) -> Array:
+        months = np.arange(self.cash.shape[1])
+        return np.asarray((months >= self.age[:, None]) & (months < self.last[:, None]))
 
     def slots(self) -> Array:
         """The months ahead that the schedule covers."""
         ahead = self.months_ahead[self.to_come]
         return np.arange(ahead.min(), ahead.max() + 1) if len(ahead) else np.zeros(0, np.intp)
 
-    def by_slot(self, values: Array, slots: Array) -> Array:
-        if not len(slots):
-            return np.zeros(0)
-        return np.bincount(
-            self.months_ahead[self.to_come] - slots[0], values[self.to_come], len(slots)
-        ).astype(float)
+    def layout(self, slots: Array) -> sparse.csr_array:
+        """The matrix that takes a flattened table to its sum in each slot, and last to its total."""
+        cells = np.flatnonzero(self.to_come)
+        slot = self.months_ahead.ravel()[cells] - slots[:1].sum()
+        places = (np.append(slot, np.full(len(cells), len(slots))), np.tile(cells, 2))
+        return sparse.csr_array((np.ones(2 * len(cells)), places), (len(slots) + 1, self.cash.size))
 
-    def present_values(self, rate: Array | float) -> Array:
-        rate = rate[self.rows, None] if isinstance(rate, np.ndarray) else rate
-        return np.asarray((self.cash * discount(rate, np.maximum(self.months_ahead, 0))).sum(axis=1))
+
+@dataclass(frozen=True)
+class ExpectedCash:
+    """The first three are by account."""
+
+    cash: Array
+    rate: Array  # the share of EAD, discounted to default
+    present_value: Array
+    cohorts: Cohorts
+
+    @classmethod
+    def of(
+        cls,
+        projection: Projection,
+        accounts: OpenAccounts,
+        segment: Array,
+        rate: Array | float,
+        worth: Array | float = 1.0,
+    ) -> "ExpectedCash":
+        """The present value is at `rate`, of each month's cash times its `worth`."""
+        keys = pd.DataFrame(
+            {"segment": segment, "start": accounts.start, "age": accounts.age, "last": accounts.last}
+        )
+        grouped = keys.groupby(list(keys))
+        cohort = grouped.ngroup().to_numpy(np.intp)
+        months = np.arange(1, projection.until + 1)
+        tables = np.zeros((4, grouped.ngroups, projection.until))
+        by_account = np.zeros((3, len(accounts)))
+        rate = np.broadcast_to(rate, len(accounts))
+        for rows in slices(len(accounts), projection.until // 4):
+            part = accounts.take(rows)
+            cash = projection.cash(part)
+            to_default = discount(part.rate[:, None], months)
+            to_now = discount(rate[rows, None], np.maximum(part.start[:, None] + months, 0))
+            by_account[:, rows] = [
+                (cash * factor).sum(axis=1) for factor in (1, to_default / part.ead[:, None], to_now * worth)
+            ]
+            members = sparse.csr_array(
+                (np.ones(len(part)), (cohort[rows], np.arange(len(part)))), (grouped.ngroups, len(part))
+            )
+            most = np.where(
+                months <= projection.months,
+                (part.unpaid * part.ead)[:, None] / to_default,
+                part.owed[:, None],
+            )
+            for table, values in zip(tables, (cash, most, cash * part.ead[:, None], cash**2), strict=True):
+                table += members @ values
+        total = by_account[0]
+        sums = (np.bincount(cohort, total * by, grouped.ngroups) for by in (accounts.ead, total))
+        first = np.unique(cohort, return_index=True)[1]
+        return cls(
+            total, by_account[1], by_account[2], Cohorts(*keys.to_numpy(np.intp)[first].T, *tables, *sums)
+        )
 
 
 def calendar(book: Book, slots: Array) -> pd.Index:

@@ -1,5 +1,9 @@
 """`forecast`: the remaining recovery of each account, and the book's cash by month."""
 
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -7,10 +11,23 @@ import pandas as pd
 
 from survlgd.design.sample import segments_beside_all, segments_of
 from survlgd.display import money, percent
-from survlgd.errors import InputError, check_between, check_seed, collecting_warnings, counted, warn
+from survlgd.errors import (
+    InputError,
+    check_between,
+    check_choice,
+    check_seed,
+    check_whole,
+    collecting_warnings,
+    counted,
+    warn,
+)
+from survlgd.forecasting import wording
 from survlgd.forecasting.backtest import Backtest
 from survlgd.forecasting.band import Uncertainty
 from survlgd.forecasting.expected_cash import ExpectedCash, calendar
+from survlgd.forecasting.projection import Projection
+from survlgd.io.limits import MAX_HORIZON
+from survlgd.io.provenance import describe_sources
 from survlgd.models.base import PortfolioModel
 from survlgd.models.interface import Fitted
 from survlgd.models.learning import default_formula_sentences
@@ -19,6 +36,7 @@ from survlgd.numerics.blocks import Array
 from survlgd.parallel import single_blas
 from survlgd.portfolio.audit.findings import findings_of, warnings_among
 from survlgd.portfolio.book import Book
+from survlgd.portfolio.economy import Scenario, read_scenarios
 from survlgd.portfolio.ledger import Weighting
 from survlgd.portfolio.log import undated_closures
 from survlgd.portfolio.portfolio import Portfolio, sealed
@@ -27,6 +45,7 @@ from survlgd.portfolio.summary import SHOWN_GAP, final_rate, recovery_sentences
 from survlgd.result import Outline, Result, attach_warnings
 
 _BAND = ["expected", "low", "high"]
+_KINDS = ["receipts", "costs", "cures", "extrapolated"]
 
 
 class Forecast(Result):
@@ -34,8 +53,12 @@ class Forecast(Result):
 
     Attributes:
         accounts: by account_id: recovered_rate, remaining_rate, ultimate_rate, remaining_cash, present_value.
-        schedule: by calendar month: expected, low, high.
-        totals: a row for `all` and each segment: the cash still to come, its band and its present value.
+        schedule: by calendar month: expected, low, high; receipts, costs and cures, where expected is
+        receipts
+            - costs + cures; and the part of expected that is extrapolated.
+        totals: a row for `all` and each segment: the same over all months, and its present value.
+        experience: the factor of each vintage and calendar month against the book's average, with its limits.
+        by_scenario: each scenario's weight and totals, or None. The other tables hold the weighted result.
         segment_schedule: the schedule by segment and month, or None.
         backtest: with a cut, the forecast against what came; else None.
         model: the fitted model.
@@ -45,96 +68,156 @@ class Forecast(Result):
     _kind = "forecast"
 
     def __init__(
-        self, book: Portfolio, model: PortfolioModel, settings: dict[str, Any], later: Book | None
+        self,
+        book: Portfolio,
+        model: PortfolioModel,
+        settings: dict[str, Any],
+        scenarios: Sequence[Scenario],
+        later: Book | None,
     ) -> None:
         """`later` is the book as it is known now, in a back-test."""
         self.book = book
         self.model = model
         self.settings = settings
-        self._book = known = sealed(book)
-        ledger = known.ledger
-        remainder = Fitted(model).remainder(known)
-        rows = remainder.rows
-        future = remainder.monthly
-        ahead = ExpectedCash.of(known, rows, future)
-        remaining, cash, value = np.zeros((3, len(book)))
-        remaining[rows] = future.sum(axis=1)
-        cash[rows] = ahead.cash.sum(axis=1)
-        remaining = np.minimum(remaining, 1 - ledger.recovery_rate)
-        value[rows] = ahead.present_values(
-            ledger.rate if settings["discount_rate"] is None else settings["discount_rate"]
+        self._book = sealed(book)
+        self._scenarios = scenarios
+        given = settings["scenario"]
+        self._sources = describe_sources(given) if isinstance(given, Path) else ()
+        self._projection = projection = Projection(
+            self._book,
+            Fitted(model),
+            settings["until"],
+            settings["drift"],
+            settings["tail_decay"],
+            settings["seed"],
         )
-        self.accounts = known.accounts[["ead", "months_observed", "closed"]].assign(
-            recovered_rate=ledger.recovery_rate,
-            remaining_rate=remaining,
-            ultimate_rate=np.minimum(ledger.recovery_rate + remaining, 1),
-            remaining_cash=cash,
-            present_value=value,
+        column = settings["segment"]
+        codes, names = (
+            (np.zeros(len(book), np.intp), []) if column is None else segments_of(self._book.accounts, column)
         )
-        self._lay_out(ahead)
-        self.backtest = None
-        if later is not None:
-            self.backtest = Backtest.of(known, later, ahead, self.schedule, model.weighting)
-        if stale := int(((ahead.months_ahead < 1) & ahead.to_come).any(axis=1).sum()):
+        accounts = {scenario: projection.open_accounts(scenario) for scenario in scenarios}
+        rate = settings["discount_rate"]
+        futures = {
+            scenario: ExpectedCash.of(
+                projection, each, codes[projection.rows], each.rate if rate is None else rate
+            )
+            for scenario, each in accounts.items()
+        }
+        self.accounts = self._by_account(futures)
+        uncertainty = Uncertainty(projection, settings["level"])
+        self._lay_out(uncertainty, futures, codes, names)
+        self.experience = pd.DataFrame(columns=["kind", "month", "factor", "low", "high"])
+        if projection.experience is not None:
+            self.experience = projection.experience.table(self._book, settings["level"])
+        self.backtest = None if later is None else Backtest.of(uncertainty, accounts, later)
+        first = accounts[scenarios[0]]
+        if stale := int((first.start + first.age < 0).sum()):
             warn(
                 f"The data of {counted(stale, 'open account')} ends before the as-of date, "
                 "so the schedule starts earlier."
             )
+        for sentence in wording.tail_warnings(projection):
+            warn(sentence)
 
-    def _lay_out(self, ahead: ExpectedCash) -> None:
-        book = self._book
-        column = self.settings["segment"]
-        slots = ahead.slots()
-        uncertainty = Uncertainty(book.ledger, book.loan_rank, self.settings["seed"])
+    def _by_account(self, futures: Mapping[Scenario, ExpectedCash]) -> pd.DataFrame:
+        view = self._projection.view
+        recovered = view.ledger.recovery_rate
+        sums = np.zeros((3, len(view)))
+        for scenario, future in futures.items():
+            sums[:, self._projection.rows] += scenario.weight * np.array(
+                [future.rate, future.cash, future.present_value]
+            )
+        remaining = np.minimum(sums[0], 1 - recovered)
+        return view.accounts[["ead", "months_observed", "closed"]].assign(
+            recovered_rate=recovered,
+            remaining_rate=remaining,
+            ultimate_rate=np.minimum(recovered + remaining, 1),
+            remaining_cash=sums[1],
+            present_value=sums[2],
+        )
 
-        def of(name: str, chosen: Array | None) -> tuple[pd.DataFrame, dict[str, Any]]:
-            part = ahead if chosen is None else ahead.where(chosen[ahead.rows])
-            band = uncertainty.band(part, slots, self.settings["level"], chosen)
-            accounts = self.accounts if chosen is None else self.accounts[chosen]
-            ead = accounts["ead"]
-            rates = ("recovered_rate", "ultimate_rate")
+    def _lay_out(
+        self,
+        uncertainty: Uncertainty,
+        futures: Mapping[Scenario, ExpectedCash],
+        codes: Array,
+        names: list[str],
+    ) -> None:
+        whole = {scenario: future.cohorts for scenario, future in futures.items()}
+        slots = whole[self._scenarios[0]].slots()
+        schedules = {}
+        totals = []
+        for at, name in [(None, "all"), *enumerate(names)]:
+            chosen = np.full(len(codes), True) if at is None else codes == at
+            parts = (
+                whole
+                if at is None
+                else {each: cohorts.where(cohorts.segment == at) for each, cohorts in whole.items()}
+            )
+            table = uncertainty.schedule(parts, slots, None if at is None else chosen)
+            schedules[name] = table.iloc[:-1].set_axis(calendar(self._book, slots))
+            accounts = self.accounts[chosen]
             total = {
                 "segment": name,
                 "accounts": len(accounts),
-                "open_accounts": len(part.rows),
-                "ead": ead.sum(),
+                "open_accounts": int(chosen[self._projection.rows].sum()),
+                "ead": accounts["ead"].sum(),
+                **{
+                    rate: np.average(accounts[rate], weights=accounts["ead"])
+                    for rate in ("recovered_rate", "ultimate_rate")
+                },
+                **table.iloc[-1][_BAND],
+                "present_value": accounts["present_value"].sum(),
+                **table.iloc[-1][_KINDS],
             }
-            total |= {rate: np.average(accounts[rate], weights=ead) for rate in rates}
-            total |= dict(zip(_BAND, band[:, -1], strict=True)) | {
-                "present_value": accounts["present_value"].sum()
-            }
-            return pd.DataFrame(band[:, :-1].T, calendar(book, slots), _BAND), total
-
-        self.schedule, whole = of("all", None)
-        self.segment_schedule = None
-        parts = {}
-        if column is not None:
-            codes, names = segments_of(book.accounts, column)
-            parts = {name: of(name, codes == at) for at, name in enumerate(names)}
-            self.segment_schedule = pd.concat(
-                {name: part[0] for name, part in parts.items()}, names=["segment"]
+            totals.append(total)
+        self.totals = pd.DataFrame(totals)
+        self.schedule = schedules.pop("all")
+        self.segment_schedule = pd.concat(schedules, names=["segment"]) if schedules else None
+        self.by_scenario = None
+        if self._scenarios[0].columns:
+            self.by_scenario = pd.DataFrame(
+                {
+                    "scenario": each.name,
+                    "weight": each.weight,
+                    **uncertainty.schedule({replace(each, weight=1.0): future.cohorts}, slots).iloc[-1],
+                    "present_value": future.present_value.sum(),
+                }
+                for each, future in futures.items()
             )
-        self.totals = pd.DataFrame([whole, *(total for _, total in parts.values())])
 
     def summary(self) -> list[str]:
         book = self._book
         whole = self.totals.iloc[0]
         rate = self.settings["discount_rate"]
+        until = self.settings["until"]
         sentences = recovery_sentences(book, self.model.weighting)
         if not whole["open_accounts"]:
-            return [*sentences, "Every account is closed or past the horizon, so nothing more is forecast."]
+            end = "the horizon" if until == book.horizon else f"month {until}"
+            return [*sentences, f"Every account is closed or past {end}, so nothing more is forecast."]
         since = "" if book.as_of is None else f"After {pd.offsets.MonthEnd().rollback(book.as_of):%Y-%m-%d}, "
         rate = book.ledger.rate if rate is None else rate
         at = "each account's own rate" if isinstance(rate, np.ndarray) else f"{100 * rate:.4g}% a year"
         sentences += [
             f"{since}{self.model.name} expects the {counted(whole['open_accounts'], 'open workout')} to "
-            f"bring {money(whole['expected'])} more ({percent(self.settings['level'], 0)} band "
-            f"{money(whole['low'])} to {money(whole['high'])})"
+            f"bring {money(whole['expected'])} more by their month {until} "
+            f"({percent(self.settings['level'], 0)} band {money(whole['low'])} to {money(whole['high'])})"
             + (f", worth {money(whole['present_value'])} at {at}." if np.any(rate) else "."),
+            *wording.kinds_sentences(whole),
+            *wording.tail_sentences(self._projection, whole["extrapolated"] / (whole["expected"] or 1)),
+            *wording.band_sentences(self._projection, self._scenarios, self.settings["drift"]),
             f"That takes the book from {percent(whole['recovered_rate'])} of exposure recovered to "
-            f"{percent(whole['ultimate_rate'])}. The band leaves out shifts in the economy.",
+            f"{percent(whole['ultimate_rate'])}.",
         ]
-        if abs(whole["ultimate_rate"] - (curve := final_rate(book, "exposure"))) >= SHOWN_GAP:
+        if past := int((~book.ledger.closed & (book.ledger.ages.watched >= until)).sum()):
+            sentences.append(
+                f"Nothing is forecast for {counted(past, 'open workout')} past month {until}; "
+                "--until takes a later one."
+            )
+        if (
+            until == book.horizon == self._projection.months
+            and abs(whole["ultimate_rate"] - (curve := final_rate(book, "exposure"))) >= SHOWN_GAP
+        ):
             sentences.append(
                 f"That is not the curve's {percent(curve)} of exposure, because the curve treats all "
                 f"balances of one age alike, open or closed, and {self.model.name} projects the open ones."
@@ -147,9 +230,15 @@ class Forecast(Result):
         details = {}
         if self.settings["segment"]:
             details["By segment"] = self.totals[["segment", "open_accounts", *_BAND, "present_value"]]
+        if self.by_scenario is not None:
+            details["By scenario"] = self.by_scenario[["scenario", "weight", *_BAND, "present_value"]]
         title = "Back-test: cash by month" if self.backtest else "Expected cash by month"
         headline = (self.backtest.by_month if self.backtest else self.schedule).reset_index()
-        return Outline(self._kind, title, headline, details, {self.model.name: self.model})
+        headline = headline.drop(
+            columns=[name for name in _KINDS[:3] if name in headline]
+            + ([] if self.backtest or self.schedule["extrapolated"].any() else ["extrapolated"])
+        )
+        return Outline(self._kind, title, headline, details, {self.model.name: self.model}, self._sources)
 
     def tables(self) -> dict[str, pd.DataFrame]:
         # Not accounts.csv, which is the likeliest name of the user's own input.
@@ -164,7 +253,30 @@ class Forecast(Result):
                 for name in ("by_month", "by_vintage", "accounts")
             }
         tables = {name: table.reset_index() for name, table in indexed.items() if table is not None}
+        if self.by_scenario is not None:
+            tables["by_scenario"] = self.by_scenario
+        if len(self.experience):
+            tables["experience"] = self.experience
         return tables | {"totals": self.totals, "data_log": self.book.log, "findings": self.book.findings}
+
+
+def projection_settings(
+    book: Book, until: int | None, tail_decay: float | None, drift: bool, level: float, seed: int
+) -> dict[str, Any]:
+    check_choice("drift", drift, (True, False))
+    return {
+        "until": book.horizon if until is None else check_whole("until", until, 1, MAX_HORIZON),
+        "tail_decay": None if tail_decay is None else check_between("tail_decay", tail_decay, 0, 0.999),
+        "drift": drift,
+        "level": check_between("level", level, 0.5, 0.999),
+        "seed": check_seed(seed),
+    }
+
+
+def scenario_for_the_record(scenario: Any) -> Any:
+    if isinstance(scenario, str | os.PathLike):
+        return Path(scenario)
+    return scenario if isinstance(scenario, Mapping | None) else "a table in memory"
 
 
 def forecast(
@@ -177,9 +289,13 @@ def forecast(
     discount_rate: float | None = None,
     level: float = 0.9,
     cut: Any = None,
+    until: int | None = None,
+    tail_decay: float | None = None,
+    drift: bool = True,
+    scenario: Any = None,
     seed: int = 0,
 ) -> Forecast:
-    """What the open workouts will still collect within the horizon.
+    """What the open workouts will still collect.
 
     Args:
         model: a name or a model, which is fitted on the book. One that is already fitted is used as it is.
@@ -187,26 +303,33 @@ def forecast(
         discount_rate: annual, for the present value. By default the book's rate.
         level: the share of outcomes that the band should cover.
         cut: forecast from the book as it was known on this date, and set that against what came.
+        until: the age in months to which each workout is projected, up to 600. By default the horizon.
+        tail_decay: the share by which the monthly rate of payment falls each year, past the months seen.
+            By default it is extrapolated from them.
+        drift: scale the forecast by how vintages and calendar months have differed from the model.
+        scenario: constants, or a dated table or file of futures, as `predict` takes them.
     """
     now = sealed(book, "forecast")
     now.payments_for("A forecast")
     then = now if cut is None else now.rewind(cut)
+    projecting = projection_settings(now, until, tail_decay, drift, level, seed)
     if cut is not None:
-        rows = now.ids.get_indexer(then.ids)
-        if not (now.ledger.observed[rows] > then.ledger.observed).any():
+        watched = now.ledger.ages.watched[now.ids.get_indexer(then.ids)]
+        if not (np.minimum(watched, projecting["until"]) > then.ledger.ages.watched).any():
             raise InputError(
                 f"No month within the horizon has been observed since the cut, {cut}. Choose an earlier one."
             )
     settings = {
         "segment": segment,
         "discount_rate": settle_rate(discount_rate, name="discount_rate"),
-        "level": check_between("level", level, 0.5, 0.999),
         "cut": None if cut is None else f"{then.as_of:%Y-%m-%d}",
-        "seed": check_seed(seed),
+        "scenario": scenario_for_the_record(scenario),
+        **projecting,
     }
     if segment is not None:
         segments_beside_all(then.accounts, segment)
     with collecting_warnings() as said, single_blas():
+        scenarios = read_scenarios(scenario, now.settings.options.shared())
         if not then.ledger.recovery_rate.any() and not is_fitted(model):
             asked = as_model(model).name
             warn(f"No account has recovered anything, so {asked} cannot learn, and nothing is forecast.")
@@ -214,8 +337,8 @@ def forecast(
         fitted = fitted_for(then, model, formula, weighting, seed)
         settings |= {"model": fitted.name, "weighting": fitted.weighting}
         if cut is None:
-            result = Forecast(book, fitted, settings, None)
+            result = Forecast(book, fitted, settings, scenarios, None)
         else:
-            result = Forecast(Portfolio(then), fitted, settings, now)
+            result = Forecast(Portfolio(then), fitted, settings, scenarios, now)
     attach_warnings(result, said + undated_closures(then.log), warnings_among(findings_of(then)))
     return result

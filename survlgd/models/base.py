@@ -1,7 +1,7 @@
 """`PortfolioModel`: the public methods that every model has, and the hooks that a family fills in."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
@@ -14,10 +14,11 @@ from sklearn.exceptions import NotFittedError
 from survlgd.design.matrix import Design
 from survlgd.design.sample import Sample
 from survlgd.errors import FitError, InputError, SurvlgdError, warn
+from survlgd.io.values.dates import setting_as_day
 from survlgd.models import projection
-from survlgd.models.learning import learn_design
+from survlgd.models.learning import check_followed, learn_design
 from survlgd.models.notebook import as_html
-from survlgd.models.scoring import Intake, Scenario
+from survlgd.models.scoring import Intake
 from survlgd.models.sharing import shared
 from survlgd.models.specification.file import write_model
 from survlgd.models.specification.kinds import Fields
@@ -26,6 +27,7 @@ from survlgd.numerics.blocks import Array
 from survlgd.numerics.estimates import Estimates
 from survlgd.parallel import single_blas
 from survlgd.portfolio.book import Book
+from survlgd.portfolio.economy import Scenario
 from survlgd.portfolio.ledger import Weighting, check_weighting
 from survlgd.portfolio.portfolio import Portfolio, sealed
 from survlgd.regressors.tables import coefficient_table, solver_notes, term_names
@@ -57,6 +59,7 @@ class PortfolioModel(BaseEstimator):
     _needs_payments: ClassVar[bool] = True
     _cohorts: ClassVar[str] = "complete and partial"
     _fits_from_sums: ClassVar[bool] = False  # and so also on a cluster
+    _follows_economy: ClassVar[bool] = False  # it takes current(x)
     _parameters: ClassVar[Fields] = {}  # what a saved file holds of the fit
 
     def fit(self, book: Portfolio, y: None = None) -> Self:
@@ -78,23 +81,68 @@ class PortfolioModel(BaseEstimator):
             )
         return self
 
-    def predict(self, data: Any, scenario: Scenario | None = None) -> pd.Series:
+    def predict(
+        self,
+        data: Any,
+        scenario: Any = None,
+        *,
+        by_scenario: bool = False,
+        default_dates: Sequence[Any] | None = None,
+    ) -> Any:
         """The recovery rate at the horizon, from what is known at default. Payments are never read.
 
         Args:
             data: a Portfolio, or a table of accounts, defaulted or not.
-            scenario: values that replace covariates, such as {"unemployment": 11}.
-        """
-        sample = self._intake.sample(data, scenario)
-        with single_blas():
-            rates = self._rate(sample) if len(sample) else np.zeros(0)
-        return pd.Series(rates, sample.frame.index, name="recovery_rate")
+            scenario: values that replace covariates, such as {"unemployment": 11}; or a table or file with
+                `date`, macroeconomic columns, and optionally `scenario` and `weight`.
+            by_scenario: give a column for each scenario, and one for their `weighted` result.
+            default_dates: give a column for each of these dates, for a default that happens then.
 
-    def predict_curve(self, data: Any, scenario: Scenario | None = None) -> pd.DataFrame:
-        """Accounts x months: the share recovered by each month, from what is known at default."""
-        sample = self._intake.sample(data, scenario)
+        Returns:
+            A Series by account, weighted over the scenarios; with either of the last two, a table.
+        """
+        if default_dates is None:
+            return self._rates_by_scenario(data, scenario, None, by_scenario)
+        dates = {
+            pd.Timestamp(setting_as_day("A default date", date), unit="D"): date for date in default_dates
+        }
+        columns = {
+            day: self._rates_by_scenario(data, scenario, date, by_scenario) for day, date in dates.items()
+        }
+        return pd.concat(columns, axis=1, names=["default_date"])
+
+    def _rates_by_scenario(self, data: Any, scenario: Any, default_date: Any, apart: bool) -> Any:
+        samples = self._intake.samples(data, scenario, default_date)
         with single_blas():
-            return by_month(self._curve(sample), sample.frame.index)
+            rates = {
+                each: self._rate(sample) if len(sample) else np.zeros(0) for each, sample in samples.items()
+            }
+        index = next(iter(samples.values())).frame.index
+        weighted = sum(each.weight * values for each, values in rates.items())
+        if apart:
+            return pd.DataFrame(
+                {each.name: values for each, values in rates.items()} | {"weighted": weighted}, index
+            )
+        return pd.Series(weighted, index, name="recovery_rate")
+
+    def predict_curve(self, data: Any, scenario: Any = None, *, by_scenario: bool = False) -> pd.DataFrame:
+        """Accounts x months: the share recovered by each month. The arguments are those of `predict`."""
+        return self._over_scenarios(
+            data, scenario, by_scenario, lambda sample: by_month(self._curve(sample), sample.frame.index)
+        )
+
+    def _over_scenarios(
+        self, data: Any, scenario: Any, apart: bool, table_of: Callable[[Sample], pd.DataFrame]
+    ) -> pd.DataFrame:
+        with single_blas():
+            tables = {each: table_of(sample) for each, sample in self._intake.samples(data, scenario).items()}
+        weighted = sum(each.weight * table for each, table in tables.items())
+        if apart:
+            return pd.concat(
+                {each.name: table for each, table in tables.items()} | {"weighted": weighted},
+                names=["scenario"],
+            )
+        return weighted
 
     def project(self, book: Portfolio) -> pd.DataFrame:
         """Accounts x months: the share recovered so far, and from there on the share expected."""
@@ -147,6 +195,10 @@ class PortfolioModel(BaseEstimator):
         """The coefficients, and each one's term."""
         return Estimates.none(), []
 
+    def _economy_slopes(self) -> tuple[Array, Array]:
+        """Of the log rate of payment in each column that the design follows, and their covariance."""
+        return np.zeros(0), np.zeros((0, 0))
+
     # What the families build on.
 
     def _check_can_learn_from(self, data: TrainingBook) -> None:
@@ -161,6 +213,7 @@ class PortfolioModel(BaseEstimator):
         self, data: TrainingBook, cohort: Cohort, part_formulas: Mapping[str, str] | None = None
     ) -> Design:
         learned = learn_design(data, cohort, self.formula, part_formulas or {}, self.winsorise)
+        self.notes_ += check_followed(learned.design, data.head, self.name, self._follows_economy)
         self.design_ = learned.design
         self.notes_ += learned.notes
         for sentence in learned.warnings:
@@ -184,13 +237,16 @@ class PortfolioModel(BaseEstimator):
     def _matrix(self, sample: Sample) -> Array:
         return shared(("matrix", self._design, sample), lambda: self._design.matrix(sample))
 
-    def _remainder(self, book: Book) -> projection.Remainder:
+    def _remainder(self, book: Book, scenario: Scenario | None = None) -> projection.Remainder:
         intake = self._intake
-        return projection.Remainder.of(
-            book,
-            self.training_,
-            lambda rows: self._share_to_come(intake.rows_of(book, rows), book, rows),
-        )
+
+        def share_to_come(rows: Array) -> Array:
+            sample = Sample(intake.accounts_of(book), rows, intake.economy_of(book))
+            return self._share_to_come(
+                intake.checked(intake.under(scenario or Scenario(), sample)), book, rows
+            )
+
+        return projection.Remainder.of(book, self.training_, share_to_come)
 
     def _fitted(self) -> Self:
         if not self.__sklearn_is_fitted__():
@@ -210,12 +266,16 @@ class PortfolioModel(BaseEstimator):
 class ModelWithEstimates(PortfolioModel):
     """A model whose coefficients come straight from the solver."""
 
+    @property
+    def _column_names(self) -> list[str]:
+        return [*self._design.names, *(f"current({name})" for name in self._design.followed)]
+
     def _keep(self, estimates: Estimates) -> None:
         self.estimates_ = estimates
-        self.notes_ += solver_notes(estimates, self._design.names)
+        self.notes_ += solver_notes(estimates, self._column_names)
 
     def _estimates(self) -> tuple[Estimates, list[str]]:
-        return self.estimates_, term_names(self.estimates_, self._design.names)
+        return self.estimates_, term_names(self.estimates_, self._column_names)
 
 
 def by_month(values: Array, index: pd.Index) -> pd.DataFrame:

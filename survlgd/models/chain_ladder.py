@@ -11,6 +11,8 @@ from survlgd.models.training import Training, TrainingBook
 from survlgd.numerics.blocks import Array
 from survlgd.portfolio.book import Book
 
+_LEAST_BASE = 0.02  # a factor above 50 would let one tiny payment decide a vintage
+
 
 class ChainLadder(PortfolioModel):
     """Volume-weighted development factors on the vintage triangle. It reads no covariate."""
@@ -33,8 +35,12 @@ class ChainLadder(PortfolioModel):
             now = triangle[older, month].sum()
             before = triangle[older, month - 1].sum() if month else 0.0
             so_far = self.pattern_[month - 1] if month else 0.0
-            # With nothing paid yet there is no factor, and the month's own rate starts the pattern.
-            step = so_far * (now / before - 1) if before > 0 else now / max(exposure[older].sum(), 1e-300)
+            # With next to nothing paid yet there is no usable factor, and the month's own rate is taken.
+            step = (
+                so_far * (now / before - 1)
+                if before > _LEAST_BASE * now
+                else (now - before) / max(exposure[older].sum(), 1e-300)
+            )
             self.pattern_[month] = so_far + step
         if self.pattern_[-1] > 1:
             self.notes_.append(
@@ -61,6 +67,6 @@ class ChainLadder(PortfolioModel):
         exposure = np.bincount(ledger.observed, weights, size)
         open_balance = np.bincount(ledger.observed[rows], (weights * (1 - ledger.recovery_rate))[rows], size)
         so_far = np.append(0, self.pattern_)
-        level = np.divide(paid, so_far, out=exposure, where=so_far > 0)
+        level = np.divide(paid, so_far, out=exposure, where=so_far > _LEAST_BASE * so_far[-1])
         age = ledger.observed[rows]
         return np.asarray((level[age] / open_balance[age])[:, None] * (self.pattern_ - so_far[age, None]))

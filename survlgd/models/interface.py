@@ -13,6 +13,7 @@ from survlgd.models.specification.kinds import Fields
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.estimates import Estimates
 from survlgd.portfolio.book import Book
+from survlgd.portfolio.economy import Scenario
 
 
 @dataclass(frozen=True)
@@ -57,8 +58,11 @@ class Fitted:
         curves = self.curves(sample)
         return curves[np.arange(len(ages)), ages - 1], curves[:, -1].copy()
 
-    def remainder(self, book: Book) -> Remainder:
-        return self.model._remainder(book)
+    def remainder(self, book: Book, scenario: Scenario | None = None) -> Remainder:
+        return self.model._remainder(book, scenario)
+
+    def economy_slopes(self) -> tuple[Array, Array]:
+        return self.model._economy_slopes()
 
     def estimates(self) -> tuple[Estimates, list[str]]:
         """The coefficients, and each one's term."""

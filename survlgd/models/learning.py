@@ -10,7 +10,7 @@ from survlgd.design.candidates import outcome_warnings
 from survlgd.design.matrix import Design
 from survlgd.design.protected import protected_note
 from survlgd.design.sample import Sample
-from survlgd.errors import in_words
+from survlgd.errors import InputError, in_words
 from survlgd.models.sharing import shared
 from survlgd.models.training import Cohort, TrainingBook, members
 from survlgd.portfolio.book import Book
@@ -42,6 +42,31 @@ def learn_design(
 
     # By repr, since a setting of the wrong type must get as far as its own error.
     return shared(("design", data.head, cohort, repr((formula, dict(part_formulas), winsorise))), learn)
+
+
+def check_followed(design: Design, book: Book, model: str, can_follow: bool) -> list[str]:
+    """Refuses a current(x) that cannot be followed. Returns the notes on those that can."""
+    notes = []
+    economy = book.economy
+    for name in design.followed:
+        if not can_follow:
+            raise InputError(
+                f"{model} cannot use current({name}), since it has no monthly rate for the economy to act "
+                f"on. Use cox, boosted or competing-risks, or write {name} for its value at default."
+            )
+        if economy is None or name not in economy.series:
+            raise InputError(
+                f"current({name}) needs {name!r} in a macroeconomic table. "
+                "Give it with --macro (book.with_macro)."
+            )
+        series = economy.series[name]
+        if series.last <= economy.today - 12:
+            raise InputError(
+                f"current({name}) needs values up to the as-of date, "
+                f"and they end in {np.datetime64(series.last, 'M')}. Extend the table."
+            )
+        notes.append(f"Without a scenario, {name} is held at its last known value, {series.values[-1]:g}.")
+    return notes
 
 
 def _outcome_warnings(book: Book, cohort: Cohort, design: Design) -> list[str]:

@@ -1,19 +1,25 @@
 """`load_model`: opens a saved model of any release. It builds only declared parts, and runs no code."""
 
+import contextlib
 import json
 import os
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from survlgd.design.formula import parse
-from survlgd.errors import InputError, SurvlgdError
+from survlgd.design.sample import Sample
+from survlgd.errors import InputError, SurvlgdError, collecting_warnings
 from survlgd.models.base import PortfolioModel
-from survlgd.models.interface import Traits
+from survlgd.models.interface import Fitted, Traits
 from survlgd.models.registry import MODELS
 from survlgd.models.regressions.bridge import RegressionModel
 from survlgd.models.specification import version_1
 from survlgd.models.specification.file import BRIDGE, FORMAT, FORMAT_VERSION, HEADER, checksum, read_model
 from survlgd.models.specification.kinds import Malformed
+from survlgd.numerics.scaling import MAX_TERMS
 
 _MIGRATIONS = {1: version_1.migrate}  # from each older version to the next
 
@@ -30,11 +36,37 @@ def load_model(path: str | os.PathLike[str]) -> PortfolioModel:
         for factor in model.design_.factors.values() if model.design_ else ():
             if not factor.expression.variables:  # reading them checks the expression
                 raise Malformed(f"the factor {factor.expression.text!r} names no column")
+        _try_out(model)
     except (SurvlgdError, Malformed) as error:
         raise _damaged(path, str(error).rstrip(".")) from error
-    except (LookupError, TypeError, ValueError, AttributeError, OverflowError, RecursionError) as error:
+    except (
+        LookupError,
+        TypeError,
+        ValueError,
+        AttributeError,
+        ArithmeticError,
+        AssertionError,
+        RecursionError,
+    ) as error:
         raise _damaged(path, f"a part is missing or of the wrong kind: {error}") from error
     return model
+
+
+def _try_out(model: PortfolioModel) -> None:
+    """Parts that do not fit together fail here, on a typical account, and not in a later prediction."""
+    design = model.design_
+    values: dict[str, Any] = {}
+    if design is not None:
+        if not all(0 < factor.width <= MAX_TERMS for factor in design.factors.values()):
+            raise Malformed("a factor has an impossible width")
+        values = {
+            name: design.numbers[name].median if name in design.numbers else "" for name in design.kinds
+        }
+    sample = Sample(pd.DataFrame(values, index=[0]), None, model.training_.economy)
+    # A formula may rightly refuse that account, and a machine may lack a library that only scoring needs.
+    with contextlib.suppress(SurvlgdError), collecting_warnings(), np.errstate(over="raise", invalid="raise"):
+        if not np.isfinite(Fitted(model).rates(sample)).all():
+            raise Malformed("it predicts no number")
 
 
 def _read_file(path: str | os.PathLike[str]) -> tuple[int, dict[str, Any]]:

@@ -4,19 +4,20 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from survlgd.design.matrix import Design, with_scenario
+from survlgd.design.matrix import Design
 from survlgd.design.sample import Sample
-from survlgd.errors import InputError, counted, warn
+from survlgd.errors import InputError, counted, listed, warn
 from survlgd.io.layouts.plain import by_role, read_accounts
 from survlgd.io.options import ReadOptions
+from survlgd.io.values.dates import setting_as_day
 from survlgd.models.training import Training
 from survlgd.numerics.blocks import Array
 from survlgd.portfolio.book import Book
+from survlgd.portfolio.economy import Economy, Scenario, read_scenarios
 from survlgd.portfolio.portfolio import Portfolio, sealed
-
-Scenario = Mapping[str, Any]
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class Intake:
         return self.design.kinds if self.design else {}
 
     def read(self, source: Any, options: ReadOptions) -> pd.DataFrame:
-        return read_accounts(source, options, self.kinds, self.training.columns)
+        return read_accounts(source, options, self.kinds, self.training.columns, dated=bool(self._followed))
 
     def frame(self, data: Any) -> pd.DataFrame:
         if isinstance(data, Portfolio):
@@ -51,20 +52,112 @@ class Intake:
 
     def check_lags(self, lags: Mapping[str, int]) -> None:
         for name, learned in self.training.macro_lags.items():
-            if name in self.kinds and lags.get(name, learned) != learned:
+            if name in (*self.kinds, *self._followed) and lags.get(name, learned) != learned:
                 warn(
                     f"The model learned {name!r} at a lag of {counted(learned, 'month')}, and is given it at "
                     f"{lags[name]}. Join it with --macro-lag {learned} (lag={learned})."
                 )
 
-    def sample(self, data: Any, scenario: Scenario | None = None) -> Sample:
+    def economy_of(self, book: Book | None) -> Economy | None:
+        """A book's own series come before those that the model has kept."""
+        kept = self.training.economy
+        own = None if book is None else book.economy
+        if own is None or kept is None:
+            return own or kept
+        return Economy({**kept.series, **own.series}, max(own.today, kept.today))
+
+    def samples(self, data: Any, scenario: Any, default_date: Any = None) -> dict[Scenario, Sample]:
+        """The accounts under each scenario; with `default_date`, as if all defaulted then."""
         frame = self.frame(data)
-        return self.checked(Sample(with_scenario(frame, scenario, self.design) if scenario else frame))
+        economy = self.economy_of(sealed(data) if isinstance(data, Portfolio) else None)
+        if default_date is not None:
+            frame = frame.assign(
+                default_date=pd.Timestamp(setting_as_day("A default date", default_date), unit="D")
+            )
+        return {
+            each: self.checked(self.under(each, Sample(frame, None, economy)))
+            for each in read_scenarios(scenario)
+        }
+
+    def sample(self, data: Any, scenario: Any = None) -> Sample:
+        first, *others = self.samples(data, scenario).values()
+        if others:
+            raise InputError("This method takes one scenario at a time. Give a table with only one.")
+        return first
 
     def rows_of(self, book: Book, rows: Array | None = None) -> Sample:
-        return self.checked(Sample(self.accounts_of(book), rows))
+        """With no more of the economy than the model knew, as a test on later data requires."""
+        return self.checked(Sample(self.accounts_of(book), rows, self.training.economy))
+
+    def under(self, scenario: Scenario, sample: Sample) -> Sample:
+        economy = sample.economy
+        self._check_columns(scenario, economy)
+        frame = sample.frame.assign(**scenario.constants) if scenario.constants else sample.frame
+        if economy is None or not (economy.series or scenario.future is not None):
+            return Sample(frame, sample.rows, economy)
+        future = scenario.applied_to(economy, self.training.macro_lags)
+        for name in set(self._followed) & set(scenario.columns):
+            _question_range(scenario, name, economy.series[name].values, future.series[name].values)
+        months = Sample(frame, None, economy).default_months()
+        if scenario.future is not None:
+            self._check_length(scenario, economy.today, int(sample.default_months().max(initial=0)))
+        for name in future.series.keys() & self.kinds.keys() - scenario.constants.keys():
+            # What an account shows for a default in the past stands. A default to come has the scenario's
+            # value.
+            ahead = (months > economy.today) & (name in scenario.columns)
+            if name not in frame and name in scenario.columns:
+                frame = frame.assign(**{name: future.series[name].at(months)})
+            elif ahead.any():
+                frame = frame.assign(**{name: np.where(ahead, future.series[name].at(months), frame[name])})
+        return Sample(frame, sample.rows, future)
+
+    @property
+    def _followed(self) -> list[str]:
+        return self.design.followed if self.design else []
+
+    def _check_columns(self, scenario: Scenario, economy: Economy | None) -> None:
+        """A table may also have macroeconomic columns that the book has and the model does not read."""
+        read = dict.fromkeys([*self.kinds, *self._followed])
+        known = read if scenario.future is None or economy is None else {**read, **economy.series}
+        idle = [name for name in scenario.columns if name not in known]
+        if idle or (scenario.columns and not read.keys() & set(scenario.columns)):
+            raise InputError(
+                f"The scenario sets {listed(map(repr, idle or scenario.columns))}, "
+                f"but the model reads only {listed(read, 30) or 'the constant'}."
+            )
+        if scenario.future is not None and economy is None:
+            raise InputError(
+                "A dated scenario needs a model that was fitted on a book with dates. Give constants."
+            )
+
+    def _check_length(self, scenario: Scenario, today: int, last_default: int) -> None:
+        last = last_default + (
+            self.training.months_seen if set(self._followed) & set(scenario.columns) else 0
+        )
+        lag = min(self.training.macro_lags.get(name, 0) for name in scenario.columns)
+        scenario.check_covers(today + 1, last - lag)
+        if last <= today:
+            warn(
+                "The scenario changes nothing, since these accounts read no month after the as-of date. "
+                "Use current(x) in the formula, or give later default dates."
+            )
 
     def checked(self, sample: Sample) -> Sample:
         for sentence in self.design.surprises(sample) if self.design else ():
             warn(sentence)
         return sample
+
+
+def _question_range(scenario: Scenario, name: str, past: Array, values: Array) -> None:
+    """A stress may go well beyond the past. This is for another unit, or a typo."""
+    reach = 3 * np.ptp(past)
+    far = (
+        (values > past.max() + reach)
+        | (values < past.min() - reach)
+        | ((values < past.min() / 10) & (past.min() > past.max() / 10))
+    )
+    if far.any():
+        warn(
+            f"The scenario {scenario.name!r} takes {name} to {values[far][0]:g}, far outside its past of "
+            f"{past.min():g} to {past.max():g}. Check the unit."
+        )

@@ -11,9 +11,11 @@ import numpy as np
 from survlgd.design.matrix import Design
 from survlgd.design.sample import Sample
 from survlgd.io.layouts.plain import SCORING_ROLES
+from survlgd.io.values.dates import last_whole_month, setting_as_day
 from survlgd.models.sharing import shared
 from survlgd.numerics.blocks import Array, Blocks, LocalBlocks, Sums
 from survlgd.portfolio.book import Book
+from survlgd.portfolio.economy import Economy, Series
 from survlgd.portfolio.ledger import Ledger, Weighting
 from survlgd.portfolio.portfolio import sealed
 from survlgd.portfolio.recovery import NegativeMonths
@@ -30,7 +32,7 @@ def members(ledger: Ledger, cohort: Cohort) -> Array:
 
 
 def sample_of(cohort: Cohort, book: Book) -> Sample:
-    return Sample(book.accounts, np.flatnonzero(members(book.ledger, cohort)))
+    return Sample(book.accounts, np.flatnonzero(members(book.ledger, cohort)), book.economy)
 
 
 def matrix_of(design: Design, cohort: Cohort, book: Book) -> Array:
@@ -111,6 +113,8 @@ class Training:
     rate: float | None  # None where it is by account
     negative_months: NegativeMonths
     macro_lags: dict[str, int]  # by macroeconomic column
+    macro: dict[str, Series]  # as it was known
+    months_seen: int  # of the horizon, by the oldest account
     accounts: int
     complete: int
     simulated: bool
@@ -121,13 +125,15 @@ class Training:
     @classmethod
     def of(cls, data: TrainingBook, weighting: Weighting) -> "Training":
         book = data.head
-        accounts, complete, *runoff = data.sum(partial(_overview, weighting))
+        accounts, complete, oldest, *runoff = data.sum(partial(_overview, weighting))
         return cls(
             horizon=book.horizon,
             as_of=None if book.as_of is None else f"{book.as_of:%Y-%m-%d}",
             rate=book.ledger.common_rate,
             negative_months=book.settings.negative_months,
             macro_lags=dict(book.settings.macro_lags),
+            macro={} if book.economy is None else dict(book.economy.series),
+            months_seen=max(oldest),
             accounts=accounts,
             complete=complete,
             simulated=book.settings.simulated,
@@ -136,7 +142,13 @@ class Training:
             columns={role: name for role, name in book.tables.columns.items() if role in SCORING_ROLES},
         )
 
+    @property
+    def economy(self) -> Economy | None:
+        if self.as_of is None:
+            return None
+        return Economy(self.macro, last_whole_month(setting_as_day("as_of", self.as_of)))
+
 
 def _overview(weighting: Weighting, book: Book) -> Sums:
-    counts = len(book), int(book.ledger.complete.sum())
+    counts = len(book), int(book.ledger.complete.sum()), [int(book.ledger.observed.max(initial=0))]
     return counts if book.ledger.paid is None else (*counts, runoff_of(weighting, book))

@@ -2,6 +2,9 @@
 
 At each time, with r = exp(x'b), the kernel needs the sums of w·r and w·r·x over the events and over the
 censored. Everything else is arithmetic on those sums, or a second pass with one weight per account.
+
+Covariates that change with the calendar depend only on an account's vintage and the time. The records then
+have a column for each vintage and time, called a cell, and the sums are taken by cell first.
 """
 
 from dataclasses import dataclass
@@ -10,13 +13,14 @@ from typing import Literal
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import block_diag
 
 from survlgd.errors import FitError
 from survlgd.numerics.blocks import Array, Blocks, LocalBlocks, Sums, slices
 from survlgd.numerics.clusters import shared_rows, with_cross_products
 from survlgd.numerics.estimates import Estimates
-from survlgd.numerics.gamma import efron_sums
 from survlgd.numerics.newton import Evaluation, Solution, invert, maximise
+from survlgd.numerics.risk_sets import Calendar, Cells, RiskSets
 from survlgd.numerics.scaling import Scaling
 
 Ties = Literal["efron", "breslow"]
@@ -33,6 +37,16 @@ class Records:
     def single(cls, time: Array, event: Array, weights: Array, times: int) -> "Records":
         """One record per account."""
         return cls(one_per_row(time, weights * event, times), one_per_row(time, weights * ~event, times))
+
+    def by_vintage(self, vintage: Array, vintages: int) -> "Records":
+        """With a column for each cell."""
+
+        def spread(matrix: sparse.csr_array) -> sparse.csr_array:
+            count, times = matrix.shape
+            cells = matrix.indices + times * np.repeat(vintage, np.diff(matrix.indptr))
+            return sparse.csr_array((matrix.data, cells, matrix.indptr), (count, vintages * times))
+
+        return Records(spread(self.events), spread(self.censored))
 
     def rows(self, rows: slice) -> "Records":
         return Records(_row_slice(self.events, rows), _row_slice(self.censored, rows))
@@ -86,48 +100,13 @@ class _Block:
         return np.asarray(self.events @ on_events + self.censored @ on_censored)
 
 
-@dataclass(frozen=True)
-class _RiskSets:
-    """Per time. An event sees the mean covariate `centre + gap / u`, with u as in `efron_sums`."""
-
-    weight: Array  # the mean weight of an event
-    count: Array
-    at_risk: Array
-    leaving: Array
-    staying: Array
-    centre: Array
-    gap: Array
-    logs: Array
-    first: Array
-    second: Array
-
-    def hazards(self, g: Array) -> tuple[Array, Array]:
-        """The cumulative hazard that an event and a censored record have faced, each time weighted by g."""
-        total = np.cumsum(g * self.weight * self.first / self.at_risk)
-        return total - g * self.weight * (self.first - self.count) / self.leaving, total
-
-    def mean_hazards(self, g: Array) -> tuple[Array, Array]:
-        """The same, with each step multiplied by the mean covariate then at risk."""
-        step = self.centre * self.first[:, None] + self.gap * self.second[:, None]
-        total = np.cumsum((g * self.weight / self.at_risk)[:, None] * step, axis=0)
-        return total - (g * self.weight / self.leaving)[:, None] * (step - self.means()), total
-
-    def means(self) -> Array:
-        return np.asarray(self.centre * self.count[:, None] + self.gap * self.first[:, None])
-
-    def mean_squares(self, g: Array) -> Array:
-        scale = g * self.weight
-        cross = (self.centre.T * (scale * self.first)) @ self.gap
-        squares = (self.centre.T * (scale * self.count)) @ self.centre + (
-            self.gap.T * (scale * self.second)
-        ) @ self.gap
-        return np.asarray(squares + cross + cross.T)
-
-
 class CoxProblem:
-    def __init__(self, blocks: Blocks[CoxRows], ties: Ties) -> None:
+    """`calendar` has the covariates that change with the calendar. Their coefficients come last."""
+
+    def __init__(self, blocks: Blocks[CoxRows], ties: Ties, calendar: Calendar | None = None) -> None:
         self.scaling = Scaling.learn(blocks)
         self.ties = ties
+        self.calendar = calendar
         self.offered = np.arange(len(self.scaling.mean))
         self.kept = self.scaling.independent(self.offered)
         if len(self.kept):
@@ -136,9 +115,14 @@ class CoxProblem:
 
     def _use(self, blocks: Blocks[_Block]) -> None:
         self.blocks = blocks
-        self.counts, self.paid, self.event_total = blocks.sum(_event_totals)
-        if not self.counts.any():
+        counts, paid, total = blocks.sum(_event_totals)
+        if not counts.any():
             raise FitError("No account has an event, so there is nothing to model. Use the mean model.")
+        self.path = np.zeros((1, len(counts), 0)) if self.calendar is None else self.calendar.standard
+        self.paid_by_cell = paid.reshape(len(self.path), -1)
+        self.counts = counts.reshape(len(self.path), -1).sum(axis=0)
+        self.paid = self.paid_by_cell.sum(axis=0)
+        self.event_total = np.append(total, np.tensordot(self.paid_by_cell, self.path, 2))
         self.ones = np.ones(len(self.counts))
 
     def use_records(self, records: Records) -> None:
@@ -152,41 +136,31 @@ class CoxProblem:
             )
         )
 
-    def _risk_sets(self, beta: Array) -> _RiskSets:
-        events, censored = self.blocks.sum(partial(_risk_sums, beta))
-        at_risk = np.cumsum((events + censored)[::-1], axis=0)[::-1]
-        staying = censored[:, 0] + np.append(at_risk[1:, 0], 0)  # not by subtraction: it may be exactly 0
-        used = self.counts > 0
-        count = np.maximum(self.counts, 1).astype(float)
-        total = np.where(used, at_risk[:, 0], 1.0)
-        leaving = np.where(used, events[:, 0], 1.0)
-        centre = events[:, 1:] / leaving[:, None]
-        logs = np.zeros(len(count))
-        first = count.copy()
-        second = count.copy()
-        if self.ties == "efron":
-            tied = count > 1
-            logs[tied], first[tied], second[tied] = efron_sums(count[tied], leaving[tied] / total[tied])
-        gap = at_risk[:, 1:] / total[:, None] - centre
-        return _RiskSets(self.paid / count, count, total, leaving, staying, centre, gap, logs, first, second)
+    def _beta(self, theta: Array) -> Array:
+        return theta[: len(self.kept)]
 
-    def _information(self, beta: Array, sets: _RiskSets, g: Array) -> Array:
-        (products,) = self.blocks.sum(partial(_weighted_products, beta, *sets.hazards(g)))
-        return np.asarray(products[1:, 1:] - sets.mean_squares(g))
+    def _risk_sets(self, theta: Array) -> RiskSets:
+        events, censored = self.blocks.sum(partial(_risk_sums, self._beta(theta)))
+        cells = Cells.of(events, censored, self.path, theta[len(self.kept) :])
+        return RiskSets.of(cells, self.counts, self.paid, efron=self.ties == "efron")
 
-    def evaluate(self, beta: Array) -> Evaluation:
-        sets = self._risk_sets(beta)
+    def _information(self, theta: Array, sets: RiskSets, g: Array) -> Array:
+        (products,) = self.blocks.sum(partial(_weighted_products, self._beta(theta), *sets.hazards(g)))
+        return np.asarray(sets.with_calendar_products(products[1:, 1:], g) - sets.mean_squares(g))
+
+    def evaluate(self, theta: Array) -> Evaluation:
+        sets = self._risk_sets(theta)
         total = self.scaling.weight
         # Relative to the total weight, so that the value too is free of the currency.
-        value = self.event_total @ beta - self.paid @ np.log(sets.at_risk / total) - sets.weight @ sets.logs
+        value = self.event_total @ theta - self.paid @ np.log(sets.at_risk / total) - sets.weight @ sets.logs
         score = self.event_total - sets.weight @ sets.means()
-        return value / total, score / total, self._information(beta, sets, self.ones) / total
+        return value / total, score / total, self._information(theta, sets, self.ones) / total
 
     def solve(self, start: Array | None = None) -> Solution:
-        return maximise(self.evaluate, np.zeros(len(self.kept)) if start is None else start)
+        return maximise(self.evaluate, np.zeros(len(self.event_total)) if start is None else start)
 
-    def _meat(self, beta: Array, scores: list["_ScoreParts"]) -> Array:
-        return with_cross_products(*self.blocks.sum(partial(_score_products, beta, scores)))
+    def _meat(self, theta: Array, scores: list["_ScoreParts"]) -> Array:
+        return with_cross_products(*self.blocks.sum(partial(_score_products, self._beta(theta), scores)))
 
     def finish(self, solution: Solution) -> tuple[Estimates, Array, float]:
         """The estimates, the baseline's cumulative hazard, and the index at which that baseline holds."""
@@ -194,58 +168,70 @@ class CoxProblem:
         meat = self._meat(solution.theta, [_ScoreParts(sets, self.ones)])
         back = self.scaling.back(self.kept, 0)
         labels = [("main", int(column)) for column in self.kept]
-        estimates = Estimates.of(solution, solution.information, meat / self.scaling.weight**2, back, labels)
-        estimates = estimates.noting_dropped(self.scaling, {"main": self.offered})
-        return (
-            estimates,
-            self.baseline(solution.theta, sets),
-            float(estimates.values @ self.scaling.mean[self.kept]),
-        )
+        means = self.scaling.mean[self.kept]
+        if self.calendar is not None:
+            back = block_diag(back, np.diag(1 / self.calendar.spread))
+            labels += [("current", len(self.offered) + at) for at in range(len(self.calendar.mean))]
+            means = np.append(means, self.calendar.mean)
 
-    def baseline(self, beta: Array, sets: _RiskSets | None = None) -> Array:
+        def estimates_from(meat: Array) -> Estimates:
+            return Estimates.of(solution, solution.information, meat / self.scaling.weight**2, back, labels)
+
+        estimates = estimates_from(meat)
+        if self.calendar is not None:
+            (totals,) = self.blocks.sum(lambda block: (block.events_by_time @ block.Z,))
+            by_month = self.calendar.meat(sets.scores_by_cell(totals))
+            estimates = estimates.with_larger_errors(estimates_from(by_month), estimates.parts == "current")
+        estimates = estimates.noting_dropped(self.scaling, {"main": self.offered})
+        return estimates, self.baseline(solution.theta, sets), float(estimates.values @ means)
+
+    def baseline(self, theta: Array, sets: RiskSets | None = None) -> Array:
         """Kalbfleisch and Prentice: each step h solves sum of w·r / (exp(h·r) - 1) = the risk that stays."""
-        sets = sets or self._risk_sets(beta)
+        sets = sets or self._risk_sets(theta)
+        factor = sets.cells.factor
         solved = (self.counts > 0) & (sets.staying > 0)
         # In u = 1/h the sum is convex and rising, and the start is above the root: Newton cannot overshoot.
         u = np.where(solved, (sets.staying + sets.leaving / 2) / np.where(solved, self.paid, 1), 1.0)
-        events = self.blocks.map(partial(_event_risks, beta))
+        events = self.blocks.map(partial(_event_risks, self._beta(theta)))
         for _ in range(200):
             with np.errstate(all="ignore"):
-                total, slope = events.sum(partial(_staying_sums, 1 / u))
+                by_cell = events.sum(partial(_staying_sums, (factor / u).ravel()))
+                total, slope = ((sums.reshape(factor.shape) * factor).sum(axis=0) for sums in by_cell)
                 change = np.where(solved & (slope > 0), (total - sets.staying) / slope, 0.0)
             u = u * (1 - change)
             if np.abs(change).max() < 1e-6:  # the next change would be its square
                 return np.cumsum(np.where(solved, 1 / u, np.where(self.counts > 0, np.inf, 0.0)))
         raise FitError("The baseline did not converge. Look for extreme values among the covariates.")
 
-    def proportional_hazards_test(self, beta: Array, g: Array) -> tuple[Array, Array]:
+    def proportional_hazards_test(self, theta: Array, g: Array) -> tuple[Array, Array]:
         """The score for each term's interaction with g(time), and its variance clustered by account."""
-        sets = self._risk_sets(beta)
-        width = len(beta)
+        sets = self._risk_sets(theta)
         g = g - self.paid @ g / self.paid.sum()
-        scores = [_ScoreParts(sets, self.ones), _ScoreParts(sets, g)]
-        meat = self._meat(beta, scores)
-        (observed,) = self.blocks.sum(lambda block: ((block.events @ g) @ block.Z[:, 1:],))
+        meat = self._meat(theta, [_ScoreParts(sets, self.ones), _ScoreParts(sets, g)])
+        by_cell = np.tile(g, len(self.path))
+        (observed,) = self.blocks.sum(lambda block: ((block.events @ by_cell) @ block.Z[:, 1:],))
+        observed = np.append(observed, np.tensordot(self.paid_by_cell * g, self.path, 2))
         # What remains of the interaction's score once the fitted coefficients have taken their part.
-        shift = self._information(beta, sets, g) @ invert(self._information(beta, sets, self.ones))
-        remainder = np.hstack([-shift, np.eye(width)])
+        shift = self._information(theta, sets, g) @ invert(self._information(theta, sets, self.ones))
+        remainder = np.hstack([-shift, np.eye(len(theta))])
         return observed - (g * sets.weight) @ sets.means(), remainder @ meat @ remainder.T
 
 
 class _ScoreParts:
-    """What an account's score residual needs from the risk sets."""
+    """What an account's score residual needs from the risk sets, by cell."""
 
-    def __init__(self, sets: _RiskSets, g: Array) -> None:
-        self.g = g
+    def __init__(self, sets: RiskSets, g: Array) -> None:
+        self.g = np.tile(g, len(sets.cells.path))
         self.hazards = sets.hazards(g)
         self.mean_hazards = sets.mean_hazards(g)
-        self.means = sets.means() * (g / sets.count)[:, None]
+        self.means = sets.event_means(g)
 
     def residuals(self, block: _Block, risk: Array) -> Array:
         residuals = block.exposure(*self.mean_hazards)
         residuals *= risk[:, None]
         residuals -= block.events @ self.means
-        residuals += block.Z[:, 1:] * (block.events @ self.g - risk * block.exposure(*self.hazards))[:, None]
+        unexpected = block.events @ self.g - risk * block.exposure(*self.hazards)
+        residuals[:, : block.Z.shape[1] - 1] += block.Z[:, 1:] * unexpected[:, None]
         return residuals
 
 

@@ -81,6 +81,12 @@ class Estimates:
         )
         return replace(self, dropped=dropped)
 
+    def with_larger_errors(self, other: "Estimates", chosen: Array) -> "Estimates":
+        """The chosen coefficients take the other's standard errors where those are larger."""
+        own, theirs = (np.maximum(np.diag(each.covariance), 1e-300) for each in (self, other))
+        scale = np.where(chosen, np.sqrt(np.maximum(theirs / own, 1)), 1.0)
+        return replace(self, covariance=self.covariance * np.outer(scale, scale))
+
     @property
     def std_errors(self) -> Array:
         """Infinite where unbounded: there the sandwich collapses, and would show a false certainty."""

@@ -23,6 +23,7 @@ from survlgd.io.raw import Array, Note, to_numpy
 from survlgd.io.values.dates import NEVER, as_timestamps, last_whole_month, month_of, setting_as_day
 from survlgd.portfolio import log
 from survlgd.portfolio.clock import ages_at
+from survlgd.portfolio.economy import Economy, Series
 from survlgd.portfolio.flows import Flows, Timing
 from survlgd.portfolio.horizon import accounts_by_age, last_supported_month
 from survlgd.portfolio.ledger import Weighting
@@ -42,6 +43,7 @@ class Settings:
     options: ReadOptions
     simulated: bool
     macro_lags: Mapping[str, int] = field(default_factory=dict)  # by macroeconomic column
+    macro: Mapping[str, Series] = field(default_factory=dict)  # read only through `Book.economy`
     as_of_notes: tuple[Note, ...] = ()  # how the default as-of date was found
     known_later: Mapping[str, str] = field(default_factory=dict)  # by covariate, what gives it away
 
@@ -165,6 +167,14 @@ class Book:
     @cached_property
     def _excerpt(self) -> "Book":
         return Book(self.tables.excerpt(), self.settings)
+
+    @property
+    def economy(self) -> Economy | None:
+        """As it was known on the as-of date. None where the book has no dates."""
+        if self.settings.as_of is None:
+            return None
+        today = last_whole_month(self.settings.as_of)
+        return Economy({name: series.known_by(today) for name, series in self.settings.macro.items()}, today)
 
     def _remarks(self) -> list[Note]:
         ledger = self.ledger

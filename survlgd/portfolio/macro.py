@@ -10,6 +10,7 @@ from survlgd.io.layouts.series import read_series
 from survlgd.io.options import ReadOptions
 from survlgd.io.raw import Array, Note
 from survlgd.io.values.dates import NEVER, as_days, month_of
+from survlgd.portfolio.economy import Series
 
 _STALE_MONTHS = 12  # a yearly series is the coarsest that is joined
 
@@ -35,7 +36,8 @@ def latest_rows(series: pd.DataFrame, days: Array, ids: pd.Index, label: str, la
 
 def join_by_default_month(
     accounts: pd.DataFrame, table: Any, lag: int, options: ReadOptions
-) -> tuple[dict[str, Array], list[Note]]:
+) -> tuple[dict[str, Array], list[Note], dict[str, Series]]:
+    """The columns, the log's notes, and each column's whole series."""
     if "default_date" not in accounts or (as_days(accounts["default_date"]) == NEVER).any():
         raise InputError(
             "A macroeconomic table is joined by default month. Give every account its default_date."
@@ -51,4 +53,8 @@ def join_by_default_month(
     rows = latest_rows(series, days, accounts.index, label, check_whole("lag", lag, 0, 120))
     earlier = int((series.index.get_level_values(0)[rows] != month_of(days) - lag).sum())
     notes = [Note("macroeconomic values carried forward from an earlier month", earlier)] if earlier else []
-    return {name: series[name].to_numpy()[rows] for name in series}, notes
+    return (
+        {name: series[name].to_numpy()[rows] for name in series},
+        notes,
+        {name: Series.of(series[name], lag) for name in series},
+    )

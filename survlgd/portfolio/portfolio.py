@@ -185,15 +185,21 @@ class Portfolio:
         return self._extended(book.with_covariates(covariates, *notes, sources=sources))
 
     def with_macro(self, table: Any, *, lag: int = 0, **options: Any) -> "Portfolio":
-        """With a dated table's columns as covariates, at their values `lag` months before each default."""
+        """With a dated table's columns as covariates, at their values `lag` months before each default.
+
+        `current(x)` in a formula follows the column x through each workout, at the same lag.
+        """
         book = self._sealed()
-        joined, notes = join_by_default_month(book.accounts, table, lag, _options_beside(book, options))
+        joined, notes, series = join_by_default_month(
+            book.accounts, table, lag, _options_beside(book, options)
+        )
         return self._extended(
             book.with_covariates(
                 book.tables.covariates.assign(**joined),
                 *notes,
                 sources=(*book.settings.sources, *describe_sources(table)),
                 macro_lags={**book.settings.macro_lags, **dict.fromkeys(joined, int(lag))},
+                macro={**book.settings.macro, **series},
             )
         )
 

@@ -38,6 +38,7 @@ _DEMOGRAPHICS = {
     },
     "housing": {"other": (0.2, -0.2), "owner": (0.32, 0.5), "tenant": (0.48, -0.25)},
 }
+_PERSISTENCE = 0.95
 _PAID, _CURED, _WRITTEN_OFF = (OUTCOMES.index(name) for name in ("paid", "cured", "written_off"))
 
 
@@ -46,7 +47,7 @@ class SimulatedBook:
     """Simulated data. `accounts` and `payments` hold what is known at `as_of`; the `final_` tables hold all.
 
     `truth` has, by account_id and undiscounted, the `recovery_rate` at the horizon, and the economic `lgd` of
-    the whole workout. `macro` is the monthly unemployment series that `cycle` acts through.
+    the whole workout. `macro` is the monthly unemployment series that `cycle` and `economy` act through.
     """
 
     accounts: pd.DataFrame
@@ -57,6 +58,7 @@ class SimulatedBook:
     macro: pd.DataFrame
     horizon: int
     as_of: pd.Timestamp
+    final_macro: pd.DataFrame | None = None
 
     def portfolio(self, **settings: Any) -> Portfolio:
         settings = {"horizon": self.horizon, "as_of": self.as_of} | settings
@@ -87,6 +89,9 @@ def simulate(
     silent: float = 0.195,
     lumps: float = 0.002,
     secured: bool = False,
+    economy: float = 0.0,
+    drift: float = 0.0,
+    write_offs: float = 0.13,
 ) -> SimulatedBook:
     """Simulate defaults and their workouts.
 
@@ -99,27 +104,37 @@ def simulate(
         cures: the typical borrower's chance of a cure.
         silent: the chance that a typical borrower who does not cure never pays.
         lumps: the monthly chance of a lump sum, such as a sale of collateral.
+        economy: how strongly each month's unemployment acts on that month's payments, and on the price of
+            collateral. Unemployment is then a random series, and not a wave.
+        drift: the spread of a slow random drift in the vintages' quality, which no covariate shows.
+        write_offs: the monthly chance that an account is written off after six silent months.
         secured: each loan has a `collateral_value`. Instalments are small, and unless the loan cures the
             collateral is sold after one to three years, which ends the workout.
     """
     count = check_whole("accounts", accounts, 1, 10**8)
     for name, months in (("horizon", horizon), ("vintages", vintages), ("longest", longest)):
         check_whole(name, months, 1, MAX_HORIZON)
-    for name, chance in (("cures", cures), ("silent", silent), ("lumps", lumps)):
+    for name, chance in (("cures", cures), ("silent", silent), ("lumps", lumps), ("write_offs", write_offs)):
         check_between(name, chance, 0, 0.99)
     random = np.random.default_rng(check_seed(seed))
     day = setting_as_day("as_of", as_of)
     calendar = np.arange(-vintages, 0) + last_whole_month(day) + 1
-    unemployment = np.round(6 + 2 * np.sin(2 * np.pi * calendar / 72), 2)
+    whole_calendar = np.arange(calendar[0], calendar[-1] + max(longest, horizon) + 1)
+    aside = np.random.default_rng([seed, 2])  # so that these settings leave the other draws as they are
+    slump, quality = (_wandering(aside, len(whole_calendar)) for _ in range(2))
+    unemployment = np.round(6 + (1.5 * slump if economy else 2 * np.sin(2 * np.pi * whole_calendar / 72)), 2)
+    climate = np.exp(-economy * (unemployment - 6) / 1.5)
     vintage = random.integers(vintages, size=count)
     table, ability = _covariates(random, count, check_whole("noise", noise, 0, 1000))
     ability = signal * ability - cycle * (unemployment[vintage] - 6) / 2 + random.normal(0, 0.6, count)
-    borrowers = _Borrowers(random, table["ead"], ability, cures, silent, lumps)
+    borrowers = _Borrowers(
+        random, table["ead"], ability + drift * quality[vintage], cures, silent, lumps, write_offs
+    )
     if secured:
         table["collateral_value"] = np.round(table["ead"] * random.lognormal(0.15, 0.35, count), -2)
-        borrowers.pledge(table["collateral_value"], longest)
+        borrowers.pledge(table["collateral_value"] / climate[vintage], longest)
     for month in range(1, longest + 1):
-        borrowers.run_month(month, counts=month <= horizon, last=month == longest)
+        borrowers.run_month(month, climate[vintage + month], counts=month <= horizon, last=month == longest)
 
     start = calendar[vintage]
     ids = np.arange(1, count + 1)
@@ -155,11 +170,27 @@ def simulate(
         },
         pd.Index(ids, name="account_id"),
     )
-    macro = pd.DataFrame({"date": as_timestamps(month_start(calendar)), "unemployment": unemployment})
-    frames = (known, ledger[paid_day <= day].reset_index(drop=True), final, ledger, truth, macro)
-    for frame in frames:
+    macro = pd.DataFrame({"date": as_timestamps(month_start(whole_calendar)), "unemployment": unemployment})
+    if secured:
+        macro["house_prices"] = np.round(100 * climate, 2)
+    frames = (
+        known,
+        ledger[paid_day <= day].reset_index(drop=True),
+        final,
+        ledger,
+        truth,
+        macro.head(vintages).copy(),
+    )
+    for frame in (*frames, macro):
         frame.attrs[SIMULATED] = True
-    return SimulatedBook(*frames, horizon, pd.Timestamp(day, unit="D"))
+    return SimulatedBook(*frames, horizon, pd.Timestamp(day, unit="D"), macro)
+
+
+def _wandering(random: np.random.Generator, months: int) -> Array:
+    """An AR(1) series with variance 1."""
+    shocks = random.normal(size=months)
+    shocks[1:] *= np.sqrt(1 - _PERSISTENCE**2)
+    return np.convolve(shocks, _PERSISTENCE ** np.arange(months))[:months]
 
 
 def _covariates(random: np.random.Generator, count: int, noise: int) -> tuple[dict[str, Any], Array]:
@@ -192,6 +223,7 @@ class _Borrowers:
         cures: float,
         silent: float,
         lumps: float,
+        write_offs: float,
     ) -> None:
         count = len(ead)
 
@@ -202,6 +234,7 @@ class _Borrowers:
         self.random = random
         self.ead = ead
         self.lumps = lumps
+        self.write_offs = write_offs
         curing = random.random(count) < chance(cures, 0.7)
         self.cure_month = np.where(curing, 1 + random.geometric(0.25, count), NEVER)
         self.silent = ~curing & (random.random(count) < chance(silent, -0.9))
@@ -224,7 +257,7 @@ class _Borrowers:
         self.sale_month = np.minimum(self.random.integers(12, 36, len(value)), longest)
         self.proceeds = value * self.random.lognormal(np.log(0.65), 0.25, len(value))
 
-    def run_month(self, month: int, counts: bool, last: bool) -> None:
+    def run_month(self, month: int, climate: Array, counts: bool, last: bool) -> None:
         live = np.flatnonzero(self.outcome < 0)
         lump, switch, chase, give_up, size = self.random.random((5, len(live)))
         balance = self.balance[live]
@@ -232,7 +265,7 @@ class _Borrowers:
         due = np.where(self.paying[live], self.instalment[live] * (0.7 + 0.6 * size), 0.0)
         due = np.where(able & (lump < self.lumps), self.ead[live] * (0.2 + size), due)
         sold = self.sale_month[live] == month
-        amount = np.round(np.minimum(np.where(sold, self.proceeds[live], due), balance), 2)
+        amount = np.round(np.minimum(np.where(sold, self.proceeds[live], due) * climate[live], balance), 2)
         self.quiet[live] = quiet = np.where(amount > 0, 0, self.quiet[live] + 1)
         # Legal steps follow silence. An agency also keeps a part of some instalments.
         cost = np.where((quiet >= 3) & (chase < 0.08), 0.012 * self.ead[live], 0.0)
@@ -246,7 +279,8 @@ class _Borrowers:
         self.loss[live] -= received
         if counts:
             self.counted[live] += received
-        written_off = ((quiet >= 6) & (give_up < 0.13) & (self.sale_month[live] == NEVER)) | sold | last
+        given_up = (quiet >= 6) & (give_up < self.write_offs) & (self.sale_month[live] == NEVER)
+        written_off = given_up | sold | last
         self.outcome[live] = np.select([balance <= 0, cured, written_off], [_PAID, _CURED, _WRITTEN_OFF], -1)
         self.close_month[live] = month
         self.paying[live] = np.where(

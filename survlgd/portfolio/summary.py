@@ -6,7 +6,7 @@ import pandas as pd
 from survlgd.display import money, percent, points
 from survlgd.errors import InputError, counted, in_words
 from survlgd.io.layouts.accounts import OUTCOMES
-from survlgd.io.values.dates import NEVER, month_of
+from survlgd.io.values.dates import NEVER, as_timestamps, month_end, month_of
 from survlgd.portfolio import log
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.horizon import CurveShape, months_needed
@@ -170,5 +170,5 @@ def defaults_by_month(book: Book) -> pd.DataFrame:
             ages.default_month[ended] + ages.close_month[ended] - first, minlength=months
         )
     return pd.DataFrame(
-        counts, pd.period_range(str(np.datetime64(first, "M")), periods=months, freq="M", name="month")
+        counts, pd.DatetimeIndex(as_timestamps(month_end(first + np.arange(months))), name="month")
     )

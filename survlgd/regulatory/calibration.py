@@ -18,6 +18,7 @@ from survlgd.portfolio.audit.findings import findings_of, warnings_among
 from survlgd.portfolio.log import undated_closures
 from survlgd.portfolio.portfolio import Portfolio, sealed
 from survlgd.regulatory import downturn, estimates, evidence, in_default, wording
+from survlgd.regulatory.completion import PATTERN, expected_flows
 from survlgd.regulatory.economic import CostKey, Economic
 from survlgd.regulatory.pools import Pools
 from survlgd.regulatory.projection import Projection, Workouts
@@ -53,6 +54,7 @@ class Calibration(Result):
         stress: Array | None,
         settings: CalibrationSettings,
         sources: Sequence[Source],
+        expected: Array | None,
     ) -> None:
         self.book = book
         self.settings = vars(settings) | {"discounting": economic.basis}
@@ -61,7 +63,9 @@ class Calibration(Result):
         self._irb = settings.irb
         self._sources = sources
         rows = economic.defaults.row
-        workouts = Workouts.of(economic, book.horizon, pools.codes[rows], known.loan_rank[rows], settings.irb)
+        workouts = Workouts.of(
+            economic, book.horizon, pools.codes[rows], known.loan_rank[rows], settings.irb, expected
+        )
         projection = Projection(workouts, len(pools.names))
         draws = projection.draws(settings.seed)
         self.accounts = estimates.default_table(known, economic, projection, pools)
@@ -143,6 +147,7 @@ def calibrate(
     downturn_years: Sequence[int] = (),
     scenario: Mapping[str, Any] | None = None,
     preset: Preset = "irb",
+    projection: Any = PATTERN,
     seed: int = 0,
 ) -> Calibration:
     """Economic LGD, long-run average, downturn and ELBE. The book's horizon is the maximum recovery period.
@@ -159,6 +164,7 @@ def calibrate(
         downturn_years: the default years of an observed downturn.
         scenario: downturn values of covariates, for `model` to estimate their impact.
         preset: "ifrs9" takes each loan's own rate, and no margins, floors or downturn.
+        projection: what completes the open workouts: "pattern", or a model as `forecast` takes it.
     """
     known = sealed(book, "calibrate")
     years = [check_whole("A downturn year", year, 1900, 2200) for year in np.ravel(downturn_years).tolist()]
@@ -196,12 +202,14 @@ def calibrate(
                 known, model, formula, "account" if isinstance(model, str) else None, seed
             )
             stress = (fitted.predict(book) - fitted.predict(book, scenario)).to_numpy()
-        result = Calibration(book, economic, grouping, stress, settings, sources)
+        expected = expected_flows(known, economic.defaults, economic.chains, projection, formula, seed)
+        result = Calibration(book, economic, grouping, stress, settings, sources, expected)
         if settings.irb and known.ledger.paid is not None and not economic.rate.any():
             warn(
                 "Nothing is discounted. The guidelines ask for the 3-month interbank rate plus 5 points: "
                 "give --rates or --rate."
             )
+    result.settings["projection"] = getattr(projection, "name", projection)
     result.settings |= {"model": fitted and fitted.name, "formula": fitted and fitted.formula_}
     attach_warnings(result, said + undated_closures(known.log), warnings_among(findings_of(known)))
     return result

@@ -24,6 +24,7 @@ TABLE_ADD_ON = 0.05
 @dataclass(frozen=True)
 class Economic:
     defaults: Defaults
+    chains: Chains
     rate: Array
     drawings_in_ead: bool
     basis: str  # the discount rate in words
@@ -68,7 +69,7 @@ class Economic:
         defaults = _with_indirect_costs(defaults, total, cost_key)
         bridge.add(f"indirect costs, by {cost_key}", defaults.lgd(rate))
         bridge.add("drawings in the denominator", defaults.lgd(rate, drawings_in_ead))
-        return cls(defaults, rate, drawings_in_ead, basis, bridge.rows)
+        return cls(defaults, chains, rate, drawings_in_ead, basis, bridge.rows)
 
     @property
     def lgd(self) -> Array:

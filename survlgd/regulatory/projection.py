@@ -39,9 +39,18 @@ class Workouts:
     upfront_cost: Array
     drawings_in_ead: bool
     floored: bool
+    expected: Array | None = None  # as `flows`: what a model expects, where it takes the pattern's place
 
     @classmethod
-    def of(cls, economic: Economic, months: int, pool: Array, loan_rank: Array, floored: bool) -> "Workouts":
+    def of(
+        cls,
+        economic: Economic,
+        months: int,
+        pool: Array,
+        loan_rank: Array,
+        floored: bool,
+        expected: Array | None = None,
+    ) -> "Workouts":
         defaults = economic.defaults
         flows = defaults.flows
         count = len(defaults.ead)
@@ -62,6 +71,7 @@ class Workouts:
             upfront_cost=defaults.upfront_cost / defaults.ead,
             drawings_in_ead=economic.drawings_in_ead,
             floored=floored,
+            expected=None if expected is None else expected / defaults.ead[:, None],
         )
 
     @property
@@ -103,6 +113,7 @@ class Workouts:
             watched=self.watched[kept] - age,
             close_month=np.where(close == NEVER, NEVER, close - age),
             flows=self.flows[:, kept, age:] / balance[:, None],
+            expected=None if self.expected is None else self.expected[:, kept, age:] / balance[:, None],
             outside=self.outside[:, kept] / balance / discount(rate, np.array(age)),
             upfront_cost=self.upfront_cost[kept] if age == 0 else np.zeros(len(kept)),
         )
@@ -116,6 +127,7 @@ class Workouts:
             watched=watched,
             close_month=np.where(self.close_month > watched, NEVER, self.close_month),
             flows=flows,
+            expected=None,
         )
 
 
@@ -140,7 +152,11 @@ class Projection:
         self.age = age
         ahead = (self.owed > 0)[:, None] & ~self.seen
         self.to_come = pattern[:, workouts.pool, age] * self.owed[:, None]
-        self.borrowed = (ahead & ~self.own[workouts.pool, age]).any(axis=1) & (pools > 1)
+        if workouts.expected is not None:
+            self.to_come = workouts.expected * ahead
+        self.borrowed = (ahead & ~self.own[workouts.pool, age]).any(axis=1) & (
+            pools > 1 and workouts.expected is None
+        )
         self.unseen = (ahead & (behind.sum(axis=0) == 0)[age]).any(axis=1)
         self.factors = discount(workouts.rate[:, None], np.arange(1, months + 1))
         present = ((workouts.flows + self.to_come) * self.factors).sum(axis=2) + workouts.outside
@@ -172,6 +188,9 @@ class Projection:
     def draws(self, seed: int) -> Array:
         """Draws x `averages`, from a bootstrap within pools that estimates the pattern again each time."""
         workouts = self.workouts
+        if workouts.expected is not None:  # a model's error is taken to be the pattern's
+            pattern = Projection(replace(workouts, expected=None), self.pools)
+            return np.asarray(pattern.draws(seed) + self.averages() - pattern.averages())
         random = np.random.default_rng(seed)
         tables = _CELLS // workouts.months**2
         draws = int(np.clip(tables * 4 // self.pools, 100, _DRAWS))

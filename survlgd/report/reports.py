@@ -8,6 +8,7 @@ from survlgd.forecasting.forecast import Forecast
 from survlgd.portfolio.portfolio import Portfolio, sealed
 from survlgd.portfolio.summary import facts_of
 from survlgd.regulatory.calibration import Calibration
+from survlgd.regulatory.completion import PATTERN
 from survlgd.regulatory.validation import Validation
 from survlgd.report import sections, supervisory
 from survlgd.report.page import Section, render
@@ -33,9 +34,10 @@ _COMPARE = (
     "they hold the fitted models fixed.",
 )
 _FORECAST = (
-    "Closed accounts and those past the horizon get nothing more, and no account more than it owes.",
-    "The band covers estimation error and the accounts' own randomness. It leaves out shifts in the economy "
-    "or in collection practice, and the error of choosing the wrong model.",
+    "Closed accounts get nothing more, and no account more than it owes. Past the model's last month, open "
+    "balances run off as they were seen to, and then at an extrapolated rate.",
+    "The band covers the accounts' own randomness, estimation error and the tail, and the drift that the "
+    "summary names. It leaves out a shift unlike any in the book's past, and the error of a wrong model.",
 )
 _CALIBRATE = (
     "Economic LGD is (EAD + costs + drawings - recoveries) / EAD on signed flows discounted to default, "
@@ -67,7 +69,14 @@ def _contents(result: Result) -> tuple[str, list[Section], tuple[str, ...]]:
     if isinstance(result, Validation):
         return "Validation of LGD estimates", list(supervisory.validation(result)), (_NO_CERTIFICATE,)
     if isinstance(result, Calibration):
-        return "LGD estimates", list(supervisory.calibration(result)), (*_CALIBRATE, _NO_CERTIFICATE)
+        method = _CALIBRATE
+        if (name := result.settings["projection"]) != PATTERN:
+            method = (
+                _CALIBRATE[0],
+                f"{name} completes the open workouts. "
+                "Its errors and the back-test are those of the book's pattern.",
+            )
+        return "LGD estimates", list(supervisory.calibration(result)), (*method, _NO_CERTIFICATE)
     assert isinstance(result, Comparison | Forecast)
     data = sections.data(result.book, result.settings["weighting"], result.settings["segment"])
     if isinstance(result, Comparison):

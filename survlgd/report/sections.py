@@ -3,11 +3,14 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from survlgd.errors import SurvlgdError, counted
 from survlgd.evaluation.comparison import Comparison
 from survlgd.evaluation.verdict import at_horizon, design_in_words, ranked
 from survlgd.forecasting.forecast import Forecast
+from survlgd.forecasting.record import forecast_record
 from survlgd.models.base import PortfolioModel
 from survlgd.models.boosting.boosted import Boosted
 from survlgd.models.chain_ladder import ChainLadder
@@ -27,6 +30,8 @@ from survlgd.report.figures.style import MOST_LINES, axes
 from survlgd.report.page import Section
 
 _MOST_COEFFICIENTS = 80
+_RECORD_ACCOUNTS = 4000
+_RECORD_CUTS = 3
 _ERRORS = ["r2", "r2_low", "r2_high", "mse", "rmse", "mae", "nrmse", "bias", "folds_won"]
 _OVERSTATED = [
     "mse_overstated",
@@ -178,12 +183,47 @@ def model(
     return section.table("Coefficients, with errors clustered by account.", table, _MOST_COEFFICIENTS)
 
 
+def _record(result: Forecast) -> Section:
+    """A large book is sampled, so that its report does not take several times as long as its forecast."""
+    section = Section("The record of this forecast")
+    book = sealed(result.book)
+    step = -(-len(book) // _RECORD_ACCOUNTS)
+    sample = Portfolio(book.take(np.sort(book.id_order[::step]))) if step > 1 else result.book
+    settings = {name: result.settings[name] for name in ("until", "tail_decay", "drift", "level", "seed")}
+    try:
+        table = forecast_record(sample, result.model, _RECORD_CUTS, **settings)
+    except SurvlgdError as error:
+        return section.say(f"There is none. {error}")
+    if not len(table):
+        return section.say("There is none, since the model could not be fitted at any earlier date.")
+    section.say(
+        f"The same forecast was made at {counted(len(table), 'earlier date')}, with what was known then and "
+        f"no scenario. The cash that came lay within the band at {table['inside'].sum()} of them."
+    )
+    if step > 1:
+        section.say(
+            f"It used a sample of {len(sample):,} accounts, so its bands are wider than the whole book's."
+        )
+    section.figure("Each forecast and its band, against the cash that came.", figures.record, table)
+    return section.table("Over the months observed since each date.", table)
+
+
 def forecast(result: Forecast) -> Iterator[Section]:
     section = Section("The forecast")
     if len(result.schedule):
         section.figure("Expected cash by month, undiscounted.", figures.cash_by_month, result)
-    section.table("Cash still to come within the horizon.", result.totals)
+    section.table(f"Cash still to come by month {result.settings['until']} of each workout.", result.totals)
+    if result.by_scenario is not None:
+        section.table("By scenario.", result.by_scenario)
     yield section.table("By month. Bands do not add up across months.", result.schedule.reset_index())
+    if result.backtest is None:
+        yield _record(result)
+    if len(result.experience):
+        section = Section("The book against its own history")
+        section.figure("By calendar month: 1 is the book's average.", figures.experience, result, "calendar")
+        yield section.figure(
+            "By vintage, beyond what the covariates explain.", figures.experience, result, "vintage"
+        )
     if result.backtest is not None:
         section = Section("The back-test").say(*result.backtest.sentences())
         section.figure("By calendar month.", figures.backtest_by_month, result)

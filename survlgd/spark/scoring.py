@@ -10,13 +10,13 @@ import pandas as pd
 import pyarrow as pa
 from pyspark.sql import types
 
-from survlgd.design.matrix import with_scenario
 from survlgd.design.sample import Sample
 from survlgd.errors import InputError, SurvlgdError, warn
 from survlgd.io.options import ReadOptions
 from survlgd.models.base import PortfolioModel
 from survlgd.models.interface import Fitted
 from survlgd.models.saving import load_model
+from survlgd.portfolio.economy import read_scenarios
 from survlgd.spark.partitions import PACKED, ClusterSample, Partitions, packed, run
 from survlgd.spark.portfolio import SparkPortfolio, cluster_book
 from survlgd.spark.reading import id_column
@@ -50,10 +50,13 @@ def predict(
     reading = replace(reading, columns=usual | dict(reading.columns))
     ids = id_column(accounts, "accounts", reading)
     kinds = design.kinds if design else {}
+    future, *others = read_scenarios(scenario)
+    if others:
+        raise InputError("On a cluster, give one scenario at a time, and weight the results there.")
 
     def read(batch: pa.RecordBatch) -> Sample:
         frame = fitted.intake.read(pa.table(batch), reading)
-        sample = Sample(with_scenario(frame, scenario, design) if scenario else frame)
+        sample = fitted.intake.under(future, Sample(frame, None, fitted.intake.training.economy))
         if design:
             design.check_columns(sample)
         return sample

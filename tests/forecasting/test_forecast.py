@@ -56,7 +56,10 @@ def test_cash_after_the_as_of_date_changes_no_forecast(simulated):
 def test_a_backtest_sets_the_old_forecast_against_what_came(simulated):
     then, final = simulated.portfolio(), simulated.final_portfolio()
     test = survlgd.forecast(final, "cox", cut=simulated.as_of).backtest
-    close(test.by_month[["expected", "low", "high"]], survlgd.forecast(then, "cox").schedule)
+    close(
+        test.by_month[["expected", "low", "high"]],
+        survlgd.forecast(then, "cox").schedule[["expected", "low", "high"]],
+    )
     came = (final.accounts["recovery_rate"] - then.accounts["recovery_rate"]) @ then.accounts["ead"]
     close([test.by_month["actual"].sum(), test.by_vintage["actual"].sum()], [came, came])
     with pytest.raises(survlgd.InputError, match="know the future"):

@@ -147,7 +147,7 @@ def test_closed_accounts_are_added_with_a_warning(book):
 
 
 def test_projected_accounts_are_completed_by_the_forecast(book):
-    ahead = survlgd.forecast(book, formula=FORMULA).accounts.query("months_observed > 0")
+    ahead = survlgd.forecast(book, formula=FORMULA, drift=False).accounts.query("months_observed > 0")
     close(
         survlgd.Mean(FORMULA, sample="projected").fit(book).predict(book).iloc[0],
         np.average(ahead["ultimate_rate"], weights=ahead["ead"]),

@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from support import FORMULA, close, model_named
 
@@ -11,7 +12,7 @@ import survlgd
 
 FOLDER = Path(__file__).parents[1] / "r_answers"
 ANSWERS = json.loads((FOLDER / "answers.json").read_text())
-KEYS = [key for key, answer in ANSWERS["exposure"].items() if isinstance(answer, dict)]
+KEYS = [key for key, answer in ANSWERS["exposure"].items() if "estimate" in answer]
 both_weightings = pytest.mark.parametrize("weighting", ["exposure", "account"])
 
 
@@ -37,6 +38,19 @@ def test_coefficients_errors_and_predictions(book, key, weighting):
             np.testing.assert_allclose(model.coefficients()[column], answer[column], **tolerance)
     if "predict" in answer:
         close(model.predict(book)[book.accounts["months_observed"] > 0].head(), answer["predict"], 1e-6)
+
+
+@both_weightings
+@pytest.mark.parametrize("ties", ["efron", "breslow"])
+def test_the_economy_during_the_workout(book, weighting, ties):
+    dates = pd.date_range("2022-01", "2024-12", freq="MS")
+    month = 12 * dates.year + dates.month
+    macro = pd.DataFrame({"date": dates, "jobless": 6 + np.sin(month / 3) + month % 5 / 4})
+    model = survlgd.Cox(f"{FORMULA} + current(jobless)", weighting, ties=ties).fit(book.with_macro(macro))
+    answer = ANSWERS[weighting]["current"][ties]
+    *own, of_economy = answer["std_error"]
+    close(model.coefficients()["estimate"], answer["estimate"], 1e-6)
+    close(model.coefficients()["std_error"], [*own, max(of_economy, answer["by_month"])], 1e-6)
 
 
 @both_weightings

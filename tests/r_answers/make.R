@@ -56,6 +56,17 @@ answers <- function(weighting) {
     out[[paste0("cox, ties=", ties)]] <- c(of(fit),
       list(predict = unname(1 - survfit(fit, a[1:5, ], stype = 1, se.fit = FALSE)$surv[horizon, ])))
   }
+  # A row for each record and month at risk. The economy is a made-up function of the calendar month.
+  split <- records[rep(seq_len(nrow(records)), records$time), ]
+  split$stop <- sequence(records$time)
+  split$calendar <- month_of(split$default_date) + split$stop
+  split$jobless <- 6 + sin(split$calendar / 3) + split$calendar %% 5 / 4
+  for (ties in c("efron", "breslow")) {
+    fits <- lapply(c("account_id", "calendar"), function(by) coxph(
+      update(on("Surv(stop - 1, stop, event * (stop == time))"), ~ . + jobless), split, weights = w,
+      cluster = split[[by]], ties = ties, control = coxph.control(eps = 1e-11, iter.max = 100, toler.chol = 1e-13)))
+    out$current[[ties]] <- c(of(fits[[1]]), list(by_month = sqrt(vcov(fits[[2]])["jobless", "jobless"])))
+  }
   reached <- rowSums(running < 0.3) + 1
   out[["high-low-cox, threshold=0.3"]] <- of(cox(transform(a, time = pmin(reached, observed), event = reached <= horizon)))
   ended <- a$rate < 1 & (a$complete | a$outcome != "")

@@ -31,7 +31,7 @@ def is_furniture_line(line: str, delimiter: str) -> bool:
     cells = line.split(delimiter)
     if not "".join(cells).strip(" \t\f\x1a") or re.match(_RULE, line) or _TOTALS.fullmatch(cells[0]):
         return True
-    filled = [cell for cell in cells if cell.strip()]
+    filled = [cell for cell in cells if cell.strip()] or [""]
     # A line with other delimiters is a row of another file's, and one with a comma may be a row cut short.
     is_row = len(filled) > 1 or len(re.findall(r"[,;\t|]", filled[0])) > 1
     return not is_row and bool(_WORDS.fullmatch(filled[0].strip()))

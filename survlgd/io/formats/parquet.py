@@ -21,6 +21,7 @@ def read_parquet(path: Path, mapping: Mapping[str, str], name: str | None = None
 
     with parquet.ParquetFile(path, coerce_int96_timestamp_unit="us") as file:
         table = file.read()
+    table.validate(full=True)  # Parquet's reader takes damaged text as it is
     for index in (table.schema.pandas_metadata or {}).get("index_columns", ()):
         # pandas stores an index of evenly spaced numbers as a description, not as a column.
         if isinstance(index, dict) and index["name"] and roles_named(str(index["name"]), mapping):

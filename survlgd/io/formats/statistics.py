@@ -29,6 +29,10 @@ def read_statistics_file(path: Path, options: ReadOptions) -> RawTable:
     pyreadstat = import_extra("pyreadstat", "sas", f"Reading {path.name}")
     read = pyreadstat.read_dta if path.suffix.lower() == ".dta" else pyreadstat.read_sas7bdat
     try:
+        # It sets aside memory for as many rows as the header claims.
+        rows = read(str(path), encoding=options.encoding, metadataonly=True)[1].number_rows or 0
+        if not 0 <= rows <= path.stat().st_size:
+            raise RuntimeError(f"its header claims {rows:,} rows")
         # It converts only the formats on a list of its own.
         frame, about = read(str(path), encoding=options.encoding, disable_datetime_conversion=True)
     except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError) as error:

@@ -72,7 +72,7 @@ def by_role(frame: pd.DataFrame, usual: Mapping[str, str]) -> pd.DataFrame:
 
 
 def read_accounts(
-    source: Any, options: ReadOptions, kinds: Mapping[str, str], usual: Mapping[str, str]
+    source: Any, options: ReadOptions, kinds: Mapping[str, str], usual: Mapping[str, str], dated: bool = False
 ) -> pd.DataFrame:
     """Accounts to score, with those of the covariates in `kinds` that the table has."""
     cells, roles = open_plain(source, "accounts", options, SCORING_ROLES, usual)
@@ -88,7 +88,7 @@ def read_accounts(
             columns[name] = read_covariate(cells, table, name, kind)
         elif len(alike := [column for column in table.columns if plain(column) == plain(name)]) == 1:
             columns[name] = read_covariate(cells, table, alike[0], kind)
-    if "default_date" in roles and set(kinds) - set(columns):  # macroeconomic values may be joined by it
+    if "default_date" in roles and (dated or set(kinds) - set(columns)):  # macroeconomic values go by it
         columns["default_date"] = as_timestamps(cells.dates(table, roles["default_date"], month_end=False))
     cells.log.stop_at_problems()
     ids = account_ids.trimmed(account_ids.read_ids(cells, table, roles["account_id"]))

@@ -6,7 +6,7 @@
    projected, so that the totals agree; the accounts of that age are then projected in turn.
 """
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -17,6 +17,7 @@ from survlgd.design.formula import term_name
 from survlgd.design.sample import Sample
 from survlgd.errors import check_seed
 from survlgd.models.base import PortfolioModel
+from survlgd.models.boosting.economy import ECONOMY_EFFECT, AverageToCome, EconomyEffect
 from survlgd.models.boosting.history import FEATURES, LINEAR_SOURCES, History, history_of, linear_form
 from survlgd.models.boosting.learner import FOLDS, Learner, TrainingRows, learn, ridge_path
 from survlgd.models.interface import Fitted
@@ -46,10 +47,12 @@ class Boosted(PortfolioModel):
     seed: int = 0
 
     name = "boosted"
+    _follows_economy = True
     _parameters: ClassVar[Fields] = {
         "centre": ("centre_", NUMBERS),
         "spread": ("spread_", NUMBERS),
         "to_come": ("to_come_", matrix(NUMBER, float)),
+        "economy": ("economy_", optional(ECONOMY_EFFECT)),
         "at_default": ("at_default_", _LEARNER),
         "in_default": ("in_default_", optional(_LEARNER)),
         "calibration": ("calibration_", matrix(NUMBER, float, 2)),
@@ -71,64 +74,97 @@ class Boosted(PortfolioModel):
         self.centre_ = X.mean(axis=0)
         self.spread_ = np.where(np.ptp(X, axis=0) > 0, X.std(axis=0), np.inf)
         self.to_come_ = runoff_of(self.weighting, book).to_come()
-        self._learn(_TrainingAccounts(book, rows, self.weighting), self._standard(X), seed)
+        self.economy_ = None
+        if followed := self._design.followed:
+            self.economy_ = EconomyEffect.learn(book, self.formula, self.winsorise, followed)
+        average = self._average(Sample(book.accounts, None, book.economy))
+        average = replace(average, vintage=average.vintage[rows])
+        self._learn(_TrainingAccounts(book, rows, self.weighting, average), self._standard(X), seed)
         if not self.at_default_.trees and not (self.in_default_ and self.in_default_.trees):
             self.notes_.append("Trees did not clearly help on unseen accounts, so this is a shrunken logit.")
+
+    def _average(self, sample: Sample) -> AverageToCome:
+        return AverageToCome.of(self.to_come_, self.economy_, sample, self._design.followed)
+
+    def _shift(self, average: AverageToCome, account: Array, age: Array | int) -> Array:
+        """What the economy adds to the log odds of the share to come."""
+        return _log_odds(average.at(account, age)) - _log_odds(self.to_come_[age, -1])
+
+    def _economy_slopes(self) -> tuple[Array, Array]:
+        return (
+            super()._economy_slopes()
+            if self.economy_ is None
+            else (self.economy_.slopes, self.economy_.covariance)
+        )
 
     def _standard(self, X: Array) -> Array:
         return np.asarray(np.clip((X - self.centre_) / self.spread_, -_FARTHEST, _FARTHEST))
 
     def _learn(self, accounts: "_TrainingAccounts", Z: Array, seed: int) -> None:
         everyone = np.arange(len(Z))
-        self.at_default_, first = learn(
-            accounts.training_rows(everyone, 0 * everyone, Z, Z, self.to_come_), seed
-        )
+        self.at_default_, first = learn(accounts.training_rows(everyone, 0 * everyone, Z, Z), seed)
         # The accounts are in random order, so the first rows are a fair sample.
         account, age = (values[:_MOST_ROWS] for values in accounts.later_ages())
         self.in_default_: Learner | None = None
         later = np.zeros(0)
         if len(account):
             inputs = _inputs(accounts.history, account, age, Z, first)
-            self.in_default_, later = learn(
-                accounts.training_rows(account, age, *inputs, self.to_come_), seed
-            )
+            self.in_default_, later = learn(accounts.training_rows(account, age, *inputs), seed)
         final = accounts.rate.copy()
         self.calibration_ = np.zeros((len(self.to_come_), 2))
         for month in reversed(range(len(self.to_come_))):
             known, score = (account[age == month], later[age == month]) if month else (everyone, first)
             self.calibration_[month] = accounts.calibrate(
-                known, month, score, final, self.to_come_[month, -1]
+                known,
+                month,
+                score,
+                final,
+                self.to_come_[month, -1],
+                self._shift(accounts.average, known, month),
             )
             due = np.flatnonzero(accounts.open & (accounts.observed == month))
             if len(due):
-                share = self._share(accounts.history, due, accounts.observed[due], Z, first[None])
+                share = self._share(
+                    accounts.history, accounts.average, due, accounts.observed[due], Z, first[None]
+                )
                 final[due] += share * (1 - final[due])
 
-    def _share(self, history: History, account: Array, age: Array, Z: Array, first: Array) -> Array:
+    def _share(
+        self, history: History, average: AverageToCome, account: Array, age: Array, Z: Array, first: Array
+    ) -> Array:
         """The share of the balance at that age that is paid by the horizon."""
-        share = self._calibrated(first[:, account], age)
+        shift = self._shift(average, account, age)
+        share = self._calibrated(first[:, account], age, shift)
         later = age > 0
         if self.in_default_ is not None and later.any():
             inputs = _inputs(history, account[later], age[later], Z, first.mean(axis=0))
-            share[later] = self._calibrated(self.in_default_.scores(*inputs), age[later])
+            share[later] = self._calibrated(self.in_default_.scores(*inputs), age[later], shift[later])
         return share
 
-    def _calibrated(self, scores: Array, age: Array | int) -> Array:
+    def _calibrated(self, scores: Array, age: Array | int, shift: Array) -> Array:
         # Each fold's score is what was calibrated. Averaging log odds first would shrink the totals.
         level, slope = self.calibration_[age].T
-        return np.asarray(special.expit(level + slope * scores).mean(axis=0) * (self.to_come_[age, -1] > 0))
+        return np.asarray(
+            special.expit(level + shift + slope * scores).mean(axis=0) * (self.to_come_[age, -1] > 0)
+        )
 
     def _rate(self, sample: Sample) -> Array:
         Z = self._standard(self._matrix(sample))
-        return self._calibrated(self.at_default_.scores(Z, Z), 0)
+        shift = self._shift(self._average(sample), np.arange(len(Z)), 0)
+        return self._calibrated(self.at_default_.scores(Z, Z), 0, shift)
+
+    def _curve(self, sample: Sample) -> Array:
+        if self.economy_ is None:
+            return super()._curve(sample)
+        return np.asarray(self._rate(sample)[:, None] * self._average(sample).timing(0))
 
     def _share_to_come(self, sample: Sample, book: Book, rows: Array) -> Array:
         Z = self._standard(self._matrix(sample))
         age = book.ledger.observed[rows]
-        history = history_of(book, rows)
-        share = self._share(history, np.arange(len(rows)), age, Z, self.at_default_.scores(Z, Z))
-        timing = self.to_come_ / np.maximum(self.to_come_[:, -1:], 1e-300)
-        return np.asarray(share[:, None] * timing[age])
+        average = self._average(sample)
+        history = history_of(book, rows, average.climate)
+        share = self._share(history, average, np.arange(len(rows)), age, Z, self.at_default_.scores(Z, Z))
+        return np.asarray(share[:, None] * average.timing(age))
 
     def drivers(self, book: Portfolio) -> pd.DataFrame:
         """What moves the scores of this book's accounts, `at default` and, for open workouts, `in default`.
@@ -147,12 +183,13 @@ class Boosted(PortfolioModel):
             ("in default", order[(ledger.running & (ledger.observed > 0))[order]]),
         ):
             rows = np.sort(eligible[:: 1 + len(eligible) // _EXPLAINED_ACCOUNTS])
-            Z = self._standard(self._matrix(intake.rows_of(known, rows)))
+            sample = intake.rows_of(known, rows)
+            Z = self._standard(self._matrix(sample))
             if stage == "at default":
                 values = Z
                 parts = self.at_default_.contributions(Z, Z, range(Z.shape[1]))
             elif self.in_default_ is not None and len(rows):
-                history = history_of(known, rows)
+                history = history_of(known, rows, self._average(sample).climate)
                 width = Z.shape[1]
                 linear, values = _inputs(
                     history,
@@ -198,10 +235,11 @@ def _log_odds(share: Array | float) -> Array:
 class _TrainingAccounts:
     """The training accounts, in random order."""
 
-    def __init__(self, book: Book, rows: Array, weighting: Weighting) -> None:
+    def __init__(self, book: Book, rows: Array, weighting: Weighting, average: AverageToCome) -> None:
         ledger = book.ledger
+        self.average = average
         weights = ledger.weights(weighting)
-        self.history = history_of(book, rows)
+        self.history = history_of(book, rows, average.climate)
         self.rate = ledger.recovery_rate[rows]
         self.observed = ledger.observed[rows]
         self.close_month = ledger.close_month[rows]
@@ -220,13 +258,11 @@ class _TrainingAccounts:
         since = final[account] - self.history.paid[account, age]
         return np.asarray(since / self.history.balance(account, age))
 
-    def training_rows(
-        self, account: Array, age: Array, linear: Array, features: Array, to_come: Array
-    ) -> TrainingRows:
+    def training_rows(self, account: Array, age: Array, linear: Array, features: Array) -> TrainingRows:
         # The root of the balance: at full weight a few large debts would decide the fit, and the
         # calibration restores the totals.
         weights = np.sqrt(self.weights[account] * self.history.balance(account, age))
-        offset = _log_odds(to_come[age, self.observed[account] - 1])
+        offset = _log_odds(self.average.at(account, age, self.observed[account] - 1))
         # An account's neighbouring months say nearly the same, so a few of them are enough to learn from.
         fitted_on = (account // FOLDS + age) % max(1, round(len(age) / (account.max() + 1) / _ROWS_EACH)) == 0
         share = np.clip(self._share(account, age, self.rate), 0, 1)
@@ -235,7 +271,7 @@ class _TrainingAccounts:
         )
 
     def calibrate(
-        self, account: Array, month: int, score: Array, final: Array, average: float
+        self, account: Array, month: int, score: Array, final: Array, average: float, shift: Array
     ) -> tuple[float, float]:
         """The level and slope that make these scores add up to the money that was still to come."""
         level = float(_log_odds(average))
@@ -249,13 +285,13 @@ class _TrainingAccounts:
         weights = np.sqrt(money)
         ridge = _PRIOR_ACCOUNTS * (weights @ weights) / weights.sum() ** 2
         ((_, tilt),) = ridge_path(
-            Rows(score[:, None], np.column_stack([share, level + score]), weights), [ridge]
+            Rows(score[:, None], np.column_stack([share, level + shift + score]), weights), [ridge]
         )
         # Scaled so that the total also bears what later negative months took back.
         share *= np.clip(money @ signed / max(money @ share, 1e-300), 0, 1)
-        y = np.column_stack([share, level + (1 + tilt) * score])
-        ((shift,),) = ridge_path(Rows(np.zeros((len(y), 0)), y, money), [ridge])
-        return level + shift, 1 + tilt
+        y = np.column_stack([share, level + shift + (1 + tilt) * score])
+        ((lift,),) = ridge_path(Rows(np.zeros((len(y), 0)), y, money), [ridge])
+        return level + lift, 1 + tilt
 
 
 def completed_rates(book: Book, formula: str | None, weighting: Weighting, seed: int) -> Array:

@@ -9,7 +9,6 @@ import pandas as pd
 from survlgd import regressors
 from survlgd.errors import InputError
 from survlgd.models.regressions.base import Regression
-from survlgd.models.scoring import Scenario
 from survlgd.regressors.base import Regressor
 from survlgd.regressors.beta import BEINF_PARTS, INFLATED_BETA_PARTS, BetaLink
 from survlgd.regressors.interface import Unchecked
@@ -33,7 +32,7 @@ class Mixture(Regression):
         self,
         data: Any,
         quantiles: Sequence[float] = (0.05, 0.5, 0.95),
-        scenario: Scenario | None = None,
+        scenario: Any = None,
     ) -> pd.DataFrame:
         """By account: mean, variance, p_zero, p_one, and a column such as q0.05 for each quantile."""
         sample = self._intake.sample(data, scenario)

@@ -6,7 +6,6 @@ import pandas as pd
 
 from survlgd import regressors
 from survlgd.models.regressions.base import Regression
-from survlgd.models.scoring import Scenario
 from survlgd.regressors.base import Regressor
 from survlgd.regressors.interface import Unchecked
 from survlgd.regressors.ordinal import OrdinalLink
@@ -21,7 +20,7 @@ class OrdinalLogit(Regression):
     def _regressor(self) -> Regressor:
         return regressors.OrdinalRegressor(self._link)
 
-    def predict_grades(self, data: Any, scenario: Scenario | None = None) -> pd.DataFrame:
+    def predict_grades(self, data: Any, scenario: Any = None) -> pd.DataFrame:
         """By account: the chance of each LGD grade, in columns 1 (below 10%) to 6 (90% and over)."""
         sample = self._intake.sample(data, scenario)
         return Unchecked(self.regressor_).grades(self._matrix(sample)).set_axis(sample.frame.index)

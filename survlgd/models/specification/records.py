@@ -28,6 +28,7 @@ from survlgd.models.specification.kinds import (
 from survlgd.models.training import Training
 from survlgd.numerics.estimates import Estimates
 from survlgd.numerics.threshold import HighLow
+from survlgd.portfolio.economy import Series
 
 TRAINING = record(
     Training,
@@ -37,6 +38,11 @@ TRAINING = record(
         "discount_rate": ("rate", optional(NUMBER)),
         "negative_months": ("negative_months", TEXT),
         "macro_lags": ("macro_lags", by_name(WHOLE)),
+        "macro_series": (
+            "macro",
+            by_name(record(Series, {"first_month": ("first", WHOLE), "values": ("values", NUMBERS)})),
+        ),
+        "months_seen": ("months_seen", WHOLE),
         "accounts": ("accounts", WHOLE),
         "complete_accounts": ("complete", WHOLE),
         "simulated": ("simulated", FLAG),
@@ -104,6 +110,7 @@ DESIGN = record(
         "factors": ("factors", named_list("name", _FACTOR)),
         "terms": ("codings", many(many(row(factor=TEXT, all_levels=FLAG)))),
         "parts": ("parts", by_name(many(WHOLE))),
+        "current": ("current", by_name(many(TEXT))),
         "left_out": ("left_out", by_name(TEXT)),
     },
 )

@@ -32,6 +32,10 @@ _KEYS = {
 def migrate(content: dict[str, Any]) -> dict[str, Any]:
     fitted = _renamed("model", content["fitted"])
     common = {key: fitted.pop(key) for key in ("training", "design", "notes")}
+    if common["design"] is not None:
+        common["design"]["current"] = {}
+    if content["model"] == "boosted":
+        fitted["economy"] = None
     return {
         "model": content["model"],
         "settings": _renamed("settings", content["settings"]),
@@ -67,7 +71,14 @@ def _untagged(stored: Any) -> Any:
 
 def _reshaped(kind: str, fields: dict[str, Any]) -> dict[str, Any]:
     if kind == "Training":  # version 1 knew only the floor, and did not record lags
-        return fields | {"negative_months": "floor", "macro_lags": {}}
+        curve = fields["recovery_curve"]
+        seen = fields["horizon"] if fields["complete_accounts"] or not curve else int(np.argmax(curve)) + 1
+        return fields | {
+            "negative_months": "floor",
+            "macro_lags": {},
+            "macro_series": {},
+            "months_seen": seen,
+        }
     if kind == "Number":  # it did not record the range, so the deciles stand in, widened
         first, last = fields["bin_edges"][0], fields["bin_edges"][-1]
         width = (last - first) or max(abs(last), 1.0)

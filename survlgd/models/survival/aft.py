@@ -11,7 +11,6 @@ from survlgd.design.sample import Sample
 from survlgd.errors import FitError, check_choice, check_whole
 from survlgd.io.limits import MAX_HORIZON
 from survlgd.models.base import ModelWithEstimates, by_month
-from survlgd.models.scoring import Scenario
 from survlgd.models.specification.kinds import Fields
 from survlgd.models.specification.records import ESTIMATES
 from survlgd.models.survival import second_opinion
@@ -63,12 +62,16 @@ class WeibullAFT(ModelWithEstimates):
         return np.asarray(-np.expm1(-np.exp(z)) if self._family == "weibull" else special.expit(z))
 
     def predict_curve(
-        self, data: Any, scenario: Scenario | None = None, months: int | None = None
+        self, data: Any, scenario: Any = None, months: int | None = None, *, by_scenario: bool = False
     ) -> pd.DataFrame:
         """Accounts x months. `months` may reach past the horizon, where only the formula speaks."""
-        sample = self._intake.sample(data, scenario)
         last = None if months is None else check_whole("months", months, 1, MAX_HORIZON)
-        return by_month(self._curve(sample, last), sample.frame.index)
+        return self._over_scenarios(
+            data,
+            scenario,
+            by_scenario,
+            lambda sample: by_month(self._curve(sample, last), sample.frame.index),
+        )
 
 
 class LogLogisticAFT(WeibullAFT):

@@ -19,6 +19,7 @@ from survlgd.models.training import Training, TrainingBook, matrix_of
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.cox import CoxProblem, CoxRows, Records, Ties, survival
 from survlgd.numerics.newton import invert
+from survlgd.numerics.risk_sets import Calendar
 from survlgd.parallel import single_blas
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.ledger import Ledger
@@ -62,6 +63,20 @@ class CoxFamily(ModelWithEstimates):
         weights = book.ledger.weights(self.weighting)[observed]
         return CoxRows(matrix_of(self._design, "observed", book), weights, records, book.clusters(observed))
 
+    def _problem(self, rows: CoxRows, sample: Sample, ledger: Ledger) -> CoxProblem:
+        """For a book in memory. `sample` has its observed accounts."""
+        if not self._design.followed:
+            return CoxProblem(rows.blocks(), self.ties)
+        vintage, values = sample.paths(self._design.followed, ledger.horizon)
+        oldest = np.zeros(len(values), np.int64)
+        np.maximum.at(oldest, vintage, ledger.observed[ledger.observed > 0])
+        months = np.arange(ledger.horizon)
+        calendar = Calendar.of(
+            np.unique(sample.default_months())[:, None] + months, values, months < oldest[:, None]
+        )
+        rows = replace(rows, records=rows.records.by_vintage(vintage, len(values)))
+        return CoxProblem(rows.blocks(), self.ties, calendar)
+
     def _solve(self, problem: CoxProblem, data: TrainingBook) -> None:
         solution = problem.solve()
         if self.engine == "lifelines" and len(problem.kept):
@@ -104,11 +119,17 @@ class CoxFamily(ModelWithEstimates):
         known.payments_for("The test")
         records, times = self._records(ledger)
         with single_blas():
-            X = self._matrix(self._intake.rows_of(known, np.flatnonzero(observed)))
-            weights = ledger.weights(self.weighting)[observed]
-            problem = CoxProblem(CoxRows(X, weights, records, known.clusters(observed)).blocks(), self.ties)
-            same = np.array_equal(problem.kept, estimates.columns)
-            beta = estimates.values * problem.scaling.spread[estimates.columns]
+            sample = self._intake.rows_of(known, np.flatnonzero(observed))
+            rows = CoxRows(
+                self._matrix(sample),
+                ledger.weights(self.weighting)[observed],
+                records,
+                known.clusters(observed),
+            )
+            problem = self._problem(rows, sample, ledger)
+            same = np.array_equal(problem.kept, estimates.columns[estimates.parts == "main"])
+            spread = np.append(problem.scaling.spread, problem.calendar.spread if problem.calendar else [])
+            beta = estimates.values * spread[estimates.columns]
             if not same or np.abs(problem.evaluate(beta)[1]).max(initial=0) > 1e-6:
                 raise InputError("The test needs the book that the model was fitted on. Pass that one.")
             if not terms or np.count_nonzero(problem.counts) < 2:
@@ -127,26 +148,43 @@ class CoxFamily(ModelWithEstimates):
 
 
 class Cox(CoxFamily):
-    """Proportional hazards on the money-weighted payment records."""
+    """Proportional hazards on the money-weighted payment records. It takes `current(x)`."""
 
     name = "cox"
     _fits_from_sums = True
+    _follows_economy = True
 
     def _records(self, ledger: Ledger) -> tuple[Records, Array]:
         return payment_records(ledger, self.weighting), np.arange(ledger.horizon)
 
     def _fit(self, data: TrainingBook, training: Training) -> None:
-        self._learn_design(data, "observed")
+        if self._learn_design(data, "observed").followed:
+            if self.engine != "survlgd":
+                raise InputError("current() is fitted only by survlgd's own engine. Leave engine out.")
+            book = data.whole("current()")
+            rows = self._rows(book, self._records(book.ledger)[0])
+            self._solve(self._problem(rows, data.sample("observed"), book.ledger), data)
+            return
         blocks = data.blocks(
             "observed", lambda book: self._rows(book, self._records(book.ledger)[0]).blocks()
         )
         self._solve(CoxProblem(blocks, self.ties), data)
 
     def _rate(self, sample: Sample) -> Array:
-        return self._chance_by_horizon(sample)
+        return self._curve(sample)[:, -1] if self._design.followed else self._chance_by_horizon(sample)
 
     def _curve(self, sample: Sample) -> Array:
-        return 1 - survival(self.hazard_, self._index(self._matrix(sample)))
+        if not self._design.followed:
+            return 1 - survival(self.hazard_, self._index(self._matrix(sample)))
+        vintage, values = sample.paths(self._design.followed, len(self.hazard_))
+        own = self.estimates_.index("main", self._matrix(sample)) - self.centre_
+        index = own[:, None] + (values @ self._economy_slopes()[0])[vintage]
+        steps = np.diff(np.minimum(self.hazard_, 1e6), prepend=0) * np.exp(np.clip(index, -600, 600))
+        return np.asarray(1 - np.exp(-np.cumsum(steps, axis=1)))
+
+    def _economy_slopes(self) -> tuple[Array, Array]:
+        chosen = self.estimates_.parts == "current"
+        return self.estimates_.values[chosen], self.estimates_.covariance[np.ix_(chosen, chosen)]
 
 
 def complete_cohort(ledger: Ledger, purpose: str) -> Array:

@@ -10,7 +10,6 @@ import pandas as pd
 
 from survlgd.design.sample import Sample
 from survlgd.errors import check_between, check_choice
-from survlgd.models.scoring import Scenario
 from survlgd.models.specification.kinds import NUMBER_OR_WORD, Fields
 from survlgd.models.specification.records import SEARCH
 from survlgd.models.survival.cox import COX_PARAMETERS, CoxFamily, complete_cohort
@@ -116,7 +115,7 @@ class ZhangThomas(CoxFamily):
         self,
         data: Any,
         quantiles: Sequence[float] = (0.05, 0.5, 0.95),
-        scenario: Scenario | None = None,
+        scenario: Any = None,
     ) -> pd.DataFrame:
         """By account: mean, variance, p_zero, p_one, and a column such as q0.05 for each quantile."""
         sample = self._intake.sample(data, scenario)

@@ -44,7 +44,7 @@ def activity_of(tables: Tables, as_of: int) -> pd.DataFrame:
     flows = flows.where(timing.counts & (payments.amount > 0) & (timing.month <= last[payments.account]))
     paid = Monthly.of(flows, flows.recovered, tables.terms["ead"], width)
     cell = vintage[paid.account] * width + paid.month
-    share = np.log(paid.amount / paid.ead[paid.account])
+    share = np.log(paid.amount) - np.log(paid.ead[paid.account])
     table = pd.DataFrame(
         {
             "vintage": np.repeat(vintages, width),

@@ -11,7 +11,13 @@ from survlgd.report.figures.data import (
     waterfall,
     workout_lengths,
 )
-from survlgd.report.figures.forecast import backtest_by_month, backtest_by_vintage, cash_by_month
+from survlgd.report.figures.forecast import (
+    backtest_by_month,
+    backtest_by_vintage,
+    cash_by_month,
+    experience,
+    record,
+)
 from survlgd.report.figures.models import (
     account_curves,
     baseline,
@@ -50,6 +56,7 @@ __all__ = [
     "drivers",
     "elbe",
     "estimated_and_realised",
+    "experience",
     "lgd_bridge",
     "lgd_by_year",
     "loss_capture",
@@ -58,6 +65,7 @@ __all__ = [
     "pool_estimates",
     "qq",
     "r2_intervals",
+    "record",
     "recovery_curve",
     "recovery_period",
     "search",

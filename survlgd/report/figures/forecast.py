@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from survlgd.errors import InputError
+from survlgd.errors import InputError, check_choice
 from survlgd.forecasting.backtest import Backtest
 from survlgd.forecasting.forecast import Forecast
 from survlgd.report.figures import style
-from survlgd.report.figures.style import BLUE, RED
+from survlgd.report.figures.style import BLUE, GREY, RED
 
 _CASH = "Cash (currency units)"
 
@@ -20,6 +20,8 @@ def _schedule(table: pd.DataFrame, level: float, ax: Axes) -> Axes:
         (ax.plot(places, table["expected"], ".-", color=BLUE)[0], "expected"),
         (band, f"{level:.0%} band"),
     ]
+    if "extrapolated" in table and table["extrapolated"].any():
+        entries.append((ax.plot(places, table["extrapolated"], "--", color=RED)[0], "of which extrapolated"))
     if "actual" in table:
         entries.append((ax.plot(places, table["actual"], "D", color=RED, markersize=4)[0], "actual"))
     style.legend(ax, entries)
@@ -55,3 +57,40 @@ def backtest_by_vintage(result: Forecast, ax: Axes | None = None) -> Axes:
     )
     style.calendar(ax, table.index)
     return style.label(ax, "Default month", _CASH)
+
+
+def experience(result: Forecast, kind: str = "calendar", ax: Axes | None = None) -> Axes:
+    """Cash against the model's expectation, by "calendar" month or by "vintage". 1 is the book's average."""
+    check_choice("kind", kind, ("calendar", "vintage"))
+    table = result.experience[result.experience["kind"] == kind].set_index("month")
+    if not len(table):
+        raise InputError(
+            "This forecast has no experience factors. They need drift=True and several dated vintages."
+        )
+    ax = style.axes(ax)
+    places = np.arange(len(table))
+    band = ax.fill_between(places, table["low"], table["high"], color=BLUE, alpha=0.2, linewidth=0)
+    ax.axhline(1, color=GREY, linewidth=0.8)
+    line = ax.plot(places, table["factor"], color=BLUE)[0]
+    style.legend(ax, [(line, "factor"), (band, f"{result.settings['level']:.0%} limits")])
+    title = style.calendar(ax, table.index)
+    return style.label(ax, title if kind == "calendar" else "Default month", "Actual over expected")
+
+
+def record(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
+    """From `forecast_record`: each forecast and its band, as a multiple of the cash that came."""
+    ax = style.axes(ax)
+    table = table[table["actual"] > 0]
+    cuts = pd.DatetimeIndex(table["cut"].drop_duplicates().sort_values())
+    entries = []
+    for at, (name, rows) in enumerate(table.groupby("model", sort=False)):
+        expected, low, high = (rows[column] / rows["actual"] for column in ("expected", "low", "high"))
+        places = cuts.get_indexer(rows["cut"]) + 0.1 * at
+        colour = style.line_style(at)["color"]
+        entries.append(
+            (ax.errorbar(places, expected, [expected - low, high - expected], fmt="o", color=colour), name)
+        )
+    ax.axhline(1, color=GREY, linewidth=0.8)
+    style.legend(ax, entries)
+    style.calendar(ax, cuts)
+    return style.label(ax, "Date of the forecast", "Expected over actual")

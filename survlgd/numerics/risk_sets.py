@@ -1,0 +1,187 @@
+"""The arithmetic of the Cox kernel on sums that have been taken over the accounts."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from survlgd.errors import FitError
+from survlgd.numerics.blocks import Array
+from survlgd.numerics.gamma import efron_sums
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """Covariates that depend only on the calendar month. The first two tables are vintages x times."""
+
+    month: Array
+    standard: Array  # with a last axis for the covariate
+    mean: Array
+    spread: Array
+
+    @classmethod
+    def of(cls, month: Array, values: Array, seen: Array) -> "Calendar":
+        """`seen` marks the cells that have accounts."""
+        mean = values[seen].mean(axis=0)
+        spread = values[seen].std(axis=0)
+        by_time = (values * seen[..., None]).sum(axis=0) / np.maximum(seen.sum(axis=0), 1)[:, None]
+        within = (values - by_time)[seen] / np.maximum(spread, 1e-9 * np.abs(mean) + 1e-300)
+        if np.linalg.eigvalsh(within.T @ within / len(within)).min() < 1e-8:
+            raise FitError(
+                "The columns in current() are constant, repeat each other, or do not differ between "
+                "accounts of one age, as in a single vintage. Leave one out."
+            )
+        return cls(month, (values - mean) / spread, mean, spread)
+
+    def meat(self, scores: Array) -> Array:
+        """From each cell's score, clustered by calendar month."""
+        sums = np.zeros((np.ptp(self.month) + 1, scores.shape[-1]))
+        np.add.at(sums, self.month - self.month.min(), scores)
+        return np.asarray(sums.T @ sums)
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Vintages x times x (1, then each covariate): sums of w·r, with the calendar's part of r."""
+
+    events: Array
+    at_risk: Array
+    staying: Array  # of w·r alone
+    path: Array  # the calendar's covariates
+    factor: Array
+
+    @classmethod
+    def of(cls, events: Array, censored: Array, path: Array, slopes: Array) -> "Cells":
+        factor = np.exp(path @ slopes)
+        events = events.reshape(*factor.shape, -1)
+        censored = censored.reshape(*factor.shape, -1)
+        at_risk = np.cumsum((events + censored)[:, ::-1], axis=1)[:, ::-1]
+        staying = censored[..., 0].copy()  # not by subtraction: it may be exactly 0
+        staying[:, :-1] += at_risk[:, 1:, 0]
+        if len(slopes):
+            events = _with_path(events, path) * factor[..., None]
+            at_risk = _with_path(at_risk, path) * factor[..., None]
+        return cls(events, at_risk, staying * factor, path, factor)
+
+    def accumulated(self, steps: Array, spared: Array) -> tuple[Array, Array]:
+        """By cell: the sum of the steps that an event and a censored record have faced."""
+        factor = self.factor if steps.ndim == 1 else self.factor[..., None]
+        total = np.cumsum(steps * factor, axis=1)
+        shape = (self.factor.size, *total.shape[2:])
+        return (total - spared * factor).reshape(shape), total.reshape(shape)
+
+    def less_path(self, means: Array, weights: Array) -> Array:
+        """From times x covariates to cells x covariates, with each cell's own path taken off."""
+        if not self.path.size:
+            return means[None]
+        shifted = np.repeat(means[None], len(self.path), axis=0)
+        shifted[..., -self.path.shape[2] :] -= self.path * weights[:, None]
+        return shifted
+
+
+def _with_path(sums: Array, path: Array) -> Array:
+    return np.concatenate([sums, sums[..., :1] * path], axis=-1)
+
+
+@dataclass(frozen=True)
+class RiskSets:
+    """Per time. An event sees the mean covariate `centre + gap / u`, with u as in `efron_sums`."""
+
+    cells: Cells
+    weight: Array  # the mean weight of an event
+    count: Array
+    at_risk: Array
+    leaving: Array
+    staying: Array
+    centre: Array
+    gap: Array
+    logs: Array
+    first: Array
+    second: Array
+
+    @classmethod
+    def of(cls, cells: Cells, counts: Array, paid: Array, efron: bool) -> "RiskSets":
+        events = cells.events.sum(axis=0)
+        at_risk = cells.at_risk.sum(axis=0)
+        count = np.maximum(counts, 1).astype(float)
+        total = np.where(counts > 0, at_risk[:, 0], 1.0)
+        leaving = np.where(counts > 0, events[:, 0], 1.0)
+        centre = events[:, 1:] / leaving[:, None]
+        logs = np.zeros(len(count))
+        first = count.copy()
+        second = count.copy()
+        if efron:
+            tied = count > 1
+            logs[tied], first[tied], second[tied] = efron_sums(count[tied], leaving[tied] / total[tied])
+        return cls(
+            cells=cells,
+            weight=paid / count,
+            count=count,
+            at_risk=total,
+            leaving=leaving,
+            staying=cells.staying.sum(axis=0),
+            centre=centre,
+            gap=at_risk[:, 1:] / total[:, None] - centre,
+            logs=logs,
+            first=first,
+            second=second,
+        )
+
+    def _steps(self, g: Array) -> tuple[Array, Array]:
+        """Each time's hazard, weighted by g, and the part of it that Efron's rule spares that
+        time's events.
+        """
+        scale = g * self.weight
+        return scale * self.first / self.at_risk, scale * (self.first - self.count) / self.leaving
+
+    def _mean_steps(self, g: Array) -> tuple[Array, Array]:
+        """The same, multiplied by the mean covariate then at risk."""
+        scale = g * self.weight
+        step = self.centre * self.first[:, None] + self.gap * self.second[:, None]
+        return (scale / self.at_risk)[:, None] * step, (scale / self.leaving)[:, None] * (step - self.means())
+
+    def hazards(self, g: Array) -> tuple[Array, Array]:
+        """By cell, the cumulative hazard that an event and a censored record have faced."""
+        return self.cells.accumulated(*self._steps(g))
+
+    def mean_hazards(self, g: Array) -> tuple[Array, Array]:
+        pairs = zip(self._mean_steps(g), self._steps(g), strict=True)
+        return self.cells.accumulated(*(self.cells.less_path(means, steps) for means, steps in pairs))
+
+    def means(self) -> Array:
+        return np.asarray(self.centre * self.count[:, None] + self.gap * self.first[:, None])
+
+    def event_means(self, g: Array) -> Array:
+        """By cell, what each event's covariates are measured from."""
+        means = self.cells.less_path(self.means() * (g / self.count)[:, None], g)
+        return means.reshape(self.cells.factor.size, means.shape[2])
+
+    def mean_squares(self, g: Array) -> Array:
+        scale = g * self.weight
+        cross = (self.centre.T * (scale * self.first)) @ self.gap
+        centres = (self.centre.T * (scale * self.count)) @ self.centre
+        gaps = (self.gap.T * (scale * self.second)) @ self.gap
+        return np.asarray(centres + gaps + cross + cross.T)
+
+    def _expected(self, g: Array) -> Array:
+        """Cells x (1, then each covariate): the sums over the events that the model expects."""
+        steps, spared = self._steps(g)
+        return np.asarray(self.cells.at_risk * steps[:, None] - self.cells.events * spared[:, None])
+
+    def with_calendar_products(self, products: Array, g: Array) -> Array:
+        """From the expected products of the accounts' own covariates, to those of all."""
+        if not self.cells.path.size:
+            return products
+        rows = np.tensordot(self.cells.path, self._expected(g)[..., 1:], ((0, 1), (0, 1)))
+        return np.vstack([np.hstack([products, rows[:, : len(products)].T]), rows])
+
+    def scores_by_cell(self, event_sums: Array) -> Array:
+        """`event_sums` has, by cell, the sums of w and of w·x over the events."""
+        cells = self.cells
+        ones = np.ones(len(self.count))
+        seen = _with_path(event_sums.reshape(*cells.factor.shape, -1), cells.path)
+        steps, spared = self._mean_steps(ones)
+        observed = seen[..., 1:] - seen[..., :1] * self.means() / self.count[:, None]
+        expected = (
+            self._expected(ones)[..., 1:] - cells.at_risk[..., :1] * steps + cells.events[..., :1] * spared
+        )
+        return np.asarray(observed - expected)

@@ -1,0 +1,147 @@
+"""Macroeconomic series by calendar month: what was known, and the scenarios that follow it."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survlgd.errors import InputError, listed, warn
+from survlgd.io.layouts.plain import open_plain
+from survlgd.io.layouts.series import read_series
+from survlgd.io.options import ReadOptions
+from survlgd.io.raw import Array, distinct
+from survlgd.io.roles import plain
+
+_LABEL = "scenario table"
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """A value for each month from `first`. The last one is held."""
+
+    first: int
+    values: Array
+
+    @classmethod
+    def of(cls, column: pd.Series, lag: int = 0) -> "Series":
+        """From a column of `read_series`. Each month has the latest row that is at least `lag` months old."""
+        months = column.index.get_level_values(0).to_numpy() + lag
+        rows = np.searchsorted(months, np.arange(months[0], months[-1] + 1), "right") - 1
+        return cls(int(months[0]), column.to_numpy(float)[rows])
+
+    @property
+    def last(self) -> int:
+        return self.first + len(self.values) - 1
+
+    def at(self, months: Array) -> Array:
+        return np.asarray(self.values[np.clip(months - self.first, 0, len(self.values) - 1)])
+
+    def known_by(self, month: int) -> "Series":
+        return Series(self.first, self.values[: max(month - self.first + 1, 1)])
+
+    def followed_by(self, future: "Series", today: int) -> "Series":
+        months = np.arange(self.first, max(future.last, today) + 1)
+        ahead = (months > today) & (months >= future.first)
+        return Series(self.first, np.where(ahead, future.at(months), self.at(months)))
+
+
+@dataclass(frozen=True, eq=False)
+class Economy:
+    series: Mapping[str, Series]
+    today: int  # the last month that is known
+
+    def paths(self, names: Sequence[str], default_month: Array, months: int) -> tuple[Array, Array]:
+        """Each account's vintage, and vintages x months of the workout x names."""
+        vintages, vintage = np.unique(default_month, return_inverse=True)
+        calendar = vintages[:, None] + np.arange(1, months + 1)
+        return vintage, np.stack([self.series[name].at(calendar) for name in names], axis=-1)
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """Constants that replace covariates, or a future for some macroeconomic columns."""
+
+    name: str = "base"
+    weight: float = 1.0
+    constants: Mapping[str, Any] = field(default_factory=dict)
+    future: pd.DataFrame | None = None  # as `read_series` gives it
+
+    @property
+    def columns(self) -> list[str]:
+        return list(self.constants if self.future is None else self.future)
+
+    def applied_to(self, economy: Economy, lags: Mapping[str, int]) -> Economy:
+        series = dict(economy.series)
+        for name in self.constants.keys() & series.keys():
+            if np.ndim(self.constants[name]) == 0:
+                series[name] = Series(economy.today, np.array([self.constants[name]], float))
+        for name, column in () if self.future is None else self.future.items():
+            path = Series.of(column, lags.get(name, 0))
+            series[name] = series[name].followed_by(path, economy.today) if name in series else path
+        return replace(economy, series=series)
+
+    def check_covers(self, first: int, last: int) -> None:
+        """A row stands for the months up to the next, so a year's row covers its year."""
+        if self.future is None or last < first:
+            return
+        months = self.future.index.get_level_values(0).to_numpy()
+        step = int(np.clip(np.diff(months)[-1:].sum(), 1, 12))
+        if months[-1] + step <= last or months[0] > first + step - 1:
+            given, needed = (
+                " to ".join(np.array(pair, "M8[M]").astype(str)) for pair in (months[[0, -1]], (first, last))
+            )
+            raise InputError(
+                f"The scenario {self.name!r} is too short: it runs from {given}, and {needed} is needed. "
+                "Add those rows."
+            )
+
+
+def read_scenarios(given: Any, options: ReadOptions | None = None) -> list[Scenario]:
+    """From nothing, from constants, or from a table with a date and optionally `scenario` and `weight`."""
+    if given is None or (isinstance(given, Mapping) and "date" not in given):
+        return [Scenario(constants=given or {})]
+    options = options or ReadOptions()
+    if isinstance(given, Mapping):
+        given = pd.DataFrame(given)
+    if isinstance(given, pd.DataFrame) and isinstance(given.index, pd.DatetimeIndex | pd.PeriodIndex):
+        given = given.rename_axis("date").reset_index()
+    if not isinstance(given, str | os.PathLike | pd.DataFrame) and not hasattr(given, "__arrow_c_stream__"):
+        raise InputError("A scenario is a mapping such as {'unemployment': 11}, or a dated table or file.")
+    cells, _ = open_plain(given, _LABEL, options, ())
+    table = cells.tables[0]
+    own = {plain(name): name for name in table.columns if plain(name) in ("scenario", "weight")}
+    names = ["base"]
+    codes = np.zeros(len(table), np.intp)
+    if "scenario" in own:
+        texts, codes = distinct(table.data[own["scenario"]])
+        names = texts.to_pylist()
+    weights = np.full(len(table), 1 / max(len(names), 1))
+    if "weight" in own:
+        weights = cells.numbers(table, own["weight"], blank="Give each row its scenario's weight.")
+    elif len(names) > 1:
+        warn(f"The {_LABEL} has no column 'weight', so its {len(names)} scenarios count equally.")
+    cells.log.stop_at_problems()
+    values = table.data.drop_columns(list(own.values()))
+    scenarios = [
+        Scenario(
+            name,
+            _weight_of(name, weights[codes == at]),
+            future=read_series(values.filter(codes == at), f"scenario {name!r}", options),
+        )
+        for at, name in enumerate(names)
+    ]
+    if abs((total := sum(scenario.weight for scenario in scenarios)) - 1) > 1e-6:
+        shown = listed((f"{scenario.name} {scenario.weight:g}" for scenario in scenarios), 8)
+        raise InputError(f"The scenarios' weights add up to {total:g} ({shown}). Make them add up to 1.")
+    return scenarios
+
+
+def _weight_of(name: str, weights: Array) -> float:
+    if not len(weights) or np.ptp(weights) or weights[0] < 0:
+        raise InputError(
+            f"The scenario {name!r} has no single weight from 0 to 1. Give all its rows the same."
+        )
+    return float(weights[0])

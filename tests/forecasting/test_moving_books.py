@@ -1,0 +1,248 @@
+"""Forecasts when vintages and the economy move, and past the months that were seen."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import FORMULA, book_of, close, quietly
+
+import survlgd
+
+FOLLOWING = f"{FORMULA} + current(unemployment)"
+
+
+@pytest.fixture(scope="module")
+def moving():
+    return survlgd.simulate(2500, seed=4, horizon=12, vintages=48, economy=0.3)
+
+
+@pytest.fixture(scope="module")
+def economic(moving):
+    return moving.portfolio().with_macro(moving.final_macro)
+
+
+def futures(months=12, **levels):
+    dates = pd.date_range("2025-01", periods=months, freq="MS")
+    return pd.concat(
+        pd.DataFrame({"date": dates, "unemployment": level, "scenario": name, "weight": weight})
+        for name, (level, weight) in levels.items()
+    )
+
+
+TWO = futures(mild=(4, 0.75), harsh=(10, 0.25))
+
+
+@pytest.mark.parametrize("name", ["cox", "boosted"])
+def test_the_scenarios_results_are_weighted_and_not_their_inputs(economic, name, tmp_path):
+    model = survlgd.make_model(name, formula=FOLLOWING).fit(economic)
+    ahead = survlgd.forecast(economic, model, scenario=TWO)
+    mild, harsh = ahead.by_scenario["expected"]
+    assert harsh < 0.7 * mild
+    close(ahead.totals["expected"], 0.75 * mild + 0.25 * harsh)
+    alone = survlgd.forecast(economic, model, scenario=futures(harsh=(10, 1)))
+    close(alone.totals["expected"], harsh)
+    model.save(tmp_path / "model.json")
+    loans = economic.accounts.drop(columns="default_date").head(20)
+    rates = survlgd.load_model(tmp_path / "model.json").predict(loans, TWO, by_scenario=True)
+    close(rates["weighted"], 0.75 * rates["mild"] + 0.25 * rates["harsh"])
+    close(rates["harsh"], model.predict(loans, {"unemployment": 10}))
+    close(model.predict_curve(loans, TWO)[12], rates["weighted"])
+
+
+def test_a_scenario_in_another_unit_is_questioned(economic):
+    with pytest.warns(survlgd.SurvlgdWarning, match="takes unemployment to 0.08, far outside"):
+        survlgd.forecast(economic, "cox", FOLLOWING, scenario=futures(share=(0.08, 1)))
+
+
+def test_the_macroeconomic_future_does_not_leak(moving, economic):
+    known = moving.portfolio().with_macro(moving.macro)
+    one, other = (survlgd.forecast(book, "cox", FOLLOWING) for book in (known, economic))
+    pd.testing.assert_frame_equal(one.schedule, other.schedule)
+    assert f"holds unemployment at {moving.macro['unemployment'].iloc[-1]:g}" in " ".join(one.summary())
+
+
+def test_cox_follows_the_economy_exactly_where_all_pay_alike():
+    """Each vintage pays 2% of its balance a month, but 4% in the months in which x is 1."""
+    x = np.array([0, 1, 0, 0, 1, 1, 0, 1, 0.0])
+    dates = pd.date_range("2024-01", periods=9, freq="ME")
+    accounts = pd.DataFrame({"account_id": range(6), "ead": 1e6, "default_date": dates[:6]})
+    left = np.cumprod([1 - 0.02 * 2 ** x[start + 1 : start + 4] for start in range(6)], axis=1)
+    paid = -np.diff(left, prepend=1, axis=1) * 1e6
+    payments = pd.DataFrame(
+        {"account_id": np.repeat(range(6), 3), "month": [1, 2, 3] * 6, "amount": paid.ravel()}
+    )
+    book = survlgd.read_portfolio(accounts, payments, horizon=3).with_macro(
+        pd.DataFrame({"date": dates, "x": x})
+    )
+    model = survlgd.Cox("current(x)", ties="breslow").fit(book)
+    close(model.coefficients()["estimate"], np.log(2))
+    close(model.predict(book), 1 - left[:, -1], 0.01)
+
+
+@quietly
+def test_a_performing_loans_lgd_for_each_future_default(economic):
+    model = survlgd.Cox(f"{FOLLOWING} + unemployment").fit(economic)
+    rising = pd.DataFrame({"date": ["2025", "2026", "2027"], "unemployment": [4, 10, 10]})
+    loans = economic.accounts[["ead", "utilisation", "housing"]].head(5)
+    rates = model.predict(loans, rising, default_dates=["2025-03-31", "2026-06-30"])
+    close(rates["2026-06-30"], model.predict(loans, {"unemployment": 10}))
+    assert (rates["2025-03-31"] > rates["2026-06-30"]).all()
+
+
+@pytest.mark.parametrize(
+    ("model", "formula", "scenario", "words"),
+    [
+        ("linear", FOLLOWING, None, r"linear cannot use current\(unemployment\)"),
+        ("cox", "current(age)", None, "needs 'age' in a macroeconomic table"),
+        ("cox", "age:current(unemployment)", None, "a term of its own"),
+        ("cox", FOLLOWING, futures(6, short=(5, 1)), "too short.*2025-01 to 2025-12 is needed"),
+        ("cox", FOLLOWING, TWO.assign(gdp=1), "sets 'gdp'"),
+        ("cox", FOLLOWING, futures(a=(5, 0.5), b=(6, 0.4)), "add up to 0.9"),
+    ],
+)
+def test_a_fault_is_named(economic, model, formula, scenario, words):
+    with pytest.raises(survlgd.InputError, match=words):
+        survlgd.forecast(economic, model, formula, scenario=scenario)
+
+
+def test_scenario_files_on_the_command_line(moving, run, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name, table in {"a": moving.accounts, "p": moving.payments, "m": moving.macro, "s": TWO}.items():
+        table.to_csv(f"{name}.csv", index=False)
+    book = ["a.csv", "p.csv", "--macro", "m.csv", "--horizon", "12"]
+    assert run("fit", *book, "--model", "cox", "--formula", FOLLOWING, "--out", "cox.json")[0] == 0
+    assert (
+        run(
+            "forecast",
+            *book,
+            "--model-file",
+            "cox.json",
+            "--scenario",
+            "s.csv",
+            "--out",
+            "out",
+            "--no-report",
+        )[0]
+        == 0
+    )
+    assert pd.read_csv("out/by_scenario.csv")["scenario"].tolist() == ["mild", "harsh"]
+    assert (
+        run(
+            "predict",
+            "cox.json",
+            "a.csv",
+            "--scenario",
+            "s.csv",
+            "--default-dates",
+            "2024-12-31",
+            "--out",
+            "lgd.csv",
+        )[0]
+        == 0
+    )
+    found = pd.read_csv("lgd.csv")
+    close(found["lgd"], 0.75 * found["lgd_mild"] + 0.25 * found["lgd_harsh"])
+
+
+@quietly
+def test_experience_finds_the_economy_and_next_to_nothing_in_a_calm_book(moving):
+    table = survlgd.forecast(moving.portfolio(), "cox", FORMULA).experience.query("kind == 'calendar'")
+    assert np.corrcoef(np.log(table["factor"]), moving.macro["unemployment"][1:])[0, 1] < -0.85
+    calm = (survlgd.simulate(2500, seed=seed, horizon=12).portfolio() for seed in range(5))
+    assert max(survlgd.forecast(book, "cox", FORMULA).experience["factor"].std() for book in calm) < 0.05
+
+
+@quietly
+def test_drifting_vintages_are_forecast_better_and_within_the_band():
+    errors = {True: [], False: []}
+    inside = []
+    for seed in range(12):
+        source = survlgd.simulate(5000, seed=seed, horizon=12, drift=0.8)
+        book = source.final_portfolio()
+        for drift in (False, True):
+            test = survlgd.forecast(book, "cox", FORMULA, cut=source.as_of, drift=drift).backtest
+            errors[drift].append(np.log(test.ratio))
+        inside.append(test.total["low"] <= test.total["actual"] <= test.total["high"])
+    assert np.linalg.norm(errors[True]) < 0.6 * np.linalg.norm(errors[False])
+    assert sum(inside) >= 9
+
+
+def steady(rates, ages=(12,) * 40, **settings):
+    """Accounts of 1,000 that pay these shares of their balance in each month."""
+    paid = -np.diff(np.cumprod(1 - np.asarray(rates)), prepend=1) * 1000
+    accounts = pd.DataFrame({"account_id": range(len(ages)), "ead": 1000, "months_observed": ages})
+    rows = [(at, month + 1, paid[month]) for at, age in enumerate(ages) for month in range(age)]
+    return survlgd.read_portfolio(
+        accounts, pd.DataFrame(rows, columns=["account_id", "month", "amount"]), cumulative=False, **settings
+    )
+
+
+@quietly
+@pytest.mark.parametrize("settings", [{"horizon": 6}, {"horizon": 12, "rate": 0.2}, {"horizon": 30}])
+def test_a_level_rate_is_carried_on_and_called_an_assumption(settings):
+    ahead = survlgd.forecast(steady([0.02] * 12, **settings), "chain-ladder", until=30, tail_decay=0)
+    close(ahead.totals[["expected", "extrapolated"]], [[40_000 * (0.98**12 - 0.98**30)] * 2], 1e-6)
+    assert ahead.totals["high"].item() > 1.15 * ahead.totals["expected"].item()
+    assert "100.0% of it lies past month 12" in " ".join(ahead.summary())
+
+
+def test_months_past_the_horizon_follow_the_older_accounts():
+    rates = np.array([0.1, 0.1, 0.02, 0.3])
+    ahead = survlgd.forecast(steady(rates, (4,) * 40 + (1, 3), horizon=2), "chain-ladder", until=4)
+    close(ahead.accounts["ultimate_rate"], 1 - np.prod(1 - rates))
+    assert not ahead.schedule["extrapolated"].any()
+
+
+def test_the_tail_is_the_middle_of_two_families_or_the_users_decay():
+    months = np.arange(1, 25)
+    book = steady(0.05 * np.exp(-0.05 * months[:12]))
+    given = (
+        survlgd.forecast(book, "chain-ladder", until=24, tail_decay=1 - np.exp(-0.6))
+        .totals["expected"]
+        .item()
+    )
+    left = 40_000 * np.cumprod(1 - 0.05 * np.exp(-0.05 * months))
+    assert given == pytest.approx(left[11] - left[23], rel=0.02)
+    assert given < survlgd.forecast(book, "chain-ladder", until=24).totals["expected"].item() < 1.15 * given
+    with pytest.warns(survlgd.SurvlgdWarning, match="shows no decay"):
+        survlgd.forecast(steady(0.001 * months[:12]), "chain-ladder", until=24)
+
+
+@quietly
+@pytest.mark.parametrize("crumb", ["", "\nA,1,1", "\nC,1,4"])
+def test_one_tiny_payment_neither_swings_the_chain_ladder_nor_narrows_its_band(crumb):
+    accounts = "account_id,ead,months_observed\nA,500,2\nB,500,2\nC,500,1\nD,500,1"
+    total = survlgd.forecast(
+        book_of(accounts, f"account_id,month,amount\nA,2,150\nB,2,150{crumb}"), "chain-ladder"
+    ).totals
+    assert total["expected"].item() == pytest.approx(300, rel=0.02)
+    assert total["low"].item() < 200 < 400 < total["high"].item()
+
+
+def test_receipts_costs_and_cures_come_as_forecast():
+    source = survlgd.simulate(12_000, seed=2, horizon=12, vintages=24, cures=0.2)
+    ahead = survlgd.forecast(source.portfolio(), "cox", FORMULA, segment="housing")
+    for table in (ahead.schedule, ahead.totals):
+        close(table["receipts"] - table["costs"] + table["cures"], table["expected"])
+    flows = source.final_payments.merge(source.accounts[["account_id", "default_date"]])
+    age = flows["date"].dt.to_period("M").astype(int) - flows["default_date"].dt.to_period("M").astype(int)
+    came = flows.loc[(flows["date"] > source.as_of) & (age <= 12), ["amount", "cost"]].sum()
+    close(ahead.totals.loc[0, ["receipts", "costs"]], came, 0.1)
+
+
+def test_the_record_is_each_cuts_own_backtest(book):
+    record = survlgd.forecast_record(book, ["cox", "chain-ladder"], cuts=3)
+    assert record.groupby("model")["cut"].nunique().tolist() == [3, 3]
+    row = record.iloc[1]
+    total = survlgd.forecast(book, "cox", cut=row["cut"]).backtest.total
+    close(row[total.index], total)
+
+
+@quietly
+def test_a_model_may_complete_calibrates_open_workouts():
+    source = survlgd.simulate(4000, seed=5, horizon=12, longest=12, vintages=20)
+    truth = source.truth["lgd"]
+    pattern, model = (
+        survlgd.calibrate(source.portfolio(), projection=name).accounts for name in ("pattern", "boosted")
+    )
+    assert model["final_lgd"].mean() == pytest.approx(truth.mean(), abs=0.01)
+    assert (model["final_lgd"] - truth).std() < 0.9 * (pattern["final_lgd"] - truth).std()
