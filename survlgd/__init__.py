@@ -25,6 +25,7 @@ if TYPE_CHECKING:  # for editors and type checkers
         wald_test,
     )
     from survlgd.models.drift import drift
+    from survlgd.models.outcomes.competing_risks import CompetingRisks
     from survlgd.models.registry import list_models, make_model
     from survlgd.models.regressions.bridge import RegressionModel
     from survlgd.models.regressions.fractional import (
@@ -60,6 +61,7 @@ __all__ = [
     "Calibration",
     "ChainLadder",
     "Comparison",
+    "CompetingRisks",
     "Cox",
     "FitError",
     "Forecast",

@@ -13,6 +13,7 @@ from survlgd.cli.config import Settings, settle
 from survlgd.cli.options import (
     BOOK,
     CALIBRATING,
+    COLLATERAL,
     COMPARING,
     FORECASTING,
     MACRO,
@@ -36,7 +37,7 @@ Data = Annotated[
 ]
 Folder = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")]
 File = Annotated[Path, typer.Option(metavar="FILE", help="The file to write.")]
-_DATA = (*BOOK, *MACRO, *READING, *TAPE, "config")
+_DATA = (*BOOK, *MACRO, *COLLATERAL, *READING, *TAPE, "config")
 _OUTPUT = ("xlsx", "report")
 
 

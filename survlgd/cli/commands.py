@@ -27,7 +27,9 @@ from survlgd.models.specification.file import check_model_file
 from survlgd.models.training import InMemory
 from survlgd.portfolio.audit.findings import findings_of, warnings_among
 from survlgd.portfolio.book import Book
+from survlgd.portfolio.collateral import VALUE
 from survlgd.portfolio.macro import join_by_default_month
+from survlgd.portfolio.outcomes import has_outcomes, outcome_sentences, outcome_table
 from survlgd.portfolio.portfolio import sealed
 from survlgd.portfolio.summary import cohort_table, defaults_by_month, late_cash_sentences, recovery_sentences
 from survlgd.portfolio.tapes.defaults import TAPE
@@ -78,19 +80,33 @@ def check(data: Sequence[str], settings: Settings) -> None:
     if known.tables.layout == TAPE:
         show_table("Defaults by month", defaults_by_month(known).reset_index())
     show_table("Cohorts", cohort_table(known.ledger))
+    if has_outcomes(known):
+        show_table(f"How the workouts end, by month {known.horizon}", outcome_table(known))
+    if VALUE in known.tables.covariates and has_outcomes(known):
+        show_table("Realised haircuts", book.haircuts())
     if known.ledger.paid is not None:
         show_table(f"Recovery curve, by {weighting}", book.recovery_curve(weighting).reset_index())
     formula, notes = _default_formula(known)
     found = findings_of(known)
     notes += [f"Note: {sentence_of(note)}" for note in found if note.kind != "warning"]
-    say("\n".join([f"\nDefault formula: {formula}", *notes, "", *recovery_sentences(known, weighting)]))
+    say(
+        "\n".join(
+            [
+                f"\nDefault formula: {formula}",
+                *notes,
+                "",
+                *recovery_sentences(known, weighting),
+                *outcome_sentences(known),
+            ]
+        )
+    )
     _say_warnings(warnings_among(found))
 
 
 def _default_formula(book: Book) -> tuple[str, list[str]]:
     """As a model would learn it on this book, and what learning it would note."""
     try:
-        learned = learn_design(InMemory(book), "observed", None, {}, None)
+        learned = learn_design(InMemory(book), "observed", None, {}, None, "exposure")
     except InputError as error:
         return written(default_terms(Sample(book.accounts), book.settings.known_later)[0]), [str(error)]
     return learned.design.formula, learned.notes + learned.warnings
@@ -147,15 +163,17 @@ def models() -> None:
 
 
 def compare(data: Sequence[str], out: Path, settings: Settings) -> None:
-    from survlgd.models.registry import DEFAULT_MODELS, MODELS
+    from survlgd.models.registry import MODELS, default_models
 
     check_out(out, data, settings, folder=True)
-    names = settings.get("models", DEFAULT_MODELS)
-    chosen = models_from(list(MODELS) if names == ["all"] else names, settings)
+    names = list(MODELS) if settings.get("models", ["all"]) == ["all"] else settings["models"]
+    chosen = models_from(names, settings)  # before the reading, so that a wrong setting costs no wait
     with opened(data, settings) as book:
         if "spark" in settings:
             book = book.sample(settings.get("spark_sample", 100_000), settings.get("seed", 0))
             say(f"The comparison is on a sample of {counted(len(book), 'account')}.")
+    if "models" not in settings:
+        chosen = models_from(default_models(sealed(book)), settings)
     given: Settings = pick(
         settings, options.COMPARING, ("formula", "weighting", "seed", "cut", "segment")
     ) | {"models": chosen}

@@ -7,7 +7,7 @@ from typing import Any
 
 import survlgd
 from survlgd.cli.config import Settings, pick
-from survlgd.cli.options import BOOK, READING, TAPE
+from survlgd.cli.options import BOOK, COLLATERAL, READING, TAPE
 from survlgd.cli.terminal import facts_line, say
 from survlgd.errors import InputError, listed
 from survlgd.io.atomic import cannot_write
@@ -30,13 +30,15 @@ def opened(
         book = _read(data, settings)
         if "macro" in settings:
             book = book.with_macro(settings["macro"], lag=settings.get("macro_lag", lag))
+        if pick(settings, COLLATERAL):
+            book = book.with_collateral(settings.get("collateral"), price_index=settings.get("price_index"))
         _introduce(facts_of(sealed(book)), sealed(book), tell)
         yield book
         return
-    if len(data) != 2 or pick(settings, ["macro"], TAPE):
+    if len(data) != 2 or pick(settings, ["macro"], COLLATERAL, TAPE):
         raise InputError(
             "With --spark, give the accounts and then the payments as Parquet, "
-            "with any macro values joined. For a tape, run `survlgd defaults` first."
+            "with any macro or collateral values joined. For a tape, run `survlgd defaults` first."
         )
     from survlgd.spark.portfolio import cluster_book
     from survlgd.spark.session import session_at

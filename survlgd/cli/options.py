@@ -35,6 +35,10 @@ MACRO = {
         int, "MONTHS", "Take its values so many months before default. Default: 0, or a saved model's."
     ),
 }
+COLLATERAL = {
+    "collateral": Option(Path, "FILE", "Items by account: value, type, valuation_date, prior_liens."),
+    "price_index": Option(str, "COLUMN", "The column of --macro that collateral values follow."),
+}
 READING = {
     "columns": Option(
         dict,
@@ -149,5 +153,15 @@ OTHERS = {
     "config": Option(Path, "FILE", "Settings in TOML, as `survlgd init` writes them. Flags come first."),
 }
 OPTIONS = (
-    BOOK | MACRO | READING | TAPE | MODELLING | COMPARING | FORECASTING | CALIBRATING | VALIDATING | OTHERS
+    BOOK
+    | MACRO
+    | COLLATERAL
+    | READING
+    | TAPE
+    | MODELLING
+    | COMPARING
+    | FORECASTING
+    | CALIBRATING
+    | VALIDATING
+    | OTHERS
 )

@@ -36,7 +36,7 @@ _ELEMENTWISE: dict[str, tuple[Callable[..., Any], int]] = {  # the function, and
     "current": (lambda value: value, 1),  # a mark: the model follows the column through the workout
 }
 _LEARNED = {"center": (), "scale": (), "poly": ("degree",), "bs": ("df",)}
-FUNCTIONS = (*_ELEMENTWISE, *_LEARNED, "C")
+FUNCTIONS = (*_ELEMENTWISE, *_LEARNED, "C", "bin")
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
@@ -77,7 +77,7 @@ class Expression:
 
     @cached_property
     def _parsed(self) -> tuple[ast.expr, dict[str, str], dict[str, Any]]:
-        """The tree, the column behind each name in it, and the settings of an outer C()."""
+        """The tree, the column behind each name in it, and the settings of an outer C() or bin()."""
         quoted: dict[str, str] = {}
 
         def stand_in(match: re.Match[str]) -> str:
@@ -89,6 +89,9 @@ class Expression:
             options = {}
             if isinstance(tree, ast.Call) and _called(tree) == "C" and tree.args:
                 options = self._category_options(tree)
+                tree = tree.args[0]
+            elif isinstance(tree, ast.Call) and _called(tree) == "bin" and tree.args:
+                options = {"cuts": self._cuts(tree)}
                 tree = tree.args[0]
             names = {name: quoted.get(name, name) for name in self._names(tree)}
         except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
@@ -104,11 +107,15 @@ class Expression:
     @property
     def bare_column(self) -> str | None:
         """The column's name, where the factor is just that column or C() of it."""
-        return self.variables[0] if isinstance(self._parsed[0], ast.Name) else None
+        return self.variables[0] if isinstance(self._parsed[0], ast.Name) and not self.is_binned else None
+
+    @property
+    def is_binned(self) -> bool:
+        return "cuts" in self._parsed[2]
 
     @property
     def category_options(self) -> dict[str, Any]:
-        """Empty unless the factor is C(...)."""
+        """Empty unless the factor is C(...) or bin(...)."""
         return self._parsed[2]
 
     @property
@@ -175,6 +182,18 @@ class Expression:
         return {"base": None, "min_accounts": None} | {
             name: ast.literal_eval(node) for name, node in options.items()
         }
+
+    def _cuts(self, call: ast.Call) -> list[float] | None:
+        given = [*call.args[1:], *(keyword.value for keyword in call.keywords)]
+        if not given:
+            return None
+        cuts = ast.literal_eval(given[0])
+        numbers = isinstance(cuts, list | tuple) and all(
+            type(cut) in (int, float) and abs(cut) < 1e300 for cut in cuts
+        )
+        if len(given) > 1 or any(keyword.arg != "cuts" for keyword in call.keywords) or not numbers:
+            raise self.refusal("bin takes one number, and cuts=[A, B]")
+        return [float(cut) for cut in cuts]
 
     def _names(self, node: ast.expr) -> list[str]:
         """The names that a node reads, having checked that it holds only what is allowed."""

@@ -1,7 +1,7 @@
 """The design matrix: learned on the training accounts, then applied unchanged to any others."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial, reduce
 from itertools import product
@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from survlgd.design.bins import Bins
 from survlgd.design.candidates import default_terms
 from survlgd.design.formula import Expression, Term, parse, split_current, written
 from survlgd.design.sample import Labels, Sample
@@ -31,6 +32,7 @@ class Factor:
     levels: Levels | None = None
     width: int = 1  # more for poly and bs
     state: dict[str, Any] = field(default_factory=dict)
+    bins: Bins | None = None
 
     def names(self, full: bool) -> list[str]:
         text = self.expression.text
@@ -62,6 +64,7 @@ class Design:
         part_formulas: Mapping[str, str],
         winsorise: float | None,
         known_later: Mapping[str, str],
+        learn_bins: Callable[[Expression], Bins],
     ) -> "Design":
         main, left_out = default_terms(sample, known_later) if formula is None else (list(parse(formula)), {})
         formulas = {MAIN: main} | {part: list(parse(text)) for part, text in part_formulas.items()}
@@ -92,7 +95,12 @@ class Design:
                 f"Column {listed(map(repr, empty))} has no value in the training accounts. Leave it out."
             )
         factors = {
-            text: _learn_factor(sample, numbers, factor, text in by_level)
+            text: _learn_factor(
+                sample,
+                numbers,
+                Factor(factor, bins=learn_bins(factor) if factor.is_binned else None),
+                text in by_level,
+            )
             for text, factor in expressions.items()
         }
         coded = {part: _codings(terms, by_level) for part, terms in formulas.items()}
@@ -114,7 +122,18 @@ class Design:
 
     @cached_property
     def _indicators(self) -> list[str]:
-        return [name for name, number in self.numbers.items() if number.missing]
+        return [name for name in self._imputed if self.numbers[name].missing]
+
+    @cached_property
+    def _imputed(self) -> list[str]:
+        """The numbers whose gaps are filled. In bin(), a gap is a bin."""
+        read = {
+            name
+            for factor in self.factors.values()
+            if factor.bins is None
+            for name in factor.expression.variables
+        }
+        return [name for name in self.numbers if name in read]
 
     @cached_property
     def names(self) -> list[str]:
@@ -245,7 +264,7 @@ class Design:
         return found
 
     def _count_surprises(self, sample: Sample) -> Sums:
-        whole = (name for name, number in self.numbers.items() if not number.missing)
+        whole = (name for name in self._imputed if not self.numbers[name].missing)
         unseen = {
             (text, level): count
             for text, factor in self.factors.items()
@@ -299,7 +318,15 @@ def _evaluate(sample: Sample, numbers: Mapping[str, Number], factor: Factor) -> 
     return factor.expression.evaluate(column, factor.state)
 
 
+def values_to_bin(sample: Sample, expression: Expression) -> Array:
+    if expression.learns:
+        raise expression.refusal("bin needs no center, scale, poly or bs inside it")
+    return np.asarray(expression.evaluate(sample.numbers, {}), float)
+
+
 def _labels(sample: Sample, numbers: Mapping[str, Number], factor: Factor) -> Labels:
+    if factor.bins is not None:
+        return factor.bins.labels(values_to_bin(sample, factor.expression))
     name = factor.expression.bare_column
     return Labels.of(_evaluate(sample, numbers, factor)) if name is None else sample.labels(name)
 
@@ -318,10 +345,13 @@ def _numbers(sample: Sample, numbers: Mapping[str, Number], factor: Factor) -> A
     return values
 
 
-def _learn_factor(
-    sample: Sample, numbers: Mapping[str, Number], expression: Expression, category: bool
-) -> Factor:
-    factor = Factor(expression)
+def _learn_factor(sample: Sample, numbers: Mapping[str, Number], factor: Factor, category: bool) -> Factor:
+    expression = factor.expression
+    if factor.bins is not None:
+        counts = _labels(sample, numbers, factor).counts()
+        return replace(
+            factor, levels=Levels.learn(expression.text, counts, factor.bins.names, min_accounts=1)
+        )
     if expression.learns:
         if not sample.in_memory:
             raise InputError(
@@ -330,7 +360,7 @@ def _learn_factor(
         width = _numbers(sample, numbers, factor).shape[1]
         factor = replace(factor, width=width)
     if category:
-        counts: Counter[str] = sample.sum(lambda part: (_labels(part, numbers, factor).counts(),))[0]
+        counts = sample.sum(lambda part: (_labels(part, numbers, factor).counts(),))[0]
         order = sample.declared_order(expression.bare_column) if expression.bare_column else []
         return replace(
             factor, levels=Levels.learn(expression.text, counts, order, **expression.category_options)

@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 
 from survlgd.errors import InputError, listed
+from survlgd.io.limits import MOST_SEGMENTS
 from survlgd.io.values.dates import NEVER, as_days, month_of
 from survlgd.numerics.blocks import Array, Sums
+from survlgd.numerics.risk_sets import Calendar
 from survlgd.parallel import on_threads
 from survlgd.portfolio.economy import Economy
 
 MISSING = "(missing)"
-MOST_SEGMENTS = 200
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
 
@@ -138,6 +139,14 @@ class Sample:
         """Each account's vintage, and vintages x months x these macroeconomic columns."""
         assert self.economy is not None
         return self.economy.paths(names, self.default_months(), months)
+
+    def calendar(self, names: Sequence[str], at_risk: Array, months: int) -> tuple[Array, Calendar]:
+        """Each account's vintage, and the paths ready for a fit. `at_risk` counts each account's months."""
+        vintage, values = self.paths(names, months)
+        oldest = np.zeros(len(values), np.int64)
+        np.maximum.at(oldest, vintage, at_risk)
+        month = np.unique(self.default_months())[:, None] + np.arange(months)
+        return vintage, Calendar.of(month, values, np.arange(months) < oldest[:, None])
 
     def labels(self, name: str) -> Labels:
         return Labels.of(self._chosen(self.frame[name].array))

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from survlgd.design.matrix import Design
-from survlgd.design.sample import Sample, segments_of
+from survlgd.design.sample import segments_of
 from survlgd.errors import InputError, check_seed, check_whole, listed
 from survlgd.evaluation.measures import group_scores, score_tables
 from survlgd.evaluation.open_workouts import worth_of_open_workouts
@@ -19,8 +18,9 @@ from survlgd.evaluation.trial import Trial, run_trial, steps_of
 from survlgd.evaluation.verdict import at_horizon, design_in_words, ranked, verdict
 from survlgd.io.limits import MAX_HORIZON
 from survlgd.models.base import PortfolioModel
-from survlgd.models.learning import default_formula_sentences
-from survlgd.models.registry import DEFAULT_MODELS, MODELS, as_model
+from survlgd.models.learning import default_formula_sentences, learn_design
+from survlgd.models.registry import MODELS, as_model, default_models
+from survlgd.models.training import InMemory
 from survlgd.portfolio.audit.findings import findings_of, warnings_among
 from survlgd.portfolio.ledger import Weighting, check_weighting
 from survlgd.portfolio.portfolio import Portfolio, sealed
@@ -203,7 +203,7 @@ def compare(
     known = sealed(book, "compare")
     seed = check_seed(seed)
     validation = validation or ("cv" if cut is None else "backtest")
-    chosen = _choose(models, formula, weighting, seed)
+    chosen = _choose(default_models(known) if models is None else models, formula, weighting, seed)
     weightings = {model.weighting for model in chosen.values()}
     weighting = weightings.pop() if len(weightings) == 1 else "exposure"
     books = [known] if horizons is None else [known.with_horizon(months) for months in _months(horizons)]
@@ -213,7 +213,7 @@ def compare(
     # A fault in the call stops the run at once, and is not reported as each model's own failure.
     check_weighting(weighting)
     if formula is not None:
-        Design.learn(Sample(known.accounts), formula, {}, None, {})
+        learn_design(InMemory(known), "observed", formula, {}, None, weighting)
     if segment is not None:
         segments_of(known.accounts, segment)
     total = sum(steps_of(each) + (2 * len(each.splits) if open_workouts else 0) for each in plans)
@@ -263,7 +263,7 @@ def _choose(
     if isinstance(models, Mapping):
         chosen = {str(label): as_model(model, formula, weighting, seed) for label, model in models.items()}
     else:
-        given = DEFAULT_MODELS if models is None else [models] if hasattr(models, "fit") else list(models)
+        given = [models] if hasattr(models, "fit") else list(models)
         chosen = {}
         for model in MODELS if given == ["all"] else given:
             made = as_model(model, formula, weighting, seed)

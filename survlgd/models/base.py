@@ -156,6 +156,22 @@ class PortfolioModel(BaseEstimator):
         self._fitted()
         return coefficient_table(*self._estimates())
 
+    def bins(self, by_year: bool = False) -> pd.DataFrame:
+        """For each `bin(x)` in the formula: each bin's limits, and its training accounts, exposure and LGD.
+
+        Args:
+            by_year: each bin's accounts, share and LGD in each default year instead, to show its stability.
+        """
+        design = self._fitted().design_
+        tables = {
+            text: factor.bins.table(by_year)
+            for text, factor in (design.factors.items() if design else ())
+            if factor.bins
+        }
+        if not tables:
+            raise InputError("This model's formula has no bin(x). Write one, such as 'log(ead) + bin(age)'.")
+        return pd.concat(tables, names=["term"]).reset_index(0).reset_index(drop=True)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted model as one JSON file, for `survlgd.load_model`."""
         write_model(self._fitted(), self._parameters, path)
@@ -212,7 +228,9 @@ class PortfolioModel(BaseEstimator):
     def _learn_design(
         self, data: TrainingBook, cohort: Cohort, part_formulas: Mapping[str, str] | None = None
     ) -> Design:
-        learned = learn_design(data, cohort, self.formula, part_formulas or {}, self.winsorise)
+        learned = learn_design(
+            data, cohort, self.formula, part_formulas or {}, self.winsorise, self.weighting
+        )
         self.notes_ += check_followed(learned.design, data.head, self.name, self._follows_economy)
         self.design_ = learned.design
         self.notes_ += learned.notes

@@ -2,18 +2,22 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from survlgd.design.bins import Bins, BinTarget
 from survlgd.design.candidates import outcome_warnings
-from survlgd.design.matrix import Design
+from survlgd.design.formula import Expression
+from survlgd.design.matrix import Design, values_to_bin
 from survlgd.design.protected import protected_note
 from survlgd.design.sample import Sample
 from survlgd.errors import InputError, in_words
 from survlgd.models.sharing import shared
 from survlgd.models.training import Cohort, TrainingBook, members
 from survlgd.portfolio.book import Book
+from survlgd.portfolio.ledger import Weighting
 
 _OUTCOME_CHECK_ACCOUNTS = 1000
 
@@ -31,17 +35,44 @@ def learn_design(
     formula: str | None,
     part_formulas: Mapping[str, str],
     winsorise: float | None,
+    weighting: Weighting,
 ) -> LearnedDesign:
     def learn() -> LearnedDesign:
         sample = data.sample(cohort)
-        design = Design.learn(sample, formula, part_formulas, winsorise, data.head.settings.known_later)
+        design = Design.learn(
+            sample,
+            formula,
+            part_formulas,
+            winsorise,
+            data.head.settings.known_later,
+            partial(_learn_bins, data, weighting),
+        )
         notes = design.notes() + design.clipping_notes(sample, winsorise)
         if formula is None:
             notes += protected_note(design)
         return LearnedDesign(design, notes, _outcome_warnings(data.excerpt(), cohort, design))
 
     # By repr, since a setting of the wrong type must get as far as its own error.
-    return shared(("design", data.head, cohort, repr((formula, dict(part_formulas), winsorise))), learn)
+    return shared(
+        ("design", data.head, cohort, repr((formula, dict(part_formulas), winsorise, weighting))), learn
+    )
+
+
+def _learn_bins(data: TrainingBook, weighting: Weighting, expression: Expression) -> Bins:
+    """On every observed account, whichever cohort the model itself learns from."""
+    book = data.whole("bin()")
+    ledger = book.ledger
+    seen = ledger.observed > 0
+    weights = ledger.weights(weighting)[seen]
+    come = np.ones(len(weights))
+    if ledger.paid is not None and (curve := book.curve(weighting))[-1] > 0:
+        come = curve[ledger.observed[seen] - 1] / curve[-1]
+    start = ledger.ages.default_month
+    year = None if start is None else 1970 + start[seen] // 12
+    target = BinTarget(weights * ledger.recovery_rate[seen], weights * come, ledger.ead[seen], year)
+    return Bins.learn(
+        values_to_bin(data.sample("observed"), expression), target, expression.category_options["cuts"]
+    )
 
 
 def check_followed(design: Design, book: Book, model: str, can_follow: bool) -> list[str]:

@@ -11,6 +11,7 @@ from survlgd.models.base import PortfolioModel
 from survlgd.models.boosting.boosted import Boosted
 from survlgd.models.chain_ladder import ChainLadder
 from survlgd.models.interface import Traits
+from survlgd.models.outcomes.competing_risks import CompetingRisks
 from survlgd.models.regressions.bridge import RegressionModel
 from survlgd.models.regressions.fractional import (
     FractionalCloglog,
@@ -31,6 +32,7 @@ from survlgd.models.survival.zhang_thomas import ZhangThomas, ZhangThomasGrouped
 from survlgd.portfolio import log
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.ledger import Weighting
+from survlgd.portfolio.outcomes import has_outcomes
 from survlgd.portfolio.portfolio import Portfolio
 
 _CLASSES: tuple[type[PortfolioModel], ...] = (
@@ -60,6 +62,7 @@ _CLASSES: tuple[type[PortfolioModel], ...] = (
     LogLogisticAFT,
     ChainLadder,
     Boosted,
+    CompetingRisks,
 )
 MODELS = {model.name: model for model in _CLASSES}
 DEFAULT_MODELS = (
@@ -77,6 +80,10 @@ DEFAULT_MODELS = (
     "chain-ladder",
     "boosted",
 )
+
+
+def default_models(book: Book) -> tuple[str, ...]:
+    return (*DEFAULT_MODELS, CompetingRisks.name) if has_outcomes(book) else DEFAULT_MODELS
 
 
 def model_class(name: object) -> type[PortfolioModel]:
@@ -156,7 +163,7 @@ def list_models() -> pd.DataFrame:
             "model": name,
             "cohorts": Traits.of(kind).cohorts,
             "needs_payments": Traits.of(kind).needs_payments,
-            "default": name in DEFAULT_MODELS,
+            "default": name in DEFAULT_MODELS or kind is CompetingRisks,
             "settings": ", ".join(sorted(set(settings_of(name)) - common)),
             "description": str(kind.__doc__).splitlines()[0],
         }

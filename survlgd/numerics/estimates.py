@@ -81,6 +81,16 @@ class Estimates:
         )
         return replace(self, dropped=dropped)
 
+    def where(self, chosen: Array) -> "Estimates":
+        return replace(
+            self,
+            parts=self.parts[chosen],
+            columns=self.columns[chosen],
+            values=self.values[chosen],
+            covariance=self.covariance[np.ix_(chosen, chosen)],
+            unbounded=self.unbounded[chosen],
+        )
+
     def with_larger_errors(self, other: "Estimates", chosen: Array) -> "Estimates":
         """The chosen coefficients take the other's standard errors where those are larger."""
         own, theirs = (np.maximum(np.diag(each.covariance), 1e-300) for each in (self, other))

@@ -44,6 +44,7 @@ class Settings:
     simulated: bool
     macro_lags: Mapping[str, int] = field(default_factory=dict)  # by macroeconomic column
     macro: Mapping[str, Series] = field(default_factory=dict)  # read only through `Book.economy`
+    price_index: str | None = None  # the macroeconomic column that collateral follows
     as_of_notes: tuple[Note, ...] = ()  # how the default as-of date was found
     known_later: Mapping[str, str] = field(default_factory=dict)  # by covariate, what gives it away
 

@@ -14,17 +14,20 @@ from survlgd.io.layouts.plain import read_covariates_by_id
 from survlgd.io.layouts.reading import read_tables
 from survlgd.io.layouts.tables import Tables
 from survlgd.io.layouts.tape.shape import TapeGiven
+from survlgd.io.limits import MOST_SEGMENTS
 from survlgd.io.options import ReadOptions
 from survlgd.io.provenance import describe_sources
 from survlgd.io.values.dates import NEVER
 from survlgd.numerics.blocks import LocalBlocks
 from survlgd.portfolio.audit import findings as audit
 from survlgd.portfolio.book import Book
+from survlgd.portfolio.collateral import collateral_covariates, realised_haircuts
 from survlgd.portfolio.edits import with_edits
 from survlgd.portfolio.horizon import Horizon, check_horizon
 from survlgd.portfolio.ledger import Weighting
 from survlgd.portfolio.macro import join_by_default_month
 from survlgd.portfolio.opening import Request, auto_horizon
+from survlgd.portfolio.outcomes import Exits, why_no_outcomes
 from survlgd.portfolio.rates import settle_rate
 from survlgd.portfolio.recovery import NegativeMonths
 from survlgd.portfolio.runoff import curve_series
@@ -123,6 +126,62 @@ class Portfolio:
     def recovery_curve(self, weighting: Weighting = "exposure") -> pd.Series:
         """The share recovered by each month, from complete and partial accounts alike."""
         return curve_series(self._sealed().curve(weighting))
+
+    def outcome_curves(self, segment: str | None = None, *, limits: bool = False) -> pd.DataFrame:
+        """By month, the shares of the accounts that have `cured`, `paid` or been `lost`, and that are `open`.
+
+        This is Aalen and Johansen's estimator, in which open accounts are censored at their age. Written-off,
+        sold and other closures are lost.
+
+        Args:
+            segment: an accounts column, whose levels become the first level of the index.
+            limits: add 95% limits, as `cured_low`, `cured_high` and so on.
+        """
+        book = self._sealed()
+        if cause := why_no_outcomes(book):
+            raise InputError(f"Outcome curves need each workout's end, but {cause}")
+        exits = Exits.of(book)
+        if segment is None:
+            return exits.curves(book.horizon, limits=limits)
+        if segment not in book.accounts or book.accounts[segment].nunique() > MOST_SEGMENTS:
+            raise InputError(
+                f"The accounts have no column {segment!r} of at most {MOST_SEGMENTS} levels. Choose another."
+            )
+        levels = book.accounts.groupby(book.accounts[segment], observed=True, dropna=False).indices
+        return pd.concat(
+            {level: exits.curves(book.horizon, rows, limits) for level, rows in levels.items()},
+            names=["segment"],
+        )
+
+    def with_collateral(
+        self, table: Any = None, *, price_index: str | None = None, **options: Any
+    ) -> "Portfolio":
+        """With `collateral_value`, `cover` and `loan_to_value` at default as covariates.
+
+        Args:
+            table: a row for each item: account_id and value, and optionally type, valuation_date, prior_liens
+            and
+                collateral_id. Without it, the accounts' own column `collateral_value` is used.
+            price_index: the macroeconomic column that carries a value from its date to the default and the
+            sale.
+        """
+        book = self._sealed()
+        columns, notes = collateral_covariates(book, table, price_index, _options_beside(book, options))
+        sources = (*book.settings.sources, *describe_sources(table))
+        covariates = book.tables.covariates.assign(**columns)
+        return self._extended(
+            book.with_covariates(covariates, *notes, sources=sources, price_index=price_index)
+        )
+
+    def haircuts(self) -> pd.DataFrame:
+        """By type of collateral: 1 - proceeds / indexed value.
+
+        The proceeds are taken to be the account's largest month of receipts.
+        `haircut_of_losses` is the mean over the lost accounts. `haircut` also allows for the sales that
+        repaid the
+        loan, by Kaplan-Meier, and so is lower.
+        """
+        return realised_haircuts(self._sealed())
 
     def rewind(self, date: Any) -> "Portfolio":
         """The book as it was known on an earlier date, with the same horizon."""

@@ -25,6 +25,7 @@ class SimulatedTape:
     tape: pd.DataFrame
     accounts: pd.DataFrame
     payments: pd.DataFrame
+    macro: pd.DataFrame
 
     def __repr__(self) -> str:
         return f"<SimulatedTape: {len(self.tape):,} simulated rows, with {len(self.accounts):,} defaults>"
@@ -83,7 +84,7 @@ def simulate_tape(
     )
     tape = pd.concat([tape, final.drop(columns=_ENDS).take(loan).reset_index(drop=True)], axis=1)
     accounts = _true_accounts(final, start, np.where(start + length <= last, start + length, NEVER))
-    frames = (tape, accounts[defaults].reset_index(drop=True), payments)
+    frames = (tape, accounts[defaults].reset_index(drop=True), payments, book.macro)
     for frame in frames:
         frame.attrs[SIMULATED] = True
     return SimulatedTape(*frames)

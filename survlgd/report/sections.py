@@ -15,13 +15,16 @@ from survlgd.models.base import PortfolioModel
 from survlgd.models.boosting.boosted import Boosted
 from survlgd.models.chain_ladder import ChainLadder
 from survlgd.models.diagnostics import has_likelihood
+from survlgd.models.outcomes.competing_risks import CompetingRisks
 from survlgd.models.regressions.mixtures import Mixture
 from survlgd.models.regressions.tree import Tree
 from survlgd.models.survival.aft import WeibullAFT
 from survlgd.models.survival.cox import Cox, CoxFamily
 from survlgd.models.survival.pseudo_cox import PseudoCox
+from survlgd.portfolio.collateral import VALUE
 from survlgd.portfolio.horizon import CurveShape
 from survlgd.portfolio.ledger import Weighting
+from survlgd.portfolio.outcomes import has_outcomes, outcome_table
 from survlgd.portfolio.portfolio import Portfolio, sealed
 from survlgd.portfolio.tapes.defaults import TAPE
 from survlgd.report import figures
@@ -85,6 +88,19 @@ def data(book: Portfolio, weighting: Weighting, segment: str | None) -> Section:
             section.figure("The curve by vintage.", figures.curves_by_vintage, book, weighting)
         segment = segment or _telling_column(book)
         section.figure(f"The curve by {segment}.", figures.curves_by_segment, book, segment, weighting)
+    if has_outcomes(sealed(book)):
+        section.figure(
+            "How the workouts end. Open accounts count up to their age.", figures.outcome_curves, book
+        )
+        section.table(
+            f"By month {book.horizon}, beside the shares among the closed accounts alone.",
+            outcome_table(sealed(book)),
+        )
+        if VALUE in sealed(book).tables.covariates:
+            section.table(
+                "Realised haircuts. The last column allows for the sales that repaid the loan.",
+                book.haircuts(),
+            )
     return data_log(section, book)
 
 
@@ -157,9 +173,12 @@ def model(
     for part in parts:
         caption = f"Coefficients{'' if part == 'main' else f' of {part}'} with 95% intervals."
         section.figure(caption, figures.coefficients, fitted, part)
+    for text, factor in fitted.design_.factors.items() if fitted.design_ else ():
+        if factor.bins is not None:
+            section.figure(f"The bins of {text}, and their stability by year.", figures.bins, fitted, text)
     if isinstance(fitted, CoxFamily):
         section.figure("The baseline, at the mean covariates.", figures.baseline, fitted)
-    if isinstance(fitted, Cox | PseudoCox | WeibullAFT):
+    if isinstance(fitted, Cox | PseudoCox | WeibullAFT | CompetingRisks):
         section.figure("Predicted curves of three accounts.", figures.account_curves, fitted, book)
     if hasattr(fitted, "search") and len(tried := fitted.search()) > 1:
         section.figure(f"R² against the {tried.columns[0]}.", figures.search, fitted)
@@ -180,7 +199,7 @@ def model(
         section.table("Development factors, each to the next month.", factors)
     table = fitted.coefficients()
     table = table.drop(columns=["z"] if table["part"].nunique() > 1 else ["z", "part"])
-    return section.table("Coefficients, with errors clustered by account.", table, _MOST_COEFFICIENTS)
+    return section.table("Coefficients, with errors clustered by loan.", table, _MOST_COEFFICIENTS)
 
 
 def _record(result: Forecast) -> Section:

@@ -47,6 +47,7 @@ def test_no_model_gives_a_nan(case):
         assert model.predict(book).between(0, 1).all(), name
         assert model.coefficients().notna().all().all(), name
     assert not {"mean", "tree", "chain-ladder", "boosted"} & set(refused)
+    assert "no close_date or outcome" in refused.pop("competing-risks")
     assert not refused or case not in (
         "no zeros",
         "no ones",

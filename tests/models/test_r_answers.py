@@ -2,11 +2,12 @@
 
 import json
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 import pytest
-from support import FORMULA, close, model_named
+from support import FORMULA, close, model_named, quietly
 
 import survlgd
 
@@ -95,3 +96,26 @@ def test_lifelines_gives_the_same_coefficients(book, key, weighting):
     np.testing.assert_allclose(
         second, own, **{"rtol": 1e-4, "atol": 1e-5} if "aft" in key else {"rtol": 1e-6}
     )
+
+
+def test_outcome_curves_and_their_limits(book):
+    curves, answer = book.outcome_curves(limits=True), ANSWERS["account"]["outcomes"]
+    close(curves.iloc[:, :4], answer["shares"])
+    close(curves.filter(like="_low").iloc[-1], answer["low"], 1e-6)
+
+
+@quietly
+@both_weightings
+def test_the_hazards_of_competing_risks(book, weighting):
+    dates = pd.date_range("2022-01", "2024-12", freq="MS")
+    book = book.with_macro(
+        pd.DataFrame({"date": dates, "jobless": 6 + np.sin((12 * dates.year + dates.month) / 3)})
+    )
+    terms = ["log(ead)", "utilisation", "current(jobless)"]
+    with patch("survlgd.models.outcomes.competing_risks.affordable", lambda columns, _: columns):
+        model = survlgd.CompetingRisks(" + ".join(terms), weighting, baseline_cuts=[7]).fit(book)
+    answer = ANSWERS[weighting]["hazards"]
+    found = model.coefficients().pivot(index="part", columns="term", values="estimate")
+    # R's optimiser stops sooner than Newton's method.
+    np.testing.assert_allclose(found.loc[["cured", "paid", "lost"], terms], answer["slopes"], atol=1e-4)
+    np.testing.assert_allclose(model.hazards(book).loc[str(answer["account"])], answer["chances"], atol=1e-5)

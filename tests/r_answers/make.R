@@ -67,6 +67,21 @@ answers <- function(weighting) {
       cluster = split[[by]], ties = ties, control = coxph.control(eps = 1e-11, iter.max = 100, toler.chol = 1e-13)))
     out$current[[ties]] <- c(of(fits[[1]]), list(by_month = sqrt(vcov(fits[[2]])["jobless", "jobless"])))
   }
+  closing <- month_of(a$close_date) - month_of(a$default_date)
+  gone <- a$outcome != "" & closing <= a$observed
+  a$last <- ifelse(gone, closing, a$observed)
+  states <- c("open", "cured", "paid", "lost")
+  a$exit <- factor(ifelse(gone, sub("written_off", "lost", a$outcome), "open"), states)
+  curves <- summary(survfit(Surv(last, exit) ~ 1, a, conf.type = "logit"), times = 1:horizon)
+  out$outcomes <- list(shares = curves$pstate[, c(2:4, 1)], low = curves$lower[horizon, c(2:4, 1)])
+  months <- a[rep(seq_len(nrow(a)), a$last), ]
+  months$month <- sequence(a$last)
+  months$exit[months$month < months$last] <- "open"
+  months$late <- months$month > 7
+  months$jobless <- 6 + sin((month_of(months$default_date) + months$month) / 3)
+  fit <- multinom(exit ~ late + log(ead) + utilisation + jobless, months, weights = w, reltol = 1e-16, maxit = 5000, trace = FALSE)
+  first <- months$account_id == a$account_id[which.max(a$last)]
+  out$hazards <- list(slopes = coef(fit)[, 3:5], account = a$account_id[which.max(a$last)], chances = unname(fitted(fit)[first, -1]))
   reached <- rowSums(running < 0.3) + 1
   out[["high-low-cox, threshold=0.3"]] <- of(cox(transform(a, time = pmin(reached, observed), event = reached <= horizon)))
   ended <- a$rate < 1 & (a$complete | a$outcome != "")

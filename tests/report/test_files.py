@@ -86,6 +86,8 @@ def test_each_figure_draws_on_the_axes_given(results, name):
     )
     given = {"book": comparison.book, "model": comparison.models[models.get(name, "cox")], "column": "age"}
     parameters = inspect.signature(draw).parameters
+    if name == "bins":
+        given["model"] = survlgd.Cox("bin(age)").fit(comparison.book)
     if name == "record":
         given["table"] = survlgd.forecast_record(comparison.book, "chain-ladder", 2)
     if "result" in parameters:

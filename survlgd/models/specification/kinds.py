@@ -126,3 +126,9 @@ def row(**kinds: Kind) -> Kind:
 
     fields = {key: (key, kind) for key, kind in kinds.items()}
     return Kind(write, lambda stored: tuple(read_fields(stored, fields).values()))
+
+
+def rectangle(kind: Kind, dtype: type) -> Kind:
+    """A matrix of any shape."""
+    rows = many(many(kind))
+    return Kind(lambda values: rows.write(values.tolist()), lambda stored: np.array(rows.read(stored), dtype))

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from survlgd.design.bins import Bins
 from survlgd.design.formula import Expression
 from survlgd.design.matrix import Design, Factor
 from survlgd.design.variables import Levels, Number
@@ -22,6 +23,7 @@ from survlgd.models.specification.kinds import (
     named_list,
     optional,
     record,
+    rectangle,
     row,
     vector,
 )
@@ -93,11 +95,24 @@ _NUMBER = record(
 _LEVELS = record(
     Levels, {"names": ("names", many(TEXT)), "shares": ("shares", NUMBERS), "rare": ("rare", many(TEXT))}
 )
+_BINS = record(
+    Bins,
+    {
+        "cuts": ("cuts", NUMBERS),
+        "accounts": ("accounts", vector(WHOLE, np.int64)),
+        "exposure": ("exposure", NUMBERS),
+        "lgd": ("lgd", NUMBERS),
+        "years": ("years", vector(WHOLE, np.int64)),
+        "accounts_by_year": ("accounts_by_year", rectangle(WHOLE, np.int64)),
+        "lgd_by_year": ("lgd_by_year", rectangle(NUMBER, float)),
+    },
+)
 _FACTOR = record(
     Factor,
     {
         "expression": ("expression", record(Expression, {"text": ("text", TEXT), "code": ("code", TEXT)})),
         "levels": ("levels", optional(_LEVELS)),
+        "bins": ("bins", optional(_BINS)),
         "width": ("width", WHOLE),
         "learned": ("state", by_name(Kind(_write_learned, _read_learned))),
     },

@@ -34,6 +34,8 @@ def migrate(content: dict[str, Any]) -> dict[str, Any]:
     common = {key: fitted.pop(key) for key in ("training", "design", "notes")}
     if common["design"] is not None:
         common["design"]["current"] = {}
+        for factor in common["design"]["factors"]:
+            factor["bins"] = None
     if content["model"] == "boosted":
         fitted["economy"] = None
     return {

@@ -19,7 +19,6 @@ from survlgd.models.training import Training, TrainingBook, matrix_of
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.cox import CoxProblem, CoxRows, Records, Ties, survival
 from survlgd.numerics.newton import invert
-from survlgd.numerics.risk_sets import Calendar
 from survlgd.parallel import single_blas
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.ledger import Ledger
@@ -67,14 +66,10 @@ class CoxFamily(ModelWithEstimates):
         """For a book in memory. `sample` has its observed accounts."""
         if not self._design.followed:
             return CoxProblem(rows.blocks(), self.ties)
-        vintage, values = sample.paths(self._design.followed, ledger.horizon)
-        oldest = np.zeros(len(values), np.int64)
-        np.maximum.at(oldest, vintage, ledger.observed[ledger.observed > 0])
-        months = np.arange(ledger.horizon)
-        calendar = Calendar.of(
-            np.unique(sample.default_months())[:, None] + months, values, months < oldest[:, None]
+        vintage, calendar = sample.calendar(
+            self._design.followed, ledger.observed[ledger.observed > 0], ledger.horizon
         )
-        rows = replace(rows, records=rows.records.by_vintage(vintage, len(values)))
+        rows = replace(rows, records=rows.records.by_vintage(vintage, len(calendar.month)))
         return CoxProblem(rows.blocks(), self.ties, calendar)
 
     def _solve(self, problem: CoxProblem, data: TrainingBook) -> None:

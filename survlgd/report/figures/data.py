@@ -12,6 +12,7 @@ from survlgd.numerics.blocks import Array
 from survlgd.portfolio import summary
 from survlgd.portfolio.horizon import CurveShape
 from survlgd.portfolio.ledger import Weighting
+from survlgd.portfolio.outcomes import EXITS
 from survlgd.portfolio.portfolio import Portfolio, sealed
 from survlgd.portfolio.runoff import Runoff, curve_band
 from survlgd.report.figures import style
@@ -228,3 +229,23 @@ def defaults_by_month(book: Portfolio, ax: Axes | None = None) -> Axes:
     lines = [ax.plot(table[name].to_numpy(), **style.line_style(at))[0] for at, name in enumerate(names)]
     style.legend(ax, zip(lines, names.values(), strict=True))
     return style.label(ax, style.calendar(ax, table.index), "Accounts")
+
+
+def outcome_curves(book: Portfolio, ax: Axes | None = None) -> Axes:
+    """The shares of the accounts that have cured, paid or been lost, with 95% limits."""
+    table = 100 * book.outcome_curves(limits=True)
+    ax = style.axes(ax)
+    lines = []
+    for at, name in enumerate(EXITS):
+        look = style.line_style(at)
+        lines.append(ax.plot(table.index, table[name], **look)[0])
+        ax.fill_between(
+            table.index,
+            table[f"{name}_low"],
+            table[f"{name}_high"],
+            color=look["color"],
+            alpha=0.2,
+            linewidth=0,
+        )
+    style.legend(ax, zip(lines, EXITS, strict=True))
+    return style.label(ax, MONTHS, "Accounts (%)")

@@ -216,3 +216,27 @@ def drivers(
     table = _require(model, Boosted, "drivers").drivers(book)
     check_choice("stage", stage, table["stage"].unique())
     return draw_drivers(table[table["stage"] == stage], style.axes(ax))
+
+
+def bins(model: PortfolioModel, term: str | None = None, ax: Axes | None = None) -> Axes:
+    """Each bin's LGD as a bar, with its accounts and exposure, and each default year's LGD as a line."""
+    table = model.bins()
+    term = table["term"].iloc[0] if term is None else term
+    check_choice("term", term, table["term"].unique().tolist())
+    table = table[table["term"] == term]
+    ax = style.axes(ax)
+    places = np.arange(len(table))
+    entries: list[tuple[object, object]] = [
+        (ax.bar(places, 100 * table["lgd"], color=style.GREY, alpha=0.35), "all years")
+    ]
+    by_year = model.bins(by_year=True).query("term == @term")
+    for at, (year, rows) in enumerate(list(by_year.groupby("year"))[-style.MOST_LINES :]):
+        lgd = rows.set_index("bin")["lgd"].reindex(table["bin"])
+        entries.append((ax.plot(places, 100 * lgd.to_numpy(), marker=".", **style.line_style(at))[0], year))
+    names = [
+        f"{row.bin}\n{row.accounts:,}\n{style.compact(float(f'{row.exposure:.3g}'))}"
+        for row in table.itertuples()
+    ]
+    ax.set_xticks(places, names, fontsize="x-small" if len(names) < 8 else "xx-small")
+    style.legend(ax, entries)
+    return style.label(ax, f"{style.plain(term)}: limits, accounts and exposure", "LGD (%)")

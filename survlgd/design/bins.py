@@ -1,0 +1,138 @@
+"""Monotone bins of a number. An open workout counts by what it has paid over what its age would suggest."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import isotonic_regression
+
+from survlgd.design.sample import MISSING, Labels
+from survlgd.numerics.blocks import Array
+
+_START_BINS = 20
+_LEAST_SHARE = 0.05
+_FEWEST_ACCOUNTS = 30
+
+
+@dataclass(frozen=True)
+class BinTarget:
+    """By training account. A bin's recovery rate is its sum of `paid` over its sum of `expected`."""
+
+    paid: Array  # the weight times the rate so far
+    expected: Array  # the weight times the part of the book's final rate that comes by that age
+    ead: Array
+    year: Array | None  # of default
+
+    def lgd(self, group: Array, count: int) -> Array:
+        paid, expected = (np.bincount(group, values, count) for values in (self.paid, self.expected))
+        return np.asarray(1 - np.minimum(paid / np.where(expected > 0, expected, np.nan), 1))
+
+
+@dataclass(frozen=True)
+class Bins:
+    """Each bin includes its upper cut. The figures have a last entry for the missing values."""
+
+    cuts: Array
+    accounts: Array
+    exposure: Array
+    lgd: Array
+    years: Array
+    accounts_by_year: Array  # years x bins
+    lgd_by_year: Array
+
+    @classmethod
+    def learn(cls, values: Array, target: BinTarget, cuts: Sequence[float] | None) -> "Bins":
+        edges = _monotone_cuts(values, target) if cuts is None else np.unique(np.array(cuts, float))
+        code = _codes(edges, values)
+        count = len(edges) + 2
+        years, year = np.unique(
+            np.zeros(len(code), int) if target.year is None else target.year, return_inverse=True
+        )
+        shown = slice(0 if target.year is None else None)
+        cells = year * count + code
+        return cls(
+            cuts=edges,
+            accounts=np.bincount(code, minlength=count),
+            exposure=np.bincount(code, target.ead, count),
+            lgd=target.lgd(code, count),
+            years=years[shown],
+            accounts_by_year=np.bincount(cells, minlength=len(years) * count).reshape(-1, count)[shown],
+            lgd_by_year=target.lgd(cells, len(years) * count).reshape(-1, count)[shown],
+        )
+
+    @property
+    def names(self) -> list[str]:
+        ends = [f"{end:.12g}" for end in (-np.inf, *self.cuts, np.inf)]
+        return [*(f"({low}, {high}]".replace("inf]", "inf)") for low, high in pairwise(ends)), MISSING]
+
+    def labels(self, values: Array) -> Labels:
+        return Labels(_codes(self.cuts, values), self.names)
+
+    def table(self, by_year: bool) -> pd.DataFrame:
+        if by_year:
+            cells = pd.MultiIndex.from_product([self.years, self.names], names=["year", "bin"]).to_frame(
+                index=False
+            )
+            table = cells.assign(accounts=self.accounts_by_year.ravel())
+            table["share"] = table["accounts"] / table.groupby("year")["accounts"].transform("sum")
+            table["lgd"] = self.lgd_by_year.ravel()
+        else:
+            limits = {"low": [-np.inf, *self.cuts, np.nan], "high": [*self.cuts, np.inf, np.nan]}
+            table = pd.DataFrame(
+                {
+                    "bin": self.names,
+                    **limits,
+                    "accounts": self.accounts,
+                    "exposure": self.exposure,
+                    "lgd": self.lgd,
+                }
+            )
+        return table[(table["accounts"] > 0) | (table["bin"] != MISSING)]
+
+
+def _codes(cuts: Array, values: Array) -> Array:
+    return np.where(np.isnan(values), len(cuts) + 1, np.searchsorted(cuts, values))
+
+
+def _monotone_cuts(values: Array, target: BinTarget) -> Array:
+    known = ~np.isnan(values)
+    distinct = np.unique(values[known])
+    if len(distinct) < 2:
+        return np.zeros(0)
+    cuts = distinct[:-1]
+    if len(distinct) > _START_BINS:
+        cuts = np.quantile(values[known], np.arange(1, _START_BINS) / _START_BINS, method="inverted_cdf")
+        cuts = np.unique(cuts[cuts < distinct[-1]])
+    code = np.searchsorted(cuts, values[known])
+    accounts, paid, expected = (
+        np.bincount(code, by[known], len(cuts) + 1) for by in (known, target.paid, target.expected)
+    )
+    expected = expected + 1e-12 * expected.sum() + 1e-300
+    fits = [
+        isotonic_regression(paid / expected, weights=expected, increasing=rising).x
+        for rising in (True, False)
+    ]
+    mean = min(fits, key=lambda fit: expected @ (fit - paid / expected) ** 2)
+    starts = [0, *(np.flatnonzero(np.abs(np.diff(mean)) > 1e-12) + 1)]
+    while len(starts) > 1:
+        sizes, sums, weights = (np.add.reduceat(values, starts) for values in (accounts, paid, expected))
+        smallest = int(sizes.argmin())
+        if sizes[smallest] >= max(_LEAST_SHARE * len(known), _FEWEST_ACCOUNTS):
+            break
+        # It joins the neighbour whose mean is nearer, which keeps the order.
+        gaps = np.abs(np.diff(sums / weights, prepend=np.inf, append=np.inf))
+        del starts[smallest + int(gaps[smallest + 1] < gaps[smallest])]
+    return np.array([_short(cuts[start - 1], distinct) for start in starts[1:]])
+
+
+def _short(cut: float, distinct: Array) -> float:
+    """The number of fewest digits from the cut to below the next value, so that no account's own is
+    quoted.
+    """
+    above = distinct[np.searchsorted(distinct, cut, "right")]
+    roundings = (
+        float(f"{value:.{digits}g}") for digits in range(1, 12) for value in (cut, (cut + above) / 2)
+    )
+    return next((value for value in roundings if cut <= value < above), float(cut))

@@ -1,0 +1,114 @@
+"""How workouts end: each account's exit, and Aalen and Johansen's curves."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from survlgd.display import percent
+from survlgd.errors import counted
+from survlgd.io.layouts.accounts import OUTCOMES
+from survlgd.io.raw import Array
+from survlgd.io.values.dates import NEVER
+from survlgd.portfolio import log
+from survlgd.portfolio.book import Book
+from survlgd.portfolio.clock import CURED, records_closures
+
+EXITS = ("cured", "paid", "lost")
+OPEN = len(EXITS)
+STATES = (*EXITS, "open")
+_REPAID = 0.99  # of EAD, where no outcome says how an account closed
+_MOST_UNDATED = 0.05
+
+
+@dataclass(frozen=True)
+class Exits:
+    """By account, within the horizon."""
+
+    kind: Array  # position in STATES
+    month: Array  # of the exit, or the last that was watched
+
+    @classmethod
+    def of(cls, book: Book) -> "Exits":
+        ledger = book.ledger
+        outcome = ledger.ages.outcome
+        flows = book.flows
+        repaid = np.bincount(flows.account, flows.repaid, len(book)) >= _REPAID * ledger.ead
+        # Repayment in full closes an account, whatever is recorded later.
+        early = ledger.close_month < ledger.ages.close_month
+        paid = early | (outcome == OUTCOMES.index("paid")) | ((outcome < 0) & repaid)
+        kind = np.select([ledger.close_month > ledger.observed, paid, outcome == CURED], [OPEN, 1, 0], 2)
+        return cls(kind, np.minimum(ledger.close_month, ledger.observed))
+
+    def curves(self, months: int, chosen: Array | slice = slice(None), limits: bool = False) -> pd.DataFrame:
+        cells = self.month[chosen] * len(STATES) + self.kind[chosen]
+        counts = np.bincount(cells, minlength=(months + 1) * len(STATES)).reshape(-1, len(STATES))[1:]
+        at_risk = np.maximum(np.cumsum(counts.sum(axis=1)[::-1])[::-1], 1)[:, None]
+        hazard = counts[:, :OPEN] / at_risk
+        leaving = hazard.sum(axis=1, keepdims=True)
+        still_open = np.cumprod(1 - leaving, axis=0)
+        before = np.vstack([[1], still_open[:-1]])
+        shares = np.hstack([np.cumsum(before * hazard, axis=0), still_open])
+        table = pd.DataFrame(shares, pd.RangeIndex(1, months + 1, name="month"), list(STATES))
+        if not limits:
+            return table
+        # The delta method, which for the open share is Greenwood's formula.
+        odds = leaving / np.maximum(1 - leaving, 1e-300) / at_risk * (leaving < 1)
+        ended = shares[:, :OPEN]
+        gaps = (ended[:, None] - ended) * np.tri(months)[..., None]
+        own = np.cumsum(before**2 * hazard * (1 - hazard) / at_risk, axis=0)
+        variance = (gaps**2 * odds - 2 * gaps * before * hazard / at_risk).sum(axis=1) + own
+        errors = np.sqrt(np.maximum(np.hstack([variance, still_open**2 * np.cumsum(odds, axis=0)]), 0))
+        reach = special.ndtri(0.975) * errors / np.maximum(shares * (1 - shares), 1e-12)
+        centre = special.logit(np.clip(shares, 0, 1))
+        for at, name in enumerate(STATES):
+            table[f"{name}_low"] = special.expit(centre - reach)[:, at]
+            table[f"{name}_high"] = special.expit(centre + reach)[:, at]
+        return table
+
+
+def why_no_outcomes(book: Book) -> str | None:
+    """The cause and the remedy, where the book cannot say how and when its workouts ended."""
+    if book.ledger.paid is None:
+        return "this book has final rates only. Give the cash flows, with close_date and outcome."
+    if not records_closures(book.tables.terms):
+        return "this book has no close_date or outcome. Add both."
+    undated = sum(
+        note.accounts for note in book.notes if note.rule in (log.UNDATED_CLOSURES, log.UNDATED_CURES)
+    )
+    if undated > _MOST_UNDATED * (book.ledger.ages.close_month != NEVER).sum():
+        return (
+            f"{counted(undated, 'closed account')} of this book lack a month of closure. "
+            "Give default_date and close_date."
+        )
+    return None
+
+
+def has_outcomes(book: Book) -> bool:
+    return bool((book.ledger.ages.outcome >= 0).any()) and why_no_outcomes(book) is None
+
+
+def outcome_table(book: Book) -> pd.DataFrame:
+    """At the horizon, beside the shares among the closed accounts alone."""
+    exits = Exits.of(book)
+    last = exits.curves(book.horizon, limits=True).iloc[-1]
+    counts = np.bincount(exits.kind, minlength=len(STATES))
+    columns = {
+        name: [last[f"{state}{suffix}"] for state in STATES]
+        for name, suffix in (("share", ""), ("low", "_low"), ("high", "_high"))
+    }
+    closed_only = np.append(counts[:OPEN] / max(counts[:OPEN].sum(), 1), np.nan)
+    return pd.DataFrame(
+        {"outcome": STATES, "accounts_so_far": counts, **columns, "of_closed_only": closed_only}
+    )
+
+
+def outcome_sentences(book: Book) -> list[str]:
+    if not has_outcomes(book) or not (cured := outcome_table(book).iloc[0])["accounts_so_far"]:
+        return []
+    return [
+        f"{percent(cured['share'])} of the defaults cure within {book.horizon} months (95% limits "
+        f"{percent(cured['low'])} to {percent(cured['high'])}). Among the accounts closed by then it is "
+        f"{percent(cured['of_closed_only'])}."
+    ]
