@@ -60,6 +60,8 @@ def _attempt(model: PortfolioModel, training: Book, sample: Sample, ages: Array,
         with collecting_warnings() as said:
             fitted = Fitted(model.fit(Portfolio(training)))
             predicted = final = np.zeros(0)
+            if fitted.design and fitted.design.followed:  # with no more of the economy than the model knew
+                sample = Sample(sample.frame, sample.rows, model.training_.economy)
             if len(ages):
                 predicted, final = fitted.rates_at(fitted.intake.checked(sample), ages)
     except SurvlgdError as error:

@@ -113,6 +113,7 @@ class _Cells:
     rows: Array  # the accounts used
     vintage: Array
     weights: Array
+    unpaid: Array
     to_come: Array  # each one's remainder, had the model not seen its history
 
     @classmethod
@@ -158,8 +159,9 @@ class _Cells:
             np.clip(np.arange(count)[::-1], 1, months) - 1
         ]
         noise = excess * (sums[1] @ dispersion) / np.maximum(sums[1].sum(axis=1), 1e-100) ** 2
-        to_come = (1 - ledger.recovery_rate[rows]) * -np.expm1(-(rate * ~watched).sum(axis=1))
-        return cls(sums[0], sums[1], dispersion, noise, rows, vintage, weights, to_come)
+        unpaid = 1 - ledger.recovery_rate[rows]
+        to_come = unpaid * -np.expm1(-(rate * ~watched).sum(axis=1))
+        return cls(sums[0], sums[1], dispersion, noise, rows, vintage, weights, unpaid, to_come)
 
     def learned(self, remainder: Remainder, shown: Array) -> Array:
         """The share of each vintage's past factor that is in the model's remainder, by regression
@@ -167,13 +169,15 @@ class _Cells:
         """
         own = np.zeros(max(self.rows.max(), remainder.rows.max(initial=0)) + 1)
         own[remainder.rows] = remainder.monthly[:, : self.expected.shape[1]].sum(axis=1)
-        with_history, without = (
+        owed, with_history, without = (
             np.bincount(self.vintage, self.weights * values, len(shown))
-            for values in (own[self.rows], self.to_come)
+            for values in (self.unpaid, own[self.rows], self.to_come)
         )
-        usable = (with_history > 0) & (without > 0)
+        usable = (with_history > 0) & (without > 0) & (np.maximum(with_history, without) < owed)
         weighted = (without * shown)[usable]
         if not weighted @ shown[usable] > 0:
             return np.zeros(len(shown))
-        share = weighted @ np.log(with_history[usable] / without[usable]) / (weighted @ shown[usable])
+        # As rates on the balance, since that is what the factors scale.
+        rates = [np.log1p(-cash[usable] / owed[usable]) for cash in (with_history, without)]
+        share = weighted @ np.log(rates[0] / rates[1]) / (weighted @ shown[usable])
         return np.asarray(np.clip(share, 0, 1.5) * shown)

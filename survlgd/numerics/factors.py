@@ -70,7 +70,7 @@ def fit_factors(
     for _ in range(_PASSES):
         scores = [problem.choose(chosen, side) for side in (1, 0)][::-1]
         problem.update(*(_CHOICES[at] for at in chosen))
-    processes = [_CHOICES[at] for at in chosen]
+    processes = [_with_mean_memory(_CHOICES[at], score) for at, score in zip(chosen, scores, strict=True)]
     best = problem.series(processes, 1, months, None)
     rows = [best]
     for _ in range(_HYPER_DRAWS):  # the variances are estimates too
@@ -79,6 +79,12 @@ def fit_factors(
         rows.append(problem.series(drawn, draws // _HYPER_DRAWS, months, random))
     vintage, calendar = (np.vstack(side) for side in zip(*rows, strict=True))
     return Factors(vintage, calendar, any(chosen))
+
+
+def _with_mean_memory(process: Process, scores: Array) -> Process:
+    """A few years of data say little of the memory, and the likeliest one would carry a swing too far."""
+    chances = np.exp(scores[1:] - scores[1:].max())
+    return Process(process.spread, float(np.average([each.memory for each in _CHOICES[1:]], weights=chances)))
 
 
 class _Problem:

@@ -246,3 +246,17 @@ def test_a_model_may_complete_calibrates_open_workouts():
     )
     assert model["final_lgd"].mean() == pytest.approx(truth.mean(), abs=0.01)
     assert (model["final_lgd"] - truth).std() < 0.9 * (pattern["final_lgd"] - truth).std()
+
+
+@quietly
+def test_a_backtest_of_models_does_not_see_the_later_economy(moving):
+    shocked = moving.macro.assign(
+        unemployment=lambda table: table["unemployment"].mask(table["date"] > "2023-12", 9)
+    )
+    one, other = (
+        survlgd.compare(
+            moving.portfolio().with_macro(macro), ["cox"], formula=FOLLOWING, cut="2023-12-31"
+        ).predictions
+        for macro in (moving.macro, shocked)
+    )
+    close(one["predicted"], other["predicted"])
