@@ -12,6 +12,7 @@ from survlgd._version import __version__ as __version__
 if TYPE_CHECKING:  # for editors and type checkers
     from survlgd.errors import FitError, InputError, SurvlgdError, SurvlgdWarning
     from survlgd.evaluation.comparison import Comparison, compare
+    from survlgd.export.sql import to_sql
     from survlgd.forecasting.forecast import Forecast, forecast
     from survlgd.forecasting.record import forecast_record
     from survlgd.models.base import PortfolioModel
@@ -25,7 +26,9 @@ if TYPE_CHECKING:  # for editors and type checkers
         wald_test,
     )
     from survlgd.models.drift import drift
+    from survlgd.models.frozen import Frozen
     from survlgd.models.outcomes.competing_risks import CompetingRisks
+    from survlgd.models.rating_system import RatingSystem
     from survlgd.models.registry import list_models, make_model
     from survlgd.models.regressions.bridge import RegressionModel
     from survlgd.models.regressions.fractional import (
@@ -69,6 +72,7 @@ __all__ = [
     "FractionalLogit",
     "FractionalLoglog",
     "FractionalProbit",
+    "Frozen",
     "HighLowCox",
     "InflatedBeta",
     "InflatedBetaFixed",
@@ -85,6 +89,7 @@ __all__ = [
     "Portfolio",
     "PortfolioModel",
     "PseudoCox",
+    "RatingSystem",
     "RegressionModel",
     "SimulatedBook",
     "SimulatedTape",
@@ -116,6 +121,7 @@ __all__ = [
     "screen",
     "simulate",
     "simulate_tape",
+    "to_sql",
     "validate",
     "variance_inflation",
     "wald_test",
@@ -132,6 +138,7 @@ _HOMES = (
     "models.base",
     "models.registry",  # it imports every model
     "models.saving",
+    "models.frozen",
     "models.diagnostics",
     "models.selection",
     "models.drift",
@@ -140,6 +147,7 @@ _HOMES = (
     "forecasting.record",
     "regulatory.calibration",
     "regulatory.validation",
+    "export.sql",
     "report.output",
 )
 _PACKAGES = ("figures", "regressors", "spark")

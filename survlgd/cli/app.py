@@ -15,6 +15,7 @@ from survlgd.cli.options import (
     CALIBRATING,
     COLLATERAL,
     COMPARING,
+    EXPORTING,
     FORECASTING,
     MACRO,
     MODELLING,
@@ -150,7 +151,7 @@ def models(settings: Settings) -> None:
     _commands().models()
 
 
-@_command(*COMPARING, "cut", "segment", *MODELLING, *_OUTPUT, *_DATA, "spark", "spark_sample")
+@_command(*COMPARING, "model_file", "cut", "segment", *MODELLING, *_OUTPUT, *_DATA, "spark", "spark_sample")
 def compare(settings: Settings, data: Data, out: Folder) -> None:
     """Find which model predicts recovery best."""
     _commands().compare(data, out, settings)
@@ -194,11 +195,26 @@ def calibrate(settings: Settings, data: Data, out: Folder) -> None:
     _commands().calibrate(data, out, settings)
 
 
-@_command("segment", *VALIDATING, *_OUTPUT, *READING, "config")
+@_command("segment", *VALIDATING, "model", "model_file", "rates", "seed", *_OUTPUT, *_DATA)
 def validate(
     settings: Settings,
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="With estimated_lgd and realised_lgd.")],
+    file: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="FILE", help="With estimated_lgd and realised_lgd; or with --model-file, a book's DATA."
+        ),
+    ],
     out: Folder,
 ) -> None:
-    """Run the supervisory tests on any model's estimates."""
+    """Run the supervisory tests on any model's estimates, or test a saved model on later defaults."""
     _commands().validate(file, out, settings)
+
+
+@_command(*EXPORTING, "columns", "config")
+def export(
+    settings: Settings,
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A saved model or rating system.")],
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Default: standard output.")] = None,
+) -> None:
+    """Write a saved model or rating system as one SQL SELECT."""
+    _commands().export(file, out, settings)

@@ -17,7 +17,7 @@ from survlgd.design.candidates import default_terms
 from survlgd.design.formula import written
 from survlgd.design.sample import Sample
 from survlgd.errors import InputError, counted, listed, warn
-from survlgd.io.atomic import check_replaceable, write_files, write_text
+from survlgd.io.atomic import check_replaceable, starts_with, write_files, write_text
 from survlgd.io.options import ReadOptions
 from survlgd.io.provenance import describe_sources
 from survlgd.io.raw import sentence_of
@@ -34,10 +34,11 @@ from survlgd.portfolio.portfolio import sealed
 from survlgd.portfolio.summary import cohort_table, defaults_by_month, late_cash_sentences, recovery_sentences
 from survlgd.portfolio.tapes.defaults import TAPE
 from survlgd.report.output import write_tape
-from survlgd.report.tables import has_columns, save_csv, write_csv, writer_for
+from survlgd.report.tables import has_columns, is_predictions, save_csv, write_csv, writer_for
 from survlgd.result import Result, outline_of
 
 _DEMO_ACCOUNTS = 4000
+_SQL_MARK = "-- Written by survlgd export."
 
 
 def _finish(result: Result, out: Path, settings: Settings) -> None:
@@ -174,6 +175,8 @@ def compare(data: Sequence[str], out: Path, settings: Settings) -> None:
             say(f"The comparison is on a sample of {counted(len(book), 'account')}.")
     if "models" not in settings:
         chosen = models_from(default_models(sealed(book)), settings)
+    if "model_file" in settings:
+        chosen.append(survlgd.Frozen(survlgd.load_model(settings["model_file"])))
     given: Settings = pick(
         settings, options.COMPARING, ("formula", "weighting", "seed", "cut", "segment")
     ) | {"models": chosen}
@@ -206,10 +209,34 @@ def calibrate(data: Sequence[str], out: Path, settings: Settings) -> None:
     _finish(result, out, settings)
 
 
-def validate(file: Path, out: Path, settings: Settings) -> None:
-    check_out(out, [file], settings, folder=True)
-    result = survlgd.validate(file, **pick(settings, options.VALIDATING, options.READING, ("segment",)))
+def validate(data: Sequence[str], out: Path, settings: Settings) -> None:
+    check_out(out, data, settings, folder=True)
+    if "model_file" in settings:
+        with (
+            opened(data, settings, lag=saved_lag(survlgd.load_model(settings["model_file"]))) as book,
+            working("Validating"),
+        ):
+            result = survlgd.validate(
+                book, model=settings["model_file"], **pick(settings, options.VALIDATING, ("rates", "seed"))
+            )
+    else:
+        source = data[0] if len(data) == 1 else list(data)
+        result = survlgd.validate(
+            source, **pick(settings, options.VALIDATING, options.READING, ("segment", "model"))
+        )
     _finish(result, out, settings)
+
+
+def export(file: Path, out: Path | None, settings: Settings) -> None:
+    written = survlgd.to_sql(file, **pick(settings, options.EXPORTING, ["columns"]))
+    if out is None:
+        sys.stdout.buffer.write(f"{written}\n".encode())
+        sys.stdout.buffer.flush()
+        return
+    check_out(out, [file], settings, folder=False)
+    check_replaceable(out, starts_with(_SQL_MARK))
+    write_text(out, f"{_SQL_MARK}\n{written}\n")
+    say(f"Wrote {out}.")
 
 
 def fit(data: Sequence[str], out: Path, settings: Settings) -> None:
@@ -249,9 +276,11 @@ def fit(data: Sequence[str], out: Path, settings: Settings) -> None:
 
 def predict(file: Path, accounts: str, out: Path, settings: Settings) -> None:
     check_out(out, [file, accounts], settings, folder="spark" in settings)
-    check_replaceable(out, partial(has_columns, ("account_id", "recovery_rate", "lgd")))
+    check_replaceable(out, is_predictions)
     model = survlgd.load_model(file)
     reading = pick(settings, options.READING)
+    if isinstance(model, survlgd.RatingSystem):
+        return _rate(model, accounts, out, settings)
     trained = model.training_
     facts = {
         "model": f"{model.name} (fitted on simulated data)" if trained.simulated else model.name,
@@ -296,6 +325,21 @@ def predict(file: Path, accounts: str, out: Path, settings: Settings) -> None:
     say(f"\nWrote {counted(len(table), 'prediction')} to {out}.")
 
 
+def _rate(system: Any, accounts: str, out: Path, settings: Settings) -> None:
+    if given := pick(settings, ("scenario", "default_dates", "macro", "spark")):
+        raise InputError(
+            "A rating system gives each pool's fixed figures. "
+            f"Leave out --{next(iter(given)).replace('_', '-')}."
+        )
+    table = system.predict(accounts, **pick(settings, options.READING))
+    write_files({out: writer_for(out, table.reset_index())})
+    show_table(
+        "Loans by pool",
+        table.groupby("pool", as_index=False).agg(loans=("lgd", "size"), lgd=("lgd", "first")),
+    )
+    say(f"\nWrote {counted(len(table), 'rating')} to {out}.")
+
+
 def _predictions(model: Any, frame: pd.DataFrame, scenario: Any, dates: Sequence[Any] | None) -> pd.DataFrame:
     """A row for each account and default date, with a column for each scenario of a file."""
     tables = []
@@ -304,11 +348,12 @@ def _predictions(model: Any, frame: pd.DataFrame, scenario: Any, dates: Sequence
             frame, scenario, by_scenario=True, default_dates=None if date is None else [date]
         )
         table = pd.DataFrame(index=rates.index)
-        if date is not None:
-            table["default_date"] = rates.columns[0][0]
-            rates = rates.droplevel(0, axis=1)
+        day = rates.columns[0][0]
+        rates = rates if date is None else rates.droplevel(0, axis=1)
         table["recovery_rate"] = rates.pop("weighted")
         table["lgd"] = 1 - table["recovery_rate"]
+        if date is not None:
+            table["default_date"] = day
         tables.append(
             pd.concat([table, 1 - rates.add_prefix("lgd_")], axis=1) if isinstance(scenario, Path) else table
         )

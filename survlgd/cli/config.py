@@ -129,7 +129,7 @@ def _checked(path: Path, key: str, value: Any) -> tuple[str, Any]:
         type(value) is kind
         or value in OPTIONS[name].words
         or (kind is float and type(value) is int)
-        or (name.startswith("margin") and type(value) is dict)
+        or (name.startswith(("margin", "floor")) and type(value) is dict)
     ):
         return name, value
     raise InputError(f"{path}: {key} is {value!r}. Give {_KINDS.get(kind, 'text in quotes')}.")

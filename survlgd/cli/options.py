@@ -129,11 +129,19 @@ CALIBRATING = {
     "confidence": Option(float, "SHARE", "Of margin C, one-sided. Default: 0.9."),
     "downturn_years": Option(list, "2009,2020", "Default years of an observed downturn."),
     "projection": Option(str, "NAME", "What completes open workouts: pattern (default), or a model's name."),
+    "costs_in_ead": Option(bool, None, "Costs from before default are in the EAD already."),
+    "merge_months": Option(int, "MONTHS", "A default sooner after a cure continues the first. Default: 9."),
+    "floor": Option(float, "LGD", "The least final LGD, as 0.05."),
     "preset": Option(str, "NAME", "irb (default), or ifrs9."),
 }
 VALIDATING = {
     "reference": Option(Path, "FILE", "Earlier estimates, for the stability index."),
     "earlier_gauc": Option(float, "VALUE", "The generalised AUC to test against."),
+}
+EXPORTING = {
+    "dialect": Option(str, "NAME", "duckdb (default), sqlite, postgres, tsql, oracle, snowflake or spark."),
+    "table": Option(str, "NAME", "The table to score. Default: accounts."),
+    "in_default": Option(bool, None, "For a rating system: also ELBE, from a column months_in_default."),
 }
 OTHERS = {
     "model": Option(str, "NAME", "From `survlgd models`."),
@@ -163,5 +171,6 @@ OPTIONS = (
     | FORECASTING
     | CALIBRATING
     | VALIDATING
+    | EXPORTING
     | OTHERS
 )

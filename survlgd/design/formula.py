@@ -87,10 +87,10 @@ class Expression:
         try:
             tree = ast.parse(re.sub(r"`([^`]*)`", stand_in, self.code).strip(), mode="eval").body
             options = {}
-            if isinstance(tree, ast.Call) and _called(tree) == "C" and tree.args:
+            if isinstance(tree, ast.Call) and called(tree) == "C" and tree.args:
                 options = self._category_options(tree)
                 tree = tree.args[0]
-            elif isinstance(tree, ast.Call) and _called(tree) == "bin" and tree.args:
+            elif isinstance(tree, ast.Call) and called(tree) == "bin" and tree.args:
                 options = {"cuts": self._cuts(tree)}
                 tree = tree.args[0]
             names = {name: quoted.get(name, name) for name in self._names(tree)}
@@ -99,6 +99,11 @@ class Expression:
                 error if isinstance(error, SurvlgdError) else self.refusal("it is not an expression")
             ) from None
         return tree, names, options
+
+    @property
+    def tree(self) -> tuple[ast.expr, dict[str, str]]:
+        """Without an outer C() or bin(); and the column behind each name in it."""
+        return self._parsed[:2]
 
     @property
     def variables(self) -> list[str]:
@@ -121,27 +126,27 @@ class Expression:
     @property
     def learns(self) -> bool:
         return any(
-            isinstance(node, ast.Call) and _called(node) in _LEARNED for node in ast.walk(self._parsed[0])
+            isinstance(node, ast.Call) and called(node) in _LEARNED for node in ast.walk(self._parsed[0])
         )
 
     @property
     def tamed(self) -> list[str]:
         """The columns that it marks with tame()."""
         tree, names, _ = self._parsed
-        calls = (node for node in ast.walk(tree) if isinstance(node, ast.Call) and _called(node) == "tame")
+        calls = (node for node in ast.walk(tree) if isinstance(node, ast.Call) and called(node) == "tame")
         return [names[ast.unparse(call.args[0])] for call in calls]
 
     @property
     def is_current(self) -> bool:
         """Whether it has current() anywhere in it."""
         return any(
-            isinstance(node, ast.Call) and _called(node) == "current" for node in ast.walk(self._parsed[0])
+            isinstance(node, ast.Call) and called(node) == "current" for node in ast.walk(self._parsed[0])
         )
 
     @property
     def is_tamed_column(self) -> bool:
         tree = self._parsed[0]
-        return isinstance(tree, ast.Call) and _called(tree) == "tame"
+        return isinstance(tree, ast.Call) and called(tree) == "tame"
 
     @property
     def spelling(self) -> str:
@@ -157,7 +162,7 @@ class Expression:
     def steps(self) -> bool:
         return any(
             isinstance(node, ast.Compare | ast.FloorDiv | ast.Mod)
-            or (isinstance(node, ast.Call) and _called(node) in ("floor", "where"))
+            or (isinstance(node, ast.Call) and called(node) in ("floor", "where"))
             for node in ast.walk(self._parsed[0])
         )
 
@@ -201,11 +206,11 @@ class Expression:
             return [node.id]
         if isinstance(node, ast.Constant) and isinstance(node.value, int | float | str):
             return []
-        if isinstance(node, ast.Call) and _called(node) in _LEARNED and node.args:
+        if isinstance(node, ast.Call) and called(node) in _LEARNED and node.args:
             self._size(node)
             return self._names(node.args[0])
         if isinstance(node, ast.Call):
-            name = _called(node)
+            name = called(node)
             if name not in _ELEMENTWISE or node.keywords or len(node.args) != _ELEMENTWISE[name][1]:
                 raise self.refusal(
                     f"{ast.unparse(node.func)} is not one of the functions, or not with these arguments"
@@ -214,13 +219,13 @@ class Expression:
                 raise self.refusal(f"{name} takes one column")
         elif _operation(node) is None:
             raise self.refusal(f"{ast.unparse(node)} is not allowed")
-        return [name for child in _operands(node) for name in self._names(child)]
+        return [name for child in operands(node) for name in self._names(child)]
 
     def _size(self, call: ast.Call) -> dict[str, int]:
-        allowed = _LEARNED[_called(call)]
+        allowed = _LEARNED[called(call)]
         sizes = [*call.args[1:], *(keyword.value for keyword in call.keywords)]
         if len(sizes) != len(allowed) or any(keyword.arg not in allowed for keyword in call.keywords):
-            raise self.refusal(f"{_called(call)} takes {' and '.join(['one column', *allowed])}")
+            raise self.refusal(f"{called(call)} takes {' and '.join(['one column', *allowed])}")
         return {
             name: check_whole(
                 f"In {self.text}, {name}", ast.literal_eval(size), 1 if name == "degree" else 3, 20
@@ -239,12 +244,12 @@ class Expression:
                 node, ast.Constant
             ):  # as a float, so that 9**9**9 overflows instead of running for ever
                 return node.value if isinstance(node.value, str) else np.float64(node.value)  # type: ignore[arg-type]
-            if isinstance(node, ast.Call) and _called(node) in _LEARNED:
+            if isinstance(node, ast.Call) and called(node) in _LEARNED:
                 learned = state.setdefault(ast.unparse(node), {})
-                return _transform(_called(node), value(node.args[0]), self._size(node), learned)
-            function = _ELEMENTWISE[_called(node)][0] if isinstance(node, ast.Call) else _operation(node)
+                return _transform(called(node), value(node.args[0]), self._size(node), learned)
+            function = _ELEMENTWISE[called(node)][0] if isinstance(node, ast.Call) else _operation(node)
             assert function is not None
-            result = function(*map(value, _operands(node)))
+            result = function(*map(value, operands(node)))
             return result.astype(float) if getattr(result, "dtype", None) == np.bool_ else result
 
         try:
@@ -254,7 +259,7 @@ class Expression:
             raise self.refusal(f"it does not suit its columns, of which one may be text ({error})") from error
 
 
-def _called(call: ast.Call) -> str:
+def called(call: ast.Call) -> str:
     return ast.unparse(call.func).removeprefix("np.")
 
 
@@ -264,7 +269,7 @@ def _operation(node: ast.expr) -> Callable[..., Any] | None:
     return _OPERATORS.get(type(node.op)) if isinstance(node, ast.BinOp | ast.UnaryOp) else None
 
 
-def _operands(node: ast.expr) -> list[ast.expr]:
+def operands(node: ast.expr) -> list[ast.expr]:
     if isinstance(node, ast.Call):
         return list(node.args)
     return [child for child in ast.iter_child_nodes(node) if isinstance(child, ast.expr)]

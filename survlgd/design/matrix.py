@@ -121,7 +121,7 @@ class Design:
         ]
 
     @cached_property
-    def _indicators(self) -> list[str]:
+    def indicators(self) -> list[str]:
         return [name for name in self._imputed if self.numbers[name].missing]
 
     @cached_property
@@ -138,7 +138,7 @@ class Design:
     @cached_property
     def names(self) -> list[str]:
         coded = [name for names in self._names_by_coding for name in names]
-        return coded + [f"{name}[missing]" for name in self._indicators]
+        return coded + [f"{name}[missing]" for name in self.indicators]
 
     @cached_property
     def kinds(self) -> dict[str, str]:
@@ -158,7 +158,7 @@ class Design:
         for at in self.parts.get(part, self.parts[MAIN]):
             term = tuple(self.factors[text].expression for text, _ in self.codings[at])
             reads = {name for factor in term for name in factor.variables}
-            flags = [starts[-1] + place for place, name in enumerate(self._indicators) if name in reads]
+            flags = [starts[-1] + place for place, name in enumerate(self.indicators) if name in reads]
             found[term] = [*range(starts[at], starts[at + 1]), *flags]
         return found
 
@@ -175,7 +175,7 @@ class Design:
                 X[:, column] = reduce(np.multiply, parts)
 
         on_threads(fill, range(len(self.codings)))
-        for column, name in enumerate(self._indicators, starts[-1]):
+        for column, name in enumerate(self.indicators, starts[-1]):
             X[:, column] = np.isnan(sample.numbers(name))
         return X
 
@@ -192,8 +192,8 @@ class Design:
                 columns.append(factor.levels.codes(_labels(sample, self.numbers, factor)))
                 names.append(text)
                 levels[text] = [*factor.levels.names, POOL]
-        columns += [np.isnan(sample.numbers(name)) for name in self._indicators]
-        return np.column_stack(columns), names + [f"{name}[missing]" for name in self._indicators], levels
+        columns += [np.isnan(sample.numbers(name)) for name in self.indicators]
+        return np.column_stack(columns), names + [f"{name}[missing]" for name in self.indicators], levels
 
     def _columns(self, sample: Sample, factor: Factor, full: bool) -> list[Array]:
         if factor.levels is not None:
@@ -205,7 +205,7 @@ class Design:
         notes = [
             f"Left out of the default formula: {name} ({reason})." for name, reason in self.left_out.items()
         ]
-        if gaps := [f"{name} ({self.numbers[name].missing:,})" for name in self._indicators]:
+        if gaps := [f"{name} ({self.numbers[name].missing:,})" for name in self.indicators]:
             notes.append(f"Missing numbers got the training median and an indicator: {listed(gaps, 20)}.")
         for text, factor in self.factors.items():
             if factor.levels is not None and factor.levels.rare:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from survlgd.design.sample import segments_of
-from survlgd.errors import InputError, check_seed, check_whole, listed
+from survlgd.errors import InputError, check_seed, check_whole, collecting_warnings, listed, warn
 from survlgd.evaluation.measures import group_scores, score_tables
 from survlgd.evaluation.open_workouts import worth_of_open_workouts
 from survlgd.evaluation.splits import ValidationName, plan
@@ -18,10 +18,12 @@ from survlgd.evaluation.trial import Trial, run_trial, steps_of
 from survlgd.evaluation.verdict import at_horizon, design_in_words, ranked, verdict
 from survlgd.io.limits import MAX_HORIZON
 from survlgd.models.base import PortfolioModel
+from survlgd.models.frozen import Frozen
 from survlgd.models.learning import default_formula_sentences, learn_design
-from survlgd.models.registry import MODELS, as_model, default_models
+from survlgd.models.registry import MODELS, as_model, default_models, is_fitted
 from survlgd.models.training import InMemory
 from survlgd.portfolio.audit.findings import findings_of, warnings_among
+from survlgd.portfolio.book import Book
 from survlgd.portfolio.ledger import Weighting, check_weighting
 from survlgd.portfolio.portfolio import Portfolio, sealed
 from survlgd.portfolio.summary import recovery_sentences
@@ -203,7 +205,12 @@ def compare(
     known = sealed(book, "compare")
     seed = check_seed(seed)
     validation = validation or ("cv" if cut is None else "backtest")
-    chosen = _choose(default_models(known) if models is None else models, formula, weighting, seed)
+    with collecting_warnings() as of_entrants:
+        chosen = _choose(default_models(known) if models is None else models, formula, weighting, seed)
+    if open_workouts and any(isinstance(model, Frozen) for model in chosen.values()):
+        raise InputError(
+            "open_workouts fits each model twice, which a frozen one forbids. Leave one of them out."
+        )
     weightings = {model.weighting for model in chosen.values()}
     weighting = weightings.pop() if len(weightings) == 1 else "exposure"
     books = [known] if horizons is None else [known.with_horizon(months) for months in _months(horizons)]
@@ -246,7 +253,11 @@ def compare(
         and "close_date" in known.accounts
     ):
         warnings.append(_EARLY_CLOSURES)
-    attach_warnings(result, warnings, warnings_among(findings_of(books[-1])))
+    attach_warnings(
+        result,
+        [*of_entrants, *_frozen_cautions(chosen, known), *warnings],
+        warnings_among(findings_of(books[-1])),
+    )
     return result
 
 
@@ -255,18 +266,44 @@ def _months(horizons: Iterable[int] | int) -> list[int]:
     return sorted({check_whole("A horizon", months, 1, MAX_HORIZON) for months in given})
 
 
+def _entrant(model: Any, formula: str | None, weighting: Weighting | None, seed: int) -> Any:
+    if isinstance(model, Frozen):
+        return model
+    if is_fitted(model):
+        warn(
+            f"{model.name} is fitted again on each training fold. To score it as it is, "
+            "pass survlgd.Frozen(model)."
+        )
+    return as_model(model, formula, weighting, seed)
+
+
+def _frozen_cautions(models: Mapping[str, Any], book: Book) -> list[str]:
+    """A frozen model that has seen these accounts is scored in sample, and its rivals are not."""
+    sentences = []
+    for name, model in models.items():
+        if isinstance(model, Frozen):
+            dated = model.training_.as_of is not None and "default_date" in book.accounts
+            earlier = (book.accounts["default_date"] <= model.training_.as_of).sum() if dated else len(book)
+            if earlier:
+                sentences.append(
+                    f"{name} is not refitted, and may have learned from {earlier:,} of these accounts, "
+                    "which would flatter its score."
+                )
+    return sentences
+
+
 def _choose(
     models: Any, formula: str | None, weighting: Weighting | None, seed: int
 ) -> dict[str, PortfolioModel]:
     if isinstance(models, str):
         models = [name.strip() for name in models.split(",")]
     if isinstance(models, Mapping):
-        chosen = {str(label): as_model(model, formula, weighting, seed) for label, model in models.items()}
+        chosen = {str(label): _entrant(model, formula, weighting, seed) for label, model in models.items()}
     else:
         given = [models] if hasattr(models, "fit") else list(models)
         chosen = {}
         for model in MODELS if given == ["all"] else given:
-            made = as_model(model, formula, weighting, seed)
+            made = _entrant(model, formula, weighting, seed)
             if made.name in chosen:
                 raise InputError(
                     f"{made.name} is given twice. To compare its variants, pass a dict of label to model."

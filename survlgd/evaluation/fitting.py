@@ -11,7 +11,9 @@ from survlgd.design.sample import Sample
 from survlgd.errors import SurvlgdError, check_whole, collecting_warnings
 from survlgd.evaluation.splits import Split
 from survlgd.models.base import PortfolioModel
+from survlgd.models.frozen import thawed
 from survlgd.models.interface import Fitted
+from survlgd.models.projection import check_same_horizon
 from survlgd.models.sharing import sharing
 from survlgd.numerics.blocks import Array
 from survlgd.parallel import cores, limited_threads, single_blas, threads
@@ -58,7 +60,10 @@ def attempt_all(
 def _attempt(model: PortfolioModel, training: Book, sample: Sample, ages: Array, keep: bool) -> Attempt:
     try:
         with collecting_warnings() as said:
-            fitted = Fitted(model.fit(Portfolio(training)))
+            model = thawed(model.fit(Portfolio(training)))
+            fitted = Fitted(model)
+            if training.ledger.paid is not None:
+                check_same_horizon(model.training_, training.horizon)
             predicted = final = np.zeros(0)
             if fitted.design and fitted.design.followed:  # with no more of the economy than the model knew
                 sample = Sample(sample.frame, sample.rows, model.training_.economy)

@@ -54,6 +54,7 @@ _NAMES = {
     "prior_liens": "prior lien, prior charges, senior liens",
     "estimated_lgd": "predicted lgd, lgd estimate, lgd estimated, elbe",
     "realised_lgd": "realized lgd, observed lgd, actual lgd, lgd realised, lgd realized",
+    "lgd_in_default": "lgd in default, in default lgd",
     "segment": "pool, grade",
     "months_in_default": "months since default, reference age",
 }

@@ -20,7 +20,7 @@ from survlgd.models.learning import check_followed, learn_design
 from survlgd.models.notebook import as_html
 from survlgd.models.scoring import Intake
 from survlgd.models.sharing import shared
-from survlgd.models.specification.file import write_model
+from survlgd.models.specification.file import model_content, write_content
 from survlgd.models.specification.kinds import Fields
 from survlgd.models.training import Cohort, Training, TrainingBook, training_book
 from survlgd.numerics.blocks import Array
@@ -174,7 +174,7 @@ class PortfolioModel(BaseEstimator):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted model as one JSON file, for `survlgd.load_model`."""
-        write_model(self._fitted(), self._parameters, path)
+        write_content(model_content(self._fitted(), self._parameters), path)
 
     @property
     def horizon_(self) -> int:

@@ -10,8 +10,10 @@ from survlgd.errors import InputError, listed, warn
 from survlgd.models.base import PortfolioModel
 from survlgd.models.boosting.boosted import Boosted
 from survlgd.models.chain_ladder import ChainLadder
+from survlgd.models.frozen import thawed
 from survlgd.models.interface import Traits
 from survlgd.models.outcomes.competing_risks import CompetingRisks
+from survlgd.models.rating_system import RatingSystem
 from survlgd.models.regressions.bridge import RegressionModel
 from survlgd.models.regressions.fractional import (
     FractionalCloglog,
@@ -114,6 +116,11 @@ def as_model(
     model: Any, formula: str | None = None, weighting: Weighting | None = None, seed: int = 0
 ) -> PortfolioModel:
     """An unfitted model from a name, a model or a regressor. The settings fill in what it leaves unset."""
+    if isinstance(model, RatingSystem):
+        raise InputError(
+            "That is a rating system, and a model is needed here. Give its .model, or one that fit saved."
+        )
+    model = thawed(model)
     if isinstance(model, PortfolioModel):
         made: PortfolioModel = clone(model)
     elif hasattr(model, "fit") and not isinstance(model, type):
@@ -126,6 +133,7 @@ def as_model(
 
 
 def is_fitted(model: object) -> bool:
+    model = thawed(model)
     return isinstance(model, PortfolioModel) and model.__sklearn_is_fitted__()
 
 
@@ -133,6 +141,7 @@ def fitted_for(
     book: Book, model: Any, formula: str | None, weighting: Weighting | None, seed: int
 ) -> PortfolioModel:
     """Fitted on the book; or as it is, if it has been fitted already on nothing later than the book."""
+    model = thawed(model)
     if not is_fitted(model):
         return as_model(model, formula, weighting, seed).fit(Portfolio(book))
     assert isinstance(model, PortfolioModel)

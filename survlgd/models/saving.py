@@ -14,29 +14,27 @@ from survlgd.design.sample import Sample
 from survlgd.errors import InputError, SurvlgdError, collecting_warnings
 from survlgd.models.base import PortfolioModel
 from survlgd.models.interface import Fitted, Traits
+from survlgd.models.rating_system import SYSTEM, RatingSystem
 from survlgd.models.registry import MODELS
 from survlgd.models.regressions.bridge import RegressionModel
 from survlgd.models.specification import version_1
 from survlgd.models.specification.file import BRIDGE, FORMAT, FORMAT_VERSION, HEADER, checksum, read_model
-from survlgd.models.specification.kinds import Malformed
+from survlgd.models.specification.kinds import Malformed, read_fields
 from survlgd.numerics.scaling import MAX_TERMS
 
 _MIGRATIONS = {1: version_1.migrate}  # from each older version to the next
 
 
-def load_model(path: str | os.PathLike[str]) -> PortfolioModel:
-    """Open a model that `model.save` or `survlgd fit` wrote, with this release or an earlier one."""
+def load_model(path: str | os.PathLike[str]) -> Any:
+    """Open a saved model or rating system that was written with this release or an earlier one."""
     version, content = _read_file(path)
     try:
         for older in range(version, FORMAT_VERSION):
             content = _MIGRATIONS[older](content)
-        kind = RegressionModel if content["model"] == BRIDGE else MODELS[content["model"]]
-        model: PortfolioModel = read_model(kind, Traits.of(kind).parameters, content)
-        parse(model.formula_)
-        for factor in model.design_.factors.values() if model.design_ else ():
-            if not factor.expression.variables:  # reading them checks the expression
-                raise Malformed(f"the factor {factor.expression.text!r} names no column")
-        _try_out(model)
+        if content["model"] != RatingSystem.name:
+            return _model_from(content)
+        model = None if content["pool_model"] is None else _model_from(content["pool_model"])
+        return RatingSystem(model=model, **read_fields(content, SYSTEM))
     except (SurvlgdError, Malformed) as error:
         raise _damaged(path, str(error).rstrip(".")) from error
     except (
@@ -49,6 +47,16 @@ def load_model(path: str | os.PathLike[str]) -> PortfolioModel:
         RecursionError,
     ) as error:
         raise _damaged(path, f"a part is missing or of the wrong kind: {error}") from error
+
+
+def _model_from(content: dict[str, Any]) -> PortfolioModel:
+    kind = RegressionModel if content["model"] == BRIDGE else MODELS[content["model"]]
+    model: PortfolioModel = read_model(kind, Traits.of(kind).parameters, content)
+    parse(model.formula_)
+    for factor in model.design_.factors.values() if model.design_ else ():
+        if not factor.expression.variables:  # reading them checks the expression
+            raise Malformed(f"the factor {factor.expression.text!r} names no column")
+    _try_out(model)
     return model
 
 

@@ -20,6 +20,7 @@ from survlgd.portfolio.ledger import Ledger, Weighting
 from survlgd.portfolio.portfolio import sealed
 from survlgd.portfolio.recovery import NegativeMonths
 from survlgd.portfolio.runoff import Runoff
+from survlgd.portfolio.tapes.defaults import TAPE
 
 Block = TypeVar("Block")
 Cohort = Literal["observed", "complete", "complete or closed"]
@@ -139,7 +140,11 @@ class Training:
             simulated=book.settings.simulated,
             curve=runoff[0].curve() if runoff else None,
             open_pace=runoff[0].open_pace() if runoff else None,
-            columns={role: name for role, name in book.tables.columns.items() if role in SCORING_ROLES},
+            columns={
+                role: name
+                for role, name in book.tables.columns.items()
+                if role in SCORING_ROLES and book.tables.layout != TAPE
+            },
         )
 
     @property

@@ -26,8 +26,8 @@ class Chains:
         return cls(np.arange(accounts), np.arange(accounts))
 
     @classmethod
-    def of(cls, book: Book) -> "Chains":
-        """A default within `MERGE_MONTHS` of a cure of the same facility continues that default."""
+    def of(cls, book: Book, months: int = MERGE_MONTHS) -> "Chains":
+        """A default less than so many months after a cure of the same facility continues that default."""
         terms = book.tables.terms
         ages = book.ledger.ages
         if not {"facility_id", "default_date"} <= set(terms):
@@ -39,8 +39,8 @@ class Chains:
         same = (facility[before] == facility[after]) & (facility[after] >= 0)
         again = terms["default_date"][after]
         ended = np.where(ages.close_month == NEVER, NEVER, terms.get("close_date", NEVER))[before]
-        limit = as_days(pd.Series(as_timestamps(ended)) + pd.DateOffset(months=MERGE_MONTHS))
-        starts = np.append(True, ~(same & (ages.outcome[before] == CURED) & (again <= limit)))
+        limit = as_days(pd.Series(as_timestamps(ended)) + pd.DateOffset(months=months))
+        starts = np.append(True, ~(same & (ages.outcome[before] == CURED) & (again < limit)))
         chain = np.cumsum(starts) - 1
         first, last = np.empty((2, len(book)), np.intp)
         first[order] = order[starts][chain]

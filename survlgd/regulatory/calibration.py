@@ -17,12 +17,14 @@ from survlgd.parallel import single_blas
 from survlgd.portfolio.audit.findings import findings_of, warnings_among
 from survlgd.portfolio.log import undated_closures
 from survlgd.portfolio.portfolio import Portfolio, sealed
-from survlgd.regulatory import downturn, estimates, evidence, in_default, wording
+from survlgd.portfolio.redefaults import MERGE_MONTHS
+from survlgd.regulatory import estimates, evidence, impact, in_default, wording
 from survlgd.regulatory.completion import PATTERN, expected_flows
 from survlgd.regulatory.economic import CostKey, Economic
 from survlgd.regulatory.pools import Pools
 from survlgd.regulatory.projection import Projection, Workouts
 from survlgd.regulatory.settings import CalibrationSettings, Margin, Preset
+from survlgd.regulatory.system import rating_system_of
 from survlgd.result import Outline, Result, attach_warnings
 
 
@@ -41,6 +43,8 @@ class Calibration(Result):
         recovery_period: the recovery and closure curves, as evidence for the horizon.
         backtest: the projection from an earlier date against what came.
         years: by default year, or None without dates.
+        marginal_recoveries, calendar_years: the recoveries by year, for the downturn analysis; or None.
+        rating_system: what `save` writes, ready to `predict`.
         pool_model: the model that the pools were cut from, or None.
     """
 
@@ -85,12 +89,24 @@ class Calibration(Result):
         period = evidence.recovery_period(economic.defaults)
         self.recovery_period = period.iloc[:0] if known.ledger.paid is None else period
         self.backtest = evidence.projection_backtest(workouts, pools.names)
-        self.years = downturn.by_year(self.accounts).reset_index() if "year" in self.accounts else None
+        self.years = self.marginal_recoveries = self.calendar_years = None
+        has_cash = known.ledger.paid is not None
+        if "year" in self.accounts:
+            self.years = impact.by_default_year(self.accounts, economic.defaults, has_cash)
+        if "year" in self.accounts and has_cash:
+            self.marginal_recoveries = impact.marginal_recoveries(self.accounts, economic.defaults)
+            self.calendar_years = impact.by_calendar_year(known, economic.defaults)
+        self.rating_system = rating_system_of(known, economic, pools, self.estimates, self.elbe, settings)
         for sentence in (
             *wording.projection_cautions(projection, self.bridge, period, known),
             *wording.pool_cautions(self.estimates, settings),
+            *wording.downturn_cautions(self.accounts, self.estimates, settings.downturn_years),
         ):
             warn(sentence)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the rating system as one JSON file, for `survlgd.load_model`."""
+        self.rating_system.save(path)
 
     def summary(self) -> list[str]:
         whole = self.estimates.iloc[-1]
@@ -108,7 +124,7 @@ class Calibration(Result):
     def _outline(self) -> Outline:
         columns = ["pool", "defaults", "observed_average", "long_run_average"]
         if self._irb:
-            columns += ["margin_c", "downturn"]
+            columns += ["margin_c", "downturn", "lgd"]
         return Outline(self._kind, "Estimates", self.estimates[columns], sources=self._sources)
 
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -123,6 +139,8 @@ class Calibration(Result):
             "recovery_period": self.recovery_period if len(self.recovery_period) else None,
             "projection_backtest": self.backtest,
             "default_years": self.years,
+            "marginal_recoveries": self.marginal_recoveries,
+            "calendar_years": self.calendar_years,
             "data_log": self.book.log,
             "findings": self.book.findings,
         }
@@ -148,6 +166,9 @@ def calibrate(
     scenario: Mapping[str, Any] | None = None,
     preset: Preset = "irb",
     projection: Any = PATTERN,
+    costs_in_ead: bool = False,
+    merge_months: int = MERGE_MONTHS,
+    floor: Margin = 0.0,
     seed: int = 0,
 ) -> Calibration:
     """Economic LGD, long-run average, downturn and ELBE. The book's horizon is the maximum recovery period.
@@ -161,10 +182,13 @@ def calibrate(
         drawings_in_ead: drawings enter the denominator too.
         margin_a, margin_b: in LGD, as 0.02; one figure, or one for each pool.
         confidence: margin C is the one-sided bound at this level.
-        downturn_years: the default years of an observed downturn.
+        downturn_years: the default years of observed downturns. Years that follow each other are one period.
         scenario: downturn values of covariates, for `model` to estimate their impact.
         preset: "ifrs9" takes each loan's own rate, and no margins, floors or downturn.
         projection: what completes the open workouts: "pattern", or a model as `forecast` takes it.
+        costs_in_ead: the costs from before default are in the EAD already, and are not added.
+        merge_months: a default less than so long after a cure continues the first. 9 or more.
+        floor: the least final LGD, as 0.05; one figure, or one for each pool.
     """
     known = sealed(book, "calibrate")
     years = [check_whole("A downturn year", year, 1900, 2200) for year in np.ravel(downturn_years).tolist()]
@@ -175,6 +199,9 @@ def calibrate(
         indirect_costs=indirect_costs,
         cost_key=cost_key,
         drawings_in_ead=drawings_in_ead,
+        costs_in_ead=costs_in_ead,
+        merge_months=merge_months,
+        floor=floor,
         margin_a=margin_a,
         margin_b=margin_b,
         scenario=scenario,
@@ -190,7 +217,7 @@ def calibrate(
     if not settings.irb:
         rates = known.accounts.get("rate")
     with collecting_warnings() as said, single_blas():
-        economic = Economic.of(known, rates, add_on, indirect_costs, cost_key, drawings_in_ead)
+        economic = Economic.of(known, rates, add_on, settings.loss_rules)
         if pools is None:
             grouping = Pools.from_column(known, pool)
         else:
@@ -204,11 +231,9 @@ def calibrate(
             stress = (fitted.predict(book) - fitted.predict(book, scenario)).to_numpy()
         expected = expected_flows(known, economic.defaults, economic.chains, projection, formula, seed)
         result = Calibration(book, economic, grouping, stress, settings, sources, expected)
-        if settings.irb and known.ledger.paid is not None and not economic.rate.any():
-            warn(
-                "Nothing is discounted. The guidelines ask for the 3-month interbank rate plus 5 points: "
-                "give --rates or --rate."
-            )
+        own_rates = economic.source == "account" and not add_on
+        for sentence in wording.data_cautions(known, economic.rate, own_rates, settings.irb):
+            warn(sentence)
     result.settings["projection"] = getattr(projection, "name", projection)
     result.settings |= {"model": fitted and fitted.name, "formula": fitted and fitted.formula_}
     attach_warnings(result, said + undated_closures(known.log), warnings_among(findings_of(known)))

@@ -74,6 +74,16 @@ class Defaults:
             upfront_cost=np.zeros(len(heads)),
         )
 
+    def with_earlier_costs(self, book: Book) -> "Defaults":
+        """Collection costs from before the default count as they are, without interest."""
+        payments = book.tables.payments
+        if payments is None or payments.cost is None:
+            return self
+        early = payments.cost * book.ledger.ages.month_of_payments(payments)[1]
+        return replace(
+            self, upfront_cost=self.upfront_cost + np.bincount(payments.account, early, len(book))[self.row]
+        )
+
     def total(self, values: Array) -> Array:
         """By default, of values that are given for each flow."""
         return np.bincount(self.flows.account, values, len(self.ead))

@@ -1,6 +1,7 @@
-"""Downturn LGD by the best method that the data allows, and the reference value."""
+"""Downturn LGD by the best method that the data allows, and the reference value (EBA/GL/2019/03)."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -9,26 +10,56 @@ from survlgd.numerics.blocks import Array
 
 FALLBACK_ADD_ON = 0.15
 FALLBACK_CAP = 1.05
-FEWEST_OBSERVED = 10  # defaults in the downturn years, for their average to stand
+FEWEST_OBSERVED = 10  # finished workouts of a downturn period, for their average to stand
 
 
-def downturn(defaults: pd.DataFrame, years: Sequence[int], stress: Array | None) -> tuple[float, str, int]:
-    """The estimate, its method, and the defaults in the downturn years.
+@dataclass(frozen=True)
+class Downturn:
+    estimate: float  # before it is held at the long-run average
+    method: str
+    defaults: int  # the finished workouts of the period
+    error: float | None = None  # None where it is the long-run average's
 
-    `stress` is each default's rise in predicted LGD under the scenario.
+
+def periods_of(years: Sequence[int]) -> list[list[int]]:
+    """Years that follow each other are one period."""
+    ordered = np.unique(years)
+    return [
+        part.tolist() for part in np.split(ordered, np.flatnonzero(np.diff(ordered) > 1) + 1) if len(part)
+    ]
+
+
+def period_name(period: Sequence[int]) -> str:
+    return "" if not period else str(period[0]) if len(period) == 1 else f"{period[0]}-{period[-1]}"
+
+
+def finished_in(defaults: pd.DataFrame, period: Sequence[int]) -> pd.Series:
+    """Open workouts would be projected at the calm years' pattern, and so are left out (27)."""
+    chosen = defaults["year"].isin(period) & ~defaults["projected"] if period else []
+    return defaults.loc[chosen, "final_lgd"]
+
+
+def worst_period(defaults: pd.DataFrame, years: Sequence[int], stress: Array | None) -> list[int]:
+    """One period stands for every pool: that with the highest estimate for the book (15).
+
+    A period that is not observed has the model's estimate, or else gives way to one that is.
     """
+    periods = periods_of(years)
+    estimates = [downturn(defaults, period, stress) for period in periods]
+    ranks = [(each.method != "fallback", each.estimate) for each in estimates]
+    return periods[ranks.index(max(ranks))] if periods else []
+
+
+def downturn(defaults: pd.DataFrame, period: Sequence[int], stress: Array | None) -> Downturn:
+    """`stress` is each default's rise in predicted LGD under the scenario."""
     average = defaults["final_lgd"].mean()
-    hit = defaults.loc[defaults["year"].isin(years), "final_lgd"] if years else ()
+    hit = finished_in(defaults, period)
     if len(hit) >= FEWEST_OBSERVED:
-        estimate = np.mean(hit)
-        method = "observed"
-    elif stress is not None:
-        estimate = average + stress.mean()
-        method = "model"
-    else:
-        estimate = min(average + FALLBACK_ADD_ON, FALLBACK_CAP)
-        method = "fallback"
-    return float(max(estimate, average)), method, len(hit)
+        spread = hit.std() if hit.std() > 1e-12 else 0.5  # workouts that all ended alike prove no certainty
+        return Downturn(hit.mean(), "observed", len(hit), spread / np.sqrt(len(hit)))
+    if stress is not None:
+        return Downturn(average + stress.mean(), "model", len(hit))
+    return Downturn(min(average + FALLBACK_ADD_ON, FALLBACK_CAP), "fallback", len(hit))
 
 
 def by_year(defaults: pd.DataFrame) -> pd.DataFrame:

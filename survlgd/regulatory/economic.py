@@ -7,7 +7,7 @@ from typing import Any, Literal, get_args
 import numpy as np
 import pandas as pd
 
-from survlgd.errors import InputError, check_between, check_choice, counted, listed, warn
+from survlgd.errors import InputError, check_between, check_choice, check_whole, counted, listed, warn
 from survlgd.io.layouts.series import read_series
 from survlgd.numerics.blocks import Array
 from survlgd.portfolio.book import Book
@@ -22,26 +22,34 @@ TABLE_ADD_ON = 0.05
 
 
 @dataclass(frozen=True)
+class LossRules:
+    indirect_costs: float
+    cost_key: CostKey
+    drawings_in_ead: bool
+    costs_in_ead: bool
+    merge_months: int
+
+    def __post_init__(self) -> None:
+        check_between("indirect_costs", self.indirect_costs, 0, np.inf)
+        check_choice("cost_key", self.cost_key, get_args(CostKey))
+        check_whole("merge_months", self.merge_months, MERGE_MONTHS, 600)
+
+
+@dataclass(frozen=True)
 class Economic:
     defaults: Defaults
     chains: Chains
     rate: Array
     drawings_in_ead: bool
+    source: str  # of the discount rate: "one", "account" or "table"
+    add_on: float
     basis: str  # the discount rate in words
     bridge: list[tuple[str, int, float, float]]  # rule, accounts changed, LGD by number and by exposure
 
     @classmethod
-    def of(
-        cls,
-        book: Book,
-        rates: Any,
-        add_on: float | None,
-        indirect_costs: float,
-        cost_key: CostKey,
-        drawings_in_ead: bool,
-    ) -> "Economic":
+    def of(cls, book: Book, rates: Any, add_on: float | None, rules: LossRules) -> "Economic":
         ledger = book.ledger
-        rate, basis = _discount_rates(book, rates, add_on)
+        rate, source, extra, basis = _discount_rates(book, rates, add_on)
         bridge = _Bridge(ledger.ead, 1 - ledger.recovery_rate)
         signed = Monthly.of(book.flows, book.flows.net, ledger.ead, book.horizon)
         positive = signed.without_negative_months(book.settings.negative_months)
@@ -55,7 +63,7 @@ class Economic:
         defaults = Defaults.of(book)
         bridge.add("flows after the horizon", defaults.lgd(np.broadcast_to(ledger.rate, len(book))))
         bridge.add("the discount rate", defaults.lgd(rate))
-        chains = Chains.of(book)
+        chains = Chains.of(book, rules.merge_months)
         if chains.overlapping:
             warn(
                 f"{counted(chains.overlapping, 'default')} began while the same facility's last one was "
@@ -64,12 +72,16 @@ class Economic:
         if chains.continuing:
             defaults = Defaults.of_chains(book, chains)
         rate = rate[defaults.row]
-        bridge.add(f"repeated defaults merged within {MERGE_MONTHS} months", defaults.lgd(rate), defaults.row)
-        total = check_between("indirect_costs", indirect_costs, 0, np.inf)
-        defaults = _with_indirect_costs(defaults, total, cost_key)
-        bridge.add(f"indirect costs, by {cost_key}", defaults.lgd(rate))
-        bridge.add("drawings in the denominator", defaults.lgd(rate, drawings_in_ead))
-        return cls(defaults, chains, rate, drawings_in_ead, basis, bridge.rows)
+        bridge.add(
+            f"repeated defaults merged within {rules.merge_months} months", defaults.lgd(rate), defaults.row
+        )
+        if not rules.costs_in_ead:
+            defaults = defaults.with_earlier_costs(book)
+        bridge.add("costs before default", defaults.lgd(rate))
+        defaults = _with_indirect_costs(defaults, rules.indirect_costs, rules.cost_key)
+        bridge.add(f"indirect costs, by {rules.cost_key}", defaults.lgd(rate))
+        bridge.add("drawings in the denominator", defaults.lgd(rate, rules.drawings_in_ead))
+        return cls(defaults, chains, rate, rules.drawings_in_ead, source, extra, basis, bridge.rows)
 
     @property
     def lgd(self) -> Array:
@@ -102,7 +114,9 @@ class _Bridge:
         self.rows.append((rule, changed, float(lgd.mean()), float(np.average(lgd, weights=self.ead))))
 
 
-def _discount_rates(book: Book, rates: Any, add_on: float | None) -> tuple[Array, str]:
+def _discount_rates(book: Book, rates: Any, add_on: float | None) -> tuple[Array, str, float, str]:
+    """The rates, their source, the add-on, and all that in words."""
+    source = "account"
     index = book.ids
     by_account = isinstance(rates, pd.Series) and not isinstance(
         rates.index, pd.DatetimeIndex | pd.PeriodIndex
@@ -123,27 +137,28 @@ def _discount_rates(book: Book, rates: Any, add_on: float | None) -> tuple[Array
         base = series.to_numpy()[
             latest_rows(series, book.tables.terms["default_date"], index, "table of rates", None), 0
         ]
+        source = "table"
         extra = TABLE_ADD_ON if extra is None else extra
     words = "each account's own rate" if by_account or rates is None else "the table's rate at default"
     if isinstance(base, np.ndarray):
         words += f" ({100 * base.min():.3g}% to {100 * base.max():.3g}%)"
     else:
+        source = "one"
         words = f"{100 * base:.4g}%"
     rate = np.broadcast_to(base + (extra or 0.0), len(book))
     if rate.any():
         book.payments_for("Discounting")
-    return rate, words + (f" plus {100 * extra:.4g} points" if extra else "")
+    return rate, source, extra or 0.0, words + (f" plus {100 * extra:.4g} points" if extra else "")
 
 
 def _with_indirect_costs(defaults: Defaults, total: float, key: CostKey) -> Defaults:
     """By exposure or by account they fall at default. By months or recoveries they fall as those do."""
-    check_choice("cost_key", key, get_args(CostKey))
     if not total:
         return defaults
     flows = defaults.flows
     if key in ("ead", "account"):
         shares = defaults.ead if key == "ead" else np.ones(len(defaults.ead))
-        return replace(defaults, upfront_cost=total * shares / shares.sum())
+        return replace(defaults, upfront_cost=defaults.upfront_cost + total * shares / shares.sum())
     if key == "recoveries":
         account = flows.account
         month = flows.month

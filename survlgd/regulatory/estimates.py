@@ -1,5 +1,7 @@
 """The tables of a calibration: each default's LGD, and each pool's averages, margins and downturn."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -64,6 +66,8 @@ def pool_table(
     pool = projection.workouts.pool
     margin_a = np.array(margins_by_pool("margin_a", settings.margin_a, pools.names))[pool]
     margin_b = np.array(margins_by_pool("margin_b", settings.margin_b, pools.names))[pool]
+    floor = np.array(margins_by_pool("floor", settings.floor, pools.names))[pool]
+    period = downturn.worst_period(defaults, settings.downturn_years, stress)
     estimation = margin_c(settings, projection, draws)
     members = {at: pool == at for at, name in enumerate(pools.names) if name != "all"}
     members[len(pools.names)] = np.ones(len(pool), bool)
@@ -78,10 +82,6 @@ def pool_table(
             "margin_b": margin_b[chosen].mean().round(12),
             "margin_c": estimation[at],
         }
-        stressed, method, hit = np.nan, "none", 0
-        if settings.irb:
-            own_stress = None if stress is None else stress[chosen]
-            stressed, method, hit = downturn.downturn(part, settings.downturn_years, own_stress)
         rows[at] = {
             "pool": [*pools.names, "all"][at],
             "defaults": len(part),
@@ -93,16 +93,49 @@ def pool_table(
             "std_error": np.std(draws[:, at]),
             **margins,
             "long_run_with_margin": average + sum(margins.values()),
-            "downturn": stressed,
-            "downturn_method": method,
-            "downturn_defaults": hit,
-            "downturn_with_margin": stressed + sum(margins.values()),
+            **_downturn(part, period, None if stress is None else stress[chosen], margins, settings),
             "reference_value": downturn.reference_value(part) if settings.irb else np.nan,
+            "floor": floor[chosen].mean().round(12),
         }
     table = pd.DataFrame.from_dict(rows, orient="index")
+    table["lgd"] = np.maximum(table["floor"], table["downturn_with_margin"].fillna(table["long_run_average"]))
+    if len(table) > 1:
+        _agree_with_pools(table)
     if pools.edges is not None:
         table["predicted_lgd_up_to"] = pd.Series(np.append(pools.edges, 1.0))
     return table
+
+
+def _downturn(
+    part: pd.DataFrame,
+    period: list[int],
+    stress: Array | None,
+    margins: dict[str, float],
+    settings: CalibrationSettings,
+) -> dict[str, Any]:
+    """With its own margin, it is never below the long-run average with that one's (16)."""
+    average = part["final_lgd"].mean()
+    found = downturn.downturn(part, period, stress) if settings.irb else downturn.Downturn(np.nan, "none", 0)
+    own = margins["margin_c"] if found.error is None else special.ndtri(settings.confidence) * found.error
+    estimate = np.maximum(found.estimate, average)
+    bound = np.maximum(found.estimate + own, average + margins["margin_c"])
+    return {
+        "downturn": estimate,
+        "downturn_method": found.method,
+        "downturn_defaults": found.defaults,
+        "downturn_with_margin": bound + margins["margin_a"] + margins["margin_b"],
+        "downturn_margin_c": bound - estimate,
+        "downturn_period": downturn.period_name(period),
+    }
+
+
+def _agree_with_pools(table: pd.DataFrame) -> None:
+    """The book's downturn is its pools' average. Its own downturn years would hold another mix of pools."""
+    pools = table.iloc[:-1]
+    book = table.index[-1]
+    for name in ("downturn", "downturn_with_margin", "downturn_margin_c", "lgd"):
+        table.loc[book, name] = np.average(pools[name], weights=pools["defaults"])
+    table.loc[book, "downturn_method"] = " and ".join(pools["downturn_method"].unique())
 
 
 def reconciliation(book: Book, bridge: pd.DataFrame) -> pd.DataFrame:

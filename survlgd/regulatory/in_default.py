@@ -5,7 +5,9 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
+from survlgd.errors import InputError
 from survlgd.io.values.dates import NEVER
+from survlgd.models.rating_system import latest_ages
 from survlgd.numerics.blocks import Array
 from survlgd.regulatory.projection import Projection, Workouts
 
@@ -19,7 +21,7 @@ def elbe_by_age(
     tables = []
     for age in range(0, workouts.months, -(-workouts.months // _MOST_AGES)):
         counted = workouts.material_at(age)
-        if not counted.any():
+        if not (counted & (workouts.watched > age)).any():
             continue
         projection = Projection(workouts.rebased(age), pools)
         small = np.bincount(workouts.pool[workouts.open_at[:, age] & ~counted], minlength=pools)
@@ -32,6 +34,8 @@ def elbe_by_age(
             elbe=projection.averages()[at],
         )
         tables.append(_with_add_ons(table, estimates, margin_c(projection)[at]))
+    if not tables:
+        raise InputError("No default has been watched for a whole month. Choose a later as-of date.")
     table = pd.concat(tables)
     return table[table["accounts"] > 0].sort_index(kind="stable")
 
@@ -39,6 +43,8 @@ def elbe_by_age(
 def _with_add_ons(table: pd.DataFrame, estimates: pd.DataFrame, margin_c: Array) -> pd.DataFrame:
     add_on = (estimates["downturn"] - estimates["long_run_average"]).fillna(0).to_numpy()
     margin = (estimates["margin_a"] + estimates["margin_b"]).to_numpy() + margin_c
+    # The add-on has an error of its own.
+    margin += (estimates["downturn_margin_c"] - estimates["margin_c"]).clip(lower=0).fillna(0).to_numpy()
     return table.assign(downturn_add_on=add_on, margin=margin, lgd_in_default=table["elbe"] + add_on + margin)
 
 
@@ -57,9 +63,7 @@ def open_accounts(
     table = _with_add_ons(
         table.assign(elbe=(table["balance"] > 0).astype(float)), own, own["margin_c"].to_numpy()
     )
-    ages = np.unique(by_age["months_in_default"])
-    keys = pd.MultiIndex.from_arrays([table["pool"], ages[np.searchsorted(ages, age, "right") - 1]])
-    found = by_age.set_index(["pool", "months_in_default"]).reindex(keys)
+    found = latest_ages(by_age, table["pool"].to_numpy(), age)
     usable = (age < workouts.months) & (table["balance"] > 0).to_numpy() & found["elbe"].notna().to_numpy()
     for name in ("elbe", "margin", "lgd_in_default"):
         table[name] = np.where(usable, found[name], table[name])

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import special
+from sklearn.base import clone
 
 from survlgd.design.sample import segments_beside_all
 from survlgd.errors import InputError, check_whole, warn
@@ -39,7 +40,7 @@ class Pools:
         fitted = fitted_for(book, model, formula, "account" if isinstance(model, str) else None, seed)
         lgd = 1 - fitted.predict(Portfolio(book))
         if not is_fitted(model):
-            held_out = compare(Portfolio(book), [fitted], seed=seed, jobs=1).predictions
+            held_out = compare(Portfolio(book), [clone(fitted)], seed=seed, jobs=1).predictions
             lgd.update(1 - held_out.set_index("account_id")["predicted_final"])
         values = np.round(lgd.to_numpy(), 10)
         edges = np.unique(np.quantile(values, np.arange(1, count) / count, method="inverted_cdf"))

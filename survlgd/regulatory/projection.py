@@ -13,6 +13,7 @@ import numpy as np
 from survlgd.io.values.dates import NEVER
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.resampling import draw_counts, random_groups
+from survlgd.portfolio.book import Book
 from survlgd.portfolio.recovery import TOLERANCE, discount
 from survlgd.regulatory.economic import Economic
 
@@ -74,6 +75,31 @@ class Workouts:
             expected=None if expected is None else expected / defaults.ead[:, None],
         )
 
+    @classmethod
+    def of_ledger(cls, book: Book, pool: Array) -> "Workouts":
+        """The capped recovery rate's view of the accounts, whose payments are discounted already."""
+        ledger = book.ledger
+        count = len(book)
+        flows = np.zeros((3, count, book.horizon))
+        flows[0] = (
+            ledger.recovery_rate[:, None] * (np.arange(book.horizon) == 0)
+            if ledger.paid is None
+            else ledger.monthly_rates()
+        )
+        return cls(
+            row=np.arange(count),
+            pool=pool,
+            loan_rank=book.loan_rank,
+            rate=np.zeros(count),
+            watched=ledger.observed,
+            close_month=ledger.close_month,
+            flows=flows,
+            outside=np.zeros((3, count)),
+            upfront_cost=np.zeros(count),
+            drawings_in_ead=False,
+            floored=True,
+        )
+
     @property
     def months(self) -> int:
         return int(self.flows.shape[2])
@@ -99,8 +125,11 @@ class Workouts:
         return np.asarray(self.open_at[:, age] & (self.balance[:, age] >= LEAST_BALANCE))
 
     def rebased(self, age: int) -> "Workouts":
-        """The workouts open at that age, as if they began then: on that balance, discounted to that date."""
-        kept = np.flatnonzero(self.material_at(age))
+        """The workouts open at that age, as if they began then: on that balance, discounted to that date.
+
+        One that has not been watched past that age says nothing of it (EBA/GL/2017/16, paragraph 180).
+        """
+        kept = np.flatnonzero(self.material_at(age) & (self.watched > age))
         balance = self.balance[kept, age]
         rate = self.rate[kept]
         close = self.close_month[kept]
@@ -192,29 +221,42 @@ class Projection:
             pattern = Projection(replace(workouts, expected=None), self.pools)
             return np.asarray(pattern.draws(seed) + self.averages() - pattern.averages())
         random = np.random.default_rng(seed)
+        sums, counts = self._drawn_sums(random, np.ones(len(self.lgd), bool), np.zeros(len(self.lgd)))
+        means = sums / np.maximum(counts, 1)
+        sizes = self.counts()[:-1]
+        # The pools' shares are chance too, so the whole book's error does not depend on how it is cut.
+        shares = random.multinomial(sizes.sum(), sizes / sizes.sum(), len(means)) / sizes.sum()
+        return np.column_stack([np.where(sizes > 0, means, np.nan), (means * shares).sum(axis=1)])
+
+    def gap_errors(self, chosen: Array, estimates: Array, seed: int) -> Array:
+        """By pool and last for all: the error of the chosen accounts' mean LGD less their estimates."""
+        drawn = self._drawn_sums(np.random.default_rng(seed), chosen, estimates)
+        sums, counts = (np.column_stack([each, each.sum(axis=1)]) for each in drawn)
+        return np.asarray((sums / np.maximum(counts, 1)).std(axis=0))
+
+    def _drawn_sums(self, random: np.random.Generator, chosen: Array, less: Array) -> tuple[Array, Array]:
+        """Draws x pools: the chosen accounts' sum of LGD - `less`, and their number.
+
+        All shape the pattern.
+        """
+        workouts = self.workouts
         tables = _CELLS // workouts.months**2
         draws = int(np.clip(tables * 4 // self.pools, 100, _DRAWS))
         most = int(np.clip(tables, 30, _MOST_GROUPS))
         loss = np.tensordot(_SIGNS, workouts.flows, 1)
         # The average is linear in the pattern, but for the accounts that the floor holds at 0.
-        leverage = self.factors * (self.owed / self.exposure * (self.lgd == self.raw))[:, None]
-        settled = (
-            self.lgd
-            - (self.lgd == self.raw)
-            * (np.tensordot(_SIGNS, self.to_come, 1) * self.factors).sum(axis=1)
-            / self.exposure
-        )
+        free = self.lgd == self.raw
+        leverage = self.factors * (self.owed / self.exposure * free * chosen)[:, None]
+        projected = (np.tensordot(_SIGNS, self.to_come, 1) * self.factors).sum(axis=1) / self.exposure
+        settled = (self.lgd - free * projected - less) * chosen
         at_age = np.arange(workouts.months) == self.age[:, None]
         pairs = [(workouts.open_at, loss), (self.base, self.seen), (at_age, leverage)]
-        pairs.append((np.ones((len(loss), 1)), np.column_stack([settled, np.ones(len(loss))])))
+        pairs.append((np.ones((len(loss), 1)), np.column_stack([settled, chosen])))
         drawn = [_resampled(pairs, rows, workouts.loan_rank, most, draws, random) for rows in self.members]
         paid, balances, leverages, totals = (np.stack(sums, axis=1) for sums in zip(*drawn, strict=True))
-        sums = totals[:, :, 0, 0] + (leverages * self._pattern(paid, balances)).sum(axis=(2, 3))
-        means = sums / np.maximum(totals[:, :, 0, 1], 1)
-        sizes = self.counts()[:-1]
-        # The pools' shares are chance too, so the whole book's error does not depend on how it is cut.
-        shares = random.multinomial(sizes.sum(), sizes / sizes.sum(), draws) / sizes.sum()
-        return np.column_stack([np.where(sizes > 0, means, np.nan), (means * shares).sum(axis=1)])
+        return totals[:, :, 0, 0] + (leverages * self._pattern(paid, balances)).sum(axis=(2, 3)), totals[
+            :, :, 0, 1
+        ]
 
 
 def _resampled(

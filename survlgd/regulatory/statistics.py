@@ -3,6 +3,7 @@
 from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from survlgd.errors import InputError
@@ -11,6 +12,7 @@ from survlgd.numerics.concordance import ranks_of
 from survlgd.numerics.threshold import reaches
 
 _EDGES = np.array([5, *range(10, 101, 10)]) / 100
+_MOST_POOLS = 20
 BANDS = (
     "below 5%",
     *(f"{100 * low:.0f}% to {100 * high:.0f}%" for low, high in pairwise(_EDGES)),
@@ -38,21 +40,39 @@ def t_test(estimated: Array, realised: Array, two_sided: bool) -> tuple[float, f
     return statistic, float(tail * (1 + two_sided))
 
 
-def gauc(estimated: Array, realised: Array) -> tuple[float, float]:
-    """The generalised AUC, given the estimate, and its standard error."""
-    size = len(BANDS)
-    counts = (
-        np.bincount(band_of(estimated) * size + band_of(realised), minlength=size**2)
-        .reshape(size, size)
-        .astype(float)
+def pool_levels(estimated: Array, has_own_pools: bool) -> Array | None:
+    """The pools' estimates in order; None for a continuous model, or one of over twenty pools."""
+    levels = np.unique(estimated.round(12))
+    repeats = has_own_pools or len(estimated) > 2 * len(levels)
+    return levels if len(levels) <= _MOST_POOLS and repeats else None
+
+
+def contingency(estimated: Array, realised: Array, levels: Array | None) -> pd.DataFrame:
+    """Counts by estimated and realised LGD: on the twelve segments, or on K pools and the K + 1
+    gaps between them.
+    """
+    if levels is None:
+        rows, columns = band_of(estimated), band_of(realised)
+        row_names = column_names = list(BANDS)
+    else:
+        rows, columns = (np.searchsorted(levels, values.round(12)) for values in (estimated, realised))
+        row_names = [f"{100 * level:.10g}%" for level in levels]
+        column_names = [*(f"up to {name}" for name in row_names), f"above {row_names[-1]}"]
+    counts = np.bincount(rows * len(column_names) + columns, minlength=len(row_names) * len(column_names))
+    return pd.DataFrame(
+        counts.reshape(len(row_names), -1), pd.Index(row_names, name="estimated"), column_names
     )
+
+
+def gauc(counts: Array) -> tuple[float, float]:
+    """From a contingency table: the generalised AUC, given the estimate, and its standard error."""
     total = counts.sum()
     rows = counts.sum(axis=1, keepdims=True)
     pairs = total**2 - (rows**2).sum()
     if not pairs:
-        raise Unsupported("every estimate lies in one of the twelve segments")
-    side = np.sign(np.subtract.outer(np.arange(size), np.arange(size)))
-    agreement = side @ counts @ side.T  # for each cell, concordant less discordant counts
+        raise Unsupported("every estimate lies in one pool or segment")
+    above, left = (np.sign(np.subtract.outer(np.arange(size), np.arange(size))) for size in counts.shape)
+    agreement = above @ counts @ left.T  # for each cell, concordant less discordant counts
     excess = (counts * agreement).sum()
     error = np.sqrt((counts * (pairs * agreement - excess * (total - rows)) ** 2).sum()) / pairs**2
     return float((excess / pairs + 1) / 2), float(error)

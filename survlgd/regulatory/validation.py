@@ -1,200 +1,160 @@
-"""`validate`: the supervisory tests, on any model's estimates."""
+"""`validate`: the supervisory tests, on any model's estimates, or of a frozen model on later defaults."""
 
-from collections.abc import Callable, Iterator
-from functools import partial
+import os
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from survlgd.design.sample import segments_beside_all, segments_of
 from survlgd.display import p_value, percent
-from survlgd.errors import check_between, collecting_warnings, counted, listed, warn
-from survlgd.io.layouts.plain import read_estimates
+from survlgd.errors import InputError, check_between, check_seed, collecting_warnings, counted, listed, warn
+from survlgd.io.layouts.estimates import read_estimates
 from survlgd.io.options import ReadOptions
 from survlgd.io.provenance import Source, describe_sources
-from survlgd.numerics.blocks import Array
-from survlgd.numerics.stability import psi
-from survlgd.regulatory import statistics
-from survlgd.regulatory.statistics import BANDS, Unsupported, band_of
+from survlgd.models.frozen import thawed
+from survlgd.models.saving import load_model
+from survlgd.parallel import single_blas
+from survlgd.portfolio.audit.findings import findings_of, warnings_among
+from survlgd.portfolio.portfolio import Portfolio, sealed
+from survlgd.regulatory.later_defaults import CLOSED, PROJECTED, TO_DATE, LaterDefaults
+from survlgd.regulatory.tests import ELBE_YEARS, Figures, TableTests, as_table
 from survlgd.result import Outline, Result, attach_warnings
 
-ELBE_YEARS = (0, 1, 3, 5, 7)
-FORMULAS = {
-    "t_test": "sqrt(N) mean(d) / sd(d), d = realised - estimated; one-sided p for estimates that are too low",
-    "elbe_t_test": "the same statistic, two-sided, at 0, 1, 3, 5 and 7 years in default",
-    "gauc": "(D + 1) / 2, D being Somers' D of the realised segment given the estimated, on twelve segments",
-    "psi": "sum (p2 - p1) ln(p2 / p1) over the twelve segments of estimated LGD",
-    "psi_segments": "the same sum over the files' own segments",
-    "loss_capture": "area between the diagonal and the curve of loss share on exposure share, by falling "
-    "estimated LGD, over that area by falling realised LGD",
-    "clar": "twice the area under the share of accounts in the top x by both estimated segment and "
-    "realised LGD",
-    "loss_shortfall": "1 - sum(EAD x estimated) / sum(EAD x realised); above 0, losses were underestimated",
+_VIEWS = {
+    PROJECTED: "With the open workouts projected",
+    CLOSED: "On finished workouts alone, which are not typical",
+    TO_DATE: "To date, against the model's curve at each account's age",
 }
-_COLUMNS = ("test", "segment", "accounts", "value", "p_value", "std_error", "years_in_default", "note")
-Figures = dict[str, Any]
 
 
 class Validation(Result):
     """What `validate` returns.
 
     Attributes:
-        tests: a row for each test and segment. One that the data cannot support has no value, and its `note`
-            starts with "not evaluated".
-        data: the estimates as they were read.
+        tests: a row for each test and segment, with its traffic `light`; for a book, also by `view`
+            and `year`. One that the data cannot support has no value, and a `note` "not evaluated: ...".
+        contingency: the counts by estimated and realised LGD.
+        data: the estimates as they were read; for a book, those of its finished later defaults.
         reference: the earlier estimates, or None.
+        accounts: for a book, each later default with its estimate and its realised or projected LGD.
     """
 
     _kind = "validate"
 
     def __init__(
         self,
-        data: pd.DataFrame,
-        reference: pd.DataFrame | None,
+        table: TableTests,
+        rows: list[Figures],
         settings: dict[str, Any],
         sources: tuple[Source, ...],
+        accounts: pd.DataFrame | None = None,
     ) -> None:
-        self.data = data
-        self.reference = reference
+        self.data = table.every_row
+        self.reference = table.reference
+        self.contingency = table.contingency
+        self.accounts = accounts
+        self.tests = as_table(rows)
         self.settings = settings
+        self._tested = table.data if accounts is None else accounts
         self._sources = sources
-        rows = [row for name, part in self._segments() for row in self._tests_of(name, part)]
-        table = pd.DataFrame(rows, columns=_COLUMNS).astype(
-            dict.fromkeys(_COLUMNS[3:6], float) | {"years_in_default": "Int64"}
-        )
-        order = np.argsort(pd.Index(FORMULAS).get_indexer(table["test"]), kind="stable")
-        self.tests = (
-            table.take(order).reset_index(drop=True).assign(formula=lambda t: t["test"].map(FORMULAS))
-        )
-
-    def _segments(self) -> Iterator[tuple[str, pd.DataFrame]]:
-        """The book; then its own segments, or else the twelve of estimated LGD."""
-        yield "all", self.data
-        codes = band_of(self.data["estimated_lgd"].to_numpy())
-        names = list(BANDS)
-        if "segment" in self.data:
-            codes, names = segments_beside_all(self.data, "segment")
-        yield from ((names[at], self.data[codes == at]) for at in np.unique(codes))
-
-    def _tests_of(self, segment: str, part: pd.DataFrame) -> Iterator[Figures]:
-        def row(test: str, compute: Callable[[pd.DataFrame], Figures], data: pd.DataFrame = part) -> Figures:
-            try:
-                figures = compute(data)
-            except Unsupported as reason:
-                figures = {"note": f"not evaluated: {reason}"}
-            return {"test": test, "segment": segment, "accounts": len(data), "note": "", **figures}
-
-        yield row("t_test", partial(_t_test, False))
-        if "months_in_default" in part:
-            months = part["months_in_default"]
-            point = np.where(
-                months.isna(), -1, np.searchsorted(np.multiply(ELBE_YEARS, 12), months, "right") - 1
-            )
-            for at, years in enumerate(ELBE_YEARS):
-                if segment == "all" or (point == at).any():
-                    yield row("elbe_t_test", partial(_t_test, True), part[point == at]) | {
-                        "years_in_default": years
-                    }
-        elif segment == "all":
-            yield row("elbe_t_test", partial(_column, "months_in_default"))
-        if segment != "all":
-            return
-        yield row("gauc", self._gauc)
-        yield row("psi", partial(self._psi, "estimated_lgd"))
-        if self.reference is not None and "segment" in part and "segment" in self.reference:
-            yield row("psi_segments", partial(self._psi, "segment"))
-        yield row(
-            "loss_capture",
-            lambda data: {"value": statistics.loss_capture(*_pair(data), _column("ead", data))},
-        )
-        yield row("clar", lambda data: {"value": statistics.clar(*_pair(data))})
-        yield row(
-            "loss_shortfall",
-            lambda data: {"value": statistics.loss_shortfall(*_pair(data), _column("ead", data))},
-        )
-
-    def _gauc(self, data: pd.DataFrame) -> Figures:
-        value, error = statistics.gauc(*_pair(data))
-        figures = {"value": value, "std_error": error}
-        earlier = self.settings["earlier_gauc"]
-        if earlier is None or not error:
-            return figures | {
-                "note": "no p-value: " + ("it needs --earlier-gauc" if error else "the error is 0")
-            }
-        return figures | {"p_value": special.ndtr((value - earlier) / error), "note": f"against {earlier:g}"}
-
-    def _psi(self, column: str, data: pd.DataFrame) -> Figures:
-        if self.reference is None:
-            raise Unsupported("it needs a reference file (--reference)")
-        both = pd.concat([self.reference[[column]].astype(object), data[[column]].astype(object)])
-        codes = segments_of(both, column)[0] if column == "segment" else band_of(both[column].to_numpy(float))
-        before, now = (
-            np.bincount(part, minlength=codes.max() + 1) for part in np.split(codes, [len(self.reference)])
-        )
-        empty = int(((before == 0) != (now == 0)).sum())
-        note = f"half an account stands in for {counted(empty, 'segment')} empty in one file"
-        return {"value": psi(before, now), "note": note if empty else ""}
 
     def summary(self) -> list[str]:
-        tests = self.tests
-        estimated, realised = _pair(self.data)
-        whole = tests[tests["segment"] == "all"].set_index("test")
-        kind = "simulated account" if self._simulated else "account"
-        sentences = [
-            f"Over {counted(len(realised), kind)}, LGD was estimated at {percent(estimated.mean())} and "
-            f"realised at {percent(realised.mean())}."
-        ]
-        if not np.isnan(chance := whole.loc["t_test", "p_value"]):
+        whole = self.tests[(self.tests["segment"] == "all") & self.tests["year"].isna()]
+        sentences = list(
+            self._of_estimates(whole) if self.accounts is None else self._of_later_defaults(whole)
+        )
+        ranking = whole[whole["test"] == "gauc"].iloc[0]
+        if not np.isnan(ranking["value"]):
+            sentences.append(
+                f"The generalised AUC is {ranking['value']:.3f}, "
+                f"with a standard error of {ranking['std_error']:.3f}; 0.5 is chance."
+            )
+        if ranking["light"] in ("red", "amber"):
+            sentences.append(
+                f"That is a significant fall from {self.settings['earlier_gauc']:g} (p "
+                f"{p_value(ranking['p_value'])})."
+            )
+        sentences += _failures(self.tests)
+        if lacking := [
+            test for test, values in whole.groupby("test", sort=False)["value"] if values.isna().all()
+        ]:
+            sentences.append(f"Not evaluated: {listed(lacking, 12)}. The table gives each reason.")
+        return sentences
+
+    def _counted(self, noun: str) -> str:
+        simulated = any(source.simulated for source in self._sources)
+        return counted(len(self._tested), f"simulated {noun}" if simulated else noun)
+
+    def _of_estimates(self, whole: pd.DataFrame) -> Iterator[str]:
+        estimated, realised = self._tested[["estimated_lgd", "realised_lgd"]].mean()
+        yield (
+            f"Over {self._counted('account')}, LGD was estimated at {percent(estimated)} and realised at "
+            f"{percent(realised)}."
+        )
+        if not np.isnan(chance := whole.loc[whole["test"] == "t_test", "p_value"].iloc[0]):
             finding = (
                 "The estimates are too low"
                 if chance < 0.05
                 else "The back-test does not find the estimates too low"
             )
-            sentences.append(f"{finding} (one-sided p {p_value(chance)}).")
-        low = tests.loc[
-            (tests["test"] == "t_test") & (tests["segment"] != "all") & (tests["p_value"] < 0.05), "segment"
-        ]
-        if len(low):
-            sentences.append(f"At the 5% level they are too low in segment {listed(low)}.")
-        if not np.isnan((ranking := whole.loc["gauc"])["value"]):
-            sentences.append(
-                f"The generalised AUC is {ranking['value']:.3f}, "
-                f"with a standard error of {ranking['std_error']:.3f}; 0.5 is chance."
-            )
-        if lacking := [
-            test for test, values in whole["value"].groupby("test", sort=False) if values.isna().all()
-        ]:
-            sentences.append(f"Not evaluated: {listed(lacking, 8)}. The table gives each reason.")
-        return sentences
+            yield f"{finding} (one-sided p {p_value(chance)})."
 
-    @property
-    def _simulated(self) -> bool:
-        return any(source.simulated for source in self._sources)
+    def _of_later_defaults(self, whole: pd.DataFrame) -> Iterator[str]:
+        yield (
+            f"{self.settings['model']} of {self.settings['fitted_as_of']} is tested, as it is, "
+            f"on {self._counted('default')} "
+            f"since, of which {int((~self._tested['finished']).sum()):,} are still open."
+        )
+        views = whole[whole["test"] == "t_test"].dropna(subset="p_value").set_index("view")
+        for view in (view for view in _VIEWS if view in views.index):
+            row = views.loc[view]
+            what = "the share unrecovered" if view == TO_DATE else "LGD"
+            verdict = (
+                "the estimates are too low"
+                if row["p_value"] < 0.05
+                else "no sign that the estimates are too low"
+            )
+            yield (
+                f"{_VIEWS[view]}, {what} is {percent(row['mean_realised'])} against an estimate of "
+                f"{percent(row['mean_estimated'])}: {verdict} (one-sided p {p_value(row['p_value'])})."
+            )
 
     def _outline(self) -> Outline:
-        whole = self.tests[self.tests["segment"] == "all"]
+        whole = self.tests[(self.tests["segment"] == "all") & self.tests["year"].isna()]
         keys = ["test", "years_in_default"] if "months_in_default" in self.data else ["test"]
-        headline = whole[[*keys, "accounts", "value", "p_value", "note"]]
+        keys += [] if self.accounts is None else ["view"]
+        headline = whole[[*keys, "accounts", "value", "p_value", "light", "note"]]
         return Outline(self._kind, "Tests of the whole book", headline, sources=self._sources)
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        return {"tests": self.tests}
+        tables = {"tests": self.tests, "contingency": self.contingency.reset_index()}
+        return tables if self.accounts is None else tables | {"later_defaults": self.accounts.reset_index()}
 
 
-def _pair(data: pd.DataFrame) -> tuple[Array, Array]:
-    return data["estimated_lgd"].to_numpy(), data["realised_lgd"].to_numpy()
-
-
-def _column(name: str, data: pd.DataFrame) -> Any:
-    if name not in data:
-        raise Unsupported(f"it needs a column {name}")
-    return data[name].to_numpy()
-
-
-def _t_test(two_sided: bool, data: pd.DataFrame) -> Figures:
-    return dict(zip(("value", "p_value"), statistics.t_test(*_pair(data), two_sided), strict=True))
+def _failures(tests: pd.DataFrame) -> Iterator[str]:
+    failed = tests[tests["light"].isin(["red", "amber"])]
+    lit = int((tests["light"] != "").sum())
+    if lit:
+        yield (
+            f"{len(failed)} of the {counted(lit, 'test')} with a threshold failed; "
+            "chance alone fails up to 1 in 20."
+        )
+    for (test, view), rows in failed.groupby(["test", "view"], sort=False):
+        places = (
+            (
+                "the whole book"
+                if row.segment == "all"
+                else row.segment
+                if test == "psi_driver"
+                else f"segment {row.segment}"
+            )
+            + ("" if pd.isna(row.year) else f" in {row.year}")
+            + ("" if pd.isna(row.years_in_default) else f" at {counted(row.years_in_default, 'year')}")
+            + f" ({row.light})"
+            for row in rows.itertuples()
+        )
+        yield f"Failed, {test}{f' ({view})' if view else ''}: {listed(places, 12)}."
 
 
 def validate(
@@ -203,28 +163,96 @@ def validate(
     *,
     segment: str | None = None,
     earlier_gauc: float | None = None,
+    model: Any = None,
+    rates: Any = None,
+    seed: int = 0,
     **options: Any,
 ) -> Validation:
-    """Test estimated against realised LGD.
+    """Test estimated against realised LGD. Nothing is fitted.
 
     Args:
-        estimates: a file or table with estimated_lgd and realised_lgd, and optionally ead, segment and
-            months_in_default.
-        reference: an earlier one, for the stability index. It needs only estimated_lgd.
-        segment: the column of segments, where it has another name.
+        estimates: a file or table with estimated_lgd and realised_lgd, and optionally account_id, ead,
+        segment,
+            months_in_default, elbe and lgd_in_default; or the predictions.csv of `compare`; or a Portfolio.
+        reference: an earlier file, for the stability index. It needs only estimated_lgd.
+        segment: the file's column of segments, where it has another name.
         earlier_gauc: the value to test today's against.
+        model: with a Portfolio, a fitted model, a rating system or its file, to be tested on the later
+        defaults.
+            With predictions.csv, the name of the model; by default that with the least squared error.
+        rates: the dated table of rates, for a rating system that was calibrated with one.
         options: those for reading in docs/input.md.
     """
     if segment is not None:
         options["columns"] = {**(options.get("columns") or {}), "segment": segment}
     reading = ReadOptions.of(**options)
     earlier = None if earlier_gauc is None else check_between("earlier_gauc", earlier_gauc, 0, 1)
-    with collecting_warnings() as said:
-        data = read_estimates(estimates, reading)
+    settings = {"segment": segment, "earlier_gauc": earlier}
+    of_data: list[str] = []
+    with collecting_warnings() as said, single_blas():
         before = None if reference is None else read_estimates(reference, reading, realised=False)
-        if "months_in_default" in data and (blank := int(data["months_in_default"].isna().sum())):
-            warn(f"{counted(blank, 'account')} with no months in default are in no ELBE test.")
-    sources = describe_sources(estimates, reference)
-    result = Validation(data, before, {"segment": segment, "earlier_gauc": earlier}, sources)
-    attach_warnings(result, said)
+        if isinstance(estimates, Portfolio):
+            result = _of_book(estimates, model, rates, before, settings | {"seed": check_seed(seed)})
+            of_data = warnings_among(findings_of(sealed(estimates)))
+        else:
+            if not isinstance(model, str | None):
+                raise InputError(
+                    "A fitted model is tested on a Portfolio, and this is a table. "
+                    "Make one with read_portfolio."
+                )
+            data = read_estimates(estimates, reading, model=model)
+            table = TableTests(data, before, earlier)
+            _count_rows_left_out(table)
+            result = Validation(table, list(table.rows()), settings, describe_sources(estimates, reference))
+    attach_warnings(result, said, of_data)
     return result
+
+
+def _count_rows_left_out(table: TableTests) -> None:
+    data = table.every_row
+    if "months_in_default" not in data:
+        return
+    if others := int((~data["months_in_default"].isin(np.multiply(ELBE_YEARS, 12))).sum()):
+        warn(
+            f"{counted(others, 'row')} not at exactly 0, 1, 3, "
+            "5 or 7 years in default are in no ELBE or in-default test."
+        )
+    if again := len(data) - len(table.data):
+        warn(
+            "The tests of LGD take each account once, at its earliest row, "
+            f"and leave out {counted(again, 'later row')}."
+        )
+
+
+def _of_book(
+    book: Portfolio, model: Any, rates: Any, before: pd.DataFrame | None, settings: dict[str, Any]
+) -> Validation:
+    if model is None or settings["segment"] is not None:
+        raise InputError(
+            "A book is validated by pool and year. Give model=, a fitted model or a rating system, "
+            "and no segment."
+        )
+    files = describe_sources(*(each for each in (model, rates) if isinstance(each, str | os.PathLike)))
+    frozen = (
+        load_model(model)
+        if isinstance(model, str | os.PathLike)
+        else thawed(getattr(model, "rating_system", model))
+    )
+    later = LaterDefaults.of(sealed(book), frozen, rates)
+    accounts = later.later.drop(columns="score")
+    table = TableTests(
+        accounts.loc[accounts["finished"], ["estimated_lgd", "realised_lgd", "ead", "segment"]],
+        before,
+        settings["earlier_gauc"],
+    )
+    # The back-test has its three views, and a book has no rows by months in default.
+    unwanted = ("t_test", "elbe_t_test", *(["psi"] if before is None else []))
+    rows = [row | {"view": CLOSED} for row in table.rows() if row["test"] not in unwanted]
+    settings = settings | {"model": frozen.name, "fitted_as_of": frozen.training_.as_of}
+    return Validation(
+        table,
+        [*later.rows(settings["seed"]), *rows],
+        settings,
+        (*sealed(book).settings.sources, *files),
+        accounts,
+    )

@@ -108,11 +108,19 @@ def write_results(
     if xlsx:
         summary = pd.DataFrame({"summary": [*record["summary"], *record["warnings"]]})
         writers["results.xlsx"] = partial(save_workbook, tables | {"summary": summary})
+    if (system := getattr(result, "rating_system", None)) is not None and _can_be_saved(system):
+        writers["rating.json"] = system.save
     if report:
         from survlgd.report.reports import report_of
 
         writers["report.html"] = partial(Path.write_text, data=report_of(result, record), encoding="utf-8")
     return _write_folder(folder, writers, record, _sources(result))
+
+
+def _can_be_saved(system: Any) -> bool:
+    """Another library's regressor cannot."""
+    regressor = getattr(system.model, "regressor", system.model)
+    return regressor is None or type(regressor).__module__.startswith("survlgd.")
 
 
 def write_tape(tape: Tape, folder: Path, sources: Sequence[Source], settings: dict[str, Any]) -> list[Path]:

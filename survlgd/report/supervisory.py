@@ -2,10 +2,13 @@
 
 from collections.abc import Iterator
 
+import pandas as pd
+
 from survlgd.display import percent
 from survlgd.portfolio.portfolio import sealed
 from survlgd.regulatory.calibration import Calibration
-from survlgd.regulatory.validation import FORMULAS, Validation
+from survlgd.regulatory.tests import FORMULAS, LIGHTS
+from survlgd.regulatory.validation import Validation
 from survlgd.regulatory.wording import period_sentence
 from survlgd.report import figures
 from survlgd.report.page import Section
@@ -64,7 +67,18 @@ def calibration(result: Calibration) -> Iterator[Section]:
         if result.years is not None:
             section.figure("By default year, open workouts projected.", figures.lgd_by_year, result)
         columns = [name for name in estimates if name.startswith("downturn")]
-        yield section.table("By pool.", estimates[["pool", "long_run_average", *columns, "reference_value"]])
+        section.table(
+            "By pool.", estimates[["pool", "long_run_average", *columns, "reference_value", "floor", "lgd"]]
+        )
+        evidence = {
+            "By default year, with cures within 12 months. Open workouts count their months so far.": result.years,
+            "The mean share of EAD recovered in each year after default.": result.marginal_recoveries,
+            "Recoveries by calendar year, whatever the date of default.": result.calendar_years,
+        }
+        for caption, table in evidence.items():
+            if table is not None:
+                section.table(caption, table)
+        yield section
     if paid:
         yield (
             Section("In default", f"{_EBA} 178-181 (reference dates), 182 (ELBE), 189-193 (LGD in-default)")
@@ -82,10 +96,12 @@ def validation(result: Validation) -> Iterator[Section]:
         table = (
             result.tests[result.tests["test"].isin(tests)].drop(columns="formula").dropna(axis=1, how="all")
         )
-        table = table.drop(columns=[] if table["note"].any() else ["note"])
+        table = table.drop(
+            columns=[name for name in ("note", "view", "light") if name in table and not table[name].any()]
+        )
         return (
             Section(title, rule)
-            .items(f"{test}: {FORMULAS[test]}." for test in table["test"].unique())
+            .items(f"{test}: {FORMULAS[test]}." for test in table.get("test", pd.Series()).unique())
             .table("", table)
         )
 
@@ -93,13 +109,20 @@ def validation(result: Validation) -> Iterator[Section]:
         return bool(result.tests.loc[result.tests["test"] == test, "value"].notna().any())
 
     caption = "Realised against estimated LGD, with 95% intervals."
-    yield section("Back-test", f"{_ECB}: LGD back-testing", "t_test").figure(
-        caption, figures.estimated_and_realised, result
+    backtest = section("Back-test", f"{_ECB}: LGD back-testing", "t_test", "final_t_test").say(LIGHTS)
+    yield backtest.figure(caption, figures.estimated_and_realised, result) if len(result.data) else backtest
+    if result.accounts is None:
+        yield section("ELBE and LGD in-default", f"{_ECB}: back-testing", "elbe_t_test", "in_default_t_test")
+    ranking = section("Ranking", f"{_ECB}: generalised AUC", "gauc", "homogeneity")
+    yield ranking.table(
+        "Counts by estimated LGD, down, and realised LGD, across.", result.contingency.reset_index()
     )
-    yield section("ELBE back-test", f"{_ECB}: ELBE back-testing", "elbe_t_test")
-    yield section("Ranking", f"{_ECB}: generalised AUC", "gauc")
-    stability = section("Stability", f"{_ECB}: population stability index", "psi", "psi_segments")
-    yield stability.figure("The twelve segments.", figures.stability, result)
+    stability = section(
+        "Stability", f"{_ECB}: population stability index", "psi", "psi_segments", "psi_driver"
+    )
+    yield (
+        stability.figure("The twelve segments.", figures.stability, result) if len(result.data) else stability
+    )
     usual = section(
         "Other usual measures",
         "No rule defines these, and tools differ.",

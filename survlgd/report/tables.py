@@ -14,7 +14,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from survlgd.errors import warn
-from survlgd.io.atomic import starts_with
 
 _SHEET_ROWS = 1_048_575
 _CELL_LETTERS = 32_767
@@ -103,21 +102,34 @@ def _as_os_errors() -> Iterator[None]:
 
 def has_columns(columns: Sequence[str], path: Path) -> bool:
     """Whether this is a table that `writer_for` wrote with these columns."""
+    return _header_of(path) == list(columns)
+
+
+def is_predictions(path: Path) -> bool:
+    """Whether `survlgd predict` wrote this table, for a model or a rating system."""
+    header = [name for name in _header_of(path) if name != "default_date"]
+    if header[:6] == ["account_id", "pool", "long_run_average", "downturn", "margin", "floor"]:
+        return set(header[6:]) <= {"lgd", "elbe", "lgd_in_default"}
+    by_scenario = all(str(name).startswith("lgd_") for name in header[3:])
+    return header[:3] == ["account_id", "recovery_rate", "lgd"] and by_scenario
+
+
+def _header_of(path: Path) -> list[Any]:
+    """The columns of a table that `writer_for` may have written. Any other file has none."""
     try:
         if path.suffix.lower() == ".xlsx":
             from python_calamine import CalamineWorkbook
 
             book = CalamineWorkbook.from_path(path)
-            return book.sheet_names[0] == "table" and book.get_sheet_by_index(0).to_python(nrows=1) == [
-                list(columns)
-            ]
+            return book.get_sheet_by_name("table").to_python(nrows=1)[0] if len(book.sheet_names) == 1 else []
         if path.suffix.lower() == ".parquet":
             from pyarrow import parquet
 
-            return list(parquet.read_schema(path).names) == list(columns)
+            return list(parquet.read_schema(path).names)
+        with path.open(encoding="utf-8", newline="") as file:
+            return file.readline(10_000).removesuffix("\n").split(",")
     except Exception:  # of many kinds, and each means that it is no such table
-        return False
-    return starts_with(",".join(columns) + "\n")(path)
+        return []
 
 
 def writer_for(path: Path, table: pd.DataFrame) -> Callable[[Path], object]:

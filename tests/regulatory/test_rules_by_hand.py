@@ -44,13 +44,16 @@ def test_a_cure_is_a_discounted_recovery():
     close(lgd(survlgd.calibrate(book)), [1 - 1 / 1.1])
 
 
-@pytest.mark.parametrize(("again", "expected"), [("2020-12-31", [0.35]), ("2021-01-01", [0, 1 - 500 / 850])])
-def test_a_default_within_nine_months_continues_the_first(again, expected):
+@pytest.mark.parametrize(
+    ("again", "months", "expected"),
+    [("2020-12-30", 9, [0.35]), ("2020-12-31", 9, [0, 1 - 500 / 850]), ("2020-12-31", 12, [0.35])],
+)
+def test_a_default_within_nine_months_continues_the_first(again, months, expected):
     accounts = (
         f"{HEAD},facility_id\nA,2020-01-15,1000,2020-03-31,cured,F\nB,{again},850,2021-06-30,written_off,F"
     )
     payments = "account_id,date,amount\nA,2020-02-10,100\nA,2020-08-10,50\nB,2021-05-10,500"
-    result = survlgd.calibrate(book_of(accounts, payments, horizon=3))
+    result = survlgd.calibrate(book_of(accounts, payments, horizon=3), merge_months=months)
     close(lgd(result), expected)
     assert result.accounts["closed"].all()
 
@@ -97,7 +100,7 @@ def test_observed_and_long_run_averages():
 def test_elbe_is_rebased_to_the_balance_at_the_reference_age():
     result = survlgd.calibrate(book_of(*FOUR, horizon=2))
     # At 1 month B owes 80 and then brings 42 net; D is projected at 1 - 32/80.
-    close(result.elbe["elbe"], [0.42, (38 / 80 + 0.6) / 2])
+    close(result.elbe["elbe"], [0.42, 38 / 80])
     close(result.elbe["lgd_in_default"], result.elbe["elbe"] + 0.15 + result.elbe["margin"])
     close(result.open_accounts[["balance", "elbe", "expected_loss"]], [[30, 1, 30], [50, 0.5375, 26.875]])
 
@@ -111,7 +114,7 @@ def test_elbe_discounts_to_the_reference_date():
 
 def test_a_balance_of_cents_is_counted_apart_from_elbe():
     book = book_of(FOUR[0] + "\nE,2023-12-10,100,,,x", FOUR[1] + "\nE,1,99.99,0\nE,2,0,5", horizon=2)
-    close(survlgd.calibrate(book).elbe[["accounts", "immaterial", "elbe"]].iloc[1], [2, 1, 0.5375])
+    close(survlgd.calibrate(book).elbe[["accounts", "immaterial", "elbe"]].iloc[1], [1, 1, 0.475])
 
 
 def test_repaid_in_full_closes_a_workout_and_a_bounced_payment_does_not():
@@ -273,3 +276,51 @@ def test_elbe_discounts_late_cash_to_its_own_age_and_leaves_out_costs_already_bo
     book = book_of(SIGNED[0], "account_id,month,amount\nA,24,550", rate=0.1, horizon=18)
     elbe = survlgd.calibrate(book, indirect_costs=100).elbe
     close(elbe.groupby("months_in_default")["elbe"].first()[[0, 12]], [1.1 - 0.55 / 1.21, 0.5])
+
+
+def book_of_years(years):
+    dates = [f"{year}-06-30" for year, lgds in years.items() for _ in lgds]
+    lgd = np.concatenate(list(years.values()))
+    table = pd.DataFrame({"account_id": range(len(lgd)), "ead": 100.0, "default_date": dates, "lgd": lgd})
+    return survlgd.read_portfolio(table)
+
+
+def test_the_worse_of_two_downturn_periods_stands():
+    years = {2008: np.linspace(0.6, 0.8, 20), 2012: np.full(100, 0.3), 2020: np.linspace(0.3, 0.4, 80)}
+    whole = survlgd.calibrate(book_of_years(years), downturn_years=[2008, 2020]).estimates.iloc[-1]
+    assert whole["downturn"] == pytest.approx(0.70)
+
+
+def test_an_observed_downturn_has_the_margin_of_its_own_few_defaults():
+    years = {2008: np.repeat([0, 1.0], [4, 6]), 2012: np.tile([0, 0, 1.0], 300)}
+    whole = survlgd.calibrate(book_of_years(years), downturn_years=[2008]).estimates.iloc[-1]
+    margin = 1.2816 * np.sqrt(0.6 * 0.4 / 9)
+    assert whole["downturn_with_margin"] - whole["downturn"] == pytest.approx(margin, abs=0.001)
+
+
+def test_a_downturn_with_no_finished_workout_is_not_observed():
+    dates = ["2019-06-30"] * 20 + ["2024-10-31"] * 20
+    accounts = pd.DataFrame({"account_id": range(40), "ead": 100, "default_date": dates})
+    payments = pd.DataFrame({"account_id": range(40), "month": 1, "amount": 40})
+    book = survlgd.Portfolio.from_frames(accounts, payments, horizon=24, as_of="2024-12-31")
+    result = survlgd.calibrate(book, downturn_years=[2024])
+    assert result.estimates.iloc[-1]["downturn_method"] == "fallback"
+    assert result.estimates.iloc[-1]["downturn"] == pytest.approx(0.6 + 0.15)
+    assert any("Margin A is 0" in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize(("in_ead", "lgd"), [(False, (500 + 30 - 200) / 500), (True, (500 - 200) / 500)])
+def test_costs_before_default_count_unless_the_ead_has_them(in_ead, lgd):
+    accounts = pd.DataFrame({"account_id": [1, 2], "ead": 500, "default_date": "2021-03-31"})
+    payments = pd.DataFrame(
+        {
+            "account_id": [1, 1, 2, 2],
+            "date": ["2021-01-10", "2022-03-31"] * 2,
+            "amount": [0, 220] * 2,
+            "cost": [30, 0] * 2,
+        }
+    )
+    book = survlgd.Portfolio.from_frames(accounts, payments, horizon=12, rate=0.1)
+    assert survlgd.calibrate(book, costs_in_ead=in_ead).estimates.iloc[-1]["long_run_average"] == (
+        pytest.approx(lgd)
+    )

@@ -14,7 +14,7 @@ DATA = pd.DataFrame(
 DATA = DATA.assign(
     ead=RANDOM.lognormal(size=400),
     segment=RANDOM.choice(["a", "b"], 400),
-    months_in_default=RANDOM.choice([0, 12, 40], 400),
+    months_in_default=RANDOM.choice([0, 12, 36], 400),
 )
 EDGES = [0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1]
 FOUR = pd.DataFrame({"estimated_lgd": [0.2, 0.4, 0.6, 0.8], "realised_lgd": [0.1, 0.7, 0.5, 0.9], "ead": 100})
@@ -31,7 +31,7 @@ def test_t_tests_agree_with_scipy():
         ("test == 't_test' and segment == 'b'", DATA.query("segment == 'b'"), "greater"),
         (
             "test == 'elbe_t_test' and segment == 'all' and years_in_default == 3",
-            DATA.query("months_in_default == 40"),
+            DATA.query("months_in_default == 36"),
             "two-sided",
         ),
     ):
@@ -83,3 +83,29 @@ def test_a_segment_empty_in_one_file_is_noted_and_percentages_are_asked_about():
     assert "5 segments empty in one file" in row["note"]
     with pytest.raises(survlgd.InputError, match="--rate-unit percent"):
         survlgd.validate(FOUR * 100)
+
+
+def test_the_gauc_of_pools_is_on_the_pools():
+    # Both pools lie in one of the twelve segments. Realised grades are 0, 1 and 1, 2: 3 of 4 pairs agree,
+    # and one is tied.
+    table = pd.DataFrame(
+        {
+            "estimated_lgd": [0.62, 0.62, 0.68, 0.68],
+            "realised_lgd": [0.1, 0.65, 0.66, 0.9],
+            "segment": list("aabb"),
+        }
+    )
+    tests = survlgd.validate(table).tests
+    assert tests.loc[tests["test"] == "gauc", "value"].iloc[0] == pytest.approx((3 / 4 + 1) / 2)
+
+
+def test_monthly_rows_count_each_account_once_at_a_reference_age():
+    rows = [(account, month, 0.5, 0.4 + account / 100) for account in range(20) for month in range(30)]
+    table = pd.DataFrame(rows, columns=["account_id", "months_in_default", "elbe", "realised_lgd"])
+    with pytest.warns(survlgd.SurvlgdWarning, match="rows"):
+        tests = survlgd.validate(table.assign(lgd_in_default=0.6)).tests.query("segment == 'all'")
+    at_one_year = tests[tests["years_in_default"] == 1].set_index("test")
+    error = np.std(np.arange(20) / 100, ddof=1) / np.sqrt(20)
+    assert at_one_year.loc["elbe_t_test", "accounts"] == 20
+    assert at_one_year.loc["elbe_t_test", "value"] == pytest.approx(-0.005 / error)
+    assert at_one_year.loc["in_default_t_test", "value"] == pytest.approx(-0.105 / error)

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from survlgd.errors import InputError, listed, warn
 from survlgd.io.formats.sources import choose, open_tables, unread_siblings
-from survlgd.io.layouts.accounts import RESERVED, id_index, read_months, read_rates, read_shares
+from survlgd.io.layouts.accounts import RESERVED, id_index, read_rates
 from survlgd.io.layouts.tables import Tables
 from survlgd.io.options import ReadOptions
 from survlgd.io.raw import Note, ReadingLog, sentence_of
@@ -141,27 +141,3 @@ def read_covariates_by_id(
         cells.log.notes.append(Note(f"{table.name}: takes the place of the covariate {listed(replaced)}"))
     joined = {name: pd.api.extensions.take(values, row, allow_fill=True) for name, values in columns.items()}
     return joined, cells.log.notes
-
-
-def read_estimates(source: Any, options: ReadOptions, realised: bool = True) -> pd.DataFrame:
-    """Estimated and realised LGDs, with exposure, segment and months in default where the table has them."""
-    wanted = ("estimated_lgd", "realised_lgd", "ead", "segment", "months_in_default")
-    cells, roles = open_plain(source, "estimates", options, wanted if realised else (wanted[0], "segment"))
-    (table,) = cells.tables
-    for role in wanted[: 1 + realised]:
-        require(table, roles, cells.log, role)
-    columns: dict[str, Any] = {
-        role: read_shares(cells, table, roles[role]) for role in wanted[:2] if role in roles
-    }
-    if "ead" in roles:
-        columns["ead"] = cells.money(table, roles["ead"], "ead", blank="Give the exposure.")
-        cells.complain(table, roles["ead"], columns["ead"] <= 0, "an exposure must be above 0. Correct it.")
-    if "segment" in roles:
-        columns["segment"] = read_covariate(cells, table, roles["segment"], "category")
-    if "months_in_default" in roles:
-        name = roles["months_in_default"]
-        given = np.flatnonzero(~np.isnan(cells.numbers(table, name)))
-        columns["months_in_default"] = np.full(len(table), np.nan)
-        columns["months_in_default"][given] = read_months(cells, table.take(given), name, least=0)
-    finish(cells)
-    return pd.DataFrame(columns)

@@ -17,7 +17,7 @@ from survlgd.design.formula import term_name
 from survlgd.design.sample import Sample
 from survlgd.errors import check_seed
 from survlgd.models.base import PortfolioModel
-from survlgd.models.boosting.economy import ECONOMY_EFFECT, AverageToCome, EconomyEffect
+from survlgd.models.boosting.economy import ECONOMY_EFFECT, AverageToCome, EconomyEffect, log_odds
 from survlgd.models.boosting.history import FEATURES, LINEAR_SOURCES, History, history_of, linear_form
 from survlgd.models.boosting.learner import FOLDS, Learner, TrainingRows, learn, ridge_path
 from survlgd.models.interface import Fitted
@@ -86,10 +86,6 @@ class Boosted(PortfolioModel):
     def _average(self, sample: Sample) -> AverageToCome:
         return AverageToCome.of(self.to_come_, self.economy_, sample, self._design.followed)
 
-    def _shift(self, average: AverageToCome, account: Array, age: Array | int) -> Array:
-        """What the economy adds to the log odds of the share to come."""
-        return _log_odds(average.at(account, age)) - _log_odds(self.to_come_[age, -1])
-
     def _economy_slopes(self) -> tuple[Array, Array]:
         return (
             super()._economy_slopes()
@@ -120,7 +116,7 @@ class Boosted(PortfolioModel):
                 score,
                 final,
                 self.to_come_[month, -1],
-                self._shift(accounts.average, known, month),
+                accounts.average.shift(self.to_come_, known, month),
             )
             due = np.flatnonzero(accounts.open & (accounts.observed == month))
             if len(due):
@@ -133,7 +129,7 @@ class Boosted(PortfolioModel):
         self, history: History, average: AverageToCome, account: Array, age: Array, Z: Array, first: Array
     ) -> Array:
         """The share of the balance at that age that is paid by the horizon."""
-        shift = self._shift(average, account, age)
+        shift = average.shift(self.to_come_, account, age)
         share = self._calibrated(first[:, account], age, shift)
         later = age > 0
         if self.in_default_ is not None and later.any():
@@ -150,7 +146,7 @@ class Boosted(PortfolioModel):
 
     def _rate(self, sample: Sample) -> Array:
         Z = self._standard(self._matrix(sample))
-        shift = self._shift(self._average(sample), np.arange(len(Z)), 0)
+        shift = self._average(sample).shift(self.to_come_, np.arange(len(Z)), 0)
         return self._calibrated(self.at_default_.scores(Z, Z), 0, shift)
 
     def _curve(self, sample: Sample) -> Array:
@@ -228,10 +224,6 @@ def _inputs(history: History, account: Array, age: Array, Z: Array, first: Array
     )
 
 
-def _log_odds(share: Array | float) -> Array:
-    return np.asarray(special.logit(np.clip(share, 1e-6, 1 - 1e-6)))
-
-
 class _TrainingAccounts:
     """The training accounts, in random order."""
 
@@ -262,7 +254,7 @@ class _TrainingAccounts:
         # The root of the balance: at full weight a few large debts would decide the fit, and the
         # calibration restores the totals.
         weights = np.sqrt(self.weights[account] * self.history.balance(account, age))
-        offset = _log_odds(self.average.at(account, age, self.observed[account] - 1))
+        offset = log_odds(self.average.at(account, age, self.observed[account] - 1))
         # An account's neighbouring months say nearly the same, so a few of them are enough to learn from.
         fitted_on = (account // FOLDS + age) % max(1, round(len(age) / (account.max() + 1) / _ROWS_EACH)) == 0
         share = np.clip(self._share(account, age, self.rate), 0, 1)
@@ -274,7 +266,7 @@ class _TrainingAccounts:
         self, account: Array, month: int, score: Array, final: Array, average: float, shift: Array
     ) -> tuple[float, float]:
         """The level and slope that make these scores add up to the money that was still to come."""
-        level = float(_log_odds(average))
+        level = float(log_odds(average))
         if not len(account):
             return level, 1.0
         age = np.full(len(account), month)

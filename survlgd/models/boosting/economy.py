@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from survlgd.design.sample import Sample
 from survlgd.errors import collecting_warnings
@@ -13,6 +14,10 @@ from survlgd.models.training import sample_of
 from survlgd.numerics.blocks import Array
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.portfolio import Portfolio
+
+
+def log_odds(share: Array | float) -> Array:
+    return np.asarray(special.logit(np.clip(share, 1e-6, 1 - 1e-6)))
 
 
 @dataclass(frozen=True)
@@ -79,6 +84,10 @@ class AverageToCome:
 
     def at(self, account: Array, age: Array | int, month: Array | int = -1) -> Array:
         return np.asarray(self.table[self.vintage[account], age, month])
+
+    def shift(self, usual: Array, account: Array, age: Array | int) -> Array:
+        """What the economy adds to the log odds of the share to come."""
+        return np.asarray(log_odds(self.at(account, age)) - log_odds(usual[age, -1]))
 
     def timing(self, age: Array | int) -> Array:
         """Accounts x months: the part of what is to come that has come by each month."""

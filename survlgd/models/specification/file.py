@@ -23,18 +23,21 @@ def checksum(content: Mapping[str, Any]) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
-def write_model(model: Any, parameters: Fields, path: str | os.PathLike[str]) -> None:
+def model_content(model: Any, parameters: Fields) -> dict[str, Any]:
     if not type(model).__module__.startswith("survlgd."):
         raise cannot_save(model)
     settings = model.get_params(deep=False)
     if is_bridge := "regressor" in settings:
         settings["regressor"] = write_unfitted(settings["regressor"])
-    content = {
+    return {
         "model": BRIDGE if is_bridge else model.name,
         "settings": plain(settings),
         **write_fields(model, EVERY_MODEL),
         "parameters": write_fields(model, parameters),
     }
+
+
+def write_content(content: dict[str, Any], path: str | os.PathLike[str]) -> None:
     header = dict(zip(HEADER, (FORMAT, FORMAT_VERSION, __version__, checksum(content)), strict=True))
     check_model_file(path)
     write_text(path, json.dumps(header | content, allow_nan=False) + "\n")

@@ -1,0 +1,149 @@
+"""`to_sql`: one SELECT that scores a table as `predict` does."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from survlgd.errors import InputError, check_choice
+from survlgd.export.design import Table, is_level
+from survlgd.export.models import ModelSql
+from survlgd.export.query import Query, Sql, Value, among, at_most, case, clip, fill, text
+from survlgd.models.frozen import thawed
+from survlgd.models.interface import Fitted
+from survlgd.models.rating_system import AGE, CUT_SLACK, RatingSystem
+from survlgd.models.saving import load_model
+
+
+@dataclass(frozen=True)
+class _Dialect:
+    sqlglot: str
+    most_columns: int = 10_000
+    longest_name: int = 255  # in bytes
+    barred: str = "\0"  # in a name
+
+
+DIALECTS = {
+    "duckdb": _Dialect("duckdb", longest_name=10_000),
+    "sqlite": _Dialect("sqlite", 2000, 10_000),
+    "postgres": _Dialect("postgres", 1664, 63),
+    "tsql": _Dialect("tsql", 4096, 128),
+    "oracle": _Dialect("oracle", 1000, 128, '\0"'),
+    "snowflake": _Dialect("snowflake"),
+    "spark": _Dialect("spark"),
+}
+_OTHER_NAMES = {"postgresql": "postgres", "sqlserver": "tsql", "mssql": "tsql"}
+
+
+def to_sql(
+    model: Any,
+    table: str = "accounts",
+    dialect: str = "duckdb",
+    *,
+    columns: Mapping[str, str] | None = None,
+    in_default: bool = False,
+) -> str:
+    """One SELECT with account_id and lgd. For a rating system it has all the columns of its `predict`.
+
+    Args:
+        model: a fitted model, a rating system, or the file of either.
+        table: its name, with any schema before a dot. Names are quoted, so their case counts.
+        dialect: duckdb, sqlite, postgres, tsql (SQL Server), oracle, snowflake or spark.
+        columns: what the table calls account_id, ead or a covariate. By default as in the training file.
+        in_default: for a rating system, also read months_in_default, and give elbe and lgd_in_default.
+    """
+    import sqlglot
+
+    name = str(dialect).lower().replace(" ", "")
+    name = _OTHER_NAMES.get(name, name)
+    check_choice("dialect", name, DIALECTS)
+    target = DIALECTS[name]
+    model = (
+        load_model(model)
+        if isinstance(model, str | os.PathLike)
+        else thawed(getattr(model, "rating_system", model))
+    )
+    if not isinstance(model, RatingSystem):
+        Fitted(model, "to_sql")
+    query = Query()
+    source = Table(query, model.training_.columns | dict(columns or {}))
+    outputs: dict[str, Value] = {"account_id": query.keep(source.column("account_id"))}
+    if isinstance(model, RatingSystem):
+        outputs |= _ratings(model, source, in_default)
+    elif in_default:
+        raise InputError("in_default needs a rating system, and this is a model. Save one from calibrate.")
+    else:
+        rate = ModelSql(model, source).rate()
+        outputs |= {"lgd": 1 - rate}
+    # SQLite would otherwise copy each kept value into every place that uses it.
+    written = query.select(
+        outputs, table.split("."), target.most_columns, " LIMIT -1 OFFSET 0" if name == "sqlite" else ""
+    )
+    for identifier in sorted(query.identifiers):
+        if (
+            len(identifier.encode(errors="replace")) > target.longest_name
+            or set(identifier) & set(target.barred)
+            or not identifier
+        ):
+            raise InputError(
+                f"{name} cannot express the name {identifier!r}. Give the table's own with columns=."
+            )
+    if "\0" in written:
+        raise InputError(f"{name} cannot express a level with a NUL character in it. Rename the level.")
+    tree = sqlglot.parse_one(written, read="duckdb")
+    for literal in list(tree.find_all(sqlglot.exp.Literal)) if name == "tsql" else ():
+        if (
+            literal.is_string and not literal.name.isascii()
+        ):  # else SQL Server would squeeze it into a code page
+            literal.replace(sqlglot.exp.National(this=literal.name))
+    return tree.sql(target.sqlglot, pretty=False, copy=False, unsupported_level=sqlglot.ErrorLevel.RAISE)
+
+
+def _ratings(system: RatingSystem, table: Table, in_default: bool) -> dict[str, Value]:
+    keep = table.query.keep
+    rows = {name: float(at) for at, name in enumerate(system.pools["pool"])}
+    book = float(len(rows) - 1)
+    row: Value = book
+    if system.model is not None:
+        lgd = keep(1 - ModelSql(system.model, table).rate())
+        row = case(
+            [(at_most(lgd, cut + CUT_SLACK), rows[str(at)]) for at, cut in enumerate(system.cuts, 1)],
+            rows[str(len(system.cuts) + 1)],
+        )
+    elif system.pool_column is not None:
+        row = case([(is_level(table.label(system.pool_column), name), at) for name, at in rows.items()], book)
+    pool = keep(row)
+
+    def by_pool(values: list[Value]) -> Sql:
+        return case([(among(pool, [float(at)]), value) for at, value in enumerate(values[:-1])], values[-1])
+
+    figures = system.pools.drop(columns=["pool", "defaults"])
+    outputs: dict[str, Value] = {"pool": by_pool([text(name) for name in rows])}
+    outputs |= {
+        f'"{name}"' if name == "floor" else name: by_pool(column.tolist()) for name, column in figures.items()
+    }
+    if not in_default:
+        return outputs
+    if not len(system.elbe):
+        raise InputError(
+            "This rating system has no ELBE, since its book had no payments. Leave in_default out."
+        )
+    age = table.number(AGE)
+    for name in ("elbe", "lgd_in_default"):
+        by_age: list[Value] = []
+        for own in system.pools.itertuples():
+            grid = system.elbe[system.elbe["pool"] == own.pool]
+            late = 1.0 if name == "elbe" else 1 + own.downturn - own.long_run_average + own.margin
+            ends = [*grid[AGE].iloc[1:], system.training_.horizon]
+            value = case(
+                [
+                    (fill("{} < {}", age, float(end)), each)
+                    for end, each in zip(ends, grid[name], strict=False)
+                ],
+                late,
+            )
+            by_age.append(clip(value, -np.inf if name == "elbe" else float(own.floor)))
+        outputs[name] = fill("CASE WHEN {} IS NOT NULL THEN {} END", age, by_pool(by_age))
+    return outputs

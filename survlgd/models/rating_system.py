@@ -1,0 +1,201 @@
+"""`RatingSystem`: a calibration that can be applied to any loan."""
+
+import os
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from survlgd.design.sample import Sample
+from survlgd.errors import InputError, counted, listed, warn
+from survlgd.io.layouts.plain import by_role, read_accounts
+from survlgd.io.options import ReadOptions
+from survlgd.models.base import PortfolioModel
+from survlgd.models.interface import Fitted, Traits
+from survlgd.models.specification.file import model_content, write_content
+from survlgd.models.specification.kinds import (
+    FLAG,
+    NUMBER,
+    NUMBERS,
+    TEXT,
+    WHOLE,
+    Fields,
+    Kind,
+    many,
+    optional,
+    record,
+    write_fields,
+)
+from survlgd.models.specification.records import TRAINING
+from survlgd.models.training import Training
+from survlgd.numerics.blocks import Array
+from survlgd.portfolio.portfolio import Portfolio, sealed
+
+AGE = "months_in_default"
+BOOK = "all"
+CUT_SLACK = 5e-11  # the cuts are predictions rounded to ten digits, and a pool includes its upper one
+FIGURES = {"pool": TEXT, "defaults": WHOLE} | dict.fromkeys(
+    ("long_run_average", "downturn", "margin", "floor", "lgd"), NUMBER
+)
+GRID = {"pool": TEXT, AGE: WHOLE, "elbe": NUMBER, "lgd_in_default": NUMBER}
+
+
+@dataclass(frozen=True)
+class LossBasis:
+    """How realised LGD was measured, so that a validation measures it alike."""
+
+    preset: str
+    rate_source: str  # "one", "account" or "table"
+    rate: float  # that one rate; otherwise what was added to each
+    indirect_cost_share: float  # of EAD
+    cost_key: str
+    drawings_in_ead: bool
+    costs_in_ead: bool
+    merge_months: int
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RatingSystem:
+    """What `calibrate(...).save` writes and `load_model` opens.
+
+    Attributes:
+        model, cuts: the model whose predicted LGD gives the pool, and each pool's upper limit but the last's.
+        pool_column: or the column that gives the pool.
+        pools: each pool's figures, and last the book's.
+        elbe: ELBE and LGD in-default by pool and age.
+    """
+
+    model: PortfolioModel | None
+    pool_column: str | None
+    cuts: Array
+    pools: pd.DataFrame
+    elbe: pd.DataFrame
+    basis: LossBasis
+    training_: Training
+
+    name: ClassVar[str] = "rating-system"
+
+    def predict(self, loans: Any, **options: Any) -> pd.DataFrame:
+        """By account_id: pool, long_run_average, downturn, margin, floor and the final lgd.
+
+        That is max(floor, downturn + margin). A loan with `months_in_default`, and an open account of a
+        Portfolio, also gets `elbe` and `lgd_in_default`, on its balance today. `ead` and the covariates
+        are then those at default. `options` are those for reading.
+        """
+        frame = self._frame(loans, ReadOptions.of(**options))
+        table = (
+            self.pools.drop(columns="defaults")
+            .set_index("pool")
+            .loc[self._pools_of(loans, frame)]
+            .reset_index()
+            .set_axis(frame.index)
+        )
+        if AGE not in frame or not len(self.elbe):
+            return table
+        age = Sample(frame).numbers(AGE)
+        if (age < 0).any():
+            raise InputError(
+                f"{AGE} is negative for account {Sample(frame).ids(age < 0)}. "
+                "Leave it blank for a performing loan."
+            )
+        found = latest_ages(self.elbe, table["pool"].to_numpy(), np.nan_to_num(age))
+        # Past the maximum recovery period, nothing more is expected.
+        late = (age >= self.training_.horizon) | found["elbe"].isna().to_numpy()
+        elbe = np.where(late, 1, found["elbe"])
+        in_default = np.where(
+            late, 1 + table["downturn"] - table["long_run_average"] + table["margin"], found["lgd_in_default"]
+        )
+        figures = {"elbe": elbe, "lgd_in_default": np.maximum(in_default, table["floor"])}
+        return table.assign(
+            **{name: np.where(np.isnan(age), np.nan, values) for name, values in figures.items()}
+        )
+
+    def _frame(self, loans: Any, options: ReadOptions) -> pd.DataFrame:
+        if isinstance(loans, Portfolio):
+            book = sealed(loans)
+            return book.accounts.assign(
+                **{AGE: np.where(book.ledger.closed, np.nan, book.ledger.ages.watched)}
+            )
+        if isinstance(loans, pd.DataFrame):
+            return by_role(loans, self.training_.columns)
+        design = None if self.model is None else self.model.design_
+        kinds = (
+            (design.kinds if design else {})
+            | {AGE: "number"}
+            | ({self.pool_column: "category"} if self.pool_column else {})
+        )
+        return read_accounts(loans, options, kinds, self.training_.columns)
+
+    def _pools_of(self, loans: Any, frame: pd.DataFrame) -> Array:
+        if self.model is not None:
+            lgd = 1 - self.model.predict(loans if isinstance(loans, Portfolio) else frame).to_numpy()
+            return np.asarray((np.searchsorted(self.cuts + CUT_SLACK, lgd) + 1).astype(str).astype(object))
+        if self.pool_column is None:
+            return np.full(len(frame), BOOK, object)
+        if self.pool_column not in frame:
+            raise InputError(f"The loans lack the column {self.pool_column!r}, which gives the pool. Add it.")
+        labels = Sample(frame).labels(self.pool_column)
+        known = set(self.pools["pool"])
+        if unseen := {name: count for name, count in labels.counts().items() if name not in known}:
+            warn(
+                f"{counted(sum(unseen.values()), 'loan')} in no calibrated pool "
+                f"({listed(map(repr, unseen))}) got the whole book's figures."
+            )
+        return np.asarray(
+            np.array([name if name in known else BOOK for name in labels.names], object)[labels.codes]
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        inner = None
+        if self.model is not None:
+            inner = model_content(Fitted(self.model).model, Traits.of(type(self.model)).parameters)
+        write_content({"model": self.name, "pool_model": inner, **write_fields(self, SYSTEM)}, path)
+
+    def __repr__(self) -> str:
+        return (
+            "<RatingSystem as of "
+            f"{self.training_.as_of or 'no date'}>\n{self.pools.round(4).to_string(index=False)}"
+        )
+
+
+def latest_ages(grid: pd.DataFrame, pool: Array, age: Array) -> pd.DataFrame:
+    """For each loan, its pool's row at the latest reference age that it has reached.
+
+    Blank where there is none.
+    """
+    ages = np.unique(grid[AGE])
+    every = pd.MultiIndex.from_product([grid["pool"].unique(), ages])
+    filled = grid.set_index(["pool", AGE]).reindex(every).groupby(level=0).ffill()
+    return filled.reindex(
+        pd.MultiIndex.from_arrays([pool, ages[np.maximum(np.searchsorted(ages, age, "right") - 1, 0)]])
+    )
+
+
+def _table(columns: dict[str, Kind]) -> Kind:
+    return Kind(
+        lambda table: {name: many(kind).write(table[name].tolist()) for name, kind in columns.items()},
+        lambda stored: pd.DataFrame(
+            {name: list(many(kind).read(stored[name])) for name, kind in columns.items()}
+        ),
+    )
+
+
+_BASIS = {
+    "preset": TEXT,
+    "rate_source": TEXT,
+    "rate": NUMBER,
+    "indirect_cost_share": NUMBER,
+    "cost_key": TEXT,
+    "drawings_in_ead": FLAG,
+    "costs_in_ead": FLAG,
+    "merge_months": WHOLE,
+}
+SYSTEM: Fields = {
+    "training": ("training_", TRAINING),
+    "pool_column": ("pool_column", optional(TEXT)),
+    "cuts": ("cuts", NUMBERS),
+    "pools": ("pools", _table(FIGURES)),
+    "elbe": ("elbe", _table(GRID)),
+    "basis": ("basis", record(LossBasis, {name: (name, kind) for name, kind in _BASIS.items()})),
+}

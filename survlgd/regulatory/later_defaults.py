@@ -1,0 +1,225 @@
+"""Tests a frozen model or rating system on the defaults that came after it, most of which are still open."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+from survlgd.display import percent
+from survlgd.errors import InputError, warn
+from survlgd.models.base import PortfolioModel
+from survlgd.models.drift import drift
+from survlgd.models.interface import Fitted
+from survlgd.models.rating_system import RatingSystem
+from survlgd.numerics.blocks import Array
+from survlgd.portfolio.book import Book
+from survlgd.portfolio.portfolio import Portfolio
+from survlgd.regulatory.economic import CostKey, Economic, LossRules
+from survlgd.regulatory.projection import Projection, Workouts
+from survlgd.regulatory.statistics import Unsupported
+from survlgd.regulatory.tests import Figures, row_of, shift_light, stability, t_test
+
+CLOSED, PROJECTED, TO_DATE = VIEWS = ("closed", "projected", "to date")
+_POOLS = 5  # of equal numbers, for a model that has none
+_FEWEST_IN_HALF = 10
+
+
+@dataclass(frozen=True)
+class LaterDefaults:
+    """`table` has a row for every default of the book, since the earlier ones shape the projection."""
+
+    table: pd.DataFrame
+    projection: Projection
+    pools: list[str]
+    model: PortfolioModel | None
+    system: RatingSystem | None
+    drivers: pd.DataFrame
+
+    @classmethod
+    def of(cls, book: Book, frozen: Any, rates: Any) -> "LaterDefaults":
+        system = frozen if isinstance(frozen, RatingSystem) else None
+        model = system.model if system else Fitted(frozen, "validate").model
+        training = frozen.training_
+        if training.as_of is None or "default_date" not in book.accounts:
+            raise InputError(
+                "Later defaults are told by their dates, and the model or the book has none. "
+                "Validate a file of estimates."
+            )
+        later = (book.accounts["default_date"] > training.as_of).to_numpy() & (book.ledger.observed > 0)
+        if not later.any():
+            raise InputError(
+                f"No account that defaulted after the model's date, {training.as_of}, "
+                "has been watched for a month. Give a later book."
+            )
+        if book.ledger.paid is not None:
+            book = book.with_horizon(training.horizon)
+        own = book
+        if model is not None and book.ledger.paid is not None:  # the rate is measured as the model learned it
+            own = book.with_settings(
+                horizon=model.horizon_,
+                rate=model.training_.rate,
+                negative_months=model.training_.negative_months,
+            )
+        table = book.accounts[["ead"]].assign(later=later, year=book.accounts["default_date"].dt.year)
+        table = table.assign(
+            age=own.ledger.observed, rate_to_date=own.ledger.recovery_rate, score=table["ead"]
+        )
+        if model is not None:
+            fitted = Fitted(model)
+            to_date, final = fitted.rates_at(
+                fitted.intake.rows_of(own),
+                np.maximum(own.ledger.observed, 1)
+                if own.ledger.paid is not None
+                else np.full(len(own), model.horizon_),
+            )
+            table = table.assign(expected_to_date=to_date, score=1 - final)
+        if system is None:
+            edges = np.unique(np.quantile(table.loc[later, "score"], np.arange(1, _POOLS) / _POOLS))
+            pool = np.searchsorted(edges, table["score"])
+            names = [str(at + 1) for at in range(len(edges) + 1)]
+            table["estimated_lgd"] = table["score"]
+            workouts = Workouts.of_ledger(own, pool)
+        else:
+            rated = system.predict(Portfolio(own))
+            pool, names = pd.factorize(rated["pool"].replace("all", "(whole book)"), sort=True)
+            economic = _economic(book, system, rates)
+            _warn_of_late_cash(book, ~later)
+            rows = economic.defaults.row
+            table = table.assign(estimated_lgd=rated["long_run_average"], final_lgd=rated["lgd"]).iloc[rows]
+            workouts = Workouts.of(
+                economic, book.horizon, pool[rows], book.loan_rank[rows], system.basis.preset == "irb"
+            )
+        projection = Projection(workouts, len(names))
+        table = table.assign(
+            segment=np.array(names, object)[workouts.pool],
+            realised_lgd=projection.lgd,
+            finished=~workouts.unfinished,
+        )
+        if unseen := int((projection.unseen & table["later"]).sum()):
+            warn(
+                f"{unseen:,} later defaults have months ahead that no workout of this book has shown, "
+                "so their projected LGD is too high. Add the earlier defaults."
+            )
+        drivers = pd.DataFrame() if model is None else drift(model, book.accounts[later])
+        return cls(table, projection, list(names), model, system, drivers)
+
+    @property
+    def later(self) -> pd.DataFrame:
+        return self.table[self.table["later"]].drop(columns="later")
+
+    def rows(self, seed: int) -> Iterator[Figures]:
+        years = sorted(self.later["year"].unique().tolist())
+        for year in [None, *years] if len(years) > 1 else [None]:
+            chosen = (self.table["later"] & ((self.table["year"] == year) | (year is None))).to_numpy()
+            errors = self.projection.gap_errors(chosen, self.table["estimated_lgd"].to_numpy(), seed)
+            for pool, error in reversed(list(zip([*self.pools, "all"], errors, strict=True))):
+                part = self.table[chosen & ((self.table["segment"] == pool) | (pool == "all"))]
+                if len(part) and (pool == "all" or len(self.pools) > 1):
+                    yield from (row | {"year": year} for row in self._views(pool, part, error))
+        yield from self._of_the_system()
+        for driver in self.drivers.itertuples():
+            light = shift_light(driver.psi, driver.drifted or (driver.psi <= 0.25 and len(self.later) > 300))
+            yield {
+                "test": "psi_driver",
+                "segment": driver.covariate,
+                "accounts": len(self.later),
+                "value": driver.psi,
+                "note": "",
+                "light": light,
+            }
+
+    def _views(self, pool: str, part: pd.DataFrame, error: float) -> Iterator[Figures]:
+        yield row_of("t_test", pool, part[part["finished"]], t_test) | {"view": CLOSED}
+        yield row_of("t_test", pool, part, partial(_with_error, "estimated_lgd", error)) | {"view": PROJECTED}
+        yield row_of("t_test", pool, part, _to_date) | {"view": TO_DATE}
+        if self.system is not None:
+            yield row_of("final_t_test", pool, part, partial(_with_error, "final_lgd", error)) | {
+                "view": PROJECTED
+            }
+
+    def _of_the_system(self) -> Iterator[Figures]:
+        if self.system is None:
+            return
+        later = self.later
+        for pool, part in later.groupby("segment"):
+            yield row_of("homogeneity", str(pool), part, _homogeneity) | {"view": TO_DATE}
+        if len(self.system.pools) > 1:
+            counts = pd.concat(
+                [self.system.pools.iloc[:-1].set_index("pool")["defaults"], later["segment"].value_counts()],
+                axis=1,
+            ).fillna(0)
+            yield row_of("psi_segments", "all", later, lambda _: stability(*counts.to_numpy().T))
+
+
+def _warn_of_late_cash(book: Book, earlier: Array) -> None:
+    """The long-run average counts such cash, and no projection does, so a sound system would fail."""
+    if book.ledger.paid is None or not earlier.any():
+        return
+    flows = book.flows
+    share = flows.net[flows.month > book.horizon].sum() / book.ledger.ead[earlier].sum()
+    if share > 0.01:
+        warn(
+            f"Earlier defaults brought {percent(share)} of their exposure after the maximum recovery period. "
+            "The estimates count such cash and the projected view does not, which tilts it against them. "
+            "Calibrate with a longer horizon."
+        )
+
+
+def _economic(book: Book, system: RatingSystem, rates: Any) -> Economic:
+    basis = system.basis
+    if rates is None and basis.rate_source == "table":
+        raise InputError(
+            "This rating system was discounted at a dated table of rates. Give today's table with --rates."
+        )
+    if rates is None and basis.rate_source == "account" and book.ledger.common_rate is not None:
+        raise InputError(
+            "This rating system was discounted at each account's own rate. Give the book its rate column."
+        )
+    costs = basis.indirect_cost_share * float(book.ledger.ead.sum())
+    rules = LossRules(
+        costs, cast(CostKey, basis.cost_key), basis.drawings_in_ead, basis.costs_in_ead, basis.merge_months
+    )
+    if basis.rate_source == "one":
+        return Economic.of(book, basis.rate if rates is None else rates, None, rules)
+    return Economic.of(book, rates, basis.rate, rules)
+
+
+def _with_error(estimate: str, error: float, part: pd.DataFrame) -> Figures:
+    """A projected LGD varies less than a real one, so the error is the bootstrap's and not the t-test's."""
+    figures = t_test(part, estimate)
+    if not error > 0:
+        raise Unsupported("the bootstrap shows no error")
+    value = (figures["mean_realised"] - figures["mean_estimated"]) / error
+    chance = special.stdtr(len(part) - 1, -value)
+    return figures | {
+        "value": value,
+        "statistic": value,
+        "p_value": chance,
+        "std_error": error,
+        "variance": error**2 * len(part),
+    }
+
+
+def _to_date(part: pd.DataFrame) -> Figures:
+    """As the share not yet recovered, so that the sign is that of the other views."""
+    if "expected_to_date" not in part:
+        raise Unsupported("the pools come from a column, so there is no curve by month")
+    return t_test(
+        pd.DataFrame(
+            {"estimated_lgd": 1 - part["expected_to_date"], "realised_lgd": 1 - part["rate_to_date"]}
+        )
+    )
+
+
+def _homogeneity(part: pd.DataFrame) -> Figures:
+    """The halves are by the model's score, or without a model by exposure."""
+    upper: Array = (part["score"] > part["score"].median()).to_numpy()
+    residual = part["rate_to_date"] - part.groupby("age")["rate_to_date"].transform("mean")
+    if min(upper.sum(), (~upper).sum()) < _FEWEST_IN_HALF or not residual.std() > 1e-9:
+        raise Unsupported(f"it needs {_FEWEST_IN_HALF} accounts in each half, and some recovery")
+    result = stats.ttest_ind(residual[upper], residual[~upper], equal_var=False)
+    return {"value": result.statistic, "statistic": result.statistic, "p_value": result.pvalue}
