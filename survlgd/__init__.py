@@ -54,6 +54,7 @@ if TYPE_CHECKING:  # for editors and type checkers
     from survlgd.portfolio.simulation import SimulatedBook, simulate
     from survlgd.portfolio.tape import Tape, read_tape
     from survlgd.portfolio.tape_simulation import SimulatedTape, simulate_tape
+    from survlgd.pricing.price import Price, price
     from survlgd.regulatory.calibration import Calibration, calibrate
     from survlgd.regulatory.validation import Validation, validate
     from survlgd.report.output import write_results
@@ -88,6 +89,7 @@ __all__ = [
     "OrdinalLoglog",
     "Portfolio",
     "PortfolioModel",
+    "Price",
     "PseudoCox",
     "RatingSystem",
     "RegressionModel",
@@ -115,6 +117,7 @@ __all__ = [
     "load_model",
     "make_model",
     "partial_effects",
+    "price",
     "quantile_residuals",
     "read_portfolio",
     "read_tape",
@@ -145,6 +148,7 @@ _HOMES = (
     "evaluation.comparison",
     "forecasting.forecast",
     "forecasting.record",
+    "pricing.price",
     "regulatory.calibration",
     "regulatory.validation",
     "export.sql",

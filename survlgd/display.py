@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 _MONEY = {"amount", "ead", "expected", "actual", "exposure", "balance", "expected_loss", "from_closed"}
+_MONEY |= {"collections", "costs", "face_value", "to_date", "curve_to_date"}
 _THREE_PLACES = ("r2", "difference", "pearson", "spearman", "accuracy_ratio", "ordinal_power", "psi")
 
 
@@ -42,7 +43,7 @@ def _number_format(name: str, table: pd.DataFrame) -> Callable[[float], str]:
     if name == "amount":
         return lambda value: f"{value + 0.0:,.2f}"
     in_money = name in _MONEY or name.endswith(("_cash", "present_value"))
-    if in_money or (name in ("low", "high") and "expected" in table):
+    if in_money or (name in ("low", "high", "value") and {"expected", "face_value"} & {*table}):
         return money
     if name.startswith(_THREE_PLACES):
         return lambda value: f"{round(value, 3) + 0.0:.3f}"

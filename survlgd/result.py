@@ -1,4 +1,4 @@
-"""What the results of `compare`, `forecast`, `calibrate` and `validate` have in common."""
+"""What the results of `compare`, `forecast`, `price`, `calibrate` and `validate` have in common."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field

@@ -20,6 +20,8 @@ from survlgd.cli.options import (
     MACRO,
     MODELLING,
     OPTIONS,
+    PRICING,
+    PROJECTING,
     READING,
     TAPE,
     VALIDATING,
@@ -87,6 +89,12 @@ def _commands() -> ModuleType:
     from survlgd.cli import commands
 
     return commands
+
+
+def _scoring() -> ModuleType:
+    from survlgd.cli import scoring
+
+    return scoring
 
 
 def _version(wanted: bool) -> None:
@@ -173,7 +181,7 @@ def predict(
     out: File,
 ) -> None:
     """Score accounts with a saved model."""
-    _commands().predict(file, accounts, out, settings)
+    _scoring().predict(file, accounts, out, settings)
 
 
 @_command("model", "model_file", "cut", "segment", "scenario", *FORECASTING, *MODELLING, *_OUTPUT, *_DATA)
@@ -183,6 +191,12 @@ def forecast(settings: Settings, data: Data, out: Folder) -> None:
     The model is boosted unless --model names another.
     """
     _commands().forecast(data, out, settings)
+
+
+@_command(*PRICING, *PROJECTING, "model", "model_file", "segment", *MODELLING, *_OUTPUT, *_DATA)
+def price(settings: Settings, data: Data, out: Folder) -> None:
+    """Value a seller's list of accounts, from your own past portfolios."""
+    _commands().price(data, out, settings)
 
 
 @_command(*CALIBRATING, "scenario", "model", "model_file", *MODELLING, *_OUTPUT, *_DATA)
@@ -217,4 +231,4 @@ def export(
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="Default: standard output.")] = None,
 ) -> None:
     """Write a saved model or rating system as one SQL SELECT."""
-    _commands().export(file, out, settings)
+    _scoring().export(file, out, settings)

@@ -138,6 +138,15 @@ VALIDATING = {
     "reference": Option(Path, "FILE", "Earlier estimates, for the stability index."),
     "earlier_gauc": Option(float, "VALUE", "The generalised AUC to test against."),
 }
+PRICING = {
+    "offer": Option(Path, "FILE", "The seller's accounts, with balances and covariates."),
+    "hurdle": Option(float, "RATE", "The yearly return that is asked for. Default: 0.15."),
+    "bid": Option(float, "MONEY", "For the whole offer. It gives the IRR, the multiple and the payback."),
+    "cost_share": Option(float, "SHARE", "Costs as a share of collections. Default: as in the book."),
+    "fee": Option(float, "MONEY", "A cost for each account, paid at the purchase."),
+    "cure_value": Option(float, "SHARE", "How much of a cured balance counts as cash. Default: 0."),
+}
+PROJECTING = ("until", "tail_decay", "drift", "level")
 EXPORTING = {
     "dialect": Option(str, "NAME", "duckdb (default), sqlite, postgres, tsql, oracle, snowflake or spark."),
     "table": Option(str, "NAME", "The table to score. Default: accounts."),
@@ -171,6 +180,7 @@ OPTIONS = (
     | FORECASTING
     | CALIBRATING
     | VALIDATING
+    | PRICING
     | EXPORTING
     | OTHERS
 )

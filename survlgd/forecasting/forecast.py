@@ -45,6 +45,7 @@ from survlgd.portfolio.summary import SHOWN_GAP, final_rate, recovery_sentences
 from survlgd.result import Outline, Result, attach_warnings
 
 _BAND = ["expected", "low", "high"]
+_TO_DATE = ["to_date", "curve_to_date"]
 _KINDS = ["receipts", "costs", "cures", "extrapolated"]
 
 
@@ -54,9 +55,9 @@ class Forecast(Result):
     Attributes:
         accounts: by account_id: recovered_rate, remaining_rate, ultimate_rate, remaining_cash, present_value.
         schedule: by calendar month: expected, low, high; receipts, costs and cures, where expected is
-        receipts
-            - costs + cures; and the part of expected that is extrapolated.
+            receipts - costs + cures; and the part of expected that is extrapolated.
         totals: a row for `all` and each segment: the same over all months, and its present value.
+            With segments, also the recovery `to_date` and the model's `curve_to_date`, within the horizon.
         experience: the factor of each vintage and calendar month against the book's average, with its limits.
         by_scenario: each scenario's weight and totals, or None. The other tables hold the weighted result.
         segment_schedule: the schedule by segment and month, or None.
@@ -172,6 +173,12 @@ class Forecast(Result):
             }
             totals.append(total)
         self.totals = pd.DataFrame(totals)
+        if names:
+            ledger = self._book.ledger
+            curve = self._projection.fitted.rates_to_date(self._book)
+            for column, rates in (("to_date", ledger.recovery_rate), ("curve_to_date", curve)):
+                sums = np.bincount(codes, rates * ledger.ead)
+                self.totals[column] = np.append(sums.sum(), sums)
         self.schedule = schedules.pop("all")
         self.segment_schedule = pd.concat(schedules, names=["segment"]) if schedules else None
         self.by_scenario = None
@@ -229,7 +236,9 @@ class Forecast(Result):
     def _outline(self) -> Outline:
         details = {}
         if self.settings["segment"]:
-            details["By segment"] = self.totals[["segment", "open_accounts", *_BAND, "present_value"]]
+            details["By segment"] = self.totals[
+                ["segment", "open_accounts", *_TO_DATE, *_BAND, "present_value"]
+            ]
         if self.by_scenario is not None:
             details["By scenario"] = self.by_scenario[["scenario", "weight", *_BAND, "present_value"]]
         title = "Back-test: cash by month" if self.backtest else "Expected cash by month"

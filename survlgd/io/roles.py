@@ -165,6 +165,12 @@ def find_roles(
             )
         if candidates:
             found[role] = role if role in candidates else candidates[0]
+    # A buyer's clock starts at the purchase. Where anything else tells the time, it is just a covariate.
+    untimed = not found.keys() & {"default_date", "months_observed", "lgd", "recovery_rate"}
+    if "months_observed" in roles and untimed and given.get("default_date", "") != "":
+        for name in table.columns:
+            if plain(name) == "purchasedate":
+                found["default_date"] = name
     if "account_id" in roles and "account_id" not in found and "facility_id" in found:
         found["account_id"] = found.pop("facility_id")
     return found

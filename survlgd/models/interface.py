@@ -58,6 +58,12 @@ class Fitted:
         curves = self.curves(sample)
         return curves[np.arange(len(ages)), ages - 1], curves[:, -1].copy()
 
+    def rates_to_date(self, book: Book) -> Array:
+        """What the model's curve at default has each of the book's accounts recover by its age."""
+        observed = book.ledger.observed
+        sample = Sample(self.intake.accounts_of(book), None, self.intake.economy_of(book))
+        return np.asarray(self.rates_at(sample, np.maximum(observed, 1))[0] * (observed > 0))
+
     def remainder(self, book: Book, scenario: Scenario | None = None) -> Remainder:
         return self.model._remainder(book, scenario)
 

@@ -99,7 +99,7 @@ def write_results(
     if not isinstance(result, Result):
         raise InputError(
             f"write_results got a {type(result).__name__}. "
-            "Give it what compare, forecast, calibrate or validate returns."
+            "Give it what compare, forecast, price, calibrate or validate returns."
         )
     folder = Path(out).expanduser()
     tables = result.tables()

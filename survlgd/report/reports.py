@@ -7,12 +7,13 @@ from survlgd.evaluation.comparison import Comparison
 from survlgd.forecasting.forecast import Forecast
 from survlgd.portfolio.portfolio import Portfolio, sealed
 from survlgd.portfolio.summary import facts_of
+from survlgd.pricing.price import Price
 from survlgd.regulatory.calibration import Calibration
 from survlgd.regulatory.completion import PATTERN
 from survlgd.regulatory.validation import Validation
-from survlgd.report import sections, supervisory
+from survlgd.report import figures, sections, supervisory
 from survlgd.report.page import Section, render
-from survlgd.result import Result
+from survlgd.result import Result, outline_of
 
 _NEGATIVE_MONTHS = {
     "net": "Each month's cash is taken less costs and drawings. A negative month takes back the latest "
@@ -57,12 +58,26 @@ def _ledger_rules(book: Portfolio) -> tuple[str, ...]:
 
 
 def report_of(result: Result, run: dict[str, Any]) -> str:
+    if isinstance(result, Price):
+        return _price_report(result, run)
     with collecting_warnings():  # the run has raised these already
         title, parts, method = _contents(result)
     facts = facts_of(sealed(result.book)) if hasattr(result, "book") else {}
     if run["simulated"]:
         title += ": simulated data"
     return render(title, facts, run["summary"], result.warnings, [*parts, sections.record(run, method)])
+
+
+def _price_report(result: Price, run: dict[str, Any]) -> str:
+    """One page. The book's own facts and the record of the run are in run.json."""
+    outline = outline_of(result)
+    section = Section("The cash").figure("Expected net cash, added up.", figures.payback, result)
+    for title, table in {outline.title: outline.headline, **outline.details}.items():
+        section.table(f"{title}.", table)
+    title = "Price of the offer" + (": simulated data" if run["simulated"] else "")
+    book = facts_of(sealed(result.book))
+    facts = {"accounts in your book": book["accounts"], "as of": book["as of"]}
+    return render(title, facts, run["summary"], result.warnings, [section])
 
 
 def _contents(result: Result) -> tuple[str, list[Section], tuple[str, ...]]:

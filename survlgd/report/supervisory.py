@@ -71,7 +71,7 @@ def calibration(result: Calibration) -> Iterator[Section]:
             "By pool.", estimates[["pool", "long_run_average", *columns, "reference_value", "floor", "lgd"]]
         )
         evidence = {
-            "By default year, with cures within 12 months. Open workouts count their months so far.": result.years,
+            "By default year: cures within 12 months, and time in default so far.": result.years,
             "The mean share of EAD recovered in each year after default.": result.marginal_recoveries,
             "Recoveries by calendar year, whatever the date of default.": result.calendar_years,
         }

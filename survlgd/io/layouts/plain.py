@@ -84,6 +84,8 @@ def read_accounts(
             columns[name] = cells.money(table, roles[name], "ead", blank="Give the exposure.")
         elif name == "rate" and name in roles:
             columns[name] = read_rates(cells, table, roles[name])
+        elif kind == "date" and name in table.columns:
+            columns[name] = as_timestamps(cells.dates(table, name, month_end=False))
         elif name in table.columns:
             columns[name] = read_covariate(cells, table, name, kind)
         elif len(alike := [column for column in table.columns if plain(column) == plain(name)]) == 1:

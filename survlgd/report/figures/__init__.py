@@ -17,6 +17,7 @@ from survlgd.report.figures.forecast import (
     backtest_by_vintage,
     cash_by_month,
     experience,
+    payback,
     record,
 )
 from survlgd.report.figures.models import (
@@ -66,6 +67,7 @@ __all__ = [
     "mixture",
     "outcome_curves",
     "over_time",
+    "payback",
     "pool_estimates",
     "qq",
     "r2_intervals",

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from survlgd.errors import InputError, check_choice
 from survlgd.forecasting.backtest import Backtest
 from survlgd.forecasting.forecast import Forecast
+from survlgd.pricing.price import Price
 from survlgd.report.figures import style
 from survlgd.report.figures.style import BLUE, GREY, RED
 
@@ -94,3 +95,17 @@ def record(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     style.legend(ax, entries)
     style.calendar(ax, cuts)
     return style.label(ax, "Date of the forecast", "Expected over actual")
+
+
+def payback(result: Price, ax: Axes | None = None) -> Axes:
+    """An offer's net cash as it adds up, against the bid."""
+    ax = style.axes(ax)
+    so_far = result.schedule[["net_cash", "present_value"]].cumsum()
+    entries = [
+        (ax.plot(so_far["net_cash"], color=BLUE)[0], "net cash so far"),
+        (ax.plot(so_far["present_value"], "--", color=GREY)[0], "at the hurdle rate"),
+    ]
+    if result.settings["bid"] is not None:
+        entries.append((ax.axhline(result.settings["bid"], color=RED, linewidth=1), "the bid"))
+    style.legend(ax, entries)
+    return style.label(ax, "Months after the purchase", _CASH)

@@ -1,0 +1,1 @@
+"""What a portfolio of bad debt is worth."""
