@@ -54,6 +54,7 @@ def surface():
             survlgd.compare(book, ["cox"], "age", segment="sex", open_workouts=True),
             survlgd.forecast(book, "cox", segment="sex", cut="2024-09-30"),
             survlgd.calibrate(book, pools=2),
+            survlgd.price(book, book.accounts, model="chain-ladder"),
             survlgd.validate(book.accounts.assign(estimated_lgd=0.5, realised_lgd=0.4)),
         )
     found |= {

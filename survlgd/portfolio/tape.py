@@ -151,7 +151,12 @@ def read_tape(
         closed_as=closed_as,
     )
     request = Request.of(None, None, None, "net", **options)
-    result = Tape(find_defaults(tape, loans, rules, request.options), request, (tape, loans))
+    return opened_tape(find_defaults(tape, loans, rules, request.options), request, (tape, loans))
+
+
+def opened_tape(found: TapeDefaults, request: Request, sources: tuple[Any, ...]) -> Tape:
+    """With its warnings raised."""
+    result = Tape(found, request, sources)
     for sentence in audit.warnings_among(result._findings):  # noqa: SLF001
         warn(sentence)
     return result

@@ -162,6 +162,7 @@ class Price(Result):
         sentences += [
             sentence.replace("of it lies", "of the discounted collections lies")
             for sentence in wording.tail_sentences(self._projection, self.extrapolated)
+            if self.extrapolated
         ]
         variance, count, noun = self._spread
         if not count:
@@ -283,7 +284,7 @@ def _learn(book: Book, model: Any, formula: str | None, seed: int) -> tuple[Book
 
 
 def _cautions(result: Price, projection: Projection) -> list[str]:
-    sentences = wording.tail_warnings(projection)
+    sentences = wording.tail_warnings(projection) if result.extrapolated else []
     table = result.offer_against_book
     if table["drifted"].any():
         sentences.append(

@@ -128,7 +128,8 @@ class Validation(Result):
         return Outline(self._kind, "Tests of the whole book", headline, sources=self._sources)
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        tables = {"tests": self.tests, "contingency": self.contingency.reset_index()}
+        counts = self.contingency.reset_index().melt("estimated", var_name="realised", value_name="accounts")
+        tables = {"tests": self.tests, "contingency": counts}
         return tables if self.accounts is None else tables | {"later_defaults": self.accounts.reset_index()}
 
 

@@ -2,23 +2,26 @@
 
 import operator
 import pickle
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+import uuid
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial, reduce
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+from pyspark import cloudpickle
+from pyspark.errors import PySparkException
 
 from survlgd.design.sample import Sample
-from survlgd.errors import SurvlgdError, collecting_warnings
+from survlgd.errors import SurvlgdError, collecting_warnings, warn
 from survlgd.numerics.blocks import Array, Blocks, LocalBlocks, Sums, add
 from survlgd.parallel import limited_threads, single_blas
 
 Part = TypeVar("Part")
 Result = TypeVar("Result")
 PACKED = "part binary"
-_STEPS = np.linspace(0, 1, 65)
+_STEPS = np.linspace(0, 1, 1025)
 
 
 def run(function: Callable[[Any], Any], part: Any) -> Any:
@@ -33,7 +36,7 @@ def run(function: Callable[[Any], Any], part: Any) -> Any:
 
 
 def packed(value: object) -> pa.Table:
-    return pa.table({"part": pa.array([pickle.dumps(value, pickle.HIGHEST_PROTOCOL)], pa.binary())})
+    return pa.table({"part": pa.array([cloudpickle.dumps(value, pickle.HIGHEST_PROTOCOL)], pa.binary())})
 
 
 def _merge(combine: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
@@ -41,33 +44,67 @@ def _merge(combine: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
     return errors[0] if errors else combine(left, right)
 
 
+def _through(steps: Sequence[Callable[[Any], Any]], batches: Iterator[pa.RecordBatch]) -> Iterator[Any]:
+    """Each stored part after the steps. A step leaves a part out by returning None."""
+    for batch in batches:
+        for cell in batch["part"]:
+            part = pickle.loads(cell.as_buffer())
+            for step in steps:
+                part = None if part is None else run(step, part)
+            if part is not None:
+                yield part
+
+
 class Partitions(Generic[Part]):
-    def __init__(self, rdd: Any, kept: list[Any] | None = None) -> None:
-        self.rdd = rdd
+    """A DataFrame with one pickled part in each row, and the steps still to be applied to them.
+
+    It uses only the DataFrame API and Arrow batches, which Spark Connect has too.
+    """
+
+    def __init__(
+        self,
+        frame: Any,
+        staging: str | None = None,
+        steps: tuple[Callable[[Any], Any], ...] = (),
+        kept: list[Any] | None = None,
+    ) -> None:
+        self.frame = frame
+        self.staging = staging
+        self.steps = steps
         self._kept = [] if kept is None else kept
 
-    @classmethod
-    def unpack(cls, frame: Any) -> "Partitions[Any]":
-        return cls(frame.rdd.map(lambda row: pickle.loads(row[0])))
-
     def map(self, function: Callable[[Part], Result]) -> "Partitions[Result]":
-        return Partitions(self.rdd.map(partial(run, function)), self._kept)
+        return Partitions(self.frame, self.staging, (*self.steps, function), self._kept)
 
     def where(self, chosen: Callable[[Part], object]) -> "Partitions[Part]":
-        return Partitions(
-            self.rdd.filter(lambda part: isinstance(part, SurvlgdError) or chosen(part)), self._kept
-        )
+        step = (*self.steps, lambda part: part if chosen(part) else None)
+        return Partitions(self.frame, self.staging, step, self._kept)
 
     def keep(self) -> "Partitions[Part]":
-        """In the executors' memory or on their disks, until `release`."""
-        from pyspark import StorageLevel
+        """In the staging folder; or in the cluster's cache until `release`, where it allows one."""
+        steps = self.steps
 
-        self._kept.append(self.rdd.persist(StorageLevel.MEMORY_AND_DISK))
-        return self
+        def store(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+            for part in _through(steps, batches):
+                yield from packed(part).to_batches()
+
+        frame = self.frame.mapInArrow(store, PACKED) if steps else self.frame
+        if self.staging is not None:
+            path = f"{self.staging.rstrip('/')}/survlgd-{uuid.uuid4().hex}"
+            frame.write.parquet(path)
+            frame = frame.sparkSession.read.schema(PACKED).parquet(path)
+        else:
+            try:
+                self._kept.append(frame.persist())
+            except PySparkException:  # as on serverless compute
+                warn(
+                    "This cluster refuses to cache, so each pass reads the tables again. Give staging=FOLDER."
+                )
+        return Partitions(frame, self.staging, (), self._kept)
 
     def scope(self) -> "Partitions[Part]":
         """The same parts. Its `release` frees only what is kept from here on."""
-        return Partitions(self.rdd)
+        return Partitions(self.frame, self.staging, self.steps)
 
     def release(self) -> None:
         while self._kept:
@@ -76,7 +113,16 @@ class Partitions(Generic[Part]):
     def reduce(
         self, function: Callable[[Part], Result], combine: Callable[[Result, Result], Result]
     ) -> Result:
-        result: Result = self.map(function).rdd.treeReduce(partial(_merge, combine))
+        """One Spark job. Each task sends the driver one result."""
+        steps = (*self.steps, function)
+        merge = partial(_merge, combine)
+
+        def combined(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+            if results := list(_through(steps, batches)):
+                yield from packed(reduce(merge, results)).to_batches()
+
+        rows = self.frame.mapInArrow(combined, PACKED).collect()
+        result: Result = reduce(merge, (pickle.loads(row[0]) for row in rows))
         if isinstance(result, SurvlgdError):
             raise result
         return result

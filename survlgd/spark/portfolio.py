@@ -1,5 +1,6 @@
 """`SparkPortfolio`: an ordinary book for each share of the accounts, kept on the cluster."""
 
+import os
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -139,20 +140,22 @@ def read_portfolio(
     rate: float | None = None,
     negative_months: NegativeMonths = "net",
     partitions: int | None = None,
+    staging: str | os.PathLike[str] | None = None,
     **options: Any,
 ) -> SparkPortfolio:
     """From your SparkSession and two Spark DataFrames or Parquet paths.
 
-    `partitions` is by default one for each core, or for 200,000 accounts. The other arguments are those of
+    `partitions` is by default one for each core, or for 200,000 accounts. `staging` is a folder that takes
+    the place of the cluster's cache; empty it afterwards. The other arguments are those of
     `survlgd.read_portfolio`.
     """
-    if not hasattr(spark, "read") or not hasattr(spark, "sparkContext"):
-        raise InputError(
-            "The first argument must be a classic SparkSession; Spark Connect keeps no Python partitions."
-        )
+    if not hasattr(spark, "read"):
+        raise InputError("The first argument must be a SparkSession, classic or of Spark Connect.")
     request = Request.of(horizon, as_of, rate, negative_months, **options)
-    source = as_frame(spark, accounts, "accounts")
-    shares = read_shares(source, as_frame(spark, payments, "payments"), request.options, partitions).keep()
+    source = as_frame(spark, accounts, "accounts", request.options.time_zone)
+    folder = None if staging is None else os.fspath(staging)
+    flows = as_frame(spark, payments, "payments", request.options.time_zone)
+    shares = read_shares(source, flows, request.options, partitions, folder).keep()
     try:
         detected, cash = shares.sum(_conventions)
         check_same_conventions(detected)

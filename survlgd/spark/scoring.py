@@ -73,7 +73,7 @@ def predict(
             yield pa.record_batch({"account_id": batch[ids], "recovery_rate": rates, "lgd": 1 - rates})
 
     if design and not accounts.isEmpty():
-        parts = Partitions.unpack(accounts.mapInArrow(samples, PACKED)).map(partial(_computable, fitted))
+        parts = Partitions[Sample](accounts.mapInArrow(samples, PACKED)).map(partial(_computable, fitted))
         for sentence in design.surprises(ClusterSample(parts, pd.DataFrame(columns=list(kinds)))):
             warn(sentence)
     numbers = [types.StructField(name, types.DoubleType()) for name in ("recovery_rate", "lgd")]

@@ -33,7 +33,9 @@ def session_at(master: str) -> Iterator[Any]:
         os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
         os.environ.setdefault("SPARK_SCALA_VERSION", "2.13")
         # A local master runs the tasks in the driver, whose own default of 1 GiB holds few accounts.
-        builder = builder.config("spark.ui.enabled", "false").config("spark.driver.memory", "8g")
+        # Spark reads this variable only where the user's configuration gives no size.
+        os.environ.setdefault("SPARK_DRIVER_MEMORY", "8g")
+        builder = builder.config("spark.ui.enabled", "false")
     try:
         spark = builder.config("spark.log.level", "ERROR").getOrCreate()
     except Exception as error:  # Java's own, of many kinds

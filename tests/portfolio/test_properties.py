@@ -183,6 +183,6 @@ def test_calibrate_closes_the_same_accounts_and_sees_the_same_cash(ledger, with_
     accounts, payments, _ = ledger
     accounts = accounts if with_closures else accounts.drop(columns=["outcome", "close_date"])
     book = read(accounts, payments, {"horizon": 11})
-    defaults = survlgd.calibrate(book).accounts
+    defaults = survlgd.calibrate(book, costs_in_ead=True).accounts
     assert defaults["closed"].equals(book.accounts["closed"])
     close((1 - defaults["raw_lgd"]).clip(0, 1), book.accounts["recovery_rate"])

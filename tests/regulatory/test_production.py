@@ -1,5 +1,7 @@
 """A calibration as a saved rating system, a frozen model, and its test on later defaults."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -94,3 +96,11 @@ def test_validate_reads_the_predictions_that_compare_wrote(book, tmp_path):
     complete = result.predictions.query("months_observed == horizon")
     data = survlgd.validate(tmp_path / "predictions.csv").data
     np.testing.assert_allclose(data["realised_lgd"], 1 - complete["actual"])
+
+
+def test_the_stored_rating_system_opens_and_rates_as_it_did():
+    folder = Path(__file__).parents[1] / "saved/rating_system_2"
+    loans = pd.read_csv(folder / "simulated_loans.csv")
+    expected = pd.read_csv(folder / "ratings.csv", index_col="account_id", dtype={"pool": object})
+    rated = survlgd.load_model(folder / "rating.json").predict(loans)
+    pd.testing.assert_frame_equal(rated, expected, check_dtype=False, rtol=1e-10)

@@ -102,7 +102,7 @@ def test_elbe_is_rebased_to_the_balance_at_the_reference_age():
     # At 1 month B owes 80 and then brings 42 net; D is projected at 1 - 32/80.
     close(result.elbe["elbe"], [0.42, 38 / 80])
     close(result.elbe["lgd_in_default"], result.elbe["elbe"] + 0.15 + result.elbe["margin"])
-    close(result.open_accounts[["balance", "elbe", "expected_loss"]], [[30, 1, 30], [50, 0.5375, 26.875]])
+    close(result.open_accounts[["balance", "elbe", "expected_loss"]], [[30, 1, 30], [50, 0.475, 23.75]])
 
 
 def test_elbe_discounts_to_the_reference_date():

@@ -68,7 +68,12 @@ def test_a_rerun_removes_only_its_own_stale_files(results, tmp_path):
     (tmp_path / "mine.csv").touch()
     for xlsx in (True, False):
         survlgd.write_results(results["validate"], tmp_path, xlsx=xlsx, report=False)
-    assert {path.name for path in tmp_path.iterdir()} == {"mine.csv", "tests.csv", "run.json"}
+    assert {path.name for path in tmp_path.iterdir()} == {
+        "mine.csv",
+        "tests.csv",
+        "contingency.csv",
+        "run.json",
+    }
 
 
 def test_notebooks_get_escaped_tables(results):
@@ -78,6 +83,7 @@ def test_notebooks_get_escaped_tables(results):
         assert "<script>" not in page
 
 
+@quietly
 @pytest.mark.parametrize("name", survlgd.figures.__all__)
 def test_each_figure_draws_on_the_axes_given(results, name):
     draw, comparison = getattr(survlgd.figures, name), results["compare"]
@@ -90,7 +96,9 @@ def test_each_figure_draws_on_the_axes_given(results, name):
         given["model"] = survlgd.Cox("bin(age)").fit(comparison.book)
     if name == "record":
         given["table"] = survlgd.forecast_record(comparison.book, "chain-ladder", 2)
-    if "result" in parameters:
+    if name == "payback":
+        given["result"] = survlgd.price(comparison.book, comparison.book.accounts, model="chain-ladder")
+    elif "result" in parameters:
         given["result"] = results[parameters["result"].annotation._kind]
     ax = Figure().subplots()
     assert draw(**{key: value for key, value in given.items() if key in parameters}, ax=ax) is ax

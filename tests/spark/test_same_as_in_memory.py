@@ -140,3 +140,38 @@ def test_a_fault_on_an_executor_is_a_plain_error(spark, books):
         survlgd.spark.read_portfolio(spark, *frames(spark, WORKED_ACCOUNTS.replace("D,", "A,")))
     with pytest.raises(survlgd.InputError, match=r"book\.sample"):
         survlgd.Tree().fit(books[0])
+
+
+@pytest.mark.parametrize("unit", ["us", "ns"])
+def test_a_zoned_parquet_column_keeps_its_own_day_and_the_session_its_settings(spark, unit, tmp_path):
+    accounts = pd.DataFrame({"account_id": [1, 2], "ead": 100.0, "default_date": pd.Timestamp("2021-03-10")})
+    midnight = pd.to_datetime(["2021-05-01", "2021-06-01"]).tz_localize("Asia/Tokyo").as_unit(unit)
+    accounts.to_parquet(tmp_path / "a.parquet")
+    pd.DataFrame({"account_id": [1, 2], "date": midnight, "amount": 20.0}).to_parquet(tmp_path / "p.parquet")
+    before = dict(spark.conf.getAll)
+    paths = (tmp_path / "a.parquet", tmp_path / "p.parquet")
+    book = survlgd.spark.read_portfolio(spark, *paths, horizon=3, as_of="2022-12-31")
+    close(book.recovery_curve(), [0, 0.1, 0.2])
+    assert dict(spark.conf.getAll) == before
+
+
+def test_parquet_that_spark_wrote_with_timestamps_and_a_staging_folder(spark, tmp_path):
+    accounts, payments = frames(spark)
+    payments.withColumn("date", payments["date"].cast("timestamp")).write.parquet(str(tmp_path / "payments"))
+    book = survlgd.spark.read_portfolio(
+        spark, accounts, tmp_path / "payments", horizon=3, staging=tmp_path / "staged"
+    )
+    close(book.recovery_curve(), worked_book().recovery_curve(), 1e-8)
+    assert list((tmp_path / "staged").iterdir())
+
+
+def test_a_tapes_defaults_are_those_found_in_memory(spark, tmp_path):
+    survlgd.simulate_tape(1500, seed=2).tape.to_parquet(tmp_path / "tape.parquet")
+    ours = survlgd.spark.read_tape(spark, tmp_path / "tape.parquet", partitions=3, probation=2)
+    theirs = survlgd.read_tape(tmp_path / "tape.parquet", probation=2)
+    for name in ("accounts", "payments", "performing"):
+        found, expected = (getattr(tape, name).astype(str) for tape in (ours, theirs))
+        assert sorted(found.to_numpy().tolist()) == sorted(expected.to_numpy().tolist())
+    close(ours.portfolio().recovery_curve(), theirs.portfolio().recovery_curve(), 1e-8)
+    counts = [tape.log.set_index("rule")["accounts"].to_dict() for tape in (ours, theirs)]
+    assert counts[0] == counts[1]

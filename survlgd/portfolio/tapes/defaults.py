@@ -35,6 +35,7 @@ class TapeDefaults:
     performing: pd.DataFrame
     reconciliation: pd.DataFrame
     name: str
+    last_month: int
 
     def book_tables(self) -> Tables:
         if not len(self.tables.covariates):
@@ -94,7 +95,9 @@ def find_defaults(tape: Any, loans: Any, rules: TapeRules, options: ReadOptions)
     # As if each were to default now, which is what a macroeconomic table is joined by.
     today.insert(2, "default_date", as_timestamps(rows.day[performing]))
     pa.default_memory_pool().release_unused()
-    return TapeDefaults(with_dates_as_given(tables, options), today, reconciliation, rows.table.name)
+    return TapeDefaults(
+        with_dates_as_given(tables, options), today, reconciliation, rows.table.name, last_month
+    )
 
 
 def _ask_about_closures(rows: TapeRows, spells: Spells, moves: Movements, rules: TapeRules) -> None:
