@@ -4,13 +4,14 @@ import sys
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import survlgd
 from survlgd.cli import options
 from survlgd.cli.config import Settings, config_text, pick
 from survlgd.cli.inputs import check_out, model_from, models_from, opened, saved_lag, second_table
 from survlgd.cli.terminal import say, say_aside, show_table, working
-from survlgd.design.candidates import default_terms
+from survlgd.design.candidates import candidates, default_terms
 from survlgd.design.formula import written
 from survlgd.design.sample import Sample
 from survlgd.errors import InputError, counted
@@ -61,12 +62,18 @@ def _say_warnings(warnings: Sequence[str]) -> None:
         )
 
 
+def _warnings_of(audited: Any) -> list[str]:
+    warnings = audited.findings[audited.findings["level"] == "warning"]
+    return list(warnings["finding"] + " " + warnings["advice"])
+
+
 def check(data: Sequence[str], settings: Settings) -> None:
     weighting = settings.get("weighting", "exposure")
     with opened(data, settings) as book:
         if "spark" in settings:
             show_table("Data log", book.log[["rule", "accounts", "rows", "amount"]])
             show_table(f"Recovery curve, by {weighting}", book.recovery_curve(weighting).reset_index())
+            _say_warnings(_warnings_of(book))
             return
     known = sealed(book)
     say(f"Layout: {known.tables.layout}. Roles found: {', '.join(known.tables.columns)}.")
@@ -102,7 +109,9 @@ def _default_formula(book: Book) -> tuple[str, list[str]]:
     try:
         learned = learn_design(InMemory(book), "observed", None, {}, None, "exposure")
     except InputError as error:
-        return written(default_terms(Sample(book.accounts), book.settings.known_later)[0]), [str(error)]
+        sample = Sample(book.accounts)
+        terms, _ = default_terms(sample, sample.survey(candidates(sample)), book.settings.known_later)
+        return written(terms), [str(error)]
     return learned.design.formula, learned.notes + learned.warnings
 
 
@@ -146,8 +155,7 @@ def defaults(data: Sequence[str], out: Path, settings: Settings) -> None:
         tape = survlgd.read_tape(data[0], second_table(data), **given)
         files = write_tape(tape, out, describe_sources(*data), given)
     show_table("From the tape to its defaults", tape.log[["rule", "accounts", "rows", "amount"]])
-    warnings = tape.findings[tape.findings["level"] == "warning"]
-    _say_warnings(list(warnings["finding"] + " " + warnings["advice"]))
+    _say_warnings(_warnings_of(tape))
     say(f"\nWrote {counted(len(files), 'file')} to {out}.")
 
 
@@ -241,11 +249,8 @@ def fit(data: Sequence[str], out: Path, settings: Settings) -> None:
         model.fit(book)
         scores = book.scores(model) if "spark" in settings else None
     late = [] if "spark" in settings else late_cash_sentences(sealed(book), model.weighting)
-    warnings = (
-        []
-        if "spark" in settings
-        else [f"Warning: {line}" for line in warnings_among(findings_of(sealed(book)))]
-    )
+    found = _warnings_of(book) if "spark" in settings else warnings_among(findings_of(sealed(book)))
+    warnings = [f"Warning: {line}" for line in found]
     model.save(out)
     say(f"Formula: {model.formula_}")
     if len(table := model.coefficients()):

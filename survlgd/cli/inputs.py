@@ -35,18 +35,18 @@ def opened(
         _introduce(facts_of(sealed(book)), sealed(book), tell)
         yield book
         return
-    if len(data) != 2 or pick(settings, ["macro"], COLLATERAL, TAPE):
+    if len(data) > 2 or pick(settings, ["macro"], COLLATERAL):
         raise InputError(
-            "With --spark, give the accounts and then the payments as Parquet, "
-            "with any macro or collateral values joined. For a tape, run `survlgd defaults` first."
+            "With --spark, give the accounts and then the payments, or a tape, as Parquet, "
+            "with any macro or collateral values joined."
         )
-    from survlgd.spark.portfolio import cluster_book
+    from survlgd.spark.portfolio import cluster_book, facts
     from survlgd.spark.session import session_at
 
     with session_at(settings["spark"]) as spark:
-        book = survlgd.spark.read_portfolio(spark, *data, **pick(settings, BOOK, READING))
-        _introduce(cluster_book(book).facts(), cluster_book(book).head, tell)
-        yield book
+        large = survlgd.spark.read_portfolio(spark, *data, **pick(settings, BOOK, READING, TAPE))
+        _introduce(facts(cluster_book(large)), cluster_book(large).excerpt, tell)
+        yield large
 
 
 def second_table(data: Sequence[str]) -> str | list[str] | None:

@@ -109,7 +109,7 @@ def _predictions(model: Any, frame: pd.DataFrame, scenario: Any, dates: Sequence
 
 
 def _predict_on_spark(model: Any, accounts: str, out: Path, settings: Settings) -> None:
-    from survlgd.spark.reading import as_frame
+    from survlgd.spark.frames import as_frame
     from survlgd.spark.session import session_at
 
     if out.exists() or "macro" in settings:

@@ -1,69 +1,56 @@
 """Which covariates a model uses when no formula is given, and which look like outcomes."""
 
 import re
-from collections.abc import Mapping, Sequence
-from functools import partial
+from collections.abc import Mapping
 
 import numpy as np
 
 from survlgd.design.formula import Expression, Term
 from survlgd.design.sample import MISSING, Sample
+from survlgd.design.survey import Extent, Survey
 from survlgd.design.variables import rare_below
 from survlgd.io.layouts.accounts import RESERVED
 from survlgd.io.values.dates import looks_like_dates
-from survlgd.numerics.blocks import Array, Sums
+from survlgd.numerics.blocks import Array
 
 MOST_LEVELS = 50
 _NEARLY_DETERMINES = 0.8
 _ID_NAME = re.compile(r"(?i:(^|[\W_])id)$|[a-z]I[dD]$")
 
 
-def default_terms(sample: Sample, known_later: Mapping[str, str]) -> tuple[list[Term], dict[str, str]]:
+def candidates(sample: Sample) -> list[str]:
+    return [name for name in sample.frame if isinstance(name, str) and name not in RESERVED]
+
+
+def default_terms(
+    sample: Sample, survey: Survey, known_later: Mapping[str, str]
+) -> tuple[list[Term], dict[str, str]]:
     """log(ead) and every usable candidate, numbers tamed; and the reason for each that is left out."""
-    names = [name for name in sample.frame if isinstance(name, str) and name not in RESERVED]
-    kinds = {name: sample.kind(name) for name in names}
-    numbers = [name for name in names if kinds[name] == "number"]
-    extremes = zip(numbers, sample.sum(partial(_extremes, numbers)), strict=True)
-    varies = {name: max(values) > min(values) for name, values in extremes if values}
-    texts = [name for name in names if kinds[name] == "category"]
-    levels = dict(zip(texts, sample.sum(partial(_level_counts, texts)), strict=True))
+    kinds = {name: sample.kind(name) for name in candidates(sample)}
     terms: list[Term] = [(Expression("log(ead)", "log(ead)"),)]
     reasons = {}
-    for name in names:
+    for name, kind in kinds.items():
         if name in known_later:
             reason = f"it seems known only after default, since {known_later[name]}"
-        elif kinds[name] == "category":
-            reason = _why_not_category(levels[name])
-        elif kinds[name] == "number":
-            reason = _why_not_number(name, varies.get(name))
+        elif kind == "category":
+            reason = _why_not_category(survey.levels[name])
+        elif kind == "number":
+            reason = _why_not_number(name, survey.extent(name))
         else:
             reason = "it is a date"
         if reason or "`" in name:
             reasons[name] = reason or "its name has a backtick"
         else:
-            terms.append((Expression.tamed_column(name) if name in varies else Expression.column(name),))
+            terms.append((Expression.tamed_column(name) if kind == "number" else Expression.column(name),))
     return terms, reasons
 
 
-def _why_not_number(name: str, varies: bool | None) -> str:
-    if varies is None:
+def _why_not_number(name: str, extent: Extent) -> str:
+    if not extent.present:
         return "it has no values"
-    if not varies:
+    if extent.least == extent.greatest:
         return "it is constant"
     return "it is named like an id" if _ID_NAME.search(name) else ""
-
-
-def _extremes(names: Sequence[str], sample: Sample) -> Sums:
-    """Lists, which join when the parts of a book are added."""
-    columns = map(sample.numbers, names)
-    pairs = (
-        (np.fmin.reduce(values, initial=np.nan), np.fmax.reduce(values, initial=np.nan)) for values in columns
-    )
-    return tuple([] if np.isnan(pair[0]) else list(pair) for pair in pairs)
-
-
-def _level_counts(names: Sequence[str], sample: Sample) -> Sums:
-    return tuple(sample.labels(name).counts() for name in names)
 
 
 def _why_not_category(counts: Mapping[str, int]) -> str:

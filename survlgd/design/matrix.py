@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial, reduce
+from functools import cached_property, reduce
 from itertools import product
 from math import prod
 from typing import Any
@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 from survlgd.design.bins import Bins
-from survlgd.design.candidates import default_terms
+from survlgd.design.candidates import candidates, default_terms
 from survlgd.design.formula import Expression, Term, parse, split_current, written
 from survlgd.design.sample import Labels, Sample
+from survlgd.design.survey import Survey
 from survlgd.design.variables import POOL, Levels, Number, learn_numbers
 from survlgd.display import short_number
 from survlgd.errors import InputError, check_between, counted, listed
@@ -66,7 +67,14 @@ class Design:
         known_later: Mapping[str, str],
         learn_bins: Callable[[Expression], Bins],
     ) -> "Design":
-        main, left_out = default_terms(sample, known_later) if formula is None else (list(parse(formula)), {})
+        stated = [parse(text) for text in (formula, *part_formulas.values()) if text is not None]
+        read = [name for terms in stated for term in terms for f in term for name in f.variables]
+        read += ["ead", *candidates(sample)] if formula is None else []
+        survey = sample.survey([name for name in dict.fromkeys(read) if name in sample.frame])
+        if formula is None:
+            main, left_out = default_terms(sample, survey, known_later)
+        else:
+            main, left_out = list(parse(formula)), {}
         formulas = {MAIN: main} | {part: list(parse(text)) for part, text in part_formulas.items()}
         current = {}
         for part, terms in formulas.items():
@@ -87,7 +95,7 @@ class Design:
         if winsorise is not None:
             check_between("winsorise", winsorise, 0, 0.25)
         tamed = {name for terms in formulas.values() for term in terms for f in term for name in f.tamed}
-        numbers = learn_numbers(sample, names, winsorise, tamed)
+        numbers = learn_numbers(survey, names, winsorise, tamed)
         if formula is None:  # its text names only the columns that had something to tame
             formula = written(tuple(_as_learned(f, numbers, winsorise) for f in term) for term in main)
         if empty := [name for name in names if name not in numbers]:
@@ -97,6 +105,7 @@ class Design:
         factors = {
             text: _learn_factor(
                 sample,
+                survey,
                 numbers,
                 Factor(factor, bins=learn_bins(factor) if factor.is_binned else None),
                 text in by_level,
@@ -221,9 +230,8 @@ class Design:
     def clipped(self) -> dict[str, Number]:
         return {name: number for name, number in self.numbers.items() if number.is_clipped}
 
-    def clipping_notes(self, sample: Sample, winsorise: float | None) -> list[str]:
-        counts = sample.sum(partial(_count_clipped, self.clipped)) if self.clipped else ()
-        changed = {name: count for name, count in zip(self.clipped, counts, strict=True) if count}
+    def clipping_notes(self, winsorise: float | None) -> list[str]:
+        changed = {name: number.clipped for name, number in self.numbers.items() if number.clipped}
         if not changed:
             return []
         if winsorise:
@@ -345,7 +353,9 @@ def _numbers(sample: Sample, numbers: Mapping[str, Number], factor: Factor) -> A
     return values
 
 
-def _learn_factor(sample: Sample, numbers: Mapping[str, Number], factor: Factor, category: bool) -> Factor:
+def _learn_factor(
+    sample: Sample, survey: Survey, numbers: Mapping[str, Number], factor: Factor, category: bool
+) -> Factor:
     expression = factor.expression
     if factor.bins is not None:
         counts = _labels(sample, numbers, factor).counts()
@@ -360,8 +370,12 @@ def _learn_factor(sample: Sample, numbers: Mapping[str, Number], factor: Factor,
         width = _numbers(sample, numbers, factor).shape[1]
         factor = replace(factor, width=width)
     if category:
-        counts = sample.sum(lambda part: (_labels(part, numbers, factor).counts(),))[0]
-        order = sample.declared_order(expression.bare_column) if expression.bare_column else []
+        name = expression.bare_column
+        counts = (
+            survey.levels.get(name or "")
+            or sample.sum(lambda part: (_labels(part, numbers, factor).counts(),))[0]
+        )
+        order = sample.declared_order(name, counts) if name else []
         return replace(
             factor, levels=Levels.learn(expression.text, counts, order, **expression.category_options)
         )
@@ -381,10 +395,6 @@ def _codings(terms: Sequence[Term], by_level: set[str]) -> list[Coding]:
         )
         for term in terms
     ]
-
-
-def _count_clipped(numbers: Mapping[str, Number], sample: Sample) -> Sums:
-    return tuple(number.count_clipped(sample.numbers(name)) for name, number in numbers.items())
 
 
 def _limits_in_words(number: Number) -> str:

@@ -2,13 +2,14 @@
 
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from survlgd.design.survey import Survey, in_order
 from survlgd.errors import InputError, listed
 from survlgd.io.limits import MOST_SEGMENTS
 from survlgd.io.values.dates import NEVER, as_days, month_of
@@ -78,7 +79,7 @@ def segments_beside_all(accounts: pd.DataFrame, column: str) -> tuple[Array, lis
 
 
 class Sample:
-    """Some rows of a table of accounts. On a cluster, `sum` and `order_statistics` range over many."""
+    """Some rows of a table of accounts. On a cluster, `sum` and `survey` range over many."""
 
     in_memory = True
 
@@ -151,14 +152,16 @@ class Sample:
     def labels(self, name: str) -> Labels:
         return Labels.of(self._chosen(self.frame[name].array))
 
-    def declared_order(self, name: str) -> list[str]:
+    def declared_order(self, name: str, found: Iterable[str]) -> list[str]:
+        """The order that the column's type gives its levels, of which `found` have accounts."""
         dtype = self.frame[name].dtype
         return list(map(label, dtype.categories)) if isinstance(dtype, pd.CategoricalDtype) else []
 
     def sum(self, function: Callable[["Sample"], Sums]) -> Sums:
         return function(self)
 
-    def order_statistics(self, ranks: Mapping[str, Array]) -> dict[str, Array]:
-        """For each column, its values at the given ranks, from 0. Missing values sort last."""
-        found = on_threads(lambda name: np.sort(self.numbers(name))[ranks[name]], list(ranks))
-        return dict(zip(ranks, found, strict=True))
+    def survey(self, names: Sequence[str]) -> Survey:
+        numbers = [name for name in names if self.kind(name) == "number"]
+        levels = {name: self.labels(name).counts() for name in names if self.kind(name) == "category"}
+        ordered = on_threads(in_order, [self.numbers(name) for name in numbers])
+        return Survey(len(self), levels, dict(zip(numbers, ordered, strict=True)))

@@ -3,16 +3,15 @@
 import hashlib
 import re
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
-from survlgd.design.sample import MISSING, Labels, Sample, label
+from survlgd.design.sample import MISSING, Labels, label
+from survlgd.design.survey import Survey
 from survlgd.errors import InputError, check_whole, listed
-from survlgd.numerics.blocks import Array, Sums
-from survlgd.parallel import on_threads
+from survlgd.numerics.blocks import Array
 
 POOL = "(other)"
 TAMED_SHARE = 0.01
@@ -32,6 +31,7 @@ class Number:
     greatest: float
     edges: Array  # rounded deciles, to measure drift
     shares: Array  # of the training accounts in each bin, then missing
+    clipped: int = 0  # training values, counted for the notes and not saved
 
     @property
     def is_clipped(self) -> bool:
@@ -64,23 +64,22 @@ def bin_counts(values: Array, edges: Array) -> Array:
 
 
 def learn_numbers(
-    sample: Sample, names: Sequence[str], winsorise: float | None, tamed: Collection[str]
+    survey: Survey, names: Sequence[str], winsorise: float | None, tamed: Collection[str]
 ) -> dict[str, Number]:
     """Each column's summary. A column with no values has none.
 
     `winsorise` clips that share at both ends of every column. Without it, only the heavy tails of the
     `tamed` columns are clipped.
     """
-    total, *present = sample.sum(partial(_present, names))
     places = {}
-    for name, count in zip(names, present, strict=True):
-        if count:
+    for name in names:
+        if count := survey.extent(name).present:
             # In a small book, a tamed tail still holds the most extreme account.
             tail = min(max(TAMED_SHARE, 1 / max(count - 1, 1)), 0.1) if winsorise is None else winsorise
             places[name] = np.array([0, tail, *_DECILES, 1 - tail, 1]) * (count - 1)
     ranks = {name: np.append(np.floor(at), np.ceil(at)).astype(np.int64) for name, at in places.items()}
     quantiles = {}
-    for name, values in sample.order_statistics(ranks).items():
+    for name, values in survey.order_statistics(ranks).items():
         if not np.isfinite(values).all():
             raise InputError(f"Column {name!r} has infinite values. Make them missing, or cap them.")
         below, above = np.split(values, 2)
@@ -89,20 +88,34 @@ def learn_numbers(
     edges = {
         name: np.unique([float(f"{edge:.3g}") for edge in found[2:-2]]) for name, found in quantiles.items()
     }
+    limits = {name: _limits(found, winsorise, name in tamed) for name, found in quantiles.items()}
+    asked = {
+        name: np.append([np.nextafter(low, -np.inf), high], edges[name])
+        for name, (low, high) in limits.items()
+    }
     numbers = {}
-    for (name, found), counts in zip(quantiles.items(), sample.sum(partial(_bins, edges)), strict=True):
-        is_tamed = winsorise is None and name in tamed
+    for name, (too_low, not_too_high, *at_most) in survey.counts_at_most(asked).items():
+        found = quantiles[name]
+        present = survey.extent(name).present
         numbers[name] = Number(
             median=float(found[len(found) // 2]),
-            low=float(found[1]) if winsorise or (is_tamed and _has_heavy_top(-found[::-1])) else -np.inf,
-            high=float(found[-2]) if winsorise or (is_tamed and _has_heavy_top(found)) else np.inf,
-            missing=int(counts[-1]),
+            low=limits[name][0],
+            high=limits[name][1],
+            missing=survey.accounts - present,
             least=float(f"{found[0]:.2g}"),
             greatest=float(f"{found[-1]:.2g}"),
             edges=edges[name],
-            shares=counts / total,
+            shares=np.diff([0, *at_most, present, survey.accounts]) / survey.accounts,
+            clipped=int(too_low + present - not_too_high),
         )
     return numbers
+
+
+def _limits(quantiles: Array, winsorise: float | None, tamed: bool) -> tuple[float, float]:
+    tamed = tamed and winsorise is None
+    low = float(quantiles[1]) if winsorise or (tamed and _has_heavy_top(-quantiles[::-1])) else -np.inf
+    high = float(quantiles[-2]) if winsorise or (tamed and _has_heavy_top(quantiles)) else np.inf
+    return low, high
 
 
 def _has_heavy_top(quantiles: Array) -> bool:
@@ -113,14 +126,6 @@ def _has_heavy_top(quantiles: Array) -> bool:
         return False
     stretched = high - median > _STRETCH * (deciles[-1] - median)
     return bool(stretched or greatest - high > high - low)
-
-
-def _present(names: Sequence[str], sample: Sample) -> Sums:
-    return len(sample), *(len(sample) - np.count_nonzero(np.isnan(sample.numbers(name))) for name in names)
-
-
-def _bins(edges: Mapping[str, Array], sample: Sample) -> Sums:
-    return tuple(on_threads(lambda name: bin_counts(sample.numbers(name), edges[name]), list(edges)))
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """Fits every model on every split, on as many cores as pay off. The numbers do not depend on how many."""
 
-import time
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -20,7 +19,7 @@ from survlgd.parallel import cores, limited_threads, single_blas, threads
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.portfolio import Portfolio
 
-_WORTH_PROCESSES = 8.0  # seconds of work left; starting a worker costs about two
+_WORTH_PROCESSES = 12.0  # seconds of work; starting a worker costs about two
 
 
 @dataclass(frozen=True)
@@ -85,26 +84,27 @@ def attempt_splits(
     splits: Sequence[Split],
     models: Mapping[str, PortfolioModel],
     jobs: int | None,
+    seconds_each: float,
     complete_only: bool = False,
 ) -> Iterator[Attempts]:
-    """In the splits' order. Without `jobs`, the first split shows whether processes are worth starting."""
-    workers = cores() if jobs in (None, -1) else check_whole("jobs", jobs, 1, 1024)
-    if jobs is None and splits:
-        start = time.perf_counter()
-        first = attempt_all(book, splits[0], models, complete_only=complete_only)
-        splits = splits[1:]
-        workers = workers if (time.perf_counter() - start) * len(splits) > _WORTH_PROCESSES else 1
-        yield first
-    workers = min(workers, len(splits))
+    """In the splits' order. Without `jobs`, `seconds_each` tells whether processes are worth starting."""
+    automatic = jobs in (None, -1)
+    workers = cores() if automatic else check_whole("jobs", jobs, 1, 1024)
+    if jobs is None and seconds_each * len(splits) < _WORTH_PROCESSES:
+        workers = 1
+    own = splits[:1] if automatic and len(splits) > workers else []  # fitted here while the workers start
+    workers = min(workers, len(splits) - len(own))
     if workers <= 1:
-        each = threads() if jobs in (None, -1) else jobs
+        each = threads() if jobs is None or automatic else jobs
         yield from (_attempt_on(each, book, split, models, complete_only) for split in splits)
         return
     from joblib import Parallel, delayed
 
-    each = max(1, cores() // workers) if jobs in (None, -1) else 1
-    work = (delayed(_attempt_on)(each, book, split, models, complete_only) for split in splits)
-    yield from Parallel(workers, return_as="generator", mmap_mode="c")(work)
+    each = max(1, cores() // workers) if automatic else 1
+    work = (delayed(_attempt_on)(each, book, split, models, complete_only) for split in splits[len(own) :])
+    others = Parallel(workers, return_as="generator", mmap_mode="c")(work)
+    yield from (_attempt_on(1, book, split, models, complete_only) for split in own)
+    yield from others
 
 
 def _attempt_on(

@@ -42,7 +42,9 @@ def worth_of_open_workouts(
     runs: list[list[tuple[Split, Attempts]]] = []
     for models, complete_only in ((trial.models, True), (projected, False)):
         runs.append([])
-        for pair in zip(splits, attempt_splits(book, splits, models, jobs, complete_only), strict=True):
+        for pair in zip(
+            splits, attempt_splits(book, splits, models, jobs, trial.seconds, complete_only), strict=True
+        ):
             runs[-1].append(pair)
             step()
     for at, name in enumerate(trial.scored.names):

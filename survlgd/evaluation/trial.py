@@ -1,6 +1,7 @@
 """One comparison at one horizon: run the splits, and decide which models and splits stand."""
 
 import re
+import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -25,6 +26,7 @@ class Trial:
     failures: dict[str, str]
     notes: list[tuple[str, str]]  # model, or "" for the run; sentence
     warnings: list[tuple[str, str]]
+    seconds: float  # to fit every model once
 
 
 def steps_of(plan: Plan) -> int:
@@ -44,14 +46,16 @@ def run_trial(
     step: Callable[[], object],
 ) -> Trial:
     whole_split = plan.splits[0] if _one_fit(plan) else Split(0, 1, np.zeros(0, np.intp))
+    start = time.perf_counter()
     whole = attempt_all(book, whole_split, models, keep=True)
+    seconds = time.perf_counter() - start
     failures = {name: attempt.failure for name, attempt in whole.items() if attempt.failure}
     done = [(whole_split, whole)]
     step()
     if not _one_fit(plan):
         done = []
         standing = {name: model for name, model in models.items() if name not in failures}
-        for pair in zip(plan.splits, attempt_splits(book, plan.splits, standing, jobs), strict=True):
+        for pair in zip(plan.splits, attempt_splits(book, plan.splits, standing, jobs, seconds), strict=True):
             done.append(pair)
             step()
     notes = [("", note) for note in plan.notes]
@@ -73,7 +77,7 @@ def run_trial(
     warnings = [(name, sentence) for name in fitted for sentence in whole[name].warnings]
     scored = Scored.of(book, plan, done, list(fitted), weighting)
     dominated = list(_dominated(book, scored))
-    return Trial(book, plan, scored, fitted, failures, notes + dominated, warnings + dominated)
+    return Trial(book, plan, scored, fitted, failures, notes + dominated, warnings + dominated, seconds)
 
 
 def _dominated(book: Book, scored: Scored) -> Iterator[tuple[str, str]]:

@@ -38,19 +38,18 @@ def learn_design(
     weighting: Weighting,
 ) -> LearnedDesign:
     def learn() -> LearnedDesign:
-        sample = data.sample(cohort)
         design = Design.learn(
-            sample,
+            data.sample(cohort),
             formula,
             part_formulas,
             winsorise,
             data.head.settings.known_later,
             partial(_learn_bins, data, weighting),
         )
-        notes = design.notes() + design.clipping_notes(sample, winsorise)
+        notes = design.notes() + design.clipping_notes(winsorise)
         if formula is None:
             notes += protected_note(design)
-        return LearnedDesign(design, notes, _outcome_warnings(data.excerpt(), cohort, design))
+        return LearnedDesign(design, notes, _outcome_warnings(data.head, cohort, design))
 
     # By repr, since a setting of the wrong type must get as far as its own error.
     return shared(

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial, singledispatch
-from typing import Literal, TypeVar
+from typing import Literal, TypeVar, get_args
 
 import numpy as np
 
@@ -47,7 +47,7 @@ def runoff_of(weighting: Weighting, book: Book) -> Runoff:
 class TrainingBook(ABC):
     """A book in one or more parts, each an ordinary `Book`. A model's one fit is written against this."""
 
-    head: Book  # a part, which may be empty: it speaks for the settings and the columns
+    head: Book  # all the accounts, or many thousands of them: it speaks for the settings and the columns
 
     @abstractmethod
     def sum(self, function: Callable[[Book], Sums]) -> Sums: ...
@@ -61,10 +61,6 @@ class TrainingBook(ABC):
         """What a likelihood sums over: the blocks that `function` makes of each part with such accounts."""
 
     @abstractmethod
-    def excerpt(self) -> Book:
-        """Some thousands of accounts at least, in memory."""
-
-    @abstractmethod
     def whole(self, purpose: str) -> Book:
         """For work that needs every account at once. A cluster refuses."""
 
@@ -73,7 +69,7 @@ class TrainingBook(ABC):
         """Free what was kept for the fit."""
 
     def count(self, cohort: Cohort) -> int:
-        return int(self.sum(lambda book: (int(members(book.ledger, cohort).sum()),))[0])
+        return int(self.sum(partial(_count, cohort))[0])
 
 
 class InMemory(TrainingBook):
@@ -88,9 +84,6 @@ class InMemory(TrainingBook):
 
     def blocks(self, cohort: Cohort, function: Callable[[Book], LocalBlocks[Block]]) -> Blocks[Block]:
         return function(self.head)
-
-    def excerpt(self) -> Book:
-        return self.head
 
     def whole(self, purpose: str) -> Book:
         return self.head
@@ -157,3 +150,14 @@ class Training:
 def _overview(weighting: Weighting, book: Book) -> Sums:
     counts = len(book), int(book.ledger.complete.sum()), [int(book.ledger.observed.max(initial=0))]
     return counts if book.ledger.paid is None else (*counts, runoff_of(weighting, book))
+
+
+def _count(cohort: Cohort, book: Book) -> Sums:
+    return (int(members(book.ledger, cohort).sum()),)
+
+
+# What every fit asks first. A cluster takes these sums while it reads.
+OPENING_SUMS = (
+    *(partial(_overview, weighting) for weighting in get_args(Weighting)),
+    *(partial(_count, cohort) for cohort in get_args(Cohort)),
+)

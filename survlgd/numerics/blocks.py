@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any, Protocol, TypeVar
 
+import numpy as np
 from numpy.typing import NDArray
 
 from survlgd.parallel import on_threads
@@ -16,6 +17,7 @@ Result = TypeVar("Result")
 
 # About a core's cache of 8-byte cells. It depends on nothing of the machine, so neither do the sums.
 _BLOCK_CELLS = 160_000
+_SAMPLE_EVERY = 7
 
 
 class Summable(Protocol[Block_co]):
@@ -24,6 +26,9 @@ class Summable(Protocol[Block_co]):
 
 class Blocks(Summable[Block_co], Protocol[Block_co]):
     def map(self, function: Callable[[Block_co], Result]) -> "Blocks[Result]": ...
+
+    def sample(self) -> "Blocks[Block_co] | None":
+        """Some of the accounts, in memory, to start a fit from. None where all are quickly summed."""
 
 
 class LocalBlocks(Blocks[Block]):
@@ -36,6 +41,11 @@ class LocalBlocks(Blocks[Block]):
     def map(self, function: Callable[[Block], Result]) -> "LocalBlocks[Result]":
         return LocalBlocks(on_threads(function, self.blocks))
 
+    def sample(self) -> "LocalBlocks[Block] | None":
+        if len(self.blocks) < _SAMPLE_EVERY:
+            return None
+        return LocalBlocks(self.blocks[_SAMPLE_EVERY // 2 :: _SAMPLE_EVERY])
+
 
 def add(left: Sums, right: Sums) -> Sums:
     return tuple(one + other for one, other in zip(left, right, strict=True))
@@ -45,3 +55,15 @@ def slices(rows: int, width: int, at_least: int = 2048) -> list[slice]:
     size = max(at_least, _BLOCK_CELLS // max(width, 8))
     count = max(1, round(rows / size))
     return [slice(rows * block // count, rows * (block + 1) // count) for block in range(count)]
+
+
+def squares(rows: Array) -> Array:
+    """rows' rows. For so small a result, `@` keeps the other threads waiting, and `np.dot` does not."""
+    return np.asarray(np.dot(rows.T, rows))
+
+
+def weighted_product(left: Array, weights: Array, right: Array) -> Array:
+    """left' diag(weights) right."""
+    if left is right and weights.min(initial=0) >= 0:  # a symmetric product is half the work
+        return squares(left * np.sqrt(weights)[:, None])
+    return np.asarray(np.dot(left.T * weights, right))

@@ -17,6 +17,7 @@ def with_cross_products(meat: Array, shared: Shared) -> Array:
     if not shared:
         return meat
     cluster, scores = (np.concatenate(part) for part in zip(*shared, strict=True))
-    sums = np.zeros((cluster.max(initial=-1) + 1, len(meat)))
+    distinct, cluster = np.unique(cluster, return_inverse=True)
+    sums = np.zeros((len(distinct), len(meat)))
     np.add.at(sums, cluster, scores)
     return np.asarray(meat + sums.T @ sums - scores.T @ scores)

@@ -1,85 +1,39 @@
 """The Cox kernel for every variant. Covariates stay accounts x terms; the records are sparse weights.
 
 At each time, with r = exp(x'b), the kernel needs the sums of w·r and w·r·x over the events and over the
-censored. Everything else is arithmetic on those sums, or a second pass with one weight per account.
+censored. Everything else is arithmetic on those sums, or a sum with one weight per account.
 
 Covariates that change with the calendar depend only on an account's vintage and the time. The records then
 have a column for each vintage and time, called a cell, and the sums are taken by cell first.
 """
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import block_diag
 
 from survlgd.errors import FitError
-from survlgd.numerics.blocks import Array, Blocks, LocalBlocks, Sums, slices
+from survlgd.numerics.blocks import Array, Blocks, LocalBlocks, Sums, squares, weighted_product
 from survlgd.numerics.clusters import shared_rows, with_cross_products
 from survlgd.numerics.estimates import Estimates
-from survlgd.numerics.newton import Evaluation, Solution, invert, maximise
-from survlgd.numerics.risk_sets import Calendar, Cells, RiskSets
+from survlgd.numerics.newton import (
+    SETTLED_STEP,
+    Evaluation,
+    Solution,
+    invert,
+    maximise,
+    maximise_from_sample,
+)
+from survlgd.numerics.product_limit import ProductLimit, staying_sums
+from survlgd.numerics.records import CoxRows, Records
+from survlgd.numerics.risk_sets import Calendar, Cells, RiskSets, Steps, accumulated
 from survlgd.numerics.scaling import Scaling
 
 Ties = Literal["efron", "breslow"]
-
-
-@dataclass(frozen=True)
-class Records:
-    """Accounts x times. Each stored entry of `events` is one record, which is what Efron's rule counts."""
-
-    events: sparse.csr_array
-    censored: sparse.csr_array
-
-    @classmethod
-    def single(cls, time: Array, event: Array, weights: Array, times: int) -> "Records":
-        """One record per account."""
-        return cls(one_per_row(time, weights * event, times), one_per_row(time, weights * ~event, times))
-
-    def by_vintage(self, vintage: Array, vintages: int) -> "Records":
-        """With a column for each cell."""
-
-        def spread(matrix: sparse.csr_array) -> sparse.csr_array:
-            count, times = matrix.shape
-            cells = matrix.indices + times * np.repeat(vintage, np.diff(matrix.indptr))
-            return sparse.csr_array((matrix.data, cells, matrix.indptr), (count, vintages * times))
-
-        return Records(spread(self.events), spread(self.censored))
-
-    def rows(self, rows: slice) -> "Records":
-        return Records(_row_slice(self.events, rows), _row_slice(self.censored, rows))
-
-
-def one_per_row(time: Array, weights: Array, times: int) -> sparse.csr_array:
-    present = weights > 0
-    pointers = np.append(0, np.cumsum(present)).astype(np.int32)
-    return sparse.csr_array((weights[present], time[present].astype(np.int32), pointers), (len(time), times))
-
-
-def _row_slice(matrix: sparse.csr_array, rows: slice) -> sparse.csr_array:
-    pointers = matrix.indptr[rows.start : rows.stop + 1]
-    entries = slice(pointers[0], pointers[-1])
-    parts = (matrix.data[entries], matrix.indices[entries], pointers - pointers[0])
-    return sparse.csr_array(parts, (len(pointers) - 1, matrix.shape[1]))
-
-
-@dataclass(frozen=True)
-class CoxRows:
-    X: Array
-    weights: Array  # each account's records add up to this
-    records: Records
-    cluster: Array | None = None
-
-    def blocks(self) -> LocalBlocks["CoxRows"]:
-        # Each block returns sums for every time, so with many times the blocks must be few.
-        cuts = slices(len(self.X), self.X.shape[1], max(2048, 8 * self.records.events.shape[1]))
-        return LocalBlocks([self._rows(rows) for rows in cuts])
-
-    def _rows(self, rows: slice) -> "CoxRows":
-        cluster = None if self.cluster is None else self.cluster[rows]
-        return CoxRows(self.X[rows], self.weights[rows], self.records.rows(rows), cluster)
+_SAME_CURVATURE = 1e-3  # after so short a step, the last information serves again
 
 
 class _Block:
@@ -92,12 +46,36 @@ class _Block:
         self.censored = records.censored
         self.events_by_time = self.events.T
         self.censored_by_time = self.censored.T
+        cells = self.events.shape[1]
+        self.counts = np.bincount(self.events.indices, minlength=cells)
+        self.paid = self.events_by_time @ np.ones(len(Z))
+        self.observed = np.dot(self.events @ np.ones(cells), Z)[1:]
 
     def risk(self, beta: Array) -> Array:
         return np.asarray(np.exp(self.Z @ np.append(0.0, beta)))
 
     def exposure(self, on_events: Array, on_censored: Array) -> Array:
         return np.asarray(self.events @ on_events + self.censored @ on_censored)
+
+
+@dataclass(frozen=True)
+class _Pass:
+    """What one pass over the accounts gives, by cell."""
+
+    beta: Array
+    events: Array  # the sums of w·r and of w·r·x
+    censored: Array
+    counts: Array  # of the events
+    paid: Array  # their sum of w
+    observed: Array  # their sum of w·x, over all cells
+
+    def moved_to(self, beta: Array) -> "_Pass":
+        """For a step so short that its square is lost in rounding."""
+
+        def moved(sums: Array) -> Array:
+            return np.column_stack([sums @ np.append(1.0, beta - self.beta), sums[:, 1:]])
+
+        return replace(self, beta=beta, events=moved(self.events), censored=moved(self.censored))
 
 
 class CoxProblem:
@@ -111,26 +89,21 @@ class CoxProblem:
         self.kept = self.scaling.independent(self.offered)
         if len(self.kept):
             self.scaling.check_enough_rows(len(self.kept) + 1, len(self.offered))
-        self._use(blocks.map(partial(_standardise, self.scaling, self.kept)))
+        self.start = np.zeros(len(self.kept) + (0 if calendar is None else len(calendar.mean)))
+        self.use(blocks.map(partial(_standardise, self.scaling, self.kept)))
 
-    def _use(self, blocks: Blocks[_Block]) -> None:
+    def use(self, blocks: Blocks[_Block]) -> None:
         self.blocks = blocks
-        counts, paid, total = blocks.sum(_event_totals)
-        if not counts.any():
-            raise FitError("No account has an event, so there is nothing to model. Use the mean model.")
-        self.path = np.zeros((1, len(counts), 0)) if self.calendar is None else self.calendar.standard
-        self.paid_by_cell = paid.reshape(len(self.path), -1)
-        self.counts = counts.reshape(len(self.path), -1).sum(axis=0)
-        self.paid = self.paid_by_cell.sum(axis=0)
-        self.event_total = np.append(total, np.tensordot(self.paid_by_cell, self.path, 2))
-        self.ones = np.ones(len(self.counts))
+        self._last: _Pass | None = None
+        self.steps: Steps | None = None  # the hazards of the last evaluation
+        self._informed: tuple[Array, Array] | None = None  # coefficients, and the information there
 
     def use_records(self, records: Records) -> None:
         """Other records for the same accounts, without standardising again."""
         assert isinstance(self.blocks, LocalBlocks)
         ends = np.cumsum([len(block.Z) for block in self.blocks.blocks])
         pairs = zip(self.blocks.blocks, ends, strict=True)
-        self._use(
+        self.use(
             LocalBlocks(
                 [_Block(old.Z, records.rows(slice(end - len(old.Z), end)), old.cluster) for old, end in pairs]
             )
@@ -139,33 +112,79 @@ class CoxProblem:
     def _beta(self, theta: Array) -> Array:
         return theta[: len(self.kept)]
 
-    def _risk_sets(self, theta: Array) -> RiskSets:
-        events, censored = self.blocks.sum(partial(_risk_sums, self._beta(theta)))
-        cells = Cells.of(events, censored, self.path, theta[len(self.kept) :])
-        return RiskSets.of(cells, self.counts, self.paid, efron=self.ties == "efron")
+    def _path(self, times: int) -> Array:
+        return np.zeros((1, times, 0)) if self.calendar is None else self.calendar.standard
 
-    def _information(self, theta: Array, sets: RiskSets, g: Array) -> Array:
-        (products,) = self.blocks.sum(partial(_weighted_products, self._beta(theta), *sets.hazards(g)))
-        return np.asarray(sets.with_calendar_products(products[1:, 1:], g) - sets.mean_squares(g))
+    def _sets_of(self, sums: _Pass, theta: Array) -> RiskSets:
+        if not sums.counts.any():
+            raise FitError("No account has an event, so there is nothing to model. Use the mean model.")
+        path = self._path(len(sums.counts))
+        cells = Cells.of(sums.events, sums.censored, path, theta[len(self.kept) :])
+        counts, paid = (values.reshape(len(path), -1) for values in (sums.counts, sums.paid))
+        return RiskSets.of(cells, counts.sum(axis=0), paid, efron=self.ties == "efron")
+
+    def risk_sets(self, theta: Array) -> RiskSets:
+        beta = self._beta(theta)
+        if self._last is None or not np.abs(beta - self._last.beta).max(initial=0) < SETTLED_STEP:
+            self._last = _Pass(beta, *self.blocks.sum(lambda block: _risk_sums(block, block.risk(beta))))
+        return self._sets_of(self._last.moved_to(beta), theta)
 
     def evaluate(self, theta: Array) -> Evaluation:
-        sets = self._risk_sets(theta)
+        """In one pass. The information is good enough for a step; `finish` has the exact one."""
+        if self._informed is not None and np.abs(theta - self._informed[0]).max(initial=0) < _SAME_CURVATURE:
+            sets = self.risk_sets(theta)
+        else:
+            sets = self._inform(theta)
+        assert self._last is not None
+        assert self._informed is not None
+        observed = np.append(self._last.observed, np.tensordot(sets.paid_by_cell, sets.cells.path, 2))
         total = self.scaling.weight
         # Relative to the total weight, so that the value too is free of the currency.
-        value = self.event_total @ theta - self.paid @ np.log(sets.at_risk / total) - sets.weight @ sets.logs
-        score = self.event_total - sets.weight @ sets.means()
-        return value / total, score / total, self._information(theta, sets, self.ones) / total
+        value = observed @ theta - sets.paid @ np.log(sets.at_risk / total) - sets.weight @ sets.logs
+        score = observed - sets.weight @ sets.means()
+        return value / total, score / total, self._informed[1] / total
 
-    def solve(self, start: Array | None = None) -> Solution:
-        return maximise(self.evaluate, np.zeros(len(self.event_total)) if start is None else start)
+    def _inform(self, theta: Array) -> RiskSets:
+        """The information needs the hazards, which only a whole pass gives, so it takes the last ones."""
+        beta = self._beta(theta)
+        steps = self.steps or self.risk_sets(theta).steps()
+        factor = np.exp(self._path(len(steps[0])) @ theta[len(self.kept) :])
+        products, *sums = self.blocks.sum(partial(_step_sums, beta, accumulated(factor, *steps)))
+        self._last = _Pass(beta, *sums)
+        sets = self._sets_of(self._last, theta)
+        level = sets.paid.sum() / products[0, 0]  # 1 where the hazards are this pass's own
+        information = sets.information(level * products[1:, 1:], (level * steps[0], level * steps[1]))
+        self._informed = (theta, information)
+        if np.isfinite(information).all():
+            self.steps = sets.steps()
+        return sets
 
-    def _meat(self, theta: Array, scores: list["_ScoreParts"]) -> Array:
-        return with_cross_products(*self.blocks.sum(partial(_score_products, self._beta(theta), scores)))
+    def solve(self) -> Solution:
+        blocks = self.blocks.sample()
+        if blocks is None:
+            return maximise(self.evaluate, self.start)
+        sample = copy.copy(self)
+        sample.use(blocks)
+
+        def evaluate(theta: Array) -> Evaluation:
+            self.steps = self.steps or sample.steps
+            return self.evaluate(theta)
+
+        return maximise_from_sample(evaluate, sample.evaluate, self.start)
+
+    def solve_from(self, start: Array | None, enough: float) -> Solution:
+        return maximise(self.evaluate, self.start if start is None else start, enough)
 
     def finish(self, solution: Solution) -> tuple[Estimates, Array, float]:
         """The estimates, the baseline's cumulative hazard, and the index at which that baseline holds."""
-        sets = self._risk_sets(solution.theta)
-        meat = self._meat(solution.theta, [_ScoreParts(sets, self.ones)])
+        sets = self.risk_sets(solution.theta)
+        beta = self._beta(solution.theta)
+        baseline = ProductLimit(sets)
+        products, meat, shared, *staying = self.blocks.sum(
+            partial(_closing_sums, beta, _ScoreParts(sets, np.ones(len(sets.paid))), baseline.step)
+        )
+        total = self.scaling.weight
+        information = sets.information(products[1:, 1:], sets.steps()) / total
         back = self.scaling.back(self.kept, 0)
         labels = [("main", int(column)) for column in self.kept]
         means = self.scaling.mean[self.kept]
@@ -175,45 +194,42 @@ class CoxProblem:
             means = np.append(means, self.calendar.mean)
 
         def estimates_from(meat: Array) -> Estimates:
-            return Estimates.of(solution, solution.information, meat / self.scaling.weight**2, back, labels)
+            return Estimates.of(solution, information, meat / total**2, back, labels)
 
-        estimates = estimates_from(meat)
+        estimates = estimates_from(with_cross_products(meat, shared))
         if self.calendar is not None:
             (totals,) = self.blocks.sum(lambda block: (block.events_by_time @ block.Z,))
             by_month = self.calendar.meat(sets.scores_by_cell(totals))
             estimates = estimates.with_larger_errors(estimates_from(by_month), estimates.parts == "current")
         estimates = estimates.noting_dropped(self.scaling, {"main": self.offered})
-        return estimates, self.baseline(solution.theta, sets), float(estimates.values @ means)
+        hazard = baseline.solved(partial(self._staying_sums, beta), tuple(staying))
+        return estimates, hazard, float(estimates.values @ means)
 
-    def baseline(self, theta: Array, sets: RiskSets | None = None) -> Array:
-        """Kalbfleisch and Prentice: each step h solves sum of w·r / (exp(h·r) - 1) = the risk that stays."""
-        sets = sets or self._risk_sets(theta)
-        factor = sets.cells.factor
-        solved = (self.counts > 0) & (sets.staying > 0)
-        # In u = 1/h the sum is convex and rising, and the start is above the root: Newton cannot overshoot.
-        u = np.where(solved, (sets.staying + sets.leaving / 2) / np.where(solved, self.paid, 1), 1.0)
-        events = self.blocks.map(partial(_event_risks, self._beta(theta)))
-        for _ in range(200):
-            with np.errstate(all="ignore"):
-                by_cell = events.sum(partial(_staying_sums, (factor / u).ravel()))
-                total, slope = ((sums.reshape(factor.shape) * factor).sum(axis=0) for sums in by_cell)
-                change = np.where(solved & (slope > 0), (total - sets.staying) / slope, 0.0)
-            u = u * (1 - change)
-            if np.abs(change).max() < 1e-6:  # the next change would be its square
-                return np.cumsum(np.where(solved, 1 / u, np.where(self.counts > 0, np.inf, 0.0)))
-        raise FitError("The baseline did not converge. Look for extreme values among the covariates.")
+    def _staying_sums(self, beta: Array, step: Array) -> Sums:
+        return self.blocks.sum(lambda block: staying_sums(step, block.events, block.risk(beta)))
+
+    def baseline(self, theta: Array) -> Array:
+        return ProductLimit(self.risk_sets(theta)).solved(partial(self._staying_sums, self._beta(theta)))
 
     def proportional_hazards_test(self, theta: Array, g: Array) -> tuple[Array, Array]:
         """The score for each term's interaction with g(time), and its variance clustered by account."""
-        sets = self._risk_sets(theta)
-        g = g - self.paid @ g / self.paid.sum()
-        meat = self._meat(theta, [_ScoreParts(sets, self.ones), _ScoreParts(sets, g)])
-        by_cell = np.tile(g, len(self.path))
+        sets = self.risk_sets(theta)
+        beta = self._beta(theta)
+        ones = np.ones(len(g))
+        g = g - sets.paid @ g / sets.paid.sum()
+
+        def information(g: Array) -> Array:
+            hazards = sets.hazards(g)
+            (products,) = self.blocks.sum(lambda block: (_products(block, block.risk(beta), hazards),))
+            return sets.information(products[1:, 1:], sets.steps(g), g)
+
+        scores = [_ScoreParts(sets, ones), _ScoreParts(sets, g)]
+        meat = with_cross_products(*self.blocks.sum(partial(_score_products, beta, scores)))
+        by_cell = np.tile(g, len(sets.cells.path))
         (observed,) = self.blocks.sum(lambda block: ((block.events @ by_cell) @ block.Z[:, 1:],))
-        observed = np.append(observed, np.tensordot(self.paid_by_cell * g, self.path, 2))
+        observed = np.append(observed, np.tensordot(sets.paid_by_cell * g, sets.cells.path, 2))
         # What remains of the interaction's score once the fitted coefficients have taken their part.
-        shift = self._information(theta, sets, g) @ invert(self._information(theta, sets, self.ones))
-        remainder = np.hstack([-shift, np.eye(len(theta))])
+        remainder = np.hstack([-information(g) @ invert(information(ones)), np.eye(len(theta))])
         return observed - (g * sets.weight) @ sets.means(), remainder @ meat @ remainder.T
 
 
@@ -239,45 +255,39 @@ def _standardise(scaling: Scaling, kept: Array, rows: CoxRows) -> _Block:
     return _Block(scaling.standardise(rows.X, kept, order="C"), rows.records, rows.cluster)
 
 
-def _event_totals(block: _Block) -> Sums:
-    events = block.events
-    times = block.events.shape[1]
-    paid = block.events_by_time @ np.ones(len(block.Z))
-    return np.bincount(events.indices, minlength=times), paid, ((events @ np.ones(times)) @ block.Z)[1:]
+def _risk_sums(block: _Block, risk: Array) -> Sums:
+    """The fields of a `_Pass`."""
+    weighted = block.Z * risk[:, None]
+    events = block.events_by_time @ weighted
+    return events, block.censored_by_time @ weighted, block.counts, block.paid, block.observed
 
 
-def _risk_sums(beta: Array, block: _Block) -> Sums:
-    weighted = block.Z * block.risk(beta)[:, None]
-    return block.events_by_time @ weighted, block.censored_by_time @ weighted
+def _products(block: _Block, risk: Array, hazards: Steps) -> Array:
+    expected = risk * block.exposure(*hazards)
+    return weighted_product(block.Z, expected, block.Z)
 
 
-def _weighted_products(beta: Array, on_events: Array, on_censored: Array, block: _Block) -> Sums:
-    expected = block.risk(beta) * block.exposure(on_events, on_censored)
-    return ((block.Z * expected[:, None]).T @ block.Z,)
+def _step_sums(beta: Array, hazards: Steps, block: _Block) -> Sums:
+    risk = block.risk(beta)
+    return _products(block, risk, hazards), *_risk_sums(block, risk)
+
+
+def _meat(block: _Block, residuals: Array) -> Sums:
+    chosen = shared_rows(block.cluster)
+    shared = [] if block.cluster is None else [(block.cluster[chosen], residuals[chosen])]
+    return squares(residuals), shared
 
 
 def _score_products(beta: Array, scores: list[_ScoreParts], block: _Block) -> Sums:
     risk = block.risk(beta)
-    residuals = np.hstack([parts.residuals(block, risk) for parts in scores])
-    chosen = shared_rows(block.cluster)
-    return residuals.T @ residuals, [] if block.cluster is None else [
-        (block.cluster[chosen], residuals[chosen])
-    ]
+    return _meat(block, np.hstack([parts.residuals(block, risk) for parts in scores]))
 
 
-def _event_risks(beta: Array, block: _Block) -> tuple[sparse.csr_array, Array]:
-    return block.events, block.risk(beta)
-
-
-def _staying_sums(step: Array, events_and_risk: tuple[sparse.csr_array, Array]) -> Sums:
-    """The sum that must match the risk that stays, and its derivative in log u."""
-    events, risk = events_and_risk
-    risk = np.repeat(risk, np.diff(events.indptr))
-    time = events.indices.astype(np.intp)
-    hazard = np.clip(risk * step.take(time), 1e-300, 700)
-    odds = 1 / np.expm1(hazard)
-    terms = events.data * risk * odds
-    return np.bincount(time, terms, len(step)), np.bincount(time, terms * hazard * (1 + odds), len(step))
+def _closing_sums(beta: Array, parts: _ScoreParts, step: Array, block: _Block) -> Sums:
+    """For the information, the sandwich's meat and the baseline."""
+    risk = block.risk(beta)
+    meat = _meat(block, parts.residuals(block, risk))
+    return _products(block, risk, parts.hazards), *meat, *staying_sums(step, block.events, risk)
 
 
 def survival(cumulative_hazard: Array, index: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from survlgd.numerics.blocks import Array
-from survlgd.numerics.gamma import trigamma
+from survlgd.numerics.gamma import log_gamma_and_derivatives
 from survlgd.numerics.links import LINKS, LOG_ROOT_TWO_PI, Link
 
 
@@ -79,22 +79,17 @@ def beta(link: Link, form: str) -> Likelihood:
         q = rest * phi
         log_y = np.log(y)
         log_rest = np.log1p(-y)
-        value = (
-            special.gammaln(phi)
-            - special.gammaln(p)
-            - special.gammaln(q)
-            + (p - 1) * log_y
-            + (q - 1) * log_rest
-        )
-        by_p = log_y - special.psi(p)
-        by_q = log_rest - special.psi(q)
-        curve_p = trigamma(p)
-        curve_q = trigamma(q)
+        gamma_p, psi_p, curve_p = log_gamma_and_derivatives(p)
+        gamma_q, psi_q, curve_q = log_gamma_and_derivatives(q)
+        gamma_phi, psi_phi, curve_phi = log_gamma_and_derivatives(phi)
+        value = gamma_phi - gamma_p - gamma_q + (p - 1) * log_y + (q - 1) * log_rest
+        by_p = log_y - psi_p
+        by_q = log_rest - psi_q
         by_mu = phi * (by_p - by_q)
-        by_phi = mu * by_p + rest * by_q + special.psi(phi)
+        by_phi = mu * by_p + rest * by_q + psi_phi
         mean = phi**2 * (curve_p + curve_q) * mu_1**2 - by_mu * mu_1 * tails.bend
         cross = (p * curve_p - q * curve_q - (by_p - by_q)) * mu_1 * phi_1
-        spread = (mu**2 * curve_p + rest**2 * curve_q - trigamma(phi)) * phi_1**2 - by_phi * phi_2
+        spread = (mu**2 * curve_p + rest**2 * curve_q - curve_phi) * phi_1**2 - by_phi * phi_2
         return Derivatives(value, [by_mu * mu_1, by_phi * phi_1], [[mean], [cross, spread]])
 
     return rows

@@ -1,6 +1,7 @@
 """The one solver: Newton's method with step halving, for coefficients of standardised covariates."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,11 +12,16 @@ from survlgd.numerics.blocks import Array
 # Value, score and information, each per unit of weight, so that no tolerance depends on the currency.
 Evaluation = tuple[float, Array, Array]
 MAX_STEPS = 80
-_SETTLED_STEP = 1e-8
+SETTLED_STEP = 1e-8
 _FLAT_GAIN = 1e-10
 _FLAT_STEPS = 3
 _MOVING_STEP = 1e-4
 _FIRST_REACH = 10.0  # the longest step of any coefficient, until longer ones have held
+_FAR = 5.0
+_SAMPLE_PRIOR = 3e-3  # as a share of the sample's information
+# Gains that are small enough for a fit that only ranks settings, or starts another fit.
+ROUGH = 1e-5
+CLOSE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -28,7 +34,8 @@ class Solution:
     steps: int
 
 
-def maximise(evaluate: Callable[[Array], Evaluation], start: Array) -> Solution:
+def maximise(evaluate: Callable[[Array], Evaluation], start: Array, enough: float = -np.inf) -> Solution:
+    """With `enough`, it stops once a step would gain less than that, and does not look for separation."""
     with np.errstate(all="ignore"):  # a trial step may overflow; it is then halved
         theta = start.astype(float)
         now = evaluate(start)
@@ -39,8 +46,10 @@ def maximise(evaluate: Callable[[Array], Evaluation], start: Array) -> Solution:
         for count in range(1, MAX_STEPS + 1):
             value, score, information = now
             step = invert(information) @ score
-            if np.abs(step).max(initial=0) < _SETTLED_STEP:
-                return Solution(theta + step, value, information, np.zeros_like(step), True, count)
+            longest = np.abs(step).max(initial=0)
+            if longest < SETTLED_STEP or score @ step < enough:
+                last = theta + step if longest < 1 else theta  # a long step needs a trial first
+                return Solution(last, value, information, np.zeros_like(step), True, count)
             flat = flat + 1 if score @ step < _FLAT_GAIN else 0
             better = None if flat == _FLAT_STEPS else _search(evaluate, theta, step, value, reach)
             if better is None:
@@ -50,6 +59,30 @@ def maximise(evaluate: Callable[[Array], Evaluation], start: Array) -> Solution:
             theta, now = better
     drift = np.where(np.abs(step) > _MOVING_STEP, step, 0.0)
     return Solution(theta, now[0], now[2], drift, flat > 0, count)
+
+
+def as_start(solution: Solution) -> Array | None:
+    """For the fit of a similar problem. None where the coefficients have run too far to come back from."""
+    return solution.theta if solution.converged and np.abs(solution.theta).max(initial=0) < _FAR else None
+
+
+def maximise_from_sample(
+    evaluate: Callable[[Array], Evaluation], on_sample: Callable[[Array], Evaluation], start: Array
+) -> Solution:
+    """The same maximum in fewer passes over all the accounts, by starting at that of a sample of them."""
+    with suppress(FitError), np.errstate(all="ignore"):
+        # A weak prior holds the coefficient of a level that the sample lacks, or seems to separate.
+        prior = _SAMPLE_PRIOR * np.abs(np.diag(on_sample(start)[2])).mean() if len(start) else 0.0
+
+        def with_prior(theta: Array) -> Evaluation:
+            value, score, information = on_sample(theta)
+            pull = prior * (theta - start)
+            return value - pull @ (theta - start) / 2, score - pull, information + prior * np.eye(len(theta))
+
+        solution = maximise(evaluate, maximise(with_prior, start, enough=ROUGH).theta)
+        if solution.converged:
+            return solution
+    return maximise(evaluate, start)
 
 
 def _search(

@@ -9,15 +9,13 @@ from scipy.linalg import block_diag
 
 from survlgd.errors import FitError
 from survlgd.numerics import likelihoods
-from survlgd.numerics.blocks import Array, Blocks, LocalBlocks, Sums, slices
+from survlgd.numerics.blocks import Array, Blocks, LocalBlocks, Sums, slices, weighted_product
 from survlgd.numerics.clusters import Shared, shared_rows, with_cross_products
 from survlgd.numerics.estimates import INTERCEPT, Estimates
 from survlgd.numerics.likelihoods import Derivatives, Likelihood
 from survlgd.numerics.links import Link
-from survlgd.numerics.newton import Evaluation, Solution, maximise
+from survlgd.numerics.newton import Evaluation, Solution, maximise, maximise_from_sample
 from survlgd.numerics.scaling import Scaling
-
-_PIECE = 3000
 
 
 @dataclass(frozen=True)
@@ -71,16 +69,22 @@ class IndexProblem:
         return theta
 
     def evaluate(self, likelihood: Likelihood, theta: Array, ridge: float = 0.0) -> Evaluation:
-        value, score, information = self.blocks.sum(partial(_sums, likelihood, self.places, theta))
+        value, score, information = _evaluate(self.blocks, likelihood, self.places, theta)
         if ridge:
             shrink = ridge * np.array([column != INTERCEPT for _, column in self.labels])
             return value - shrink @ theta**2 / 2, score - shrink * theta, information + np.diag(shrink)
         return value, score, information
 
-    def solve(self, likelihood: Likelihood, start: Array, ridge: float = 0.0) -> Solution:
-        if not ridge and len(self.labels) > 1:
+    def _check_enough_rows(self) -> None:
+        if len(self.labels) > 1:
             self.scaling.check_enough_rows(len(self.labels), sum(map(len, self.offered.values())))
-        return maximise(partial(self.evaluate, likelihood, ridge=ridge), start)
+
+    def solve(
+        self, likelihood: Likelihood, start: Array, ridge: float = 0.0, enough: float = -np.inf
+    ) -> Solution:
+        if not ridge:
+            self._check_enough_rows()
+        return maximise(partial(self.evaluate, likelihood, ridge=ridge), start, enough)
 
     def estimates(self, likelihood: Likelihood, solution: Solution) -> Estimates:
         with np.errstate(all="ignore"):
@@ -100,7 +104,14 @@ class IndexProblem:
         return coefficients
 
     def fit(self, likelihood: Likelihood, *intercepts: float) -> Estimates:
-        return self.estimates(likelihood, self.solve(likelihood, self.start(*intercepts)))
+        start = self.start(*intercepts)
+        sample = self.blocks.sample()
+        if sample is None:
+            return self.estimates(likelihood, self.solve(likelihood, start))
+        self._check_enough_rows()
+        on_sample = partial(_evaluate, sample, likelihood, self.places)
+        solution = maximise_from_sample(partial(self.evaluate, likelihood), on_sample, start)
+        return self.estimates(likelihood, solution)
 
 
 def fit_fractional(blocks: Blocks[Rows], columns: Array, link: Link, part: str = "main") -> Estimates:
@@ -154,25 +165,26 @@ def _products(block: _Scaled, places: Sequence[slice], curvature: Sequence[Seque
     total = np.zeros((places[-1].stop, places[-1].stop))
     for j, row in enumerate(curvature):
         for k, cells in enumerate(row):
-            piece = _weighted_product(block.matrices[j], block.weights * cells, block.matrices[k])
+            piece = weighted_product(block.matrices[j], block.weights * cells, block.matrices[k])
             total[places[j], places[k]] += piece
             if j != k:
                 total[places[k], places[j]] += piece.T
     return total
 
 
-def _weighted_product(left: Array, weights: Array, right: Array) -> Array:
-    """In pieces whose three tables fit the cache together."""
-    pieces = (slice(start, start + _PIECE) for start in range(0, max(len(weights), 1), _PIECE))
-    return np.asarray(sum((left[rows].T * weights[rows]) @ right[rows] for rows in pieces))
-
-
 def _sums(likelihood: Likelihood, places: Sequence[slice], theta: Array, block: _Scaled) -> Sums:
     rows = _derivatives(likelihood, places, theta, block)
     score = np.zeros(len(theta))
     for Z, place, slope in zip(block.matrices, places, rows.score, strict=True):
-        score[place] += (block.weights * slope) @ Z
+        score[place] += np.dot(block.weights * slope, Z)
     return block.weights @ rows.value, score, _products(block, places, rows.information)
+
+
+def _evaluate(
+    blocks: Blocks[_Scaled], likelihood: Likelihood, places: Sequence[slice], theta: Array
+) -> Evaluation:
+    value, score, information = blocks.sum(partial(_sums, likelihood, places, theta))
+    return value, score, information
 
 
 def _sandwich(likelihood: Likelihood, places: Sequence[slice], theta: Array, block: _Scaled) -> Sums:

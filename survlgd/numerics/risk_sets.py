@@ -8,6 +8,9 @@ from survlgd.errors import FitError
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.gamma import efron_sums
 
+Steps = tuple[Array, Array]
+Weight = Array | float  # by time
+
 
 @dataclass(frozen=True)
 class Calendar:
@@ -62,13 +65,6 @@ class Cells:
             at_risk = _with_path(at_risk, path) * factor[..., None]
         return cls(events, at_risk, staying * factor, path, factor)
 
-    def accumulated(self, steps: Array, spared: Array) -> tuple[Array, Array]:
-        """By cell: the sum of the steps that an event and a censored record have faced."""
-        factor = self.factor if steps.ndim == 1 else self.factor[..., None]
-        total = np.cumsum(steps * factor, axis=1)
-        shape = (self.factor.size, *total.shape[2:])
-        return (total - spared * factor).reshape(shape), total.reshape(shape)
-
     def less_path(self, means: Array, weights: Array) -> Array:
         """From times x covariates to cells x covariates, with each cell's own path taken off."""
         if not self.path.size:
@@ -76,6 +72,15 @@ class Cells:
         shifted = np.repeat(means[None], len(self.path), axis=0)
         shifted[..., -self.path.shape[2] :] -= self.path * weights[:, None]
         return shifted
+
+
+def accumulated(factor: Array, steps: Array, spared: Array) -> tuple[Array, Array]:
+    """By cell: the sum of the steps that an event and a censored record have faced."""
+    cells = factor.size
+    factor = factor if steps.ndim == 1 else factor[..., None]
+    total = np.cumsum(steps * factor, axis=1)
+    shape = (cells, *total.shape[2:])
+    return (total - spared * factor).reshape(shape), total.reshape(shape)
 
 
 def _with_path(sums: Array, path: Array) -> Array:
@@ -87,6 +92,8 @@ class RiskSets:
     """Per time. An event sees the mean covariate `centre + gap / u`, with u as in `efron_sums`."""
 
     cells: Cells
+    paid_by_cell: Array
+    paid: Array
     weight: Array  # the mean weight of an event
     count: Array
     at_risk: Array
@@ -99,7 +106,8 @@ class RiskSets:
     second: Array
 
     @classmethod
-    def of(cls, cells: Cells, counts: Array, paid: Array, efron: bool) -> "RiskSets":
+    def of(cls, cells: Cells, counts: Array, paid_by_cell: Array, efron: bool) -> "RiskSets":
+        paid = paid_by_cell.sum(axis=0)
         events = cells.events.sum(axis=0)
         at_risk = cells.at_risk.sum(axis=0)
         count = np.maximum(counts, 1).astype(float)
@@ -114,6 +122,8 @@ class RiskSets:
             logs[tied], first[tied], second[tied] = efron_sums(count[tied], leaving[tied] / total[tied])
         return cls(
             cells=cells,
+            paid_by_cell=paid_by_cell,
+            paid=paid,
             weight=paid / count,
             count=count,
             at_risk=total,
@@ -126,26 +136,24 @@ class RiskSets:
             second=second,
         )
 
-    def _steps(self, g: Array) -> tuple[Array, Array]:
-        """Each time's hazard, weighted by g, and the part of it that Efron's rule spares that
-        time's events.
-        """
+    def steps(self, g: Weight = 1.0) -> Steps:
+        """Each time's hazard, weighted by g, and the part of it that Efron's rule spares its events."""
         scale = g * self.weight
         return scale * self.first / self.at_risk, scale * (self.first - self.count) / self.leaving
 
-    def _mean_steps(self, g: Array) -> tuple[Array, Array]:
+    def _mean_steps(self, g: Weight = 1.0) -> tuple[Array, Array]:
         """The same, multiplied by the mean covariate then at risk."""
         scale = g * self.weight
         step = self.centre * self.first[:, None] + self.gap * self.second[:, None]
         return (scale / self.at_risk)[:, None] * step, (scale / self.leaving)[:, None] * (step - self.means())
 
-    def hazards(self, g: Array) -> tuple[Array, Array]:
+    def hazards(self, g: Weight = 1.0) -> tuple[Array, Array]:
         """By cell, the cumulative hazard that an event and a censored record have faced."""
-        return self.cells.accumulated(*self._steps(g))
+        return accumulated(self.cells.factor, *self.steps(g))
 
     def mean_hazards(self, g: Array) -> tuple[Array, Array]:
-        pairs = zip(self._mean_steps(g), self._steps(g), strict=True)
-        return self.cells.accumulated(*(self.cells.less_path(means, steps) for means, steps in pairs))
+        pairs = zip(self._mean_steps(g), self.steps(g), strict=True)
+        return accumulated(self.cells.factor, *(self.cells.less_path(means, steps) for means, steps in pairs))
 
     def means(self) -> Array:
         return np.asarray(self.centre * self.count[:, None] + self.gap * self.first[:, None])
@@ -155,33 +163,34 @@ class RiskSets:
         means = self.cells.less_path(self.means() * (g / self.count)[:, None], g)
         return means.reshape(self.cells.factor.size, means.shape[2])
 
-    def mean_squares(self, g: Array) -> Array:
-        scale = g * self.weight
-        cross = (self.centre.T * (scale * self.first)) @ self.gap
-        centres = (self.centre.T * (scale * self.count)) @ self.centre
-        gaps = (self.gap.T * (scale * self.second)) @ self.gap
-        return np.asarray(centres + gaps + cross + cross.T)
+    def _expected(self, steps: Steps) -> Array:
+        """Cells x (1, then each covariate): the sums over the events that these hazards expect."""
+        hazard, spared = steps
+        return np.asarray(self.cells.at_risk * hazard[:, None] - self.cells.events * spared[:, None])
 
-    def _expected(self, g: Array) -> Array:
-        """Cells x (1, then each covariate): the sums over the events that the model expects."""
-        steps, spared = self._steps(g)
-        return np.asarray(self.cells.at_risk * steps[:, None] - self.cells.events * spared[:, None])
+    def information(self, products: Array, steps: Steps, g: Weight = 1.0) -> Array:
+        """From the products of the accounts' own covariates, over the events that `steps` expect.
 
-    def with_calendar_products(self, products: Array, g: Array) -> Array:
-        """From the expected products of the accounts' own covariates, to those of all."""
-        if not self.cells.path.size:
-            return products
-        rows = np.tensordot(self.cells.path, self._expected(g)[..., 1:], ((0, 1), (0, 1)))
-        return np.vstack([np.hstack([products, rows[:, : len(products)].T]), rows])
+        With this pass's own steps it is exact. With an earlier pass's it is still a sum of each time's
+        covariance, at slightly other weights, which serves a Newton step as well.
+        """
+        expected = self._expected(steps)
+        if self.cells.path.size:
+            rows = np.tensordot(self.cells.path, expected[..., 1:], ((0, 1), (0, 1)))
+            products = np.vstack([np.hstack([products, rows[:, : len(products)].T]), rows])
+        by_time = expected.sum(axis=0)
+        mass = by_time[:, 0]
+        means = by_time[:, 1:] / np.where(mass != 0, mass, 1)[:, None]
+        # Under Efron's rule, the mean covariate moves from one tied event to the next.
+        among_ties = g * self.weight * (self.second - self.first**2 / self.count)
+        return np.asarray(products - (means.T * mass) @ means - (self.gap.T * among_ties) @ self.gap)
 
     def scores_by_cell(self, event_sums: Array) -> Array:
         """`event_sums` has, by cell, the sums of w and of w·x over the events."""
         cells = self.cells
-        ones = np.ones(len(self.count))
         seen = _with_path(event_sums.reshape(*cells.factor.shape, -1), cells.path)
-        steps, spared = self._mean_steps(ones)
+        steps, spared = self._mean_steps()
         observed = seen[..., 1:] - seen[..., :1] * self.means() / self.count[:, None]
-        expected = (
-            self._expected(ones)[..., 1:] - cells.at_risk[..., :1] * steps + cells.events[..., :1] * spared
-        )
+        expected = self._expected(self.steps())[..., 1:]
+        expected += cells.events[..., :1] * spared - cells.at_risk[..., :1] * steps
         return np.asarray(observed - expected)

@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from survlgd.errors import FitError
-from survlgd.numerics.blocks import Array, Blocks, Sums
+from survlgd.numerics.blocks import Array, Blocks, Sums, squares
 
 MAX_TERMS = 2_000  # a fit takes time in their square, and a step in their cube
 _COLLINEAR = 1e-10  # the share of a column's variance that earlier columns must leave unexplained
@@ -32,20 +32,20 @@ class Scaling:
 
     @classmethod
     def learn(cls, blocks: Blocks[Weighted]) -> "Scaling":
-        rows, weight, squares, total = blocks.sum(_totals)
-        if not weight > 0:
+        rows, weight_squares, within, by_block = blocks.sum(_moments)
+        if not by_block:
             raise FitError("There is no account to learn from.")
-        mean = total / weight
-
-        def centred_products(block: Weighted) -> Sums:
-            centred = (block.X - mean) * np.sqrt(block.weights)[:, None]
-            return (centred.T @ centred,)
-
-        covariance = blocks.sum(centred_products)[0] / weight
+        weights, means = map(np.array, zip(*by_block, strict=True))
+        weight = weights.sum()
+        mean = weights @ means / weight
+        apart = means - mean
+        covariance = (within + (apart.T * weights) @ apart) / weight
         spread = np.sqrt(np.diag(covariance))
         spread = np.where(spread > 1e-11 * np.abs(mean), spread, 0.0)
         divisor = np.where(spread > 0, spread, np.inf)
-        return cls(rows, weight, weight**2 / squares, mean, spread, covariance / np.outer(divisor, divisor))
+        return cls(
+            rows, weight, weight**2 / weight_squares, mean, spread, covariance / np.outer(divisor, divisor)
+        )
 
     def independent(self, columns: Sequence[int] | Array) -> Array:
         """The columns that add something to those before them: a Cholesky factor that skips zero pivots."""
@@ -82,6 +82,12 @@ class Scaling:
             )
 
 
-def _totals(block: Weighted) -> Sums:
+def _moments(block: Weighted) -> Sums:
+    """Products around the block's own mean, which keeps the digits and needs no earlier pass."""
     weights = block.weights
-    return int(np.count_nonzero(weights)), weights.sum(), weights @ weights, weights @ block.X
+    weight = weights.sum()
+    mean = np.dot(weights, block.X) / (weight or 1)
+    centred = block.X - mean
+    centred *= np.sqrt(weights)[:, None]
+    own = [(weight, mean)] if weight > 0 else []
+    return int(np.count_nonzero(weights)), weights @ weights, squares(centred), own

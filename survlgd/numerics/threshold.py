@@ -10,6 +10,7 @@ from survlgd.numerics.blocks import Array
 
 GRID = np.arange(1, 21) / 20
 _ROUNDING = 1e-9
+_CONTENDS = 0.002  # of R², several times what a rough fit may be out by
 
 
 def reaches(rates: Array, threshold: float | Array) -> Array:
@@ -48,9 +49,12 @@ class HighLow:
 
 
 def choose_threshold(
-    threshold: float | None, rates: Array, weights: Array, chance_of_high: Callable[[float], Array]
+    threshold: float | None, rates: Array, weights: Array, chance_of_high: Callable[[float, bool], Array]
 ) -> tuple[HighLow, Array]:
-    """The given threshold, or the grid's best by R² on these accounts; and the (threshold, R²) rows tried."""
+    """The given threshold, or the grid's best by R² on these accounts; and the (threshold, R²) rows tried.
+
+    `chance_of_high` takes a threshold, and whether a rough fit will do. The contenders get a close one.
+    """
     grid = GRID if threshold is None else [check_between("threshold", threshold, 1e-6, 1)]
     splits = [split for level in grid if (split := HighLow.at(float(level), rates, weights))]
     if not splits:
@@ -60,7 +64,13 @@ def choose_threshold(
         )
     if threshold is not None:
         return splits[0], np.zeros((0, 2))
-    scores = np.array(
-        [r_squared(rates, split.rate(chance_of_high(split.threshold)), weights) for split in splits]
-    )
+
+    def score(split: HighLow, rough: bool) -> float:
+        return r_squared(rates, split.rate(chance_of_high(split.threshold, rough)), weights)
+
+    scores = np.array([score(split, True) for split in splits])
+    settled = np.zeros(len(splits), bool)
+    while len(due := np.flatnonzero(~settled & (scores >= scores.max() - _CONTENDS))):
+        scores[due] = [score(splits[at], False) for at in due]
+        settled[due] = True
     return splits[best_of(scores)], np.column_stack([[split.threshold for split in splits], scores])

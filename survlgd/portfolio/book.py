@@ -96,11 +96,14 @@ class Book:
 
         None if none did.
         """
-        if "facility_id" not in self.tables.terms or not self.tables.whole:
+        if "facility_id" not in self.tables.terms:
             return None
-        loan = pd.factorize(pd.Series(self.tables.terms["facility_id"]).replace("", None))[0]
-        shared = np.where(np.bincount(loan + 1)[loan + 1] > 1, loan, -1)
-        return shared if (shared >= 0).any() else None
+        loan, names = pd.factorize(pd.Series(self.tables.terms["facility_id"]).replace("", None))
+        # One partition cannot know which loans have defaults in others, and must number them as those do.
+        repeated = np.bincount(loan + 1)[1:] > (1 if self.tables.whole else 0)
+        numbers = np.full(len(names) + 1, -1)
+        numbers[:-1][repeated] = pd.util.hash_array(names[repeated].astype(str).to_numpy(object)) >> 1
+        return numbers[loan] if repeated.any() else None
 
     @cached_property
     def loan_rank(self) -> Array:

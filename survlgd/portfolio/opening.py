@@ -61,7 +61,7 @@ class Request:
 
     def settle(self, parts: Summable[Tables], *sources: Any) -> Settings:
         """`parts` hold the book's accounts between them."""
-        (with_payments,) = parts.sum(lambda tables: (int(tables.payments is not None),))
+        (with_payments,) = parts.sum(_has_payments)
         found = EndOfData.of(parts)
         end = found.day
         if self.as_of is not None and end is None:
@@ -86,20 +86,24 @@ class Request:
             return settings
         if self.horizon == "auto":
             return replace(settings, horizon=auto_horizon(parts, settings))
-        (by_age,) = parts.sum(partial(_ages, settings))
+        (by_age,) = parts.sum(partial(_ages, settings.as_of, settings.end_of_data))
         return replace(settings, horizon=min(DEFAULT_HORIZON, longest_history(by_age)))
 
 
 def auto_horizon(parts: Summable[Tables], settings: Settings) -> int:
     """The first month by which the curve has 99% of its final level, on enough accounts."""
-    (by_age,) = parts.sum(partial(_ages, settings))
+    (by_age,) = parts.sum(partial(_ages, settings.as_of, settings.end_of_data))
     months = min(longest_history(by_age), last_supported_month(by_age))
     runoff, net, watched = parts.sum(partial(_runoff, replace(settings, horizon=months)))
     return months_needed(runoff.curve(), net / watched)
 
 
-def _ages(settings: Settings, tables: Tables) -> Sums:
-    return (accounts_by_age(ages_at(tables, settings.as_of, settings.end_of_data).watched),)
+def _has_payments(tables: Tables) -> Sums:
+    return (int(tables.payments is not None),)
+
+
+def _ages(as_of: int | None, end_of_data: int | None, tables: Tables) -> Sums:
+    return (accounts_by_age(ages_at(tables, as_of, end_of_data).watched),)
 
 
 def _runoff(settings: Settings, tables: Tables) -> Sums:

@@ -11,7 +11,7 @@ from survlgd.numerics import likelihoods
 from survlgd.numerics.blocks import Array, Blocks
 from survlgd.numerics.estimates import Estimates
 from survlgd.numerics.links import LINKS, LinkName
-from survlgd.numerics.newton import Solution
+from survlgd.numerics.newton import CLOSE, ROUGH, as_start
 from survlgd.numerics.regression import IndexProblem, Rows, fit_fractional
 from survlgd.numerics.scaling import MAX_TERMS
 from survlgd.numerics.threshold import choose_threshold, reaches
@@ -71,25 +71,24 @@ class LogitRegressor(SingleIndex):
         rows = Rows(self._expanded(rows.X), rows.y, rows.weights, rows.cluster)
         problem = IndexProblem(rows.blocks(), {"main": all_columns(rows)})
         bernoulli = likelihoods.bernoulli(LINKS["logit"])
-        solutions: dict[float, Solution] = {}
+        last = None
 
         def likelihood_at(threshold: float) -> likelihoods.Likelihood:
             return lambda indices, y: bernoulli(indices, reaches(y, threshold).astype(float))
 
-        def solve(threshold: float) -> Solution:
-            if threshold not in solutions:
-                # The last threshold's answer is a close start, unless it ran off to infinity.
-                starts = [solution.theta for solution in solutions.values() if not solution.drift.any()]
-                cold = problem.start(special.logit(rows.mean(reaches(rows.y, threshold))))
-                solutions[threshold] = problem.solve(likelihood_at(threshold), starts[-1] if starts else cold)
-            return solutions[threshold]
+        def log_odds(threshold: float) -> float:
+            return float(special.logit(rows.mean(reaches(rows.y, threshold))))
 
-        def chance_of_high(threshold: float) -> Array:
-            coefficients = problem.coefficients(solve(threshold))
+        def chance_of_high(threshold: float, rough: bool) -> Array:
+            nonlocal last
+            start = problem.start(log_odds(threshold)) if last is None else last
+            solution = problem.solve(likelihood_at(threshold), start, enough=ROUGH if rough else CLOSE)
+            last = as_start(solution)
+            coefficients = problem.coefficients(solution)
             return np.asarray(special.expit(coefficients[0] + rows.X @ coefficients[1:]))
 
         self.split_, self.search_ = choose_threshold(self.threshold, rows.y, rows.weights, chance_of_high)
-        return problem.estimates(likelihood_at(self.threshold_), solve(self.threshold_))
+        return problem.fit(likelihood_at(self.threshold_), log_odds(self.threshold_))
 
     def _pairs(self, rows: Rows) -> Array:
         width = rows.X.shape[1]

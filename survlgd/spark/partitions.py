@@ -3,25 +3,22 @@
 import operator
 import pickle
 import uuid
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial, reduce
 from typing import Any, Generic, TypeVar
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 from pyspark import cloudpickle
 from pyspark.errors import PySparkException
 
-from survlgd.design.sample import Sample
 from survlgd.errors import SurvlgdError, collecting_warnings, warn
-from survlgd.numerics.blocks import Array, Blocks, LocalBlocks, Sums, add
+from survlgd.numerics.blocks import Blocks, LocalBlocks, Sums, add
 from survlgd.parallel import limited_threads, single_blas
 
 Part = TypeVar("Part")
 Result = TypeVar("Result")
 PACKED = "part binary"
-_STEPS = np.linspace(0, 1, 1025)
 
 
 def run(function: Callable[[Any], Any], part: Any) -> Any:
@@ -135,73 +132,19 @@ class Partitions(Generic[Part]):
 
 
 class ClusterBlocks(Blocks[Part]):
-    """What the likelihoods sum over: each partition's own blocks."""
+    """What the likelihoods sum over: each partition's own blocks, and those of an excerpt on the driver."""
 
-    def __init__(self, partitions: Partitions[LocalBlocks[Part]]) -> None:
-        self.partitions = partitions.keep()
+    def __init__(self, partitions: Partitions[LocalBlocks[Part]], excerpt: LocalBlocks[Part] | None) -> None:
+        self.partitions = partitions
+        self.excerpt = excerpt
 
     def sum(self, function: Callable[[Part], Sums]) -> Sums:
         return self.partitions.sum(lambda blocks: blocks.sum(function))
 
     def map(self, function: Callable[[Part], Result]) -> "ClusterBlocks[Result]":
-        return ClusterBlocks(self.partitions.map(lambda blocks: blocks.map(function)))
+        """A fit maps its blocks once, and then sums over the result many times, so that is what is kept."""
+        mapped = self.partitions.map(lambda blocks: blocks.map(function)).keep()
+        return ClusterBlocks(mapped, None if self.excerpt is None else self.excerpt.map(function))
 
-
-class ClusterSample(Sample):
-    """What a design is learned from. `frame` has the columns and no rows."""
-
-    in_memory = False
-
-    def __init__(self, samples: Partitions[Sample], frame: pd.DataFrame) -> None:
-        super().__init__(frame)
-        self.samples = samples
-
-    def sum(self, function: Callable[[Sample], Sums]) -> Sums:
-        return self.samples.sum(function)
-
-    def declared_order(self, name: str) -> list[str]:
-        if self.kind(name) == "number":
-            return []
-        return sorted(self.sum(lambda part: (part.labels(name).counts(),))[0])
-
-    def order_statistics(self, ranks: Mapping[str, Array]) -> dict[str, Array]:
-        """Exact, by narrowing a range around each rank, so that no column comes to the driver."""
-        found = {}
-        edges = {name: np.tile([-np.inf, np.inf], (len(at), 1)) for name, at in ranks.items()}
-        while edges:
-            around = self.samples.reduce(partial(_around, edges), _merge_around)
-            for name, (counts, below, above) in zip(list(edges), around, strict=True):
-                rows = np.arange(len(counts))
-                passed = (counts <= ranks[name][:, None]).sum(axis=1)
-                high = below[rows, passed]
-                low = np.where(passed > 0, above[rows, passed - 1], high)
-                edges[name] = np.clip(
-                    low[:, None] + np.outer(high - low, _STEPS), low[:, None], high[:, None]
-                )
-                edges[name][:, -1] = high
-                if (low == high).all():
-                    found[name] = low
-                    del edges[name]
-        return {name: found[name] for name in ranks}
-
-
-_Around = Sequence[tuple[Array, Array, Array]]
-
-
-def _around(edges: Mapping[str, Array], sample: Sample) -> _Around:
-    """At each edge: how many values lie at or below it, their largest, and the smallest of the rest."""
-    found = []
-    for name, at in edges.items():
-        values = sample.numbers(name)
-        values = np.sort(values[~np.isnan(values)])
-        counts = np.searchsorted(values, at, "right")
-        padded = np.concatenate([[-np.inf], values, [np.inf]])
-        found.append((counts, padded[counts], padded[counts + 1]))
-    return found
-
-
-def _merge_around(left: _Around, right: _Around) -> _Around:
-    return [
-        (a[0] + b[0], np.maximum(a[1], b[1]), np.minimum(a[2], b[2]))
-        for a, b in zip(left, right, strict=True)
-    ]
+    def sample(self) -> LocalBlocks[Part] | None:
+        return self.excerpt

@@ -1,7 +1,7 @@
 """`SparkPortfolio`: an ordinary book for each share of the accounts, kept on the cluster."""
 
 import os
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,83 +13,81 @@ from survlgd.display import html_table
 from survlgd.errors import InputError, check_seed, check_whole, warn
 from survlgd.evaluation.intervals import r2_from
 from survlgd.io.layouts.tables import Tables
-from survlgd.io.options import spelt
 from survlgd.models.base import PortfolioModel
 from survlgd.models.interface import Fitted
 from survlgd.models.projection import check_same_horizon
-from survlgd.models.training import TrainingBook, runoff_of, training_book
+from survlgd.models.training import Training, TrainingBook, training_book
 from survlgd.numerics.blocks import Array, Sums
 from survlgd.portfolio import log
 from survlgd.portfolio.audit import findings as audit
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.horizon import Horizon
-from survlgd.portfolio.ledger import Weighting
+from survlgd.portfolio.ledger import Weighting, check_weighting
 from survlgd.portfolio.opening import Request
 from survlgd.portfolio.portfolio import Portfolio
 from survlgd.portfolio.recovery import NegativeMonths
-from survlgd.portfolio.runoff import Runoff, curve_series
+from survlgd.portfolio.runoff import curve_series
 from survlgd.portfolio.summary import facts_of
-from survlgd.spark.partitions import ClusterSample, Partitions
-from survlgd.spark.reading import as_frame, check_same_conventions, read_shares
+from survlgd.portfolio.tapes.rules import TAPE_SETTINGS, TapeRules
+from survlgd.spark import reading
+from survlgd.spark.frames import as_frame, count_rows
+from survlgd.spark.opening import ClusterBook, open_book
+from survlgd.spark.shares import count_shares
+from survlgd.spark.survey import ClusterSample
 from survlgd.spark.training import OnCluster
 
 
-@dataclass(frozen=True)
-class ClusterBook:
-    """What the other modules see of a `SparkPortfolio`."""
-
-    books: Partitions[Book]
-    source: Any  # the accounts, as a Spark DataFrame
-    head: Book  # the settings and the columns, with no accounts
-    accounts: int
-    complete: int
-
-    def for_training(self) -> OnCluster:
-        return OnCluster(self.books, self.head, self.accounts)
-
-    def curve(self, weighting: Weighting) -> Array:
-        return self.books.reduce(partial(runoff_of, weighting), Runoff.__add__).curve()
-
-    def facts(self) -> dict[str, str]:
-        return facts_of(self.head, self.accounts, self.complete)
-
-
 class SparkPortfolio:
-    """Make one with `survlgd.spark.read_portfolio`. `cox` and the fractional models take it in `fit`.
+    """A book on a Spark cluster. Make one with `survlgd.spark.read_portfolio`.
+
+    `cox` and the fractional models take it in `fit`. For everything else, draw a `sample`.
 
     Attributes:
-        horizon, as_of, log: as a `Portfolio` has them, but the log has no example rows.
+        horizon: the months after default that count.
+        as_of: the date up to which the data is known.
+        log: as a `Portfolio` has it, but without example rows.
+        findings: as a `Portfolio` has them.
     """
 
-    def __init__(self, books: Partitions[Book], source: Any) -> None:
-        notes, heads, accounts, complete, exposure = books.sum(_overview)
-        notes = [note for note in notes if note.rule != log.NO_COMPLETE or not complete]
-        head = heads[0]
-        if accounts and len(head.tables.covariates.columns):
-            head = audit.with_leaks_marked(head, OnCluster(books, head, accounts).excerpt())
-        self._book = ClusterBook(books, source, head, accounts, complete)
-        found = audit.findings_in_log(head, notes, exposure)
+    def __init__(self, book: ClusterBook) -> None:
+        self._book = book
+        found = audit.findings_from_excerpt(book.excerpt, book.notes, book.accounts, book.exposure)
         self.findings = audit.as_table(found)
-        for sentence in audit.warnings_among(found) if accounts else ():
+        for sentence in audit.warnings_among(found):
             warn(sentence)
-        self.horizon: int = heads[0].horizon
-        self.as_of = heads[0].as_of
-        self.log = log.as_table(notes)
+        self.horizon: int = book.excerpt.horizon
+        self.as_of = book.excerpt.as_of
+        self.log = log.as_table(book.notes)
 
     def __len__(self) -> int:
         return self._book.accounts
 
     def recovery_curve(self, weighting: Weighting = "exposure") -> pd.Series:
-        return curve_series(self._book.curve(weighting))
+        """The share of the exposure recovered by each month, as `Portfolio.recovery_curve` gives it.
+
+        Args:
+            weighting: "exposure", or "account" for each account to count once.
+        """
+        check_weighting(weighting)
+        curve = Training.of(OnCluster(self._book), weighting).curve
+        assert curve is not None
+        return curve_series(curve)
 
     def scores(self, model: PortfolioModel) -> pd.DataFrame:
-        """Weighted R² by cohort, as in `compare`. It is in-sample if the model was fitted on this book."""
+        """Weighted R² by cohort, as in `compare`. It is in-sample if the model was fitted on this book.
+
+        Args:
+            model: any fitted model.
+
+        Returns:
+            A row for each cohort: model, cohort, accounts, r2 and mse.
+        """
         fitted = Fitted(model, "scores")
         books = self._book.books
         check_same_horizon(model.training_, self.horizon)
         samples = books.map(lambda book: Sample(book.accounts))
-        fitted.intake.checked(ClusterSample(samples, self._book.head.accounts))
-        (totals,) = books.sum(partial(_cohort_sums, fitted, self._book.curve(model.weighting)))
+        fitted.intake.checked(ClusterSample(samples, Sample(self._book.excerpt.accounts)))
+        (totals,) = books.sum(partial(_cohort_sums, fitted, self.recovery_curve(model.weighting).to_numpy()))
         # The complete cohort's benchmark is its mean, which only the totals give.
         totals[0, 3] -= totals[0, 4] ** 2 / max(totals[0, 1], 1e-300)
         accounts, weight, errors, spread, _ = np.vstack([totals, totals.sum(axis=0)]).T
@@ -104,8 +102,16 @@ class SparkPortfolio:
         return table[accounts > 0].reset_index(drop=True)
 
     def sample(self, accounts: int = 100_000, seed: int = 0) -> Portfolio:
-        """About so many whole accounts, on the driver. They are drawn by id, whatever the partitions."""
-        book = self._book.for_training().draw(check_whole("accounts", accounts, 1, 10**9), check_seed(seed))
+        """About so many whole accounts, on the driver. They are drawn by id, whatever the partitions.
+
+        Args:
+            accounts: the expected size of the draw.
+            seed: another seed gives another draw.
+
+        Returns:
+            An ordinary `Portfolio`.
+        """
+        book = OnCluster(self._book).draw(check_whole("accounts", accounts, 1, 10**9), check_seed(seed))
         if not len(book):
             raise InputError(f"The draw of about {accounts} accounts holds none. Ask for more.")
         return Portfolio(book)
@@ -115,10 +121,14 @@ class SparkPortfolio:
         self._book.books.release()
 
     def __repr__(self) -> str:
-        return "<SparkPortfolio: " + "; ".join(map(" ".join, self._book.facts().items())) + ">"
+        return "<SparkPortfolio: " + "; ".join(map(" ".join, facts(self._book).items())) + ">"
 
     def _repr_html_(self) -> str:
-        return html_table("SparkPortfolio", self._book.facts(), self.log[["rule", "accounts", "amount"]])
+        return html_table("SparkPortfolio", facts(self._book), self.log[["rule", "accounts", "amount"]])
+
+
+def facts(book: ClusterBook) -> dict[str, str]:
+    return facts_of(book.excerpt, book.accounts, book.complete)
 
 
 def cluster_book(portfolio: SparkPortfolio) -> ClusterBook:
@@ -127,13 +137,13 @@ def cluster_book(portfolio: SparkPortfolio) -> ClusterBook:
 
 @training_book.register
 def _for_training(book: SparkPortfolio, caller: str) -> TrainingBook:
-    return cluster_book(book).for_training()
+    return OnCluster(cluster_book(book))
 
 
 def read_portfolio(
     spark: Any,
     accounts: Any,
-    payments: Any,
+    payments: Any = None,
     *,
     horizon: Horizon | None = None,
     as_of: Any = None,
@@ -143,55 +153,46 @@ def read_portfolio(
     staging: str | os.PathLike[str] | None = None,
     **options: Any,
 ) -> SparkPortfolio:
-    """From your SparkSession and two Spark DataFrames or Parquet paths.
+    """Read a book, or find a servicing tape's defaults, and keep the result on the cluster.
 
-    `partitions` is by default one for each core, or for 200,000 accounts. `staging` is a folder that takes
-    the place of the cluster's cache; empty it afterwards. The other arguments are those of
-    `survlgd.read_portfolio`.
+    Args:
+        spark: your SparkSession, classic or of Spark Connect.
+        accounts: the accounts or a monthly tape, as a Spark DataFrame or a Parquet path.
+        payments: the payments in the same form; with a tape, the loans' fixed terms if there are any.
+        horizon: as in `survlgd.read_portfolio`.
+        as_of: as in `survlgd.read_portfolio`.
+        rate: as in `survlgd.read_portfolio`.
+        negative_months: as in `survlgd.read_portfolio`.
+        partitions: the shares to deal the accounts into. By default each has at most 200,000 accounts.
+        staging: a folder that takes the place of the cluster's cache. Empty it afterwards.
+        **options: the options for reading, and the settings of `survlgd.read_tape`.
+
+    Returns:
+        A `SparkPortfolio`.
     """
     if not hasattr(spark, "read"):
         raise InputError("The first argument must be a SparkSession, classic or of Spark Connect.")
+    of_tape = {name: value for name in TAPE_SETTINGS if (value := options.pop(name, None)) is not None}
     request = Request.of(horizon, as_of, rate, negative_months, **options)
-    source = as_frame(spark, accounts, "accounts", request.options.time_zone)
+    given = request.options
+    first = as_frame(spark, accounts, "accounts", given.time_zone)
+    second = None if payments is None else as_frame(spark, payments, "payments", given.time_zone)
+    is_tape = bool(of_tape) or reading.looks_like_tape(first, given)
+    if second is None and not is_tape:
+        raise InputError("On a cluster, give the accounts and then the payments, or a monthly tape.")
+    rules = TapeRules(**of_tape)
+
+    def read(rows: list[Any]) -> Tables:
+        return (
+            reading.read_tape_share(rules, given, rows).tables if is_tape else reading.read_share(given, rows)
+        )
+
+    tables = reading.keyed(first, second, given, is_tape)
+    rows_each = reading.TAPE_ROWS_EACH if is_tape else reading.ACCOUNTS_EACH
+    shares = count_shares(count_rows(first, accounts), "accounts", partitions, rows_each, spark)
     folder = None if staging is None else os.fspath(staging)
-    flows = as_frame(spark, payments, "payments", request.options.time_zone)
-    shares = read_shares(source, flows, request.options, partitions, folder).keep()
-    try:
-        detected, cash = shares.sum(_conventions)
-        check_same_conventions(detected)
-        if cash < 0 and request.options.receipts is None:
-            raise InputError(
-                "payments: the amounts add up to less than 0. "
-                f"If receipts are signed so, say {spelt('receipts', 'negative')}."
-            )
-        settings = request.settle(shares, accounts, payments)
-        book = SparkPortfolio(shares.scope().map(lambda tables: Book(tables, settings)).keep(), source)
-    finally:
-        shares.release()
-    if not len(book):
-        cluster_book(book).head.check_not_empty()
-    return book
-
-
-def _conventions(tables: Tables) -> Sums:
-    assert tables.payments is not None
-    return [tables.detected], float(tables.payments.amount.sum())
-
-
-def _overview(book: Book) -> Sums:
-    tables = book.tables.take(np.zeros(0, np.intp))
-    levels = {
-        name: values.cat.remove_unused_categories()
-        for name, values in tables.covariates.select_dtypes("category").items()
-    }
-    head = Book(replace(tables, covariates=tables.covariates.assign(**levels), notes=()), book.settings)
-    return (
-        log.merged(book.notes),
-        [head],
-        len(book),
-        int(book.ledger.complete.sum()),
-        float(book.ledger.ead.sum()),
-    )
+    book = open_book(request, tables, read, shares, folder, (accounts, payments))
+    return SparkPortfolio(book if is_tape else replace(book, source=first))
 
 
 def _cohort_sums(fitted: Fitted, curve: Array, book: Book) -> Sums:

@@ -17,9 +17,10 @@ from survlgd.models.base import PortfolioModel
 from survlgd.models.interface import Fitted
 from survlgd.models.saving import load_model
 from survlgd.portfolio.economy import read_scenarios
-from survlgd.spark.partitions import PACKED, ClusterSample, Partitions, packed, run
+from survlgd.spark.partitions import PACKED, Partitions, packed, run
 from survlgd.spark.portfolio import SparkPortfolio, cluster_book
 from survlgd.spark.reading import id_column
+from survlgd.spark.survey import ClusterSample
 
 
 def predict(
@@ -40,8 +41,10 @@ def predict(
     design = fitted.design
     reading = ReadOptions.of(**options)
     if isinstance(accounts, SparkPortfolio):
-        reading = cluster_book(accounts).head.settings.options
+        reading = cluster_book(accounts).excerpt.settings.options
         accounts = cluster_book(accounts).source
+        if accounts is None:
+            raise InputError("This book comes from a tape. Give a Spark DataFrame of the loans to score.")
     if not hasattr(accounts, "sparkSession"):
         raise InputError(
             f"accounts is a {type(accounts).__name__}. Give a Spark DataFrame or a SparkPortfolio."
@@ -74,7 +77,7 @@ def predict(
 
     if design and not accounts.isEmpty():
         parts = Partitions[Sample](accounts.mapInArrow(samples, PACKED)).map(partial(_computable, fitted))
-        for sentence in design.surprises(ClusterSample(parts, pd.DataFrame(columns=list(kinds)))):
+        for sentence in design.surprises(ClusterSample(parts, Sample(pd.DataFrame(columns=list(kinds))))):
             warn(sentence)
     numbers = [types.StructField(name, types.DoubleType()) for name in ("recovery_rate", "lgd")]
     return accounts.mapInArrow(

@@ -1,91 +1,64 @@
-"""Finds a tape's defaults on the cluster, by the ordinary rules, for one share of the loans at a time."""
+"""Finds a tape's defaults on the cluster, and brings them to the driver."""
 
 from collections.abc import Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
-from survlgd.errors import InputError
 from survlgd.io.layouts.tables import Tables
-from survlgd.io.options import ReadOptions
-from survlgd.io.roles import TAPE_ALIASES
-from survlgd.portfolio import log
 from survlgd.portfolio.opening import Request
 from survlgd.portfolio.tape import Tape, opened_tape
-from survlgd.portfolio.tapes.defaults import TapeDefaults, find_defaults
-from survlgd.portfolio.tapes.rules import TapeRules
-from survlgd.spark.partitions import PACKED, Partitions, packed, run
-from survlgd.spark.reading import SHARE, as_frame, by_share, check_same_conventions, count_shares, id_column
-
-_ROWS_EACH = 5_000_000
+from survlgd.portfolio.tapes.defaults import TapeDefaults
+from survlgd.portfolio.tapes.rules import TAPE_SETTINGS, TapeRules
+from survlgd.spark import reading
+from survlgd.spark.frames import as_frame, count_rows
+from survlgd.spark.partitions import Partitions
+from survlgd.spark.shares import by_share, count_shares
 
 
 def read_tape(
     spark: Any, tape: Any, loans: Any = None, *, partitions: int | None = None, **settings: Any
 ) -> Tape:
-    """From your SparkSession, and Spark DataFrames or Parquet paths. The settings are `survlgd.read_tape`'s.
+    """Find a servicing tape's defaults on the cluster, and return them in memory.
 
-    The monthly rows stay on the cluster. The defaults, their cash and a row for each performing loan come
-    to the driver as an ordinary `Tape`, whose findings cover them all.
+    The monthly rows stay on the cluster. To keep the defaults there too, give the same tables and settings
+    to `survlgd.spark.read_portfolio`.
+
+    Args:
+        spark: your SparkSession, classic or of Spark Connect.
+        tape: a Spark DataFrame or a Parquet path, with a row for each loan and month.
+        loans: the loans' fixed terms, in the same form.
+        partitions: the shares to deal the loans into. By default each has at most 5 million rows.
+        **settings: those of `survlgd.read_tape`.
+
+    Returns:
+        An ordinary `Tape`, whose log and findings cover all the loans.
     """
-    names = [field.name for field in fields(TapeRules) if field.name in settings]
-    rules = TapeRules(**{name: settings.pop(name) for name in names})
+    rules = TapeRules(**{name: settings.pop(name) for name in TAPE_SETTINGS if name in settings})
     request = Request.of(None, None, None, "net", **settings)
     options = request.options
     rows = as_frame(spark, tape, "tape", options.time_zone)
-    shares = count_shares(rows, "tape", partitions, _ROWS_EACH)
-    grouped = by_share(rows, id_column(rows, "accounts", options, TAPE_ALIASES), shares)
-
-    def with_terms(rows: pa.Table, terms: pa.Table | None) -> pa.Table:
-        return packed(run(partial(_defaults_of, rules, options, terms), rows))
-
-    if loans is None:
-        found = grouped.applyInArrow(lambda rows: with_terms(rows, None), PACKED)
-    else:
-        terms = as_frame(spark, loans, "loans", options.time_zone)
-        terms = by_share(terms, id_column(terms, "payments", options, TAPE_ALIASES), shares)
-        found = grouped.cogroup(terms).applyInArrow(with_terms, PACKED)
+    terms = None if loans is None else as_frame(spark, loans, "loans", options.time_zone)
+    tables = reading.keyed(rows, terms, options, is_tape=True)
+    shares = count_shares(count_rows(rows, tape), "tape", partitions, reading.TAPE_ROWS_EACH, spark)
+    found = by_share(tables, shares, partial(reading.read_tape_share, rules, options))
     parts = Partitions[TapeDefaults](found).collect(lambda part: part)
     return opened_tape(_joined(parts), request, (tape, loans))
 
 
-def _defaults_of(
-    rules: TapeRules, options: ReadOptions, terms: pa.Table | None, rows: pa.Table
-) -> TapeDefaults:
-    loans = None if terms is None else terms.drop_columns(SHARE)
-    try:
-        found = find_defaults(rows.drop_columns(SHARE), loans, rules, options)
-    except InputError as error:
-        raise InputError(
-            *(f"{problem} (This is within one partition.)" for problem in error.problems)
-        ) from None
-    assert found.tables.payments is not None
-    payments = replace(found.tables.payments, row=None)
-    notes = tuple(replace(note, examples=()) for note in found.tables.notes)
-    return replace(found, tables=replace(found.tables, payments=payments, notes=notes))
-
-
 def _joined(parts: Sequence[TapeDefaults]) -> TapeDefaults:
-    check_same_conventions([part.tables.detected for part in parts])
-    if len({part.last_month for part in parts}) > 1:
-        raise InputError(
-            "The partitions' shares of the tape end in different months, since few loans reach its end. "
-            "Use fewer partitions, or remove the stray late rows."
-        )
-    notes = [note for part in parts for note in part.tables.notes]
-    warned = {note.rule for note in notes if note.kind == "warning"}
-    merged = [replace(note, kind="warning") if note.rule in warned else note for note in log.merged(notes)]
+    reading.check_same_conventions([part.tables.detected for part in parts])
+    notes = reading.merged_notes(note for part in parts for note in part.tables.notes)
     tables = Tables.joined([part.tables for part in parts])
     tables = tables.take(np.argsort(tables.covariates.index))
     performing = pd.concat([part.performing for part in parts]).sort_values("account_id", ignore_index=True)
     reconciliation = pd.concat([part.reconciliation for part in parts]).loc[tables.covariates.index]
     return replace(
         parts[0],
-        tables=replace(tables, notes=tuple(merged)),
+        tables=replace(tables, notes=tuple(notes)),
         performing=performing,
         reconciliation=reconciliation,
     )

@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 from scipy import sparse, special
 
+import survlgd
 from survlgd.numerics import likelihoods
-from survlgd.numerics.cox import CoxProblem, CoxRows, Records, one_per_row
-from survlgd.numerics.gamma import efron_sums, trigamma
+from survlgd.numerics.cox import CoxProblem
+from survlgd.numerics.gamma import efron_sums, log_gamma_and_derivatives
 from survlgd.numerics.links import LINKS
+from survlgd.numerics.records import CoxRows, Records, one_per_row
 from survlgd.numerics.regression import IndexProblem, OrdinalProblem, Rows
 
 RANDOM = np.random.default_rng(0)
@@ -64,6 +66,19 @@ def test_cox(ties):
     check(CoxProblem(CoxRows(X, WEIGHTS, records).blocks(), ties).evaluate, np.array([0.3, -0.5]))
 
 
+@pytest.mark.parametrize("name", ["cox", "fractional-logit", "inflated-beta"])
+def test_a_start_from_a_sample_ends_where_a_cold_start_does(name, monkeypatch):
+    source = survlgd.simulate(40_000, seed=1, vintages=120)
+    rare = np.where(np.arange(40_000) < 25, "only at the top", "usual")  # so the sample lacks the level
+    book = survlgd.Portfolio.from_frames(source.accounts.assign(rare=rare), source.payments)
+    monkeypatch.setattr("survlgd.numerics.blocks._BLOCK_CELLS", 10_000)
+    warm = survlgd.make_model(name).fit(book)
+    monkeypatch.setattr("survlgd.numerics.blocks.LocalBlocks.sample", lambda _: None)
+    cold = survlgd.make_model(name).fit(book)
+    columns = ["estimate", "std_error"]
+    np.testing.assert_allclose(warm.coefficients()[columns], cold.coefficients()[columns], rtol=1e-8)
+
+
 @pytest.mark.parametrize("count", [2, 7, 150, 20_000])
 @pytest.mark.parametrize("share", [1e-9, 0.01, 0.6, 1.0])
 def test_efron_sums_in_closed_form(count, share):
@@ -74,6 +89,9 @@ def test_efron_sums_in_closed_form(count, share):
     )
 
 
-def test_trigamma():
+def test_log_gamma_and_its_derivatives():
     z = np.geomspace(1e-4, 1e6, 50)
-    np.testing.assert_allclose(trigamma(z), special.polygamma(1, z), rtol=1e-11)
+    log_gamma, digamma, trigamma = log_gamma_and_derivatives(z)
+    np.testing.assert_allclose(log_gamma, special.gammaln(z), rtol=1e-11)
+    np.testing.assert_allclose(digamma, special.psi(z), rtol=1e-11)
+    np.testing.assert_allclose(trigamma, special.polygamma(1, z), rtol=1e-11)

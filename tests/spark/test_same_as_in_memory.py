@@ -175,3 +175,54 @@ def test_a_tapes_defaults_are_those_found_in_memory(spark, tmp_path):
     close(ours.portfolio().recovery_curve(), theirs.portfolio().recovery_curve(), 1e-8)
     counts = [tape.log.set_index("rule")["accounts"].to_dict() for tape in (ours, theirs)]
     assert counts[0] == counts[1]
+
+
+def test_a_tape_stays_on_the_cluster_with_errors_clustered_by_loan(spark, tmp_path):
+    tape = survlgd.simulate_tape(1500, seed=2).tape
+    # Two simulated loans in a row make one that defaults twice.
+    later = tape.assign(date=tape["date"] + pd.offsets.MonthEnd(tape["date"].nunique()))
+    pd.concat([tape, later]).to_parquet(tmp_path / "tape.parquet")
+    ours = survlgd.spark.read_portfolio(spark, tmp_path / "tape.parquet", horizon=12, partitions=3)
+    theirs = survlgd.read_portfolio(tmp_path / "tape.parquet", horizon=12)
+    assert theirs.accounts["facility_id"].duplicated().any()
+    tables = (survlgd.Cox("log(ead) + utilisation").fit(book).coefficients() for book in (ours, theirs))
+    pd.testing.assert_frame_equal(*tables, rtol=1e-8, atol=1e-12)
+
+
+def test_loans_that_span_partitions_and_the_findings_of_the_whole_book(spark, simulated, tmp_path):
+    accounts = simulated.accounts.assign(facility_id=simulated.accounts["account_id"] // 3)
+    payments = simulated.payments[simulated.payments["date"] >= simulated.payments["date"].quantile(0.4)]
+    paths = (tmp_path / "a.parquet", tmp_path / "p.parquet")
+    accounts.to_parquet(paths[0])
+    payments.to_parquet(paths[1])
+    ours = survlgd.spark.read_portfolio(spark, *paths, horizon=12, partitions=3)
+    theirs = survlgd.read_portfolio(*paths, horizon=12)
+    late = [book.findings[book.findings["finding"].str.contains("start late")] for book in (ours, theirs)]
+    assert len(late[1]) == 1
+    assert late[0].to_numpy().tolist() == late[1].to_numpy().tolist()
+    tables = (survlgd.Cox("log(ead)").fit(book).coefficients() for book in (ours, theirs))
+    pd.testing.assert_frame_equal(*tables, rtol=1e-8, atol=1e-12)
+
+
+def test_reading_and_a_fit_take_few_jobs(spark, tmp_path):
+    source = survlgd.simulate(6000, seed=3)
+    paths = (tmp_path / "a.parquet", tmp_path / "p.parquet")
+    for frame, path in zip((source.accounts, source.payments), paths, strict=True):
+        frame.to_parquet(path, coerce_timestamps="us")
+    spark.sparkContext.setJobGroup("counted", "")
+    survlgd.Cox().fit(survlgd.spark.read_portfolio(spark, *paths))
+    assert len(spark.sparkContext.statusTracker().getJobIdsForGroup("counted")) <= 12
+    spark.sparkContext.setJobGroup("others", "")
+
+
+def test_a_cluster_that_refuses_to_cache(spark, monkeypatch):
+    from pyspark.errors import PySparkException
+
+    def refuse(*_):
+        raise PySparkException("not supported on serverless compute")
+
+    accounts, payments = frames(spark)
+    monkeypatch.setattr(type(accounts), "persist", refuse)
+    with pytest.warns(survlgd.SurvlgdWarning, match="refuses to cache"):
+        book = survlgd.spark.read_portfolio(spark, accounts, payments, horizon=3)
+    close(book.recovery_curve(), worked_book().recovery_curve(), 1e-8)

@@ -32,7 +32,7 @@ from survlgd.portfolio.portfolio import Portfolio, sealed
 
 _MOST_ROWS = 300_000  # account-months; past this, more rows add time and next to no accuracy
 _FEW_ROWS = 10_000
-_ROWS_EACH = 4
+_ENOUGH_ROWS = 60_000
 _PRIOR_ACCOUNTS = 200  # how firmly a calibration slope is held to 1
 _EXPLAINED_ACCOUNTS = 1000
 _FARTHEST = 5  # standard deviations: past that, a straight line would give one account an absurd score
@@ -256,7 +256,9 @@ class _TrainingAccounts:
         weights = np.sqrt(self.weights[account] * self.history.balance(account, age))
         offset = log_odds(self.average.at(account, age, self.observed[account] - 1))
         # An account's neighbouring months say nearly the same, so a few of them are enough to learn from.
-        fitted_on = (account // FOLDS + age) % max(1, round(len(age) / (account.max() + 1) / _ROWS_EACH)) == 0
+        accounts = account.max() + 1
+        wanted = np.clip(_ENOUGH_ROWS, 2 * accounts, 4 * accounts)
+        fitted_on = (account // FOLDS + age) % max(1, round(len(age) / wanted)) == 0
         share = np.clip(self._share(account, age, self.rate), 0, 1)
         return TrainingRows(
             linear, features, share, offset, weights, account, fitted_on | (len(age) < _FEW_ROWS)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from survlgd.errors import SurvlgdError
 from survlgd.numerics import likelihoods
 from survlgd.numerics.blocks import Array
+from survlgd.numerics.newton import ROUGH
 from survlgd.numerics.regression import IndexProblem, Rows
 from survlgd.parallel import on_threads
 
@@ -18,12 +19,15 @@ _RIDGES = (1e4, 10.0, 1.0, 0.1, 0.01, 0.001)  # against a unit of information pe
 _LINEAR_ROWS = 60_000
 _FEWEST_FOR_TREES = 1000
 _MOST_ROUNDS = 400
-_PATIENCE = 12
+_MANY_ROWS = 30_000
+# The learning rate, and the rounds without gain that end the growth. On many rows, longer steps lose nothing.
+_PACE = (0.1, 12)
+_PACE_ON_MANY = (0.2, 5)
 _TREE_SETTINGS: dict[str, Any] = {
     "objective": "cross_entropy",
-    "learning_rate": 0.1,
     "num_leaves": 12,
     "max_bin": 63,
+    "bin_construct_sample_cnt": 30_000,
     "feature_fraction": 0.6,
     "feature_pre_filter": False,  # LightGBM fails where that would leave no feature
     "deterministic": True,
@@ -119,10 +123,11 @@ def ridge_path(rows: Rows, ridges: Sequence[float]) -> list[Array]:
     rows = Rows(rows.X, np.column_stack([share, rows.y[:, 1]]), rows.weights)
     problem = IndexProblem(rows.blocks(), {"main": np.arange(rows.X.shape[1])})
     mean = rows.mean(share)
+    variance = mean * (1 - mean)
     theta = problem.start(0.0)
     path = []
     for ridge in ridges:
-        solution = problem.solve(likelihoods.offset_logit, theta, ridge * mean * (1 - mean))
+        solution = problem.solve(likelihoods.offset_logit, theta, ridge * variance, ROUGH * variance)
         theta = solution.theta
         path.append(problem.coefficients(solution))
     return path
@@ -153,7 +158,9 @@ def _fit_trees(training: TrainingRows, fold: Array, base: Array, seed: int) -> t
     lightgbm = _lightgbm()
     mean = np.average(training.share, weights=training.weights)
     fitted_on = np.flatnonzero(training.fitted_on)
+    rate, patience = _PACE_ON_MANY if len(fitted_on) >= _MANY_ROWS else _PACE
     settings = _TREE_SETTINGS | {
+        "learning_rate": rate,
         "min_data_in_leaf": max(40, len(fitted_on) // 1000),
         "lambda_l2": 100 * mean * (1 - mean),
         "seed": seed,
@@ -175,8 +182,8 @@ def _fit_trees(training: TrainingRows, fold: Array, base: Array, seed: int) -> t
         )
         boosters.append(lightgbm.Booster(settings, seen).add_valid(unseen, "unseen"))
     losses = np.zeros(0)
-    while len(losses) < _MOST_ROUNDS and (not len(losses) or len(losses) - losses.argmin() <= _PATIENCE):
-        losses = np.append(losses, np.sum(on_threads(_grow, boosters), axis=0))
+    while len(losses) < _MOST_ROUNDS and (not len(losses) or len(losses) - losses.argmin() <= patience):
+        losses = np.append(losses, np.sum(on_threads(partial(_grow, patience), boosters), axis=0))
     # Without the text's end, which holds the run's settings.
     trees = tuple(
         booster.model_to_string(int(losses.argmin()) + 1).partition("feature_importances:")[0]
@@ -192,11 +199,11 @@ def _fit_trees(training: TrainingRows, fold: Array, base: Array, seed: int) -> t
     return trees, lift
 
 
-def _grow(booster: Any) -> list[float]:
+def _grow(rounds: int, booster: Any) -> list[float]:
     """A few more rounds, and the loss on the unseen fold after each."""
     booster.reset_parameter({"verbose": -1})  # LightGBM keeps this for each thread
     losses = []
-    for _ in range(_PATIENCE):
+    for _ in range(rounds):
         booster.update()
         losses.append(booster.eval_valid()[0][2])
     return losses

@@ -17,8 +17,9 @@ from survlgd.models.survival.records import payment_records
 from survlgd.models.survival.second_opinion import Engine
 from survlgd.models.training import Training, TrainingBook, matrix_of
 from survlgd.numerics.blocks import Array
-from survlgd.numerics.cox import CoxProblem, CoxRows, Records, Ties, survival
+from survlgd.numerics.cox import CoxProblem, Ties, survival
 from survlgd.numerics.newton import invert
+from survlgd.numerics.records import CoxRows, Records
 from survlgd.parallel import single_blas
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.ledger import Ledger
@@ -77,7 +78,7 @@ class CoxFamily(ModelWithEstimates):
         if self.engine == "lifelines" and len(problem.kept):
             book = data.whole("engine='lifelines'")
             theta = second_opinion.cox_coefficients(self._rows(book, self._records(book.ledger)[0]), problem)
-            solution = replace(solution, theta=theta, information=problem.evaluate(theta)[2])
+            solution = replace(solution, theta=theta)
         estimates, self.hazard_, self.centre_ = problem.finish(solution)
         self._keep(estimates)
 
@@ -127,7 +128,7 @@ class CoxFamily(ModelWithEstimates):
             beta = estimates.values * spread[estimates.columns]
             if not same or np.abs(problem.evaluate(beta)[1]).max(initial=0) > 1e-6:
                 raise InputError("The test needs the book that the model was fitted on. Pass that one.")
-            if not terms or np.count_nonzero(problem.counts) < 2:
+            if not terms or np.count_nonzero(problem.risk_sets(beta).paid) < 2:
                 raise FitError("The test needs a covariate, and events at two or more times.")
             score, variance = problem.proportional_hazards_test(beta, times.astype(float))
         statistic = np.append(score**2 / np.diag(variance), score @ invert(variance) @ score)

@@ -12,7 +12,9 @@ from survlgd.models.specification.records import HIGH_LOW, SEARCH
 from survlgd.models.survival.cox import COX_PARAMETERS, CoxFamily, complete_cohort
 from survlgd.models.training import Training, TrainingBook
 from survlgd.numerics.blocks import Array
-from survlgd.numerics.cox import CoxProblem, Records, survival
+from survlgd.numerics.cox import CoxProblem, survival
+from survlgd.numerics.newton import CLOSE, ROUGH, as_start
+from survlgd.numerics.records import Records
 from survlgd.numerics.threshold import choose_threshold, reaches
 from survlgd.portfolio.ledger import Ledger, Weighting
 from survlgd.portfolio.recovery import TOLERANCE
@@ -53,11 +55,11 @@ class HighLowCox(CoxFamily):
         Z = problem.scaling.standardise(rows.X[complete[ledger.observed > 0]], problem.kept)[:, 1:]
         start = None
 
-        def chance_of_high(threshold: float) -> Array:
+        def chance_of_high(threshold: float, rough: bool) -> Array:
             nonlocal start
             problem.use_records(crossings.at(threshold))
-            solution = problem.solve(start)
-            start = None if solution.drift.any() else solution.theta
+            solution = problem.solve_from(start, ROUGH if rough else CLOSE)
+            start = as_start(solution)
             return 1 - survival(problem.baseline(solution.theta)[-1:], Z @ solution.theta)[:, 0]
 
         rates = ledger.recovery_rate[complete]

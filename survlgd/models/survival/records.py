@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from survlgd.numerics.cox import Records, one_per_row
+from survlgd.numerics.records import Records, one_per_row
 from survlgd.portfolio.ledger import Ledger, Weighting
 
 

@@ -11,8 +11,9 @@ import pandas as pd
 
 from survlgd.errors import FitError, InputError, import_extra
 from survlgd.numerics.blocks import Array
-from survlgd.numerics.cox import CoxProblem, CoxRows, Records
+from survlgd.numerics.cox import CoxProblem
 from survlgd.numerics.likelihoods import Family
+from survlgd.numerics.records import CoxRows, Records
 
 Engine = Literal["survlgd", "lifelines"]
 

@@ -15,7 +15,8 @@ from survlgd.models.specification.records import SEARCH
 from survlgd.models.survival.cox import COX_PARAMETERS, CoxFamily, complete_cohort
 from survlgd.models.training import Training, TrainingBook
 from survlgd.numerics.blocks import Array, slices
-from survlgd.numerics.cox import CoxProblem, Records, survival
+from survlgd.numerics.cox import CoxProblem, survival
+from survlgd.numerics.records import Records
 from survlgd.numerics.threshold import best_of, r_squared
 from survlgd.portfolio.ledger import Ledger
 from survlgd.portfolio.recovery import TOLERANCE

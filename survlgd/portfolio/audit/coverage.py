@@ -71,23 +71,23 @@ def _open_in(book: Book, stretch: Stretch) -> int:
     return int(((ages.default_month < stretch.last) & (ends >= stretch.first)).sum())
 
 
-def accounts_without_rows(book: Book, excerpt: Book) -> Iterator[Note]:
+def accounts_without_rows(excerpt: Book, accounts: int, in_file_order: bool) -> Iterator[Note]:
     """A ledger in order of account that is cut short leaves one block of accounts with no row at all."""
     if excerpt.tables.payments is None or not len(excerpt.tables.payments):
         return
     has_rows = np.bincount(excerpt.tables.payments.account, minlength=len(excerpt)) > 0
     age = np.minimum(excerpt.ledger.ages.watched, 12)
     by_id = np.argsort(excerpt.ids, kind="stable") if excerpt.ids.dtype.kind in "iuf" else excerpt.id_order
-    in_file = np.arange(len(excerpt))
-    for order, words in ((in_file, "the table"), (by_id, "order of id")):
+    orders = {"the table": np.arange(len(excerpt))} if in_file_order else {}
+    for words, order in (orders | {"order of id": by_id}).items():
         for side, rows in (("last", order[::-1]), ("first", order)):
             block = rows[: has_rows[rows].argmax()]
             if (
                 len(block) >= max(_FEWEST_IN_BLOCK, len(rows) / 10)
                 and _chance_of_none(block, has_rows, age) < 1e-12
             ):
-                count = round(len(block) * len(book) / len(excerpt))
-                about = "" if len(excerpt) == len(book) else "about "
+                count = round(len(block) * accounts / len(excerpt))
+                about = "" if len(excerpt) == accounts else "about "
                 rule = (
                     f"the ledger has no row for {about}the {side} {counted(count, 'account')} in {words}, "
                     "though it has for others of their ages"

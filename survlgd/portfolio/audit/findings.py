@@ -14,9 +14,9 @@ from survlgd.portfolio.audit import agreement, coverage, leaks, size, values
 from survlgd.portfolio.book import Book
 
 
-def with_leaks_marked(book: Book, evidence: Book | None = None) -> Book:
+def with_leaks_marked(book: Book) -> Book:
     """Decided once, on all that is known, so that every fold and every earlier date leaves out the same."""
-    found = leaks.known_later(book.excerpt() if evidence is None else evidence)
+    found = leaks.known_later(book.excerpt())
     # A book that was rewound or cut down may no longer show what the whole one did.
     earlier = {name: why for name, why in book.settings.known_later.items() if name in book.tables.covariates}
     marked = copy.copy(book)
@@ -26,26 +26,50 @@ def with_leaks_marked(book: Book, evidence: Book | None = None) -> Book:
 
 def findings_of(book: Book) -> list[Note]:
     """The warnings first."""
-    excerpt = book.excerpt()
     found = [
-        *coverage.empty_ledger(book),
-        *coverage.future_as_of(book),
-        *coverage.calendar_months(book),
-        *coverage.accounts_without_rows(book, excerpt),
-        *size.tiny_payments(book),
-        *agreement.outcomes_against_cash(book),
-        *values.codes_among_numbers(book, excerpt),
-        *findings_in_log(book, book.notes),
+        *_checks(book),
+        *coverage.accounts_without_rows(book.excerpt(), len(book), in_file_order=True),
+        *_in_log(book, book.notes, float(book.ledger.ead.sum())),
     ]
     return sorted(found, key=lambda note: note.kind != "warning")
 
 
-def findings_in_log(book: Book, notes: Iterable[Note], exposure: float | None = None) -> list[Note]:
-    """Those that need only the log and the settings, and so hold for a book on a cluster too."""
+def findings_from_excerpt(excerpt: Book, notes: Iterable[Note], accounts: int, exposure: float) -> list[Note]:
+    """For a book on a cluster: from its whole log, and from a random part of its accounts."""
+
+    def for_all(note: Note) -> Note:
+        if len(excerpt) == accounts or not note.accounts:
+            return note
+        return replace(
+            note,
+            rule=f"{note.rule} (estimated from {len(excerpt):,} of the accounts)",
+            accounts=round(note.accounts * accounts / len(excerpt)),
+            amount=note.amount * exposure / excerpt.ledger.ead.sum(),
+        )
+
+    found = [
+        *map(for_all, _checks(excerpt)),
+        *coverage.accounts_without_rows(excerpt.excerpt(), accounts, in_file_order=False),
+        *_in_log(excerpt, notes, exposure),
+    ]
+    return sorted(found, key=lambda note: note.kind != "warning")
+
+
+def _checks(book: Book) -> list[Note]:
+    return [
+        *coverage.empty_ledger(book),
+        *coverage.future_as_of(book),
+        *coverage.calendar_months(book),
+        *size.tiny_payments(book),
+        *agreement.outcomes_against_cash(book),
+        *values.codes_among_numbers(book, book.excerpt()),
+    ]
+
+
+def _in_log(book: Book, notes: Iterable[Note], exposure: float) -> list[Note]:
     lines = log.merged(notes)
     told = [note for note in lines if note.kind == "warning" or note.advice]
     as_of = book.settings.as_of_notes if book.settings.as_of == book.settings.end_of_data else ()
-    exposure = float(book.ledger.ead.sum()) if exposure is None else exposure
     return [*as_of, *told, *size.large_rules(book, lines, exposure), *_leaks(book)]
 
 
