@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-spark lint
+.PHONY: demo test test-spark lint docs pictures
 
 demo: $(VENV)/.installed-lifelines
 	$(BIN)/survlgd demo
@@ -18,6 +18,14 @@ lint: $(VENV)/.installed-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# A warning, such as a broken link, fails the build.
+docs: $(VENV)/.installed-docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs/site . site
+	@echo "Open site/index.html."
+
+pictures: $(VENV)/.installed-lifelines
+	$(BIN)/python docs/site/redraw.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

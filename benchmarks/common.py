@@ -1,11 +1,13 @@
 """Timing and books for the benchmarks. Every book here is simulated."""
 
+import contextlib
 import os
 import platform
 import statistics
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import survlgd
 
@@ -40,6 +42,22 @@ def command(*arguments):
     if status:
         raise SystemExit(f"survlgd {arguments[0]} failed")
     return time.perf_counter() - start, usage.ru_maxrss / 2**20
+
+
+def against_commit(commit, folder, *arguments):
+    """Times a command now and at a commit, by default version 0.1.0. Returns the two folders of results."""
+    (commit,) = commit or ["bf6426d"]
+    project = Path(__file__).resolve().parents[1]
+    archive = subprocess.check_output(["git", "archive", commit, "survlgd"], cwd=project)
+    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    seconds = {}
+    for home, out in ((project, folder / "now"), (folder, folder / "then")):
+        with contextlib.chdir(home):  # Python takes the package from the folder that it starts in
+            seconds[out], _ = command(*arguments, "--out", out)
+    ours, theirs = seconds.values()
+    print(f"{arguments[0]}: ours {ours:.1f} s")
+    versus(f"commit {commit}", theirs, ours)
+    return list(seconds)
 
 
 def write_book(folder, accounts):

@@ -22,12 +22,13 @@ seconds <- system.time(
 cat(sprintf("%.12g", c(seconds, coef(fit), sqrt(diag(vcov(fit))))))"""
 
 
-def prepared(accounts):
-    book = survlgd.simulate(accounts, noise=NOISE).portfolio()
+def prepared(accounts, scale_weights=True, **shape):
+    book = survlgd.simulate(accounts, noise=NOISE, **shape).portfolio()
     seconds, model = timed(lambda: survlgd.make_model("cox").fit(book), 7)
     X = pd.DataFrame(model.design_.matrix(Sample(book.accounts)), book.accounts.index).add_prefix("x")
     records = book.records().join(X, on="account_id")
-    records["weight"] /= records["weight"].mean()
+    if scale_weights:
+        records["weight"] /= records["weight"].mean()
     print(f"{accounts:,} accounts, {len(records):,} records, {X.shape[1]} terms: ours {seconds:.3f} s")
     return book, seconds, model, X.to_numpy(), records
 
@@ -45,11 +46,8 @@ def lifelines(records, **options):
 announce()
 book, ours, model, X, records = prepared(100_000)
 with threadpool_limits(1):
-    floor = timed(lambda: X.T @ X, 20)[0] * model.estimates_.steps
-print(
-    f"  one X'X for each of {model.estimates_.steps} Newton steps: {floor:.4f} s; "
-    f"ours is {ours / floor:.1f} times that"
-)
+    floor = timed(lambda: X.T @ X, 20)[0] * 5
+print(f"  one X'X for each of five Newton steps: {floor:.4f} s; ours is {ours / floor:.1f} times that")
 seconds, fit = lifelines(records.drop(columns="account_id"))
 agree(fit.params_, model)
 versus("lifelines without clustering", seconds, ours)
@@ -65,7 +63,12 @@ if shutil.which("Rscript"):
 else:
     print("  R is not installed, so coxph is not timed")
 
-_, ours, model, _, records = prepared(10_000)
+_, ours, model, _, records = prepared(100_000, scale_weights=False, silent=0.45)
+seconds, fit = lifelines(records.drop(columns="account_id"))
+agree(fit.params_, model)
+versus("lifelines without clustering, on this sparser book with money weights as they are", seconds, ours)
+
+_, ours, model, _, records = prepared(3_000)
 seconds, fit = lifelines(records, cluster_col="account_id")
 agree(fit.params_, model)  # not the errors: lifelines' score residuals pass over ties
 versus("lifelines with cluster_col", seconds, ours)

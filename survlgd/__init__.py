@@ -50,7 +50,8 @@ if TYPE_CHECKING:  # for editors and type checkers
     from survlgd.models.survival.pseudo_cox import PseudoCox
     from survlgd.models.survival.zhang_thomas import ZhangThomas, ZhangThomasGrouped
     from survlgd.portfolio.discounting import collateral_rate, lgd_by_rate
-    from survlgd.portfolio.portfolio import Portfolio, read_portfolio
+    from survlgd.portfolio.portfolio import Portfolio
+    from survlgd.portfolio.reading import read_portfolio
     from survlgd.portfolio.simulation import SimulatedBook, simulate
     from survlgd.portfolio.tape import Tape, read_tape
     from survlgd.portfolio.tape_simulation import SimulatedTape, simulate_tape
@@ -133,7 +134,7 @@ __all__ = [
 # From the lightest up: a name is looked for in this order.
 _HOMES = (
     "errors",
-    "portfolio.portfolio",
+    "portfolio.reading",
     "portfolio.simulation",
     "portfolio.discounting",
     "portfolio.tape",

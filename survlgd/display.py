@@ -8,7 +8,17 @@ import numpy as np
 import pandas as pd
 
 _MONEY = {"amount", "ead", "expected", "actual", "exposure", "balance", "expected_loss", "from_closed"}
-_MONEY |= {"collections", "costs", "face_value", "to_date", "curve_to_date"}
+_MONEY |= {
+    "collections",
+    "costs",
+    "face_value",
+    "to_date",
+    "curve_to_date",
+    "receipts",
+    "cures",
+    "extrapolated",
+}
+LONG_SCHEDULE = 12  # months; a longer one is shown by year
 _THREE_PLACES = ("r2", "difference", "pearson", "spearman", "accuracy_ratio", "ordinal_power", "psi")
 
 
@@ -67,6 +77,14 @@ def as_text(table: pd.DataFrame) -> pd.DataFrame:
             write = "{:%Y-%m}".format if name in ("month", "vintage") else "{:%Y-%m-%d}".format
         columns[name] = ["" if pd.isna(value) else write(value) for value in values]
     return pd.DataFrame(columns, columns=table.columns)
+
+
+def by_year(monthly: pd.DataFrame) -> pd.DataFrame:
+    """The sums of a table whose index is calendar months, or counts months from 1."""
+    months = monthly.index
+    year = months.year if isinstance(months, pd.DatetimeIndex) else (months + 11) // 12
+    years = monthly.groupby(pd.Index(year, name="year"))
+    return pd.concat([years.size().rename("months"), years.sum()], axis=1).reset_index()
 
 
 def is_number_column(values: pd.Series) -> bool:

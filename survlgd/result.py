@@ -38,11 +38,19 @@ class Result:
     warnings: list[str]
 
     def summary(self) -> list[str]:
-        """The answer in a few sentences."""
+        """The answer in a few sentences.
+
+        Returns:
+            A list of sentences, as the terminal and the report show them.
+        """
         raise NotImplementedError
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        """Every table, by the name of its file."""
+        """Every table of the result.
+
+        Returns:
+            The tables, each by the name of the CSV file that `write_results` makes of it.
+        """
         raise NotImplementedError
 
     def _outline(self) -> Outline:

@@ -9,14 +9,14 @@ from support import PROJECT, code_of, quietly
 
 import survlgd
 
-PAGES = [PROJECT / "README.md", *sorted((PROJECT / "docs").glob("*.md"))]
+PAGES = sorted([*PROJECT.glob("*.md"), *(PROJECT / "docs").rglob("*.md")])
 
 
 @quietly
 @pytest.mark.parametrize(
     "page",
     [page for page in PAGES if page.stem != "spark" and list(code_of(page))],
-    ids=lambda page: page.stem,
+    ids=lambda page: page.relative_to(PROJECT).as_posix(),
 )
 def test_a_pages_code_runs(page, run, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -34,7 +34,7 @@ def test_a_pages_code_runs(page, run, tmp_path, monkeypatch):
     pyplot.close("all")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(PROJECT).as_posix())
 def test_links_lead_somewhere(page):
     links = re.findall(r"\]\(([^)#:]+)[)#]", page.read_text(encoding="utf-8"))
     assert [link for link in links if not (page.parent / link).exists()] == []

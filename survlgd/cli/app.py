@@ -10,6 +10,7 @@ import typer
 
 from survlgd._version import __version__
 from survlgd.cli.config import Settings, settle
+from survlgd.cli.help import GroupedHelp
 from survlgd.cli.options import (
     BOOK,
     CALIBRATING,
@@ -55,7 +56,7 @@ def _command(*names: str) -> Callable[[Callable[..., None]], None]:
         own = list(inspect.signature(function).parameters.values())[1:]
         own = [parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in own]
         run.__signature__ = inspect.Signature([*own, *map(_parameter, names)])  # type: ignore[attr-defined]
-        app.command(function.__name__, help=function.__doc__)(run)
+        app.command(function.__name__, help=function.__doc__, cls=GroupedHelp)(run)
 
     return register
 

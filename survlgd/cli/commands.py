@@ -14,6 +14,7 @@ from survlgd.cli.terminal import say, say_aside, show_table, working
 from survlgd.design.candidates import candidates, default_terms
 from survlgd.design.formula import written
 from survlgd.design.sample import Sample
+from survlgd.display import LONG_SCHEDULE, by_year
 from survlgd.errors import InputError, counted
 from survlgd.io.atomic import check_replaceable, write_files, write_text
 from survlgd.io.provenance import describe_sources
@@ -67,26 +68,37 @@ def _warnings_of(audited: Any) -> list[str]:
     return list(warnings["finding"] + " " + warnings["advice"])
 
 
+def _show_curve(book: Any, weighting: str) -> None:
+    """Each month of the first year, and then every sixth."""
+    curve = book.recovery_curve(weighting)
+    shown = (curve.index <= LONG_SCHEDULE) | (curve.index % 6 == 0) | (curve.index == len(curve))
+    show_table(f"Recovery curve, by {weighting}", curve[shown].reset_index())
+
+
 def check(data: Sequence[str], settings: Settings) -> None:
     weighting = settings.get("weighting", "exposure")
     with opened(data, settings) as book:
         if "spark" in settings:
             show_table("Data log", book.log[["rule", "accounts", "rows", "amount"]])
-            show_table(f"Recovery curve, by {weighting}", book.recovery_curve(weighting).reset_index())
+            _show_curve(book, weighting)
             _say_warnings(_warnings_of(book))
             return
     known = sealed(book)
     say(f"Layout: {known.tables.layout}. Roles found: {', '.join(known.tables.columns)}.")
     show_table("Data log", book.log[["rule", "accounts", "rows", "amount", "examples"]])
     if known.tables.layout == TAPE:
-        show_table("Defaults by month", defaults_by_month(known).reset_index())
+        months = defaults_by_month(known)
+        if len(months) > LONG_SCHEDULE:
+            show_table("Defaults by year; the report draws each month", by_year(months))
+        else:
+            show_table("Defaults by month", months.reset_index())
     show_table("Cohorts", cohort_table(known.ledger))
     if has_outcomes(known):
         show_table(f"How the workouts end, by month {known.horizon}", outcome_table(known))
     if VALUE in known.tables.covariates and has_outcomes(known):
         show_table("Realised haircuts", book.haircuts())
     if known.ledger.paid is not None:
-        show_table(f"Recovery curve, by {weighting}", book.recovery_curve(weighting).reset_index())
+        _show_curve(book, weighting)
     formula, notes = _default_formula(known)
     found = findings_of(known)
     notes += [f"Note: {sentence_of(note)}" for note in found if note.kind != "warning"]
@@ -161,7 +173,10 @@ def defaults(data: Sequence[str], out: Path, settings: Settings) -> None:
 
 def models() -> None:
     table = survlgd.list_models().rename(columns={"needs_payments": "payments"})
-    show_table("Models. Each also takes formula, weighting and winsorise.", table.drop(columns="description"))
+    show_table(
+        "Models. Each also takes formula, weighting and winsorise.",
+        table[["model", "family", "cohorts", "payments", "default", "settings"]],
+    )
 
 
 def compare(data: Sequence[str], out: Path, settings: Settings) -> None:

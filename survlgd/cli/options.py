@@ -163,7 +163,7 @@ OTHERS = {
     "default_dates": Option(list, "A,B", "Score each account as if it defaulted on each of these dates."),
     "xlsx": Option(bool, None, "Also write the tables as results.xlsx."),
     "report": Option(bool, None, "Write report.html. Default: yes.", "--report/--no-report"),
-    "spark": Option(str, "MASTER", "Read two Parquet paths on Spark, such as local[4]."),
+    "spark": Option(str, "MASTER", "Read Parquet paths on Spark, such as local[4]."),
     "spark_sample": Option(
         int, "ACCOUNTS", "With --spark, the size of the sample compared. Default: 100000."
     ),

@@ -13,6 +13,8 @@ from typing import Any
 
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 _QUIET_SECONDS = 5
+_WIDTH = 100
+_WRAPS_FROM = 24  # letters in a cell
 
 
 def _safe(text: str) -> str:
@@ -20,7 +22,7 @@ def _safe(text: str) -> str:
 
 
 def _write(text: str, stream: Any) -> None:
-    width = min(shutil.get_terminal_size().columns, 110) if stream.isatty() else 0
+    width = min(shutil.get_terminal_size().columns, _WIDTH) if stream.isatty() else 0
     lines = _safe(text).split("\n")
     if width:
         lines = [textwrap.fill(line, width, break_long_words=False, break_on_hyphens=False) for line in lines]
@@ -52,33 +54,41 @@ def facts_line(facts: Mapping[str, str]) -> str:
 
 
 def show_table(title: str, table: Any) -> None:
+    """Long text wraps. Columns that still do not fit go on below, beside the first column again."""
+    from survlgd.display import as_text, is_number_column
+
+    width = min(max(shutil.get_terminal_size().columns, 80), _WIDTH) if sys.stdout.isatty() else _WIDTH
+    cells = as_text(table).map(_safe)
+    numbers = {name for name, values in table.items() if is_number_column(values)}
+    longest = {name: max([len(str(name)), *map(len, cells[name])]) for name in cells}
+    wraps = {name for name in cells if name not in numbers and longest[name] > _WRAPS_FROM}
+    least = {name: (_WRAPS_FROM if name in wraps else longest[name]) + 2 for name in cells}
+    first, *others = cells
+    parts = [[first]]
+    for name in others:
+        if sum(least[each] for each in (*parts[-1], name)) - 2 > width:
+            parts.append([first])
+        parts[-1].append(name)
+    say(f"\n{title}")
+    _print("\n\n".join(_drawn(cells[part], numbers, wraps, width) for part in parts), sys.stdout)
+
+
+def _drawn(cells: Any, numbers: set[str], wraps: set[str], width: int) -> str:
     from rich import box
     from rich.console import Console
     from rich.table import Table
     from rich.text import Text
 
-    from survlgd.display import as_text, is_number_column
-
     grid = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-    cells = as_text(table)
-    for name, values in table.items():
-        number = is_number_column(values)
-        short = number or cells[name].map(len).max() <= 22
-        grid.add_column(
-            Text(str(name)), justify="right" if number else "left", no_wrap=bool(short), overflow="fold"
-        )
+    for name in cells:
+        side: Any = "right" if name in numbers else "left"
+        grid.add_column(Text(str(name)), justify=side, no_wrap=name not in wraps, overflow="fold")
     for row in cells.to_numpy():
-        grid.add_row(*(Text(_safe(cell)) for cell in row))
-    say(f"\n{title}")
-    console = Console(
-        file=io.StringIO(),
-        force_terminal=sys.stdout.isatty(),
-        width=max(shutil.get_terminal_size().columns, 80) if sys.stdout.isatty() else 400,
-        highlight=False,
-    )
+        grid.add_row(*map(Text, row))
+    console = Console(file=io.StringIO(), force_terminal=sys.stdout.isatty(), width=width, highlight=False)
     with console.capture() as captured:
         console.print(grid)
-    _print("\n".join(line.rstrip() for line in captured.get().splitlines()), sys.stdout)
+    return "\n".join(line.rstrip() for line in captured.get().splitlines())
 
 
 @contextmanager

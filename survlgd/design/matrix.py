@@ -16,7 +16,6 @@ from survlgd.design.formula import Expression, Term, parse, split_current, writt
 from survlgd.design.sample import Labels, Sample
 from survlgd.design.survey import Survey
 from survlgd.design.variables import POOL, Levels, Number, learn_numbers
-from survlgd.display import short_number
 from survlgd.errors import InputError, check_between, counted, listed
 from survlgd.io.layouts.accounts import RESERVED
 from survlgd.numerics.blocks import Array, Sums
@@ -237,7 +236,7 @@ class Design:
         if winsorise:
             return [f"Winsorised values: {listed((f'{name} ({n:,})' for name, n in changed.items()), 20)}."]
         tails = (
-            f"{name} ({counted(count, 'value')} {_limits_in_words(self.numbers[name])})"
+            f"{name} ({counted(count, 'value')} {self.numbers[name].limits_in_words()})"
             for name, count in changed.items()
         )
         return [f"Heavy tails were clipped at training quantiles: {listed(tails, 20)}."]
@@ -395,8 +394,3 @@ def _codings(terms: Sequence[Term], by_level: set[str]) -> list[Coding]:
         )
         for term in terms
     ]
-
-
-def _limits_in_words(number: Number) -> str:
-    limits = {"below": number.low, "above": number.high}
-    return " or ".join(f"{side} {short_number(at)}" for side, at in limits.items() if np.isfinite(at))

@@ -10,6 +10,7 @@ import numpy as np
 
 from survlgd.design.sample import MISSING, Labels, label
 from survlgd.design.survey import Survey
+from survlgd.display import short_number
 from survlgd.errors import InputError, check_whole, listed
 from survlgd.numerics.blocks import Array
 
@@ -36,6 +37,10 @@ class Number:
     @property
     def is_clipped(self) -> bool:
         return bool(np.isfinite(self.low) or np.isfinite(self.high))
+
+    def limits_in_words(self) -> str:
+        limits = {"below": self.low, "above": self.high}
+        return " or ".join(f"{side} {short_number(at)}" for side, at in limits.items() if np.isfinite(at))
 
     def fill(self, values: Array) -> Array:
         gaps = np.isnan(values)

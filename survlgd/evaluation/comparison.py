@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from survlgd.design.sample import segments_of
-from survlgd.errors import InputError, check_seed, check_whole, collecting_warnings, listed, warn
+from survlgd.errors import InputError, check_seed, check_whole, collecting_warnings, listed
+from survlgd.evaluation.entrants import choose, frozen_cautions, kinds_of
 from survlgd.evaluation.measures import group_scores, score_tables
 from survlgd.evaluation.open_workouts import worth_of_open_workouts
 from survlgd.evaluation.splits import ValidationName, plan
@@ -20,10 +21,9 @@ from survlgd.io.limits import MAX_HORIZON
 from survlgd.models.base import PortfolioModel
 from survlgd.models.frozen import Frozen
 from survlgd.models.learning import default_formula_sentences, learn_design
-from survlgd.models.registry import MODELS, as_model, default_models, is_fitted
+from survlgd.models.registry import default_models
 from survlgd.models.training import InMemory
 from survlgd.portfolio.audit.findings import findings_of, warnings_among
-from survlgd.portfolio.book import Book
 from survlgd.portfolio.ledger import Weighting, check_weighting
 from survlgd.portfolio.portfolio import Portfolio, sealed
 from survlgd.portfolio.summary import recovery_sentences
@@ -43,9 +43,10 @@ class Comparison(Result):
     """What `compare` returns. Every table has a `horizon` column.
 
     Attributes:
-        scores: a row for each model and cohort.
-        predictions: a row for each model, repeat and scored account. The scores follow from it.
-        differences: each paired difference of R², with its interval.
+        scores: a row for each model and cohort: accounts, r2 with r2_low and r2_high, mse, mae, bias, and the
+            other measures that the manual lists.
+        differences: for each model, other model and cohort: the difference of R², difference_low,
+            difference_high, and whether it is clearly `better`.
         fold_scores: a row for each model and fold. Out of time, a fold is a default year.
         segment_scores: `scores_by` the segment, or None.
         open_workouts: each model's R² without and with the partial cohort in training, or None.
@@ -63,7 +64,9 @@ class Comparison(Result):
         trials: Sequence[Trial],
         settings: dict[str, Any],
         worth: Sequence[pd.DataFrame],
+        kinds: pd.DataFrame,
     ) -> None:
+        self._kinds = kinds
         self._trials = trials
         self.settings = settings
         self.book = book
@@ -93,10 +96,20 @@ class Comparison(Result):
 
     @cached_property
     def predictions(self) -> pd.DataFrame:
+        """A row for each model, repeat and scored account. The scores follow from it.
+
+        `actual`, `predicted` and `benchmark` are the rates at the account's `months_observed`, and
+        `predicted_final` is that at the horizon.
+        """
         return pd.concat([trial.scored.table(trial.book) for trial in self._trials], ignore_index=True)
 
     def coefficients(self) -> pd.DataFrame:
-        """Those of every model in `models`."""
+        """The coefficients of every model in `models`.
+
+        Returns:
+            A row for each: model, part, term, estimate, std_error, z, p_value, and the 95% limits low and
+            high.
+        """
 
         def of(models: Mapping[str, PortfolioModel]) -> pd.DataFrame:
             tables = {name: model.coefficients() for name, model in models.items()}
@@ -106,7 +119,14 @@ class Comparison(Result):
         return self._stacked(of(trial.models) for trial in self._trials)
 
     def scores_by(self, column: str) -> pd.DataFrame:
-        """The scores within each level of an accounts column. R² stays against the whole book's benchmark."""
+        """The scores within each level of a column. R² stays against the whole book's benchmark.
+
+        Args:
+            column: a column of the accounts.
+
+        Returns:
+            The columns of `scores`, after `segment`.
+        """
         codes, names = segments_of(sealed(self.book).accounts, column)
 
         def of(trial: Trial) -> pd.DataFrame:
@@ -118,15 +138,27 @@ class Comparison(Result):
         return self._stacked(map(of, self._trials)).assign(validation=self.settings["validation"])
 
     def summary(self) -> list[str]:
-        sentences = recovery_sentences(self._trials[-1].book, self.settings["weighting"])
+        """The answer in a few sentences.
+
+        Returns:
+            A list of sentences, as the terminal and the report show them.
+        """
+        sentences = []
         for horizon in self.settings["horizons"]:
             scores = at_horizon(self.scores, horizon)
-            found = verdict(scores, at_horizon(self.differences, horizon), self.settings["validation"])
+            differences = at_horizon(self.differences, horizon)
+            found = verdict(scores, differences, self._kinds["family"], self.settings["validation"])
             sentences += found if len(self._trials) == 1 else [f"At {horizon} months: {' '.join(found)}"]
+        sentences += recovery_sentences(self._trials[-1].book, self.settings["weighting"])
         return sentences + default_formula_sentences(self.models.values())
 
     def ranking(self) -> pd.DataFrame:
-        """Best first: R² with its interval on the deciding cohort, and R² on each of the others."""
+        """The models, best first.
+
+        Returns:
+            A row for each: model; r2, r2_low and r2_high on the cohort that decides; r2_complete and
+            r2_partial where there are both; mae, bias and horizon; its family; and what it `learned_from`.
+        """
 
         def of(trial: Trial) -> pd.DataFrame:
             scores = at_horizon(self.scores, trial.book.horizon)
@@ -137,7 +169,7 @@ class Comparison(Result):
                     table[f"r2_{cohort}"] = rows.set_index("model")["r2"]
             return table.assign(mae=order["mae"].to_numpy(), bias=order["bias"].to_numpy()).reset_index()
 
-        return self._stacked(map(of, self._trials))
+        return self._stacked(map(of, self._trials)).join(self._kinds, on="model")
 
     def _outline(self) -> Outline:
         hidden = ["horizon"] if len(self._trials) == 1 else []
@@ -146,9 +178,16 @@ class Comparison(Result):
             worth = self.open_workouts[self.open_workouts["cohort"].isin(["all", "later"])]
             details["What the open workouts are worth"] = worth.drop(columns=["note", *hidden])
         title = f"Ranking: {design_in_words(self.settings, self.scores)}"
-        return Outline(self._kind, title, self.ranking().drop(columns=hidden), details, self.models)
+        ranking = self.ranking().drop(columns=["mae", "bias", *hidden])
+        ranking = ranking.set_index(["model", "family", "learned_from"]).reset_index()
+        return Outline(self._kind, title, ranking, details, self.models)
 
     def tables(self) -> dict[str, pd.DataFrame]:
+        """Every table of the result.
+
+        Returns:
+            The tables, each by the name of the CSV file that `write_results` makes of it.
+        """
         tables = {
             "scores": self.scores,
             "predictions": self.predictions,
@@ -192,21 +231,36 @@ def compare(
     """Score models on accounts that they did not learn from. One that cannot be fitted is reported.
 
     Args:
-        models: names, models or scikit-learn regressors, in a list or by label in a dict; or "all".
-            By default one or two of each family.
+        book: a `Portfolio`.
+        models: names, models or scikit-learn regressors, in a list or by label in a dict; or "all". By
+            default one or two of each family.
         formula: for each model that has none of its own.
         validation: "cv" (the default), "backtest" (the default with `cut`), "out-of-time" or "in-sample".
         weighting: "exposure" or "account", for every model and every score.
+        folds: of the cross-validation.
+        repeats: how often the accounts are dealt into folds.
+        cut: for a back-test, fit on the book as it was known on this date.
         horizons: run at each of these instead of the book's own.
         segment: an accounts column to score by as well.
         open_workouts: also score each model without and with the partial cohort in training.
         jobs: the cores to use. By default all. The numbers are the same.
+        seed: of the folds and the bootstrap.
+        progress: a function that is told the steps done and the steps in all.
+
+    Returns:
+        A `Comparison`. Printing it gives the answer and the ranking.
+
+    Examples:
+        >>> book = survlgd.simulate(1000).portfolio()
+        >>> result = survlgd.compare(book, ["mean", "linear", "cox"], "log(ead) + utilisation + housing")
+        >>> result.ranking()["model"].iloc[-1]
+        'mean'
     """
     known = sealed(book, "compare")
     seed = check_seed(seed)
     validation = validation or ("cv" if cut is None else "backtest")
     with collecting_warnings() as of_entrants:
-        chosen = _choose(default_models(known) if models is None else models, formula, weighting, seed)
+        chosen = choose(default_models(known) if models is None else models, formula, weighting, seed)
     if open_workouts and any(isinstance(model, Frozen) for model in chosen.values()):
         raise InputError(
             "open_workouts fits each model twice, which a frozen one forbids. Leave one of them out."
@@ -244,7 +298,7 @@ def compare(
         "horizons": [each.horizon for each in books],
     }
     longest = book if books[-1].horizon == book.horizon else Portfolio(books[-1])
-    result = Comparison(longest, trials, settings, worth)
+    result = Comparison(longest, trials, settings, worth, kinds_of(chosen))
     said = [(name, f"Not fitted. {why}") for name, why in result.failures.items()]
     warnings = _grouped(said + [entry for trial in trials for entry in trial.warnings])
     if (
@@ -255,7 +309,7 @@ def compare(
         warnings.append(_EARLY_CLOSURES)
     attach_warnings(
         result,
-        [*of_entrants, *_frozen_cautions(chosen, known), *warnings],
+        [*of_entrants, *frozen_cautions(chosen, known), *warnings],
         warnings_among(findings_of(books[-1])),
     )
     return result
@@ -264,51 +318,3 @@ def compare(
 def _months(horizons: Iterable[int] | int) -> list[int]:
     given = horizons if isinstance(horizons, Iterable) else [horizons]
     return sorted({check_whole("A horizon", months, 1, MAX_HORIZON) for months in given})
-
-
-def _entrant(model: Any, formula: str | None, weighting: Weighting | None, seed: int) -> Any:
-    if isinstance(model, Frozen):
-        return model
-    if is_fitted(model):
-        warn(
-            f"{model.name} is fitted again on each training fold. To score it as it is, "
-            "pass survlgd.Frozen(model)."
-        )
-    return as_model(model, formula, weighting, seed)
-
-
-def _frozen_cautions(models: Mapping[str, Any], book: Book) -> list[str]:
-    """A frozen model that has seen these accounts is scored in sample, and its rivals are not."""
-    sentences = []
-    for name, model in models.items():
-        if isinstance(model, Frozen):
-            dated = model.training_.as_of is not None and "default_date" in book.accounts
-            earlier = (book.accounts["default_date"] <= model.training_.as_of).sum() if dated else len(book)
-            if earlier:
-                sentences.append(
-                    f"{name} is not refitted, and may have learned from {earlier:,} of these accounts, "
-                    "which would flatter its score."
-                )
-    return sentences
-
-
-def _choose(
-    models: Any, formula: str | None, weighting: Weighting | None, seed: int
-) -> dict[str, PortfolioModel]:
-    if isinstance(models, str):
-        models = [name.strip() for name in models.split(",")]
-    if isinstance(models, Mapping):
-        chosen = {str(label): _entrant(model, formula, weighting, seed) for label, model in models.items()}
-    else:
-        given = [models] if hasattr(models, "fit") else list(models)
-        chosen = {}
-        for model in MODELS if given == ["all"] else given:
-            made = _entrant(model, formula, weighting, seed)
-            if made.name in chosen:
-                raise InputError(
-                    f"{made.name} is given twice. To compare its variants, pass a dict of label to model."
-                )
-            chosen[made.name] = made
-    if not chosen:
-        raise InputError("No model is given. Name some, or leave models out for the default set.")
-    return chosen

@@ -8,7 +8,7 @@ import pandas as pd
 from survlgd.evaluation.intervals import differences, interval, r2_draws, r2_from
 from survlgd.evaluation.scored import Scored
 from survlgd.numerics.blocks import Array
-from survlgd.numerics.concordance import lgd_grade, ranks_of, somers_d
+from survlgd.numerics.concordance import lgd_grade, ranks_of, ranks_within, somers_d
 
 _ROUNDING = 1e-12
 
@@ -77,6 +77,14 @@ def _orderings(scored: Scored) -> Iterator[dict[str, float]]:
     limits = {"": np.average(lgd, weights=scored.weights), "_75": high, "_25": low}
     grades = {f"accuracy_ratio{name}": is_bad(lgd, limit) for name, limit in limits.items()}
     grades["ordinal_power"] = lgd_grade(scored.actual)
+    # Accounts of one age and fold share a benchmark and a fit, so a constant prediction orders none of them.
+    stratum = np.unique(_fold_keys(scored) * (scored.age.max() + 1) + scored.age, return_inverse=True)[
+        1
+    ].ravel()
+    same_age = {
+        "accuracy_ratio_same_age": is_bad(lgd, 1 - scored.benchmark),
+        "ordinal_power_same_age": grades["ordinal_power"],
+    }
     actual_place = _places(ranks_of(actual), weights)
     for predicted in scored.predicted.reshape(len(scored.names), -1):
         rank = ranks_of(-predicted)
@@ -86,12 +94,17 @@ def _orderings(scored: Scored) -> Iterator[dict[str, float]]:
         }
         for name, grade in grades.items():
             row[name], row[f"{name}_se"] = somers_d(rank, np.tile(grade, repeats), weights, repeats)
+        within = ranks_within(rank, stratum)
+        for name, grade in same_age.items():
+            row[name], row[f"{name}_se"] = somers_d(
+                within, np.tile(grade, repeats), weights, repeats, stratum
+            )
         yield row
 
 
-def is_bad(lgd: Array, limit: float) -> Array:
+def is_bad(lgd: Array, limit: Array | float) -> Array:
     """Above the limit. Where it is itself the highest LGD, as with many total losses, at it."""
-    return np.asarray(lgd > min(limit + _ROUNDING, lgd.max() - _ROUNDING))
+    return np.asarray(lgd > np.minimum(limit + _ROUNDING, lgd.max() - _ROUNDING))
 
 
 def _places(rank: Array, weights: Array) -> Array:

@@ -23,6 +23,7 @@ class Scored:
     row: Array  # in the book
     loan_rank: Array
     cohort: Array
+    age: Array  # the month at which it is scored
     weights: Array
     actual: Array
     benchmark: Array
@@ -63,6 +64,7 @@ class Scored:
             row=np.arange(len(book)),
             loan_rank=book.loan_rank,
             cohort=plan.cohort,
+            age=ledger.observed,
             weights=weights,
             actual=ledger.recovery_rate,
             benchmark=benchmark,

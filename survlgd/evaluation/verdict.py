@@ -42,7 +42,10 @@ def ranked(scores: pd.DataFrame) -> pd.DataFrame:
     return scores[scores["cohort"] == deciding_cohort(scores)].sort_values("mse", kind="stable")
 
 
-def verdict(scores: pd.DataFrame, differences: pd.DataFrame, validation: str) -> list[str]:
+def verdict(
+    scores: pd.DataFrame, differences: pd.DataFrame, families: pd.Series, validation: str
+) -> list[str]:
+    """`families` has each model's, by name."""
     cohort = deciding_cohort(scores)
     order = ranked(scores)
     best = order.iloc[0]
@@ -69,8 +72,46 @@ def verdict(scores: pd.DataFrame, differences: pd.DataFrame, validation: str) ->
             sentences.append(f"Its lead over {listed(level)} is within noise.")
         elif len(pairs):
             sentences.append("Its lead over every other model is more than noise.")
+    gaps = differences[differences["cohort"] == cohort].set_index(["model", "other"])
+    by_rank = families[order["model"]]
+    sentences = _survival_against_regression(by_rank, gaps) + sentences
     if validation == "in-sample":
-        sentences.append("In-sample scores flatter every model, and the flexible ones most.")
-    elif validation == "backtest" and cohort != "later":
+        sentences.append(
+            "In-sample scores flatter every model, and the flexible ones most: choose none by them."
+        )
+    else:
+        sentences.append(_advice(by_rank[winners], gaps))
+    if validation == "backtest" and cohort != "later":
         sentences.append("No account defaulted after the cut, so no cohort is wholly out of sample.")
     return sentences
+
+
+def _survival_against_regression(families: pd.Series, gaps: pd.DataFrame) -> list[str]:
+    """`families` is in order of rank."""
+    best = families[families.isin(["survival", "regression"])].drop_duplicates()
+    if len(best) < 2:
+        return []
+    words = {"survival": "survival model", "regression": "regression"}
+    ahead, behind = (f"best {words[family]}, {name}," for name, family in best.items())
+    gap = gaps.loc[tuple(best.index)]
+    digits = 3 if min(gap["difference"], abs(gap["difference_low"])) >= 0.0005 else 4
+    size, low, high = (
+        f"{gap[name]:.{digits}f}" for name in ("difference", "difference_low", "difference_high")
+    )
+    lead = f"by {size} of R² (95% interval {low} to {high})"
+    if gap["better"]:
+        return [f"The {ahead} beats the {behind} {lead}."]
+    return [f"The {ahead} does not clearly beat the {behind[:-1]}: it leads {lead}."]
+
+
+def _advice(winners: pd.Series, gaps: pd.DataFrame) -> str:
+    """From the families of the models that beat the mean, in order of rank."""
+    if not len(winners):
+        return "Use the historical mean."
+    best = winners.index[0]
+    plain = winners.index[winners != "boosting"]
+    if not len(plain) or plain[0] == best:
+        return f"Use {best}."
+    if gaps.loc[(best, plain[0]), "better"]:
+        return f"Use {best}; or {plain[0]}, the best of the rest, where the model must be explained."
+    return f"Use {plain[0]}: it is within noise of {best}, and is easier to explain."

@@ -45,7 +45,7 @@ def to_sql(
     columns: Mapping[str, str] | None = None,
     in_default: bool = False,
 ) -> str:
-    """One SELECT with account_id and lgd. For a rating system it has all the columns of its `predict`.
+    """Write a model or a rating system as SQL.
 
     Args:
         model: a fitted model, a rating system, or the file of either.
@@ -53,6 +53,15 @@ def to_sql(
         dialect: duckdb, sqlite, postgres, tsql (SQL Server), oracle, snowflake or spark.
         columns: what the table calls account_id, ead or a covariate. By default as in the training file.
         in_default: for a rating system, also read months_in_default, and give elbe and lgd_in_default.
+
+    Returns:
+        One SELECT with account_id and lgd. For a rating system it has all the columns of its `predict`.
+
+    Examples:
+        >>> book = survlgd.simulate(1000).portfolio()
+        >>> query = survlgd.to_sql(survlgd.Cox("utilisation").fit(book), "loans", "postgres")
+        >>> "SELECT" in query
+        True
     """
     import sqlglot
 

@@ -21,6 +21,8 @@ from survlgd.portfolio.runoff import Runoff, bootstrap_groups
 
 _LEAST_RANDOMNESS = 0.1  # the share of the mean square that the model's own spread never explains
 _FEWEST_OLD_ACCOUNTS = 100
+# One slope stands for the economy's effect on all kinds of cash, and so is less sure than its error says.
+_SLOPE_DOUBT = 0.2
 
 
 class Uncertainty:
@@ -195,6 +197,7 @@ class Uncertainty:
             [future.series[name].at(ahead) - past.series[name].values.mean() for name in names]
         )
         random = np.random.default_rng([self.projection.seed, 4])
+        covariance = covariance + _SLOPE_DOUBT**2 * np.outer(slopes, slopes)
         errors = random.multivariate_normal(np.zeros(len(names)), covariance, DRAWS, check_valid="ignore")
         held = np.array([name not in scenario.columns for name in names])
         return np.asarray(np.clip(errors @ gaps.T + self._past_swings @ (slopes * held), -5, 5))

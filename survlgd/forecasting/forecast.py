@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from survlgd.design.sample import segments_beside_all, segments_of
-from survlgd.display import money, percent
+from survlgd.display import LONG_SCHEDULE, by_year, money, percent
 from survlgd.errors import (
     InputError,
     check_between,
@@ -56,8 +56,8 @@ class Forecast(Result):
         accounts: by account_id: recovered_rate, remaining_rate, ultimate_rate, remaining_cash, present_value.
         schedule: by calendar month: expected, low, high; receipts, costs and cures, where expected is
             receipts - costs + cures; and the part of expected that is extrapolated.
-        totals: a row for `all` and each segment: the same over all months, and its present value.
-            With segments, also the recovery `to_date` and the model's `curve_to_date`, within the horizon.
+        totals: a row for `all` and each segment: the same over all months, and its present value. With
+            segments, also the recovery `to_date` and the model's `curve_to_date`, within the horizon.
         experience: the factor of each vintage and calendar month against the book's average, with its limits.
         by_scenario: each scenario's weight and totals, or None. The other tables hold the weighted result.
         segment_schedule: the schedule by segment and month, or None.
@@ -194,22 +194,28 @@ class Forecast(Result):
             )
 
     def summary(self) -> list[str]:
+        """The answer in a few sentences.
+
+        Returns:
+            A list of sentences, as the terminal and the report show them.
+        """
         book = self._book
         whole = self.totals.iloc[0]
         rate = self.settings["discount_rate"]
         until = self.settings["until"]
-        sentences = recovery_sentences(book, self.model.weighting)
+        of_book = recovery_sentences(book, self.model.weighting)
         if not whole["open_accounts"]:
             end = "the horizon" if until == book.horizon else f"month {until}"
-            return [*sentences, f"Every account is closed or past {end}, so nothing more is forecast."]
+            return [f"Every account is closed or past {end}, so nothing more is forecast.", *of_book]
         since = "" if book.as_of is None else f"After {pd.offsets.MonthEnd().rollback(book.as_of):%Y-%m-%d}, "
         rate = book.ledger.rate if rate is None else rate
         at = "each account's own rate" if isinstance(rate, np.ndarray) else f"{100 * rate:.4g}% a year"
-        sentences += [
+        sentences = [
             f"{since}{self.model.name} expects the {counted(whole['open_accounts'], 'open workout')} to "
             f"bring {money(whole['expected'])} more by their month {until} "
             f"({percent(self.settings['level'], 0)} band {money(whole['low'])} to {money(whole['high'])})"
             + (f", worth {money(whole['present_value'])} at {at}." if np.any(rate) else "."),
+            *wording.rate_sentences(book, self.settings["discount_rate"]),
             *wording.kinds_sentences(whole),
             *wording.tail_sentences(self._projection, whole["extrapolated"] / (whole["expected"] or 1)),
             *wording.band_sentences(self._projection, self._scenarios, self.settings["drift"]),
@@ -231,7 +237,7 @@ class Forecast(Result):
             )
         if self.backtest:
             sentences += self.backtest.sentences()
-        return sentences + default_formula_sentences([self.model])
+        return sentences + of_book + default_formula_sentences([self.model])
 
     def _outline(self) -> Outline:
         details = {}
@@ -241,15 +247,24 @@ class Forecast(Result):
             ]
         if self.by_scenario is not None:
             details["By scenario"] = self.by_scenario[["scenario", "weight", *_BAND, "present_value"]]
-        title = "Back-test: cash by month" if self.backtest else "Expected cash by month"
-        headline = (self.backtest.by_month if self.backtest else self.schedule).reset_index()
-        headline = headline.drop(
-            columns=[name for name in _KINDS[:3] if name in headline]
-            + ([] if self.backtest or self.schedule["extrapolated"].any() else ["extrapolated"])
-        )
+        table = self.backtest.by_month if self.backtest else self.schedule
+        hidden = _KINDS[:3] if self.schedule["extrapolated"].any() else _KINDS
+        table = table.drop(columns=hidden, errors="ignore")
+        title = "Back-test: cash" if self.backtest else "Expected cash"
+        if len(table) > LONG_SCHEDULE:
+            title += " by year. The schedule has each month, with its band"
+            headline = by_year(table.drop(columns=["low", "high"]))
+        else:
+            title += " by month"
+            headline = table.reset_index()
         return Outline(self._kind, title, headline, details, {self.model.name: self.model}, self._sources)
 
     def tables(self) -> dict[str, pd.DataFrame]:
+        """Every table of the result.
+
+        Returns:
+            The tables, each by the name of the CSV file that `write_results` makes of it.
+        """
         # Not accounts.csv, which is the likeliest name of the user's own input.
         indexed = {
             "account_forecasts": self.accounts,
@@ -304,19 +319,33 @@ def forecast(
     scenario: Any = None,
     seed: int = 0,
 ) -> Forecast:
-    """What the open workouts will still collect.
+    """Forecast what the open workouts will still collect.
 
     Args:
+        book: a `Portfolio` with payments.
         model: a name or a model, which is fitted on the book. One that is already fitted is used as it is.
+        formula: for a model that has none of its own.
+        weighting: "exposure", or "account" for each account to count once.
         segment: an accounts column to lay the cash out by.
         discount_rate: annual, for the present value. By default the book's rate.
         level: the share of outcomes that the band should cover.
         cut: forecast from the book as it was known on this date, and set that against what came.
         until: the age in months to which each workout is projected, up to 600. By default the horizon.
-        tail_decay: the share by which the monthly rate of payment falls each year, past the months seen.
-            By default it is extrapolated from them.
+        tail_decay: the share by which the monthly rate of payment falls each year, past the months seen. By
+            default it is extrapolated from them.
         drift: scale the forecast by how vintages and calendar months have differed from the model.
         scenario: constants, or a dated table or file of futures, as `predict` takes them.
+        seed: of the model and the band.
+
+    Returns:
+        A `Forecast`. Printing it gives the answer and the cash to come.
+
+    Examples:
+        >>> book = survlgd.simulate(1000).portfolio()
+        >>> ahead = survlgd.forecast(book, "cox", until=36, discount_rate=0.1)
+        >>> total = ahead.totals.iloc[0]
+        >>> bool(total["low"] < total["expected"] < total["high"])
+        True
     """
     now = sealed(book, "forecast")
     now.payments_for("A forecast")

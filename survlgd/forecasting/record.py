@@ -19,12 +19,17 @@ _COLUMNS = ["model", "cut", "months", "expected", "low", "high", "actual", "rati
 def forecast_record(
     book: Portfolio, models: Any = "boosted", cuts: int | Sequence[Any] = 6, **settings: Any
 ) -> pd.DataFrame:
-    """A row for each model and cut: expected, low, high and actual, over the months observed since.
+    """Make the same forecast from several past dates, and set each against what came.
 
     Args:
+        book: a `Portfolio` with payments and dates.
         models: names or models. Each is fitted anew on the book as it was known at each cut.
         cuts: dates, or how many to spread over the book's past.
-        settings: those of `forecast`.
+        **settings: those of `forecast`.
+
+    Returns:
+        A row for each model and cut: expected, low, high and actual, over the months observed since, and
+        whether actual is `inside` the band.
     """
     known = sealed(book, "forecast_record")
     dates = (

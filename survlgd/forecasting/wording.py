@@ -8,7 +8,18 @@ import pandas as pd
 from survlgd.display import money, percent
 from survlgd.errors import in_words
 from survlgd.forecasting.projection import Projection
+from survlgd.portfolio.book import Book
 from survlgd.portfolio.economy import Scenario
+
+
+def rate_sentences(book: Book, discount_rate: float | None) -> list[str]:
+    own = book.ledger.common_rate
+    if not discount_rate or discount_rate == own:
+        return []
+    at = "each account's own rate" if own is None else f"{100 * own:.4g}%"
+    return [
+        f"That rate is for the present value alone. Recovery rates and LGD are discounted to default at {at}."
+    ]
 
 
 def kinds_sentences(total: pd.Series) -> list[str]:

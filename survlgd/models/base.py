@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -32,6 +32,8 @@ from survlgd.portfolio.ledger import Weighting, check_weighting
 from survlgd.portfolio.portfolio import Portfolio, sealed
 from survlgd.regressors.tables import coefficient_table, solver_notes, term_names
 
+Family = Literal["survival", "regression", "boosting", "benchmark"]
+
 
 class _NotFitted(SurvlgdError, NotFittedError):
     pass
@@ -39,7 +41,10 @@ class _NotFitted(SurvlgdError, NotFittedError):
 
 @dataclass(eq=False, repr=False)
 class PortfolioModel(BaseEstimator):
-    """A model of the recovery rate, fitted on a `Portfolio`.
+    """The base of every model of the recovery rate.
+
+    A model is made with its settings, fitted on a `Portfolio`, and then predicts for any table of accounts.
+    scikit-learn can clone it.
 
     Args:
         formula: the right-hand side. By default log(ead) and every usable covariate, with heavy tails tamed.
@@ -48,7 +53,7 @@ class PortfolioModel(BaseEstimator):
             is clipped, not even by the default formula.
 
     Attributes:
-        notes_: what the fit imputed, clipped, pooled, dropped or doubts.
+        notes_: what the fit imputed, clipped, pooled, dropped or doubts, in sentences.
     """
 
     formula: str | None = None
@@ -56,6 +61,7 @@ class PortfolioModel(BaseEstimator):
     winsorise: float | None = None
 
     name: ClassVar[str]
+    _family: ClassVar[Family] = "survival"
     _needs_payments: ClassVar[bool] = True
     _cohorts: ClassVar[str] = "complete and partial"
     _fits_from_sums: ClassVar[bool] = False  # and so also on a cluster
@@ -63,6 +69,15 @@ class PortfolioModel(BaseEstimator):
     _parameters: ClassVar[Fields] = {}  # what a saved file holds of the fit
 
     def fit(self, book: Portfolio, y: None = None) -> Self:
+        """Learn from a book.
+
+        Args:
+            book: a `Portfolio`; for `cox` and the fractional models, also a `SparkPortfolio`.
+            y: not used. It is there for scikit-learn.
+
+        Returns:
+            The model itself, now fitted.
+        """
         if y is not None:
             raise InputError(f"{self.name}.fit takes a Portfolio alone. For X and y, see survlgd.regressors.")
         check_weighting(self.weighting)
@@ -99,7 +114,16 @@ class PortfolioModel(BaseEstimator):
             default_dates: give a column for each of these dates, for a default that happens then.
 
         Returns:
-            A Series by account, weighted over the scenarios; with either of the last two, a table.
+            A Series `recovery_rate` by account_id, weighted over the scenarios. LGD is 1 less that. With
+            `by_scenario` or `default_dates`, a table.
+
+        Examples:
+            >>> book = survlgd.simulate(1000).portfolio()
+            >>> model = survlgd.Cox("log(ead) + utilisation").fit(book)
+            >>> loans = pandas.DataFrame({"account_id": [1, 2], "ead": 20_000, "utilisation": [0.5, 1.0]})
+            >>> rates = model.predict(loans)
+            >>> bool(rates[1] > rates[2])
+            True
         """
         if default_dates is None:
             return self._rates_by_scenario(data, scenario, None, by_scenario)
@@ -126,7 +150,16 @@ class PortfolioModel(BaseEstimator):
         return pd.Series(weighted, index, name="recovery_rate")
 
     def predict_curve(self, data: Any, scenario: Any = None, *, by_scenario: bool = False) -> pd.DataFrame:
-        """Accounts x months: the share recovered by each month. The arguments are those of `predict`."""
+        """The share of the exposure recovered by each month, from what is known at default.
+
+        Args:
+            data: a `Portfolio`, or a table of accounts, defaulted or not.
+            scenario: constants, or a dated table or file of futures, as `predict` takes them.
+            by_scenario: give each scenario's result, and their `weighted` one.
+
+        Returns:
+            A row for each account_id, and a column for each month from 1 to the horizon.
+        """
         return self._over_scenarios(
             data, scenario, by_scenario, lambda sample: by_month(self._curve(sample), sample.frame.index)
         )
@@ -145,22 +178,36 @@ class PortfolioModel(BaseEstimator):
         return weighted
 
     def project(self, book: Portfolio) -> pd.DataFrame:
-        """Accounts x months: the share recovered so far, and from there on the share expected."""
+        """Each account's recovery so far, continued by what the model still expects of it.
+
+        Args:
+            book: a `Portfolio`.
+
+        Returns:
+            Shares of the exposure: a row for each account_id, and a column for each month to the horizon.
+        """
         known = sealed(book, "project")
         return by_month(self._remainder(known).curves(known.ledger), known.ids)
 
     def coefficients(self) -> pd.DataFrame:
-        """Part, term, estimate, standard error clustered by account or facility, z, p-value and 95%
-        interval.
+        """The coefficients, with errors clustered by loan.
+
+        Returns:
+            A row for each: part, term, estimate, std_error, z, p_value, and the 95% limits low and high. A
+            model without coefficients has no rows.
         """
         self._fitted()
         return coefficient_table(*self._estimates())
 
     def bins(self, by_year: bool = False) -> pd.DataFrame:
-        """For each `bin(x)` in the formula: each bin's limits, and its training accounts, exposure and LGD.
+        """The bins that were learned for each `bin(x)` in the formula.
 
         Args:
-            by_year: each bin's accounts, share and LGD in each default year instead, to show its stability.
+            by_year: give each bin in each default year, to show its stability.
+
+        Returns:
+            A row for each bin: term, bin, low, high, accounts, exposure and lgd. By year: term, year, bin,
+            accounts, share and lgd.
         """
         design = self._fitted().design_
         tables = {
@@ -173,11 +220,16 @@ class PortfolioModel(BaseEstimator):
         return pd.concat(tables, names=["term"]).reset_index(0).reset_index(drop=True)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fitted model as one JSON file, for `survlgd.load_model`."""
+        """Write the fitted model as one JSON file, for `survlgd.load_model`.
+
+        Args:
+            path: the file to write.
+        """
         write_content(model_content(self._fitted(), self._parameters), path)
 
     @property
     def horizon_(self) -> int:
+        """The horizon of the training book, in months."""
         return self._fitted().training_.horizon
 
     @property

@@ -15,9 +15,22 @@ _LEAST_BASE = 0.02  # a factor above 50 would let one tiny payment decide a vint
 
 
 class ChainLadder(PortfolioModel):
-    """Volume-weighted development factors on the vintage triangle. It reads no covariate."""
+    """Volume-weighted development factors on the vintage triangle. It reads no covariate.
+
+    With C(t) a vintage's cash up to month t, and sums over the vintages that have reached t + 1:
+
+        factor(t) = sum of C(t + 1) / sum of C(t)
+
+    Source: the chain ladder of insurance reserving.
+
+    Args:
+        formula: not used.
+        weighting: "exposure", or "account" for each account to count once.
+        winsorise: not used.
+    """
 
     name = "chain-ladder"
+    _family = "benchmark"
     _parameters: ClassVar[Fields] = {"pattern": ("pattern_", NUMBERS)}
 
     def _fit(self, data: TrainingBook, training: Training) -> None:
@@ -49,7 +62,7 @@ class ChainLadder(PortfolioModel):
 
     @property
     def factors_(self) -> Array:
-        """From each month to the next."""
+        """The development factors, from each month to the next."""
         earlier = self.pattern_[:-1]
         return np.asarray(
             np.divide(self.pattern_[1:], earlier, out=np.full(len(earlier), np.inf), where=earlier > 0)

@@ -61,10 +61,17 @@ def _accounts_used(model: PortfolioModel, book: Book) -> tuple[Array, Array]:
 
 
 def wald_test(model: PortfolioModel, terms: Sequence[str] | None = None) -> pd.DataFrame:
-    """Whether coefficients are all 0: a row for each whole term, and `all` for them together.
+    """Test whether a term's coefficients are all 0.
 
-    `terms` chooses whole terms or single coefficients by name. A term is tested in every part that has it.
-    Separated coefficients have no standard error, and are left out of the statistic and of `df`.
+    A term is tested in every part that has it. Separated coefficients have no standard error, and are left
+    out of the statistic and of `df`.
+
+    Args:
+        model: a fitted model.
+        terms: whole terms or single coefficients, by name. By default every term.
+
+    Returns:
+        A row for each, and `all` for them together: term, statistic, df and p_value.
     """
     estimates, names = _coefficients(model, "A Wald test")
     design = _design(model, "A Wald test")
@@ -98,10 +105,17 @@ def _wald(estimates: Estimates, chosen: Array) -> tuple[float, int, float]:
 
 
 def partial_effects(model: PortfolioModel, book: Portfolio) -> pd.DataFrame:
-    """The average change in the predicted rate: per unit of a number, or from a category's reference level.
+    """The average change in the predicted rate, per unit of a number or from a reference level.
 
-    A column acts through every term that reads it. Errors are by the delta method; for a Cox model they
-    hold the baseline fixed.
+    A column acts through every term that reads it. Errors are by the delta method; for a Cox model they hold
+    the baseline fixed.
+
+    Args:
+        model: a fitted model.
+        book: the accounts to average over.
+
+    Returns:
+        A row for each column or level: term, estimate, std_error, z, p_value, low and high.
     """
     estimates, _ = _coefficients(model, "A partial effect")
     if isinstance(model, ZhangThomas) and model.quantile_ != "mean":
@@ -170,7 +184,15 @@ def _with_values(model: PortfolioModel, change: Array, means: Array) -> Portfoli
 
 
 def variance_inflation(model: PortfolioModel, book: Portfolio) -> pd.DataFrame:
-    """1 / (1 - R²) of each column on the others. Infinite for one that the fit drops."""
+    """1 / (1 - R²) of each column on the others. Infinite for one that the fit drops.
+
+    Args:
+        model: a fitted model.
+        book: the book that the model was fitted on.
+
+    Returns:
+        A row for each column: term and vif.
+    """
     design = _design(model, "Variance inflation")
     known = sealed(book, "variance_inflation")
     rows, rates = _accounts_used(model, known)
@@ -198,7 +220,14 @@ def _regressor_with_likelihood(model: PortfolioModel, purpose: str) -> Regressor
 
 
 def fit_statistics(model: PortfolioModel) -> pd.DataFrame:
-    """Log-likelihood, AIC and BIC. Weights are scaled to add up to the effective number of accounts."""
+    """Log-likelihood, AIC and BIC. Weights are scaled to add up to the effective number of accounts.
+
+    Args:
+        model: a fitted model with a likelihood of the recovery rate, such as `tobit`.
+
+    Returns:
+        One row: model, accounts, effective_accounts, parameters, log_likelihood, aic and bic.
+    """
     regressor = _regressor_with_likelihood(model, "AIC")
     value, parameters = Unchecked(regressor).log_likelihood()
     size = regressor.effective_accounts_
@@ -210,8 +239,14 @@ def fit_statistics(model: PortfolioModel) -> pd.DataFrame:
 def quantile_residuals(model: PortfolioModel, book: Portfolio, seed: int = 0) -> pd.DataFrame:
     """Dunn and Smyth's randomised residuals, standard normal where the model is right.
 
-    By account_id: `residual`; `expected`, the normal quantile of its rank, for a QQ plot; `deviation`, their
-    difference, with the pointwise 95% limit `band`, for a worm plot.
+    Args:
+        model: a fitted model with a likelihood of the recovery rate.
+        book: a `Portfolio`.
+        seed: of the random draws.
+
+    Returns:
+        By account_id: residual; expected, the normal quantile of its rank, for a QQ plot; and their
+        difference, deviation, with its pointwise 95% limit, band, for a worm plot.
     """
     regressor = _regressor_with_likelihood(model, "A quantile residual")
     known = sealed(book, "quantile_residuals")

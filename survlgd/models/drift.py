@@ -15,9 +15,15 @@ from survlgd.numerics.stability import LARGE_SHIFT, psi
 
 
 def drift(model: PortfolioModel, data: Any) -> pd.DataFrame:
-    """By covariate: the stability index against training, and the values missing, unseen or clipped.
+    """How far some accounts have moved from those that a model learned on.
 
-    `drifted` marks an index above 0.25 that chance does not explain in so few accounts.
+    Args:
+        model: a fitted model.
+        data: a `Portfolio`, or a table of accounts, defaulted or not.
+
+    Returns:
+        A row for each covariate: its population stability index psi; drifted, for an index above 0.25 that
+        chance does not explain; the counts of missing, unseen and clipped values; and the unseen_levels.
     """
     fitted = Fitted(model, "drift")
     design = fitted.design

@@ -6,10 +6,18 @@ from survlgd.models.interface import Fitted
 
 
 class Frozen:
-    """Takes part in `compare` as it is. Any other use goes to the model inside.
+    """A fitted model that takes part in `compare` as it is, and is never refitted.
+
+    Any other use goes to the model inside.
+
+    Args:
+        model: a fitted model.
 
     Examples:
-        >>> survlgd.compare(book, [survlgd.Frozen(survlgd.load_model("last_year.json")), "cox"])
+        >>> book = survlgd.simulate(1000).portfolio()
+        >>> last_year = survlgd.Cox().fit(book.rewind("2023-12-31"))
+        >>> sorted(survlgd.compare(book, [survlgd.Frozen(last_year), "cox"]).models)
+        ['cox', 'frozen cox']
     """
 
     def __init__(self, model: Any) -> None:
@@ -17,10 +25,19 @@ class Frozen:
 
     @property
     def name(self) -> str:
+        """The name of the model inside, after "frozen"."""
         return f"frozen {self.model.name}"
 
     def fit(self, book: Any, y: None = None) -> "Frozen":
-        """Learns nothing."""
+        """Learns nothing.
+
+        Args:
+            book: not used.
+            y: not used. It is there for scikit-learn.
+
+        Returns:
+            The frozen model itself.
+        """
         return self
 
     def __sklearn_clone__(self) -> "Frozen":

@@ -6,7 +6,7 @@ import numpy as np
 
 from survlgd.design.sample import Sample
 from survlgd.errors import InputError
-from survlgd.models.base import PortfolioModel
+from survlgd.models.base import Family, PortfolioModel
 from survlgd.models.projection import Remainder
 from survlgd.models.scoring import Intake
 from survlgd.models.specification.kinds import Fields
@@ -20,13 +20,14 @@ from survlgd.portfolio.economy import Scenario
 class Traits:
     """Of a class of models."""
 
+    family: Family
     cohorts: str
     needs_payments: bool
     parameters: Fields
 
     @classmethod
     def of(cls, kind: type[PortfolioModel]) -> "Traits":
-        return cls(kind._cohorts, kind._needs_payments, kind._parameters)
+        return cls(kind._family, kind._cohorts, kind._needs_payments, kind._parameters)
 
 
 class Fitted:

@@ -57,7 +57,7 @@ class LossBasis:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RatingSystem:
-    """What `calibrate(...).save` writes and `load_model` opens.
+    """A calibration that scores loans: what `Calibration.save` writes and `load_model` opens.
 
     Attributes:
         model, cuts: the model whose predicted LGD gives the pool, and each pool's upper limit but the last's.
@@ -77,11 +77,17 @@ class RatingSystem:
     name: ClassVar[str] = "rating-system"
 
     def predict(self, loans: Any, **options: Any) -> pd.DataFrame:
-        """By account_id: pool, long_run_average, downturn, margin, floor and the final lgd.
+        """Give each loan its pool and its supervisory LGD.
 
-        That is max(floor, downturn + margin). A loan with `months_in_default`, and an open account of a
-        Portfolio, also gets `elbe` and `lgd_in_default`, on its balance today. `ead` and the covariates
-        are then those at default. `options` are those for reading.
+        Args:
+            loans: a `Portfolio`, or a table or file with ids and covariates. For a loan in default, `ead` and
+                the covariates are those at default.
+            **options: the options for reading, as in `read_portfolio`.
+
+        Returns:
+            By account_id: pool, long_run_average, downturn, margin, floor, and lgd = max(floor, downturn +
+            margin). A loan with `months_in_default`, and an open account of a book, also gets elbe and
+            lgd_in_default, on its balance today.
         """
         frame = self._frame(loans, ReadOptions.of(**options))
         table = (
@@ -147,6 +153,11 @@ class RatingSystem:
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the rating system as one JSON file, for `load_model`.
+
+        Args:
+            path: the file to write.
+        """
         inner = None
         if self.model is not None:
             inner = model_content(Fitted(self.model).model, Traits.of(type(self.model)).parameters)

@@ -101,7 +101,19 @@ def settings_of(name: str) -> list[str]:
 
 
 def make_model(name: str, **settings: Any) -> PortfolioModel:
-    """An unfitted model. `survlgd.list_models()` gives the names, and each one's settings."""
+    """Make a model by its name.
+
+    Args:
+        name: one of those that `list_models` gives.
+        **settings: the arguments of the model's class.
+
+    Returns:
+        An unfitted model.
+
+    Examples:
+        >>> survlgd.make_model("cox", ties="breslow")
+        Cox(ties='breslow')
+    """
     allowed = settings_of(name)
     if "seed" not in allowed:  # a setting of every run, though most models draw nothing
         settings.pop("seed", None)
@@ -165,7 +177,12 @@ def fitted_for(
 
 
 def list_models() -> pd.DataFrame:
-    """Each model: the data that it uses, its own settings, and whether `compare` runs it by default."""
+    """List the built-in models.
+
+    Returns:
+        A row for each: model; the cohorts that it learns from; needs_payments; whether `compare` runs it by
+        default; its own settings; a description; and its family.
+    """
     common = set(PortfolioModel().get_params())
     rows = [
         {
@@ -175,6 +192,7 @@ def list_models() -> pd.DataFrame:
             "default": name in DEFAULT_MODELS or kind is CompetingRisks,
             "settings": ", ".join(sorted(set(settings_of(name)) - common)),
             "description": str(kind.__doc__).splitlines()[0],
+            "family": Traits.of(kind).family,
         }
         for name, kind in MODELS.items()
     ]

@@ -26,7 +26,20 @@ _MIGRATIONS = {1: version_1.migrate}  # from each older version to the next
 
 
 def load_model(path: str | os.PathLike[str]) -> Any:
-    """Open a saved model or rating system that was written with this release or an earlier one."""
+    """Open a saved model or rating system that was written with this release or an earlier one.
+
+    Args:
+        path: the JSON file.
+
+    Returns:
+        A fitted model, or a `RatingSystem`.
+
+    Examples:
+        >>> book = survlgd.simulate(1000).portfolio()
+        >>> survlgd.Cox().fit(book).save("cox.json")
+        >>> survlgd.load_model("cox.json").name
+        'cox'
+    """
     version, content = _read_file(path)
     try:
         for older in range(version, FORMAT_VERSION):

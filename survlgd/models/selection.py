@@ -46,7 +46,16 @@ def _terms_of(model: PortfolioModel, book: Portfolio) -> list[Term]:
 
 
 def screen(model: str | PortfolioModel, book: Portfolio) -> pd.DataFrame:
-    """Each term of the formula alone: its Wald test, and R² on the complete accounts, in sample."""
+    """Fit each term of a formula alone, to see which are worth keeping.
+
+    Args:
+        model: a name or a model, whose formula gives the terms.
+        book: a `Portfolio`.
+
+    Returns:
+        A row for each term, the clearest first: its Wald statistic, df and p_value; r2 on the complete
+        accounts, in sample; and a note.
+    """
     model = as_model(model)
     model = model.set_params(formulas=None) if isinstance(model, Mixture) else model
     rows: list[tuple[object, ...]] = []
@@ -87,10 +96,17 @@ def backward_elimination(
 ) -> Elimination:
     """Drop whole terms, the weakest first. A term stays while an interaction holds it.
 
-    Args:
-        criterion: "wald" drops a term while its p-value exceeds `alpha`; "aic" or "bic" while that improves.
-
     The remaining p-values do not allow for the choice: judge the result on accounts that it has not seen.
+
+    Args:
+        model: a name or a model, whose formula gives the terms to start from.
+        book: a `Portfolio`.
+        criterion: "wald" drops a term while its p-value exceeds `alpha`; "aic" or "bic" while that improves.
+        alpha: the p-value above which a term goes.
+
+    Returns:
+        An object with the fitted `model` that remains, and the table `steps`: step, dropped, the criterion's
+        value, and the formula.
     """
     check_choice("criterion", criterion, ("wald", *CRITERIA))
     alpha = check_between("alpha", alpha, 0, 1)

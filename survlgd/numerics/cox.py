@@ -33,6 +33,7 @@ from survlgd.numerics.risk_sets import Calendar, Cells, RiskSets, Steps, accumul
 from survlgd.numerics.scaling import Scaling
 
 Ties = Literal["efron", "breslow"]
+_FARTHEST_INDEX = 100
 _SAME_CURVATURE = 1e-3  # after so short a step, the last information serves again
 
 
@@ -203,13 +204,26 @@ class CoxProblem:
             estimates = estimates.with_larger_errors(estimates_from(by_month), estimates.parts == "current")
         estimates = estimates.noting_dropped(self.scaling, {"main": self.offered})
         hazard = baseline.solved(partial(self._staying_sums, beta), tuple(staying))
-        return estimates, hazard, float(estimates.values @ means)
+        shift = self._shift(sets)
+        return estimates, hazard * np.exp(shift), float(estimates.values @ means) + shift
 
     def _staying_sums(self, beta: Array, step: Array) -> Sums:
         return self.blocks.sum(lambda block: staying_sums(step, block.events, block.risk(beta)))
 
-    def baseline(self, theta: Array) -> Array:
-        return ProductLimit(self.risk_sets(theta)).solved(partial(self._staying_sums, self._beta(theta)))
+    def _shift(self, sets: RiskSets) -> float:
+        """A separated level can drag the mean index so far from every other account's that exp overflows.
+
+        The baseline then holds at the mean risk instead.
+        """
+        shift = float(np.log(sets.at_risk[sets.paid > 0][0] / self.scaling.weight))
+        return shift if abs(shift) > _FARTHEST_INDEX else 0.0
+
+    def survival_to_end(self, theta: Array, Z: Array) -> Array:
+        """Of accounts with these standardised covariates."""
+        sets = self.risk_sets(theta)
+        hazard = ProductLimit(sets).solved(partial(self._staying_sums, self._beta(theta)))
+        shift = self._shift(sets)
+        return survival(hazard[-1:] * np.exp(shift), Z @ theta - shift)[:, 0]
 
     def proportional_hazards_test(self, theta: Array, g: Array) -> tuple[Array, Array]:
         """The score for each term's interaction with g(time), and its variance clustered by account."""

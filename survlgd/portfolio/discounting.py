@@ -16,12 +16,16 @@ def collateral_rate(
 ) -> pd.Series:
     """A risk-free rate plus each collateral class's premium, weighted by that class's share of EAD.
 
+    Where collateral exceeds EAD, the shares are scaled to add up to 1. Pass the result to `book.with_rate`.
+
     Args:
+        book: a `Portfolio`.
         risk_free: one rate, or a Series by account_id.
         premiums: for each column that holds a class's collateral value, its premium.
         unsecured: the premium on the share of EAD that no collateral covers.
 
-    Where collateral exceeds EAD, the shares are scaled to add up to 1. Pass the result to `book.with_rate`.
+    Returns:
+        A Series `rate` by account_id.
     """
     accounts = sealed(book, "collateral_rate").accounts
     for column, premium in {**premiums, "unsecured": unsecured}.items():
@@ -48,7 +52,15 @@ def collateral_rate(
 
 
 def lgd_by_rate(book: Portfolio, rates: Iterable[float] = tuple(np.arange(11) / 100)) -> pd.DataFrame:
-    """Mean LGD at the horizon against the discount rate, from the recovery curve of all accounts."""
+    """Mean LGD at the horizon against the discount rate, from the recovery curve of all accounts.
+
+    Args:
+        book: a `Portfolio`.
+        rates: annual rates. By default 0 to 10%.
+
+    Returns:
+        A row for each: rate, lgd_by_exposure and lgd_by_account.
+    """
     rows = []
     for rate in [float(rates)] if isinstance(rates, numbers.Real) else rates:
         discounted = book.with_rate(rate)

@@ -7,8 +7,9 @@ import pandas as pd
 from scipy import special
 
 from survlgd.display import percent
-from survlgd.errors import counted
+from survlgd.errors import InputError, counted
 from survlgd.io.layouts.accounts import OUTCOMES
+from survlgd.io.limits import MOST_SEGMENTS
 from survlgd.io.raw import Array
 from survlgd.io.values.dates import NEVER
 from survlgd.portfolio import log
@@ -112,3 +113,20 @@ def outcome_sentences(book: Book) -> list[str]:
         f"{percent(cured['low'])} to {percent(cured['high'])}). Among the accounts closed by then it is "
         f"{percent(cured['of_closed_only'])}."
     ]
+
+
+def outcome_curves(book: Book, segment: str | None, limits: bool) -> pd.DataFrame:
+    if cause := why_no_outcomes(book):
+        raise InputError(f"Outcome curves need each workout's end, but {cause}")
+    exits = Exits.of(book)
+    if segment is None:
+        return exits.curves(book.horizon, limits=limits)
+    if segment not in book.accounts or book.accounts[segment].nunique() > MOST_SEGMENTS:
+        raise InputError(
+            f"The accounts have no column {segment!r} of at most {MOST_SEGMENTS} levels. Choose another."
+        )
+    levels = book.accounts.groupby(book.accounts[segment], observed=True, dropna=False).indices
+    return pd.concat(
+        {level: exits.curves(book.horizon, rows, limits) for level, rows in levels.items()},
+        names=["segment"],
+    )

@@ -44,10 +44,17 @@ _PAID, _CURED, _WRITTEN_OFF = (OUTCOMES.index(name) for name in ("paid", "cured"
 
 @dataclass(frozen=True, repr=False)
 class SimulatedBook:
-    """Simulated data. `accounts` and `payments` hold what is known at `as_of`; the `final_` tables hold all.
+    """Simulated defaults and their workouts, with the truth that a real book hides.
 
-    `truth` has, by account_id and undiscounted, the `recovery_rate` at the horizon, and the economic `lgd` of
-    the whole workout. `macro` is the monthly unemployment series that `cycle` and `economy` act through.
+    Attributes:
+        accounts: as they are known at `as_of`.
+        payments: those up to `as_of`.
+        final_accounts: the same accounts after every workout has ended.
+        final_payments: all their payments.
+        truth: by account_id and undiscounted, the `recovery_rate` at the horizon and the economic `lgd` of
+            the whole workout.
+        macro: the monthly unemployment up to `as_of`, and house prices for a secured book.
+        final_macro: the same to the end of the workouts.
     """
 
     accounts: pd.DataFrame
@@ -61,11 +68,26 @@ class SimulatedBook:
     final_macro: pd.DataFrame | None = None
 
     def portfolio(self, **settings: Any) -> Portfolio:
+        """The book as it is known at `as_of`.
+
+        Args:
+            **settings: those of `read_portfolio`.
+
+        Returns:
+            A `Portfolio`.
+        """
         settings = {"horizon": self.horizon, "as_of": self.as_of} | settings
         return Portfolio.from_frames(self.accounts, self.payments, **settings)
 
     def final_portfolio(self, **settings: Any) -> Portfolio:
-        """The same accounts after every workout has run its course."""
+        """The same accounts after every workout has run its course.
+
+        Args:
+            **settings: those of `read_portfolio`.
+
+        Returns:
+            A `Portfolio`.
+        """
         last = max(self.as_of + pd.offsets.MonthEnd(self.horizon), self.final_accounts["close_date"].max())
         settings = {"horizon": self.horizon, "as_of": last + pd.offsets.MonthEnd(0)} | settings
         return Portfolio.from_frames(self.final_accounts, self.final_payments, **settings)
@@ -96,6 +118,10 @@ def simulate(
     """Simulate defaults and their workouts.
 
     Args:
+        accounts: the number of defaults.
+        seed: of the random draws.
+        horizon: the months for which `truth` and the books count recovery.
+        as_of: the date up to which the data is known.
         vintages: months over which the defaults are spread, up to `as_of`.
         longest: the month in which any workout still open is written off.
         signal: how strongly the covariates act; 0 makes them all noise.
@@ -104,12 +130,19 @@ def simulate(
         cures: the typical borrower's chance of a cure.
         silent: the chance that a typical borrower who does not cure never pays.
         lumps: the monthly chance of a lump sum, such as a sale of collateral.
+        secured: each loan has a `collateral_value`. Instalments are small, and unless the loan cures the
+            collateral is sold after one to three years, which ends the workout.
         economy: how strongly each month's unemployment acts on that month's payments, and on the price of
             collateral. Unemployment is then a random series, and not a wave.
         drift: the spread of a slow random drift in the vintages' quality, which no covariate shows.
         write_offs: the monthly chance that an account is written off after six silent months.
-        secured: each loan has a `collateral_value`. Instalments are small, and unless the loan cures the
-            collateral is sold after one to three years, which ends the workout.
+
+    Returns:
+        A `SimulatedBook`.
+
+    Examples:
+        >>> survlgd.simulate(500, seed=1)
+        <SimulatedBook: 500 simulated accounts as of 2024-12-31>
     """
     count = check_whole("accounts", accounts, 1, 10**8)
     for name, months in (("horizon", horizon), ("vintages", vintages), ("longest", longest)):

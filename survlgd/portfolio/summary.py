@@ -172,3 +172,18 @@ def defaults_by_month(book: Book) -> pd.DataFrame:
     return pd.DataFrame(
         counts, pd.DatetimeIndex(as_timestamps(month_end(first + np.arange(months))), name="month")
     )
+
+
+def records_table(book: Book) -> pd.DataFrame:
+    ledger = book.ledger
+    paid = book.payments_for("records()")
+    open_rows = np.flatnonzero((ledger.observed > 0) & (ledger.recovery_rate < 1))
+    after = paid.indptr[open_rows + 1]
+    return pd.DataFrame(
+        {
+            "account_id": book.ids.take(np.insert(ledger.payer, after, open_rows)),
+            "month": np.insert(paid.indices.astype(np.int64) + 1, after, ledger.observed[open_rows]),
+            "event": np.insert(np.ones(paid.nnz, np.int64), after, 0),
+            "weight": np.insert(paid.data, after, (ledger.ead - paid.sum(axis=1))[open_rows]),
+        }
+    )

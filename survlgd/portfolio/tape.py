@@ -31,7 +31,6 @@ class Tape:
             row's date `default_date`, so the table is ready for `predict`.
         reconciliation: for each default, from the EAD to the closing balance.
         log: from all rows and loans to the defaults.
-        findings: as a `Portfolio` has them.
     """
 
     def __init__(self, found: TapeDefaults, request: Request, sources: tuple[Any, ...]) -> None:
@@ -60,6 +59,7 @@ class Tape:
 
     @property
     def findings(self) -> pd.DataFrame:
+        """What the audit found, as `Portfolio.findings` gives it."""
         return audit.as_table(self._findings)
 
     def portfolio(
@@ -70,7 +70,17 @@ class Tape:
         rate: float | None = None,
         negative_months: NegativeMonths = "net",
     ) -> Portfolio:
-        """The defaults as a book. The arguments are those of `read_portfolio`."""
+        """The tape's defaults as a book.
+
+        Args:
+            horizon: as in `read_portfolio`.
+            as_of: as in `read_portfolio`.
+            rate: as in `read_portfolio`.
+            negative_months: as in `read_portfolio`.
+
+        Returns:
+            A `Portfolio`.
+        """
         asked = Request.of(horizon, as_of, rate, negative_months, rate_unit=self._request.options.rate_unit)
         book = self._book(
             replace(asked, options=self._request.options, exchange_source=self._request.exchange_source)
@@ -134,11 +144,17 @@ def read_tape(
         cash: "amount", the default where there is such a column; "balance", to infer it; or "both".
         first_month: the date of a wide tape's first numbered month.
         closed_as: what it means when a balance falls to 0 and nothing says why.
-        options: `columns={"balance": "UPB"}` and the other options for reading in docs/input.md.
+        **options: `columns={"balance": "UPB"}` and the other options for reading, as in `read_portfolio`.
+
+    Returns:
+        A `Tape`, whose `portfolio` method gives the book.
 
     Examples:
-        >>> tape = survlgd.read_tape(survlgd.simulate_tape(2000).tape)
-        >>> lgd = 1 - survlgd.Cox("log(ead) + utilisation").fit(tape.portfolio()).predict(tape.performing)
+        >>> simulated = survlgd.simulate_tape(1000)
+        >>> tape = survlgd.read_tape(simulated.tape)
+        >>> len(tape.accounts) == len(simulated.accounts)
+        True
+        >>> lgd = 1 - survlgd.Cox("utilisation").fit(tape.portfolio()).predict(tape.performing)
     """
     rules = TapeRules(
         default_when=default_when,

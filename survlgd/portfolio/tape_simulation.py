@@ -20,7 +20,14 @@ _ENDS = ["account_id", "default_date", "close_date", "outcome", "ead"]
 
 @dataclass(frozen=True, repr=False)
 class SimulatedTape:
-    """Simulated data. `accounts` and `payments` are the defaults that `read_tape` should find in `tape`."""
+    """A simulated servicing tape, with the defaults that are in it.
+
+    Attributes:
+        tape: a row for each loan and month.
+        accounts: the defaults that `read_tape` should find.
+        payments: their cash.
+        macro: the monthly unemployment, and house prices for a secured book.
+    """
 
     tape: pd.DataFrame
     accounts: pd.DataFrame
@@ -37,9 +44,14 @@ def simulate_tape(
     """Simulate a tape with the usual column names.
 
     Args:
+        loans: the number of loans, good and bad.
+        seed: of the random draws.
         months: the tape's length.
         default_share: of the loans, over that time.
-        settings: `secured=True`, and the others of `simulate`.
+        **settings: `secured=True`, and the others of `simulate`.
+
+    Returns:
+        A `SimulatedTape`.
     """
     check_between("default_share", default_share, 0, 1)
     book = simulate(

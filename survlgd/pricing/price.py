@@ -135,6 +135,11 @@ class Price(Result):
         self.payback_month = returns.payback_month(net, bid)
 
     def summary(self) -> list[str]:
+        """The answer in a few sentences.
+
+        Returns:
+            A list of sentences, as the terminal and the report show them.
+        """
         settings = self.settings
         collections, costs = self.schedule[["collections", "costs"]].sum()
         low, high = 100 * np.array([self.low, self.high]) / self.face_value
@@ -195,6 +200,11 @@ class Price(Result):
         return Outline(self._kind, "Cash by year after the purchase", years, details, models, self._sources)
 
     def tables(self) -> dict[str, pd.DataFrame]:
+        """Every table of the result.
+
+        Returns:
+            The tables, each by the name of the CSV file that `write_results` makes of it.
+        """
         return {
             "schedule": self.schedule.reset_index(),
             "segments": self.segments,
@@ -235,11 +245,25 @@ def price(
         until: the months of collection, up to 600. By default the book's horizon.
         cost_share: costs as a share of collections. By default they are as in the book.
         model: a name or a model, which is fitted on the book. One that is already fitted is used as it is.
+        formula: for a model that has none of its own.
         fee: a cost for each account, paid at the purchase.
         cure_value: the share of a cured account's balance that counts as cash, as if it were sold then.
         segment: a column of the offer to sum the value by. By default `portfolio`, if it has one.
-        level, tail_decay, drift: as for `forecast`.
-        options: those for reading the offer's file. By default its formats are taken to be the book's.
+        level: the share of outcomes that the band should cover.
+        tail_decay: as in `forecast`.
+        drift: as in `forecast`.
+        seed: of the model and the band.
+        **options: those for reading the offer's file. By default its formats are taken to be the book's.
+
+    Returns:
+        A `Price`. Printing it gives the answer and the cash by year.
+
+    Examples:
+        >>> book = survlgd.simulate(1000).portfolio()
+        >>> offer = survlgd.simulate(200, seed=1).accounts[["account_id", "ead", "utilisation"]]
+        >>> deal = survlgd.price(book, offer, hurdle=0.15, model="cox", formula="log(ead) + utilisation")
+        >>> bool(deal.low < deal.value < deal.high)
+        True
     """
     known = sealed(book, "price")
     known.payments_for("A price")

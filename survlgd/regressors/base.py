@@ -40,6 +40,16 @@ class Regressor(RegressorMixin, BaseEstimator):
     _has_likelihood = False
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Learn from rows of covariates and recovery rates.
+
+        Args:
+            X: rows x covariates, all numbers.
+            y: the recovery rates, from 0 to 1.
+            sample_weight: each row's weight, such as its exposure. By default 1.
+
+        Returns:
+            The regressor itself, now fitted.
+        """
         if hasattr(X, "recovery_curve"):
             raise InputError(
                 "A regressor takes X and y. For a Portfolio, use survlgd.make_model or RegressionModel."
@@ -91,10 +101,22 @@ class Regressor(RegressorMixin, BaseEstimator):
             return np.asarray(validate_data(self, X, dtype=np.float64, reset=False))
 
     def predict(self, X: Any) -> Array:
+        """Predict the recovery rate.
+
+        Args:
+            X: rows x covariates, all numbers.
+
+        Returns:
+            An array of rates from 0 to 1.
+        """
         return self._predict(self._checked(X))
 
     def coefficients(self) -> pd.DataFrame:
-        """Part, term, estimate, robust standard error, z, p-value and 95% interval."""
+        """The coefficients, with robust standard errors.
+
+        Returns:
+            A row for each: part, term, estimate, std_error, z, p_value, and the 95% limits low and high.
+        """
         check_is_fitted(self, "estimates_")
         return coefficient_table(self.estimates_, self._terms())
 
@@ -116,11 +138,12 @@ class Regressor(RegressorMixin, BaseEstimator):
 class SingleIndex(Regressor):
     @property
     def coef_(self) -> Array:
-        """One per column of X; 0 where the column was dropped."""
+        """The slopes, one for each column of X. That of a dropped column is 0."""
         return self.estimates_.slopes("main", self.n_features_in_)
 
     @property
     def intercept_(self) -> float:
+        """The constant of the linear index."""
         return float(self.estimates_.intercepts("main").sum())
 
 

@@ -67,7 +67,16 @@ class MixtureRegressor(Regressor):
         return self._mixture(X).mean
 
     def predict_distribution(self, X: Any, quantiles: Sequence[float] = (0.05, 0.5, 0.95)) -> pd.DataFrame:
-        """Per row: mean, variance, p_zero, p_one, and a column such as q0.05 for each quantile."""
+        """The predicted distribution of each row's recovery rate.
+
+        Args:
+            X: rows x covariates, all numbers.
+            quantiles: the levels wanted, between 0 and 1.
+
+        Returns:
+            A row for each row of X: mean, variance, p_zero, p_one, and a column such as q0.05 for each
+            quantile.
+        """
         return self._distribution(self._checked(X), quantiles)
 
     def _distribution(self, X: Array, quantiles: Sequence[float]) -> pd.DataFrame:

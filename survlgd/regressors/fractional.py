@@ -19,7 +19,16 @@ from survlgd.regressors.base import SingleIndex, all_columns, check_groups
 
 
 class FractionalRegressor(SingleIndex):
-    """Papke and Wooldridge's fractional response. `link` is logit, probit, loglog or cloglog."""
+    """Papke and Wooldridge's fractional response: E[y] = G(a + x'b).
+
+    Args:
+        link: the G: "logit", "probit", "loglog" or "cloglog".
+
+    Examples:
+        >>> regressor = survlgd.regressors.FractionalRegressor().fit([[0], [0], [1], [1]], [0, 0.4, 0.6, 1])
+        >>> regressor.predict([[0], [1]]).round(6).tolist()
+        [0.2, 0.8]
+    """
 
     def __init__(self, link: LinkName = "logit") -> None:
         self.link = link
@@ -58,11 +67,12 @@ class LogitRegressor(SingleIndex):
 
     @property
     def threshold_(self) -> float:
+        """The threshold that was given or chosen."""
         return self.split_.threshold
 
     @property
     def coef_(self) -> Array:
-        """One per column of X, then one per product."""
+        """The slopes, one for each column of X and then one for each product."""
         return self.estimates_.slopes("main", len(self.names_))
 
     def _fit(self, rows: Rows) -> Estimates:

@@ -88,6 +88,7 @@ class TobitRegressor(SingleIndex):
 
     @property
     def scale_(self) -> float:
+        """The standard deviation of the normal error."""
         return float(np.exp(self.estimates_.intercepts("log_scale")[0]))
 
     def _fit(self, rows: Rows) -> Estimates:

@@ -19,7 +19,11 @@ _GRADES = len(LGD_CUTS) + 1
 
 
 class OrdinalRegressor(SingleIndex):
-    """P(grade <= j) = G(cut_j + x'b), with grade 1 the lowest LGD. `link` is logit, cloglog or loglog."""
+    """P(grade <= j) = G(cut_j + x'b), with grade 1 the lowest LGD.
+
+    Args:
+        link: the G: "logit", "cloglog" or "loglog".
+    """
 
     _has_likelihood = True
 
@@ -28,6 +32,7 @@ class OrdinalRegressor(SingleIndex):
 
     @property
     def cuts_(self) -> Array:
+        """The cuts between the grades, on the scale of the link."""
         return self.estimates_.intercepts("cuts")
 
     def _fit(self, rows: Rows) -> Estimates:
@@ -64,7 +69,14 @@ class OrdinalRegressor(SingleIndex):
         return chances
 
     def predict_grades(self, X: Any) -> pd.DataFrame:
-        """The chance of each LGD grade, in columns 1 to 6."""
+        """The chance of each LGD grade.
+
+        Args:
+            X: rows x covariates, all numbers.
+
+        Returns:
+            For each row of X, columns 1 (an LGD below 10%) to 6 (90% and over).
+        """
         return self._grade_table(self._checked(X))
 
     def _grade_table(self, X: Array) -> pd.DataFrame:

@@ -52,7 +52,11 @@ class TreeRegressor(Regressor):
         return np.clip(self.root_.predict(X), 0, 1)
 
     def rules(self) -> str:
-        """One line for each leaf."""
+        """The tree as rules.
+
+        Returns:
+            Text, with one line for each leaf.
+        """
         check_is_fitted(self, "estimates_")
         return rules_of(self, {})
 

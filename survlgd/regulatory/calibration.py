@@ -32,7 +32,8 @@ class Calibration(Result):
     """What `calibrate` returns. Averages are by number of defaults.
 
     Attributes:
-        estimates: a row for each pool and one called `all`.
+        estimates: a row for each pool and one called `all`, with defaults, observed_average,
+            long_run_average, the margins, downturn and the final lgd. The manual defines each column.
         accounts: by account_id, a row for each default: `raw_lgd` on the flows so far, `economic_lgd` the
             same floored, and `final_lgd` with an open workout projected.
         bridge: from 1 - recovery rate to the long-run average, rule by rule.
@@ -105,10 +106,19 @@ class Calibration(Result):
             warn(sentence)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the rating system as one JSON file, for `survlgd.load_model`."""
+        """Write the rating system as one JSON file, for `survlgd.load_model`.
+
+        Args:
+            path: the file to write.
+        """
         self.rating_system.save(path)
 
     def summary(self) -> list[str]:
+        """The answer in a few sentences.
+
+        Returns:
+            A list of sentences, as the terminal and the report show them.
+        """
         whole = self.estimates.iloc[-1]
         sentences = list(
             wording.average_sentences(whole, self._book, self.settings["discounting"], self._irb)
@@ -128,6 +138,11 @@ class Calibration(Result):
         return Outline(self._kind, "Estimates", self.estimates[columns], sources=self._sources)
 
     def tables(self) -> dict[str, pd.DataFrame]:
+        """Every table of the result.
+
+        Returns:
+            The tables, each by the name of the CSV file that `write_results` makes of it.
+        """
         tables = {
             "estimates": self.estimates,
             "economic_lgd": self.accounts.reset_index(),
@@ -171,16 +186,23 @@ def calibrate(
     floor: Margin = 0.0,
     seed: int = 0,
 ) -> Calibration:
-    """Economic LGD, long-run average, downturn and ELBE. The book's horizon is the maximum recovery period.
+    """Economic LGD, long-run average, downturn and ELBE.
+
+    The book's horizon is the maximum recovery period.
 
     Args:
-        pool: the accounts column that gives the pools; or
-        pools: the number of pools to cut from the predictions of `model`, with `formula`.
+        book: a `Portfolio` with payments.
+        pool: the accounts column that gives the pools.
+        pools: or the number of pools to cut from the predictions of `model`.
+        model: a name or a model, for `pools` and `scenario`.
+        formula: that model's.
         rates: one rate, a Series by account_id, or a dated table. By default the book's.
         add_on: added to each rate. By default 0.05 for a dated table, else 0.
-        indirect_costs: the total so far, spread by `cost_key`: "ead", "account", "months" or "recoveries".
+        indirect_costs: their total so far.
+        cost_key: spread them by "ead", "account", "months" or "recoveries".
         drawings_in_ead: drawings enter the denominator too.
-        margin_a, margin_b: in LGD, as 0.02; one figure, or one for each pool.
+        margin_a: for flaws in data and method, in LGD, as 0.02. One figure, or one for each pool.
+        margin_b: the same, for changes in lending and collection.
         confidence: margin C is the one-sided bound at this level.
         downturn_years: the default years of observed downturns. Years that follow each other are one period.
         scenario: downturn values of covariates, for `model` to estimate their impact.
@@ -189,6 +211,17 @@ def calibrate(
         costs_in_ead: the costs from before default are in the EAD already, and are not added.
         merge_months: a default less than so long after a cure continues the first. 9 or more.
         floor: the least final LGD, as 0.05; one figure, or one for each pool.
+        seed: of the random draws.
+
+    Returns:
+        A `Calibration`.
+
+    Examples:
+        >>> book = survlgd.simulate(1000).portfolio(rate=0.07)
+        >>> result = survlgd.calibrate(book, pool="housing", margin_a=0.01)
+        >>> result.estimates["pool"].tolist()
+        ['other', 'owner', 'tenant', 'all']
+        >>> result.save("rating.json")
     """
     known = sealed(book, "calibrate")
     years = [check_whole("A downturn year", year, 1900, 2200) for year in np.ravel(downturn_years).tolist()]

@@ -32,8 +32,8 @@ class Validation(Result):
     """What `validate` returns.
 
     Attributes:
-        tests: a row for each test and segment, with its traffic `light`; for a book, also by `view`
-            and `year`. One that the data cannot support has no value, and a `note` "not evaluated: ...".
+        tests: a row for each test and segment, with its traffic `light`; for a book, also by `view` and
+            `year`. One that the data cannot support has no value, and a `note` "not evaluated: ...".
         contingency: the counts by estimated and realised LGD.
         data: the estimates as they were read; for a book, those of its finished later defaults.
         reference: the earlier estimates, or None.
@@ -60,6 +60,11 @@ class Validation(Result):
         self._sources = sources
 
     def summary(self) -> list[str]:
+        """The answer in a few sentences.
+
+        Returns:
+            A list of sentences, as the terminal and the report show them.
+        """
         whole = self.tests[(self.tests["segment"] == "all") & self.tests["year"].isna()]
         sentences = list(
             self._of_estimates(whole) if self.accounts is None else self._of_later_defaults(whole)
@@ -128,6 +133,11 @@ class Validation(Result):
         return Outline(self._kind, "Tests of the whole book", headline, sources=self._sources)
 
     def tables(self) -> dict[str, pd.DataFrame]:
+        """Every table of the result.
+
+        Returns:
+            The tables, each by the name of the CSV file that `write_results` makes of it.
+        """
         counts = self.contingency.reset_index().melt("estimated", var_name="realised", value_name="accounts")
         tables = {"tests": self.tests, "contingency": counts}
         return tables if self.accounts is None else tables | {"later_defaults": self.accounts.reset_index()}
@@ -173,16 +183,26 @@ def validate(
 
     Args:
         estimates: a file or table with estimated_lgd and realised_lgd, and optionally account_id, ead,
-        segment,
-            months_in_default, elbe and lgd_in_default; or the predictions.csv of `compare`; or a Portfolio.
+            segment, months_in_default, elbe and lgd_in_default; or the predictions.csv of `compare`; or a
+            Portfolio.
         reference: an earlier file, for the stability index. It needs only estimated_lgd.
         segment: the file's column of segments, where it has another name.
         earlier_gauc: the value to test today's against.
         model: with a Portfolio, a fitted model, a rating system or its file, to be tested on the later
-        defaults.
-            With predictions.csv, the name of the model; by default that with the least squared error.
+            defaults. With predictions.csv, the name of the model; by default that with the least squared
+            error.
         rates: the dated table of rates, for a rating system that was calibrated with one.
-        options: those for reading in docs/input.md.
+        seed: of the bootstrap.
+        **options: the options for reading, as in `read_portfolio`.
+
+    Returns:
+        A `Validation`.
+
+    Examples:
+        >>> estimates = {"estimated_lgd": [0.2, 0.4, 0.6, 0.8], "realised_lgd": [0.1, 0.7, 0.5, 0.9]}
+        >>> tests = survlgd.validate(pandas.DataFrame(estimates)).tests
+        >>> float(tests.loc[tests["test"] == "gauc", "value"].iloc[0].round(3))
+        0.833
     """
     if segment is not None:
         options["columns"] = {**(options.get("columns") or {}), "segment": segment}

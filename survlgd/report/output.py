@@ -88,13 +88,23 @@ def _with_provenance(record: dict[str, Any], sources: Sequence[Source]) -> dict[
 def write_results(
     result: Result, out: str | os.PathLike[str], *, xlsx: bool = False, report: bool = True
 ) -> list[Path]:
-    """Write a CSV file for each table, run.json and report.html into a folder. Returns the files.
+    """Write a CSV file for each table, run.json and report.html into a folder.
 
     It replaces only files that the run.json in that folder lists.
 
     Args:
+        result: what `compare`, `forecast`, `price`, `calibrate` or `validate` returns.
+        out: the folder, which is made if need be.
         xlsx: also write the tables as results.xlsx.
         report: False leaves the report out.
+
+    Returns:
+        The paths of the files.
+
+    Examples:
+        >>> result = survlgd.compare(survlgd.simulate(500).portfolio(), ["cox"])
+        >>> survlgd.write_results(result, "out", report=False)[0].name
+        'scores.csv'
     """
     if not isinstance(result, Result):
         raise InputError(

@@ -24,10 +24,12 @@ class Section:
     title: str
     rule: str = ""
     level: int = 2
+    folded: bool = False  # closed on the screen until it is clicked, and open in print
     blocks: list[dict[str, Any]] = field(default_factory=list)
 
     def say(self, *sentences: str) -> "Section":
-        self.blocks.append({"text": " ".join(sentences)})
+        if sentences:
+            self.blocks.append({"text": " ".join(sentences)})
         return self
 
     def items(self, sentences: Iterable[str]) -> "Section":

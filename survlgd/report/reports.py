@@ -63,6 +63,9 @@ def report_of(result: Result, run: dict[str, Any]) -> str:
     with collecting_warnings():  # the run has raised these already
         title, parts, method = _contents(result)
     facts = facts_of(sealed(result.book)) if hasattr(result, "book") else {}
+    if isinstance(result, Forecast) and (rate := result.settings["discount_rate"]) is not None:
+        facts["rate for LGD"] = facts.pop("discount rate")
+        facts["rate for the present value"] = f"{100 * rate:.4g}%"
     if run["simulated"]:
         title += ": simulated data"
     return render(title, facts, run["summary"], result.warnings, [*parts, sections.record(run, method)])
@@ -97,7 +100,7 @@ def _contents(result: Result) -> tuple[str, list[Section], tuple[str, ...]]:
     if isinstance(result, Comparison):
         return (
             "Recovery models compared",
-            [data, sections.comparison(result), *sections.models(result)],
+            [*sections.comparison(result), data, *sections.models(result)],
             (*_ledger_rules(result.book), *_COMPARE),
         )
     model = sections.model(

@@ -8,7 +8,7 @@ import pandas as pd
 
 from survlgd.errors import SurvlgdError, counted
 from survlgd.evaluation.comparison import Comparison
-from survlgd.evaluation.verdict import at_horizon, design_in_words, ranked
+from survlgd.evaluation.verdict import at_horizon, deciding_cohort, design_in_words, ranked
 from survlgd.forecasting.forecast import Forecast
 from survlgd.forecasting.record import forecast_record
 from survlgd.models.base import PortfolioModel
@@ -31,19 +31,13 @@ from survlgd.report import figures
 from survlgd.report.figures.models import draw_drivers, slopes
 from survlgd.report.figures.style import MOST_LINES, axes
 from survlgd.report.page import Section
+from survlgd.result import outline_of
 
 _MOST_COEFFICIENTS = 80
 _RECORD_ACCOUNTS = 4000
 _RECORD_CUTS = 3
 _ERRORS = ["r2", "r2_low", "r2_high", "mse", "rmse", "mae", "nrmse", "bias", "folds_won"]
-_OVERSTATED = [
-    "mse_overstated",
-    "mse_overstated_share",
-    "mae_overstated",
-    "mae_overstated_share",
-    "pearson",
-    "spearman",
-]
+_OVERSTATED = ["mse_overstated", "mse_overstated_share", "mae_overstated", "mae_overstated_share"]
 
 
 def data_log(section: Section, book: Portfolio) -> Section:
@@ -67,7 +61,7 @@ def _telling_column(book: Portfolio) -> str:
 
 
 def data(book: Portfolio, weighting: Weighting, segment: str | None) -> Section:
-    section = Section("The data")
+    section = Section("The data", folded=True)
     ledger = sealed(book).ledger
     if sealed(book).tables.layout == TAPE:
         section.figure("New defaults, cures and write-offs by month.", figures.defaults_by_month, book)
@@ -104,51 +98,55 @@ def data(book: Portfolio, weighting: Weighting, segment: str | None) -> Section:
     return data_log(section, book)
 
 
-def comparison(result: Comparison) -> Section:
-    section = Section("The comparison")
+def comparison(result: Comparison) -> Iterator[Section]:
+    """The ranking, and then the rest folded away."""
     scores = at_horizon(result.scores, result.book.horizon)
-    section.say(
-        f"Scores are {design_in_words(result.settings, result.scores)}. "
-        "R² is 0 for the benchmark, which knows only each account's age."
+    outline = outline_of(result)
+    section = Section("The ranking").say(
+        "R² is the share of the differences in recovery between accounts that a model predicts. It is 0 for "
+        "a benchmark that knows only each account's age. Complete accounts have been watched for the whole "
+        "horizon, and partial ones are younger."
     )
+    section.table(f"Scores are {design_in_words(result.settings, result.scores)}.", outline.headline)
     cohorts = scores.dropna(subset="r2").groupby("cohort", sort=False)["accounts"].first()
-    for cohort, accounts in cohorts.drop("all" if len(cohorts) == 2 else [], errors="ignore").items():
-        section.figure(
-            f"R² with its 95% interval: {cohort}, {accounts:,} accounts.",
-            figures.r2_intervals,
-            result,
-            cohort,
-        )
-    if len(cohorts):
+    deciding = deciding_cohort(scores)
+    if deciding in cohorts:
+        caption = "R² with its 95% interval, by family and by the accounts learned from."
+        section.figure(caption, figures.r2_intervals, result, deciding)
         section.figure("Calibration by decile, for the best models.", figures.calibration, result)
+    yield section.items(f"{name} was not fitted. {why}" for name, why in result.failures.items())
+    several = ["horizon"] if len(result.settings["horizons"]) > 1 else []
+    keys = [*several, "cohort", "model"]
+    table = result.scores.sort_values(["horizon", "cohort", "mse"])
+
+    section = Section("Errors by cohort and over time", level=3, folded=True)
+    for cohort, accounts in cohorts.drop(deciding, errors="ignore").items() if len(cohorts) > 2 else ():
+        caption = f"R² with its 95% interval: {cohort}, {accounts:,} accounts."
+        section.figure(caption, figures.r2_intervals, result, cohort)
+    if len(cohorts) and "default_date" in sealed(result.book).accounts:
+        section.figure("Results over time.", figures.over_time, result)
+    section.table("Errors. Bias is predicted less actual recovery.", table[[*keys, *_ERRORS]], 500)
+    yield section.table("Errors where recovery was overstated.", table[[*keys, *_OVERSTATED]], 500)
+
+    section = Section("How well the models order the accounts", level=3, folded=True).say(
+        "Only accounts of the same age are compared, so a constant prediction scores 0, and a perfect "
+        "order 1. For the accuracy ratio, an account is bad if its LGD is above the average at its age."
+    )
+    if len(cohorts):
         section.figure(
             "Cumulative accuracy, with bad meaning LGD above the mean.", figures.accuracy_curves, result
         )
-        if "default_date" in sealed(result.book).accounts:
-            section.figure("Results over time.", figures.over_time, result)
-    several = ["horizon"] if len(result.settings["horizons"]) > 1 else []
-    table = result.scores.sort_values(["horizon", "cohort", "mse"])
-    keys = [*several, "cohort", "model"]
-    section.table("Errors. Bias is predicted less actual recovery.", table[[*keys, *_ERRORS]], 500)
-    section.table(
-        "Errors where recovery was overstated, and correlations.", table[[*keys, *_OVERSTATED]], 500
-    )
-    ordering = [name for name in table if name.startswith(("accuracy", "ordinal"))]
-    caption = (
-        "Ordering, with standard errors (se). Bad is LGD above its mean, or its 75th or 25th percentile."
-    )
-    section.table(caption, table[[*keys, *ordering]], 500)
+    ordering = [name for name in table if "_same_age" in name]
+    yield section.table("With standard errors (se).", table[[*keys, *ordering]], 500)
+
     if result.segment_scores is not None:
         parts = result.segment_scores[result.segment_scores["cohort"].isin(["all", "later"])]
-        section.table(
-            f"By {result.settings['segment']}.",
+        yield Section(f"By {result.settings['segment']}", level=3, folded=True).table(
+            "R² stays against the whole book's benchmark.",
             parts[["segment", *keys, "accounts", *_ERRORS[:3], "mae", "bias"]],
         )
-    if result.open_workouts is not None:
-        caption = "What the open workouts are worth: R² without and with the partial cohort in training."
-        worth = result.open_workouts[result.open_workouts["cohort"].isin(["all", "later"])]
-        section.table(caption, worth.drop(columns=[] if several else ["horizon"]))
-    return section.items(f"{name} was not fitted. {why}" for name, why in result.failures.items())
+    for title, worth in outline.details.items():
+        yield Section(title, level=3).table("R² without and with the partial cohort in training.", worth)
 
 
 def models(result: Comparison) -> Iterator[Section]:
@@ -167,7 +165,7 @@ def models(result: Comparison) -> Iterator[Section]:
 def model(
     name: str, fitted: PortfolioModel, book: Portfolio, notes: Sequence[str], level: int = 3
 ) -> Section:
-    section = Section(name, f"Formula: {fitted.formula_}" if fitted.design_ else "", level)
+    section = Section(name, f"Formula: {fitted.formula_}" if fitted.design_ else "", level, folded=True)
     section.say(str(type(fitted).__doc__).splitlines()[0]).items(notes)
     parts = slopes(fitted)["part"].unique()
     for part in parts:
@@ -227,14 +225,32 @@ def _record(result: Forecast) -> Section:
     return section.table("Over the months observed since each date.", table)
 
 
+def _why_it_falls(result: Forecast) -> list[str]:
+    first = int(result.totals["open_accounts"].iloc[0])
+    ledger = sealed(result.book).ledger
+    ages = ledger.ages.watched[~ledger.closed]
+    last = int((ages == ages.min()).sum()) if len(ages) else first
+    if last >= first:
+        return []
+    return [
+        f"Each workout is forecast only to its month {result.settings['until']}, and no default is added.",
+        f"So the chart covers {first:,} workouts at its start, and only the youngest {last:,} at its end.",
+        "A fall for that reason says nothing of how well the accounts pay. --until takes a later month.",
+    ]
+
+
 def forecast(result: Forecast) -> Iterator[Section]:
     section = Section("The forecast")
     if len(result.schedule):
         section.figure("Expected cash by month, undiscounted.", figures.cash_by_month, result)
+        section.say(*_why_it_falls(result))
     section.table(f"Cash still to come by month {result.settings['until']} of each workout.", result.totals)
     if result.by_scenario is not None:
         section.table("By scenario.", result.by_scenario)
-    yield section.table("By month. Bands do not add up across months.", result.schedule.reset_index())
+    yield section
+    if len(result.schedule):
+        months = Section("Each month", level=3, folded=True)
+        yield months.table("Bands do not add up across months.", result.schedule.reset_index())
     if result.backtest is None:
         yield _record(result)
     if len(result.experience):
@@ -247,6 +263,8 @@ def forecast(result: Forecast) -> Iterator[Section]:
         section = Section("The back-test").say(*result.backtest.sentences())
         section.figure("By calendar month.", figures.backtest_by_month, result)
         section.figure("By vintage.", figures.backtest_by_vintage, result)
+        yield section
+        section = Section("Each month and vintage of the back-test", level=3, folded=True)
         section.table("By calendar month.", result.backtest.by_month.reset_index())
         yield section.table("By vintage.", result.backtest.by_vintage.reset_index())
 
@@ -260,7 +278,7 @@ def record(run: dict[str, Any], method: Sequence[str]) -> Section:
 
     inputs = pd.DataFrame(run["inputs"]).fillna("not a file, or changed since it was read")
     section = (
-        Section("Method and record")
+        Section("Method and record", folded=True)
         .items(method)
         .table("Settings.", pairs(run["settings"], "setting", "value"))
     )

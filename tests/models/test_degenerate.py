@@ -101,3 +101,22 @@ def test_the_tree_finds_categorical_splits_and_prunes_noise():
         "if kind in {b, d}",
         "if kind in {a, c}",
     ]
+
+
+@quietly
+@pytest.mark.parametrize("name", ["cox", "high-low-cox"])
+def test_a_separated_level_beside_a_rare_one_leaves_the_other_accounts_alone(name):
+    """The rare level's dummy is the small training average, so the coefficient runs to the thousands."""
+    source = survlgd.simulate(6000, seed=4, horizon=6)
+    accounts = source.accounts[["account_id", "default_date", "ead", "utilisation"]].assign(product="usual")
+    silent = accounts.index[~accounts["account_id"].isin(source.payments["account_id"])]
+    silent = silent[accounts.loc[silent, "default_date"] < "2024"]
+    accounts.loc[silent[:12], ["product", "ead"]] = "x large", 4e6
+    accounts.loc[silent[12:15], "product"] = "rare"
+    book = survlgd.Portfolio.from_frames(accounts, source.payments, horizon=6)
+    usual = book.subset(accounts.query("product == 'usual'")["account_id"])
+    settings = {"threshold": 0.1} if name == "high-low-cox" else {}
+    model = survlgd.make_model(name, formula="utilisation + product", **settings).fit(book)
+    assert model.coefficients()["estimate"].min() < -1000
+    alone = survlgd.make_model(name, formula="utilisation", **settings).fit(usual)
+    np.testing.assert_allclose(model.predict(usual), alone.predict(usual), atol=0.01)

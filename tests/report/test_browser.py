@@ -50,6 +50,13 @@ def test_the_page_is_whole_and_readable(browser, written, results, kind, width):
     page.on("request", lambda request: requests.append(request.url))
     page.goto(path.as_uri())
     assert [url for url in requests if not url.startswith("data:")] == [path.as_uri()]
+    folded = page.locator("details table")
+    assert folded.count() > 0
+    assert not folded.first.is_visible()
+    page.emulate_media(media="print")
+    assert folded.first.evaluate("table => table.checkVisibility()")
+    page.emulate_media(media="screen")
+    page.evaluate("document.querySelectorAll('details').forEach(part => part.open = true)")
     assert page.evaluate(FAULTS) == []
     assert page.locator("script, b").count() == 0
     assert page.locator(".answer p").all_inner_texts() == results[kind].summary()

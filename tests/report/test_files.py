@@ -131,3 +131,11 @@ def test_thin_books_get_their_reports(tables, tmp_path):
         page = (tmp_path / "report.html").read_text(encoding="utf-8")
         assert "<svg" in page
         assert ">nan" not in page
+
+
+def test_an_axis_in_percent_runs_to_at_most_100():
+    book = survlgd.simulate(600).portfolio()
+    binned = survlgd.Cox("bin(utilisation)").fit(book)
+    for draw, subject in ((survlgd.figures.outcome_curves, book), (survlgd.figures.bins, binned)):
+        ax = draw(subject, ax=Figure().subplots())
+        assert 20 < float(ax.yaxis.get_major_formatter()(ax.get_ylim()[1])) <= 100

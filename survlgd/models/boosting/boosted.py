@@ -41,12 +41,36 @@ _LEARNER = record(Learner, {"coefficients": ("coefficients", NUMBERS), "trees": 
 
 @dataclass(eq=False, repr=False)
 class Boosted(PortfolioModel):
-    """LightGBM on covariates and payment history, shrinking to a logit on small books."""
+    """LightGBM on covariates and payment history, shrinking to a logit on small books.
+
+    It learns the share of a balance that is still to come, at default and at every later age, from each
+    stretch of months that has been observed:
+
+        logit(share) = logit(an average open account's share) + ridge logit + trees
+
+    The trees stay only where they clearly help on unseen accounts. The scores are then calibrated, age by
+    age, so that they add up to the money that came. There is nothing to tune.
+
+    Source: this project's own design, on LightGBM's trees.
+
+    Args:
+        formula: the covariates, such as "log(ead) + age". By default log(ead) and every usable one.
+        weighting: "exposure", or "account" for each account to count once.
+        winsorise: the share of the training accounts to clip at each end of every number.
+        seed: of the inner folds and the trees.
+
+    Examples:
+        >>> book = survlgd.simulate(1000).portfolio()
+        >>> model = survlgd.Boosted().fit(book)
+        >>> model.drivers(book)["stage"].unique().tolist()
+        ['at default', 'in default']
+    """
 
     _: KW_ONLY
     seed: int = 0
 
     name = "boosted"
+    _family = "boosting"
     _follows_economy = True
     _parameters: ClassVar[Fields] = {
         "centre": ("centre_", NUMBERS),
@@ -163,10 +187,15 @@ class Boosted(PortfolioModel):
         return np.asarray(share[:, None] * average.timing(age))
 
     def drivers(self, book: Portfolio) -> pd.DataFrame:
-        """What moves the scores of this book's accounts, `at default` and, for open workouts, `in default`.
+        """What moves the scores of a book's accounts, at default and in default.
 
-        `effect` is the mean absolute contribution to the log odds (SHAP values for the trees), `share` its
-        part of the stage's total, and `direction` the correlation of a number with its contribution.
+        Args:
+            book: a `Portfolio`.
+
+        Returns:
+            A row for each stage and term. `effect` is the mean absolute contribution to the log odds (SHAP
+            values for the trees), `share` its part of the stage's total, and `direction` the correlation of a
+            number with its contribution.
         """
         known = sealed(book, "drivers")
         ledger = known.ledger

@@ -58,14 +58,29 @@ class CompetingRisks(ModelWithEstimates):
     """Monthly hazards of cure, repayment and loss, and the recovery rate given the way and the month.
 
     The hazards are a multinomial logit with a baseline in pieces. Open accounts are censored at their age, so
-    the
-    cure rate is not that of the early closures. With a `collateral_value`, a lost account recovers
-    E[min(1, h x cover)] for a lognormal h, and a fractional logit of the rest.
+    the cure rate is not that of the early closures. Counting an account that is open at the horizon as a
+    fourth way:
+
+        rate = sum over ways and months of P(that way, then) * E[rate given the way and the month]
+
+    With a `collateral_value`, a lost account recovers E[min(1, h * cover)] for a lognormal h, and a
+    fractional logit of the rest.
+
+    Source: the standard discrete-time model of competing risks, with Papke and Wooldridge's (1996) rates.
 
     Args:
+        formula: the covariates, such as "log(ead) + age". By default log(ead) and every usable one.
+        weighting: "exposure", or "account" for each account to count once.
+        winsorise: the share of the training accounts to clip at each end of every number.
         formulas: by part, in place of `formula`. The hazards are "cured", "paid" and "lost", and take
             `current(x)`. The rates are "rate_if_cured", "rate_if_paid", "rate_if_lost" and "rate_if_open".
         baseline_cuts: the months after which a new piece starts. By default each piece has ten exits or more.
+
+    Examples:
+        >>> book = survlgd.simulate(1000).portfolio()
+        >>> parts = survlgd.CompetingRisks("utilisation").fit(book).predict_outcomes(book)
+        >>> float(parts[["cured", "paid", "lost", "open"]].sum(axis=1).mean().round(9))
+        1.0
     """
 
     _: KW_ONLY
@@ -319,11 +334,15 @@ class CompetingRisks(ModelWithEstimates):
         return self.economy_slopes_, np.zeros((len(self.economy_slopes_),) * 2)
 
     def predict_outcomes(self, data: Any, scenario: Any = None) -> pd.DataFrame:
-        """The chances `cured`, `paid`, `lost` and `open` at the horizon, `lgd_if_cured` and so on, and `lgd`.
+        """Each account's LGD, broken into the ways in which its workout may stand at the horizon.
 
-        `lgd` is the sum of each chance times its LGD. That LGD is 0 where the chance is. The arguments are
-        those
-        of `predict`.
+        Args:
+            data: a `Portfolio`, or a table of accounts, defaulted or not.
+            scenario: constants, or a dated table or file of futures, as `predict` takes them.
+
+        Returns:
+            By account_id: the chances cured, paid, lost and open; the LGD given each, as lgd_if_cured and so
+            on; and lgd, the sum of their products. The LGD given a way that has no chance is 0.
         """
 
         def sums(future: _Future, _: slice) -> Array:
@@ -345,8 +364,14 @@ class CompetingRisks(ModelWithEstimates):
         return pd.DataFrame(np.column_stack([chances, given, losses.sum(axis=1)]), table.index, names)
 
     def hazards(self, data: Any, scenario: Any = None) -> pd.DataFrame:
-        """By account and month: the chance of each exit in that month, for an account that is open
-        at its start.
+        """The chance of each exit in each month, for an account that is open at the month's start.
+
+        Args:
+            data: a `Portfolio`, or a table of accounts, defaulted or not.
+            scenario: constants, or a dated table or file of futures, as `predict` takes them.
+
+        Returns:
+            By account_id and month: cured, paid and lost.
         """
         sample = self._intake.sample(data, scenario)
 

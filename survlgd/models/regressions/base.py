@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Literal
 
 from survlgd.design.sample import Sample
 from survlgd.errors import FitError, check_choice
-from survlgd.models.base import PortfolioModel
+from survlgd.models.base import Family, PortfolioModel
 from survlgd.models.boosting.boosted import completed_rates
 from survlgd.models.specification.kinds import Fields
 from survlgd.models.specification.regressors import REGRESSOR
@@ -39,6 +39,7 @@ class Regression(PortfolioModel):
     sample: SampleName = "complete"
     seed: int = 0
 
+    _family: ClassVar[Family] = "regression"
     _needs_payments: ClassVar[bool] = False
     _cohorts: ClassVar[str] = "complete"
     _parameters: ClassVar[Fields] = {"regressor": ("regressor_", REGRESSOR)}

@@ -17,7 +17,24 @@ from survlgd.regressors.base import Regressor
 
 
 class RegressionModel(Regression):
-    """Makes a portfolio model of any scikit-learn regressor. The other settings are a regression's."""
+    """Makes a portfolio model of any scikit-learn regressor.
+
+    It predicts rate = the regressor's prediction on the formula's columns, held within 0 and 1.
+
+    Args:
+        regressor: an unfitted regressor. Another library's cannot be saved.
+        formula: the covariates, such as "log(ead) + age". By default log(ead) and every usable one.
+        weighting: "exposure", or "account" for each account to count once.
+        winsorise: the share of the training accounts to clip at each end of every number.
+        sample: learn from the "complete" accounts, or add the "closed" or the "projected" partial ones.
+        seed: for the projection of `sample="projected"`.
+
+    Examples:
+        >>> from sklearn.linear_model import Ridge
+        >>> book = survlgd.simulate(1000).portfolio()
+        >>> len(survlgd.RegressionModel(Ridge(), "utilisation + housing").fit(book).predict(book))
+        1000
+    """
 
     def __init__(
         self,
@@ -34,6 +51,7 @@ class RegressionModel(Regression):
 
     @property
     def name(self) -> str:  # type: ignore[override]
+        """The model's name in tables, made from that of the regressor."""
         return type(self.regressor).__name__
 
     def _regressor(self) -> Any:

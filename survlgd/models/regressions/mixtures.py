@@ -34,7 +34,17 @@ class Mixture(Regression):
         quantiles: Sequence[float] = (0.05, 0.5, 0.95),
         scenario: Any = None,
     ) -> pd.DataFrame:
-        """By account: mean, variance, p_zero, p_one, and a column such as q0.05 for each quantile."""
+        """The predicted distribution of each account's recovery rate.
+
+        Args:
+            data: a `Portfolio`, or a table of accounts, defaulted or not.
+            quantiles: the levels wanted, between 0 and 1.
+            scenario: constants, or a dated table or file of futures, as `predict` takes them.
+
+        Returns:
+            A row for each account: mean, variance, p_zero, p_one, and a column such as q0.05 for each
+            quantile.
+        """
         sample = self._intake.sample(data, scenario)
         return (
             Unchecked(self.regressor_)
@@ -44,7 +54,23 @@ class Mixture(Regression):
 
 
 class InflatedBeta(Mixture):
-    """Calabrese's masses at 0 and 1 with a beta between: parts boundary, full, mean and dispersion."""
+    """Calabrese's masses at 0 and 1, with a beta distribution between them.
+
+    The part `boundary` is a logit for b = P(0 or 1), and `full` one for a = P(1 given that). Between 0 and 1,
+    `mean` is a logit for the beta's mu, and `dispersion` gives its precision phi = exp(-x'd).
+
+        E[rate] = a * b + (1 - b) * mu
+
+    Source: Calabrese (2010), Predicting Bank Loan Recovery Rates in a Mixed Continuous-Discrete model.
+
+    Args:
+        formula: the covariates, such as "log(ead) + age". By default log(ead) and every usable one.
+        weighting: "exposure", or "account" for each account to count once.
+        winsorise: the share of the training accounts to clip at each end of every number.
+        sample: learn from the "complete" accounts, or add the "closed" or the "projected" partial ones.
+        seed: for the projection of `sample="projected"`.
+        formulas: by part, a formula in place of `formula`.
+    """
 
     name = "inflated-beta"
     _fixed = False
@@ -54,7 +80,20 @@ class InflatedBeta(Mixture):
 
 
 class InflatedBetaFixed(InflatedBeta):
-    """The inflated beta with the chance of 0 or 1 fixed at its sample frequency."""
+    """The inflated beta with the chance of 0 or 1 fixed at its sample frequency.
+
+    It is `InflatedBeta`, E[rate] = a * b + (1 - b) * mu, with one b for all accounts.
+
+    Source: Calabrese (2012), Regression Model for Proportions with Probability Masses at Zero and One.
+
+    Args:
+        formula: the covariates, such as "log(ead) + age". By default log(ead) and every usable one.
+        weighting: "exposure", or "account" for each account to count once.
+        winsorise: the share of the training accounts to clip at each end of every number.
+        sample: learn from the "complete" accounts, or add the "closed" or the "projected" partial ones.
+        seed: for the projection of `sample="projected"`.
+        formulas: by part, a formula in place of `formula`.
+    """
 
     name = "inflated-beta-fixed"
     _fixed = True
@@ -62,7 +101,24 @@ class InflatedBetaFixed(InflatedBeta):
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class Beinf(Mixture):
-    """Chalupka's inflated beta: parts mu, sigma, nu and tau, with a logit, loglog or cloglog link for mu."""
+    """Chalupka's form of the inflated beta.
+
+    The parts `nu` = P(0) / P(between) and `tau` = P(1) / P(between) have log links. The beta between has the
+    mean `mu`, and the precision 1 / sigma² - 1, where `sigma` has a logit link.
+
+        E[rate] = (mu + tau) / (1 + nu + tau)
+
+    Source: Chalupka and Kopecsni, Modelling Bank Loan LGD of Corporate and SME Segments.
+
+    Args:
+        formula: the covariates, such as "log(ead) + age". By default log(ead) and every usable one.
+        weighting: "exposure", or "account" for each account to count once.
+        winsorise: the share of the training accounts to clip at each end of every number.
+        sample: learn from the "complete" accounts, or add the "closed" or the "projected" partial ones.
+        seed: for the projection of `sample="projected"`.
+        formulas: by part, a formula in place of `formula`.
+        link: of `mu`: "logit", "loglog" or "cloglog".
+    """
 
     link: BetaLink = "logit"
     name = "beinf"

@@ -17,7 +17,22 @@ from survlgd.regressors.tree import rules_of
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class Tree(Regression):
-    """Bastos's regression tree, split by standard-deviation reduction and pruned bottom-up."""
+    """Bastos's regression tree, split by standard-deviation reduction and pruned bottom-up.
+
+    It predicts rate = the weighted mean of the account's leaf.
+
+    Source: Bastos (2009), Forecasting bank loans loss-given-default.
+
+    Args:
+        formula: the covariates, such as "log(ead) + age". By default log(ead) and every usable one.
+        weighting: "exposure", or "account" for each account to count once.
+        winsorise: the share of the training accounts to clip at each end of every number.
+        sample: learn from the "complete" accounts, or add the "closed" or the "projected" partial ones.
+        seed: for the projection of `sample="projected"`.
+        min_accounts: the fewest accounts in a leaf. By default 2% of them, and at least 5.
+        max_depth: the most conditions in a rule.
+        prune: False keeps the whole grown tree.
+    """
 
     min_accounts: int | None = None
     max_depth: int = MAX_DEPTH
@@ -39,7 +54,11 @@ class Tree(Regression):
         return self._design.unencoded(sample)[0]
 
     def rules(self) -> str:
-        """One line for each leaf."""
+        """The tree as rules.
+
+        Returns:
+            Text, with one line for each leaf.
+        """
         return rules_of(self._fitted().regressor_, self.levels_)
 
     def __str__(self) -> str:

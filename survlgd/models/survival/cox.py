@@ -92,11 +92,19 @@ class CoxFamily(ModelWithEstimates):
         return pd.RangeIndex(1, self.horizon_ + 1, name="month")
 
     def baseline(self) -> pd.Series:
-        """The product-limit survival of an account with the training book's mean covariates."""
+        """The product-limit baseline, for an account with the training book's mean covariates.
+
+        Returns:
+            A Series `survival` by month, or for Zhang and Thomas's models by recovery rate.
+        """
         return pd.Series(np.exp(-self._fitted().hazard_), self._times(), name="survival")
 
     def hazard_ratios(self) -> pd.DataFrame:
-        """Term, hazard_ratio, its 95% interval, and p_value."""
+        """The factor exp(b) by which one more unit of each term multiplies the hazard.
+
+        Returns:
+            A row for each term: term, hazard_ratio, its 95% limits low and high, and p_value.
+        """
         table = self.coefficients()
         with np.errstate(over="ignore"):
             ratios = np.exp(table[["estimate", "low", "high"]]).rename(columns={"estimate": "hazard_ratio"})
@@ -105,7 +113,11 @@ class CoxFamily(ModelWithEstimates):
     def proportional_hazards_test(self, book: Portfolio) -> pd.DataFrame:
         """A score test that no term's effect changes linearly with time, clustered by account.
 
-        `book` is the one that the model was fitted on. The last row, `all`, tests the terms together.
+        Args:
+            book: the book that the model was fitted on.
+
+        Returns:
+            A row for each term, and `all` for them together: term, statistic, df and p_value.
         """
         known = sealed(book, "The test")
         ledger = known.ledger
@@ -144,7 +156,40 @@ class CoxFamily(ModelWithEstimates):
 
 
 class Cox(CoxFamily):
-    """Proportional hazards on the money-weighted payment records. It takes `current(x)`."""
+    """Proportional hazards on the money-weighted payment records.
+
+    Each unit of money owed at default waits to be paid. Its chance of being paid in month t, if it is still
+    unpaid, is the hazard. The model learns one baseline for all accounts, and each account's covariates x
+    speed it up or slow it down:
+
+        recovery by month t = 1 - S0(t) ^ exp(x'b)
+
+    A positive coefficient raises recovery. An open workout counts for as long as it has been watched, so the
+    model learns from every account. S0 is the product-limit baseline, and without covariates the model is the
+    book's recovery curve. `current(x)` in the formula lets a macroeconomic column act on each month of the
+    workout.
+
+    Source: Prívara, Kolman and Witzany, Recovery Rates in Consumer Lending.
+
+    Args:
+        formula: the covariates, such as "log(ead) + age". By default log(ead) and every usable one.
+        weighting: "exposure", or "account" for each account to count once.
+        winsorise: the share of the training accounts to clip at each end of every number.
+        ties: "efron" or "breslow", the rule for events in the same month.
+        engine: "lifelines" takes the coefficients from that library, as a second opinion.
+
+    Attributes:
+        notes_: what the fit imputed, clipped, pooled, dropped or doubts.
+
+    Examples:
+        >>> book = survlgd.simulate(1000).portfolio()
+        >>> model = survlgd.Cox("log(ead) + utilisation").fit(book)
+        >>> model.hazard_ratios()["term"].tolist()
+        ['log(ead)', 'utilisation']
+        >>> lgd = 1 - model.predict(book)
+        >>> model.predict_curve(book).shape
+        (1000, 24)
+    """
 
     name = "cox"
     _fits_from_sums = True

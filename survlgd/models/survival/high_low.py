@@ -12,7 +12,7 @@ from survlgd.models.specification.records import HIGH_LOW, SEARCH
 from survlgd.models.survival.cox import COX_PARAMETERS, CoxFamily, complete_cohort
 from survlgd.models.training import Training, TrainingBook
 from survlgd.numerics.blocks import Array
-from survlgd.numerics.cox import CoxProblem, survival
+from survlgd.numerics.cox import CoxProblem
 from survlgd.numerics.newton import CLOSE, ROUGH, as_start
 from survlgd.numerics.records import Records
 from survlgd.numerics.threshold import choose_threshold, reaches
@@ -22,7 +22,24 @@ from survlgd.portfolio.recovery import TOLERANCE
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class HighLowCox(CoxFamily):
-    """Cox on the month in which an account's rate reaches a threshold, by default the best by R²."""
+    """Cox on the month in which an account's recovery rate reaches a threshold.
+
+    Each account is one record. With S its chance of not reaching the threshold by the horizon, and `low` and
+    `high` the mean rates of the complete accounts below the threshold and from it:
+
+        rate = S * low + (1 - S) * high
+
+    Source: Prívara, Kolman and Witzany, Recovery Rates in Consumer Lending.
+
+    Args:
+        formula: the covariates, such as "log(ead) + age". By default log(ead) and every usable one.
+        weighting: "exposure", or "account" for each account to count once.
+        winsorise: the share of the training accounts to clip at each end of every number.
+        ties: "efron" or "breslow", the rule for events in the same month.
+        engine: "lifelines" takes the coefficients from that library, as a second opinion.
+        threshold: the recovery rate from which an account counts as high. By default the best by R² of 0.05,
+            0.10, ... 1.
+    """
 
     threshold: float | None = None
 
@@ -35,10 +52,17 @@ class HighLowCox(CoxFamily):
 
     @property
     def threshold_(self) -> float:
+        """The threshold that was given or chosen."""
         return self.split_.threshold
 
     def search(self) -> pd.DataFrame:
-        """R² on the complete training accounts at each threshold tried."""
+        """How well each threshold that was tried fits the training accounts.
+
+        Those that are clearly worse than the best get a rough fit, whose R² is good to about 0.001.
+
+        Returns:
+            A row for each: threshold and r2. There are none if the threshold was given.
+        """
         return pd.DataFrame(self._fitted().search_, columns=["threshold", "r2"])
 
     def _records(self, ledger: Ledger) -> tuple[Records, Array]:
@@ -60,7 +84,7 @@ class HighLowCox(CoxFamily):
             problem.use_records(crossings.at(threshold))
             solution = problem.solve_from(start, ROUGH if rough else CLOSE)
             start = as_start(solution)
-            return 1 - survival(problem.baseline(solution.theta)[-1:], Z @ solution.theta)[:, 0]
+            return 1 - problem.survival_to_end(solution.theta, Z)
 
         rates = ledger.recovery_rate[complete]
         weights = ledger.weights(self.weighting)[complete]

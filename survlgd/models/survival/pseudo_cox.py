@@ -17,7 +17,21 @@ from survlgd.numerics.regression import IndexProblem, Rows
 
 
 class PseudoCox(ModelWithEstimates):
-    """The book's curve raised to a power, by least squares on each account's last known rate."""
+    """The book's curve raised to a power, by least squares on each account's last known rate.
+
+    With KM(t) the book's share still unpaid after month t:
+
+        recovery by month t = 1 - KM(t) ^ exp(a + x'b)
+
+    Each account is weighted by the share of the horizon for which it has been watched.
+
+    Source: Witzany, Rychnovský and Charamza (2010).
+
+    Args:
+        formula: the covariates, such as "log(ead) + age". By default log(ead) and every usable one.
+        weighting: "exposure", or "account" for each account to count once.
+        winsorise: the share of the training accounts to clip at each end of every number.
+    """
 
     name = "pseudo-cox"
     _parameters: ClassVar[Fields] = {

@@ -27,10 +27,26 @@ Finished = Literal["closed_or_complete", "closed"]
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class ZhangThomas(CoxFamily):
-    """Cox with the recovery rate as its time. It predicts a quantile, by default the best by R², or the mean.
+    """Cox with the recovery rate in the place of time.
+
+    A finished workout is an event at its rate, and an open one is censored at its rate so far. That gives
+    each account a whole distribution:
+
+        P(rate > r) = S0(r) ^ exp(x'b)
+
+    A positive coefficient therefore lowers recovery. The prediction is a quantile of that distribution, or
+    its mean.
+
+    Source: Zhang and Thomas's model, as described in Prívara, Kolman and Witzany, Recovery Rates in Consumer
+    Lending.
 
     Args:
-        quantile: a level between 0 and 1, or "mean".
+        formula: the covariates, such as "log(ead) + age". By default log(ead) and every usable one.
+        weighting: "exposure", or "account" for each account to count once.
+        winsorise: the share of the training accounts to clip at each end of every number.
+        ties: "efron" or "breslow", the rule for events in the same month.
+        engine: "lifelines" takes the coefficients from that library, as a second opinion.
+        quantile: a level between 0 and 1, or "mean". By default the level with the best R².
         finished: which workouts have ended: "closed_or_complete", or "closed" as the paper words it.
     """
 
@@ -87,7 +103,11 @@ class ZhangThomas(CoxFamily):
             check_between("quantile (or 'mean')", self.quantile, 1e-6, 1 - 1e-6)
 
     def search(self) -> pd.DataFrame:
-        """R² on the complete training accounts at each quantile tried."""
+        """How well each quantile that was tried fits the complete training accounts.
+
+        Returns:
+            A row for each: quantile and r2. There are none if the quantile was given.
+        """
         return pd.DataFrame(self._fitted().search_, columns=["quantile", "r2"])
 
     def _times(self) -> pd.Index:
@@ -118,7 +138,17 @@ class ZhangThomas(CoxFamily):
         quantiles: Sequence[float] = (0.05, 0.5, 0.95),
         scenario: Any = None,
     ) -> pd.DataFrame:
-        """By account: mean, variance, p_zero, p_one, and a column such as q0.05 for each quantile."""
+        """The predicted distribution of each account's recovery rate.
+
+        Args:
+            data: a `Portfolio`, or a table of accounts, defaulted or not.
+            quantiles: the levels wanted, between 0 and 1.
+            scenario: constants, or a dated table or file of futures, as `predict` takes them.
+
+        Returns:
+            A row for each account: mean, variance, p_zero, p_one, and a column such as q0.05 for each
+            quantile.
+        """
         sample = self._intake.sample(data, scenario)
         index = self._index(self._matrix(sample))
         mean, square = self._moments(index).T
@@ -129,7 +159,21 @@ class ZhangThomas(CoxFamily):
 
 
 class ZhangThomasGrouped(ZhangThomas):
-    """Zhang and Thomas's model with rates rounded to steps of 0.05."""
+    """Zhang and Thomas's model with rates rounded to steps of 0.05.
+
+    It is `ZhangThomas`, P(rate > r) = S0(r) ^ exp(x'b), on 21 values of r.
+
+    Source: Prívara, Kolman and Witzany, Recovery Rates in Consumer Lending.
+
+    Args:
+        formula: the covariates, such as "log(ead) + age". By default log(ead) and every usable one.
+        weighting: "exposure", or "account" for each account to count once.
+        winsorise: the share of the training accounts to clip at each end of every number.
+        ties: "efron" or "breslow", the rule for events in the same month.
+        engine: "lifelines" takes the coefficients from that library, as a second opinion.
+        quantile: as in `ZhangThomas`.
+        finished: as in `ZhangThomas`.
+    """
 
     name = "zhang-thomas-grouped"
     _grouped = True

@@ -17,9 +17,15 @@ from survlgd.numerics.concordance import ranks_of
 from survlgd.portfolio.portfolio import sealed
 from survlgd.report.figures import style
 from survlgd.report.figures.data import vintages
-from survlgd.report.figures.style import BLUE, GREY
+from survlgd.report.figures.style import BLUE, GREEN, GREY, RED
 
 _LOWEST_R2 = -0.4
+_FAMILY_STYLES = {
+    "survival": (BLUE, "o"),
+    "regression": (RED, "s"),
+    "boosting": (GREEN, "D"),
+    "benchmark": (GREY, "^"),
+}
 
 
 def _chosen(result: Comparison, models: Sequence[str] | None) -> dict[str, int]:
@@ -44,12 +50,34 @@ def draw_intervals(ax: Axes, names: Sequence[object], centre: Array, low: Array,
 
 
 def r2_intervals(result: Comparison, cohort: str = "all", ax: Axes | None = None) -> Axes:
-    """Each model's R² on one cohort, with its 95% interval. An arrow marks one off the scale."""
+    """Each model's R² with its 95% interval, marked by family and by the accounts learned from.
+
+    An arrow marks one that is off the scale.
+
+    Args:
+        result: what `compare` returns.
+        cohort: "all", "complete", "partial" or, in a back-test, "later".
+        ax: the Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+    """
     scores = at_horizon(result.scores, result.book.horizon)
     ax = style.axes(ax)
     check_choice("cohort", cohort, scores["cohort"].unique())
     table = scores[scores["cohort"] == cohort].set_index("model").loc[ranked(scores)["model"]]
-    draw_intervals(ax, list(table.index), *table[["r2", "r2_low", "r2_high"]].to_numpy().T)
+    places = style.rows(ax, list(table.index))
+    ax.axvline(0, color=GREY, linewidth=0.8)
+    kinds = at_horizon(result.ranking(), result.book.horizon)
+    entries = []
+    for (family, data), at in kinds.groupby(["family", "learned_from"], sort=False).indices.items():
+        colour, marker = _FAMILY_STYLES[family]
+        rows = table.iloc[at]
+        ax.hlines(places[at], rows["r2_low"], rows["r2_high"], color=colour)
+        fill = colour if data == "all accounts" else "white"
+        dots = ax.plot(rows["r2"], places[at], marker, color=colour, markerfacecolor=fill, markersize=5)
+        entries.append((dots[0], f"{family}: {data.removesuffix(' accounts')}"))
+    style.legend(ax, entries)
     if table["r2_low"].min() < _LOWEST_R2 < table["r2"].max():  # or the failures would squeeze out the rest
         ax.set_xlim(_LOWEST_R2, max(table["r2_high"].max(), 0) + 0.03)
         beyond = np.flatnonzero(table["r2"] < _LOWEST_R2)
@@ -58,7 +86,16 @@ def r2_intervals(result: Comparison, cohort: str = "all", ax: Axes | None = None
 
 
 def calibration(result: Comparison, models: Sequence[str] | None = None, ax: Axes | None = None) -> Axes:
-    """Actual against predicted rate, by tenth of the accounts in order of prediction."""
+    """Actual against predicted rate, by tenth of the accounts in order of prediction.
+
+    Args:
+        result: what `compare` returns.
+        models: the names of those to show. By default the three best.
+        ax: the Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+    """
     scored = _deciding(result)
     ax = style.axes(ax)
     entries = []
@@ -82,7 +119,16 @@ def thinned(x: Array, y: Array) -> tuple[Array, Array]:
 
 
 def accuracy_curves(result: Comparison, models: Sequence[str] | None = None, ax: Axes | None = None) -> Axes:
-    """Cumulative accuracy: how soon the worst predictions take in the accounts with LGD above the mean."""
+    """Cumulative accuracy: how soon the worst predictions take in the accounts with LGD above the mean.
+
+    Args:
+        result: what `compare` returns.
+        models: the names of those to show. By default the three best.
+        ax: the Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+    """
     scored = _deciding(result)
     ax = style.axes(ax)
     complete = sealed(result.book).ledger.complete[scored.row]
@@ -103,7 +149,16 @@ def accuracy_curves(result: Comparison, models: Sequence[str] | None = None, ax:
 
 
 def over_time(result: Comparison, models: Sequence[str] | None = None, ax: Axes | None = None) -> Axes:
-    """R² by period of default."""
+    """R² by period of default.
+
+    Args:
+        result: what `compare` returns.
+        models: the names of those to show. By default the three best.
+        ax: the Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+    """
     if "default_date" not in result.book.accounts:
         raise InputError("Results over time need default dates, and this book has none. Add default_date.")
     scored = scored_of(result)

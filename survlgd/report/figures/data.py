@@ -36,7 +36,15 @@ def draw_waterfall(ax: Axes, names: list[str], first: float, changes: Array, tex
 
 
 def waterfall(book: Portfolio, ax: Axes | None = None) -> Axes:
-    """From gross cash to recovered cash, rule by rule."""
+    """From gross cash to recovered cash, rule by rule.
+
+    Args:
+        book: a `Portfolio`.
+        ax: the Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+    """
     ax = style.axes(ax)
     lines = book.log[book.log["kind"].isin(["start", "step", "total"])]
     amounts = lines["amount"].tolist()
@@ -49,7 +57,15 @@ def waterfall(book: Portfolio, ax: Axes | None = None) -> Axes:
 
 
 def triangle(book: Portfolio, ax: Axes | None = None) -> Axes:
-    """Each vintage's recovery by month. Above the line, vintages are complete; below it, partial."""
+    """Each vintage's recovery by month. Above the line, vintages are complete; below it, partial.
+
+    Args:
+        book: a `Portfolio`.
+        ax: the Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+    """
     paid = sealed(book).payments_for("The triangle")
     ledger = sealed(book).ledger
     ax = style.axes(ax)
@@ -98,7 +114,15 @@ def rate_axis(ax: Axes) -> None:
 
 
 def distribution(book: Portfolio, ax: Axes | None = None) -> Axes:
-    """Recovery rates of the complete cohort, and of the partial cohort so far."""
+    """Recovery rates of the complete cohort, and of the partial cohort so far.
+
+    Args:
+        book: a `Portfolio`.
+        ax: the Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+    """
     ax = style.axes(ax)
     ledger = sealed(book).ledger
     cohorts = {
@@ -117,7 +141,15 @@ def distribution(book: Portfolio, ax: Axes | None = None) -> Axes:
 
 
 def workout_lengths(book: Portfolio, ax: Axes | None = None) -> Axes:
-    """How long closed workouts took, and how long open ones have run."""
+    """How long closed workouts took, and how long open ones have run.
+
+    Args:
+        book: a `Portfolio`.
+        ax: the Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+    """
     sealed(book).payments_for("Workout lengths")
     ax = style.axes(ax)
     ledger = sealed(book).ledger
@@ -135,7 +167,16 @@ def workout_lengths(book: Portfolio, ax: Axes | None = None) -> Axes:
 
 
 def recovery_curve(book: Portfolio, weighting: Weighting = "exposure", ax: Axes | None = None) -> Axes:
-    """The curve of all accounts, with a 95% bootstrap band and where it nears its final level."""
+    """The curve of all accounts, with a 95% bootstrap band and where it nears its final level.
+
+    Args:
+        book: a `Portfolio`.
+        weighting: "exposure", or "account" for each account to count once.
+        ax: the Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+    """
     curve = book.recovery_curve(weighting)
     ledger = sealed(book).ledger
     ax = style.axes(ax)
@@ -179,7 +220,16 @@ def _group_curves(
 
 
 def curves_by_vintage(book: Portfolio, weighting: Weighting = "exposure", ax: Axes | None = None) -> Axes:
-    """By default year or, in a short book, by quarter. Each ends where its data does."""
+    """The recovery curve by default year or, in a short book, by quarter.
+
+    Args:
+        book: a `Portfolio`.
+        weighting: "exposure", or "account" for each account to count once.
+        ax: the Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+    """
     if "default_date" not in sealed(book).accounts:
         raise InputError("Vintages need default dates, and this book has none. Add default_date.")
     return _group_curves(book, *vintages(book, style.MOST_LINES), weighting, ax)
@@ -204,7 +254,17 @@ def vintages(book: Portfolio, most: int) -> tuple[Array, list[str]]:
 def curves_by_segment(
     book: Portfolio, column: str, weighting: Weighting = "exposure", ax: Axes | None = None
 ) -> Axes:
-    """By the levels of an accounts column, the smallest pooled; a number is cut into quarters."""
+    """The recovery curve by the levels of a column.
+
+    Args:
+        book: a `Portfolio`.
+        column: of the accounts. The smallest levels are pooled, and a number is cut into quarters.
+        weighting: "exposure", or "account" for each account to count once.
+        ax: the Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+    """
     values = sealed(book).accounts.get(column)
     if values is not None and pd.api.types.is_numeric_dtype(values) and values.nunique() > 12:
         bands = pd.qcut(values, 4, duplicates="drop")
@@ -222,7 +282,15 @@ def curves_by_segment(
 
 
 def defaults_by_month(book: Portfolio, ax: Axes | None = None) -> Axes:
-    """New defaults, cures and write-offs in each calendar month."""
+    """New defaults, cures and write-offs in each calendar month.
+
+    Args:
+        book: a `Portfolio`.
+        ax: the Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+    """
     table = summary.defaults_by_month(sealed(book))
     ax = style.axes(ax)
     names = {"defaults": "New defaults", "cures": "Cures", "write_offs": "Write-offs"}
@@ -232,8 +300,16 @@ def defaults_by_month(book: Portfolio, ax: Axes | None = None) -> Axes:
 
 
 def outcome_curves(book: Portfolio, ax: Axes | None = None) -> Axes:
-    """The shares of the accounts that have cured, paid or been lost, with 95% limits."""
-    table = 100 * book.outcome_curves(limits=True)
+    """The shares of the accounts that have cured, paid or been lost, with 95% limits.
+
+    Args:
+        book: a `Portfolio`.
+        ax: the Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+    """
+    table = book.outcome_curves(limits=True)
     ax = style.axes(ax)
     lines = []
     for at, name in enumerate(EXITS):

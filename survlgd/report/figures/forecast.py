@@ -31,7 +31,15 @@ def _schedule(table: pd.DataFrame, level: float, ax: Axes) -> Axes:
 
 
 def cash_by_month(result: Forecast, ax: Axes | None = None) -> Axes:
-    """Expected cash with its band."""
+    """Expected cash with its band.
+
+    Args:
+        result: what `forecast` returns.
+        ax: the Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+    """
     return _schedule(result.schedule, result.settings["level"], style.axes(ax))
 
 
@@ -42,12 +50,28 @@ def _backtest(result: Forecast) -> Backtest:
 
 
 def backtest_by_month(result: Forecast, ax: Axes | None = None) -> Axes:
-    """The forecast from the cut, and the cash that came."""
+    """The forecast from the cut, and the cash that came.
+
+    Args:
+        result: what `forecast` returns with a cut.
+        ax: the Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+    """
     return _schedule(_backtest(result).by_month, result.settings["level"], style.axes(ax))
 
 
 def backtest_by_vintage(result: Forecast, ax: Axes | None = None) -> Axes:
-    """The same cash, by default month."""
+    """The same cash, by default month.
+
+    Args:
+        result: what `forecast` returns with a cut.
+        ax: the Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+    """
     table = _backtest(result).by_vintage
     ax = style.axes(ax)
     places = np.arange(len(table))
@@ -61,7 +85,16 @@ def backtest_by_vintage(result: Forecast, ax: Axes | None = None) -> Axes:
 
 
 def experience(result: Forecast, kind: str = "calendar", ax: Axes | None = None) -> Axes:
-    """Cash against the model's expectation, by "calendar" month or by "vintage". 1 is the book's average."""
+    """Cash against the model's expectation, where 1 is the book's average.
+
+    Args:
+        result: what `forecast` returns.
+        kind: by "calendar" month or by "vintage".
+        ax: the Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+    """
     check_choice("kind", kind, ("calendar", "vintage"))
     table = result.experience[result.experience["kind"] == kind].set_index("month")
     if not len(table):
@@ -79,7 +112,15 @@ def experience(result: Forecast, kind: str = "calendar", ax: Axes | None = None)
 
 
 def record(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
-    """From `forecast_record`: each forecast and its band, as a multiple of the cash that came."""
+    """Each past forecast and its band, as a multiple of the cash that came.
+
+    Args:
+        table: what `forecast_record` returns.
+        ax: the Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+    """
     ax = style.axes(ax)
     table = table[table["actual"] > 0]
     cuts = pd.DatetimeIndex(table["cut"].drop_duplicates().sort_values())
@@ -98,7 +139,15 @@ def record(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
 
 
 def payback(result: Price, ax: Axes | None = None) -> Axes:
-    """An offer's net cash as it adds up, against the bid."""
+    """An offer's net cash as it adds up, against the bid.
+
+    Args:
+        result: what `price` returns.
+        ax: the Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+    """
     ax = style.axes(ax)
     so_far = result.schedule[["net_cash", "present_value"]].cumsum()
     entries = [

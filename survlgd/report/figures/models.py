@@ -49,7 +49,16 @@ def slopes(model: PortfolioModel) -> pd.DataFrame:
 
 
 def coefficients(model: PortfolioModel, part: str | None = None, ax: Axes | None = None) -> Axes:
-    """Coefficients with 95% intervals, without constants and separated terms; of many, the 20 clearest."""
+    """Coefficients with 95% intervals, without constants and separated terms; of many, the 20 clearest.
+
+    Args:
+        model: a fitted model.
+        part: for a model with several, the part to show. By default the first.
+        ax: the Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+    """
     table = slopes(model)
     if not len(table):
         raise InputError(f"This {model.name} model has no coefficient of a covariate to draw.")
@@ -63,7 +72,15 @@ def coefficients(model: PortfolioModel, part: str | None = None, ax: Axes | None
 
 
 def baseline(model: PortfolioModel, ax: Axes | None = None) -> Axes:
-    """A Cox model's survival at the mean covariates."""
+    """A Cox model's survival at the mean covariates.
+
+    Args:
+        model: a fitted model.
+        ax: the Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+    """
     curve = _require(model, CoxFamily, "baseline").baseline()
     ax = style.axes(ax)
     ax.step(np.append(0, curve.index), np.append(1, curve), where="post", color=BLUE)
@@ -75,7 +92,16 @@ def baseline(model: PortfolioModel, ax: Axes | None = None) -> Axes:
 
 
 def account_curves(model: PortfolioModel, book: Portfolio, ax: Axes | None = None) -> Axes:
-    """The predicted curves of the accounts at the 10th, 50th and 90th percentile of prediction."""
+    """The predicted curves of the accounts at the 10th, 50th and 90th percentile of prediction.
+
+    Args:
+        model: a fitted model.
+        book: a `Portfolio`.
+        ax: the Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+    """
     fitted = Fitted(model)
     curves = fitted.curves(_some(fitted, sealed(book), np.ones(len(book), bool)))
     chosen = np.argsort(curves[:, -1])[(np.array([0.9, 0.5, 0.1]) * len(curves)).astype(int)]
@@ -90,7 +116,15 @@ def account_curves(model: PortfolioModel, book: Portfolio, ax: Axes | None = Non
 
 
 def search(model: PortfolioModel, ax: Axes | None = None) -> Axes:
-    """R² on the training accounts against the threshold or the quantile, with the one chosen."""
+    """R² on the training accounts against the threshold or the quantile, with the one chosen.
+
+    Args:
+        model: a fitted model.
+        ax: the Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+    """
     table = model.search() if hasattr(model, "search") else pd.DataFrame()
     if not len(table):
         raise InputError(f"This {model.name} model has searched for no threshold or quantile.")
@@ -121,7 +155,15 @@ def tree_rows(model: Tree) -> list[tuple[int, str, Node, bool]]:
 
 
 def tree(model: PortfolioModel, ax: Axes | None = None) -> Axes:
-    """The tree from its root, each node with its mean recovery rate. A plus marks deeper branches."""
+    """The tree from its root, each node with its mean recovery rate. A plus marks deeper branches.
+
+    Args:
+        model: a fitted model.
+        ax: the Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+    """
     nodes = tree_rows(_require(model, Tree, "tree"))
     ax = style.axes(ax)
     parent: dict[int, int] = {}
@@ -155,7 +197,16 @@ def tree(model: PortfolioModel, ax: Axes | None = None) -> Axes:
 
 
 def mixture(model: PortfolioModel, book: Portfolio, ax: Axes | None = None) -> Axes:
-    """The fitted masses and beta, averaged over the complete accounts, over their histogram."""
+    """The fitted masses and beta, averaged over the complete accounts, over their histogram.
+
+    Args:
+        model: a fitted model.
+        book: a `Portfolio`.
+        ax: the Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+    """
     regressor = _require(model, Mixture, "mixture").regressor_
     ax = style.axes(ax)
     ledger = sealed(book).ledger
@@ -178,7 +229,16 @@ def _residual_points(model: PortfolioModel, book: Portfolio) -> pd.DataFrame:
 
 
 def qq(model: PortfolioModel, book: Portfolio, ax: Axes | None = None) -> Axes:
-    """Randomised quantile residuals against the normal."""
+    """Randomised quantile residuals against the normal.
+
+    Args:
+        model: a fitted model.
+        book: a `Portfolio`.
+        ax: the Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+    """
     table = _residual_points(model, book)
     ax = style.axes(ax)
     ax.plot(table["expected"], table["expected"], color=GREY, linewidth=0.8)
@@ -187,7 +247,16 @@ def qq(model: PortfolioModel, book: Portfolio, ax: Axes | None = None) -> Axes:
 
 
 def worm(model: PortfolioModel, book: Portfolio, ax: Axes | None = None) -> Axes:
-    """The QQ plot with its diagonal taken out, and the 95% band of a right model."""
+    """The QQ plot with its diagonal taken out, and the 95% band of a right model.
+
+    Args:
+        model: a fitted model.
+        book: a `Portfolio`.
+        ax: the Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+    """
     table = _residual_points(model, book)
     ax = style.axes(ax)
     band = ax.fill_between(
@@ -212,14 +281,33 @@ def draw_drivers(table: pd.DataFrame, ax: Axes) -> Axes:
 def drivers(
     model: PortfolioModel, book: Portfolio, stage: str = "at default", ax: Axes | None = None
 ) -> Axes:
-    """The twelve strongest drivers of `boosted`, "at default" or "in default"."""
+    """The twelve strongest drivers of `boosted`.
+
+    Args:
+        model: a fitted model.
+        book: a `Portfolio`.
+        stage: "at default" or "in default".
+        ax: the Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+    """
     table = _require(model, Boosted, "drivers").drivers(book)
     check_choice("stage", stage, table["stage"].unique())
     return draw_drivers(table[table["stage"] == stage], style.axes(ax))
 
 
 def bins(model: PortfolioModel, term: str | None = None, ax: Axes | None = None) -> Axes:
-    """Each bin's LGD as a bar, with its accounts and exposure, and each default year's LGD as a line."""
+    """Each bin's LGD as a bar, with its accounts and exposure, and each default year's LGD as a line.
+
+    Args:
+        model: a fitted model.
+        term: a `bin(x)` of the formula, as it is written. By default the first.
+        ax: the Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+    """
     table = model.bins()
     term = table["term"].iloc[0] if term is None else term
     check_choice("term", term, table["term"].unique().tolist())
@@ -227,12 +315,12 @@ def bins(model: PortfolioModel, term: str | None = None, ax: Axes | None = None)
     ax = style.axes(ax)
     places = np.arange(len(table))
     entries: list[tuple[object, object]] = [
-        (ax.bar(places, 100 * table["lgd"], color=style.GREY, alpha=0.35), "all years")
+        (ax.bar(places, table["lgd"], color=style.GREY, alpha=0.35), "all years")
     ]
     by_year = model.bins(by_year=True).query("term == @term")
     for at, (year, rows) in enumerate(list(by_year.groupby("year"))[-style.MOST_LINES :]):
         lgd = rows.set_index("bin")["lgd"].reindex(table["bin"])
-        entries.append((ax.plot(places, 100 * lgd.to_numpy(), marker=".", **style.line_style(at))[0], year))
+        entries.append((ax.plot(places, lgd.to_numpy(), marker=".", **style.line_style(at))[0], year))
     names = [
         f"{row.bin}\n{row.accounts:,}\n{style.compact(float(f'{row.exposure:.3g}'))}"
         for row in table.itertuples()

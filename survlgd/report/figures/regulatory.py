@@ -17,7 +17,15 @@ _LGD = "LGD (% of EAD)"
 
 
 def lgd_bridge(result: Calibration, ax: Axes | None = None) -> Axes:
-    """From 1 - recovery rate to the long-run average, by the rules that changed something."""
+    """From 1 - recovery rate to the long-run average, by the rules that changed something.
+
+    Args:
+        result: what `calibrate` returns.
+        ax: the Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+    """
     table = result.bridge[result.bridge["accounts"] > 0]
     ax = style.axes(ax)
     first = table["lgd"].iloc[0]
@@ -32,7 +40,15 @@ def lgd_bridge(result: Calibration, ax: Axes | None = None) -> Axes:
 
 
 def recovery_period(result: Calibration, ax: Axes | None = None) -> Axes:
-    """The recovery and closure curves, with the maximum recovery period."""
+    """The recovery and closure curves, with the maximum recovery period.
+
+    Args:
+        result: what `calibrate` returns.
+        ax: the Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+    """
     table = result.recovery_period
     ax = style.axes(ax)
     lines = [
@@ -45,7 +61,15 @@ def recovery_period(result: Calibration, ax: Axes | None = None) -> Axes:
 
 
 def pool_estimates(result: Calibration, ax: Axes | None = None) -> Axes:
-    """The observed and long-run averages and the downturn estimate, of the 25 largest pools."""
+    """The observed and long-run averages and the downturn estimate, of the 25 largest pools.
+
+    Args:
+        result: what `calibrate` returns.
+        ax: the Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+    """
     table = result.estimates.nlargest(MOST_POOLS, "defaults").sort_index()
     ax = style.axes(ax)
     places = style.rows(ax, list(table["pool"]))
@@ -67,7 +91,15 @@ def pool_estimates(result: Calibration, ax: Axes | None = None) -> Axes:
 
 
 def lgd_by_year(result: Calibration, ax: Axes | None = None) -> Axes:
-    """Average LGD and the loss rate by default year, against the long-run average."""
+    """Average LGD and the loss rate by default year, against the long-run average.
+
+    Args:
+        result: what `calibrate` returns.
+        ax: the Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+    """
     if result.years is None:
         raise InputError("Default years need default dates, and this book has none. Add default_date.")
     table = result.years
@@ -83,7 +115,16 @@ def lgd_by_year(result: Calibration, ax: Axes | None = None) -> Axes:
 
 
 def elbe(result: Calibration, pool: str = "all", ax: Axes | None = None) -> Axes:
-    """ELBE and LGD in-default by reference age."""
+    """ELBE and LGD in-default by reference age.
+
+    Args:
+        result: what `calibrate` returns.
+        pool: a pool's name, or "all".
+        ax: the Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+    """
     table = result.elbe[result.elbe["pool"] == pool].set_index("months_in_default")
     ax = style.axes(ax)
     if not len(table):
@@ -96,7 +137,15 @@ def elbe(result: Calibration, pool: str = "all", ax: Axes | None = None) -> Axes
 
 
 def estimated_and_realised(result: Validation, ax: Axes | None = None) -> Axes:
-    """Mean realised LGD with its 95% interval, in each of the twelve segments of estimated LGD."""
+    """Mean realised LGD with its 95% interval, in each of the twelve segments of estimated LGD.
+
+    Args:
+        result: what `validate` returns.
+        ax: the Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+    """
     ax = style.axes(ax)
     data = result.data
     groups = data.groupby(statistics.band_of(data["estimated_lgd"].to_numpy()))
@@ -110,7 +159,15 @@ def estimated_and_realised(result: Validation, ax: Axes | None = None) -> Axes:
 
 
 def loss_capture(result: Validation, ax: Axes | None = None) -> Axes:
-    """The share of realised loss in the exposure with the highest estimates."""
+    """The share of realised loss in the exposure with the highest estimates.
+
+    Args:
+        result: what `validate` returns.
+        ax: the Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+    """
     data = result.data
     ax = style.axes(ax)
     if "ead" not in data:
@@ -126,7 +183,15 @@ def loss_capture(result: Validation, ax: Axes | None = None) -> Axes:
 
 
 def stability(result: Validation, ax: Axes | None = None) -> Axes:
-    """The share of accounts in each of the twelve segments, now and in the reference file."""
+    """The share of accounts in each of the twelve segments, now and in the reference file.
+
+    Args:
+        result: what `validate` returns.
+        ax: the Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+    """
     ax = style.axes(ax)
     bars = []
     places = style.rows(ax, statistics.BANDS)

@@ -66,7 +66,8 @@ def legend(ax: Axes, entries: Iterable[tuple[Any, object]]) -> None:
     """Above the plot, where it covers nothing."""
     handles, names = zip(*entries, strict=True)
     texts = [plain(name, 26) for name in names]
-    columns = 3 if max(map(len, texts)) <= 13 else 2
+    longest = max(map(len, texts))
+    columns = 3 if longest <= 13 else 2
     ax.legend(
         handles,
         texts,
