@@ -36,6 +36,11 @@ def add_first_page(app, error):
         shutil.copy(Path(app.outdir, "README.html"), Path(app.outdir, "index.html"))
 
 
+def is_scikit_learns(app, what, name, member, skip, options):
+    return skip or name.endswith(("_request", "_routing"))
+
+
 def setup(app):
+    app.connect("autodoc-skip-member", is_scikit_learns)
     app.connect("source-read", add_contents)
     app.connect("build-finished", add_first_page)

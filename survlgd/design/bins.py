@@ -128,9 +128,7 @@ def _monotone_cuts(values: Array, target: BinTarget) -> Array:
 
 
 def _short(cut: float, distinct: Array) -> float:
-    """The number of fewest digits from the cut to below the next value, so that no account's own is
-    quoted.
-    """
+    """The shortest number from the cut to below the next value, so that no account's own is quoted."""
     above = distinct[np.searchsorted(distinct, cut, "right")]
     roundings = (
         float(f"{value:.{digits}g}") for digits in range(1, 12) for value in (cut, (cut + above) / 2)

@@ -179,7 +179,9 @@ class Comparison(Result):
             details["What the open workouts are worth"] = worth.drop(columns=["note", *hidden])
         title = f"Ranking: {design_in_words(self.settings, self.scores)}"
         ranking = self.ranking().drop(columns=["mae", "bias", *hidden])
-        ranking = ranking.set_index(["model", "family", "learned_from"]).reset_index()
+        ranking = ranking.set_index(
+            ["model", "r2", "r2_low", "r2_high", "family", "learned_from"]
+        ).reset_index()
         return Outline(self._kind, title, ranking, details, self.models)
 
     def tables(self) -> dict[str, pd.DataFrame]:

@@ -169,9 +169,7 @@ class Query:
         return f"SELECT {', '.join(layers[0])} FROM {source}"
 
     def normal_tail(self, value: Value) -> tuple[Sql, Sql]:
-        """|z|, and P(Z > |z|) / exp(-z²/2), by Hart's rational function of 1968 and then a
-        continued fraction.
-        """
+        """|z|, and P(Z > |z|) / exp(-z²/2), by Hart's rational function and then a continued fraction."""
         z = self.keep(fill("ABS({})", value))
         near = _polynomial(_HART_TOP, z) / _polynomial(_HART_BOTTOM, z)
         far = 1 / (z + 1 / (z + 2 / (z + 3 / (z + 4 / (z + 0.65))))) / np.sqrt(2 * np.pi)

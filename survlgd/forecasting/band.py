@@ -164,9 +164,7 @@ class Uncertainty:
 
     @cached_property
     def _past_swings(self) -> Array:
-        """Draws x months ahead x columns: how far the economy has moved in as many months, in
-        either direction.
-        """
+        """Draws x months ahead x columns: how far the economy has moved in as many months, either way."""
         fitted = self.projection.fitted
         economy = fitted.intake.economy_of(self.projection.book)
         assert economy is not None

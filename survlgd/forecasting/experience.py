@@ -164,9 +164,7 @@ class _Cells:
         return cls(sums[0], sums[1], dispersion, noise, rows, vintage, weights, unpaid, to_come)
 
     def learned(self, remainder: Remainder, shown: Array) -> Array:
-        """The share of each vintage's past factor that is in the model's remainder, by regression
-        across vintages.
-        """
+        """The part of each vintage's past factor that the model has read, by regression across vintages."""
         own = np.zeros(max(self.rows.max(), remainder.rows.max(initial=0)) + 1)
         own[remainder.rows] = remainder.monthly[:, : self.expected.shape[1]].sum(axis=1)
         owed, with_history, without = (

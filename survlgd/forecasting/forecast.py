@@ -219,14 +219,9 @@ class Forecast(Result):
             *wording.kinds_sentences(whole),
             *wording.tail_sentences(self._projection, whole["extrapolated"] / (whole["expected"] or 1)),
             *wording.band_sentences(self._projection, self._scenarios, self.settings["drift"]),
-            f"That takes the book from {percent(whole['recovered_rate'])} of exposure recovered to "
+            f"This cash takes the book from {percent(whole['recovered_rate'])} of exposure recovered to "
             f"{percent(whole['ultimate_rate'])}.",
         ]
-        if past := int((~book.ledger.closed & (book.ledger.ages.watched >= until)).sum()):
-            sentences.append(
-                f"Nothing is forecast for {counted(past, 'open workout')} past month {until}; "
-                "--until takes a later one."
-            )
         if (
             until == book.horizon == self._projection.months
             and abs(whole["ultimate_rate"] - (curve := final_rate(book, "exposure"))) >= SHOWN_GAP
@@ -234,6 +229,11 @@ class Forecast(Result):
             sentences.append(
                 f"That is not the curve's {percent(curve)} of exposure, because the curve treats all "
                 f"balances of one age alike, open or closed, and {self.model.name} projects the open ones."
+            )
+        if past := int((~book.ledger.closed & (book.ledger.ages.watched >= until)).sum()):
+            sentences.append(
+                f"Nothing is forecast for {counted(past, 'open workout')} past month {until}; "
+                "--until takes a later one."
             )
         if self.backtest:
             sentences += self.backtest.sentences()

@@ -62,9 +62,7 @@ class Tail:
         return cls(paying, closing, seen, errors, test_ratio, decay is not None or families[0].slope < 0)
 
     def hazards(self, first: int) -> Array:
-        """Ages x months from `first`: what an account open at that age pays, as a log rate on all
-        it has not.
-        """
+        """Ages x months from `first`: an open account's log rate of payment, on all that it has not paid."""
         months = len(self.paying)
         ahead = np.arange(months) >= np.arange(months)[:, None]
         left = np.maximum(1 - np.cumsum(_cash(self.paying * ahead, self.closing * ahead), axis=1), 1e-12)

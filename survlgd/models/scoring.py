@@ -102,8 +102,7 @@ class Intake:
         if scenario.future is not None:
             self._check_length(scenario, economy.today, int(sample.default_months().max(initial=0)))
         for name in future.series.keys() & self.kinds.keys() - scenario.constants.keys():
-            # What an account shows for a default in the past stands. A default to come has the scenario's
-            # value.
+            # A past default keeps the value that it shows. A default to come has the scenario's.
             ahead = (months > economy.today) & (name in scenario.columns)
             if name not in frame and name in scenario.columns:
                 frame = frame.assign(**{name: future.series[name].at(months)})

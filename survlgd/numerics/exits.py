@@ -92,9 +92,7 @@ class ExitProblem:
         return _Block(Z, rows.weights / self.scaling.weight, kind, month, vintage, rows.cluster)
 
     def _chances(self, theta: Array, block: _Block) -> tuple[list[Array], Array, Array]:
-        """Each exit's chance in the months at risk; the log of 1 + the odds; and each account's own
-        exit's index.
-        """
+        """Each exit's chance in the months at risk; log(1 + the odds); and the index of each own exit."""
         width = int(block.month.max())
         at_risk = np.arange(width) < block.month[:, None]
         odds = []

@@ -34,8 +34,16 @@ class Solution:
     steps: int
 
 
-def maximise(evaluate: Callable[[Array], Evaluation], start: Array, enough: float = -np.inf) -> Solution:
-    """With `enough`, it stops once a step would gain less than that, and does not look for separation."""
+def maximise(
+    evaluate: Callable[[Array], Evaluation],
+    start: Array,
+    enough: float = -np.inf,
+    settled: float = SETTLED_STEP,
+) -> Solution:
+    """It takes a last step once that is shorter than `settled`, or would gain less than `enough`.
+
+    With `enough`, it does not look for separation. The information is that from before the last step.
+    """
     with np.errstate(all="ignore"):  # a trial step may overflow; it is then halved
         theta = start.astype(float)
         now = evaluate(start)
@@ -47,7 +55,7 @@ def maximise(evaluate: Callable[[Array], Evaluation], start: Array, enough: floa
             value, score, information = now
             step = invert(information) @ score
             longest = np.abs(step).max(initial=0)
-            if longest < SETTLED_STEP or score @ step < enough:
+            if longest < settled or score @ step < enough:
                 last = theta + step if longest < 1 else theta  # a long step needs a trial first
                 return Solution(last, value, information, np.zeros_like(step), True, count)
             flat = flat + 1 if score @ step < _FLAT_GAIN else 0
@@ -67,7 +75,10 @@ def as_start(solution: Solution) -> Array | None:
 
 
 def maximise_from_sample(
-    evaluate: Callable[[Array], Evaluation], on_sample: Callable[[Array], Evaluation], start: Array
+    evaluate: Callable[[Array], Evaluation],
+    on_sample: Callable[[Array], Evaluation],
+    start: Array,
+    settled: float = SETTLED_STEP,
 ) -> Solution:
     """The same maximum in fewer passes over all the accounts, by starting at that of a sample of them."""
     with suppress(FitError), np.errstate(all="ignore"):
@@ -79,7 +90,7 @@ def maximise_from_sample(
             pull = prior * (theta - start)
             return value - pull @ (theta - start) / 2, score - pull, information + prior * np.eye(len(theta))
 
-        solution = maximise(evaluate, maximise(with_prior, start, enough=ROUGH).theta)
+        solution = maximise(evaluate, maximise(with_prior, start, enough=ROUGH).theta, settled=settled)
         if solution.converged:
             return solution
     return maximise(evaluate, start)

@@ -17,6 +17,8 @@ from survlgd.numerics.links import Link
 from survlgd.numerics.newton import Evaluation, Solution, maximise, maximise_from_sample
 from survlgd.numerics.scaling import Scaling
 
+_SETTLED = 1e-6  # after so short a step, Newton's error is about its square
+
 
 @dataclass(frozen=True)
 class Rows:
@@ -88,11 +90,8 @@ class IndexProblem:
 
     def estimates(self, likelihood: Likelihood, solution: Solution) -> Estimates:
         with np.errstate(all="ignore"):
-            meat, expected, shared = self.blocks.sum(
-                partial(_sandwich, likelihood, self.places, solution.theta)
-            )
+            meat, bread, shared = self.blocks.sum(partial(_sandwich, likelihood, self.places, solution.theta))
         meat = with_cross_products(meat, shared)
-        bread = expected if expected.any() else solution.information
         return Estimates.of(solution, bread, meat, self.back, self.labels).noting_dropped(
             self.scaling, self.offered
         )
@@ -110,7 +109,7 @@ class IndexProblem:
             return self.estimates(likelihood, self.solve(likelihood, start))
         self._check_enough_rows()
         on_sample = partial(_evaluate, sample, likelihood, self.places)
-        solution = maximise_from_sample(partial(self.evaluate, likelihood), on_sample, start)
+        solution = maximise_from_sample(partial(self.evaluate, likelihood), on_sample, start, _SETTLED)
         return self.estimates(likelihood, solution)
 
 
@@ -199,4 +198,8 @@ def _sandwich(likelihood: Likelihood, places: Sequence[slice], theta: Array, blo
         for Z, place, slope in zip(block.matrices, places, rows.score, strict=True):
             scores[:, place] += Z[chosen] * (block.weights * slope)[chosen, None]
         shared = [(block.cluster[chosen], scores)]
-    return _products(block, places, squares), _products(block, places, rows.expected or []), shared
+    return (
+        _products(block, places, squares),
+        _products(block, places, rows.expected or rows.information),
+        shared,
+    )

@@ -14,9 +14,7 @@ _FIRMNESS = 0.1  # of the prior on the log spread, against one account's quasi-l
 
 
 def secured_share(index: Array, spread: Array | float) -> tuple[Array, Array, Array]:
-    """E[min(1, h)] where log h is normal around `index`, and its slopes in the index and in the log
-    spread.
-    """
+    """E[min(1, h)] where log h is normal around `index`, and its slopes in the index and the log spread."""
     index = np.clip(index, -50, 50)
     z = index / spread
     below = np.exp(index + np.square(spread) / 2 + special.log_ndtr(-z - spread))
@@ -43,8 +41,7 @@ def secured_rate(accounts: int) -> Likelihood:
             [one * other / variance for other in slopes[: at + 1]] for at, one in enumerate(slopes)
         ]
         value = rate * np.log(mean) + (1 - rate) * np.log1p(-mean)
-        # The spread shows only near full cover, and the rest only at thin cover. A weak prior keeps both
-        # finite.
+        # The spread shows only near full cover, and the rest at thin cover. A weak prior keeps both finite.
         for at, usual, weight in ((1, USUAL_LOG_SPREAD, firmness), (2, _USUAL_REST, firmness / 10)):
             score[at] = score[at] - weight * (indices[at] - usual)
             information[at][at] = information[at][at] + weight

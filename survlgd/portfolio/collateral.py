@@ -181,9 +181,7 @@ def realised_haircuts(book: Book) -> pd.DataFrame:
 
 
 def _haircut(sales: pd.DataFrame) -> dict[str, float]:
-    """A repaid account shows only that its collateral was worth at least the cash, so it counts as
-    censored.
-    """
+    """A repaid account shows only that its collateral was worth at least the cash, so it is censored."""
     ratio = sales["proceeds"] / sales["value"]
     lost = sales["lost"]
     order = np.lexsort((~lost, ratio))

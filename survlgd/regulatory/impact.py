@@ -27,9 +27,7 @@ def by_default_year(table: pd.DataFrame, defaults: Defaults, has_cash: bool) -> 
 
 
 def marginal_recoveries(table: pd.DataFrame, defaults: Defaults) -> pd.DataFrame:
-    """By default year and whole year after default: the mean share of EAD recovered, finished
-    workouts apart.
-    """
+    """By default year and year after default: the mean share of EAD recovered, finished workouts apart."""
     flows = defaults.flows
     years = int(defaults.watched.max()) // 12
     after = (flows.month - 1) // 12

@@ -48,9 +48,7 @@ def pool_levels(estimated: Array, has_own_pools: bool) -> Array | None:
 
 
 def contingency(estimated: Array, realised: Array, levels: Array | None) -> pd.DataFrame:
-    """Counts by estimated and realised LGD: on the twelve segments, or on K pools and the K + 1
-    gaps between them.
-    """
+    """Counts by estimated and realised LGD: on the twelve segments, or on the pools and their gaps."""
     if levels is None:
         rows, columns = band_of(estimated), band_of(realised)
         row_names = column_names = list(BANDS)
@@ -97,8 +95,10 @@ def loss_capture(estimated: Array, realised: Array, ead: Array) -> float:
 
 
 def clar_curve(estimated: Array, realised: Array) -> tuple[Array, Array]:
-    """For each segment from the top: the share estimated in or above it, and the share that is also among as
-    many highest realised LGDs. Ties count in proportion."""
+    """For each segment from the top: the share estimated in or above it, and the share rightly so.
+
+    An account is rightly there if it is among as many highest realised LGDs. Ties count in proportion.
+    """
     band = band_of(estimated)
     rank = ranks_of(-realised)
     if not np.ptp(band) or not rank.any():

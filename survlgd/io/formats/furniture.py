@@ -105,9 +105,7 @@ def _without_totals(table: RawTable, mapping: Mapping[str, str]) -> RawTable:
 
 
 def _suspects(ids: pa.ChunkedArray, dates: list[pa.ChunkedArray], has_accounts: bool) -> Array:
-    """The rows with no id or no date; among accounts, also those whose id is words where the
-    others' are codes.
-    """
+    """The rows with no id or no date; among accounts, also those whose id is words among codes."""
     marked = np.zeros(len(ids), bool)
     for column in (ids, *dates):
         if 0 < column.null_count <= len(column) / 2:
@@ -123,9 +121,7 @@ def _suspects(ids: pa.ChunkedArray, dates: list[pa.ChunkedArray], has_accounts: 
 
 
 def _add_up(values: Array, suspects: Array, named: Array) -> Array:
-    """Which suspects hold the sum of the rows since an earlier suspect or the top, or the mean of
-    all rows.
-    """
+    """Which suspects hold the sum of the rows since an earlier suspect or the top, or the mean of all."""
     own = values[suspects]
     others = np.nan_to_num(values)
     others[suspects] = 0

@@ -147,9 +147,7 @@ def _table(sheet: _Sheet, file: str, options: ReadOptions) -> RawTable:
 
 
 def _with_swaps_undone(cells: pd.Series, place: str) -> tuple[pd.Series, list[Note]]:
-    """Excel, set to the other order, swaps day and month where both are 12 or less, and leaves the
-    rest as text.
-    """
+    """Excel, set to the other order, swaps day and month where it can, and leaves the rest as text."""
     if pd.api.types.infer_dtype(cells) != "mixed":
         return cells, []
     distinct = cells.dropna().unique()

@@ -32,9 +32,7 @@ class Loans:
         return cls(ids, code, default_day, np.lexsort((default_day, code)))
 
     def are_successive(self, terms: Mapping[str, Array]) -> bool:
-        """Whether each further row of a loan is a new default, and not a copy or a later state of
-        the same.
-        """
+        """Whether each further row of a loan is a new default, and not a copy or a later state of one."""
         again = np.diff(self.code[self.order]) == 0
         earlier = self.order[:-1][again]
         day = self.default_day[self.order[1:][again]]

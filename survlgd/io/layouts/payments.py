@@ -187,8 +187,7 @@ def read_rows(cells: Cells, table: RawTable, roles: Mapping[str, str]) -> Paymen
         charged = np.zeros(len(blank), bool)
         for role in _SUMS[1:]:
             charged |= np.nan_to_num(sums.get(role, 0)) != 0
-        # Beside a cost, an empty cell is usual. It is not where the cell says NaN, or where few costs stand
-        # alone.
+        # Beside a cost, an empty cell is usual, unless it says NaN or few costs stand alone.
         alone = blank & charged & to_numpy(table.data[roles["amount"]].is_null())
         blank &= ~alone
         if cells.options.blanks is None and alone.sum() < 0.1 * charged.sum():

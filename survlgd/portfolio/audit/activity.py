@@ -148,16 +148,14 @@ class Activity:
         own, due = self.payers[cells].sum(), expected[cells].sum()
         if not own < _LOW * due:
             return None
-        # An account that pays in one month tends to pay in the next, and one that always pays is no coin
-        # toss.
+        # An account that pays in one month tends to pay in the next, and a sure payer is no coin toss.
         months = self.open[cells].sum() / self.by_month(self.open * cells).max()
         chance = (expected[cells] ** 2 / self.open[cells]).sum() / due
         spread = (1 + 0.3 * min(months - 1, 6)) * max(1 - chance, 0.3)
         total = self.payers[others].sum()
         if _likelihood_ratio(own, due, total, total) < _EVIDENCE * spread:
             return None
-        # A fault in the data hits the same vintages from one month to the next. A slump or a worse vintage
-        # does not.
+        # A fault in the data hits the same vintages suddenly. A slump or a worse vintage does not.
         for near, far in _across_the_edges(inside, trusted):
             level = [
                 np.bincount(self.vintage, values * far[self.month]) for values in (self.payers, expected)

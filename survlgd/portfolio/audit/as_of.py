@@ -51,9 +51,7 @@ class EndOfData:
 
 
 def _dates(tables: Tables) -> Sums:
-    """How often each day is named; the latest default of an account with no closure; whether there
-    is cash.
-    """
+    """How often each day is named; the latest default with no closure; whether there is cash."""
     terms = tables.terms
     payments = tables.payments
     if "default_date" not in terms or not len(tables.covariates):

@@ -39,8 +39,7 @@ class Movements:
             return cls(amount, rows.sums("interest"), ending, unexplained)
 
         closes = (ending >= 0) & (ending != CURED)
-        # A tape may show the last balance in the closing row, and repeat it. The loan owes nothing from then
-        # on.
+        # A tape may show the last balance in the closing row, and repeat it. The loan then owes nothing.
         left = np.where(closes, 0.0, balance)
         owed = _previous(rows, left) + rows.sums("interest") + rows.sums("drawing")
         fall = np.nan_to_num(owed - write_off - left)
