@@ -82,6 +82,7 @@ LAYOUTS = {
     "long": [table(WORKED_ACCOUNTS).merge(table(WORKED_PAYMENTS)).to_csv(index=False)],
     "wide": ["id,ead,default_date,M1,M2,cost_1,x\n1,90,2024-01-05,5,7,1,a\n2,80,2024-02-05,3,,0,b"],
     "tape": [
+        ""
         "id,date,balance,dpd,payment,x\n1,2024-01,90,0,1,a\n1,2024-02,90,95,0,a\n1,2024-03,80,0,10,b\n2,2024-03,5,0,1,b"
     ],
     "outcomes": ["id,ead,lgd,x\n1,90,0.2,4\n2,80,0.7,5\n3,70,1,6"],

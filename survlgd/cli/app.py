@@ -196,7 +196,11 @@ def forecast(settings: Settings, data: Data, out: Folder) -> None:
 
 @_command(*PRICING, *PROJECTING, "model", "model_file", "segment", *MODELLING, *_OUTPUT, *_DATA)
 def price(settings: Settings, data: Data, out: Folder) -> None:
-    """Value a seller's list of accounts, from your own past portfolios."""
+    """Value a seller's list of bad debts.
+
+    It needs --offer, and learns from your own past portfolios. The model is boosted unless --model names
+    another.
+    """
     _commands().price(data, out, settings)
 
 
@@ -221,7 +225,11 @@ def validate(
     ],
     out: Folder,
 ) -> None:
-    """Run the supervisory tests on any model's estimates, or test a saved model on later defaults."""
+    """Test a saved model, or any model's estimates.
+
+    --model-file names a model or rating system to test on the later defaults of a book. In the
+    predictions.csv of compare, --model chooses whose estimates to test.
+    """
     _commands().validate(file, out, settings)
 
 

@@ -85,13 +85,16 @@ def check(data: Sequence[str], settings: Settings) -> None:
             return
     known = sealed(book)
     say(f"Layout: {known.tables.layout}. Roles found: {', '.join(known.tables.columns)}.")
-    show_table("Data log", book.log[["rule", "accounts", "rows", "amount", "examples"]])
+    lines = book.log[["rule", "accounts", "rows", "amount", "examples"]]
+    noticed = book.log["kind"] == "note"
+    show_table("Data log", lines[~noticed])
+    if noticed.any():
+        show_table("Also noticed, and no part of that sum", lines[noticed])
     if known.tables.layout == TAPE:
         months = defaults_by_month(known)
         if len(months) > LONG_SCHEDULE:
-            show_table("Defaults by year; the report draws each month", by_year(months))
-        else:
-            show_table("Defaults by month", months.reset_index())
+            show_table("Defaults by year", by_year(months))
+        show_table("Defaults by month, over the last year", months.tail(LONG_SCHEDULE).reset_index())
     show_table("Cohorts", cohort_table(known.ledger))
     if has_outcomes(known):
         show_table(f"How the workouts end, by month {known.horizon}", outcome_table(known))

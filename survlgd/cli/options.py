@@ -154,7 +154,7 @@ EXPORTING = {
 }
 OTHERS = {
     "model": Option(str, "NAME", "From `survlgd models`."),
-    "model_file": Option(Path, "FILE", "A saved model to use instead of fitting one."),
+    "model_file": Option(Path, "FILE", "A saved model, which is used as it is."),
     "cut": Option(str, "DATE", "Back-test from the book as it was known on this date."),
     "segment": Option(str, "COLUMN", "Also give results by this column."),
     "scenario": Option(

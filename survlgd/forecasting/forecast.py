@@ -53,7 +53,8 @@ class Forecast(Result):
     """What `forecast` returns. Rates are discounted to default as the book is; cash is undiscounted.
 
     Attributes:
-        accounts: by account_id: recovered_rate, remaining_rate, ultimate_rate, remaining_cash, present_value.
+        accounts: by account_id: ead, months_observed, closed, recovered_rate, remaining_rate, ultimate_rate,
+            remaining_cash and present_value.
         schedule: by calendar month: expected, low, high; receipts, costs and cures, where expected is
             receipts - costs + cures; and the part of expected that is extrapolated.
         totals: a row for `all` and each segment: the same over all months, and its present value. With
@@ -215,9 +216,9 @@ class Forecast(Result):
             f"bring {money(whole['expected'])} more by their month {until} "
             f"({percent(self.settings['level'], 0)} band {money(whole['low'])} to {money(whole['high'])})"
             + (f", worth {money(whole['present_value'])} at {at}." if np.any(rate) else "."),
-            *wording.rate_sentences(book, self.settings["discount_rate"]),
             *wording.kinds_sentences(whole),
             *wording.tail_sentences(self._projection, whole["extrapolated"] / (whole["expected"] or 1)),
+            *wording.rate_sentences(book, self.settings["discount_rate"]),
             *wording.band_sentences(self._projection, self._scenarios, self.settings["drift"]),
             f"This cash takes the book from {percent(whole['recovered_rate'])} of exposure recovered to "
             f"{percent(whole['ultimate_rate'])}.",

@@ -28,8 +28,8 @@ def forecast_record(
         **settings: those of `forecast`.
 
     Returns:
-        A row for each model and cut: expected, low, high and actual, over the months observed since, and
-        whether actual is `inside` the band.
+        A row for each model and cut: the `months` observed since; expected, low, high and actual cash over
+        them; the `ratio` of expected to actual; and whether actual is `inside` the band.
     """
     known = sealed(book, "forecast_record")
     dates = (

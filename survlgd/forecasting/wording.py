@@ -18,7 +18,8 @@ def rate_sentences(book: Book, discount_rate: float | None) -> list[str]:
         return []
     at = "each account's own rate" if own is None else f"{100 * own:.4g}%"
     return [
-        f"That rate is for the present value alone. Recovery rates and LGD are discounted to default at {at}."
+        f"The {100 * discount_rate:.4g}% is for the present value alone. Recovery rates and LGD are "
+        f"discounted to default at {at}."
     ]
 
 

@@ -12,7 +12,7 @@ from survlgd.errors import InputError, listed, warn
 from survlgd.io.layouts.plain import open_plain
 from survlgd.io.layouts.series import read_series
 from survlgd.io.options import ReadOptions
-from survlgd.io.raw import Array, distinct
+from survlgd.io.raw import Array, distinct, one_spelling
 from survlgd.io.roles import plain
 
 _LABEL = "scenario table"
@@ -117,7 +117,9 @@ def read_scenarios(given: Any, options: ReadOptions | None = None) -> list[Scena
     codes = np.zeros(len(table), np.intp)
     if "scenario" in own:
         texts, codes = distinct(table.data[own["scenario"]])
-        names = texts.to_pylist()
+        same, spellings = pd.factorize(one_spelling(texts).to_pandas(), use_na_sentinel=False)
+        codes = same[codes]
+        names = spellings.tolist()
     weights = np.full(len(table), 1 / max(len(names), 1))
     if "weight" in own:
         weights = cells.numbers(table, own["weight"], blank="Give each row its scenario's weight.")

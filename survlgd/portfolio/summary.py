@@ -134,7 +134,9 @@ def _closed_sentence(ledger: Ledger, weighting: Weighting, rate: float) -> str:
     mean = np.average(ledger.recovery_rate[closed], weights=ledger.weights(weighting)[closed])
     gap = f"{points(mean - rate)} too {'high' if mean > rate else 'low'}"
     verdict = gap if abs(mean - rate) >= SHOWN_GAP else "the same"
-    return f"The mean of its {counted(accounts, 'closed account')} alone is {percent(mean)}: {verdict}."
+    return (
+        f"The mean recovery of its {counted(accounts, 'closed account')} alone is {percent(mean)}: {verdict}."
+    )
 
 
 def _supervisory_rules(book: Book, weighting: Weighting, rate: float) -> list[str]:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from survlgd.design.formula import Expression, written
 from survlgd.design.sample import Sample
 from survlgd.errors import InputError, counted, listed, warn
 from survlgd.io.layouts.plain import by_role, read_accounts
@@ -47,9 +48,11 @@ class Offer:
             raise InputError(f"The offer repeats account {twice}. Give each account one row.")
         frame = frame.assign(ead=_face_value(frame), **_economy_today(frame, book, fitted))
         if lacking := [name for name in kinds if name not in frame]:
+            shared = [(Expression.column(name),) for name in kinds if name in frame and name != "ead"]
             raise InputError(
-                f"The offer lacks {listed(map(repr, lacking), 30)}, which the model reads. "
-                "Ask the seller for it, or give a formula without it."
+                f"The offer lacks {listed(map(repr, lacking), 30)}, which the model reads. Ask the seller "
+                "for it, or give a formula without it, such as "
+                f"'log(ead){' + ' + written(shared) if shared else ''}'."
             )
         shares = {}
         outside = np.zeros(len(frame), bool)

@@ -45,7 +45,8 @@ class Price(Result):
         accounts: by account_id: face_value, value, cents and share of the value.
         segments: the same sums for `all` and each segment.
         sensitivity: value, cents and irr, by the change in collections and their delay in months.
-        offer_against_book: by covariate: its stability index, and the share of face value outside the book.
+        offer_against_book: by covariate: psi, drifted, missing and unseen_levels, as `drift` gives them, and
+            the share of the face value outside the book's range, face_value_outside.
         model, book: the fitted model, and the buyer's book.
     """
 
@@ -146,8 +147,9 @@ class Price(Result):
         sentences = [
             f"At a hurdle of {100 * settings['hurdle']:.4g}% a year, the offer of "
             f"{counted(len(self.accounts), 'account')} is worth {money(self.value)}, or {self.cents:.2f} "
-            f"cents on a face value of {money(self.face_value)}. The {percent(settings['level'], 0)} band is "
-            f"{money(self.low)} to {money(self.high)}, or {low:.2f} to {high:.2f} cents.",
+            f"cents for each unit of its face value of {money(self.face_value)}. The "
+            f"{percent(settings['level'], 0)} band is {money(self.low)} to {money(self.high)}, or {low:.2f} "
+            f"to {high:.2f} cents.",
             f"From the book's experience, {self.model.name} expects collections of {money(collections)} in "
             f"{counted(settings['until'], 'month')}, at a cost of {money(costs)}.",
         ]
@@ -157,8 +159,12 @@ class Price(Result):
             )
             sentences.append(
                 f"A bid of {money(settings['bid'])} returns {percent(self.irr)} a year, collects "
-                f"{self.multiple:.2f} times itself, and {back}."
+                f"{self.multiple:.2f} times itself before costs, and {back}."
             )
+            if settings["bid"] > self.value:
+                sentences.append(
+                    f"That misses the hurdle: the bid is {money(settings['bid'] - self.value)} too high."
+                )
         if self._cures:
             sentences.append(
                 f"Accounts that cure are expected to owe {money(self._cures)} then. That is no cash, and "
@@ -174,8 +180,8 @@ class Price(Result):
             sentences.append("The book cannot show how purchases differ, so the band leaves that out.")
         elif variance:
             sentences.append(
-                f"The book's {counted(count, noun)} differed from their own predictions, so the band allows "
-                f"for a standard deviation of {percent(np.sqrt(variance))} in this one's level."
+                f"The book's {counted(count, noun)} differed from their own predictions, typically by "
+                f"{percent(np.sqrt(variance))} beyond chance. The band allows for this offer to do so too."
             )
         else:
             sentences.append(f"The book's {counted(count, noun)} met their predictions, to within chance.")

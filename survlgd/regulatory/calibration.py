@@ -38,12 +38,12 @@ class Calibration(Result):
             same floored, and `final_lgd` with an open workout projected.
         bridge: from 1 - recovery rate to the long-run average, rule by rule.
         reconciliation: from the LGD that the other commands print to the long-run average.
-        elbe: ELBE and LGD in-default by pool and months in default.
+        elbe: by pool and months_in_default: accounts, elbe, downturn_add_on, margin and lgd_in_default.
         open_accounts: the same for each open default.
         pool_tests: whether each pool's average is below the next one's.
         recovery_period: the recovery and closure curves, as evidence for the horizon.
-        backtest: the projection from an earlier date against what came.
-        years: by default year, or None without dates.
+        backtest: by pool, the projection from an earlier date: projected_rate, actual_rate and std_error.
+        years: by default year: defaults, average_lgd, loss_rate and cure_rate; or None without dates.
         marginal_recoveries, calendar_years: the recoveries by year, for the downturn analysis; or None.
         rating_system: what `save` writes, ready to `predict`.
         pool_model: the model that the pools were cut from, or None.
@@ -134,8 +134,11 @@ class Calibration(Result):
     def _outline(self) -> Outline:
         columns = ["pool", "defaults", "observed_average", "long_run_average"]
         if self._irb:
-            columns += ["margin_c", "downturn", "lgd"]
-        return Outline(self._kind, "Estimates", self.estimates[columns], sources=self._sources)
+            columns += ["downturn", "margins", "lgd"]
+        table = self.estimates.assign(
+            margins=self.estimates["downturn_with_margin"] - self.estimates["downturn"]
+        )
+        return Outline(self._kind, "Estimates", table[columns], sources=self._sources)
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """Every table of the result.

@@ -27,8 +27,8 @@ FORMULAS = {
     "homogeneity": "Welch's t between a pool's two halves, of recovery to date less that of "
     "the pool at the same age; two-sided",
     "psi": "sum (p2 - p1) ln(p2 / p1) over the twelve segments of estimated LGD",
-    "psi_segments": "the same sum over the files' own segments",
-    "psi_driver": "the same sum over a covariate's deciles or levels, against the training accounts",
+    "psi_segments": "sum (p2 - p1) ln(p2 / p1) over the files' own segments",
+    "psi_driver": "sum (p2 - p1) ln(p2 / p1) over a covariate's deciles or levels, against training",
     "loss_capture": "area between the diagonal and the curve of loss share on exposure share, by falling "
     "estimated LGD, over that area by falling realised LGD",
     "clar": "twice the area under the share of accounts in the top x by both estimated segment and "

@@ -71,8 +71,9 @@ class Validation(Result):
         )
         ranking = whole[whole["test"] == "gauc"].iloc[0]
         if not np.isnan(ranking["value"]):
+            subject = "The" if self.accounts is None else "On the finished workouts, the"
             sentences.append(
-                f"The generalised AUC is {ranking['value']:.3f}, "
+                f"{subject} generalised AUC is {ranking['value']:.3f}, "
                 f"with a standard error of {ranking['std_error']:.3f}; 0.5 is chance."
             )
         if ranking["light"] in ("red", "amber"):
@@ -107,9 +108,9 @@ class Validation(Result):
 
     def _of_later_defaults(self, whole: pd.DataFrame) -> Iterator[str]:
         yield (
-            f"{self.settings['model']} of {self.settings['fitted_as_of']} is tested, as it is, "
-            f"on {self._counted('default')} "
-            f"since, of which {int((~self._tested['finished']).sum()):,} are still open."
+            f"The test is of {self.settings['model']} as it was fitted on {self.settings['fitted_as_of']}. "
+            f"It takes the {self._counted('default')} since then that have been watched for a month or "
+            f"more, of which {int((~self._tested['finished']).sum()):,} are still open."
         )
         views = whole[whole["test"] == "t_test"].dropna(subset="p_value").set_index("view")
         for view in (view for view in _VIEWS if view in views.index):
@@ -123,6 +124,16 @@ class Validation(Result):
             yield (
                 f"{_VIEWS[view]}, {what} is {percent(row['mean_realised'])} against an estimate of "
                 f"{percent(row['mean_estimated'])}: {verdict} (one-sided p {p_value(row['p_value'])})."
+            )
+        if (
+            TO_DATE in views.index
+            and views.loc[TO_DATE, "p_value"] < 0.05
+            and not self._tested["finished"].all()
+        ):
+            yield (
+                "The projection assumes that the open workouts will pay from now on as the whole book's "
+                "did. If they stay behind, the final LGD will be higher than projected, so size no margin "
+                "on it alone."
             )
 
     def _outline(self) -> Outline:

@@ -55,8 +55,9 @@ def reconciliation_sentences(table: pd.DataFrame, book: Book) -> list[str]:
         f"{rule} ({100 * change:+.1f})" for rule, change in zip(steps["rule"], steps["change"], strict=True)
     )
     return [
-        f"check, compare and forecast give this book an LGD of {percent(table['lgd'].iloc[0])}, by exposure"
-        f"{within}. The rules that lead from there, in points, are: {'; '.join(causes)}."
+        "The commands check, compare and forecast give this book an LGD of "
+        f"{percent(table['lgd'].iloc[0])}, by exposure{within}. These rules, in points, lead from there to "
+        f"the long-run average: {'; '.join(causes)}."
     ]
 
 

@@ -77,10 +77,14 @@ def _price_report(result: Price, run: dict[str, Any]) -> str:
     section = Section("The cash").figure("Expected net cash, added up.", figures.payback, result)
     for title, table in {outline.title: outline.headline, **outline.details}.items():
         section.table(f"{title}.", table)
+    details = Section(
+        "The model, and the offer against the book", f"Formula: {result.model.formula_}", folded=True
+    )
+    details.table("Each covariate's stability index (psi).", result.offer_against_book)
     title = "Price of the offer" + (": simulated data" if run["simulated"] else "")
     book = facts_of(sealed(result.book))
     facts = {"accounts in your book": book["accounts"], "as of": book["as of"]}
-    return render(title, facts, run["summary"], result.warnings, [section])
+    return render(title, facts, run["summary"], result.warnings, [section, details])
 
 
 def _contents(result: Result) -> tuple[str, list[Section], tuple[str, ...]]:

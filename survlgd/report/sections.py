@@ -113,7 +113,11 @@ def comparison(result: Comparison) -> Iterator[Section]:
     if deciding in cohorts:
         caption = "R² with its 95% interval, by family and by the accounts learned from."
         section.figure(caption, figures.r2_intervals, result, deciding)
-        section.figure("Calibration by decile, for the best models.", figures.calibration, result)
+        section.figure(
+            "Calibration by decile, for the best models, with each account taken at its age.",
+            figures.calibration,
+            result,
+        )
     yield section.items(f"{name} was not fitted. {why}" for name, why in result.failures.items())
     several = ["horizon"] if len(result.settings["horizons"]) > 1 else []
     keys = [*several, "cohort", "model"]

@@ -9,10 +9,10 @@ from survlgd.portfolio.portfolio import sealed
 from survlgd.regulatory.calibration import Calibration
 from survlgd.regulatory.tests import FORMULAS, LIGHTS
 from survlgd.regulatory.validation import Validation
-from survlgd.regulatory.wording import period_sentence
 from survlgd.report import figures
 from survlgd.report.page import Section
 from survlgd.report.sections import data_log
+from survlgd.result import outline_of
 
 _EBA = "EBA/GL/2017/16, paragraphs"
 _DOWNTURN = "EBA/GL/2019/03, paragraphs"
@@ -24,10 +24,14 @@ def calibration(result: Calibration) -> Iterator[Section]:
     estimates = result.estimates
     paid = sealed(result.book).ledger.paid is not None
     yield (
+        Section("The estimates")
+        .table("Each pool's figures.", outline_of(result).headline)
+        .figure("The estimates by pool.", figures.pool_estimates, result)
+    )
+    yield (
         Section(
             "Long-run average", f"{_EBA} 149-150 (by number), 154 and 157 (observed), 158-159 (open workouts)"
         )
-        .figure("The estimates by pool.", figures.pool_estimates, result)
         .table(
             "Averages, and the counts behind them.",
             estimates[[*_COUNTS, "observed_average", "long_run_average", "std_error"]],
@@ -48,9 +52,7 @@ def calibration(result: Calibration) -> Iterator[Section]:
         section = Section(
             "Maximum recovery period", "EBA/GL/2017/16, paragraph 156; ECB guide to internal models, 289"
         )
-        yield section.say(period_sentence(result.recovery_period, sealed(result.book))).figure(
-            "By number of defaults.", figures.recovery_period, result
-        )
+        yield section.figure("By number of defaults.", figures.recovery_period, result)
     if result.settings["preset"] == "irb":
         margins = estimates[
             ["pool", "long_run_average", "margin_a", "margin_b", "margin_c", "long_run_with_margin"]
@@ -88,7 +90,7 @@ def calibration(result: Calibration) -> Iterator[Section]:
                 result.elbe[result.elbe["pool"] == "all"].drop(columns="pool"),
             )
         )
-    yield data_log(Section("The data"), result.book)
+    yield data_log(Section("The data", folded=True), result.book)
 
 
 def validation(result: Validation) -> Iterator[Section]:
@@ -99,6 +101,8 @@ def validation(result: Validation) -> Iterator[Section]:
         table = table.drop(
             columns=[name for name in ("note", "view", "light") if name in table and not table[name].any()]
         )
+        first = [name for name in ("test", "view", "segment", "year", "light", "p_value") if name in table]
+        table = table[[*first, *table.columns.drop(first)]]
         return (
             Section(title, rule)
             .items(f"{test}: {FORMULAS[test]}." for test in table.get("test", pd.Series()).unique())
@@ -108,20 +112,23 @@ def validation(result: Validation) -> Iterator[Section]:
     def evaluated(test: str) -> bool:
         return bool(result.tests.loc[result.tests["test"] == test, "value"].notna().any())
 
-    caption = "Realised against estimated LGD, with 95% intervals."
+    rows = "" if result.accounts is None else " Finished workouts only."
+    caption = f"Realised against estimated LGD in the ECB's twelve bands, with 95% intervals.{rows}"
     backtest = section("Back-test", f"{_ECB}: LGD back-testing", "t_test", "final_t_test").say(LIGHTS)
     yield backtest.figure(caption, figures.estimated_and_realised, result) if len(result.data) else backtest
     if result.accounts is None:
         yield section("ELBE and LGD in-default", f"{_ECB}: back-testing", "elbe_t_test", "in_default_t_test")
     ranking = section("Ranking", f"{_ECB}: generalised AUC", "gauc", "homogeneity")
     yield ranking.table(
-        "Counts by estimated LGD, down, and realised LGD, across.", result.contingency.reset_index()
+        f"Counts by estimated LGD, down, and realised LGD, across.{rows}", result.contingency.reset_index()
     )
     stability = section(
         "Stability", f"{_ECB}: population stability index", "psi", "psi_segments", "psi_driver"
     )
     yield (
-        stability.figure("The twelve segments.", figures.stability, result) if len(result.data) else stability
+        stability.figure("The ECB's twelve bands of estimated LGD.", figures.stability, result)
+        if len(result.data) and result.accounts is None
+        else stability
     )
     usual = section(
         "Other usual measures",

@@ -61,7 +61,7 @@ def _fit(figure: Figure, ax: Axes) -> None:
     figure.set_size_inches(_WIDTH, below + height + above)
     whole = below + height + above
     ax.set_position((left / _WIDTH, below / whole, 1 - (left + right) / _WIDTH, height / whole))
-    if left > 1.2:  # beside long names the plot is narrow, so titles and legends end at its right edge
+    if left > 1.2:  # beside long names the plot is narrow, so titles end at its right edge
         ax.xaxis.label.set(x=1, ha="right")
-        if legend:
-            legend.set_bbox_to_anchor((0.1, (below + height) / whole), figure.transFigure)
+    if legend and left > 0.8:
+        legend.set_bbox_to_anchor((0.1, (below + height) / whole), figure.transFigure)

@@ -157,6 +157,7 @@ def test_costs_of_a_wide_panel_are_never_lost(read, columns):
 @quietly
 def test_a_long_panel_keeps_only_what_was_known_at_default(read):
     book = read(
+        ""
         "id,default_date,ead,month,amount,sued,outcome\nA,2024-01-31,100,1,5,,open\nA,2024-01-31,100,2,5,yes,sold\n",
         None,
     )

@@ -211,3 +211,9 @@ def test_bins_of_noise_are_learned_inside_each_fold():
     book = outcomes(random.random(400), **{f"x{at}": random.random(400) for at in range(20)})
     formula = " + ".join(f"bin(x{at})" for at in range(20))
     assert survlgd.compare(book, ["linear"], formula=formula).ranking()["r2"].item() < 0
+
+
+@quietly
+def test_a_table_of_collateral_may_have_its_header_in_capitals(book):
+    items = pd.DataFrame({"ACCOUNT_ID": book.accounts.index, "VALUE": 2 * book.accounts["ead"].to_numpy()})
+    close(book.with_collateral(items).accounts["cover"], np.full(len(book), 2))

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import close
+from support import close, quietly
 
 import survlgd
 
@@ -107,3 +107,12 @@ def test_an_unlike_offer_is_said_to_be_so(simulated, tmp_path):
     assert 0 < deal.extrapolated < 0.5
     survlgd.write_results(deal, tmp_path / "out")
     assert "LGD" not in (tmp_path / "out/report.html").read_text(encoding="utf-8").split("<svg")[0]
+
+
+@quietly
+def test_a_bid_above_the_value_is_said_to_miss_the_hurdle(book):
+    offer = book.accounts[["ead"]].head(50).reset_index()
+    value = survlgd.price(book, offer, model="chain-ladder").value
+    for bid, misses in ((0.9 * value, False), (1.1 * value, True)):
+        deal = survlgd.price(book, offer, bid=bid, model="chain-ladder")
+        assert ("misses the hurdle" in " ".join(deal.summary())) == misses == (deal.irr < 0.15)

@@ -14,6 +14,7 @@ SIGNED = (
     "account_id,date,amount,cost,drawing\nA,2021-01-10,0,55,110\nA,2022-01-10,726,0,0",
 )
 FOUR = (
+    ""
     f"{HEAD},kind\nA,2023-12-10,100,2024-01-31,paid,x\nB,2023-12-10,100,,,x\nC,2024-01-10,200,2024-02-29,written_off,y\nD,2024-02-10,100,,,y",
     "account_id,month,amount,cost\nA,1,110,0\nB,1,20,0\nB,2,40,8\nB,3,10,0\nC,1,0,0\nD,1,50,0",
 )

@@ -46,7 +46,12 @@ def open_plain(
     cells = Cells([table], options, ReadingLog(notes=[*table.notes, *unread_siblings([table], options)]))
     mapping = {role: column for role, column in options.columns.items() if role.split(".")[-1] in roles}
     check_mapped_columns_exist([table], mapping, cells.log)
-    mapping = {role: name for role, name in (usual or {}).items() if name in table.columns} | mapping
+    spelt = {plain(name): name for name in table.columns}
+    found = {
+        role: name if name in table.columns else spelt.get(plain(name))
+        for role, name in (usual or {}).items()
+    }
+    mapping = {role: name for role, name in found.items() if name} | mapping
     return cells, find_roles(table, roles, mapping, cells.log, "accounts")
 
 

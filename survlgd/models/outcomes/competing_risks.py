@@ -233,7 +233,7 @@ class CompetingRisks(ModelWithEstimates):
         return pieces
 
     def _cover(self, sample: Sample, months: int) -> tuple[Array, Array, Array] | None:
-        """Value over EAD at default; by vintage and month, the price against that then; each one's vintage."""
+        """Value over EAD at default; by vintage and month, the price relative to then; the vintages."""
         if _COLLATERAL not in self._design.parts:
             return None
         cover = np.maximum(np.nan_to_num(sample.numbers(VALUE) / sample.numbers("ead")), 0)

@@ -56,7 +56,7 @@ def label(ax: Axes, x: str, y: str) -> Axes:
         axis.set_label_text(title)
         if axis.get_major_locator().__class__.__name__ == "AutoLocator":
             whole = title.startswith(("Months", "Accounts", "Defaults"))
-            axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=whole))
+            axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], min_n_ticks=3, integer=whole))
             scale = 100 if "%" in title else 1
             axis.set_major_formatter(FuncFormatter(lambda value, _, scale=scale: compact(value * scale)))
     return ax
