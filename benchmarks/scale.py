@@ -1,4 +1,4 @@
-"""Time and peak memory of whole commands as the book grows. It needs Linux and 12 GiB."""
+"""Time and peak memory of whole commands as the book grows. It needs Linux."""
 
 import subprocess
 import sys
@@ -34,5 +34,4 @@ bare, ours = (
     for call in (["-c", "import typer"], ["-m", "survlgd", "--help"])
 )
 print(f"--help: {ours:.3f} s, {ours / bare:.1f} times Python's start with Typer")
-growth("fit", (1_000_000, 10_000_000), "fit", "--model", "cox")
 growth("compare", (10_000, 100_000), "compare")
