@@ -18,6 +18,7 @@ autodoc_typehints = "none"
 autodoc_preserve_defaults = True
 autodoc_mock_imports = ["py4j", "pyspark"]
 napoleon_use_ivar = True
+napoleon_custom_sections = ["Returns"]  # as plain text, with no type before a colon
 html_theme = "furo"
 html_title = "survlgd"
 html_show_copyright = False
@@ -40,7 +41,14 @@ def is_scikit_learns(app, what, name, member, skip, options):
     return skip or name.endswith(("_request", "_routing"))
 
 
+def keep_colons_as_text(app, what, name, member, options, lines):
+    """Napoleon would take the words before a property's first colon for its type."""
+    if what == "property" and lines:
+        lines[0] = lines[0].replace(":", "\N{MODIFIER LETTER COLON}")
+
+
 def setup(app):
+    app.connect("autodoc-process-docstring", keep_colons_as_text, priority=0)
     app.connect("autodoc-skip-member", is_scikit_learns)
     app.connect("source-read", add_contents)
     app.connect("build-finished", add_first_page)

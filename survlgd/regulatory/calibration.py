@@ -194,7 +194,7 @@ def calibrate(
     The book's horizon is the maximum recovery period.
 
     Args:
-        book: a `Portfolio` with payments.
+        book: a `Portfolio`. With outcomes only, there is no ELBE past default.
         pool: the accounts column that gives the pools.
         pools: or the number of pools to cut from the predictions of `model`.
         model: a name or a model, for `pools` and `scenario`.
