@@ -35,6 +35,8 @@ class Kinds:
             later = slice(book.horizon // 2, None)
             # Each month leans a little on all, in case it has had next to no cash.
             own = (sums + sums.mean() / 100) / np.maximum(recovered + recovered.mean() / 100, 1e-300)
+            # The ledger nets the costs of a month without cash against other months, which so bear them.
+            own += max(sums.sum() - own @ recovered, 0) / max(recovered.sum(), 1e-300)
             beyond = sums[later].sum() / recovered[later].sum() if recovered[later].any() else own[-1]
             return np.where(
                 recovered.any(), np.append(own, np.full(max(until - book.horizon, 0), beyond))[:until], 0

@@ -31,6 +31,7 @@ from survlgd.models.specification.records import TRAINING
 from survlgd.models.training import Training
 from survlgd.numerics.blocks import Array
 from survlgd.portfolio.portfolio import Portfolio, sealed
+from survlgd.portfolio.redefaults import Chains
 
 AGE = "months_in_default"
 BOOK = "all"
@@ -90,10 +91,13 @@ class RatingSystem:
             lgd_in_default, on its balance today.
         """
         frame = self._frame(loans, ReadOptions.of(**options))
+        pools = self._pools_of(loans, frame)
+        if isinstance(loans, Portfolio):
+            pools = pools[self._first_defaults(loans)]
         table = (
             self.pools.drop(columns="defaults")
             .set_index("pool")
-            .loc[self._pools_of(loans, frame)]
+            .loc[pools]
             .reset_index()
             .set_axis(frame.index)
         )
@@ -117,12 +121,17 @@ class RatingSystem:
             **{name: np.where(np.isnan(age), np.nan, values) for name, values in figures.items()}
         )
 
+    def _first_defaults(self, book: Portfolio) -> Array:
+        """A default soon after a cure continues the first, and keeps its pool and its clock."""
+        return Chains.of(sealed(book), self.basis.merge_months).first
+
     def _frame(self, loans: Any, options: ReadOptions) -> pd.DataFrame:
         if isinstance(loans, Portfolio):
             book = sealed(loans)
-            return book.accounts.assign(
-                **{AGE: np.where(book.ledger.closed, np.nan, book.ledger.ages.watched)}
-            )
+            age = book.ledger.ages.watched
+            if (start := book.ledger.ages.default_month) is not None:
+                age = age + start - start[self._first_defaults(loans)]
+            return book.accounts.assign(**{AGE: np.where(book.ledger.closed, np.nan, age)})
         if isinstance(loans, pd.DataFrame):
             return by_role(loans, self.training_.columns)
         design = None if self.model is None else self.model.design_

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import special
 
 from survlgd.design.sample import Sample
+from survlgd.errors import collecting_warnings
 from survlgd.forecasting.expected_cash import Cohorts, ExpectedCash
 from survlgd.forecasting.projection import OpenAccounts, Projection, paces
 from survlgd.numerics.blocks import Array
@@ -15,6 +16,7 @@ from survlgd.pricing.offer import GROUP
 _BLOCK_CELLS = 2_000_000  # accounts x months held at once
 _MOST_PEERS = 50_000
 _FEWEST_GROUPS = 3
+_LARGE_MISS = 0.1
 
 
 def offer_cash(
@@ -72,7 +74,7 @@ def spread_of_past_purchases(projection: Projection) -> tuple[float, int, str]:
         noun = "vintage"
         group = book.ledger.ages.watched
     ledger = book.ledger
-    expected = projection.fitted.rates_to_date(book) * ledger.ead
+    expected = _to_date_as_new(projection) * ledger.ead
     residual = ledger.recovery_rate * ledger.ead - expected
     sums = pd.DataFrame({"expected": expected, "residual": residual, "squares": residual**2}).groupby(group)
     groups = sums.sum().query("expected > 0")
@@ -86,6 +88,30 @@ def spread_of_past_purchases(projection: Projection) -> tuple[float, int, str]:
     # Few groups show their spread poorly, so the band is as wide as a prediction interval from Student's t.
     widening = (1 + 1 / count) * (special.stdtrit(count - 1, 0.95) / special.ndtri(0.95)) ** 2
     return float(between * widening), count, noun
+
+
+def _to_date_as_new(projection: Projection) -> Array:
+    """The model's curve at each account's age, without what it knows of the account's own portfolio."""
+    book = projection.book
+    design = projection.fitted.design
+    if design is None or GROUP not in design.kinds:
+        return projection.fitted.rates_to_date(book)
+    unknown = np.nan if design.kinds[GROUP] == "number" else pd.Categorical(["(a new one)"] * len(book))
+    with collecting_warnings():  # of the unseen level
+        return projection.fitted.rates_to_date(
+            book.with_covariates(book.tables.covariates.assign(**{GROUP: unknown}))
+        )
+
+
+def common_miss(projection: Projection) -> float | None:
+    """The book's cash to date over the model's curve, where that is far from 1 and not by chance."""
+    ledger = projection.book.ledger
+    expected = projection.fitted.rates_to_date(projection.book) * ledger.ead
+    residual = ledger.recovery_rate * ledger.ead - expected
+    least = max(_LARGE_MISS * expected.sum(), 3 * np.sqrt(residual @ residual))
+    return (
+        float(1 + residual.sum() / expected.sum()) if abs(residual.sum()) > least and expected.any() else None
+    )
 
 
 def allowed_by_drift(projection: Projection) -> float:

@@ -27,7 +27,7 @@ from survlgd.portfolio.portfolio import Portfolio, sealed
 from survlgd.portfolio.rates import settle_rate
 from survlgd.portfolio.recovery import discount
 from survlgd.pricing import returns
-from survlgd.pricing.collections import allowed_by_drift, offer_cash, spread_of_past_purchases
+from survlgd.pricing.collections import allowed_by_drift, common_miss, offer_cash, spread_of_past_purchases
 from survlgd.pricing.offer import GROUP, Offer
 from survlgd.result import Outline, Result, attach_warnings
 
@@ -184,7 +184,9 @@ class Price(Result):
                 f"{percent(np.sqrt(variance))} beyond chance. The band allows for this offer to do so too."
             )
         else:
-            sentences.append(f"The book's {counted(count, noun)} met their predictions, to within chance.")
+            sentences.append(
+                f"The book's {counted(count, noun)} did alike against their predictions, to within chance."
+            )
         if self._outside:
             table = self.offer_against_book
             sentences.append(
@@ -315,6 +317,11 @@ def _learn(book: Book, model: Any, formula: str | None, seed: int) -> tuple[Book
 
 def _cautions(result: Price, projection: Projection) -> list[str]:
     sentences = wording.tail_warnings(projection) if result.extrapolated else []
+    if (ratio := common_miss(projection)) is not None:
+        sentences.append(
+            f"To date, the book has paid {percent(ratio, 0)} of what {result.model.name} expects of it, so "
+            "the value may be as far out. Fit the model again on this book, or choose another."
+        )
     table = result.offer_against_book
     if table["drifted"].any():
         sentences.append(

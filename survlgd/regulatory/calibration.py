@@ -267,7 +267,7 @@ def calibrate(
             stress = (fitted.predict(book) - fitted.predict(book, scenario)).to_numpy()
         expected = expected_flows(known, economic.defaults, economic.chains, projection, formula, seed)
         result = Calibration(book, economic, grouping, stress, settings, sources, expected)
-        own_rates = economic.source == "account" and not add_on
+        own_rates = economic.source == "account" and rates is None
         for sentence in wording.data_cautions(known, economic.rate, own_rates, settings.irb):
             warn(sentence)
     result.settings["projection"] = getattr(projection, "name", projection)

@@ -39,17 +39,6 @@ def finished_in(defaults: pd.DataFrame, period: Sequence[int]) -> pd.Series:
     return defaults.loc[chosen, "final_lgd"]
 
 
-def worst_period(defaults: pd.DataFrame, years: Sequence[int], stress: Array | None) -> list[int]:
-    """One period stands for every pool: that with the highest estimate for the book (15).
-
-    A period that is not observed has the model's estimate, or else gives way to one that is.
-    """
-    periods = periods_of(years)
-    estimates = [downturn(defaults, period, stress) for period in periods]
-    ranks = [(each.method != "fallback", each.estimate) for each in estimates]
-    return periods[ranks.index(max(ranks))] if periods else []
-
-
 def downturn(defaults: pd.DataFrame, period: Sequence[int], stress: Array | None) -> Downturn:
     """`stress` is each default's rise in predicted LGD under the scenario."""
     average = defaults["final_lgd"].mean()

@@ -62,12 +62,37 @@ def pool_table(
     stress: Array | None,
     settings: CalibrationSettings,
 ) -> pd.DataFrame:
-    """A row for each pool and one for all, by position in `Projection.averages`."""
+    """A row for each pool and one for all, by position in `Projection.averages`.
+
+    One downturn period stands for every pool: that which gives the highest average over the same mix of
+    pools, with its margins (15). A period that has only the fallback gives way to one that has more.
+    """
+
+    def severity(candidate: tuple[list[int], pd.DataFrame]) -> tuple[bool, float]:
+        period, table = candidate
+        method = downturn.downturn(defaults, period, stress).method
+        return method != "fallback", table["downturn_with_margin"].iloc[-1]
+
+    candidates = [
+        (period, _for_period(defaults, projection, draws, pools, stress, settings, period))
+        for period in downturn.periods_of(settings.downturn_years) or [[]]
+    ]
+    return max(candidates, key=severity)[1]
+
+
+def _for_period(
+    defaults: pd.DataFrame,
+    projection: Projection,
+    draws: Array,
+    pools: Pools,
+    stress: Array | None,
+    settings: CalibrationSettings,
+    period: list[int],
+) -> pd.DataFrame:
     pool = projection.workouts.pool
     margin_a = np.array(margins_by_pool("margin_a", settings.margin_a, pools.names))[pool]
     margin_b = np.array(margins_by_pool("margin_b", settings.margin_b, pools.names))[pool]
     floor = np.array(margins_by_pool("floor", settings.floor, pools.names))[pool]
-    period = downturn.worst_period(defaults, settings.downturn_years, stress)
     estimation = margin_c(settings, projection, draws)
     members = {at: pool == at for at, name in enumerate(pools.names) if name != "all"}
     members[len(pools.names)] = np.ones(len(pool), bool)

@@ -184,7 +184,12 @@ def _economic(book: Book, system: RatingSystem, rates: Any) -> Economic:
         costs, cast(CostKey, basis.cost_key), basis.drawings_in_ead, basis.costs_in_ead, basis.merge_months
     )
     if basis.rate_source == "one":
-        return Economic.of(book, basis.rate if rates is None else rates, None, rules)
+        if rates is not None:
+            raise InputError(
+                f"This rating system was discounted at {percent(basis.rate)}, and is tested at that rate. "
+                "Leave rates out."
+            )
+        return Economic.of(book, basis.rate, None, rules)
     return Economic.of(book, rates, basis.rate, rules)
 
 

@@ -47,6 +47,10 @@ def pool_levels(estimated: Array, has_own_pools: bool) -> Array | None:
     return levels if len(levels) <= _MOST_POOLS and repeats else None
 
 
+def pool_names(levels: Array) -> list[str]:
+    return [f"{100 * level:.10g}%" for level in levels]
+
+
 def contingency(estimated: Array, realised: Array, levels: Array | None) -> pd.DataFrame:
     """Counts by estimated and realised LGD: on the twelve segments, or on the pools and their gaps."""
     if levels is None:
@@ -54,7 +58,7 @@ def contingency(estimated: Array, realised: Array, levels: Array | None) -> pd.D
         row_names = column_names = list(BANDS)
     else:
         rows, columns = (np.searchsorted(levels, values.round(12)) for values in (estimated, realised))
-        row_names = [f"{100 * level:.10g}%" for level in levels]
+        row_names = pool_names(levels)
         column_names = [*(f"up to {name}" for name in row_names), f"above {row_names[-1]}"]
     counts = np.bincount(rows * len(column_names) + columns, minlength=len(row_names) * len(column_names))
     return pd.DataFrame(

@@ -117,6 +117,7 @@ class TableTests:
     every_row: pd.DataFrame
     reference: pd.DataFrame | None
     earlier_gauc: float | None
+    pool_estimates: Array | None = None  # of a rating system, whose pools may lack rows here
 
     @cached_property
     def data(self) -> pd.DataFrame:
@@ -130,7 +131,9 @@ class TableTests:
     def contingency(self) -> pd.DataFrame:
         data = self.data
         if not len(data):
-            return pd.DataFrame()
+            return pd.DataFrame(index=pd.Index([], name="estimated"))
+        if self.pool_estimates is not None:
+            return statistics.contingency(*_pair(data), statistics.pool_levels(self.pool_estimates, True))
         own = "segment" in data and bool(
             (data.groupby("segment", observed=True)["estimated_lgd"].nunique() == 1).all()
         )
@@ -205,12 +208,15 @@ class TableTests:
 
 
 def _segments(data: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
-    """The book; then its own segments, or else the twelve of estimated LGD."""
+    """The book; then its own segments, or its pools, or else the twelve segments of estimated LGD."""
     yield "all", data
     codes = band_of(data["estimated_lgd"].to_numpy())
     names = list(BANDS)
     if "segment" in data:
         codes, names = segments_beside_all(data, "segment")
+    elif (levels := statistics.pool_levels(data["estimated_lgd"].to_numpy(), False)) is not None:
+        codes = np.searchsorted(levels, data["estimated_lgd"].round(12))
+        names = statistics.pool_names(levels)
     yield from ((names[at], data[codes == at]) for at in np.unique(codes))
 
 

@@ -176,7 +176,7 @@ def _failures(tests: pd.DataFrame) -> Iterator[str]:
             + f" ({row.light})"
             for row in rows.itertuples()
         )
-        yield f"Failed, {test}{f' ({view})' if view else ''}: {listed(places, 12)}."
+        yield f"Failed, {test}{f' ({view})' if view else ''}: {listed(places, len(rows))}."
 
 
 def validate(
@@ -272,10 +272,16 @@ def _of_book(
     )
     later = LaterDefaults.of(sealed(book), frozen, rates)
     accounts = later.later.drop(columns="score")
+    pool_estimates = None
+    if later.system is not None:
+        pool_estimates = np.append(
+            accounts["estimated_lgd"], later.system.pools["long_run_average"].iloc[:-1]
+        )
     table = TableTests(
         accounts.loc[accounts["finished"], ["estimated_lgd", "realised_lgd", "ead", "segment"]],
         before,
         settings["earlier_gauc"],
+        pool_estimates,
     )
     # The back-test has its three views, and a book has no rows by months in default.
     unwanted = ("t_test", "elbe_t_test", *(["psi"] if before is None else []))

@@ -116,3 +116,41 @@ def test_a_bid_above_the_value_is_said_to_miss_the_hurdle(book):
     for bid, misses in ((0.9 * value, False), (1.1 * value, True)):
         deal = survlgd.price(book, offer, bid=bid, model="chain-ladder")
         assert ("misses the hurdle" in " ".join(deal.summary())) == misses == (deal.irr < 0.15)
+
+
+@quietly
+def test_costs_in_a_month_without_cash_are_not_taken_off_the_collections():
+    accounts = pd.DataFrame({"account_id": range(60), "default_date": "2020-01-31", "ead": 100.0})
+    ids = accounts[["account_id"]]
+    payments = pd.concat([ids.assign(month=1, amount=0, cost=10), ids.assign(month=12, amount=50, cost=0)])
+    book = survlgd.read_portfolio(accounts, payments, as_of="2023-12-31", horizon=24)
+    offer = pd.DataFrame({"account_id": [1], "ead": [100.0]})
+    deal = survlgd.price(book, offer, model="chain-ladder")
+    close(deal.schedule[["collections", "costs"]].sum(), [50, 10])
+    close(survlgd.price(book, offer, model="chain-ladder", cost_share=0.2).value, 40 / 1.15)
+
+
+@quietly
+def test_portfolios_that_differ_or_all_fall_short_are_not_passed_over():
+    source = survlgd.simulate(1500, cures=0)
+    accounts = source.accounts.assign(portfolio=np.tile(list("abcde"), 300))
+    offer = accounts[["account_id", "ead"]].head(500).assign(portfolio="new")
+
+    def paying(shares):
+        scale = np.tile(shares, 300)[source.payments["account_id"] - 1]
+        return survlgd.read_portfolio(
+            accounts, source.payments.assign(amount=source.payments["amount"] * scale, cost=0)
+        )
+
+    mixed = paying([0.3, 0.5, 0.7, 0.9, 1])
+    deals = [
+        survlgd.price(mixed, offer, model="cox", formula=terms)
+        for terms in ("log(ead)", "log(ead) + portfolio")
+    ]
+    widths = [(deal.high - deal.low) / deal.value for deal in deals]
+    assert widths[1] > 0.9 * widths[0]
+    old = survlgd.Cox("log(ead)").fit(paying([1] * 5))
+    assert any(
+        "has paid 50% of" in line for line in survlgd.price(paying([0.5] * 5), offer, model=old).warnings
+    )
+    assert not any("has paid" in line for line in deals[0].warnings)
