@@ -77,9 +77,10 @@ def test_a_covariate_added_changed_or_removed_counts(book):
         ),
         (lambda accounts: accounts.__setitem__("rate", 0.1), "'rate' was added.*with_rate"),
         (lambda accounts: accounts.pop("default_date"), "'default_date' was removed"),
-        (
-            lambda accounts: setattr(accounts, "index", accounts.index[::-1]),
+        pytest.param(
+            lambda accounts: accounts.drop("A", inplace=True),
             "rows of book.accounts were changed",
+            marks=pytest.mark.filterwarnings("ignore:The inplace keyword"),
         ),
     ],
 )
