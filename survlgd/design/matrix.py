@@ -242,7 +242,7 @@ class Design:
         return [f"Heavy tails were clipped at training quantiles: {listed(tails, 20)}."]
 
     def check_columns(self, sample: Sample) -> None:
-        if absent := [name for name in self.kinds if name not in sample.frame]:
+        if absent := [name for name in self.kinds | self.numbers if name not in sample.frame]:
             raise InputError(
                 f"The accounts lack the column {listed(map(repr, absent))}, which the model reads. Add it."
             )

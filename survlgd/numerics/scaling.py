@@ -32,7 +32,10 @@ class Scaling:
 
     @classmethod
     def learn(cls, blocks: Blocks[Weighted]) -> "Scaling":
-        rows, weight_squares, within, by_block = blocks.sum(_moments)
+        with np.errstate(over="ignore", invalid="ignore"):
+            rows, weight_squares, within, by_block = blocks.sum(_moments)
+        if not np.isfinite(within).all():
+            raise FitError("A term's values are too large to square. Take its log, or change its unit.")
         if not by_block:
             raise FitError("There is no account to learn from.")
         weights, means = map(np.array, zip(*by_block, strict=True))

@@ -112,7 +112,7 @@ def _post_block(terms: Mapping[str, Array], ages: Ages, payments: Payments, rule
         amounts=paid.amount,
         columns=(paid.month - 1).astype(np.int32, copy=False),
         counts=counts,
-        recovery_rate=np.select([repaid, nothing], [1.0, 0.0], total / ead),
+        recovery_rate=np.select([repaid, nothing], [1.0, 0.0], np.minimum(total, ead) / ead),
         close_month=_close_months(terms, ages, flows, reached, rules),
         notes=[*lines.notes, recovered],
     )

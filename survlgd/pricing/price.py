@@ -180,8 +180,9 @@ class Price(Result):
             sentences.append("The book cannot show how purchases differ, so the band leaves that out.")
         elif variance:
             sentences.append(
-                f"The book's {counted(count, noun)} differed from their own predictions, typically by "
-                f"{percent(np.sqrt(variance))} beyond chance. The band allows for this offer to do so too."
+                f"The book's {counted(count, noun)} seem to have differed from their own predictions by "
+                f"about {percent(np.sqrt(variance))} net of chance. The band allows for this offer to do so "
+                "too."
             )
         else:
             sentences.append(

@@ -120,3 +120,8 @@ def test_a_separated_level_beside_a_rare_one_leaves_the_other_accounts_alone(nam
     assert model.coefficients()["estimate"].min() < -1000
     alone = survlgd.make_model(name, formula="utilisation", **settings).fit(usual)
     np.testing.assert_allclose(model.predict(usual), alone.predict(usual), atol=0.01)
+
+
+def test_a_term_too_large_to_square_is_refused(book):
+    with pytest.raises(survlgd.FitError, match="too large to square"):
+        survlgd.Linear("I(ead * 1e160)").fit(book)

@@ -22,7 +22,18 @@ from survlgd.models.boosting.history import FEATURES, LINEAR_SOURCES, History, h
 from survlgd.models.boosting.learner import FOLDS, Learner, TrainingRows, learn, ridge_path
 from survlgd.models.interface import Fitted
 from survlgd.models.sharing import shared
-from survlgd.models.specification.kinds import NUMBER, NUMBERS, TEXT, Fields, many, matrix, optional, record
+from survlgd.models.specification.kinds import (
+    NUMBER,
+    NUMBERS,
+    POSITIVE,
+    TEXT,
+    Fields,
+    many,
+    matrix,
+    optional,
+    record,
+    vector,
+)
 from survlgd.models.training import Training, TrainingBook, matrix_of, runoff_of
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.regression import Rows
@@ -74,7 +85,7 @@ class Boosted(PortfolioModel):
     _follows_economy = True
     _parameters: ClassVar[Fields] = {
         "centre": ("centre_", NUMBERS),
-        "spread": ("spread_", NUMBERS),
+        "spread": ("spread_", vector(POSITIVE, float)),
         "to_come": ("to_come_", matrix(NUMBER, float)),
         "economy": ("economy_", optional(ECONOMY_EFFECT)),
         "at_default": ("at_default_", _LEARNER),

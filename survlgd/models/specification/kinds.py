@@ -54,6 +54,12 @@ def _read_number(stored: Any) -> float:
     return float(stored if stored in _NOT_FINITE else _checked(stored, float, int))
 
 
+def _read_positive(stored: Any) -> float:
+    if not (number := _read_number(stored)) > 0:
+        raise Malformed(f"{number:g} is not above 0")
+    return number
+
+
 def plain(value: Any) -> Any:
     """A setting as JSON has it."""
     if isinstance(value, np.ndarray | np.generic):
@@ -64,6 +70,7 @@ def plain(value: Any) -> Any:
 
 
 NUMBER = Kind(_write_number, _read_number)
+POSITIVE = Kind(_write_number, _read_positive)
 WHOLE = Kind(int, lambda stored: _checked(stored, int))
 FLAG = Kind(bool, lambda stored: _checked(stored, bool))
 TEXT = Kind(str, lambda stored: _checked(stored, str))

@@ -95,7 +95,7 @@ class _Results:
         """For a number that is one of the sums, as money or as a share of the exposure."""
         for words, sums in self.sums.items():
             telling = (sums > 0.02 * self.ead) & (sums < 0.98 * self.ead)
-            share = (sums / self.ead)[telling]
+            share = sums[telling] / self.ead[telling]
             if len(share) < _FEWEST or len(np.unique(share.round(2))) <= 3:
                 continue
             for scale in (self.ead[telling], 1, 100):
@@ -111,7 +111,7 @@ class _Results:
         # With interest, a balance only follows the cash. Collateral cannot, where workouts are still young.
         running = self.partial & np.isfinite(values)
         if (running & (self.cash > 0)).sum() >= 3 * _FEWEST:
-            share, paid = (values / self.ead)[running], (self.cash / self.ead)[running]
+            share, paid = values[running] / self.ead[running], self.cash[running] / self.ead[running]
             if np.ptp(share) and np.ptp(paid) and np.corrcoef(share, paid)[0, 1] ** 2 > _DETERMINES:
                 yield "as a share of the exposure, it follows the cash that open workouts have brought so far"
 
