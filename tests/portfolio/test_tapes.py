@@ -1,5 +1,7 @@
 """From a servicing tape to defaults: cases by hand, and what must hold of any tape."""
 
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -256,3 +258,14 @@ def test_the_commands_take_a_tape(run, tmp_path, monkeypatch):
     assert "Defaults by month" in run("check", "tape.csv", "--config", "survlgd.toml")[1]
     assert run("fit", "tape.csv", "--model", "cox", "--out", "cox.json")[0] == 0
     assert run("predict", "cox.json", "found/performing.csv", "--out", "lgd.csv")[0] == 0
+
+
+def test_a_blank_date_among_ambiguous_ones_is_named_without_filling_the_memory():
+    dates = [None, "01/02/2024", "01/03/2024"]
+    tape = pd.DataFrame({"account_id": 1, "date": dates, "balance": 90, "days_past_due": 95, "amount": 1})
+    tracemalloc.start()
+    with pytest.raises(survlgd.InputError, match="no date"):
+        survlgd.read_tape(tape)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < 1e9

@@ -47,6 +47,7 @@ _ORDERED_FORMS = {
 _ORIGINS = {"excel": -25569, "sas": -3653}
 # Day 32874 is 1990 to Excel and 2050 to SAS. A smaller number could be either.
 _ONLY_EXCEL = 32874
+_LONGEST_SPAN = 100_000  # days
 
 
 def month_of(days: Array) -> Array:
@@ -54,6 +55,8 @@ def month_of(days: Array) -> Array:
     if not len(days):
         return np.zeros(0, np.int32)
     first = int(days.min())
+    if int(days.max()) - first > _LONGEST_SPAN:  # as where one of them is NEVER
+        return np.asarray(days).astype("datetime64[D]").astype("datetime64[M]").astype(np.int32)
     span = np.arange(first, int(days.max()) + 1).astype("datetime64[D]")
     return span.astype("datetime64[M]").astype(np.int32).take(days - first)
 
