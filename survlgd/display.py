@@ -7,8 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-_MONEY = {"amount", "ead", "expected", "actual", "exposure", "balance", "expected_loss", "from_closed"}
-_MONEY |= {
+_MONEY = {
+    "amount",
+    "ead",
+    "expected",
+    "actual",
+    "exposure",
+    "balance",
+    "expected_loss",
+    "from_closed",
     "collections",
     "costs",
     "face_value",

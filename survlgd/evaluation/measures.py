@@ -78,9 +78,8 @@ def _orderings(scored: Scored) -> Iterator[dict[str, float]]:
     grades = {f"accuracy_ratio{name}": is_bad(lgd, limit) for name, limit in limits.items()}
     grades["ordinal_power"] = lgd_grade(scored.actual)
     # Accounts of one age and fold share a benchmark and a fit, so a constant prediction orders none of them.
-    stratum = np.unique(_fold_keys(scored) * (scored.age.max() + 1) + scored.age, return_inverse=True)[
-        1
-    ].ravel()
+    fold_and_age = _fold_keys(scored) * (scored.age.max() + 1) + scored.age
+    stratum = np.unique(fold_and_age, return_inverse=True)[1].ravel()
     same_age = {
         "accuracy_ratio_same_age": is_bad(lgd, 1 - scored.benchmark),
         "ordinal_power_same_age": grades["ordinal_power"],

@@ -90,10 +90,7 @@ class RatingSystem:
             margin). A loan with `months_in_default`, and an open account of a book, also gets elbe and
             lgd_in_default, on its balance today.
         """
-        frame = self._frame(loans, ReadOptions.of(**options))
-        pools = self._pools_of(loans, frame)
-        if isinstance(loans, Portfolio):
-            pools = pools[self._first_defaults(loans)]
+        frame, pools = self._pooled(loans, ReadOptions.of(**options))
         table = (
             self.pools.drop(columns="defaults")
             .set_index("pool")
@@ -121,17 +118,21 @@ class RatingSystem:
             **{name: np.where(np.isnan(age), np.nan, values) for name, values in figures.items()}
         )
 
-    def _first_defaults(self, book: Portfolio) -> Array:
-        """A default soon after a cure continues the first, and keeps its pool and its clock."""
-        return Chains.of(sealed(book), self.basis.merge_months).first
+    def _pooled(self, loans: Any, options: ReadOptions) -> tuple[pd.DataFrame, Array]:
+        """The loans as a table, and the pool of each."""
+        if not isinstance(loans, Portfolio):
+            frame = self._frame(loans, options)
+            return frame, self._pools_of(loans, frame)
+        book = sealed(loans)
+        # A default soon after a cure continues the first, and keeps its pool and its clock.
+        first = Chains.of(book, self.basis.merge_months).first
+        age = book.ledger.ages.watched
+        if (start := book.ledger.ages.default_month) is not None:
+            age = age + start - start[first]
+        frame = book.accounts.assign(**{AGE: np.where(book.ledger.closed, np.nan, age)})
+        return frame, self._pools_of(loans, frame)[first]
 
     def _frame(self, loans: Any, options: ReadOptions) -> pd.DataFrame:
-        if isinstance(loans, Portfolio):
-            book = sealed(loans)
-            age = book.ledger.ages.watched
-            if (start := book.ledger.ages.default_month) is not None:
-                age = age + start - start[self._first_defaults(loans)]
-            return book.accounts.assign(**{AGE: np.where(book.ledger.closed, np.nan, age)})
         if isinstance(loans, pd.DataFrame):
             return by_role(loans, self.training_.columns)
         design = None if self.model is None else self.model.design_

@@ -17,7 +17,7 @@ _FLAT_GAIN = 1e-10
 _FLAT_STEPS = 3
 _MOVING_STEP = 1e-4
 _FIRST_REACH = 10.0  # the longest step of any coefficient, until longer ones have held
-_FAR = 5.0
+_FAR = 5.0  # a coefficient beyond this is a poor start for another fit
 _SAMPLE_PRIOR = 3e-3  # as a share of the sample's information
 # Gains that are small enough for a fit that only ranks settings, or starts another fit.
 ROUGH = 1e-5

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from survlgd.design.sample import Sample, segments_beside_all
-from survlgd.display import money, percent
+from survlgd.display import by_year, money, percent
 from survlgd.errors import InputError, check_between, collecting_warnings, counted, listed, warn
 from survlgd.forecasting import wording
 from survlgd.forecasting.band import Uncertainty
@@ -197,9 +197,8 @@ class Price(Result):
         return sentences
 
     def _outline(self) -> Outline:
-        year = pd.Index((self.schedule.index + 11) // 12, name="year")
-        years = self.schedule[["collections", "costs", "net_cash", "present_value"]].groupby(year).sum()
-        years = years.iloc[0 if self.settings["fee"] else 1 :].reset_index()
+        years = by_year(self.schedule[["collections", "costs", "net_cash", "present_value"]])
+        years = years.drop(columns="months").iloc[0 if self.settings["fee"] else 1 :].reset_index(drop=True)
         moved = self.sensitivity.pivot(index="collections", columns="delay", values="value").map(money)
         moved = moved.rename(index="{:+.0%}".format, columns="{} months late".format)
         details = {"Value if collections change or come late": moved.reset_index()}
