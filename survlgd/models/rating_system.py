@@ -113,7 +113,7 @@ class RatingSystem:
         in_default = np.where(
             late, 1 + table["downturn"] - table["long_run_average"] + table["margin"], found["lgd_in_default"]
         )
-        figures = {"elbe": elbe, "lgd_in_default": np.maximum(in_default, table["floor"])}
+        figures = {"elbe": elbe, "lgd_in_default": floored(in_default, table["floor"])}
         return table.assign(
             **{name: np.where(np.isnan(age), np.nan, values) for name, values in figures.items()}
         )
@@ -178,6 +178,11 @@ class RatingSystem:
             "<RatingSystem as of "
             f"{self.training_.as_of or 'no date'}>\n{self.pools.round(4).to_string(index=False)}"
         )
+
+
+def floored(lgd: Any, floor: pd.Series) -> Array:
+    """A floor of 0 is no floor, because under IFRS 9 an LGD may be negative."""
+    return np.asarray(np.where(floor == 0, lgd, np.maximum(lgd, floor.to_numpy())))
 
 
 def latest_ages(grid: pd.DataFrame, pool: Array, age: Array) -> pd.DataFrame:

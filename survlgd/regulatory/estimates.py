@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import special
 
 from survlgd.io.values.dates import NEVER
+from survlgd.models.rating_system import floored
 from survlgd.numerics.blocks import Array
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.summary import final_rate
@@ -123,7 +124,7 @@ def _for_period(
             "floor": floor[chosen].mean().round(12),
         }
     table = pd.DataFrame.from_dict(rows, orient="index")
-    table["lgd"] = np.maximum(table["floor"], table["downturn_with_margin"].fillna(table["long_run_average"]))
+    table["lgd"] = floored(table["downturn_with_margin"].fillna(table["long_run_average"]), table["floor"])
     if len(table) > 1:
         _agree_with_pools(table)
     if pools.edges is not None:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from survlgd.errors import InputError
 from survlgd.io.values.dates import NEVER
-from survlgd.models.rating_system import latest_ages
+from survlgd.models.rating_system import floored, latest_ages
 from survlgd.numerics.blocks import Array
 from survlgd.regulatory.projection import Projection, Workouts
 
@@ -45,8 +45,7 @@ def _with_add_ons(table: pd.DataFrame, estimates: pd.DataFrame, margin_c: Array)
     margin = (estimates["margin_a"] + estimates["margin_b"]).to_numpy() + margin_c
     # The add-on has an error of its own.
     margin += (estimates["downturn_margin_c"] - estimates["margin_c"]).clip(lower=0).fillna(0).to_numpy()
-    floor = estimates["floor"].replace(0, -np.inf).to_numpy()  # under IFRS 9, an LGD may be negative
-    in_default = np.maximum(table["elbe"] + add_on + margin, floor)
+    in_default = floored(table["elbe"] + add_on + margin, estimates["floor"])
     return table.assign(downturn_add_on=add_on, margin=margin, lgd_in_default=in_default)
 
 

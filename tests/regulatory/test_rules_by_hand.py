@@ -191,6 +191,17 @@ def test_ifrs9_takes_own_rates_and_no_margin_floor_or_downturn():
         survlgd.calibrate(book_of(*SIGNED), preset="ifrs9")
 
 
+def test_a_negative_lgd_under_ifrs9_stays_negative_in_the_estimates_and_in_predict():
+    book = book_of(
+        "account_id,months_observed,ead,rate\nA,12,100,0.1\nB,12,100,0.1",
+        "account_id,month,amount\nA,12,121\nB,12,121",
+    )
+    result = survlgd.calibrate(book, preset="ifrs9")
+    close(result.estimates.iloc[-1][["long_run_average", "lgd"]], [-0.1, -0.1])
+    rated = result.rating_system.predict(table("account_id,ead,months_in_default\nN,100,0"))
+    close(rated.iloc[0][["lgd", "elbe", "lgd_in_default"]], [-0.1, -0.1, -0.1])
+
+
 @pytest.mark.parametrize(
     ("setting", "message"), [("model", "no model 'nonsense \\+'"), ("formula", "cannot be read")]
 )
