@@ -13,7 +13,7 @@ from survlgd.design.survey import Survey, in_order
 from survlgd.errors import InputError, listed
 from survlgd.io.limits import MOST_SEGMENTS
 from survlgd.io.values.dates import NEVER, as_days, month_of
-from survlgd.numerics.blocks import Array, Sums
+from survlgd.numerics.blocks import Array, Sums, is_every
 from survlgd.numerics.risk_sets import Calendar
 from survlgd.parallel import on_threads
 from survlgd.portfolio.economy import Economy
@@ -88,7 +88,7 @@ class Sample:
     ) -> None:
         self.frame = frame
         self.economy = economy
-        self.rows = None if rows is None or len(rows) == len(frame) else rows
+        self.rows = None if rows is None or is_every(rows, len(frame)) else rows
 
     def __len__(self) -> int:
         return len(self.frame if self.rows is None else self.rows)

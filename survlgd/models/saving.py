@@ -11,18 +11,26 @@ import pandas as pd
 
 from survlgd.design.formula import parse
 from survlgd.design.sample import Sample
-from survlgd.errors import InputError, SurvlgdError, collecting_warnings
+from survlgd.errors import InputError, SurvlgdError, collecting_warnings, warn
 from survlgd.models.base import PortfolioModel
 from survlgd.models.interface import Fitted, Traits
 from survlgd.models.rating_system import SYSTEM, RatingSystem
 from survlgd.models.registry import MODELS
 from survlgd.models.regressions.bridge import RegressionModel
-from survlgd.models.specification import version_1
+from survlgd.models.specification import version_1, version_2
 from survlgd.models.specification.file import BRIDGE, FORMAT, FORMAT_VERSION, HEADER, checksum, read_model
 from survlgd.models.specification.kinds import Malformed, read_fields
 from survlgd.numerics.scaling import MAX_TERMS
 
-_MIGRATIONS = {1: version_1.migrate}  # from each older version to the next
+_MIGRATIONS = {1: version_1.migrate, 2: version_2.migrate}  # from each older version to the next
+_REFIT = (
+    "{} holds a competing-risks model from version 0.2.0 whose severity has its slopes on the wrong terms, "
+    "and that cannot be repaired exactly. Its predictions are wrong. Fit it again."
+)
+_RECALIBRATE = (
+    "The pools of {} were cut from a competing-risks model from version 0.2.0 whose severity has its slopes "
+    "on the wrong terms. It rates loans as it did, but by a wrong ranking. Fit the model and calibrate again."
+)
 
 
 def load_model(path: str | os.PathLike[str]) -> Any:
@@ -44,10 +52,10 @@ def load_model(path: str | os.PathLike[str]) -> Any:
     try:
         for older in range(version, FORMAT_VERSION):
             content = _MIGRATIONS[older](content)
-        if content["model"] != RatingSystem.name:
-            return _model_from(content)
-        model = None if content["pool_model"] is None else _model_from(content["pool_model"])
-        return RatingSystem(model=model, **read_fields(content, SYSTEM))
+        is_system = content["model"] == RatingSystem.name
+        of_model = content["pool_model"] if is_system else content
+        model = None if of_model is None else _model_from(of_model)
+        loaded = RatingSystem(model=model, **read_fields(content, SYSTEM)) if is_system else model
     except (SurvlgdError, Malformed) as error:
         raise _damaged(path, str(error).rstrip(".")) from error
     except (
@@ -60,6 +68,9 @@ def load_model(path: str | os.PathLike[str]) -> Any:
         RecursionError,
     ) as error:
         raise _damaged(path, f"a part is missing or of the wrong kind: {error}") from error
+    if getattr(model, "swapped_slopes_", False):
+        warn(_RECALIBRATE.format(path) if is_system else _REFIT.format(path))
+    return loaded
 
 
 def _model_from(content: dict[str, Any]) -> PortfolioModel:

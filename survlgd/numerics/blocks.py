@@ -57,6 +57,11 @@ def slices(rows: int, width: int, at_least: int = 2048) -> list[slice]:
     return [slice(rows * block // count, rows * (block + 1) // count) for block in range(count)]
 
 
+def is_every(positions: Array, count: int) -> bool:
+    """Whether taking these positions changes nothing, so that the copy can be spared."""
+    return len(positions) == count and np.array_equal(positions, np.arange(count))
+
+
 def squares(rows: Array) -> Array:
     """rows' rows. For so small a result, `@` keeps the other threads waiting, and `np.dot` does not."""
     return np.asarray(np.dot(rows.T, rows))

@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from survlgd.errors import FitError
-from survlgd.numerics.blocks import Array, Blocks, Sums, squares
+from survlgd.numerics.blocks import Array, Blocks, Sums, is_every, squares
 
 MAX_TERMS = 2_000  # a fit takes time in their square, and a step in their cube
 _COLLINEAR = 1e-10  # the share of a column's variance that earlier columns must leave unexplained
@@ -67,7 +67,9 @@ class Scaling:
         """A column of ones, then the chosen columns with mean 0 and variance 1."""
         scaled = np.empty((len(X), len(columns) + 1), order="F")
         scaled[:, 0] = 1
-        np.subtract(X if len(columns) == X.shape[1] else X[:, columns], self.mean[columns], out=scaled[:, 1:])
+        np.subtract(
+            X if is_every(columns, X.shape[1]) else X[:, columns], self.mean[columns], out=scaled[:, 1:]
+        )
         scaled[:, 1:] *= 1 / self.spread[columns]
         return scaled if order == "F" else np.ascontiguousarray(scaled)
 

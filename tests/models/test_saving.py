@@ -78,7 +78,7 @@ def path(book, tmp_path):
     [
         (lambda text: text[:-40], "not whole JSON"),
         (lambda text: "[]", "does not name the format"),
-        (lambda text: text.replace('"format_version": 2', '"format_version": 99'), "newer than this release"),
+        (lambda text: text.replace('"format_version": 3', '"format_version": 99'), "newer than this release"),
         (lambda text: text.replace('"horizon": 12', '"horizon": 13'), "checksum"),
     ],
 )

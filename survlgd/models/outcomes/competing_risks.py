@@ -22,7 +22,7 @@ from survlgd.models.outcomes.severity import (
     fit_open,
     with_months,
 )
-from survlgd.models.specification.kinds import NUMBER, NUMBERS, Fields, by_name, rectangle
+from survlgd.models.specification.kinds import FLAG, NUMBER, NUMBERS, Fields, by_name, rectangle
 from survlgd.models.specification.records import ESTIMATES
 from survlgd.models.training import Training, TrainingBook, matrix_of
 from survlgd.numerics.blocks import Array, slices
@@ -95,6 +95,7 @@ class CompetingRisks(ModelWithEstimates):
         "severity": ("severity_", by_name(SEVERITY)),
         "open_level": ("open_level_", NUMBERS),
         "economy_slopes": ("economy_slopes_", NUMBERS),
+        "swapped_slopes": ("swapped_slopes_", FLAG),
     }
 
     def _check_can_learn_from(self, data: TrainingBook) -> None:
@@ -110,6 +111,7 @@ class CompetingRisks(ModelWithEstimates):
 
     def _fit(self, data: TrainingBook, training: Training) -> None:
         book = data.whole(self.name)
+        self.swapped_slopes_ = False  # only a file from version 0.2.0 can have them
         self._learn_parts(data, book)
         seen = book.ledger.observed > 0
         sample = data.sample("observed")

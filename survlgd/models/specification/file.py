@@ -14,7 +14,7 @@ from survlgd.models.specification.records import EVERY_MODEL
 from survlgd.models.specification.regressors import cannot_save, read_unfitted, write_unfitted
 
 FORMAT = "survlgd-model"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 HEADER = ("format", "format_version", "survlgd", "checksum")
 BRIDGE = "RegressionModel"  # its own name is its regressor's
 
