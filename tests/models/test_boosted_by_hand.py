@@ -1,6 +1,8 @@
 """`boosted` step by step, against arithmetic and SciPy. No case depends on how the accounts are dealt."""
 
+import warnings
 from dataclasses import replace
+from functools import cache
 
 import lightgbm
 import numpy as np
@@ -321,13 +323,14 @@ HAZARDS = [[200 / 1000, 100 / 700, 53 / 300], [0, 100 / 700, 53 / 300], [0, 0, 5
 TO_COME = 1 - np.cumprod(1 - np.array(HAZARDS), axis=1)
 
 
+@cache
 def five(cash=CASH):
     return book_of(ACCOUNTS, cash, horizon=3, as_of="2024-04-30")
 
 
-def training_accounts(book=None):
+def training_accounts():
     average = AverageToCome(np.zeros(5, int), TO_COME[None])
-    return boosted._TrainingAccounts(sealed(book or five()), np.arange(5), "exposure", average)
+    return boosted._TrainingAccounts(sealed(five()), np.arange(5), "exposure", average)
 
 
 def test_an_account_teaches_at_each_age_at_which_it_was_open_and_then_watched():
@@ -434,8 +437,8 @@ HORIZON = 3
 @pytest.fixture(scope="module")
 def moving():
     """Each account's calendar month of default, covariate, monthly shares paid and jobless rates."""
-    random, count = np.random.default_rng(3), 64
-    start = np.arange(count) % 8
+    random, count = np.random.default_rng(3), 63
+    start = 8 - np.arange(count) % 9  # those of September have not been watched for a month
     x, ead = random.normal(2, 3, count), random.uniform(50, 200, count)
     jobless = JOBLESS[np.minimum(start[:, None] + np.arange(1, HORIZON + 1), 8)]
     age = np.minimum(8 - start, HORIZON)
@@ -460,7 +463,8 @@ class ByHand:
     def __init__(self, accounts, shares, jobless, slope):
         self.ead, self.age, x = (accounts[name].to_numpy() for name in ("ead", "age", "x"))
         self.shares = shares
-        self.first = 0.2 + 0.6 * (x - x.mean()) / x.std()
+        self.centre, self.spread = x[self.age > 0].mean(), x[self.age > 0].std()
+        self.first = 0.2 + 0.6 * (x - self.centre) / self.spread
         self.paid = np.column_stack([np.zeros(len(x)), np.cumsum(shares, axis=1)])
         watched = self.ead[:, None] * (np.arange(HORIZON) < self.age[:, None])
         # No account closes, so the hazards are the same from every age.
@@ -491,11 +495,13 @@ class ByHand:
         return shares
 
 
-@pytest.fixture
-def both(moving, monkeypatch):
+@pytest.fixture(scope="module")
+def both(moving):
     book, *facts = moving
-    with_learners(monkeypatch, [0.2, 0.6], IN_DEFAULT)
-    model = survlgd.Boosted("x + current(jobless)").fit(book)
+    with pytest.MonkeyPatch.context() as monkeypatch, warnings.catch_warnings():
+        warnings.simplefilter("ignore", survlgd.SurvlgdWarning)
+        with_learners(monkeypatch, [0.2, 0.6], IN_DEFAULT)
+        model = survlgd.Boosted("x + current(jobless)").fit(book)
     return book, model, ByHand(*facts, model.economy_.slopes[0])
 
 
@@ -517,25 +523,24 @@ def test_the_rate_at_default_is_calibrated_in_each_accounts_economy_and_comes_at
 def test_an_open_account_is_projected_from_its_history_and_its_score_at_default(both):
     book, model, hand = both
     shares, projected = hand.shares_by_age(), model.project(book).to_numpy()
-    for age in (1, 2):
+    for age in (0, 1, 2):
         paid, pace = hand.paid[:, [age]], hand.to_come(age)
         expected = paid + (1 - paid) * shares[age][:, None] * pace / pace[:, -1:]
         near(projected[hand.age == age, age:], expected[hand.age == age])
 
 
-def test_a_covariate_counts_for_at_most_five_standard_deviations(both, moving):
-    _, model, _ = both
-    x = moving[1]["x"].to_numpy()
+def test_a_covariate_counts_for_at_most_five_standard_deviations(both):
+    _, model, hand = both
     distance = np.array([-50, -5, 0, 4, 50])
-    odds = logit(model.predict(pd.DataFrame({"x": x.mean() + x.std() * distance})).to_numpy())
+    odds = logit(model.predict(pd.DataFrame({"x": hand.centre + hand.spread * distance})).to_numpy())
     close((odds - odds[2]) / (odds[3] - odds[2]), [-5 / 4, -5 / 4, 0, 1, 5 / 4], 1e-7)
 
 
 def test_the_folds_shares_are_averaged_and_not_their_log_odds(both):
     _, model, _ = both
-    model.calibration_[1] = [0.5, 2]
+    level, slope = model.calibration_[1]
     found = model._calibrated(np.array([[-1.0], [2.0]]), 1, np.array([0.25]))
-    close(found, [(expit(0.75 - 2) + expit(0.75 + 4)) / 2])
+    close(found, [(expit(level + 0.25 - slope) + expit(level + 0.25 + 2 * slope)) / 2])
 
 
 def test_drivers_credit_each_term_with_its_part_of_the_log_odds(both):

@@ -8,6 +8,7 @@ import pytest
 import statsmodels.api as sm
 from scipy import integrate, optimize
 from scipy.special import expit, logit, ndtr
+from sklearn.base import clone
 from support import close, quietly
 
 import survlgd
@@ -222,6 +223,7 @@ def test_with_a_covariate_each_months_open_accounts_still_have_their_mean():
     ("exits", "settings", "pieces"),
     [
         pytest.param([0, 4, 6, 9, 1, 10], {}, [-1, 0, 0, 1, 1, 2], id="ten exits close a piece"),
+        pytest.param([9, 1, 10], {}, [0, 0, 1], id="nine do not"),
         pytest.param([10, 10, 4, 5], {}, [0, 1, 1, 1], id="nine left over join the last piece"),
         pytest.param([0, 0, 9, 0], {}, [0, 0, 0, 0], id="nine exits rule out no month"),
         pytest.param([0, 0, 10, 0], {}, [-1, -1, 0, 0], id="ten rule out the months before"),
@@ -494,6 +496,16 @@ def test_too_little_collateral_is_noted_where_there_is_any(accounts, secured, no
     values = np.where(accounts.index < secured, 0.5, 0)
     model = survlgd.CompetingRisks("x").fit(book_from(accounts.assign(collateral_value=values)))
     assert ("Too few secured accounts" in " ".join(model.notes_)) == noted
+
+
+def test_an_account_that_has_not_been_watched_changes_no_fit_and_nor_do_blocks(model, accounts, monkeypatch):
+    monkeypatch.setattr("survlgd.numerics.exits.slices", lambda *_: [slice(0, 150), slice(150, None)])
+    more = pd.concat([accounts.head(1).assign(start=TODAY), accounts], ignore_index=True)
+    book = book_from(more).with_macro(MACRO).with_collateral(price_index="prices")
+    other = clone(model).fit(book)
+    columns = ["estimate", "std_error"]
+    close(other.coefficients()[columns], model.coefficients()[columns], 1e-6)
+    close(other.open_level_, model.open_level_, 1e-6)
 
 
 def test_a_write_off_policy_ends_every_workout_in_its_month():

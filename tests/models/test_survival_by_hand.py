@@ -1,5 +1,7 @@
 """The survival models and the diagnostics, against arithmetic, plain loops, SciPy and statsmodels."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -48,12 +50,12 @@ class Small:
         accounts = {"account_id": range(count), "default_date": DATES[self.start], "ead": self.ead}
         account, month = np.nonzero(self.paid)
         payments = {"account_id": account, "month": month + 1, "amount": self.paid[account, month]}
-        self.book = survlgd.Portfolio.from_frames(
-            pd.DataFrame(accounts).assign(x=self.x),
-            pd.DataFrame(payments),
-            horizon=HORIZON,
-            as_of="2024-12-31",
-        ).with_macro(pd.DataFrame({"date": DATES, "jobless": JOBLESS}))
+        self.accounts, self.payments = pd.DataFrame(accounts).assign(x=self.x), pd.DataFrame(payments)
+        self.book = self.book_of(self.accounts)
+
+    def book_of(self, accounts):
+        book = survlgd.Portfolio.from_frames(accounts, self.payments, horizon=HORIZON, as_of="2024-12-31")
+        return book.with_macro(pd.DataFrame({"date": DATES, "jobless": JOBLESS}))
 
 
 @pytest.fixture(scope="module")
@@ -94,9 +96,11 @@ def with_jobless(small):
     return np.stack([np.tile(small.x[:, None], HORIZON), JOBLESS[small.calendar]], axis=-1)
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def cox(small):
-    return survlgd.Cox("x + current(jobless)", ties="breslow").fit(small.book)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", survlgd.SurvlgdWarning)
+        return survlgd.Cox("x + current(jobless)", ties="breslow").fit(small.book)
 
 
 def test_the_economys_error_is_by_calendar_month_where_that_is_the_larger(small, cox):
@@ -270,37 +274,38 @@ SIX = (
 )
 
 
+@pytest.fixture(scope="module")
 def six():
     return book_of(*SIX, horizon=2, as_of="2024-03-31")
 
 
-def test_the_distribution_of_six_accounts():
+def test_the_distribution_of_six_accounts(six):
     # Of 1000, 200 end at 0 and 200 at 0.2. E leaves. Of the 500 left, 300 end at 0.6 and 200 reach 1.
     chances = np.array([0.2, 0.2, 0.6 * 0.6, 0.6 * 0.4])
     rates = np.array([0, 0.2, 0.6, 1])
     mean = chances @ rates
-    model = survlgd.ZhangThomas("1", quantile="mean").fit(six())
-    found = model.predict_distribution(six(), [0.2, 0.21, 0.4, 0.41, 0.76, 0.77]).iloc[0]
+    model = survlgd.ZhangThomas("1", quantile="mean").fit(six)
+    found = model.predict_distribution(six, [0.2, 0.21, 0.4, 0.41, 0.76, 0.77]).iloc[0]
     close(found[["mean", "variance", "p_zero", "p_one"]], [mean, chances @ (rates - mean) ** 2, 0.2, 0.24])
     close(found.iloc[4:], [0, 0.2, 0.2, 0.6, 0.6, 1])
-    close(model.predict(six()), [mean] * 6)
+    close(model.predict(six), [mean] * 6)
     close(model.baseline().loc[[0, 0.199, 0.2, 0.599, 0.6, 1]], [0.8, 0.8, 0.6, 0.6, 0.24, 0.24])
     assert model.search().empty
 
 
-def test_where_only_closures_finish_a_complete_open_account_is_censored():
+def test_where_only_closures_finish_a_complete_open_account_is_censored(six):
     # A leaves at 0. Then 200 of 800 end at 0.2, and no other ends below 1.
-    model = survlgd.ZhangThomas("1", quantile=0.25, finished="closed").fit(six())
-    close(model.predict_distribution(six()).iloc[0][["mean", "p_zero", "p_one"]], [0.05 + 0.75, 0, 0.75])
-    close(model.predict(six()), [0.2] * 6)
+    model = survlgd.ZhangThomas("1", quantile=0.25, finished="closed").fit(six)
+    close(model.predict_distribution(six).iloc[0][["mean", "p_zero", "p_one"]], [0.05 + 0.75, 0, 0.75])
+    close(model.predict(six), [0.2] * 6)
 
 
-def test_the_quantile_is_the_first_with_the_best_r2_on_the_complete_accounts():
-    model = survlgd.ZhangThomas("1").fit(six())
+def test_the_quantile_is_the_first_with_the_best_r2_on_the_complete_accounts(six):
+    model = survlgd.ZhangThomas("1").fit(six)
     predicted = np.repeat([0, 0.2, 0.6, 1], [20, 20, 36, 23])
     scores = [r_squared(np.array([0, 0.2, 0.6, 1]), each, [200, 100, 300, 200]) for each in predicted]
     close(model.search(), np.column_stack([np.arange(1, 100) / 100, scores]))
-    close([model.quantile_, model.predict(six()).iloc[0]], [0.41, 0.6])
+    close([model.quantile_, model.predict(six).iloc[0]], [0.41, 0.6])
 
 
 def test_a_covariate_raises_the_whole_distribution_to_a_power(small):
@@ -342,6 +347,22 @@ def test_rates_that_differ_only_by_rounding_are_tied():
 
     assert slope(0.1 + 0.2) == pytest.approx(slope(0.3))
     assert slope(0.300001) != pytest.approx(slope(0.3))
+
+
+@pytest.fixture(scope="module")
+def with_a_new_default(small):
+    new = small.accounts.head(1).assign(account_id=-1, default_date=DATES[TODAY])
+    return small.book_of(pd.concat([new, small.accounts], ignore_index=True))
+
+
+@pytest.mark.parametrize("name", ["cox", "high-low-cox", "zhang-thomas", "pseudo-cox", "weibull-aft"])
+def test_an_account_that_has_not_been_watched_changes_no_fit_and_nor_do_blocks(
+    small, with_a_new_default, name, monkeypatch
+):
+    model = survlgd.make_model(name, formula="x")
+    expected = model.fit(small.book).predict(small.book)
+    monkeypatch.setattr("survlgd.numerics.records.slices", lambda *_: [slice(0, 15), slice(15, 44)])
+    close(model.fit(with_a_new_default).predict(small.book), expected, 1e-7)
 
 
 # Diagnostics and the choice of terms
