@@ -241,6 +241,17 @@ def test_rates_are_discounted_to_default_and_the_present_value_to_today_at_the_b
     close(young["present_value"], 20 / 1.01 + 12 / 1.01**2)
 
 
+def test_the_summary_gives_the_books_own_figures():
+    book = book_paying(TRIANGLE[:3], horizon=3, columns={"region": ["north", "south", "north"]})
+    ahead = survlgd.forecast(book, "chain-ladder", segment="region", discount_rate=0.1)
+    summary = " ".join(ahead.summary())
+    assert "expects the 2 open workouts to bring 92.00 more by their month 3 (90% band" in summary
+    assert f"worth {80 / 1.1 ** (1 / 12) + 12 / 1.1 ** (2 / 12):.2f} at 10% a year" in summary
+    assert f"from {520 / 3500:.1%} of exposure recovered to {612 / 3500:.1%}" in summary
+    assert "Nothing is forecast for 1 open workout past month 3" in summary
+    assert "ends before" not in " ".join(ahead.warnings)
+
+
 def test_a_forecast_stops_at_the_age_asked_for():
     ahead = survlgd.forecast(book_paying(TRIANGLE[:3], horizon=3), "chain-ladder", until=2)
     close(ahead.accounts["remaining_cash"], [0, 0, 20])
@@ -371,6 +382,14 @@ def test_a_cure_counts_for_no_more_than_the_ledger_gives_it():
     close(Kinds.of(sealed(book), 1).cures, [100 / 400])
 
 
+def test_cures_are_at_most_all_of_a_months_cash():
+    # The cure of 100 in month 2 is more than that month's net cash of 60.
+    accounts = "account_id,default_date,ead,close_date,outcome\nA,2024-01-10,150,2024-03-31,cured"
+    payments = "account_id,month,amount,cost\nA,1,50,0\nA,2,0,40"
+    kinds = Kinds.of(sealed(book_of(accounts, payments, horizon=2, as_of="2024-12-31")), 2)
+    close(kinds.cures[1], 1)
+
+
 # The back-test
 
 # At the end of October, the first is complete, the second two months old, and the next two one month old.
@@ -414,6 +433,11 @@ def test_a_back_test_is_in_undiscounted_cash_over_the_months_observed():
 def test_a_receipt_that_is_taken_back_after_the_cut_counts_against_the_first_month():
     book = book_paying([(1000, [100, 50, 30, 0, 0]), (500, [40, 0, -15])], horizon=3)
     close(survlgd.forecast(book, "chain-ladder", cut="2024-10-31").backtest.by_month["actual"], [-15, 0])
+
+
+def test_a_cut_needs_a_month_observed_since():
+    with pytest.raises(survlgd.InputError, match="No month within the horizon has been observed"):
+        survlgd.forecast(book_paying([(1000, [100, 50, 30])], horizon=2), "chain-ladder", cut="2024-11-30")
 
 
 def test_a_back_test_without_cash_has_no_ratio():

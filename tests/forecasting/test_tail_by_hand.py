@@ -123,6 +123,12 @@ def test_a_rate_that_rises_is_held_at_the_later_halfs_mean():
     assert tail_of([1, 1, 1, 10, 20, 60], decay=0.1).decays
 
 
+def test_draws_of_a_rising_slope_start_from_level_and_may_only_fall():
+    family = _Family(np.asarray, centre=4, level=-3, slope=0.5, errors=(0.1, 0.2))
+    logs = family.logs(np.array([6]), np.array([[1, -1], [-1, 1]]))
+    close(logs, [[-3 + 0.1 - 0.2 * 2], [-3 - 0.1]])
+
+
 def test_two_months_with_cash_show_no_slope():
     tail = tail_of([99, 99, 99, 50, 0, 10], until=8)
     close(tail.paying[6:], [0.02, 0.02])
@@ -236,6 +242,26 @@ def test_a_pace_is_the_root_of_an_accounts_log_rate_against_that_of_its_age():
     close(paces(others, peers), [np.sqrt(-np.log(0.9)) / usual, 1])
 
 
+def test_an_account_that_is_to_pay_in_full_has_a_finite_pace():
+    peers = accounts_of([0], [1], np.array([100]), [0.5])
+    settled = accounts_of([0], [1], np.array([100]), [1])
+    close(paces(settled, peers), [np.sqrt(np.log(1e-9) / np.log(0.5))], 1e-7)
+
+
+@pytest.mark.parametrize("rate", [0, 0.3])
+def test_one_month_seen_is_carried_on_and_called_an_assumption(rate):
+    ahead = survlgd.forecast(book_paying([(1000, [100])], horizon=1, rate=rate), "chain-ladder", until=3)
+    close(ahead.schedule["expected"], [90, 81])
+    assert "100.0% of it lies past month 1" in " ".join(ahead.summary())
+
+
+def test_the_tail_takes_no_rate_above_one():
+    # At a negative rate, the 210 of month 2 are worth more than all that the account still owes.
+    book = book_paying([(1000, [700])], horizon=1, rate=-0.9)
+    (account,) = survlgd.forecast(book, "chain-ladder", until=2).accounts.to_dict("records")
+    close([account["remaining_rate"], account["ultimate_rate"]], [1 - 0.7 / 0.1 ** (1 / 12), 1])
+
+
 @pytest.mark.parametrize("rate", [0, 0.3])
 def test_a_forecast_goes_on_as_older_accounts_paid_and_then_at_the_later_halfs_rate(rate):
     # Balances of 1000, 900, 720 and 684 pay 10%, 20%, 5% and 10%. Months 3 and 4 are past the horizon.
@@ -247,6 +273,7 @@ def test_a_forecast_goes_on_as_older_accounts_paid_and_then_at_the_later_halfs_r
     # The three older accounts have months 5 and 6 to come, and the young one months 2 to 6.
     close(ahead.schedule["expected"], [180 + 3 * fifth, 36 + 3 * sixth, 68.4, fifth, sixth])
     close(ahead.schedule["extrapolated"], [3 * fifth, 3 * sixth, 0, fifth, sixth])
+    close(ahead.totals["extrapolated"], [4 * (fifth + sixth)])
 
 
 @pytest.mark.parametrize(("older", "extrapolated"), [(30, 0), (29, 81 * 70)])

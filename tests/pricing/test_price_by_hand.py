@@ -74,6 +74,8 @@ def test_the_value_is_the_net_cash_at_the_hurdle_less_the_fees(even_book):
     close(deal.accounts, by_account)
     close(deal.segments[list(deal.accounts)], [[4000, value, value / 40, 1], *by_account])
     close(deal.segments["accounts"], [2, 1, 1])
+    assert f"is worth {value:.0f}, or {value / 40:.2f} cents" in deal.summary()[0]
+    assert f"or {deal.low / 40:.2f} to {deal.high / 40:.2f} cents" in deal.summary()[0]
     close([deal.multiple, deal.payback_month, deal.extrapolated], [800 / 500, 2, 0])
 
 
@@ -137,6 +139,19 @@ def test_collections_are_the_books_receipts_and_the_share_of_cures_that_is_given
     close(deal.schedule.loc[1, ["collections", "costs"]], [2 * (300 + 0.4 * 500), 2 * 50])
     close([deal.value, deal.accounts["value"].sum()], [900 / 1.01] * 2)
     assert "expected to owe 1,000 then" in " ".join(deal.summary())
+
+
+@pytest.mark.parametrize(("settings", "said"), [({}, True), ({"fee": 1}, False), ({"cost_share": 0}, False)])
+def test_a_value_without_costs_is_questioned_unless_that_was_asked_for(even_book, settings, said):
+    assert ("records no costs" in " ".join(price_of(even_book, **settings).warnings)) == said
+
+
+def test_the_schedule_is_dated_from_the_one_month_of_the_purchase(even_book):
+    offer = OFFER.assign(purchase_date=["2025-01-02", "2025-01-20"])
+    dates = survlgd.price(even_book, offer, model="chain-ladder").schedule["date"]
+    assert list(dates.astype(str)) == ["2025-01-31", "2025-02-28", "2025-03-31"]
+    with pytest.raises(survlgd.InputError, match="dates in one month"):
+        survlgd.price(even_book, offer.replace("2025-01-20", "2025-02-01"), model="chain-ladder")
 
 
 # How past purchases differed
