@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from support import close, quietly
+from support import close, outcomes, quietly
 
 import survlgd
 from survlgd.regulatory import projection
@@ -193,6 +193,18 @@ def test_where_all_is_finished_the_bootstrap_gives_the_plain_standard_error():
     close(result.estimates["std_error"], plain, 0.12)
 
 
+def test_the_bootstrap_draws_400_times_from_at_most_200_groups(monkeypatch):
+    sizes = set()
+
+    def each_once(groups, draws, _):
+        sizes.add((groups, draws))
+        return np.ones((draws, groups))
+
+    monkeypatch.setattr(projection, "draw_counts", each_once)
+    survlgd.calibrate(outcomes(np.linspace(0, 1, 201)))
+    assert sizes == {(200, 400)}
+
+
 def test_defaults_that_all_ended_alike_get_the_widest_error_of_a_share():
     alike = [Workout([60], closed_in=1, pool=pool) for pool in "xyyyy"]
     result = calibrated(alike, 1, "kind")
@@ -333,9 +345,7 @@ def test_the_backtest_projects_from_what_was_known_then():
     close(table["std_error"], [stats.sem(gaps[:2]), np.nan, stats.sem(gaps)])
 
 
-@pytest.mark.parametrize(
-    ("oldest", "horizon", "back"), [(20, 3, 12), (9, 3, 6), (8, 10, 2), (11, 10, 2), (12, 12, 3)]
-)
+@pytest.mark.parametrize(("oldest", "horizon", "back"), [(20, 3, 12), (9, 3, 6), (7, 7, 1), (8, 8, 2)])
 def test_the_backtest_goes_back_a_year_or_as_far_as_a_young_book_allows(oldest, horizon, back):
     # As far as leaves one whole period, and at least a quarter of the history.
     old = Workout([20, 40] + [0] * (oldest - 2), closed_in=2)
