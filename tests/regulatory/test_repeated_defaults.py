@@ -33,7 +33,7 @@ def present(amount, month):
 
 @pytest.mark.parametrize("payments", [BY_MONTH, BY_DATE], ids=["by month", "by date"])
 def test_each_later_defaults_cash_is_discounted_to_the_first_default(payments):
-    result = survlgd.calibrate(book_of(THREE, payments, horizon=4, rate=0.2, as_of="2021-12-31"))
+    result = survlgd.calibrate(book_of(THREE, payments, horizon=1, rate=0.2, as_of="2021-12-31"))
     assert sorted(result.accounts.index) == ["A", "Z"]
     chain = result.accounts.loc["A"]
     # B's month 2 is the chain's 7, and C's month 3 its 15. Neither cure counts.
@@ -52,7 +52,7 @@ def test_each_later_defaults_cash_is_discounted_to_the_first_default(payments):
 
 def test_a_chains_last_cure_falls_in_the_chains_month():
     accounts = THREE.replace("2021-04-30,written_off,", "2021-05-31,cured,250")
-    result = survlgd.calibrate(book_of(accounts, BY_MONTH, horizon=4, rate=0.2, as_of="2021-12-31"))
+    result = survlgd.calibrate(book_of(accounts, BY_MONTH, horizon=1, rate=0.2, as_of="2021-12-31"))
     recovered = present(100, 1) + present(200, 7) + present(400, 15) + present(250, 16)
     close(result.accounts.loc["A", ["pv_recoveries", "months_in_default"]], [recovered, 16])
 
@@ -92,7 +92,8 @@ def test_a_chain_passes_the_recovery_period_by_the_first_defaults_clock():
 
 
 def test_a_rating_system_gives_a_repeated_default_the_first_ones_pool_and_clock():
-    rated = survlgd.calibrate(open_book(5), "kind").rating_system.predict(open_book(5))
+    book = open_book(5)
+    rated = survlgd.calibrate(book, "kind").rating_system.predict(book)
     assert rated.loc["B", "pool"] == "x"
     at_three_months = 1 - (present(25, 1) + present(5, 2)) / 50
     close(rated.loc[["OLD", "A", "B"], "elbe"], [np.nan, np.nan, at_three_months])
@@ -107,11 +108,12 @@ def test_a_rating_system_merges_as_its_calibration_did(merge_months, elbe):
     close(system.predict(today).loc["B", "elbe"], elbe)
 
 
-def like_workouts(drawn=0.0):
+def like_workouts(drawn=0.0, wasted=False):
     """Every workout that pays brings 10, 20, 30, 5 and 15 net per 100, so a model can expect nothing else.
 
     The chain's first default cured with nothing owed. Its second began 2 months later and is aged 1, as is
-    the lone default. `drawn` is the drawing that goes with each net unit.
+    the lone default. `drawn` is the drawing that goes with each net unit. `wasted` adds a workout that
+    costs as much as another brings, and never pays.
     """
     net = [10, 20, 30, 5, 15]
     accounts = [HEAD, "A,F,2024-01-15,200,2024-02-29,cured,0", "B,F,2024-03-15,100,,,"]
@@ -121,6 +123,10 @@ def like_workouts(drawn=0.0):
     payments = pd.DataFrame(cash, columns=["account_id", "month", "amount"])
     payments = payments.assign(drawing=drawn * payments["amount"], cost=0.25 * payments["amount"])
     payments["amount"] += payments["drawing"] + payments["cost"]
+    if wasted:
+        accounts.append("WASTED,W,2023-01-15,100,,,")
+        costs = pd.DataFrame({"account_id": "WASTED", "month": range(1, 6), "amount": 0.0, "cost": net})
+        payments = pd.concat([payments, costs.assign(drawing=0.0)])
     return survlgd.Portfolio.from_frames(table("\n".join(accounts)), payments, horizon=5, as_of="2024-04-30")
 
 
@@ -136,17 +142,28 @@ def test_a_models_completion_of_a_chain_is_shifted_and_stops_at_the_end_of_the_p
     close(result.accounts.loc[["A", "LONE"], "final_lgd"], expected, 1e-6)
 
 
-def test_elbe_rebases_what_a_model_expects_of_a_chain():
-    table = survlgd.calibrate(like_workouts(), projection="chain-ladder").elbe
+def test_a_models_completion_bears_the_costs_that_no_receipt_covers():
+    result = survlgd.calibrate(like_workouts(wasted=True), projection="chain-ladder")
+    # From month 2, one unit is wasted for each five that come. Each month's share leans a little on all.
+    close(result.accounts.loc["LONE", "final_lgd"], 1 - (10 + 0.8 * (20 + 30 + 5 + 15)) / 100, 0.005)
+
+
+@pytest.fixture(scope="module")
+def completed_by_model():
+    return survlgd.calibrate(like_workouts(), projection="chain-ladder")
+
+
+def test_elbe_rebases_what_a_model_expects_of_a_chain(completed_by_model):
+    elbe = completed_by_model.elbe
     # At 2 months the five old workouts owe 100 - 1.25 x 30, and the chain 200. LONE is too young to count.
     old = 1 - (30 + 5 + 15) / 62.5
     chain = 1 - (10 + 20 + 30) / 200
-    close(table.query("months_in_default == 2")[["accounts", "elbe"]], [[6, (5 * old + chain) / 6]], 1e-6)
+    close(elbe.query("months_in_default == 2")[["accounts", "elbe"]], [[6, (5 * old + chain) / 6]], 1e-6)
 
 
-def test_a_models_completion_has_the_error_of_the_pattern():
-    by_model = survlgd.calibrate(like_workouts(), projection="chain-ladder").estimates
-    close(by_model["std_error"], survlgd.calibrate(like_workouts()).estimates["std_error"])
+def test_a_models_completion_has_the_error_of_the_pattern(completed_by_model):
+    by_pattern = survlgd.calibrate(like_workouts())
+    close(completed_by_model.estimates["std_error"], by_pattern.estimates["std_error"])
 
 
 @pytest.mark.parametrize(
@@ -162,7 +179,7 @@ def test_a_default_that_begins_while_the_last_is_open_stands_alone_and_is_counte
 ):
     accounts = f"{HEAD}\nA,F,2020-01-15,100,{ended},\nB,F,2020-06-15,100,,,\nZ,G,2020-02-15,100,,,"
     result = survlgd.calibrate(
-        book_of(accounts, "account_id,month,amount\nA,1,10", horizon=7, as_of="2020-12-31")
+        book_of(accounts, "account_id,month,amount\nA,1,10", horizon=1, as_of="2020-12-31")
     )
     assert len(result.accounts) == defaults + 1
     assert ("1 default began while" in " ".join(result.warnings)) == overlapping
