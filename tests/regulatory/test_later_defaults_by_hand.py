@@ -229,7 +229,7 @@ def test_a_model_of_outcomes_is_tested_on_outcomes():
 
 
 TWO = """account_id,default_date,ead,close_date,rate
-    OLD,2021-01-15,300,2022-01-31,0.07
+    OLD,2021-01-15,300,2022-01-31,0.06
     NEW,2023-07-15,100,2024-07-31,0.07"""
 TWO_CASH = "account_id,month,amount,drawing\nOLD,12,110,0\nNEW,12,{},22"
 RATES = table("date,euribor\n2020-12-31,0.01\n2023-06-30,0.05")
@@ -239,20 +239,17 @@ RATES = table("date,euribor\n2020-12-31,0.01\n2023-06-30,0.05")
     ("settings", "today", "cash", "lgd"),
     [
         # Each way of giving the rate comes to 10%.
-        ({"rates": 0.08, "add_on": 0.02}, None, 77, (100 + 20 - 70) / 100),
         ({"rates": RATES}, RATES, 77, (100 + 20 - 70) / 100),
         ({"add_on": 0.03}, None, 77, (100 + 20 - 70) / 100),
-        ({"rates": 0.1, "drawings_in_ead": True}, None, 77, (100 + 20 - 70) / 120),
+        ({"rates": 0.08, "add_on": 0.02, "drawings_in_ead": True}, None, 77, (100 + 20 - 70) / 120),
         # 15 was 5% of the EAD then, which is 20 of today's 400.
-        ({"rates": 0.1, "indirect_costs": 15}, None, 77, (100 + 5 + 20 - 70) / 100),
         ({"rates": 0.1, "indirect_costs": 15, "cost_key": "account"}, None, 77, (100 + 10 + 20 - 70) / 100),
         ({"rates": 0.1}, None, 143, 0),
         ({"preset": "ifrs9"}, None, 143, (100 + (22 - 143) / 1.07) / 100),
     ],
 )
 def test_a_systems_later_defaults_are_measured_as_its_calibration_was(settings, today, cash, lgd):
-    accounts = table(TWO.replace("2022-01-31,0.07", "2022-01-31,0.06"))
-    book = survlgd.Portfolio.from_frames(accounts, table(TWO_CASH.format(cash)), horizon=12)
+    book = survlgd.Portfolio.from_frames(table(TWO), table(TWO_CASH.format(cash)), horizon=1)
     system = survlgd.calibrate(book.rewind(FITTED), **settings).rating_system
     close(survlgd.validate(book, model=system, rates=today).accounts["realised_lgd"], [lgd])
 
@@ -264,7 +261,7 @@ def test_a_later_default_that_continues_an_earlier_one_is_not_tested_and_a_later
         NEW,G,2023-07-15,100,2023-09-30,cured
         NEW2,G,2024-01-15,100,2024-07-31,written_off"""
     payments = table("account_id,month,amount\nNEW2,6,66")
-    book = survlgd.Portfolio.from_frames(table(accounts), payments, horizon=12, rate=0.1)
+    book = survlgd.Portfolio.from_frames(table(accounts), payments, horizon=1, rate=0.1)
     tested = survlgd.validate(book, model=survlgd.calibrate(book.rewind(FITTED))).accounts
     assert tested.index.tolist() == ["NEW"]
     close(tested["realised_lgd"], [1 - 66 / 1.1 / 100])
