@@ -34,7 +34,7 @@ YEARS_CASH = """
 
 @pytest.fixture(scope="module")
 def yearly():
-    return survlgd.calibrate(book_of(YEARS, YEARS_CASH, horizon=12, as_of="2023-03-31"))
+    return survlgd.calibrate(book_of(YEARS, YEARS_CASH, horizon=1, as_of="2023-03-31"))
 
 
 def test_the_table_by_default_year(yearly):
@@ -125,7 +125,7 @@ def test_the_reconciliation_leads_from_the_curve_by_exposure_to_the_long_run_ave
 
 def test_indirect_costs_by_recoveries_fall_and_are_discounted_with_the_recoveries():
     payments = "account_id,month,amount\nA,12,110\nA,24,330"
-    book = book_of("account_id,months_observed,ead\nA,24,1000", payments, horizon=24, rate=0.1)
+    book = book_of("account_id,months_observed,ead\nA,24,1000", payments, horizon=1, rate=0.1)
     result = survlgd.calibrate(book, indirect_costs=44, cost_key="recoveries")
     close(result.accounts["pv_costs"], [11 / 1.1 + 33 / 1.21])
 
@@ -254,6 +254,29 @@ def test_a_rating_system_gives_each_pool_its_margins_and_floor_and_a_stranger_th
     close(rated["lgd"], [0.96, 0.96, 0.75 + y_margin, (0.96 + 3 * (0.75 + y_margin)) / 4])
     close(rated["elbe"], [0.1, 10 / 40, 1, np.nan])
     close(rated["lgd_in_default"], [0.96, 0.25 + 0.15 + x_margin, 1 + 0.15 + y_margin, np.nan])
+
+
+@pytest.mark.parametrize(
+    ("rate", "first_default", "warned"), [(0.04, "2020-02-02", False), (0.0399, "2020-02-03", True)]
+)
+def test_a_rate_under_four_percent_and_a_history_under_five_years_are_warned_of(rate, first_default, warned):
+    # A month's grace leaves 5 x 365 - 31 days, which reach back to 2 February 2020.
+    accounts = f"account_id,default_date,ead\nA,{first_default},100"
+    book = book_of(accounts, "account_id,month,amount\nA,1,10", horizon=1, rate=rate, as_of="2024-12-31")
+    said = " ".join(survlgd.calibrate(book).warnings)
+    assert ["The discount rate is at most" in said, "under 5 years" in said] == [warned, warned]
+
+
+@pytest.mark.parametrize(("still_open", "warned"), [(3, False), (4, True)])
+def test_a_downturn_is_warned_of_where_its_open_workouts_are_over_a_quarter_of_the_finished(
+    still_open, warned
+):
+    dates = ["2024-01-15"] * 12 + ["2024-11-15"] * still_open
+    accounts = pd.DataFrame({"account_id": range(len(dates)), "ead": 100, "default_date": dates})
+    payments = accounts[["account_id"]].assign(month=1, amount=10)
+    book = survlgd.Portfolio.from_frames(accounts, payments, horizon=2, as_of="2024-12-31")
+    said = " ".join(survlgd.calibrate(book, downturn_years=[2024]).warnings)
+    assert (f"on 12 finished workouts, while {still_open} are still open" in said) == warned
 
 
 def estimates_of(estimated, realised, **columns):
