@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from survlgd.io.raw import Array
-from survlgd.io.values.dates import NEVER, as_days, as_timestamps
+from survlgd.io.values.dates import NEVER, as_days, as_timestamps, month_of
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.clock import CURED
 
@@ -45,7 +45,8 @@ class Chains:
         first, last = np.empty((2, len(book)), np.intp)
         first[order] = order[starts][chain]
         last[order] = order[np.append(starts[1:], True)][chain]
-        overlapping = same & starts[1:] & (ended > again) & ~book.ledger.closed[before]
+        apart = month_of(again) - month_of(terms["default_date"][before])
+        overlapping = same & starts[1:] & (ended > again) & (book.ledger.close_month[before] > apart)
         return cls(first, last, int(overlapping.sum()))
 
     @property

@@ -33,4 +33,5 @@ def expected_flows(
     start = book.ledger.ages.default_month
     shift = np.zeros(len(last), np.intp) if start is None else start[last] - start[defaults.row]
     month = np.arange(book.horizon) - shift[:, None]  # a chain's months count from its first default
-    return np.asarray(cash[last[:, None], month] * shares[:, month] * (month >= 0))
+    own = np.maximum(month, 0)
+    return np.asarray(cash[last[:, None], own] * shares[:, own] * (month >= 0))

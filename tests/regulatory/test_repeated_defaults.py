@@ -142,6 +142,12 @@ def test_a_models_completion_of_a_chain_is_shifted_and_stops_at_the_end_of_the_p
     close(result.accounts.loc[["A", "LONE"], "final_lgd"], expected, 1e-6)
 
 
+def test_a_model_adds_nothing_to_a_chain_that_restarted_after_the_period():
+    book = book_of(THREE.replace("2021-04-30,written_off", ","), BY_MONTH, horizon=4, as_of="2021-04-30")
+    chain = survlgd.calibrate(book, projection="chain-ladder").accounts.loc["A"]
+    close(chain["final_lgd"], (1000 + 30 + 50 - 700) / 1000)
+
+
 def test_a_models_completion_bears_the_costs_that_no_receipt_covers():
     result = survlgd.calibrate(like_workouts(wasted=True), projection="chain-ladder")
     # From month 2, one unit is wasted for each five that come. Each month's share leans a little on all.
@@ -172,6 +178,7 @@ def test_a_models_completion_has_the_error_of_the_pattern(completed_by_model):
         ("2020-06-15,written_off", 2, False),
         ("2020-06-15,cured", 1, False),
         (",", 2, True),
+        ("2020-09-30,written_off", 2, True),
     ],
 )
 def test_a_default_that_begins_while_the_last_is_open_stands_alone_and_is_counted(
