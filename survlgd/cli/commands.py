@@ -234,7 +234,7 @@ def calibrate(data: Sequence[str], out: Path, settings: Settings) -> None:
     model = model_from({"weighting": "account"} | settings, "cox")
     with opened(data, settings, lag=saved_lag(model)) as book, working("Calibrating"):
         result = survlgd.calibrate(
-            book, model=model, **pick(settings, options.CALIBRATING, ("scenario", "seed"))
+            book, model=model, **pick(settings, options.CALIBRATING, ("formula", "scenario", "seed"))
         )
     _finish(result, out, settings)
 
