@@ -19,6 +19,7 @@ if TYPE_CHECKING:  # for editors and type checkers
     from survlgd.models.boosting.boosted import Boosted
     from survlgd.models.chain_ladder import ChainLadder
     from survlgd.models.diagnostics import (
+        bias_by_segment,
         fit_statistics,
         partial_effects,
         quantile_residuals,
@@ -106,6 +107,7 @@ __all__ = [
     "ZhangThomas",
     "ZhangThomasGrouped",
     "backward_elimination",
+    "bias_by_segment",
     "calibrate",
     "collateral_rate",
     "compare",

@@ -121,6 +121,22 @@ class Design:
         parts = {part: tuple(map(codings.index, terms)) for part, terms in coded.items()}
         return cls(formula, numbers, factors, codings, parts, left_out, current)
 
+    def in_fixed_order(self) -> "Design":
+        """The same terms, in columns that do not depend on the order in which terms or levels came."""
+        codings = tuple(sorted({tuple(sorted(coding)) for coding in self.codings}))
+        parts = {
+            part: tuple(codings.index(tuple(sorted(self.codings[at]))) for at in places)
+            for part, places in self.parts.items()
+        }
+        factors = {
+            text: replace(factor, levels=factor.levels.commonest_first())
+            if factor.levels and factor.expression.category_options.get("base") is None
+            else factor
+            for text, factor in self.factors.items()
+        }
+        numbers = dict(sorted(self.numbers.items()))
+        return replace(self, numbers=numbers, factors=factors, codings=codings, parts=parts)
+
     @cached_property
     def _names_by_coding(self) -> list[list[str]]:
         return [

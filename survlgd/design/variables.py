@@ -174,6 +174,14 @@ class Levels:
             sizes = [*sizes, pooled]
         return cls(tuple(common), np.array(sizes) / counts.total(), tuple(sorted(map(_digest, rare))))
 
+    def commonest_first(self) -> "Levels":
+        """The pool of rare levels stays last."""
+        pairs = sorted(
+            zip(self.names, self.shares, strict=True), key=lambda pair: (pair[0] == POOL, -pair[1], pair[0])
+        )
+        names, shares = zip(*pairs, strict=True)
+        return Levels(names, np.array(shares), self.rare)
+
     @property
     def has_pool(self) -> bool:
         return bool(self.rare) and self.names[-1] == POOL

@@ -1,6 +1,7 @@
 """Fits every model on every split, on as many cores as pay off. The numbers do not depend on how many."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,7 @@ from survlgd.models.base import PortfolioModel
 from survlgd.models.frozen import thawed
 from survlgd.models.interface import Fitted
 from survlgd.models.projection import check_same_horizon
+from survlgd.models.self_check import without_self_check
 from survlgd.models.sharing import sharing
 from survlgd.numerics.blocks import Array
 from survlgd.parallel import cores, limited_threads, single_blas, threads
@@ -52,7 +54,7 @@ def attempt_all(
         return dict.fromkeys(models, Attempt(str(error)))
     sample = Sample(book.accounts, split.test)
     ages = book.ledger.observed[split.test]
-    with sharing(), single_blas():
+    with sharing(), single_blas(), nullcontext() if keep else without_self_check():
         return {name: _attempt(clone(model), training, sample, ages, keep) for name, model in models.items()}
 
 

@@ -122,10 +122,8 @@ class _Cells:
         if book.settings.as_of is None or ledger.ages.default_month is None:
             return None
         age = last_whole_month(book.settings.as_of) - ledger.ages.default_month
-        rows = np.flatnonzero((age >= 0) & (age < _MOST_VINTAGES))
         months = int(min(ledger.observed.max(), fitted.model.training_.months_seen))
-        if (step := len(rows) * months // _MOST_CELLS) > 0:
-            rows = np.sort(rows[np.argsort(book.id_rank[rows])][:: step + 1])
+        rows = book.spread_sample(_MOST_CELLS // max(months, 1), (age >= 0) & (age < _MOST_VINTAGES))
         paid = ledger.monthly_rates(rows)[:, :months]
         watched = np.arange(months) < ledger.observed[rows, None]
         if (

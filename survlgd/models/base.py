@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, Self
 
@@ -13,16 +13,16 @@ from sklearn.exceptions import NotFittedError
 
 from survlgd.design.matrix import Design
 from survlgd.design.sample import Sample
-from survlgd.errors import FitError, InputError, SurvlgdError, warn
+from survlgd.errors import FitError, InputError, SurvlgdError, collecting_warnings, warn
 from survlgd.io.values.dates import setting_as_day
-from survlgd.models import projection
+from survlgd.models import projection, self_check
 from survlgd.models.learning import check_followed, learn_design
 from survlgd.models.notebook import as_html
 from survlgd.models.scoring import Intake
-from survlgd.models.sharing import shared
+from survlgd.models.sharing import shared, sharing
 from survlgd.models.specification.file import model_content, write_content
 from survlgd.models.specification.kinds import Fields
-from survlgd.models.training import Cohort, Training, TrainingBook, training_book
+from survlgd.models.training import Cohort, Training, TrainingBook, members, training_book
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.estimates import Estimates
 from survlgd.parallel import single_blas
@@ -69,7 +69,7 @@ class PortfolioModel(BaseEstimator):
     _parameters: ClassVar[Fields] = {}  # what a saved file holds of the fit
 
     def fit(self, book: Portfolio, y: None = None) -> Self:
-        """Learn from a book.
+        """Learn from a book, and warn where the predictions then miss that book's own recovery.
 
         Args:
             book: a `Portfolio`; for `cox` and the fractional models, also a `SparkPortfolio`.
@@ -81,7 +81,7 @@ class PortfolioModel(BaseEstimator):
         if y is not None:
             raise InputError(f"{self.name}.fit takes a Portfolio alone. For X and y, see survlgd.regressors.")
         check_weighting(self.weighting)
-        with closing(training_book(book, f"{self.name}.fit")) as data, single_blas():
+        with closing(training_book(book, f"{self.name}.fit")) as data, single_blas(), sharing():
             self._check_can_learn_from(data)
             for name in [name for name in vars(self) if name.endswith("_")]:
                 delattr(self, name)  # a fit that fails must not leave the last one's answers behind
@@ -89,7 +89,10 @@ class PortfolioModel(BaseEstimator):
             self.design_: Design | None = None
             training = Training.of(data, self.weighting)
             self._fit(data, training)
-        self.training_ = training
+            self.training_ = training
+            if self_check.wanted.get():
+                for sentence in self._bias_sentences(data.head):
+                    self._caution(sentence)
         if not training.complete:
             self._caution(
                 "No account is complete, so the last months of the horizon are unseen. Shorten the horizon."
@@ -267,7 +270,37 @@ class PortfolioModel(BaseEstimator):
         """Of the log rate of payment in each column that the design follows, and their covariance."""
         return np.zeros(0), np.zeros((0, 0))
 
+    def _held_to(self, book: Book) -> tuple[Cohort, Array | None]:
+        """The accounts that the predictions must match, and their final rates; or None for their curve."""
+        return ("complete", book.ledger.recovery_rate) if book.ledger.paid is None else ("observed", None)
+
+    def _bias(self, book: Book, kinds: Mapping[str, str], screened: bool = False) -> pd.DataFrame:
+        cohort, final = self._held_to(book)
+        chosen = members(book.ledger, cohort)
+        if not chosen.any():
+            raise InputError(
+                f"This book has no {cohort} account to hold {self.name} to. Shorten the horizon."
+            )
+        sample = self._intake.cohort_of(book, cohort)
+        if self.design_ is not None:
+            self.design_.check_columns(sample)
+        predicted = np.zeros(len(book))
+        predicted[chosen] = self._rate(sample)
+        weights = book.ledger.weights(self.weighting) * chosen
+        return self_check.BiasTest(book, weights, predicted, final).table(kinds, screened)
+
+    def _remedy_for_bias(self) -> str:
+        return "Try fractional-logit, which matches each level's mean on the complete accounts."
+
     # What the families build on.
+
+    def _bias_sentences(self, book: Book) -> list[str]:
+        kinds = self._intake.kinds
+        # What scoring has to say of these accounts, `predict` says.
+        with collecting_warnings(), suppress(SurvlgdError):
+            table = self._bias(book, kinds, screened=True)
+            return self_check.bias_sentences(table, kinds, self._remedy_for_bias())
+        return []
 
     def _check_can_learn_from(self, data: TrainingBook) -> None:
         if not self._fits_from_sums:

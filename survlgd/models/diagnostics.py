@@ -8,12 +8,15 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from survlgd.design.candidates import candidates, default_terms
 from survlgd.design.formula import term_name
 from survlgd.design.matrix import Design
 from survlgd.design.sample import Sample
 from survlgd.errors import InputError, check_seed, listed, warn
 from survlgd.models.base import PortfolioModel
+from survlgd.models.frozen import thawed
 from survlgd.models.interface import Fitted
+from survlgd.models.projection import check_same_horizon
 from survlgd.models.regressions.base import COHORTS, Regression, final_rates
 from survlgd.models.sharing import sharing
 from survlgd.models.survival.cox import CoxFamily
@@ -25,6 +28,7 @@ from survlgd.numerics.newton import invert
 from survlgd.numerics.regression import Rows
 from survlgd.numerics.scaling import Scaling
 from survlgd.numerics.stepwise import penalty
+from survlgd.parallel import single_blas
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.portfolio import Portfolio, sealed
 from survlgd.regressors.base import Regressor
@@ -58,6 +62,47 @@ def _accounts_used(model: PortfolioModel, book: Book) -> tuple[Array, Array]:
             f"This book has no account that {model.name} can use. Pass the one it was fitted on."
         )
     return np.flatnonzero(used), rates
+
+
+def bias_by_segment(model: PortfolioModel, book: Portfolio) -> pd.DataFrame:
+    """Predicted against observed recovery, for the book and for each level or fifth of each covariate.
+
+    Observed is the segment's own recovery curve at the horizon. A regression is held to the accounts that it
+    learns from instead, which by default are the complete ones.
+
+    Args:
+        model: a fitted model.
+        book: a `Portfolio` at the model's horizon: the one that it was fitted on, or another.
+
+    Returns:
+        A row for `all` and for each segment: covariate, segment, accounts, how many are complete, predicted,
+        observed, their gap and its std_error; and biased, for a gap of over 3 points that chance does not
+        explain. The model's covariates come first, and then the book's other usable ones.
+
+    Examples:
+        >>> book = survlgd.simulate(1000).portfolio()
+        >>> table = survlgd.bias_by_segment(survlgd.Cox("utilisation").fit(book), book)
+        >>> table.loc[table["covariate"] == "housing", "segment"].tolist()
+        ['other', 'owner', 'tenant']
+    """
+    fitted = Fitted(thawed(model), "bias_by_segment")
+    known = sealed(book, "bias_by_segment")
+    training = fitted.model.training_
+    if known.ledger.paid is not None:
+        check_same_horizon(training, known.horizon)
+        if known.ledger.common_rate != training.rate:
+            raise InputError(
+                "The model was fitted at another discount rate than this book's. Read it at that."
+            )
+    sample = fitted.intake.rows_of(known)
+    usable, _ = default_terms(sample, sample.survey(candidates(sample)), known.settings.known_later)
+    own = fitted.intake.kinds
+    others = {name: sample.kind(name) for (term,) in usable for name in term.variables if name not in own}
+    with single_blas():
+        # Apart, so that the model's own covariates are judged exactly as its fit judged them.
+        of_model = fitted.bias(known, own)
+        of_others = fitted.bias(known, others)
+    return pd.concat([of_model, of_others[of_others["covariate"].isin(list(others))]], ignore_index=True)
 
 
 def wald_test(model: PortfolioModel, terms: Sequence[str] | None = None) -> pd.DataFrame:

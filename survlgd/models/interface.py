@@ -1,8 +1,10 @@
 """What the other modules may ask of a model beyond its public methods."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from survlgd.design.sample import Sample
 from survlgd.errors import InputError
@@ -67,6 +69,12 @@ class Fitted:
 
     def remainder(self, book: Book, scenario: Scenario | None = None) -> Remainder:
         return self.model._remainder(book, scenario)
+
+    def bias(self, book: Book, kinds: Mapping[str, str]) -> pd.DataFrame:
+        return self.model._bias(book, kinds)
+
+    def bias_sentences(self, book: Book) -> list[str]:
+        return self.model._bias_sentences(book)
 
     def economy_slopes(self) -> tuple[Array, Array]:
         return self.model._economy_slopes()

@@ -11,7 +11,7 @@ from survlgd.models.base import PortfolioModel
 from survlgd.models.boosting.boosted import Boosted
 from survlgd.models.chain_ladder import ChainLadder
 from survlgd.models.frozen import thawed
-from survlgd.models.interface import Traits
+from survlgd.models.interface import Fitted, Traits
 from survlgd.models.outcomes.competing_risks import CompetingRisks
 from survlgd.models.rating_system import RatingSystem
 from survlgd.models.regressions.bridge import RegressionModel
@@ -30,7 +30,7 @@ from survlgd.models.survival.aft import LogLogisticAFT, WeibullAFT
 from survlgd.models.survival.cox import Cox
 from survlgd.models.survival.high_low import HighLowCox
 from survlgd.models.survival.pseudo_cox import PseudoCox
-from survlgd.models.survival.zhang_thomas import ZhangThomas, ZhangThomasGrouped
+from survlgd.models.survival.zhang_thomas import ZhangThomas, ZhangThomasGrouped, no_mean
 from survlgd.portfolio import log
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.ledger import Weighting
@@ -154,9 +154,17 @@ def fitted_for(
 ) -> PortfolioModel:
     """Fitted on the book; or as it is, if it has been fitted already on nothing later than the book."""
     model = thawed(model)
-    if not is_fitted(model):
-        return as_model(model, formula, weighting, seed).fit(Portfolio(book))
+    if is_fitted(model):
+        _check_suits(model, book, formula, weighting)
+    else:
+        model = as_model(model, formula, weighting, seed).fit(Portfolio(book))
+    if isinstance(model, ZhangThomas) and model.quantile_ != "mean":
+        warn(no_mean(model.quantile_))
     assert isinstance(model, PortfolioModel)
+    return model
+
+
+def _check_suits(model: PortfolioModel, book: Book, formula: str | None, weighting: Weighting | None) -> None:
     if formula not in (None, model.formula) or weighting not in (None, model.weighting):
         raise InputError(
             "A fitted model has its own formula and weighting. Leave those out, or pass it unfitted."
@@ -173,7 +181,9 @@ def fitted_for(
             f"The model was fitted with negative_months={rule!r}, and this book, which has negative months, "
             f"is read with {book.settings.negative_months!r}. Fit it again, or read the book that way."
         )
-    return model
+    if (model.horizon_, model.training_.rate) == (book.horizon, book.ledger.common_rate):
+        for sentence in Fitted(model).bias_sentences(book):
+            warn(sentence)
 
 
 def list_models() -> pd.DataFrame:

@@ -13,7 +13,7 @@ from survlgd.errors import InputError, counted, listed, warn
 from survlgd.io.layouts.plain import by_role, read_accounts
 from survlgd.io.options import ReadOptions
 from survlgd.io.values.dates import setting_as_day
-from survlgd.models.training import Training
+from survlgd.models.training import Cohort, Training, sample_of
 from survlgd.numerics.blocks import Array
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.economy import Economy, Scenario, read_scenarios
@@ -88,6 +88,11 @@ class Intake:
     def rows_of(self, book: Book, rows: Array | None = None) -> Sample:
         """With no more of the economy than the model knew, as a test on later data requires."""
         return self.checked(Sample(self.accounts_of(book), rows, self.training.economy))
+
+    def cohort_of(self, book: Book, cohort: Cohort) -> Sample:
+        """The very sample that a fit on this book uses, where it can be, so that the matrix is shared."""
+        sample = sample_of(cohort, book)
+        return Sample(sample.frame, sample.rows, self.economy_of(book)) if self._followed else sample
 
     def under(self, scenario: Scenario, sample: Sample) -> Sample:
         economy = sample.economy

@@ -16,6 +16,7 @@ from survlgd.models.diagnostics import fit_statistics, wald_test
 from survlgd.models.interface import Fitted
 from survlgd.models.registry import as_model
 from survlgd.models.regressions.mixtures import Mixture
+from survlgd.models.self_check import without_self_check
 from survlgd.numerics.stepwise import CRITERIA, Criterion
 from survlgd.numerics.threshold import r_squared
 from survlgd.portfolio.portfolio import Portfolio, sealed
@@ -33,7 +34,7 @@ class Elimination:
 
 
 def _fit_with(model: PortfolioModel, terms: Sequence[Term], book: Portfolio) -> PortfolioModel:
-    with collecting_warnings():  # they concern a model that is only being tried
+    with collecting_warnings(), without_self_check():  # they concern a model that is only being tried
         fitted: PortfolioModel = clone(model).set_params(formula=written(terms)).fit(book)
     return fitted
 

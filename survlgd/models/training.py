@@ -33,11 +33,15 @@ def members(ledger: Ledger, cohort: Cohort) -> Array:
 
 
 def sample_of(cohort: Cohort, book: Book) -> Sample:
-    return Sample(book.accounts, np.flatnonzero(members(book.ledger, cohort)), book.economy)
+    def make() -> Sample:
+        return Sample(book.accounts, np.flatnonzero(members(book.ledger, cohort)), book.economy)
+
+    return shared(("sample", cohort, book), make)
 
 
 def matrix_of(design: Design, cohort: Cohort, book: Book) -> Array:
-    return shared(("matrix", design, cohort, book), lambda: design.matrix(sample_of(cohort, book)))
+    sample = sample_of(cohort, book)
+    return shared(("matrix", design, sample), lambda: design.matrix(sample))
 
 
 def runoff_of(weighting: Weighting, book: Book) -> Runoff:

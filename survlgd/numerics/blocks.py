@@ -62,6 +62,12 @@ def is_every(positions: Array, count: int) -> bool:
     return len(positions) == count and np.array_equal(positions, np.arange(count))
 
 
+def ratio(top: Array | float, bottom: Array | float) -> Array:
+    """top / bottom, and 0 where the bottom is 0."""
+    shape = np.broadcast_shapes(np.shape(top), np.shape(bottom))
+    return np.asarray(np.divide(top, bottom, out=np.zeros(shape), where=np.not_equal(bottom, 0)))
+
+
 def squares(rows: Array) -> Array:
     """rows' rows. For so small a result, `@` keeps the other threads waiting, and `np.dot` does not."""
     return np.asarray(np.dot(rows.T, rows))

@@ -80,7 +80,7 @@ class Book:
 
     @cached_property
     def id_order(self) -> Array:
-        """Random draws follow the sorted account ids, so row order changes no result."""
+        """Folds and bootstraps are dealt in this order, so row order changes none of them."""
         order = to_numpy(pc.sort_indices(pa.array(self.ids.astype(str)))).astype(np.intp)
         order.flags.writeable = False
         return order
@@ -89,6 +89,30 @@ class Book:
     def id_rank(self) -> Array:
         """Each account's place in `id_order`."""
         return np.argsort(self.id_order)
+
+    @cached_property
+    def value_order(self) -> Array:
+        """The order in which a fit draws accounts: by their own figures, and only then by id.
+
+        So neither the order of the rows nor the spelling of the ids changes a model.
+        """
+        ledger = self.ledger
+        covariates = self.tables.covariates
+        keys = [ledger.ead, ledger.ages.watched, ledger.recovery_rate.round(9), ledger.close_month]
+        for name in sorted(covariates, key=str):
+            column = covariates[name]
+            keys.append(column if pd.api.types.is_numeric_dtype(column) else column.astype(str))
+        table = pa.table({str(place): key for place, key in enumerate([*keys, self.id_rank])})
+        ascending = [(name, "ascending") for name in table.column_names]
+        return to_numpy(pc.sort_indices(table, ascending)).astype(np.intp)
+
+    def spread_sample(self, most: int, among: Array | None = None) -> Array:
+        """At most so many rows, evenly spread over `value_order`. `among` marks the eligible."""
+        rows = np.arange(len(self)) if among is None else np.flatnonzero(among)
+        if len(rows) <= most:
+            return rows
+        ordered = self.value_order if among is None else self.value_order[among[self.value_order]]
+        return np.sort(ordered[(2 * np.arange(most) + 1) * len(ordered) // (2 * most)])
 
     @cached_property
     def shared_loan(self) -> Array | None:

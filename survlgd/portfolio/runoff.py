@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from survlgd.io.raw import Array
+from survlgd.numerics.blocks import ratio
 from survlgd.numerics.resampling import draw_counts, random_groups
 from survlgd.portfolio.ledger import Ledger, Weighting
 
@@ -74,8 +75,32 @@ class Runoff:
         left = np.cumprod(1 - whole[::-1])[::-1]
         left_if_open = 1 - self.to_come()[:, -1]
         usable = (left > 0) & (left < 1)
-        ratio = np.log(np.maximum(left_if_open, 1e-12)) / np.log(np.where(usable, left, 0.5))
-        return np.where(usable, ratio, 1.0)
+        pace = np.log(np.maximum(left_if_open, 1e-12)) / np.log(np.where(usable, left, 0.5))
+        return np.where(usable, pace, 1.0)
+
+
+def final_rates_by_group(ledger: Ledger, weights: Array, group: Array, count: int) -> tuple[Array, Array]:
+    """Each group's curve at the horizon, and each account's influence on that of its group.
+
+    The curve is 1 - S, with S the product of 1 - h(t). Money at risk in month t moves it by
+    S / (1 - h(t)) * (paid - h(t) * at risk) / all that is at risk. Its variance is the sum of squares.
+    """
+    assert ledger.paid is not None
+    months = ledger.horizon
+    payments = np.diff(ledger.paid.indptr)
+    amounts = ledger.paid.data * np.repeat(weights / ledger.ead, payments)
+    unpaid = weights * (1 - ledger.recovery_rate) * (ledger.observed > 0)
+    paid_in = np.repeat(group * months, payments) + ledger.paid.indices
+    censored_in = group * months + np.maximum(ledger.observed, 1) - 1
+    paid = np.bincount(paid_in, amounts, count * months).reshape(count, months)
+    censored = np.bincount(censored_in, unpaid, count * months).reshape(count, months)
+    hazard = _hazard(paid, censored)
+    left = np.prod(1 - hazard, axis=1, keepdims=True)
+    staying = np.cumsum((paid + censored)[:, ::-1], axis=1)[:, ::-1] - paid
+    if_paid = ratio(left, staying)
+    if_at_risk = np.cumsum(if_paid * hazard, axis=1)
+    of_payments = np.bincount(ledger.payer, amounts * (if_paid - if_at_risk).take(paid_in), len(group))
+    return 1 - left[:, 0], of_payments - unpaid * if_at_risk.take(censored_in)
 
 
 def curve_series(curve: Array) -> pd.Series:

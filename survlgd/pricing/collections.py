@@ -23,7 +23,7 @@ def offer_cash(
     projection: Projection, frame: pd.DataFrame, segment: Array, hurdle: float, worth: Array
 ) -> ExpectedCash:
     book = projection.book
-    peers = _at_purchase(projection, book.accounts, np.sort(book.id_order[:: len(book) // _MOST_PEERS + 1]))
+    peers = _at_purchase(projection, book.accounts, book.spread_sample(_MOST_PEERS))
     parts = []
     for rows in np.array_split(np.arange(len(frame)), len(frame) * book.horizon // _BLOCK_CELLS + 1):
         accounts = _at_purchase(projection, frame, rows)

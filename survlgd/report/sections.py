@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from survlgd.errors import SurvlgdError, counted
@@ -208,8 +207,8 @@ def _record(result: Forecast) -> Section:
     """A large book is sampled, so that its report does not take several times as long as its forecast."""
     section = Section("The record of this forecast")
     book = sealed(result.book)
-    step = -(-len(book) // _RECORD_ACCOUNTS)
-    sample = Portfolio(book.take(np.sort(book.id_order[::step]))) if step > 1 else result.book
+    sampled = len(book) > _RECORD_ACCOUNTS
+    sample = Portfolio(book.take(book.spread_sample(_RECORD_ACCOUNTS))) if sampled else result.book
     settings = {name: result.settings[name] for name in ("until", "tail_decay", "drift", "level", "seed")}
     try:
         table = forecast_record(sample, result.model, _RECORD_CUTS, **settings)
@@ -221,7 +220,7 @@ def _record(result: Forecast) -> Section:
         f"The same forecast was made at {counted(len(table), 'earlier date')}, with what was known then and "
         f"no scenario. The cash that came lay within the band at {table['inside'].sum()} of them."
     )
-    if step > 1:
+    if sampled:
         section.say(
             f"It used a sample of {len(sample):,} accounts, so its bands are wider than the whole book's."
         )

@@ -80,6 +80,7 @@ def test_a_model_that_fails_is_reported_and_the_others_go_on(book):
     assert (set(result.scores["model"]), list(result.failures)) == ({"cox"}, ["broken"])
 
 
+@quietly
 def test_an_account_that_decides_a_score_is_named(simulated):
     accounts = simulated.accounts.copy()
     at = simulated.portfolio().accounts.query("complete and recovery_rate == 0").index[0]

@@ -23,6 +23,7 @@ def test_chain_ladder_by_hand():
     close(ahead.totals["present_value"], [80 / 1.1 ** (1 / 12) + 12 / 1.1 ** (2 / 12)])
 
 
+@quietly
 def test_the_schedule_is_undiscounted(simulated):
     plain, discounted = (
         survlgd.forecast(simulated.portfolio(rate=rate), "chain-ladder") for rate in (0, 0.3)

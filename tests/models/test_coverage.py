@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
-from support import FORMULA
+from support import FORMULA, quietly
 
 import survlgd
+
+pytestmark = quietly  # among hundreds of fits, a few miss a segment by chance
 
 
 @pytest.fixture(scope="module")

@@ -7,6 +7,7 @@ import datetime
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -86,12 +87,17 @@ def as_days(timestamps: pd.Series) -> Array:
 def setting_as_day(name: str, value: object, month_end: bool = True) -> int:
     """A date given as a setting. Only year-first text is taken, so that no order is guessed."""
     text = f"{value:%Y-%m-%d}" if isinstance(value, datetime.date) and value == value else str(value)
-    if re.match(r"\d{4}", text):
-        readings = read_dates([text])
-        if readings.days["dmy"][0] != NEVER:
-            days = readings.days["dmy"]
-            return int((readings.at_month_end(days) if month_end else days)[0])
-    raise InputError(f"{name} is {value!r}. Write a date as 2024-12-31.")
+    day = _day_of(text, month_end) if re.match(r"\d{4}", text) else NEVER
+    if day == NEVER:
+        raise InputError(f"{name} is {value!r}. Write a date as 2024-12-31.")
+    return day
+
+
+@lru_cache  # trying every form takes milliseconds, and a model asks for its as-of date at each prediction
+def _day_of(text: str, month_end: bool) -> int:
+    readings = read_dates([text])
+    days = readings.days["dmy"]
+    return int((readings.at_month_end(days) if month_end and days[0] != NEVER else days)[0])
 
 
 @dataclass(frozen=True)

@@ -98,8 +98,10 @@ class Boosted(PortfolioModel):
         ledger = book.ledger
         seed = check_seed(self.seed)
         seen = ledger.observed > 0
-        X = matrix_of(self._learn_design(data, "observed"), "observed", book)
-        order = book.id_order
+        # The trees draw columns by position, and the ridge shrinks towards the reference levels.
+        self.design_ = self._learn_design(data, "observed").in_fixed_order()
+        X = matrix_of(self.design_, "observed", book)
+        order = book.value_order
         rows = np.random.default_rng(seed).permutation(order[seen[order]])[:_MOST_ROWS]
         if len(rows) < seen.sum():
             self.notes_.append(
@@ -210,15 +212,11 @@ class Boosted(PortfolioModel):
         """
         known = sealed(book, "drivers")
         ledger = known.ledger
-        order = known.id_order
         intake = self._intake
         terms = {term_name(term): columns for term, columns in self._design.terms().items()}
         tables = []
-        for stage, eligible in (
-            ("at default", order),
-            ("in default", order[(ledger.running & (ledger.observed > 0))[order]]),
-        ):
-            rows = np.sort(eligible[:: 1 + len(eligible) // _EXPLAINED_ACCOUNTS])
+        for stage, eligible in (("at default", None), ("in default", ledger.running & (ledger.observed > 0))):
+            rows = known.spread_sample(_EXPLAINED_ACCOUNTS, eligible)
             sample = intake.rows_of(known, rows)
             Z = self._standard(self._matrix(sample))
             if stage == "at default":

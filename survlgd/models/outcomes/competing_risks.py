@@ -37,6 +37,7 @@ from survlgd.portfolio.outcomes import EXITS, OPEN, STATES, Exits, why_no_outcom
 _RATES = tuple(f"rate_if_{state}" for state in STATES)
 _COLLATERAL = "collateral"  # the part that makes the design ask for the value, and follow the price index
 _STEP = 1e-4  # of a series' spread, for a slope by differences
+_SLOPE_ACCOUNTS = 2000
 
 
 @dataclass(frozen=True)
@@ -140,7 +141,7 @@ class CompetingRisks(ModelWithEstimates):
         )
         self._keep(Estimates.joined([*pieces, of_open], [1.0] + [0.0] * len(pieces)))
         self.economy_slopes_ = self._measure_economy(
-            Sample(sample.frame, np.sort(book.id_order[:2000]), sample.economy)
+            Sample(sample.frame, book.spread_sample(_SLOPE_ACCOUNTS), sample.economy)
         )
 
     def _learn_parts(self, data: TrainingBook, book: Book) -> None:

@@ -18,7 +18,7 @@ HAIRCUT = "log_proceeds_over_value"
 SPREAD = "log_haircut_spread"
 _FEWEST_SECURED = 20
 _ALIKE = 0.005  # rates within this of each other need no model
-_LEVEL_ACCOUNTS = 20_000
+_SETTLED = 1e-6  # after so short a step, Newton's error is about its square
 
 
 def with_months(X: Array, month: Array, gap: int) -> Array:
@@ -121,14 +121,15 @@ def fit_open(
         likelihoods.offset_logit, 0.0
     )
     fitted = fitted.where(fitted.columns >= 0)
-    few = slice(None, None, 1 + len(age) // _LEVEL_ACCOUNTS)
-    index = fitted.index(part, rows.X[few])[:, None]
-    weights = weights[few] / np.maximum(weights[few].sum(axis=0), 1e-300)
+    index = fitted.index(part, rows.X)[:, None]
+    weights /= np.maximum(weights.sum(axis=0), 1e-300)
     level = level - (weights * index).sum(axis=0)
     for _ in range(12):  # Newton, until each month's open accounts have their mean
         rates = special.expit(level + index)
         gap = (weights * rates).sum(axis=0) - np.clip(mean, 1e-9, 1 - 1e-9)
-        level = level - np.clip(
-            gap / np.maximum((weights * rates * (1 - rates)).sum(axis=0), 1e-300), -1, 1
-        ) * weights.any(axis=0)
+        slope = np.maximum((weights * rates * (1 - rates)).sum(axis=0), 1e-300)
+        step = np.clip(gap / slope, -1, 1) * weights.any(axis=0)
+        level = level - step
+        if np.abs(step).max() < _SETTLED:
+            break
     return level[np.maximum.accumulate(np.where(weights.any(axis=0), np.arange(len(mean)), 0))], fitted

@@ -104,6 +104,9 @@ class Regression(PortfolioModel):
     def _estimates(self) -> tuple[Estimates, list[str]]:
         return self.regressor_.estimates_, Unchecked(self.regressor_).terms()
 
+    def _held_to(self, book: Book) -> tuple[Cohort, Array | None]:
+        return COHORTS[self.sample], final_rates(self, book)
+
     def _term_columns(self) -> list[list[int]]:
         return list(self._design.terms().values())
 

@@ -41,6 +41,9 @@ class FractionalLogit(Regression):
         blocks = data.blocks(cohort, lambda book: self._rows(book, cohort).blocks())
         return Unchecked(regressors.FractionalRegressor(self._link)).fit_blocks(blocks, self._design.names)
 
+    def _remedy_for_bias(self) -> str:
+        return "Give that covariate a term of its own, or fit the model again on this book."
+
 
 class FractionalProbit(FractionalLogit):
     """The fractional response with the probit link.

@@ -14,7 +14,7 @@ _SEVERITIES = ("rate_if_cured", "rate_if_paid", "rate_if_lost")
 _WORST_CONDITION = 1e14  # beyond this, rounding hides a direction from the solver
 _REPAIRED = (
     "This competing-risks model was saved by version 0.2.0 with its severity's slopes on the wrong terms. "
-    "They were put right on loading, so its earlier predictions were wrong, and so is any SQL exported from it."
+    "They were put right on loading, so its earlier predictions and any SQL exported before were wrong."
 )
 
 

@@ -1,6 +1,6 @@
 """Zhang and Thomas's model: Cox with the recovery rate as its time."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar, Literal, get_args
@@ -10,6 +10,7 @@ import pandas as pd
 
 from survlgd.design.sample import Sample
 from survlgd.errors import check_between, check_choice
+from survlgd.models.self_check import NO_RECOVERY, BiasTest
 from survlgd.models.specification.kinds import NUMBER_OR_WORD, Fields
 from survlgd.models.specification.records import SEARCH
 from survlgd.models.survival.cox import COX_PARAMETERS, CoxFamily, complete_cohort
@@ -18,6 +19,7 @@ from survlgd.numerics.blocks import Array, slices
 from survlgd.numerics.cox import CoxProblem, survival
 from survlgd.numerics.records import Records
 from survlgd.numerics.threshold import best_of, r_squared
+from survlgd.portfolio.book import Book
 from survlgd.portfolio.ledger import Ledger
 from survlgd.portfolio.recovery import TOLERANCE
 from survlgd.regressors.tables import distribution_table
@@ -101,6 +103,25 @@ class ZhangThomas(CoxFamily):
             self.search_ = np.column_stack([levels, scores])
         elif self.quantile != "mean":
             check_between("quantile (or 'mean')", self.quantile, 1e-6, 1 - 1e-6)
+        if self.quantile_ != "mean":
+            self.notes_.append(no_mean(self.quantile_))
+
+    def _bias(self, book: Book, kinds: Mapping[str, str], screened: bool = False) -> pd.DataFrame:
+        """Also of the mass at 0, which is too small where open workouts have not paid yet."""
+        ledger = book.ledger
+        seen = ledger.observed > 0
+        chance = np.zeros(len(book))
+        index = self._index(self._matrix(self._intake.cohort_of(book, "observed")))
+        chance[seen] = 1 - survival(self.hazard_[:1], index)[:, 0]
+        nothing = _to_step(ledger.recovery_rate, self._steps) == 0
+        weights = ledger.weights(self.weighting) * ledger.complete
+        at_zero = BiasTest(book, weights, chance, nothing.astype(float)).table({})
+        tables = [super()._bias(book, kinds, screened), at_zero.assign(covariate=NO_RECOVERY)]
+        return pd.concat(tables, ignore_index=True)
+
+    def _remedy_for_bias(self) -> str:
+        own = "" if self.quantile_ == "mean" else "It predicts a quantile, whose total is no mean. "
+        return own + super()._remedy_for_bias()
 
     def search(self) -> pd.DataFrame:
         """How well each quantile that was tried fits the complete training accounts.
@@ -178,6 +199,13 @@ class ZhangThomasGrouped(ZhangThomas):
     name = "zhang-thomas-grouped"
     _grouped = True
     _steps = 20
+
+
+def no_mean(quantile: object) -> str:
+    return (
+        f"The model predicts each account's {quantile} quantile, so its total is no mean. "
+        "For amounts, fit it with quantile='mean'."
+    )
 
 
 def _to_step(rates: Array, steps: int) -> Array:

@@ -39,8 +39,7 @@ def _require(model: PortfolioModel, kind: type, what: str) -> Any:
 
 
 def _some(fitted: Fitted, book: Book, chosen: Array) -> Sample:
-    rows = book.id_order[chosen[book.id_order]]
-    return fitted.intake.rows_of(book, np.sort(rows[:: 1 + len(rows) // _MOST_ACCOUNTS]))
+    return fitted.intake.rows_of(book, book.spread_sample(_MOST_ACCOUNTS, chosen))
 
 
 def slopes(model: PortfolioModel) -> pd.DataFrame:
