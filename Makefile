@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-spark lint docs pictures
+.PHONY: demo test test-spark prove mutate lint docs pictures
 
 demo: $(VENV)/.installed-lifelines
 	$(BIN)/survlgd demo
@@ -12,6 +12,13 @@ test: $(VENV)/.installed-lifelines $(VENV)/.installed-test
 
 test-spark: $(VENV)/.installed-test $(VENV)/.installed-spark
 	$(BIN)/pytest -m spark
+
+# Both take their options from ARGS, as in: make prove ARGS="--books 10".
+prove: $(VENV)/.installed-test
+	$(BIN)/python tests/prove.py $(ARGS)
+
+mutate: $(VENV)/.installed-lifelines $(VENV)/.installed-test $(VENV)/.installed-mutate
+	$(BIN)/python tests/mutate.py $(ARGS)
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .

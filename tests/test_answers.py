@@ -1,0 +1,125 @@
+"""`forecast`, `price`, `calibrate` and `validate` against the known truth, on one large book of each kind.
+
+`make prove` measures the same over many books of ordinary size.
+"""
+
+from dataclasses import replace
+from functools import cache
+
+import pandas as pd
+import pytest
+import trials
+from books import KINDS, SOLD_AT_ONE_AGE, Book, Fresh
+from support import quietly
+
+import survlgd
+
+pytestmark = quietly
+EVERY_KIND = KINDS | {"sold at one age": SOLD_AT_ONE_AGE}
+ACCOUNTS = {"corporate": 3000, "lumpy": 6000, "purchased": 10_000}
+
+
+def known_fault(reason):
+    """Strict, so that the mark must go once the fault is mended."""
+    return pytest.mark.xfail(reason=reason, strict=True, raises=AssertionError)
+
+
+def cases(kinds=KINDS):
+    return [pytest.param(kind, marks=pytest.mark.xdist_group(f"answers {kind}")) for kind in kinds]
+
+
+@cache
+def case(kind):
+    """Loans of one size, so that the truth is sharp. `test_battery` has the unequal ones."""
+    book = Book.draw(EVERY_KIND[kind], seed=0, count=ACCOUNTS.get(kind, 4000))
+    book = replace(book, accounts=book.accounts.assign(ead=1000.0))
+    portfolio = trials.portfolio_of(book)
+    return book, portfolio, survlgd.Boosted().fit(portfolio)
+
+
+def offer_of(book):
+    offer = book.offer(seed=0, count=10_000)
+    return replace(offer, accounts=offer.accounts.assign(ead=1000.0))
+
+
+def check_total(trial, allowed=0.07):
+    assert trial["expected"] == pytest.approx(trial["actual"], rel=allowed)
+    assert trial["low"] < trial["actual"] < trial["high"]
+
+
+@pytest.mark.parametrize("kind", cases(sorted(EVERY_KIND.keys() - {"sold-on"})))
+def test_a_forecast_is_near_the_cash_that_comes(kind):
+    """Not under bulk sales, where that turns on the date of the next one."""
+    check_total(trials.forecast_trial(*case(kind)), 0.1)
+
+
+@pytest.mark.parametrize("kind", cases())
+def test_a_price_is_near_the_value_of_the_cash_that_comes(kind):
+    book, portfolio, model = case(kind)
+    check_total(trials.price_trial(portfolio, offer_of(book), model))
+
+
+@pytest.mark.parametrize("kind", cases())
+def test_the_long_run_average_and_elbe_are_near_the_final_lgd(kind):
+    trial = trials.calibrate_trial(*case(kind)[:2])
+    assert abs(trial["long_run_gap"]) < 0.01
+    assert abs(trial["elbe_gap"]) < 0.02
+
+
+@pytest.mark.parametrize("kind", cases())
+def test_validation_finds_the_later_defaults_lgd_and_rejects_only_an_optimist(kind):
+    book, portfolio, _ = case(kind)
+    for factor in (0.7, 1.6):
+        believed = replace(book, workouts=replace(book.workouts, receipts=factor * book.workouts.receipts))
+        trial = trials.validate_trial(book, portfolio, trials.frozen_model(believed))
+        assert abs(trial["realised_gap"]) < 0.025
+        assert trial["rejected"] == (factor > 1)
+
+
+@known_fault("drift takes the calm between two bulk sales for a new level")
+@pytest.mark.xdist_group("answers sold-on")
+def test_drift_does_no_harm_under_bulk_sales():
+    totals = (trials.forecast_trial(*case("sold-on"), drift=drift) for drift in (True, False))
+    with_drift, without = (abs(total["expected"] / total["actual"] - 1) for total in totals)
+    assert with_drift < without + 0.03
+
+
+@known_fault("every account is given the book's share of cures")
+@pytest.mark.xdist_group("answers mortgages")
+def test_an_offer_that_is_likely_to_cure_is_priced_as_well_as_any():
+    book, portfolio, model = case("mortgages")
+    offer = offer_of(book)
+    check_total(trials.price_trial(portfolio, offer, model, offer.accounts["score"] > 0.8), 0.05)
+
+
+@known_fault("the default horizon is not questioned")
+def test_a_price_warns_where_the_default_horizon_leaves_out_most_of_the_cash():
+    book = Book.draw(KINDS["mortgages"], seed=0)
+    portfolio = survlgd.Portfolio.from_frames(*book.tables())
+    price = survlgd.price(portfolio, portfolio.accounts.head(200), model="cox", drift=False)
+    assert any("horizon" in sentence for sentence in price.warnings[:1])
+
+
+@known_fault("the pooled score rewards the timing of cash")
+def test_the_model_that_compare_puts_first_is_the_best_on_fresh_mortgages():
+    result = survlgd.compare(trials.portfolio_of(Book.draw(KINDS["mortgages"], seed=0)), ["linear", "cox"])
+    fresh = Fresh.draw(KINDS["mortgages"])
+    r2 = {name: fresh.r2(model.predict(fresh.accounts).to_numpy()) for name, model in result.models.items()}
+    assert r2[result.ranking()["model"][0]] > max(r2.values()) - 0.02
+
+
+def bands(kind, model, books):
+    drawn = (Book.draw(KINDS[kind], seed) for seed in range(books))
+    return [trials.forecast_trial(book, trials.portfolio_of(book), model, drift=False) for book in drawn]
+
+
+@known_fault("its band leaves out the error of its own factors")
+def test_the_chain_ladders_band_holds_the_cash_of_a_small_corporate_book():
+    assert trials.band_scores(pd.DataFrame(bands("corporate", "chain-ladder", 6)))["cover"] >= 0.5
+
+
+@known_fault("the band has more allowances than the errors need")
+def test_a_band_is_not_much_wider_than_its_errors_need():
+    drawn = (Book.draw(KINDS["purchased"], seed) for seed in range(6))
+    rows = [trials.forecast_trial(book, trials.portfolio_of(book), "cox") for book in drawn]
+    assert trials.band_scores(pd.DataFrame(rows))["width"] < 1.5
