@@ -54,7 +54,7 @@ def verdict(
             "The scored accounts' recovery rates do not vary, "
             "so there is no R² and no model can beat the mean."
         ]
-    score = f"R² {best['r2']:.3f} (95% interval {best['r2_low']:.3f} to {best['r2_high']:.3f})"
+    score = f"R² {best['r2']:z.3f} (95% interval {best['r2_low']:z.3f} to {best['r2_high']:z.3f})"
     score += f", {DESIGNS[validation]}{_COHORTS[cohort]}"
     winners = order.loc[order["r2_low"] > 1e-12, "model"].tolist()
     if not winners:

@@ -289,8 +289,10 @@ class PortfolioModel(BaseEstimator):
         weights = book.ledger.weights(self.weighting) * chosen
         return self_check.BiasTest(book, weights, predicted, final).table(kinds, screened)
 
-    def _remedy_for_bias(self) -> str:
-        return "Try fractional-logit, which matches each level's mean on the complete accounts."
+    def _remedy_for_bias(self, number: str | None) -> str:
+        """A logit's residuals sum to 0 over each level and each bin that has a coefficient."""
+        with_bins = f" with bin({number}) in the formula" if number else ""
+        return f"Try fractional-logit{with_bins}, which matches such means on the complete accounts."
 
     # What the families build on.
 
@@ -299,7 +301,7 @@ class PortfolioModel(BaseEstimator):
         # What scoring has to say of these accounts, `predict` says.
         with collecting_warnings(), suppress(SurvlgdError):
             table = self._bias(book, kinds, screened=True)
-            return self_check.bias_sentences(table, kinds, self._remedy_for_bias())
+            return self_check.bias_sentences(table, kinds, self._remedy_for_bias)
         return []
 
     def _check_can_learn_from(self, data: TrainingBook) -> None:

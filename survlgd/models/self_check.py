@@ -1,6 +1,6 @@
 """Sets a model's mean prediction against the book's own recovery, for the book and for each segment."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -59,14 +59,16 @@ class BiasTest:
         With `screened`, a covariate is left out where a quick approximation shows no sizeable gap.
         """
         sample = Sample(self.book.accounts)
-        segments = {
-            name: _fifths(sample.numbers(name)) if kind == "number" else _common_levels(sample.labels(name))
-            for name, kind in kinds.items()
-        }
-        segments = {name: labels for name, labels in segments.items() if len(labels.names) > 1}
-        tests = 1 + sum(len(labels.names) for labels in segments.values())
+        levels = {name: _common_levels(sample.labels(name)) for name in kinds if kinds[name] != "number"}
+        tests = 1 + sum(len(levels[name].names) if name in levels else 5 for name in kinds)
         tested = [(ALL, Labels(np.zeros(len(sample), np.intp), [ALL]))]
-        tested += [pair for pair in segments.items() if not screened or self._may_be_biased(pair[1])]
+        for name in kinds:
+            # Sorting every value would take longer than all the rest, so the screen cuts by a sample.
+            if screened and not self._may_be_biased(levels.get(name) or _fifths(sample.numbers(name), 2000)):
+                continue
+            labels = levels.get(name) or _fifths(sample.numbers(name))
+            if len(labels.names) > 1:
+                tested.append((name, labels))
         parts = [self._test(name, labels, _FALSE_ALARMS / tests) for name, labels in tested]
         return pd.DataFrame({column: np.concatenate([part[column] for part in parts]) for column in parts[0]})
 
@@ -192,9 +194,9 @@ def _common_levels(labels: Labels) -> Labels:
     return Labels(pd.Index(names).get_indexer(pooled)[labels.codes], names)
 
 
-def _fifths(values: Array) -> Labels:
+def _fifths(values: Array, sample_size: int | None = None) -> Labels:
     """Each includes its upper cut, and a pile at the greatest value is cut off below it."""
-    ordered = in_order(values)
+    ordered = in_order(values[:: 1 + len(values) // sample_size] if sample_size else values)
     below_greatest = np.searchsorted(ordered, ordered[-1]) if len(ordered) else 0
     places = np.minimum(np.arange(1, 5) * len(ordered) // 5, below_greatest) - 1
     cuts = np.unique(ordered[places[places >= 0]])
@@ -203,16 +205,21 @@ def _fifths(values: Array) -> Labels:
         codes += values > cut
     names = ["given"]
     if shown := [short_number(cut) for cut in cuts]:
-        between = [f"{low} to {high}" for low, high in pairwise(shown)]
+        between = [f"above {low} and up to {high}" for low, high in pairwise(shown)]
         names = [f"up to {shown[0]}", *between, f"above {shown[-1]}"]
-    if len(ordered) < len(values):
-        codes[np.isnan(values)] = len(names)
+    if (missing := np.isnan(values)).any():
+        codes[missing] = len(names)
         names.append(MISSING)
     return Labels(codes.astype(np.intp), names)
 
 
-def bias_sentences(table: pd.DataFrame, kinds: Mapping[str, str], remedy: str) -> list[str]:
-    """Of the whole book if that is missed, else of the clearest segment. `remedy` is the model's own."""
+def bias_sentences(
+    table: pd.DataFrame, kinds: Mapping[str, str], remedy: Callable[[str | None], str]
+) -> list[str]:
+    """Of the whole book if that is missed, else of the clearest segment.
+
+    `remedy` is told the number, if any, whose fifths are missed.
+    """
     if not table["biased"].any():
         return []
     missed = table[table["biased"]]
@@ -226,17 +233,14 @@ def bias_sentences(table: pd.DataFrame, kinds: Mapping[str, str], remedy: str) -
     if not len(missed):
         return sentences
     if missed["covariate"].iloc[0] == ALL:
-        return [f"{_miss(missed.iloc[0], 'For the whole book')} {remedy}", *sentences]
+        return [f"{_miss(missed.iloc[0], 'For the whole book')} {remedy(None)}", *sentences]
     clearest = missed.iloc[int(np.argmax(missed["gap"].abs() / (missed["std_error"] + 1e-9)))]
     name = clearest["covariate"]
     sentence = _miss(clearest, f"Where {name} is {clearest['segment']}")
     if others := [other for other in missed["covariate"].unique() if other != name]:
-        sentence += f" It also misses by {listed(others, 3)}."
-    if kinds[name] == "number" and clearest["segment"] != MISSING:
-        sentence += f" Try bin({Expression.column(name).spelling}) in the formula, or another model."
-    else:
-        sentence += f" {remedy}"
-    return [sentence, *sentences]
+        sentence += f" It also misses segments of {listed(others, 3)}."
+    is_fifth = kinds[name] == "number" and clearest["segment"] != MISSING
+    return [f"{sentence} {remedy(Expression.column(name).spelling if is_fifth else None)}", *sentences]
 
 
 def _miss(row: Any, place: str) -> str:

@@ -111,7 +111,11 @@ def test_segments_are_common_levels_or_fifths_with_piles_and_gaps_apart():
     assert sizes["level"].to_dict() == {"a": 40, "b": 30, "(other)": 30}
     assert sizes["flag"].to_dict() == {"up to 0": 10, "above 0": 90}
     assert sizes["number"].tolist() == [10] * 5 + [50]
-    assert sizes["number"].index[[1, 4, 5]].tolist() == ["10.00 to 20.00", "above 40.00", "(missing)"]
+    assert sizes["number"].index[[1, 4, 5]].tolist() == [
+        "above 10.00 and up to 20.00",
+        "above 40.00",
+        "(missing)",
+    ]
 
 
 def test_it_catches_swapped_slopes():
@@ -146,8 +150,8 @@ def test_it_catches_a_straight_line_through_a_step_and_the_remedy_works():
     x = np.linspace(0, 1, 500)
     book = outcomes(np.where(x > 0.8, 0.9, 0.2) + np.resize([-0.1, 0.1], 500), x=x)
     (sentence,) = fit(survlgd.Linear("x"), book)[1]
-    assert "Try bin(x)" in sentence
-    assert fit(survlgd.Linear("bin(x)"), book)[1] == []
+    assert "Try fractional-logit with bin(x)" in sentence
+    assert fit(survlgd.FractionalLogit("bin(x)"), book)[1] == []
 
 
 def test_it_catches_a_distribution_that_censors_those_who_never_pay():

@@ -41,8 +41,10 @@ class FractionalLogit(Regression):
         blocks = data.blocks(cohort, lambda book: self._rows(book, cohort).blocks())
         return Unchecked(regressors.FractionalRegressor(self._link)).fit_blocks(blocks, self._design.names)
 
-    def _remedy_for_bias(self) -> str:
-        return "Give that covariate a term of its own, or fit the model again on this book."
+    def _remedy_for_bias(self, number: str | None) -> str:
+        if number:
+            return f"Try bin({number}) in the formula."
+        return "Give the model a term for that segment, or fit it again on this book."
 
 
 class FractionalProbit(FractionalLogit):
