@@ -1,4 +1,4 @@
-"""Records what every command prints and writes on each kind of book, to show that a refactoring changes nothing.
+"""Records what every command gives on each kind of book, to show that a refactoring changes nothing.
 
 python tests/record_outputs.py NEW_FOLDER [--against EARLIER_FOLDER] [--only growing tape]
 """

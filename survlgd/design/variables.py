@@ -89,10 +89,7 @@ def learn_numbers(
             raise InputError(f"Column {name!r} has infinite values. Make them missing, or cap them.")
         below, above = np.split(values, 2)
         quantiles[name] = below + (above - below) * (places[name] % 1)
-    # Rounded, so that a saved model does not quote single accounts.
-    edges = {
-        name: np.unique([float(f"{edge:.3g}") for edge in found[2:-2]]) for name, found in quantiles.items()
-    }
+    edges = {name: _stability_edges(found[2:-2], found[0]) for name, found in quantiles.items()}
     limits = {name: _limits(found, winsorise, name in tamed) for name, found in quantiles.items()}
     asked = {
         name: np.append([np.nextafter(low, -np.inf), high], edges[name])
@@ -114,6 +111,20 @@ def learn_numbers(
             clipped=int(too_low + present - not_too_high),
         )
     return numbers
+
+
+def _stability_edges(deciles: Array, least: float) -> Array:
+    """The deciles, rounded so that a saved model quotes no single account, but not so far that two meet.
+
+    A value that spans two deciles, as a flag's does, is many accounts' own. It gets a bin to itself.
+    """
+    distinct, spanned = np.unique(deciles, return_counts=True)
+    piles = distinct[spanned > 1]
+    for digits in range(3, 18):
+        rounded = np.where(spanned > 1, distinct, [float(f"{edge:.{digits}g}") for edge in distinct])
+        if (np.diff(rounded) > 0).all():
+            break
+    return np.unique([*rounded, *np.nextafter(piles[piles > least], -np.inf)])
 
 
 def _limits(quantiles: Array, winsorise: float | None, tamed: bool) -> tuple[float, float]:

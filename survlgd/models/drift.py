@@ -4,14 +4,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from survlgd.design.sample import Sample
 from survlgd.design.variables import bin_counts
 from survlgd.models.base import PortfolioModel
 from survlgd.models.interface import Fitted
 from survlgd.numerics.blocks import Array
-from survlgd.numerics.stability import LARGE_SHIFT, psi
+from survlgd.numerics.stability import Stability
 
 
 def drift(model: PortfolioModel, data: Any) -> pd.DataFrame:
@@ -25,6 +24,13 @@ def drift(model: PortfolioModel, data: Any) -> pd.DataFrame:
         A row for each covariate: its population stability index psi; drifted, for an index above 0.25 that
         chance does not explain; the counts of missing, unseen and clipped values; and the unseen_levels.
     """
+    table = shifts(model, data)
+    table.insert(2, "drifted", table.pop("light") == "red")
+    return table
+
+
+def shifts(model: PortfolioModel, data: Any) -> pd.DataFrame:
+    """The table of `drift`, with each covariate's traffic light."""
     fitted = Fitted(model, "drift")
     design = fitted.design
     sample = Sample(fitted.intake.frame(data))
@@ -33,14 +39,9 @@ def drift(model: PortfolioModel, data: Any) -> pd.DataFrame:
     def add(
         name: str, shares: Array, counts: Array, missing: int, unseen: dict[str, int], clipped: int
     ) -> None:
-        trained = model.training_.accounts
-        index = psi(np.round(shares * trained, 6), counts)
-        bins = np.count_nonzero(shares + counts)
-        by_chance = special.chdtri(max(bins - 1, 1), 0.001) * (1 / trained + 1 / len(sample))
-        drifted = bool(index > max(LARGE_SHIFT, by_chance))
-        rows.append(
-            (name, index, drifted, missing, sum(unseen.values()), ", ".join(list(unseen)[:20]), clipped)
-        )
+        shift = Stability.of(np.round(shares * model.training_.accounts, 6), counts)
+        named = ", ".join(list(unseen)[:20])
+        rows.append((name, shift.psi, shift.light, missing, sum(unseen.values()), named, clipped))
 
     if design is not None and len(sample):
         design.check_columns(sample)
@@ -55,5 +56,5 @@ def drift(model: PortfolioModel, data: Any) -> pd.DataFrame:
                 shares = np.append(levels.shares, max(1 - levels.shares.sum(), 0))
                 add(text, shares, counts, labels.counts()[labels.names[-1]], levels.unseen(labels), 0)
     return pd.DataFrame(
-        rows, columns=["covariate", "psi", "drifted", "missing", "unseen", "unseen_levels", "clipped"]
+        rows, columns=["covariate", "psi", "light", "missing", "unseen", "unseen_levels", "clipped"]
     )

@@ -12,7 +12,7 @@ from scipy import special, stats
 from survlgd.display import percent
 from survlgd.errors import InputError, warn
 from survlgd.models.base import PortfolioModel
-from survlgd.models.drift import drift
+from survlgd.models.drift import shifts
 from survlgd.models.interface import Fitted
 from survlgd.models.rating_system import RatingSystem
 from survlgd.numerics.blocks import Array
@@ -21,7 +21,7 @@ from survlgd.portfolio.portfolio import Portfolio
 from survlgd.regulatory.economic import CostKey, Economic, LossRules
 from survlgd.regulatory.projection import Projection, Workouts
 from survlgd.regulatory.statistics import Unsupported
-from survlgd.regulatory.tests import Figures, row_of, shift_light, stability, t_test
+from survlgd.regulatory.tests import Figures, row_of, stability, t_test
 
 CLOSED, PROJECTED, TO_DATE = VIEWS = ("closed", "projected", "to date")
 _POOLS = 5  # of equal numbers, for a model that has none
@@ -104,7 +104,7 @@ class LaterDefaults:
                 f"{unseen:,} later defaults have months ahead that no workout of this book has shown, "
                 "so their projected LGD is too high. Add the earlier defaults."
             )
-        drivers = pd.DataFrame() if model is None else drift(model, book.accounts[later])
+        drivers = pd.DataFrame() if model is None else shifts(model, book.accounts[later])
         return cls(table, projection, list(names), model, system, drivers)
 
     @property
@@ -122,14 +122,13 @@ class LaterDefaults:
                     yield from (row | {"year": year} for row in self._views(pool, part, error))
         yield from self._of_the_system()
         for driver in self.drivers.itertuples():
-            light = shift_light(driver.psi, driver.drifted or (driver.psi <= 0.25 and len(self.later) > 300))
             yield {
                 "test": "psi_driver",
                 "segment": driver.covariate,
                 "accounts": len(self.later),
                 "value": driver.psi,
                 "note": "",
-                "light": light,
+                "light": driver.light,
             }
 
     def _views(self, pool: str, part: pd.DataFrame, error: float) -> Iterator[Figures]:

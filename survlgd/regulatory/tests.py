@@ -12,7 +12,7 @@ from scipy import special
 from survlgd.design.sample import segments_beside_all, segments_of
 from survlgd.errors import counted
 from survlgd.numerics.blocks import Array
-from survlgd.numerics.stability import LARGE_SHIFT, psi
+from survlgd.numerics.stability import LARGE_SHIFT, SOME_SHIFT, Stability
 from survlgd.regulatory import statistics
 from survlgd.regulatory.statistics import BANDS, Unsupported, band_of
 
@@ -36,10 +36,9 @@ FORMULAS = {
     "loss_shortfall": "1 - sum(EAD x estimated) / sum(EAD x realised); above 0, losses were underestimated",
 }
 _RED, _AMBER = 0.01, 0.05
-_SOME_SHIFT = 0.1
 LIGHTS = (
     f"A test is red where p is below {_RED} and amber below {_AMBER}; both count as failed. A stability "
-    f"index is red above {LARGE_SHIFT} and amber above {_SOME_SHIFT}, unless chance explains it."
+    f"index is red above {LARGE_SHIFT} and amber above {SOME_SHIFT}, unless chance explains it."
 )
 _COLUMNS = {
     "test": object,
@@ -97,19 +96,10 @@ def t_test(data: pd.DataFrame, estimate: str = "estimated_lgd", two_sided: bool 
 
 def stability(before: Array, now: Array) -> Figures:
     """From counts by bin."""
-    index = psi(before, now)
-    by_chance = special.chdtri(max(np.count_nonzero(before + now) - 1, 1), _AMBER) * (
-        1 / before.sum() + 1 / now.sum()
-    )
+    shift = Stability.of(before, now)
     empty = int(((before == 0) != (now == 0)).sum())
     note = f"half an account stands in for {counted(empty, 'segment')} empty in one file" if empty else ""
-    return {"value": index, "note": note, "light": shift_light(index, index > by_chance)}
-
-
-def shift_light(index: float, beyond_chance: bool) -> str:
-    if not beyond_chance or index <= _SOME_SHIFT:
-        return "green"
-    return "red" if index > LARGE_SHIFT else "amber"
+    return {"value": shift.psi, "note": note, "light": shift.light}
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ from survlgd.numerics.records import CoxRows, Records
 from survlgd.numerics.regression import Rows, fit_fractional
 from survlgd.numerics.risk_sets import Calendar
 from survlgd.numerics.scaling import Scaling
-from survlgd.numerics.stability import psi
+from survlgd.numerics.stability import Stability
 from survlgd.numerics.stepwise import select_terms
 from survlgd.numerics.threshold import HighLow, best_of, choose_threshold, r_squared, reaches
 from survlgd.numerics.tree import grow
@@ -238,7 +238,7 @@ def test_somers_d_needs_two_grades():
 def test_the_stability_index_gives_a_bin_that_emptied_half_an_account():
     # The shares go from 0.9, 0.1 and 0.5 / 10 to 0.95, 0.5 / 20 and 0.05.
     expected = 0.05 * np.log(0.95 / 0.9) + 0.075 * np.log(4)
-    close(psi(np.array([9, 1, 0, 0]), np.array([19, 0, 1, 0])), expected)
+    close(Stability.of(np.array([9, 1, 0, 0]), np.array([19, 0, 1, 0])).psi, expected)
 
 
 # Clusters

@@ -312,9 +312,9 @@ def two_term_psi(now, before=0.5):
         (1000, 656, 1000, "amber"),  # 0.1007
         (1000, 739, 1000, "amber"),  # 0.2487
         (1000, 740, 1000, "red"),  # 0.2510
-        # 0.2747, where chance explains up to 3.84 x (1/before + 1/20): 0.2756 with 46, and 0.2721 with 48.
-        (46, 15, 20, "green"),
-        (48, 15, 20, "red"),
+        # 0.2747, where chance explains up to 6.635 x (1/before + 1/40): 0.2765 with 60, and 0.2729 with 62.
+        (60, 30, 40, "green"),
+        (62, 30, 40, "red"),
     ],
 )
 def test_a_stability_light_turns_at_its_limits_unless_chance_explains_it(before, low, size, light):
@@ -428,9 +428,9 @@ def two_levels():
     [
         (739, 1000, False),  # 0.2487
         (740, 1000, True),  # 0.2510
-        # 0.2747, where chance explains up to 10.83 x (1/400 + 1/size): 0.298 with 40, and 0.273 with 44.
-        (30, 40, False),
-        (33, 44, True),
+        # 0.2747, where chance explains up to 6.635 x (1/400 + 1/size): 0.293 with 24, and 0.254 with 28.
+        (18, 24, False),
+        (21, 28, True),
     ],
 )
 def test_drift_needs_an_index_above_a_quarter_that_chance_does_not_explain(two_levels, low, size, drifted):
