@@ -1,12 +1,17 @@
 """The errors and warnings that a user can cause, and the checks that several packages share."""
 
 import importlib
+import inspect
 import numbers
 import warnings
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial, wraps
 from pathlib import Path
 from types import ModuleType
+from typing import Any, ParamSpec
+
+Values = ParamSpec("Values")
 
 
 class SurvlgdError(Exception):
@@ -26,12 +31,50 @@ class InputError(SurvlgdError, ValueError):
         return f"{len(self.problems)} problems:\n" + "\n".join(f"- {line}" for line in self.problems)
 
 
+class OptionError(InputError, TypeError):
+    """A call names an option that it does not have. Python's own error for that is a TypeError."""
+
+
 class FitError(SurvlgdError, ValueError):
     """The data cannot support this model."""
 
 
 class SurvlgdWarning(UserWarning):
     """The result stands, with a reservation that its reader should know."""
+
+
+class Finding(str):
+    """A finding, note or warning: a stable `code` with its `values`. As text, it is its sentence.
+
+    Make one by calling its function in `survlgd.wording`. Compare codes, and never the words.
+    """
+
+    code: str
+    values: dict[str, Any]
+    advice: str  # the remedy, where the data log keeps that apart from the sentence
+    _wording: Callable[..., "Finding"]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """It is worded again by the process that receives it, which knows who is reading."""
+        return partial(self._wording, **self.values), ()
+
+
+def worded(words: Callable[Values, str | tuple[str, str]]) -> Callable[Values, Finding]:
+    """Makes findings of a function that gives a sentence, or one and its advice. Its name is their code."""
+    signature = inspect.signature(words)
+
+    @wraps(words)
+    def finding_of(*arguments: Values.args, **values: Values.kwargs) -> Finding:
+        said = words(*arguments, **values)
+        sentence, advice = (said, "") if isinstance(said, str) else said
+        finding = Finding(sentence)
+        finding.code = words.__name__.replace("_", "-")
+        finding.values = dict(signature.bind(*arguments, **values).arguments)
+        finding.advice = advice
+        finding._wording = finding_of  # noqa: SLF001
+        return finding
+
+    return finding_of
 
 
 def warn(message: str) -> None:
@@ -47,13 +90,17 @@ def collecting_warnings() -> Iterator[list[str]]:
         try:
             yield messages
         finally:
-            messages.extend(dict.fromkeys(str(warning.message) for warning in caught))
+            messages.extend(dict.fromkeys(map(_sentence_of, caught)))
+
+
+def _sentence_of(caught: warnings.WarningMessage) -> str:
+    """Ours stay findings, with their codes."""
+    message = caught.message
+    return message.args[0] if isinstance(message, SurvlgdWarning) else str(message)
 
 
 def _depth_of_caller() -> int:
     """How far up the stack the user's own line is, so that a warning points there."""
-    import inspect
-
     package = str(Path(__file__).parent)
     frame = inspect.currentframe()
     depth = 0

@@ -6,6 +6,7 @@ import threading
 import warnings
 
 from survlgd.errors import SurvlgdError, SurvlgdWarning
+from survlgd.options import spelling_flags
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -26,7 +27,7 @@ def main(arguments: list[str] | None = None) -> None:
             say_aside(f"Warning: {message}")
 
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), spelling_flags():
             warnings.simplefilter("always", SurvlgdWarning)
             warnings.showwarning = show
             # On Windows, Typer would expand ~ and brackets in every argument, formulas too.

@@ -14,8 +14,8 @@ from survlgd.cli.inputs import check_out, saved_lag
 from survlgd.cli.terminal import facts_line, say, show_table
 from survlgd.errors import InputError, counted, listed, warn
 from survlgd.io.atomic import check_replaceable, starts_with, write_files, write_text
-from survlgd.io.options import ReadOptions
 from survlgd.models.interface import Fitted
+from survlgd.options import ReadOptions
 from survlgd.portfolio.macro import join_by_default_month
 from survlgd.report.tables import is_predictions, writer_for
 
@@ -42,7 +42,7 @@ def predict(file: Path, accounts: str, out: Path, settings: Settings) -> None:
     if "macro" in settings:
         lag: int = settings.get("macro_lag", saved_lag(model))
         joined, _, series = join_by_default_month(
-            frame, settings["macro"], lag, ReadOptions.of(**reading).shared()
+            frame, settings["macro"], lag, ReadOptions.of(**reading).for_side_table()
         )
         intake.check_lags(dict.fromkeys(joined, lag))
         frame = frame.assign(**joined)

@@ -11,8 +11,8 @@ import pandas as pd
 
 from survlgd.design.survey import Survey, in_order
 from survlgd.errors import InputError, listed
-from survlgd.io.limits import MOST_SEGMENTS
 from survlgd.io.values.dates import NEVER, as_days, month_of
+from survlgd.limits import MOST_SEGMENTS
 from survlgd.numerics.blocks import Array, Sums, is_every
 from survlgd.numerics.risk_sets import Calendar
 from survlgd.parallel import on_threads

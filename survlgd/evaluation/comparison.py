@@ -17,12 +17,13 @@ from survlgd.evaluation.open_workouts import worth_of_open_workouts
 from survlgd.evaluation.splits import ValidationName, plan
 from survlgd.evaluation.trial import Trial, run_trial, steps_of
 from survlgd.evaluation.verdict import at_horizon, design_in_words, ranked, verdict
-from survlgd.io.limits import MAX_HORIZON
+from survlgd.limits import MAX_HORIZON
 from survlgd.models.base import PortfolioModel
 from survlgd.models.frozen import Frozen
 from survlgd.models.learning import default_formula_sentences, learn_design
 from survlgd.models.registry import default_models
 from survlgd.models.training import InMemory
+from survlgd.options import checks_names
 from survlgd.portfolio.audit.findings import findings_of, warnings_among
 from survlgd.portfolio.ledger import Weighting, check_weighting
 from survlgd.portfolio.portfolio import Portfolio, sealed
@@ -213,6 +214,7 @@ def _grouped(said: Iterable[tuple[str, str]]) -> list[str]:
     return [f"{listed(names, 4)}: {sentence}" for sentence, names in models.items()]
 
 
+@checks_names
 def compare(
     book: Portfolio,
     models: Any = None,

@@ -15,6 +15,7 @@ from survlgd.models.frozen import thawed
 from survlgd.models.interface import Fitted
 from survlgd.models.rating_system import AGE, CUT_SLACK, RatingSystem
 from survlgd.models.saving import load_model
+from survlgd.options import checks_names
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,7 @@ DIALECTS = {
 _OTHER_NAMES = {"postgresql": "postgres", "sqlserver": "tsql", "mssql": "tsql"}
 
 
+@checks_names
 def to_sql(
     model: Any,
     table: str = "accounts",

@@ -26,13 +26,14 @@ from survlgd.forecasting.backtest import Backtest
 from survlgd.forecasting.band import Uncertainty
 from survlgd.forecasting.expected_cash import ExpectedCash, calendar
 from survlgd.forecasting.projection import Projection
-from survlgd.io.limits import MAX_HORIZON
 from survlgd.io.provenance import describe_sources
+from survlgd.limits import MAX_HORIZON
 from survlgd.models.base import PortfolioModel
 from survlgd.models.interface import Fitted
 from survlgd.models.learning import default_formula_sentences
 from survlgd.models.registry import as_model, fitted_for, is_fitted
 from survlgd.numerics.blocks import Array
+from survlgd.options import checks_names
 from survlgd.parallel import single_blas
 from survlgd.portfolio.audit.findings import findings_of, warnings_among
 from survlgd.portfolio.book import Book
@@ -304,6 +305,7 @@ def scenario_for_the_record(scenario: Any) -> Any:
     return scenario if isinstance(scenario, Mapping | None) else "a table in memory"
 
 
+@checks_names
 def forecast(
     book: Portfolio,
     model: Any = "boosted",
@@ -368,7 +370,7 @@ def forecast(
     if segment is not None:
         segments_beside_all(then.accounts, segment)
     with collecting_warnings() as said, single_blas():
-        scenarios = read_scenarios(scenario, now.settings.options.shared())
+        scenarios = read_scenarios(scenario, now.settings.options.for_side_table())
         if not then.ledger.recovery_rate.any() and not is_fitted(model):
             asked = as_model(model).name
             warn(f"No account has recovered anything, so {asked} cannot learn, and nothing is forecast.")

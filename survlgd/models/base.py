@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, Self, overload
 
 import numpy as np
 import pandas as pd
@@ -25,6 +25,7 @@ from survlgd.models.specification.kinds import Fields
 from survlgd.models.training import Cohort, Training, TrainingBook, members, training_book
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.estimates import Estimates
+from survlgd.options import checks_names
 from survlgd.parallel import single_blas
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.economy import Scenario
@@ -99,6 +100,27 @@ class PortfolioModel(BaseEstimator):
             )
         return self
 
+    @overload
+    def predict(
+        self,
+        data: Any,
+        scenario: Any = None,
+        *,
+        by_scenario: Literal[False] = False,
+        default_dates: None = None,
+    ) -> pd.Series: ...
+
+    @overload
+    def predict(
+        self,
+        data: Any,
+        scenario: Any = None,
+        *,
+        by_scenario: bool = ...,
+        default_dates: Sequence[Any] | None = ...,
+    ) -> pd.DataFrame: ...
+
+    @checks_names
     def predict(
         self,
         data: Any,
@@ -106,7 +128,7 @@ class PortfolioModel(BaseEstimator):
         *,
         by_scenario: bool = False,
         default_dates: Sequence[Any] | None = None,
-    ) -> Any:
+    ) -> pd.Series | pd.DataFrame:
         """The recovery rate at the horizon, from what is known at default. Payments are never read.
 
         Args:
@@ -152,6 +174,7 @@ class PortfolioModel(BaseEstimator):
             )
         return pd.Series(weighted, index, name="recovery_rate")
 
+    @checks_names
     def predict_curve(self, data: Any, scenario: Any = None, *, by_scenario: bool = False) -> pd.DataFrame:
         """The share of the exposure recovered by each month, from what is known at default.
 

@@ -11,8 +11,10 @@ from survlgd.models.base import PortfolioModel
 from survlgd.models.interface import Fitted
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.stability import Stability
+from survlgd.options import checks_names
 
 
+@checks_names
 def drift(model: PortfolioModel, data: Any) -> pd.DataFrame:
     """How far some accounts have moved from those that a model learned on.
 

@@ -2,7 +2,7 @@
 
 import os
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Unpack
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,6 @@ import pandas as pd
 from survlgd.design.sample import Sample
 from survlgd.errors import InputError, counted, listed, warn
 from survlgd.io.layouts.plain import by_role, read_accounts
-from survlgd.io.options import ReadOptions
 from survlgd.models.base import PortfolioModel
 from survlgd.models.interface import Fitted, Traits
 from survlgd.models.specification.file import model_content, write_content
@@ -30,6 +29,7 @@ from survlgd.models.specification.kinds import (
 from survlgd.models.specification.records import TRAINING
 from survlgd.models.training import Training
 from survlgd.numerics.blocks import Array
+from survlgd.options import ReadOptions, TableOptions, checks_names
 from survlgd.portfolio.portfolio import Portfolio, sealed
 from survlgd.portfolio.redefaults import Chains
 
@@ -77,7 +77,8 @@ class RatingSystem:
 
     name: ClassVar[str] = "rating-system"
 
-    def predict(self, loans: Any, **options: Any) -> pd.DataFrame:
+    @checks_names
+    def predict(self, loans: Any, **options: Unpack[TableOptions]) -> pd.DataFrame:
         """Give each loan its pool and its supervisory LGD.
 
         Args:

@@ -33,7 +33,7 @@ _RECALIBRATE = (
 )
 
 
-def load_model(path: str | os.PathLike[str]) -> Any:
+def load_model(path: str | os.PathLike[str]) -> PortfolioModel | RatingSystem:
     """Open a saved model or rating system that was written with this release or an earlier one.
 
     Args:
@@ -52,10 +52,7 @@ def load_model(path: str | os.PathLike[str]) -> Any:
     try:
         for older in range(version, FORMAT_VERSION):
             content = _MIGRATIONS[older](content)
-        is_system = content["model"] == RatingSystem.name
-        of_model = content["pool_model"] if is_system else content
-        model = None if of_model is None else _model_from(of_model)
-        loaded = RatingSystem(model=model, **read_fields(content, SYSTEM)) if is_system else model
+        loaded = _system_from(content) if content["model"] == RatingSystem.name else _model_from(content)
     except (SurvlgdError, Malformed) as error:
         raise _damaged(path, str(error).rstrip(".")) from error
     except (
@@ -68,9 +65,15 @@ def load_model(path: str | os.PathLike[str]) -> Any:
         RecursionError,
     ) as error:
         raise _damaged(path, f"a part is missing or of the wrong kind: {error}") from error
+    model = loaded.model if isinstance(loaded, RatingSystem) else loaded
     if getattr(model, "swapped_slopes_", False):
-        warn(_RECALIBRATE.format(path) if is_system else _REFIT.format(path))
+        warn(_REFIT.format(path) if model is loaded else _RECALIBRATE.format(path))
     return loaded
+
+
+def _system_from(content: dict[str, Any]) -> RatingSystem:
+    model = None if content["pool_model"] is None else _model_from(content["pool_model"])
+    return RatingSystem(model=model, **read_fields(content, SYSTEM))
 
 
 def _model_from(content: dict[str, Any]) -> PortfolioModel:

@@ -11,10 +11,10 @@ from survlgd.design.matrix import Design
 from survlgd.design.sample import Sample
 from survlgd.errors import InputError, counted, listed, warn
 from survlgd.io.layouts.plain import by_role, read_accounts
-from survlgd.io.options import ReadOptions
 from survlgd.io.values.dates import setting_as_day
 from survlgd.models.training import Cohort, Training, sample_of
 from survlgd.numerics.blocks import Array
+from survlgd.options import ReadOptions
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.economy import Economy, Scenario, read_scenarios
 from survlgd.portfolio.portfolio import Portfolio, sealed

@@ -19,6 +19,7 @@ from survlgd.models.regressions.mixtures import Mixture
 from survlgd.models.self_check import without_self_check
 from survlgd.numerics.stepwise import CRITERIA, Criterion
 from survlgd.numerics.threshold import r_squared
+from survlgd.options import checks_names
 from survlgd.portfolio.portfolio import Portfolio, sealed
 
 
@@ -46,6 +47,7 @@ def _terms_of(model: PortfolioModel, book: Portfolio) -> list[Term]:
         return list(parse(clone(model).fit(book).formula_))
 
 
+@checks_names
 def screen(model: str | PortfolioModel, book: Portfolio) -> pd.DataFrame:
     """Fit each term of a formula alone, to see which are worth keeping.
 
@@ -89,6 +91,7 @@ def _r2(model: PortfolioModel, book: Portfolio) -> float:
     return r_squared(ledger.recovery_rate[rows], predicted, ledger.weights(model.weighting)[rows])
 
 
+@checks_names
 def backward_elimination(
     model: str | PortfolioModel,
     book: Portfolio,

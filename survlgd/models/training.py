@@ -14,11 +14,11 @@ from survlgd.io.layouts.plain import SCORING_ROLES
 from survlgd.io.values.dates import last_whole_month, setting_as_day
 from survlgd.models.sharing import shared
 from survlgd.numerics.blocks import Array, Blocks, LocalBlocks, Sums
+from survlgd.options import NegativeMonths
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.economy import Economy, Series
 from survlgd.portfolio.ledger import Ledger, Weighting
 from survlgd.portfolio.portfolio import sealed
-from survlgd.portfolio.recovery import NegativeMonths
 from survlgd.portfolio.runoff import Runoff
 from survlgd.portfolio.tapes.defaults import TAPE
 

@@ -17,10 +17,10 @@ from scipy import sparse
 from survlgd.errors import InputError, listed
 from survlgd.io.layouts.accounts import OUTCOMES
 from survlgd.io.layouts.tables import Tables
-from survlgd.io.options import ReadOptions
 from survlgd.io.provenance import Source
 from survlgd.io.raw import Array, Note, to_numpy
 from survlgd.io.values.dates import NEVER, as_timestamps, last_whole_month, month_of, setting_as_day
+from survlgd.options import NegativeMonths, ReadOptions
 from survlgd.portfolio import log
 from survlgd.portfolio.clock import ages_at
 from survlgd.portfolio.economy import Economy, Series
@@ -28,7 +28,6 @@ from survlgd.portfolio.flows import Flows, Timing
 from survlgd.portfolio.horizon import accounts_by_age, last_supported_month
 from survlgd.portfolio.ledger import Weighting
 from survlgd.portfolio.posting import Rules, post
-from survlgd.portfolio.recovery import NegativeMonths
 from survlgd.portfolio.runoff import Runoff
 
 

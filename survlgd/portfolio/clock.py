@@ -8,9 +8,9 @@ import numpy as np
 from survlgd.io.layouts.accounts import OUTCOMES
 from survlgd.io.layouts.payments import Payments
 from survlgd.io.layouts.tables import Tables
-from survlgd.io.limits import MAX_HORIZON
 from survlgd.io.raw import Array
 from survlgd.io.values.dates import NEVER, last_whole_month, month_of
+from survlgd.limits import MAX_HORIZON
 
 CURED = OUTCOMES.index("cured")
 

@@ -8,11 +8,11 @@ import pyarrow as pa
 
 from survlgd.errors import InputError, listed
 from survlgd.io.layouts.plain import open_plain
-from survlgd.io.options import ReadOptions
 from survlgd.io.raw import Array, Note, distinct, one_spelling
 from survlgd.io.roles import require
 from survlgd.io.values import ids as account_ids
 from survlgd.io.values.dates import NEVER, month_of
+from survlgd.options import ReadOptions
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.economy import Series
 from survlgd.portfolio.outcomes import EXITS, Exits

@@ -11,9 +11,9 @@ import pandas as pd
 from survlgd.errors import InputError, listed, warn
 from survlgd.io.layouts.plain import open_plain
 from survlgd.io.layouts.series import read_series
-from survlgd.io.options import ReadOptions
 from survlgd.io.raw import Array, distinct, one_spelling
 from survlgd.io.roles import plain
+from survlgd.options import ReadOptions
 
 _LABEL = "scenario table"
 

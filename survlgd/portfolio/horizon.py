@@ -1,15 +1,14 @@
 """How long recovery takes, and so which horizon a book needs."""
 
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
 from survlgd.errors import InputError, check_whole
-from survlgd.io.limits import MAX_HORIZON
 from survlgd.io.raw import Array
+from survlgd.limits import MAX_HORIZON
+from survlgd.options import Horizon
 
-Horizon = int | Literal["auto"]
 DEFAULT_HORIZON = 24
 _ENOUGH_ACCOUNTS = 30  # or half of a smaller book
 _LEAST_LOSS = 0.001  # of EAD

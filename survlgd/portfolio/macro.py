@@ -7,9 +7,9 @@ import pandas as pd
 
 from survlgd.errors import InputError, check_whole, listed
 from survlgd.io.layouts.series import read_series
-from survlgd.io.options import ReadOptions
 from survlgd.io.raw import Array, Note
 from survlgd.io.values.dates import NEVER, as_days, month_of
+from survlgd.options import ReadOptions
 from survlgd.portfolio.economy import Series
 
 _STALE_MONTHS = 12  # a yearly series is the coarsest that is joined

@@ -8,16 +8,15 @@ from typing import Any, get_args
 from survlgd.errors import InputError, check_choice
 from survlgd.io.layouts.series import read_exchange
 from survlgd.io.layouts.tables import Tables
-from survlgd.io.options import ReadOptions
 from survlgd.io.provenance import describe_sources
 from survlgd.io.values.dates import setting_as_day
 from survlgd.numerics.blocks import LocalBlocks, Summable, Sums
+from survlgd.options import Horizon, NegativeMonths, ReadOptions
 from survlgd.portfolio.audit.as_of import EndOfData
 from survlgd.portfolio.book import Book, Settings
 from survlgd.portfolio.clock import ages_at
 from survlgd.portfolio.horizon import (
     DEFAULT_HORIZON,
-    Horizon,
     accounts_by_age,
     check_horizon,
     last_supported_month,
@@ -25,7 +24,6 @@ from survlgd.portfolio.horizon import (
     months_needed,
 )
 from survlgd.portfolio.rates import settle_rate
-from survlgd.portfolio.recovery import NegativeMonths
 from survlgd.portfolio.runoff import Runoff
 
 

@@ -9,9 +9,9 @@ from scipy import special
 from survlgd.display import percent
 from survlgd.errors import InputError, counted
 from survlgd.io.layouts.accounts import OUTCOMES
-from survlgd.io.limits import MOST_SEGMENTS
 from survlgd.io.raw import Array
 from survlgd.io.values.dates import NEVER
+from survlgd.limits import MOST_SEGMENTS
 from survlgd.portfolio import log
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.clock import CURED, records_closures

@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Collection, Iterable, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, Unpack
 
 import pandas as pd
 
@@ -13,25 +13,24 @@ from survlgd.io.layouts.plain import read_covariates_by_id
 from survlgd.io.layouts.reading import read_tables
 from survlgd.io.layouts.tables import Tables
 from survlgd.io.layouts.tape.shape import TapeGiven
-from survlgd.io.options import ReadOptions
 from survlgd.io.provenance import describe_sources
 from survlgd.numerics.blocks import LocalBlocks
+from survlgd.options import Horizon, NegativeMonths, TableOptions, TapeOptions, checks_names, split_off_tape
 from survlgd.portfolio.audit import findings as audit
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.collateral import collateral_covariates, realised_haircuts
 from survlgd.portfolio.edits import with_edits
-from survlgd.portfolio.horizon import Horizon, check_horizon
+from survlgd.portfolio.horizon import check_horizon
 from survlgd.portfolio.ledger import Weighting
 from survlgd.portfolio.macro import join_by_default_month
 from survlgd.portfolio.opening import Request, auto_horizon
 from survlgd.portfolio.outcomes import outcome_curves
 from survlgd.portfolio.rates import settle_rate
-from survlgd.portfolio.recovery import NegativeMonths
 from survlgd.portfolio.runoff import curve_series
 from survlgd.portfolio.subsets import by_workout_length, rows_with_ids
 from survlgd.portfolio.summary import facts_of, records_table
 from survlgd.portfolio.tapes.defaults import find_defaults
-from survlgd.portfolio.tapes.rules import TAPE_SETTINGS, TapeRules
+from survlgd.portfolio.tapes.rules import TapeRules
 
 
 class Portfolio:
@@ -51,6 +50,7 @@ class Portfolio:
         self._book = book
 
     @classmethod
+    @checks_names
     def from_frames(
         cls,
         accounts: Any,
@@ -60,7 +60,7 @@ class Portfolio:
         as_of: Any = None,
         rate: float | None = None,
         negative_months: NegativeMonths = "net",
-        **options: Any,
+        **options: Unpack[TapeOptions],
     ) -> "Portfolio":
         """Make a book from pandas, Polars or Arrow tables.
 
@@ -76,8 +76,8 @@ class Portfolio:
         Returns:
             A `Portfolio`.
         """
-        of_tape = {name: options.pop(name) for name in TAPE_SETTINGS if name in options}
-        request = Request.of(horizon, as_of, rate, negative_months, **options)
+        of_tape, reading = split_off_tape(options)
+        request = Request.of(horizon, as_of, rate, negative_months, **reading)
         tables = _tables_of(accounts, payments, request, of_tape)
         return _with_warnings_raised(request.book(tables, accounts, payments))
 
@@ -138,6 +138,7 @@ class Portfolio:
         book = self._sealed()
         return records_table(book)
 
+    @checks_names
     def recovery_curve(self, weighting: Weighting = "exposure") -> pd.Series:
         """The share recovered by each month, from complete and partial accounts alike.
 
@@ -149,6 +150,7 @@ class Portfolio:
         """
         return curve_series(self._sealed().curve(weighting))
 
+    @checks_names
     def outcome_curves(self, segment: str | None = None, *, limits: bool = False) -> pd.DataFrame:
         """How the workouts end, with open accounts counted up to their age.
 
@@ -164,8 +166,9 @@ class Portfolio:
         book = self._sealed()
         return outcome_curves(book, segment, limits)
 
+    @checks_names
     def with_collateral(
-        self, table: Any = None, *, price_index: str | None = None, **options: Any
+        self, table: Any = None, *, price_index: str | None = None, **options: Unpack[TableOptions]
     ) -> "Portfolio":
         """Add `collateral_value`, `cover` and `loan_to_value` at default as covariates.
 
@@ -180,7 +183,9 @@ class Portfolio:
             A new book.
         """
         book = self._sealed()
-        columns, notes = collateral_covariates(book, table, price_index, _options_beside(book, options))
+        columns, notes = collateral_covariates(
+            book, table, price_index, book.settings.options.for_side_table(**options)
+        )
         sources = (*book.settings.sources, *describe_sources(table))
         covariates = book.tables.covariates.assign(**columns)
         return self._extended(
@@ -253,7 +258,8 @@ class Portfolio:
         book.payments_for("Discounting")
         return Portfolio(book.with_settings(rate=settle_rate(rate)))
 
-    def with_covariates(self, table: Any, **options: Any) -> "Portfolio":
+    @checks_names
+    def with_covariates(self, table: Any, **options: Unpack[TableOptions]) -> "Portfolio":
         """Add a table's columns as covariates, joined by account id.
 
         A column takes the place of a covariate of the same name. An account without a row gets missing
@@ -267,12 +273,15 @@ class Portfolio:
             A new book.
         """
         book = self._sealed()
-        joined, notes = read_covariates_by_id(table, _options_beside(book, options), book.tables)
+        joined, notes = read_covariates_by_id(
+            table, book.settings.options.for_side_table(**options), book.tables
+        )
         covariates = pd.DataFrame(dict(book.tables.covariates.items()) | joined, book.ids)
         sources = (*book.settings.sources, *describe_sources(table))
         return self._extended(book.with_covariates(covariates, *notes, sources=sources))
 
-    def with_macro(self, table: Any, *, lag: int = 0, **options: Any) -> "Portfolio":
+    @checks_names
+    def with_macro(self, table: Any, *, lag: int = 0, **options: Unpack[TableOptions]) -> "Portfolio":
         """Add a dated table's columns as covariates, at their values in each account's default month.
 
         `current(x)` in a formula follows the column x through each workout instead.
@@ -287,7 +296,7 @@ class Portfolio:
         """
         book = self._sealed()
         joined, notes, series = join_by_default_month(
-            book.accounts, table, lag, _options_beside(book, options)
+            book.accounts, table, lag, book.settings.options.for_side_table(**options)
         )
         return self._extended(
             book.with_covariates(
@@ -326,7 +335,6 @@ class Portfolio:
 
 
 def _tables_of(accounts: Any, payments: Any, request: Request, of_tape: Mapping[str, Any]) -> Tables:
-    of_tape = {name: value for name, value in of_tape.items() if value is not None}
     if not of_tape:
         with contextlib.suppress(TapeGiven):
             tables = read_tables(accounts, payments, request.options, request.as_of)
@@ -349,7 +357,3 @@ def sealed(portfolio: object, caller: str = "This") -> Book:
             "survlgd.read_portfolio; for plain X and y, see survlgd.regressors."
         )
     return portfolio._sealed()  # noqa: SLF001
-
-
-def _options_beside(book: Book, options: dict[str, Any]) -> ReadOptions:
-    return ReadOptions.of(**options) if options else book.settings.options.shared()

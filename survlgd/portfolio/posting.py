@@ -10,12 +10,13 @@ from survlgd.io.layouts.payments import Payments
 from survlgd.io.layouts.tables import Tables
 from survlgd.io.raw import Array, Note, NoteKind
 from survlgd.io.values.dates import NEVER, last_whole_month
+from survlgd.options import NegativeMonths
 from survlgd.parallel import on_threads
 from survlgd.portfolio import log
 from survlgd.portfolio.clock import CURED, Ages, records_closures
 from survlgd.portfolio.flows import Flows, Timing
 from survlgd.portfolio.ledger import Ledger
-from survlgd.portfolio.recovery import DUST, TOLERANCE, Monthly, NegativeMonths
+from survlgd.portfolio.recovery import DUST, TOLERANCE, Monthly
 
 _BLOCK_ACCOUNTS = 16_384
 

@@ -1,12 +1,12 @@
 """`read_portfolio`: from files to a book."""
 
-from typing import Any
+from typing import Any, Unpack
 
-from survlgd.portfolio.horizon import Horizon
+from survlgd.options import Horizon, NegativeMonths, TapeOptions, checks_names
 from survlgd.portfolio.portfolio import Portfolio
-from survlgd.portfolio.recovery import NegativeMonths
 
 
+@checks_names
 def read_portfolio(
     accounts: Any,
     payments: Any = None,
@@ -15,7 +15,7 @@ def read_portfolio(
     as_of: Any = None,
     rate: float | None = None,
     negative_months: NegativeMonths = "net",
-    **options: Any,
+    **options: Unpack[TapeOptions],
 ) -> Portfolio:
     """Read one panel, or accounts and then payments, from files or tables.
 

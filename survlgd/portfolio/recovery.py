@@ -1,15 +1,14 @@
 """The capped view of the flows: monthly payments that are never negative and never pass the EAD."""
 
 from dataclasses import dataclass, replace
-from typing import Literal
 
 import numpy as np
 
 from survlgd.io.layouts.payments import stable_order
 from survlgd.io.raw import Array
+from survlgd.options import NegativeMonths
 from survlgd.portfolio.flows import Flows
 
-NegativeMonths = Literal["net", "floor"]
 TOLERANCE = 1e-9  # a rate this close to 0, to 1 or to a threshold has reached it
 # Of EAD. A month whose flows cancel leaves rounding dust, which must not become an event.
 DUST = 1e-12

@@ -1,7 +1,7 @@
 """A simulated retail book, driven by borrowers' behaviour and not by any model that is fitted to it."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,6 @@ from scipy.special import expit
 
 from survlgd.errors import check_between, check_seed, check_whole
 from survlgd.io.layouts.accounts import OUTCOMES
-from survlgd.io.limits import MAX_HORIZON
 from survlgd.io.provenance import SIMULATED
 from survlgd.io.raw import Array
 from survlgd.io.values.dates import (
@@ -20,6 +19,8 @@ from survlgd.io.values.dates import (
     month_start,
     setting_as_day,
 )
+from survlgd.limits import MAX_HORIZON
+from survlgd.options import BookOptions, checks_names
 from survlgd.portfolio.portfolio import Portfolio
 
 # Prívara, Kolman and Witzany report a median EAD of 26,800 and a mean of 37,800.
@@ -67,7 +68,8 @@ class SimulatedBook:
     as_of: pd.Timestamp
     final_macro: pd.DataFrame | None = None
 
-    def portfolio(self, **settings: Any) -> Portfolio:
+    @checks_names
+    def portfolio(self, **settings: Unpack[BookOptions]) -> Portfolio:
         """The book as it is known at `as_of`.
 
         Args:
@@ -76,10 +78,11 @@ class SimulatedBook:
         Returns:
             A `Portfolio`.
         """
-        settings = {"horizon": self.horizon, "as_of": self.as_of} | settings
-        return Portfolio.from_frames(self.accounts, self.payments, **settings)
+        own: BookOptions = {"horizon": self.horizon, "as_of": self.as_of}
+        return Portfolio.from_frames(self.accounts, self.payments, **own | settings)
 
-    def final_portfolio(self, **settings: Any) -> Portfolio:
+    @checks_names
+    def final_portfolio(self, **settings: Unpack[BookOptions]) -> Portfolio:
         """The same accounts after every workout has run its course.
 
         Args:
@@ -89,13 +92,14 @@ class SimulatedBook:
             A `Portfolio`.
         """
         last = max(self.as_of + pd.offsets.MonthEnd(self.horizon), self.final_accounts["close_date"].max())
-        settings = {"horizon": self.horizon, "as_of": last + pd.offsets.MonthEnd(0)} | settings
-        return Portfolio.from_frames(self.final_accounts, self.final_payments, **settings)
+        own: BookOptions = {"horizon": self.horizon, "as_of": last + pd.offsets.MonthEnd(0)}
+        return Portfolio.from_frames(self.final_accounts, self.final_payments, **own | settings)
 
     def __repr__(self) -> str:
         return f"<SimulatedBook: {len(self.accounts):,} simulated accounts as of {self.as_of:%Y-%m-%d}>"
 
 
+@checks_names
 def simulate(
     accounts: int = 10_000,
     *,

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, Unpack
 
 import pandas as pd
 
@@ -10,15 +10,14 @@ from survlgd.errors import counted, warn
 from survlgd.io.layouts.accounts import OUTCOMES
 from survlgd.io.provenance import SIMULATED, describe_sources
 from survlgd.io.values.dates import as_timestamps
+from survlgd.options import Cash, DefaultWhen, Horizon, NegativeMonths, TableOptions, checks_names
 from survlgd.portfolio import log
 from survlgd.portfolio.audit import findings as audit
 from survlgd.portfolio.book import Book
-from survlgd.portfolio.horizon import Horizon
 from survlgd.portfolio.opening import Request
 from survlgd.portfolio.portfolio import Portfolio
-from survlgd.portfolio.recovery import NegativeMonths
 from survlgd.portfolio.tapes.defaults import TapeDefaults, find_defaults
-from survlgd.portfolio.tapes.rules import Cash, DefaultWhen, TapeRules
+from survlgd.portfolio.tapes.rules import TapeRules
 
 
 class Tape:
@@ -62,6 +61,7 @@ class Tape:
         """What the audit found, as `Portfolio.findings` gives it."""
         return audit.as_table(self._findings)
 
+    @checks_names
     def portfolio(
         self,
         *,
@@ -116,6 +116,7 @@ def _payments(found: TapeDefaults) -> pd.DataFrame:
     return pd.DataFrame(columns | sums)
 
 
+@checks_names
 def read_tape(
     tape: Any,
     loans: Any = None,
@@ -128,7 +129,7 @@ def read_tape(
     cash: Cash | None = None,
     first_month: Any = None,
     closed_as: Literal["paid", "written_off"] | None = None,
-    **options: Any,
+    **options: Unpack[TableOptions],
 ) -> Tape:
     """Find the defaults in a tape with a row, or a block of columns, for each loan and month.
 

@@ -10,11 +10,11 @@ from survlgd.design.formula import Expression, written
 from survlgd.design.sample import Sample
 from survlgd.errors import InputError, counted, listed, warn
 from survlgd.io.layouts.plain import by_role, read_accounts
-from survlgd.io.options import ReadOptions
 from survlgd.io.roles import plain
 from survlgd.models.drift import drift
 from survlgd.models.interface import Fitted
 from survlgd.numerics.blocks import Array
+from survlgd.options import ReadOptions
 from survlgd.portfolio.book import Book
 
 GROUP = "portfolio"

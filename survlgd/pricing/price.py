@@ -1,6 +1,6 @@
 """`price`: what a seller's list of accounts is worth to a buyer with this book."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -13,12 +13,12 @@ from survlgd.forecasting.band import Uncertainty
 from survlgd.forecasting.expected_cash import Cohorts
 from survlgd.forecasting.forecast import projection_settings
 from survlgd.forecasting.projection import Projection
-from survlgd.io.options import ReadOptions
 from survlgd.io.provenance import describe_sources
 from survlgd.models.frozen import thawed
 from survlgd.models.interface import Fitted
 from survlgd.models.registry import as_model, fitted_for, is_fitted
 from survlgd.numerics.blocks import Array
+from survlgd.options import TableOptions, checks_names
 from survlgd.parallel import single_blas
 from survlgd.portfolio.audit.findings import findings_of, warnings_among
 from survlgd.portfolio.book import Book
@@ -224,6 +224,7 @@ class Price(Result):
         }
 
 
+@checks_names
 def price(
     book: Portfolio,
     offer: Any,
@@ -241,7 +242,7 @@ def price(
     tail_decay: float | None = None,
     drift: bool = True,
     seed: int = 0,
-    **options: Any,
+    **options: Unpack[TableOptions],
 ) -> Price:
     """What a list of accounts is worth, if it collects as the book's did.
 
@@ -285,7 +286,7 @@ def price(
         "cure_value": check_between("cure_value", cure_value, 0, 1),
     }
     settings |= projection_settings(known, until, tail_decay, drift, level, seed)
-    reading = ReadOptions.of(**options) if options else known.settings.options.shared()
+    reading = known.settings.options.for_side_table(**options)
     with collecting_warnings() as said, single_blas():
         basis, fitted = _learn(known, thawed(model), formula, seed)
         offered = Offer.read(offer, basis, fitted, segment, reading)

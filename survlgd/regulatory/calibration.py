@@ -13,6 +13,7 @@ from survlgd.errors import check_whole, collecting_warnings, counted, warn
 from survlgd.io.provenance import Source, describe_sources
 from survlgd.models.registry import as_model, fitted_for
 from survlgd.numerics.blocks import Array
+from survlgd.options import checks_names
 from survlgd.parallel import single_blas
 from survlgd.portfolio.audit.findings import findings_of, warnings_among
 from survlgd.portfolio.log import undated_closures
@@ -165,6 +166,7 @@ class Calibration(Result):
         return {name: table for name, table in tables.items() if table is not None}
 
 
+@checks_names
 def calibrate(
     book: Portfolio,
     pool: str | None = None,

@@ -129,7 +129,7 @@ def _discount_rates(book: Book, rates: Any, add_on: float | None) -> tuple[Array
     else:
         if "default_date" not in book.tables.terms:
             raise InputError("A table of rates is read at each default date. Add default_date.")
-        series = read_series(rates, "table of rates", book.settings.options.shared(), rates=True)
+        series = read_series(rates, "table of rates", book.settings.options.for_side_table(), rates=True)
         if series.shape[1] != 1:
             raise InputError(
                 f"The table of rates has the columns {listed(series)}. Keep the date and one rate."

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from survlgd.io.limits import MAX_HORIZON
+from survlgd.limits import MAX_HORIZON
 from survlgd.regulatory.defaults import Defaults
 from survlgd.regulatory.projection import Projection, Workouts
 

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -10,10 +10,10 @@ import pandas as pd
 from survlgd.display import p_value, percent
 from survlgd.errors import InputError, check_between, check_seed, collecting_warnings, counted, listed, warn
 from survlgd.io.layouts.estimates import read_estimates
-from survlgd.io.options import ReadOptions
 from survlgd.io.provenance import Source, describe_sources
 from survlgd.models.frozen import thawed
 from survlgd.models.saving import load_model
+from survlgd.options import ReadOptions, TableOptions, checks_names
 from survlgd.parallel import single_blas
 from survlgd.portfolio.audit.findings import findings_of, warnings_among
 from survlgd.portfolio.portfolio import Portfolio, sealed
@@ -179,6 +179,7 @@ def _failures(tests: pd.DataFrame) -> Iterator[str]:
         yield f"Failed, {test}{f' ({view})' if view else ''}: {listed(places, len(rows))}."
 
 
+@checks_names
 def validate(
     estimates: Any,
     reference: Any = None,
@@ -188,7 +189,7 @@ def validate(
     model: Any = None,
     rates: Any = None,
     seed: int = 0,
-    **options: Any,
+    **options: Unpack[TableOptions],
 ) -> Validation:
     """Test estimated against realised LGD. Nothing is fitted.
 

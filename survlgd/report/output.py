@@ -17,6 +17,7 @@ from survlgd._version import __version__
 from survlgd.errors import InputError, in_words, listed, warn
 from survlgd.io.atomic import check_replaceable, write_files
 from survlgd.io.provenance import Source
+from survlgd.options import checks_names
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.portfolio import sealed
 from survlgd.portfolio.tape import Tape
@@ -85,6 +86,7 @@ def _with_provenance(record: dict[str, Any], sources: Sequence[Source]) -> dict[
     return plain
 
 
+@checks_names
 def write_results(
     result: Result, out: str | os.PathLike[str], *, xlsx: bool = False, report: bool = True
 ) -> list[Path]:

@@ -15,10 +15,10 @@ import pyarrow as pa
 
 from survlgd.errors import InputError
 from survlgd.io.layouts.tables import Tables
-from survlgd.io.options import spelt
 from survlgd.io.raw import Note
 from survlgd.models.training import OPENING_SUMS
 from survlgd.numerics.blocks import Sums
+from survlgd.options import spelt
 from survlgd.portfolio import log
 from survlgd.portfolio.audit import findings as audit
 from survlgd.portfolio.book import Book, Settings

@@ -3,7 +3,7 @@
 import os
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -18,17 +18,16 @@ from survlgd.models.interface import Fitted
 from survlgd.models.projection import check_same_horizon
 from survlgd.models.training import Training, TrainingBook, training_book
 from survlgd.numerics.blocks import Array, Sums
+from survlgd.options import Horizon, NegativeMonths, TapeOptions, checks_names, split_off_tape
 from survlgd.portfolio import log
 from survlgd.portfolio.audit import findings as audit
 from survlgd.portfolio.book import Book
-from survlgd.portfolio.horizon import Horizon
 from survlgd.portfolio.ledger import Weighting, check_weighting
 from survlgd.portfolio.opening import Request
 from survlgd.portfolio.portfolio import Portfolio
-from survlgd.portfolio.recovery import NegativeMonths
 from survlgd.portfolio.runoff import curve_series
 from survlgd.portfolio.summary import facts_of
-from survlgd.portfolio.tapes.rules import TAPE_SETTINGS, TapeRules
+from survlgd.portfolio.tapes.rules import TapeRules
 from survlgd.spark import reading
 from survlgd.spark.frames import as_frame, count_rows
 from survlgd.spark.opening import ClusterBook, open_book
@@ -140,6 +139,7 @@ def _for_training(book: SparkPortfolio, caller: str) -> TrainingBook:
     return OnCluster(cluster_book(book))
 
 
+@checks_names
 def read_portfolio(
     spark: Any,
     accounts: Any,
@@ -151,7 +151,7 @@ def read_portfolio(
     negative_months: NegativeMonths = "net",
     partitions: int | None = None,
     staging: str | os.PathLike[str] | None = None,
-    **options: Any,
+    **options: Unpack[TapeOptions],
 ) -> SparkPortfolio:
     """Read a book, or find a servicing tape's defaults, and keep the result on the cluster.
 
@@ -172,8 +172,8 @@ def read_portfolio(
     """
     if not hasattr(spark, "read"):
         raise InputError("The first argument must be a SparkSession, classic or of Spark Connect.")
-    of_tape = {name: value for name in TAPE_SETTINGS if (value := options.pop(name, None)) is not None}
-    request = Request.of(horizon, as_of, rate, negative_months, **options)
+    of_tape, others = split_off_tape(options)
+    request = Request.of(horizon, as_of, rate, negative_months, **others)
     given = request.options
     first = as_frame(spark, accounts, "accounts", given.time_zone)
     second = None if payments is None else as_frame(spark, payments, "payments", given.time_zone)

@@ -11,9 +11,9 @@ from survlgd.errors import InputError, listed
 from survlgd.io.layouts.reading import read_tables
 from survlgd.io.layouts.tables import Tables
 from survlgd.io.layouts.tape.shape import TapeGiven, refuse_tape
-from survlgd.io.options import ReadOptions, spelt
 from survlgd.io.raw import Note, RawTable, ReadingLog, is_text
 from survlgd.io.roles import ALIASES, TAPE_ALIASES, check_mapping, find_roles, require, roles_named
+from survlgd.options import ReadOptions, spelt
 from survlgd.portfolio import log
 from survlgd.portfolio.tapes.defaults import TapeDefaults, find_defaults
 from survlgd.portfolio.tapes.rules import TapeRules

@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
 import pandas as pd
 import pyarrow as pa
@@ -12,10 +12,10 @@ from pyspark.sql import types
 
 from survlgd.design.sample import Sample
 from survlgd.errors import InputError, SurvlgdError, warn
-from survlgd.io.options import ReadOptions
 from survlgd.models.base import PortfolioModel
 from survlgd.models.interface import Fitted
 from survlgd.models.saving import load_model
+from survlgd.options import ReadOptions, TableOptions, checks_names
 from survlgd.portfolio.economy import read_scenarios
 from survlgd.spark.partitions import PACKED, Partitions, packed, run
 from survlgd.spark.portfolio import SparkPortfolio, cluster_book
@@ -23,11 +23,12 @@ from survlgd.spark.reading import id_column
 from survlgd.spark.survey import ClusterSample
 
 
+@checks_names
 def predict(
     model: PortfolioModel | str | os.PathLike[str],
     accounts: Any,
     scenario: Mapping[str, Any] | None = None,
-    **options: Any,
+    **options: Unpack[TableOptions],
 ) -> Any:
     """A Spark DataFrame of account_id, recovery_rate and lgd.
 

@@ -3,24 +3,31 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
 from survlgd.io.layouts.tables import Tables
+from survlgd.options import TapeOptions, checks_names, split_off_tape
 from survlgd.portfolio.opening import Request
 from survlgd.portfolio.tape import Tape, opened_tape
 from survlgd.portfolio.tapes.defaults import TapeDefaults
-from survlgd.portfolio.tapes.rules import TAPE_SETTINGS, TapeRules
+from survlgd.portfolio.tapes.rules import TapeRules
 from survlgd.spark import reading
 from survlgd.spark.frames import as_frame, count_rows
 from survlgd.spark.partitions import Partitions
 from survlgd.spark.shares import by_share, count_shares
 
 
+@checks_names
 def read_tape(
-    spark: Any, tape: Any, loans: Any = None, *, partitions: int | None = None, **settings: Any
+    spark: Any,
+    tape: Any,
+    loans: Any = None,
+    *,
+    partitions: int | None = None,
+    **settings: Unpack[TapeOptions],
 ) -> Tape:
     """Find a servicing tape's defaults on the cluster, and return them in memory.
 
@@ -37,8 +44,9 @@ def read_tape(
     Returns:
         An ordinary `Tape`, whose log and findings cover all the loans.
     """
-    rules = TapeRules(**{name: settings.pop(name) for name in TAPE_SETTINGS if name in settings})
-    request = Request.of(None, None, None, "net", **settings)
+    of_tape, others = split_off_tape(settings)
+    rules = TapeRules(**of_tape)
+    request = Request.of(None, None, None, "net", **others)
     options = request.options
     rows = as_frame(spark, tape, "tape", options.time_zone)
     terms = None if loans is None else as_frame(spark, loans, "loans", options.time_zone)

@@ -13,9 +13,9 @@ from survlgd.io.formats.memory import from_arrow
 from survlgd.io.formats.parquet import read_parquet_folder
 from survlgd.io.formats.sources import choose, damage_as_errors, is_parquet, open_tables
 from survlgd.io.formats.text import read_text
-from survlgd.io.options import ReadOptions
 from survlgd.io.provenance import data_files, expanded
 from survlgd.io.raw import RawTable
+from survlgd.options import ReadOptions
 
 LARGE_BYTES = 32 << 20
 BATCH_ROWS = 2 << 20

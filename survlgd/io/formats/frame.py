@@ -4,8 +4,8 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 
 from survlgd.errors import InputError, listed
-from survlgd.io.limits import MAX_COLUMNS, MAX_TITLE_ROWS
 from survlgd.io.roles import roles_among
+from survlgd.limits import MAX_COLUMNS, MAX_TITLE_ROWS
 
 UNNAMED = "\0unnamed "
 

@@ -14,8 +14,8 @@ from typing import IO, Any
 
 import pyarrow as pa
 
+from survlgd import limits
 from survlgd.errors import InputError, counted, listed
-from survlgd.io import limits
 from survlgd.io.formats.furniture import trim
 from survlgd.io.formats.memory import from_memory
 from survlgd.io.formats.parquet import read_delta, read_parquet, read_parquet_folder
@@ -23,10 +23,10 @@ from survlgd.io.formats.several import united
 from survlgd.io.formats.statistics import read_statistics_file
 from survlgd.io.formats.text import read_text
 from survlgd.io.formats.workbook import read_workbook
-from survlgd.io.options import ReadOptions, spelt
 from survlgd.io.provenance import data_files, expanded
 from survlgd.io.raw import Note, RawTable, Sibling
 from survlgd.io.roles import roles_among
+from survlgd.options import ReadOptions, spelt
 
 _WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 _TABLES = (".csv", ".tsv", ".txt", ".dat", ".gz", ".zip", ".parquet", ".pq", ".sas7bdat", ".dta", *_WORKBOOKS)

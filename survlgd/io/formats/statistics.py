@@ -9,8 +9,8 @@ import pyarrow as pa
 
 from survlgd.errors import import_extra
 from survlgd.io.formats.memory import from_memory
-from survlgd.io.options import ReadOptions
 from survlgd.io.raw import RawTable
+from survlgd.options import ReadOptions
 
 # By format, the unit that is counted from 1960.
 _UNITS = {

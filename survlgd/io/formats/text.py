@@ -15,11 +15,11 @@ from pyarrow import csv as arrow_csv
 from survlgd.errors import InputError, listed
 from survlgd.io.formats.frame import column_names, header_row
 from survlgd.io.formats.furniture import is_furniture_line
-from survlgd.io.limits import MAX_LINE_BYTES, MAX_TITLE_ROWS
-from survlgd.io.options import ReadOptions, spelt
 from survlgd.io.raw import EXAMPLES, Note, RawTable, is_text, matches, without_padding
 from survlgd.io.roles import DATE_ROLES, MONEY_ROLES, roles_among, roles_named
 from survlgd.io.values.numbers import proves_comma, proves_point
+from survlgd.limits import MAX_LINE_BYTES, MAX_TITLE_ROWS
+from survlgd.options import ReadOptions, spelt
 
 Bytes = bytes | bytearray | mmap.mmap
 _SAMPLE_ROWS = 300

@@ -13,10 +13,10 @@ from survlgd.errors import InputError
 from survlgd.io.formats.excel_xml import UNCOMPUTED, Unreadable
 from survlgd.io.formats.frame import column_names, header_row
 from survlgd.io.formats.memory import cell_text, mixed_column
-from survlgd.io.limits import MAX_TITLE_ROWS
-from survlgd.io.options import ReadOptions
 from survlgd.io.raw import Note, RawTable, Sibling
 from survlgd.io.roles import FLOW_ROLES, roles_among, roles_named
+from survlgd.limits import MAX_TITLE_ROWS
+from survlgd.options import ReadOptions
 
 _SWAP_CHANCE = 0.01
 

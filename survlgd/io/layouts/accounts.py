@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from survlgd.io.options import spelt
 from survlgd.io.raw import Array, Note, RawTable, ReadingLog, is_text, matches
 from survlgd.io.roles import ACCOUNT_ROLES, plain
 from survlgd.io.values.cells import Cells
@@ -16,6 +15,7 @@ from survlgd.io.values.codes import are_nines
 from survlgd.io.values.covariates import read_covariate
 from survlgd.io.values.dates import NEVER, month_of
 from survlgd.io.values.ids import as_text, trimmed
+from survlgd.options import spelt
 
 OUTCOMES = ("paid", "cured", "written_off", "sold", "other")
 _OUTCOME_WORDS = {

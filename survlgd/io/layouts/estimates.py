@@ -8,11 +8,11 @@ import pandas as pd
 from survlgd.errors import InputError, counted, listed, warn
 from survlgd.io.layouts.accounts import read_months, read_shares
 from survlgd.io.layouts.plain import finish, open_plain
-from survlgd.io.options import ReadOptions
 from survlgd.io.raw import RawTable, distinct
 from survlgd.io.roles import find_roles, plain, require
 from survlgd.io.values.cells import Cells
 from survlgd.io.values.covariates import read_covariate
+from survlgd.options import ReadOptions
 
 _PREDICTIONS = {"model", "actual", "predicted_final", "months_observed", "horizon"}
 

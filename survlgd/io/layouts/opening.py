@@ -5,7 +5,6 @@ from typing import Any
 
 from survlgd.errors import InputError
 from survlgd.io.formats.sources import choose, open_tables, unread_siblings
-from survlgd.io.options import ReadOptions
 from survlgd.io.raw import RawTable, ReadingLog
 from survlgd.io.roles import (
     check_mapped_columns_exist,
@@ -14,6 +13,7 @@ from survlgd.io.roles import (
 )
 from survlgd.io.values.cells import Cells
 from survlgd.io.values.missing import without_missing
+from survlgd.options import ReadOptions
 
 
 def open_book(accounts: Any, payments: Any, options: ReadOptions, whole: bool = True) -> Cells:

@@ -9,7 +9,6 @@ import pyarrow as pa
 from scipy import sparse
 
 from survlgd.io.layouts.accounts import read_months
-from survlgd.io.options import spelt
 from survlgd.io.raw import (
     EXAMPLES,
     Array,
@@ -26,6 +25,7 @@ from survlgd.io.raw import (
 from survlgd.io.roles import plain, roles_named
 from survlgd.io.values.cells import Cells
 from survlgd.io.values.dates import looks_like_dates
+from survlgd.options import spelt
 from survlgd.parallel import limited_threads, on_threads, threads
 
 _TYPE_WORDS = {

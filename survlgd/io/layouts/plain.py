@@ -11,7 +11,6 @@ from survlgd.errors import InputError, listed, warn
 from survlgd.io.formats.sources import choose, open_tables, unread_siblings
 from survlgd.io.layouts.accounts import RESERVED, id_index, read_rates
 from survlgd.io.layouts.tables import Tables
-from survlgd.io.options import ReadOptions
 from survlgd.io.raw import Note, ReadingLog, sentence_of
 from survlgd.io.roles import (
     check_mapped_columns_exist,
@@ -26,6 +25,7 @@ from survlgd.io.values.cells import Cells
 from survlgd.io.values.covariates import read_covariate
 from survlgd.io.values.dates import as_timestamps
 from survlgd.io.values.missing import without_missing
+from survlgd.options import ReadOptions
 
 SCORING_ROLES = ("account_id", "ead", "rate", "default_date")
 

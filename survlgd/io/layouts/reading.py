@@ -22,7 +22,6 @@ from survlgd.io.layouts.tape.shape import refuse_tape
 from survlgd.io.layouts.tidying import tidied
 from survlgd.io.layouts.unused import check_unused, looks_like_types
 from survlgd.io.layouts.wide import question_balances, read_wide
-from survlgd.io.options import ReadOptions
 from survlgd.io.raw import EXAMPLES, Array, Note, RawTable, ReadingLog, to_numpy, without_padding
 from survlgd.io.roles import (
     ACCOUNT_ROLES,
@@ -37,6 +36,7 @@ from survlgd.io.roles import (
 from survlgd.io.values import ids as account_ids
 from survlgd.io.values.cells import Cells
 from survlgd.io.values.dates import last_whole_month
+from survlgd.options import ReadOptions
 
 
 def read_tables(

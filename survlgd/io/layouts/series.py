@@ -11,11 +11,11 @@ from survlgd.errors import InputError, listed, warn
 from survlgd.io.layouts.accounts import read_rates
 from survlgd.io.layouts.plain import finish, open_plain
 from survlgd.io.layouts.preparing import with_calendar_months
-from survlgd.io.options import ReadOptions
 from survlgd.io.raw import Array, RawTable, distinct, matches
 from survlgd.io.roles import plain
 from survlgd.io.values.cells import Cells
 from survlgd.io.values.dates import NEVER, looks_like_dates, month_of, month_start, period_starts
+from survlgd.options import ReadOptions
 
 _USUAL_BASE_RATE = 0.2  # at most
 

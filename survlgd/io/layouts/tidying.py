@@ -7,10 +7,10 @@ import numpy as np
 from survlgd.errors import InputError
 from survlgd.io.layouts.payments import Payments, repeated_rows
 from survlgd.io.layouts.tables import Tables
-from survlgd.io.options import ReadOptions
 from survlgd.io.raw import Note, RawTable
 from survlgd.io.roles import FLOW_ROLES
 from survlgd.io.values.dates import month_of, month_start, setting_as_day
+from survlgd.options import ReadOptions
 
 UNKNOWN_ACCOUNT = "payments of no known account left out"
 NO_EXPOSURE = "accounts with EAD of 0 or less left out"

@@ -9,11 +9,11 @@ import pyarrow as pa
 from survlgd.io.layouts.blocks import WideColumns, blocks_beside
 from survlgd.io.layouts.payments import Payments
 from survlgd.io.layouts.preparing import sum_of
-from survlgd.io.options import spelt
 from survlgd.io.raw import Array, Note, RawTable, is_text, matches
 from survlgd.io.roles import plain
 from survlgd.io.values.cells import Cells
 from survlgd.io.values.dates import NEVER, month_end, month_of
+from survlgd.options import spelt
 
 
 def question_balances(cells: Cells, table: RawTable, wide: WideColumns, ead: str | None) -> None:

@@ -10,7 +10,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from survlgd.errors import listed
-from survlgd.io.options import ReadOptions, spelt
 from survlgd.io.raw import (
     Array,
     Note,
@@ -27,6 +26,7 @@ from survlgd.io.roles import DATE_ROLES, MONEY_ROLES, plain, roles_named
 from survlgd.io.values.dates import FIRST_YEAR, LAST_YEAR, NEVER, DateReadings, in_range, read_dates
 from survlgd.io.values.numbers import NumberReadings, read_numbers
 from survlgd.io.values.zones import local_times
+from survlgd.options import ReadOptions, spelt
 
 NO_VALUE = r"(?i)^(|na|n/a|#n/a|n\.a\.|nan|nat|null|none|<na>|\\n|\.|-)$"
 # What systems write for "no date": a year far past any workout, or the day from which they count.

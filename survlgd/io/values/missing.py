@@ -9,11 +9,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from survlgd.errors import InputError
-from survlgd.io.options import ReadOptions
 from survlgd.io.raw import Array, Note, RawTable, distinct, is_number, is_text, to_numpy
 from survlgd.io.roles import MONEY_ROLES, roles_named
 from survlgd.io.values.dates import read_dates, setting_as_day
 from survlgd.io.values.numbers import read_numbers
+from survlgd.options import ReadOptions
 
 _LEAST_MONEY_CODE = 99_999  # a payment of 999 is more likely a payment
 _NEEDED = {"ead", "default_date", "lgd", "recovery_rate", "recovered", "estimated_lgd", "realised_lgd"}

@@ -9,7 +9,7 @@ from scipy import special
 
 from survlgd.design.sample import Sample
 from survlgd.errors import FitError, check_choice, check_whole
-from survlgd.io.limits import MAX_HORIZON
+from survlgd.limits import MAX_HORIZON
 from survlgd.models.base import ModelWithEstimates, by_month
 from survlgd.models.specification.kinds import Fields
 from survlgd.models.specification.records import ESTIMATES

@@ -14,10 +14,10 @@ from survlgd.io.layouts.payments import Payments
 from survlgd.io.layouts.tables import Tables
 from survlgd.io.layouts.tape.rows import TapeRows
 from survlgd.io.layouts.tidying import with_dates_as_given
-from survlgd.io.options import ReadOptions, spelt
 from survlgd.io.raw import Array, Note
 from survlgd.io.values.dates import NEVER, as_timestamps, month_end, month_of
 from survlgd.io.values.ids import as_text
+from survlgd.options import ReadOptions, spelt
 from survlgd.portfolio.audit.as_of import without_strays
 from survlgd.portfolio.clock import CURED
 from survlgd.portfolio.tapes.cash import Movements, last_known

@@ -1,7 +1,7 @@
 """The settings of a tape, and what they make of each row. Each rule reads only that row and earlier ones."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -9,12 +9,10 @@ import numpy as np
 from survlgd.errors import InputError, check_between, check_choice, check_whole
 from survlgd.io.layouts.tape.rows import TapeRows
 from survlgd.io.layouts.tape.scan import Screen
-from survlgd.io.options import spelt
 from survlgd.io.raw import Array
 from survlgd.io.values.dates import NEVER, month_of
+from survlgd.options import Cash, DefaultWhen, spelt
 
-DefaultWhen = Literal["past-due", "flag", "date", "missed", "first-row"]
-Cash = Literal["amount", "balance", "both"]
 _PAST_DUE = ("days_past_due", "months_past_due")
 _NEEDS = {"past-due": _PAST_DUE, "flag": ("in_default",), "date": ("default_date",)}
 _MISSED_ROWS = 3
@@ -119,6 +117,3 @@ def _running(rows: TapeRows, marked: Array) -> Array:
         position
         - np.maximum(np.maximum.accumulate(np.where(marked, -1, position)), rows.first[rows.loan] - 1)
     )
-
-
-TAPE_SETTINGS = tuple(setting.name for setting in fields(TapeRules))

@@ -14,13 +14,13 @@ from survlgd.io.layouts.accounts import read_covariates, read_rates
 from survlgd.io.layouts.tape.rows import TapeRows, in_one_currency, read_rows
 from survlgd.io.layouts.tape.scan import scan
 from survlgd.io.layouts.tape.shape import Shape
-from survlgd.io.options import ReadOptions
 from survlgd.io.raw import Array, Note, RawTable, ReadingLog
 from survlgd.io.roles import TAPE_ALIASES, check_mapped_columns_exist, check_mapping, find_roles, require
 from survlgd.io.values import ids as account_ids
 from survlgd.io.values.cells import Cells
 from survlgd.io.values.dates import NEVER
 from survlgd.io.values.missing import without_missing
+from survlgd.options import ReadOptions
 from survlgd.portfolio.tapes.rules import TapeRules
 
 _DRIVERS = ("days_past_due", "months_past_due")  # roles that are covariates too

@@ -10,11 +10,11 @@ import pyarrow as pa
 from survlgd.errors import InputError
 from survlgd.io.formats.several import joined
 from survlgd.io.layouts.blocks import Block, blocks_beside, blocks_found, blocks_named, check_no_gaps
-from survlgd.io.options import ReadOptions, spelt
 from survlgd.io.raw import Note, RawTable, ReadingLog, to_numpy
 from survlgd.io.roles import MONEY_ROLES, TAPE_ALIASES, find_roles, matching, require, roles_among
 from survlgd.io.values.cells import Cells
 from survlgd.io.values.dates import month_end, month_of, setting_as_day
+from survlgd.options import ReadOptions, spelt
 
 STATUS_ROLES = ("days_past_due", "months_past_due", "in_default")
 SUM_ROLES = ("balance", "amount", "cost", "drawing", "interest", "write_off")

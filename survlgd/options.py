@@ -1,0 +1,264 @@
+"""The options for reading a book: their types, their checks, and how a message spells any option."""
+
+import difflib
+import inspect
+import zoneinfo
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, fields, replace
+from functools import wraps
+from typing import Any, Literal, ParamSpec, TypedDict, TypeVar, Unpack, get_args, get_origin
+
+from survlgd.errors import InputError, OptionError, check_between, check_choice
+
+Arguments = ParamSpec("Arguments")
+Returned = TypeVar("Returned")
+FlowType = Literal["recovery", "reversal", "cost", "drawing", "ignore"]
+Outcome = Literal["paid", "cured", "written_off", "sold", "other", "open"]
+MoneyRole = Literal["ead", "cure_balance", "amount", "cost", "drawing", "balance", "interest", "write_off"]
+Sign = Literal["positive", "negative"]
+DefaultWhen = Literal["past-due", "flag", "date", "missed", "first-row"]
+Cash = Literal["amount", "balance", "both"]
+NegativeMonths = Literal["net", "floor"]
+Horizon = int | Literal["auto"]
+
+
+class TableOptions(TypedDict, total=False):
+    """What `**options` takes wherever a table is read. `ReadOptions` is their checked form."""
+
+    columns: Mapping[str, str | Sequence[str]]
+    types: Mapping[str, FlowType]
+    sheet: str | None
+    payments_sheet: str | None
+    encoding: str | None
+    delimiter: Literal[",", ";", "\t", "tab", "|", None]
+    decimal: Literal[".", ",", None]
+    date_order: Literal["dmy", "mdy", "ymd", None]
+    date_origin: Literal["excel", "sas", None]
+    blanks: Literal["zero", "unobserved", None]
+    cumulative: bool | None
+    receipts: Sign | None
+    costs: Sign | None
+    drawings: Sign | None
+    repeated: Literal["keep", "drop", None]
+    rate_unit: Literal["fraction", "percent", None]
+    where: Mapping[str, Any]
+    outcomes: Mapping[Any, Outcome]
+    missing: Any
+    unused: Sequence[str]
+    covered_from: Any
+    whole_months: bool | None
+    time_zone: str | None
+    scale: Mapping[MoneyRole, float]
+    exchange: Any
+    names: Sequence[str]
+    payments_names: Sequence[str]
+
+
+class TapeOptions(TableOptions, total=False):
+    """For a table that may be a servicing tape. `read_tape` explains each."""
+
+    default_when: DefaultWhen | None
+    default_days: int
+    probation: int
+    least_balance: float
+    drivers_lag: int
+    cash: Cash | None
+    first_month: Any
+    closed_as: Literal["paid", "written_off", None]
+
+
+class BookOptions(TapeOptions, total=False):
+    """All that `read_portfolio` takes."""
+
+    horizon: Horizon | None
+    as_of: Any
+    rate: float | None
+    negative_months: NegativeMonths
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """None means: decide from the data, and ask where it cannot tell."""
+
+    columns: Mapping[str, str] = field(default_factory=dict)
+    types: Mapping[str, FlowType] = field(default_factory=dict)
+    sheet: str | None = None
+    payments_sheet: str | None = None
+    encoding: str | None = None
+    delimiter: Literal[",", ";", "\t", "tab", "|", None] = None
+    decimal: Literal[".", ",", None] = None
+    date_order: Literal["dmy", "mdy", "ymd", None] = None
+    date_origin: Literal["excel", "sas", None] = None
+    blanks: Literal["zero", "unobserved", None] = None
+    cumulative: Literal[True, False, None] = None
+    receipts: Literal[Sign, None] = None
+    costs: Literal[Sign, None] = None
+    drawings: Literal[Sign, None] = None
+    repeated: Literal["keep", "drop", None] = None
+    rate_unit: Literal["fraction", "percent", None] = None
+    where: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+    outcomes: Mapping[Any, Outcome] = field(default_factory=dict)
+    missing: Sequence[Any] = ()
+    unused: Sequence[str] = ()
+    covered_from: Any = None
+    whole_months: Literal[True, False, None] = None
+    time_zone: str | None = None
+    scale: Mapping[str, float] = field(default_factory=dict)
+    exchange: Mapping[str, float] = field(default_factory=dict)
+    names: Sequence[str] = ()
+    payments_names: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        for option in fields(self):
+            if get_origin(option.type) is Literal:
+                check_choice(option.name, getattr(self, option.name), get_args(option.type))
+        # Copies throughout, since the caller may edit theirs later.
+        for name in ("columns", "types", "where", "outcomes", "scale", "exchange"):
+            if not isinstance(getattr(self, name), Mapping):
+                raise InputError(f"{name} must be a mapping, as in columns={{'ead': 'TOA'}}.")
+            self._set(name, dict(getattr(self, name)))
+        for name in ("missing", "unused", "names", "payments_names"):
+            self._set(name, _as_tuple(getattr(self, name)))
+        self._set(
+            "columns", {role: " + ".join(map(str, _as_tuple(given))) for role, given in self.columns.items()}
+        )
+        self._set("where", {str(column): _as_tuple(values) for column, values in self.where.items()})
+        for value, kind in self.types.items():
+            check_choice(f"The type of {value!r}", kind, get_args(FlowType))
+        for value, outcome in self.outcomes.items():
+            check_choice(f"The outcome {value!r}", outcome, get_args(Outcome))
+        for role, factor in self.scale.items():
+            check_choice("A role in scale", role, get_args(MoneyRole))
+            check_between(f"The scale of {role}", factor, 1e-12, 1e12)
+        for currency, rate in self.exchange.items():
+            check_between(f"The exchange rate of {currency}", rate, 1e-12, 1e12)
+        if self.time_zone is not None:
+            _check_zone(self.time_zone)
+
+    def _set(self, name: str, value: object) -> None:
+        object.__setattr__(self, name, value)
+
+    def given(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if value not in (None, {}, ())}
+
+    def for_side_table(self, **options: Any) -> "ReadOptions":
+        """For a table that goes with the book: the user's word on numbers and dates holds for it too.
+
+        Each of its own `options` takes the place of the book's option of that name, and of no other.
+        """
+        shared = ("decimal", "date_order", "date_origin", "rate_unit", "missing", "time_zone")
+        return replace(ReadOptions.of(**{name: getattr(self, name) for name in shared}), **_given(options))
+
+    @classmethod
+    def of(cls, **options: Any) -> "ReadOptions":
+        check_names(options, READ_OPTIONS, "Reading")
+        return cls(**_given(options))
+
+
+def _given(options: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def _as_tuple(values: object) -> tuple[Any, ...]:
+    if values is None:
+        return ()
+    return tuple(values) if isinstance(values, Iterable) and not isinstance(values, str) else (values,)
+
+
+def _check_zone(name: str) -> None:
+    try:
+        zoneinfo.ZoneInfo(name)
+    except (zoneinfo.ZoneInfoNotFoundError, ValueError, TypeError, OSError):
+        raise InputError(f"time_zone is {name!r}. Give a name such as 'Europe/Berlin'.") from None
+
+
+READ_OPTIONS = tuple(option.name for option in fields(ReadOptions))
+
+
+def spelt(name: str, value: str) -> str:
+    """An option as both the command line and Python write it, for messages."""
+    return f"--{name.replace('_', '-')} {value} ({name}={value!r})"
+
+
+def split_off_tape(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Those given that define a tape's defaults, and the others."""
+    names = TapeOptions.__optional_keys__ - TableOptions.__optional_keys__
+    of_tape = _given({name: value for name, value in options.items() if name in names})
+    return of_tape, {name: value for name, value in options.items() if name not in names}
+
+
+def check_names(given: Iterable[str], allowed: Collection[str], caller: str) -> None:
+    for name in given:
+        if name in allowed:
+            continue
+        close = difflib.get_close_matches(name, allowed, 1)
+        if name in TableOptions.__optional_keys__:
+            remedy = "Give it where the book is read."
+        elif name in TapeOptions.__optional_keys__:
+            remedy = "It defines a tape's defaults, so give it to read_tape or read_portfolio."
+        elif name in BookOptions.__optional_keys__:
+            remedy = (
+                "It is a setting of the book, so give it to read_portfolio or to a tape's portfolio method."
+            )
+        else:
+            remedy = f"Its options are {', '.join(allowed)}."
+        hint = f"Did you mean {close[0]!r}? " if close else ""
+        raise OptionError(f"{caller} has no option {name!r}. {hint}{remedy}")
+
+
+def checks_names(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    """Makes a public function say where a misplaced or misspelt option belongs."""
+    allowed = []
+    for parameter in inspect.signature(function).parameters.values():
+        if get_origin(parameter.annotation) is Unpack:
+            allowed += list(get_args(parameter.annotation)[0].__annotations__)
+        elif parameter.name not in ("self", "cls"):
+            allowed.append(parameter.name)
+
+    @wraps(function)
+    def checked(*arguments: Arguments.args, **options: Arguments.kwargs) -> Returned:
+        check_names(options, allowed, function.__name__)
+        return function(*arguments, **options)
+
+    return checked
+
+
+_FLAGS = {"columns": "column", "types": "type"}  # those that differ from the option's name
+_on_command_line = False
+
+
+@contextmanager
+def spelling_flags() -> Iterator[None]:
+    """Within this, messages name the command line's flags and not Python's arguments."""
+    global _on_command_line  # for every thread
+    before = _on_command_line
+    _on_command_line = True
+    try:
+        yield
+    finally:
+        _on_command_line = before
+
+
+def either(flag: str, python: str) -> str:
+    """For a remedy that Python and the command line offer in different forms."""
+    return flag if _on_command_line else python
+
+
+def option(name: str, value: object = None) -> str:
+    """An option as this user would type it: --column ead=TOA, or columns={'ead': 'TOA'}."""
+    flag = _FLAGS.get(name, name).replace("_", "-")
+    if value is None:
+        return either(f"--{flag}", f"{name}=")
+    if isinstance(value, bool):
+        typed = f"--{flag}" if value else f"--no-{flag}"
+    elif isinstance(value, Mapping):
+        pairs = (f"{key}={item}" for key, item in value.items())
+        typed = " ".join(f"--{flag} {_quoted(pair)}" for pair in pairs)
+    else:
+        typed = f"--{flag} {_quoted(','.join(map(str, _as_tuple(value))))}"
+    return either(typed, f"{name}={value!r}")
+
+
+def _quoted(word: str) -> str:
+    return f"'{word}'" if set(word) & set(" *;|") else word

@@ -1,0 +1,106 @@
+"""An option is taken where it belongs, and refused elsewhere with the place where it does belong."""
+
+import pickle
+from dataclasses import fields
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import close, quietly
+
+import survlgd
+from survlgd import options
+from survlgd.errors import worded
+from survlgd.portfolio.tapes.rules import TapeRules
+
+pytestmark = quietly
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda book: survlgd.read_tape("x.csv", as_of="2024-01-31"), "read_tape has no .*tape's portfolio"),
+        (lambda book: survlgd.read_portfolio("x.csv", horizont=3), "Did you mean 'horizon'"),
+        (lambda book: survlgd.read_portfolio("x.csv", probaton=3), "Did you mean 'probation'"),
+        (
+            lambda book: survlgd.compare(book, horizon=3),
+            "compare has no option 'horizon'.*setting of the book",
+        ),
+        (lambda book: survlgd.forecast(book, modle="cox"), "Did you mean 'model'"),
+        (lambda book: survlgd.forecast_record(book, cuts=1, untill=3), "Did you mean 'until'"),
+        (lambda book: survlgd.calibrate(book, default_days=180), "defines a tape's defaults"),
+        (lambda book: survlgd.price(book, "x.csv", rate=0.1), "price has no option 'rate'"),
+        (lambda book: survlgd.validate("x.csv", as_of="2024-01-31"), "validate has no option 'as_of'"),
+        (lambda book: book.with_covariates("x.csv", colums={}), "Did you mean 'columns'"),
+        (lambda book: survlgd.Cox().predict("x.csv", decimal=","), "where the book is read"),
+        (lambda book: survlgd.simulate_tape(10, secure=True), "Did you mean 'secured'"),
+    ],
+)
+def test_a_misplaced_or_misspelt_option_is_named(book, call, message):
+    with pytest.raises(survlgd.InputError, match=message) as caught:
+        call(book)
+    assert isinstance(caught.value, TypeError)
+
+
+def test_an_editor_completes_exactly_the_options_that_are_taken():
+    of_tables = {field.name for field in fields(options.ReadOptions)}
+    assert options.TableOptions.__optional_keys__ == of_tables
+    assert options.TapeOptions.__optional_keys__ == of_tables | {field.name for field in fields(TapeRules)}
+
+
+@pytest.fixture
+def coded(simulated):
+    return simulated.portfolio(missing=[-999])
+
+
+def test_one_option_for_an_offer_keeps_the_books_others(coded, tmp_path):
+    offer = coded.accounts[["ead", "utilisation"]].head(50).assign(utilisation=[-999, 0.5] * 25)
+    offer.to_csv(tmp_path / "plain.csv")
+    offer.rename(columns={"ead": "due"}).to_csv(tmp_path / "renamed.csv")
+    model = survlgd.Cox("utilisation").fit(coded)
+    plain, renamed, blank = (
+        survlgd.price(coded, source, model=model, drift=False, **given).value
+        for source, given in (
+            (tmp_path / "plain.csv", {}),
+            (tmp_path / "renamed.csv", {"columns": {"ead": "due"}}),
+            (offer.replace(-999, np.nan), {}),
+        )
+    )
+    close([plain, renamed], [blank, blank])
+
+
+def test_one_option_for_a_side_table_keeps_the_books_others_and_replaces_its_own(coded):
+    table = pd.DataFrame({"loan": coded.accounts.index, "score": np.resize([-999, -1, 5], len(coded))})
+    kept = coded.with_covariates(table, columns={"account_id": "loan"}).accounts["score"]
+    replaced = coded.with_covariates(table, columns={"account_id": "loan"}, missing=[-1]).accounts["score"]
+    close(kept[:3], [np.nan, -1, 5])
+    close(replaced[:3], [-999, np.nan, 5])
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "argument", "flag"),
+    [
+        ("as_of", None, "as_of=", "--as-of"),
+        ("horizon", "auto", "horizon='auto'", "--horizon auto"),
+        ("cumulative", False, "cumulative=False", "--no-cumulative"),
+        ("missing", [-999, "NA"], "missing=[-999, 'NA']", "--missing -999,NA"),
+        ("columns", {"amount": "A + B"}, "columns={'amount': 'A + B'}", "--column 'amount=A + B'"),
+    ],
+)
+def test_python_reads_arguments_and_the_command_line_flags(name, value, argument, flag):
+    assert options.option(name, value) == argument
+    with options.spelling_flags():
+        assert options.option(name, value) == flag
+
+
+@worded
+def short_horizon(months):
+    return "the horizon is short", f"Give {options.option('horizon', months)}."
+
+
+def test_a_finding_keeps_its_code_and_is_worded_again_for_the_process_that_receives_it():
+    sent = pickle.dumps(short_horizon(36))
+    with options.spelling_flags():
+        found = pickle.loads(sent)
+    assert (found, found.code, found.values) == ("the horizon is short", "short-horizon", {"months": 36})
+    assert found.advice == "Give --horizon 36."
