@@ -247,7 +247,9 @@ def validate(data: Sequence[str], out: Path, settings: Settings) -> None:
             working("Validating"),
         ):
             result = survlgd.validate(
-                book, model=settings["model_file"], **pick(settings, options.VALIDATING, ("rates", "seed"))
+                book,
+                model=settings["model_file"],
+                **pick(settings, options.VALIDATING, ("segment", "rates", "seed")),
             )
     else:
         source = data[0] if len(data) == 1 else list(data)

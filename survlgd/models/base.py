@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, Self, overload
 
@@ -32,6 +32,7 @@ from survlgd.portfolio.economy import Scenario
 from survlgd.portfolio.ledger import Weighting, check_weighting
 from survlgd.portfolio.portfolio import Portfolio, sealed
 from survlgd.regressors.tables import coefficient_table, solver_notes, term_names
+from survlgd.wording import of_models
 
 Family = Literal["survival", "regression", "boosting", "benchmark"]
 
@@ -312,20 +313,36 @@ class PortfolioModel(BaseEstimator):
         weights = book.ledger.weights(self.weighting) * chosen
         return self_check.BiasTest(book, weights, predicted, final).table(kinds, screened)
 
-    def _remedy_for_bias(self, number: str | None) -> str:
+    def _remedy_for_bias(self, term: str | None) -> str:
         """A logit's residuals sum to 0 over each level and each bin that has a coefficient."""
-        with_bins = f" with bin({number}) in the formula" if number else ""
-        return f"Try fractional-logit{with_bins}, which matches such means on the complete accounts."
+        with_term = f" with {term} in the formula" if term else ""
+        return f"Try fractional-logit{with_term}, which matches such means on the complete accounts."
 
     # What the families build on.
 
     def _bias_sentences(self, book: Book) -> list[str]:
         kinds = self._intake.kinds
-        # What scoring has to say of these accounts, `predict` says.
-        with collecting_warnings(), suppress(SurvlgdError):
-            table = self._bias(book, kinds, screened=True)
-            return self_check.bias_sentences(table, kinds, self._remedy_for_bias)
-        return []
+        try:
+            with collecting_warnings():  # what scoring has to say of these accounts, `predict` says
+                table = self._bias(book, kinds, screened=True)
+        except SurvlgdError:
+            return []
+        found: list[str] = []
+        if table["biased"][0]:
+            found.append(
+                of_models.book_missed(self.name, table.iloc[0].to_dict(), self._remedy_for_bias(None))
+            )
+        if miss := self_check.clearest_miss(table):
+            segment, others = miss
+            name = segment["covariate"]
+            term = self_check.term_for_fifths(book, name) if kinds[name] == "number" else None
+            found.append(
+                of_models.segment_missed(self.name, segment.to_dict(), others, self._remedy_for_bias(term))
+            )
+        at_zero = table[table["biased"] & (table["covariate"] == self_check.NO_RECOVERY)]
+        return found + [
+            of_models.mass_at_zero_missed(row.predicted, row.observed) for row in at_zero.itertuples()
+        ]
 
     def _check_can_learn_from(self, data: TrainingBook) -> None:
         if not self._fits_from_sums:

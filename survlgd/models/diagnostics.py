@@ -101,7 +101,7 @@ def bias_by_segment(model: PortfolioModel, book: Portfolio) -> pd.DataFrame:
     with single_blas():
         # Apart, so that the model's own covariates are judged exactly as its fit judged them.
         of_model = fitted.bias(known, own)
-        of_others = fitted.bias(known, others)
+        of_others = fitted.bias(known, others).iloc[1:]
     return pd.concat([of_model, of_others[of_others["covariate"].isin(list(others))]], ignore_index=True)
 
 

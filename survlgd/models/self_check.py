@@ -1,12 +1,11 @@
 """Sets a model's mean prediction against the book's own recovery, for the book and for each segment."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,8 +15,7 @@ from survlgd.design.formula import Expression
 from survlgd.design.sample import MISSING, Labels, Sample
 from survlgd.design.survey import in_order
 from survlgd.design.variables import POOL
-from survlgd.display import percent, points, short_number
-from survlgd.errors import counted, listed
+from survlgd.display import short_number
 from survlgd.numerics.blocks import Array, ratio
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.runoff import final_rates_by_group
@@ -126,11 +124,11 @@ class BiasTest:
             "covariate": np.full(count, covariate, object),
             "segment": np.array(labels.names, object),
             "accounts": np.bincount(group[self.weights > 0], minlength=count),
-            "complete": complete,
+            "complete": np.bincount(group[(self.weights > 0) & self.book.ledger.complete], minlength=count),
             "predicted": predicted,
             "observed": observed * at_horizon,
             "gap": gap * at_horizon,
-            "std_error": np.sqrt(variance) * at_horizon,
+            "std_error": np.where(complete > 1, np.sqrt(variance), np.nan),
             "biased": biased,
         }
         return {name: values[columns["accounts"] > 0] for name, values in columns.items()}
@@ -194,12 +192,16 @@ def _common_levels(labels: Labels) -> Labels:
     return Labels(pd.Index(names).get_indexer(pooled)[labels.codes], names)
 
 
-def _fifths(values: Array, sample_size: int | None = None) -> Labels:
-    """Each includes its upper cut, and a pile at the greatest value is cut off below it."""
-    ordered = in_order(values[:: 1 + len(values) // sample_size] if sample_size else values)
+def _cuts(values: Array) -> Array:
+    """Between the fifths. Each fifth includes its upper cut, and a pile at the top is cut off below it."""
+    ordered = in_order(values)
     below_greatest = np.searchsorted(ordered, ordered[-1]) if len(ordered) else 0
     places = np.minimum(np.arange(1, 5) * len(ordered) // 5, below_greatest) - 1
-    cuts = np.unique(ordered[places[places >= 0]])
+    return np.unique(ordered[places[places >= 0]])
+
+
+def _fifths(values: Array, sample_size: int | None = None) -> Labels:
+    cuts = _cuts(values[:: 1 + len(values) // sample_size] if sample_size else values)
     codes = np.zeros(len(values), np.int8)
     for cut in cuts:
         codes += values > cut
@@ -213,39 +215,23 @@ def _fifths(values: Array, sample_size: int | None = None) -> Labels:
     return Labels(codes.astype(np.intp), names)
 
 
-def bias_sentences(
-    table: pd.DataFrame, kinds: Mapping[str, str], remedy: Callable[[str | None], str]
-) -> list[str]:
-    """Of the whole book if that is missed, else of the clearest segment.
-
-    `remedy` is told the number, if any, whose fifths are missed.
-    """
-    if not table["biased"].any():
-        return []
-    missed = table[table["biased"]]
-    is_distribution = missed["covariate"] == NO_RECOVERY
-    sentences = [
-        f"Its distribution gives no recovery a chance of {percent(row.predicted)}, but that is the fate of "
-        f"{percent(row.observed)} of the complete accounts. Take distributions from inflated-beta."
-        for row in missed[is_distribution].itertuples()
-    ]
-    missed = missed[~is_distribution]
+def clearest_miss(table: pd.DataFrame) -> tuple[pd.Series, list[str]] | None:
+    """The segment that is most clearly missed beyond the book's own gap, and the other covariates missed."""
+    whole = table.iloc[0]
+    segments = table.iloc[1:]
+    missed = segments[segments["biased"] & (segments["covariate"] != NO_RECOVERY)]
+    if whole["biased"]:
+        missed = missed[(missed["gap"] - whole["gap"]).abs() > _MATERIAL_GAP]
     if not len(missed):
-        return sentences
-    if missed["covariate"].iloc[0] == ALL:
-        return [f"{_miss(missed.iloc[0], 'For the whole book')} {remedy(None)}", *sentences]
+        return None
     clearest = missed.iloc[int(np.argmax(missed["gap"].abs() / (missed["std_error"] + 1e-9)))]
-    name = clearest["covariate"]
-    sentence = _miss(clearest, f"Where {name} is {clearest['segment']}")
-    if others := [other for other in missed["covariate"].unique() if other != name]:
-        sentence += f" It also misses segments of {listed(others, 3)}."
-    is_fifth = kinds[name] == "number" and clearest["segment"] != MISSING
-    return [f"{sentence} {remedy(Expression.column(name).spelling if is_fifth else None)}", *sentences]
+    return clearest, [name for name in missed["covariate"].unique() if name != clearest["covariate"]]
 
 
-def _miss(row: Any, place: str) -> str:
-    return (
-        f"{place} ({counted(row['accounts'], 'account')}), the model predicts a recovery of "
-        f"{percent(row['predicted'])} against their own {percent(row['observed'])}: "
-        f"{points(row['gap'])} too {'high' if row['gap'] > 0 else 'low'}."
-    )
+def term_for_fifths(book: Book, name: str) -> str | None:
+    """A term that gives each fifth of a number its own coefficient. None for a flag, which has one."""
+    values = Sample(book.accounts).numbers(name)
+    if len(np.unique(values[~np.isnan(values)])) <= 2:
+        return None
+    cuts = ", ".join(f"{cut:.6g}" for cut in _cuts(values))
+    return f"bin({Expression.column(name).spelling}, cuts=[{cuts}])"

@@ -10,10 +10,11 @@ from scipy import special
 from sklearn.base import clone
 
 from survlgd.design.sample import segments_beside_all
-from survlgd.errors import InputError, check_whole, warn
+from survlgd.errors import InputError, check_whole, collecting_warnings, warn
 from survlgd.evaluation.comparison import compare
 from survlgd.models.base import PortfolioModel
 from survlgd.models.registry import fitted_for, is_fitted
+from survlgd.models.self_check import without_self_check
 from survlgd.numerics.blocks import Array
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.portfolio import Portfolio
@@ -40,7 +41,8 @@ class Pools:
         fitted = fitted_for(book, model, formula, "account" if isinstance(model, str) else None, seed)
         lgd = 1 - fitted.predict(Portfolio(book))
         if not is_fitted(model):
-            held_out = compare(Portfolio(book), [clone(fitted)], seed=seed, jobs=1).predictions
+            with collecting_warnings(), without_self_check():  # the fit above has said it all
+                held_out = compare(Portfolio(book), [clone(fitted)], seed=seed, jobs=1).predictions
             lgd.update(1 - held_out.set_index("account_id")["predicted_final"])
         values = np.round(lgd.to_numpy(), 10)
         edges = np.unique(np.quantile(values, np.arange(1, count) / count, method="inverted_cdf"))

@@ -127,6 +127,13 @@ def test_a_command_writes_what_its_call_returns(line, book, run, tmp_path):
     check_same_files(CALLS[line](book), tmp_path / "command", tmp_path / "call")
 
 
+def test_what_the_call_refuses_the_command_refuses(book, run, tmp_path):
+    with pytest.raises(survlgd.InputError, match="no segment"):
+        survlgd.validate(book, model="cox.json", segment="product")
+    line = f"validate {DATA} --model-file cox.json --segment product"
+    assert "no segment" in run(*shlex.split(line), "--out", tmp_path)[2]
+
+
 def test_validate_on_a_file_of_estimates(book, run, tmp_path):
     run("validate", "estimates.csv", "--segment", "product", "--no-report", "--out", tmp_path / "command")
     check_same_files(

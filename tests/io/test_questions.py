@@ -7,7 +7,7 @@ import pytest
 from support import close, log_line, quietly
 
 import survlgd
-from survlgd.io import limits
+from survlgd import limits
 
 ACCOUNTS = "account_id,default_date,ead\nA,2024-01-15,1000\nB,2024-01-20,500\n"
 PAYMENTS = "account_id,date,amount\nA,2024-02-10,100\nB,2024-03-10,50\n"

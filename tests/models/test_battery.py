@@ -98,6 +98,14 @@ def test_no_order_unit_or_spelling_changes_it(kind, name):
     np.testing.assert_allclose(*totals, atol=1e-6)
 
 
+@pytest.mark.xdist_group("battery sold-on")
+@pytest.mark.parametrize("name", ALL_MODELS)
+def test_the_reference_level_of_an_interaction_changes_nothing(name):
+    books = portfolio("sold-on"), other_portfolio("sold-on")
+    models = (survlgd.make_model(name, formula="utilisation + product * score").fit(book) for book in books)
+    np.testing.assert_allclose(*(model.predict(new_accounts("sold-on")) for model in models), atol=1e-6)
+
+
 def test_the_order_of_rows_changes_nothing_where_a_fit_could_sample_them():
     tables = Book.draw(KINDS["sold-on"], seed=0, count=45_000).tables()
     books = read(tables, 12), read(map(written_another_way, tables), 12)

@@ -1,5 +1,6 @@
 """A fit says where it misses its own book, and is otherwise silent."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -141,17 +142,38 @@ def test_it_catches_a_constant(mortgages):
     complete = mortgages.accounts.query("complete")
     own = np.average(complete["recovery_rate"], weights=complete["ead"])
     assert sentence.startswith(
-        f"For the whole book ({len(complete)} accounts), the model predicts a recovery of 90.0% against "
+        f"For the whole book ({len(complete)} accounts), DummyRegressor predicts a recovery of 90.0% against "
         f"their own {own:.1%}: {100 * (0.9 - own):.1f} points too high."
     )
 
 
-def test_it_catches_a_straight_line_through_a_step_and_the_remedy_works():
-    x = np.linspace(0, 1, 500)
-    book = outcomes(np.where(x > 0.8, 0.9, 0.2) + np.resize([-0.1, 0.1], 500), x=x)
+def test_it_catches_a_straight_line_through_a_curve_and_the_remedy_works():
+    x = np.linspace(-1, 1, 500)
+    book = outcomes(0.2 + 0.6 * x**2 + np.resize([-0.1, 0.1], 500), x=x)
     (sentence,) = fit(survlgd.Linear("x"), book)[1]
-    assert "Try fractional-logit with bin(x)" in sentence
-    assert fit(survlgd.FractionalLogit("bin(x)"), book)[1] == []
+    (term,) = re.findall(r"Try fractional-logit with (bin.*) in the formula", sentence)
+    assert fit(survlgd.FractionalLogit(term), book)[1] == []
+
+
+def test_a_miss_of_the_whole_book_does_not_hide_a_worse_one_of_a_segment():
+    book = outcomes([0.1, 0.2] * 50 + [0.7, 0.8] * 50, all=["low"] * 100 + ["high"] * 100)
+    whole, segment = fit(constant(0.55, "all"), book)[1]
+    assert whole.startswith("For the whole book (200 accounts)")
+    assert segment.startswith("Where all is low (100 accounts)")
+    assert "40.0 points too high" in segment
+    (only,) = fit(constant(0.45, "all"), book)[1]
+    assert only.startswith("Where all is")
+    assert len(survlgd.bias_by_segment(constant(0.45).fit(book), book)) == 3
+
+
+def test_projected_accounts_are_not_called_complete(book):
+    whole = survlgd.bias_by_segment(survlgd.Linear("age", sample="projected").fit(book), book).iloc[0]
+    assert whole["accounts"] > whole["complete"] == book.accounts["complete"].sum()
+
+
+def test_a_calibration_says_it_once(mortgages):
+    result = survlgd.calibrate(mortgages.with_horizon(30), pools=2)
+    assert len([line for line in result.warnings if "their own" in line and "Where" in line]) == 1
 
 
 def test_it_catches_a_distribution_that_censors_those_who_never_pay():

@@ -41,9 +41,9 @@ class FractionalLogit(Regression):
         blocks = data.blocks(cohort, lambda book: self._rows(book, cohort).blocks())
         return Unchecked(regressors.FractionalRegressor(self._link)).fit_blocks(blocks, self._design.names)
 
-    def _remedy_for_bias(self, number: str | None) -> str:
-        if number:
-            return f"Try bin({number}) in the formula."
+    def _remedy_for_bias(self, term: str | None) -> str:
+        if term:
+            return f"Try {term} in the formula."
         return "Give the model a term for that segment, or fit it again on this book."
 
 

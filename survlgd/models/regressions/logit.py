@@ -1,5 +1,6 @@
 """Logits on whether the recovery rate reaches a threshold."""
 
+from collections import defaultdict
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -35,7 +36,15 @@ class Logit(Regression):
     _products: ClassVar[bool] = False
 
     def _regressor(self) -> Regressor:
-        return regressors.LogitRegressor(self.threshold, self._products, self._term_columns())
+        groups = self._term_columns()
+        if self._products:
+            # z times region:z would give each level but the reference a square, so that choice would matter.
+            by_factor: dict[object, list[int]] = defaultdict(list)
+            for term, columns in self._design.terms().items():
+                for factor in term:
+                    by_factor[factor] += columns
+            groups = [sorted(set(columns)) for columns in by_factor.values()]
+        return regressors.LogitRegressor(self.threshold, self._products, groups)
 
     @property
     def threshold_(self) -> float:
@@ -56,7 +65,8 @@ class Logit(Regression):
 class LogitProducts(Logit):
     """The threshold logit, with the products of pairs of terms.
 
-    It is `Logit`, rate = (1 - p) * low + p * high, with the products among the terms of p.
+    It is `Logit`, rate = (1 - p) * low + p * high, with the products among the terms of p. Two terms
+    that share a factor are not multiplied.
 
     Source: Prívara, Kolman and Witzany, Recovery Rates in Consumer Lending.
 

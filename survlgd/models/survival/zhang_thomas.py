@@ -119,9 +119,9 @@ class ZhangThomas(CoxFamily):
         tables = [super()._bias(book, kinds, screened), at_zero.assign(covariate=NO_RECOVERY)]
         return pd.concat(tables, ignore_index=True)
 
-    def _remedy_for_bias(self, number: str | None) -> str:
+    def _remedy_for_bias(self, term: str | None) -> str:
         own = "" if self.quantile_ == "mean" else "It predicts a quantile, whose total is no mean. "
-        return own + super()._remedy_for_bias(number)
+        return own + super()._remedy_for_bias(term)
 
     def search(self) -> pd.DataFrame:
         """How well each quantile that was tried fits the complete training accounts.
