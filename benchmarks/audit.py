@@ -9,10 +9,10 @@ from common import announce, in_turn
 
 import survlgd
 from survlgd.numerics.blocks import LocalBlocks
-from survlgd.portfolio.audit.as_of import EndOfData
+from survlgd.portfolio.audit.end_of_data import EndOfData
 from survlgd.portfolio.audit.findings import findings_of, with_leaks_marked
 from survlgd.portfolio.portfolio import sealed
-from survlgd.report.tables import save_csv
+from survlgd.report.table_files import save_csv
 
 
 def audit(book):

@@ -12,7 +12,7 @@ import numpy as np
 from common import announce, command, timed, write_book
 
 import survlgd
-from survlgd.spark.session import session_at
+from survlgd.spark.frames import session_at
 
 announce()
 accounts = int(sys.argv[1]) if len(sys.argv) > 1 else 1_000_000

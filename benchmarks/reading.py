@@ -8,7 +8,7 @@ from common import announce, in_turn
 from pyarrow import csv
 
 import survlgd
-from survlgd.report.tables import save_csv
+from survlgd.report.table_files import save_csv
 
 
 def with_arrow(path):

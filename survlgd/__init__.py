@@ -13,49 +13,55 @@ if TYPE_CHECKING:  # for editors and type checkers
     from survlgd.errors import FitError, InputError, SurvlgdError, SurvlgdWarning
     from survlgd.evaluation.comparison import Comparison, compare
     from survlgd.export.sql import to_sql
-    from survlgd.forecasting.forecast import Forecast, forecast
-    from survlgd.forecasting.record import forecast_record
+    from survlgd.forecasting.forecast import Forecast, forecast, forecast_record
+    from survlgd.models.aft import LogLogisticAFT, WeibullAFT
     from survlgd.models.base import PortfolioModel
-    from survlgd.models.boosting.boosted import Boosted
+    from survlgd.models.boosted import Boosted
     from survlgd.models.chain_ladder import ChainLadder
+    from survlgd.models.competing_risks import CompetingRisks
+    from survlgd.models.cox import Cox
+    from survlgd.models.cox_variants import HighLowCox, PseudoCox
     from survlgd.models.diagnostics import (
         bias_by_segment,
+        drift,
         fit_statistics,
         partial_effects,
         quantile_residuals,
         variance_inflation,
         wald_test,
     )
-    from survlgd.models.drift import drift
-    from survlgd.models.frozen import Frozen
-    from survlgd.models.outcomes.competing_risks import CompetingRisks
+    from survlgd.models.distributions import (
+        Beinf,
+        InflatedBeta,
+        InflatedBetaFixed,
+        OrdinalCloglog,
+        OrdinalLogit,
+        OrdinalLoglog,
+    )
+    from survlgd.models.interface import Frozen
     from survlgd.models.rating_system import RatingSystem
     from survlgd.models.registry import list_models, make_model
-    from survlgd.models.regressions.bridge import RegressionModel
-    from survlgd.models.regressions.fractional import (
+    from survlgd.models.regression_model import RegressionModel
+    from survlgd.models.regressions import (
         FractionalCloglog,
         FractionalLogit,
         FractionalLoglog,
         FractionalProbit,
+        Linear,
+        LinearStepwise,
+        Logit,
+        LogitProducts,
+        Mean,
+        Tobit,
+        Tree,
     )
-    from survlgd.models.regressions.linear import Linear, LinearStepwise, Mean, Tobit
-    from survlgd.models.regressions.logit import Logit, LogitProducts
-    from survlgd.models.regressions.mixtures import Beinf, InflatedBeta, InflatedBetaFixed
-    from survlgd.models.regressions.ordinal import OrdinalCloglog, OrdinalLogit, OrdinalLoglog
-    from survlgd.models.regressions.tree import Tree
     from survlgd.models.saving import load_model
     from survlgd.models.selection import backward_elimination, screen
-    from survlgd.models.survival.aft import LogLogisticAFT, WeibullAFT
-    from survlgd.models.survival.cox import Cox
-    from survlgd.models.survival.high_low import HighLowCox
-    from survlgd.models.survival.pseudo_cox import PseudoCox
-    from survlgd.models.survival.zhang_thomas import ZhangThomas, ZhangThomasGrouped
+    from survlgd.models.zhang_thomas import ZhangThomas, ZhangThomasGrouped
     from survlgd.portfolio.discounting import collateral_rate, lgd_by_rate
-    from survlgd.portfolio.portfolio import Portfolio
-    from survlgd.portfolio.reading import read_portfolio
-    from survlgd.portfolio.simulation import SimulatedBook, simulate
+    from survlgd.portfolio.portfolio import Portfolio, read_portfolio
+    from survlgd.portfolio.simulation import SimulatedBook, SimulatedTape, simulate, simulate_tape
     from survlgd.portfolio.tape import Tape, read_tape
-    from survlgd.portfolio.tape_simulation import SimulatedTape, simulate_tape
     from survlgd.pricing.price import Price, price
     from survlgd.regulatory.calibration import Calibration, calibrate
     from survlgd.regulatory.validation import Validation, validate
@@ -136,21 +142,18 @@ __all__ = [
 # From the lightest up: a name is looked for in this order.
 _HOMES = (
     "errors",
-    "portfolio.reading",
+    "portfolio.portfolio",
     "portfolio.simulation",
     "portfolio.discounting",
     "portfolio.tape",
-    "portfolio.tape_simulation",
     "models.base",
     "models.registry",  # it imports every model
     "models.saving",
-    "models.frozen",
+    "models.interface",
     "models.diagnostics",
     "models.selection",
-    "models.drift",
     "evaluation.comparison",
     "forecasting.forecast",
-    "forecasting.record",
     "pricing.price",
     "regulatory.calibration",
     "regulatory.validation",

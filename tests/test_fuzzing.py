@@ -12,7 +12,7 @@ import pytest
 from support import PROJECT, WORKED_ACCOUNTS, WORKED_PAYMENTS, quietly, table
 
 import survlgd
-from survlgd.models.specification.file import HEADER, checksum
+from survlgd.models.saved_format import HEADER, checksum
 
 pytestmark = quietly
 TRIALS = int(os.environ.get("SURVLGD_FUZZ", "40"))

@@ -11,7 +11,7 @@ from support import close, quietly
 import survlgd
 from survlgd import options
 from survlgd.errors import worded
-from survlgd.portfolio.tapes.rules import TapeRules
+from survlgd.portfolio.tape_rules import TapeRules
 
 pytestmark = quietly
 

@@ -7,12 +7,12 @@ WRONG_EDITS = {
         "weights @ np.array(variances)",
     ),
     "learned drift counted twice": (
-        "forecasting/experience.py",
+        "forecasting/drift.py",
         "self.factors.vintage[draw, vintage] - self.learned[vintage]",
         "self.factors.vintage[draw, vintage]",
     ),
     "the calendar factor off by a month": (
-        "forecasting/experience.py",
+        "forecasting/drift.py",
         "self.past + np.arange(1, months + 1)",
         "self.past + np.arange(months)",
     ),
@@ -22,12 +22,12 @@ WRONG_EDITS = {
         'self.value * total[["low", "high"]].to_numpy(float) / whole',
     ),
     "all recovery beside collateral dropped from the severity": (
-        "models/outcomes/severity.py",
+        "models/severity.py",
         "np.asarray(share + (1 - share) * rest)",
         "np.asarray(share)",
     ),
     "a repeated default's shift in months ignored": (
-        "regulatory/completion.py",
+        "regulatory/open_workouts.py",
         "np.arange(book.horizon) - shift[:, None]",
         "np.arange(book.horizon) - 0 * shift[:, None]",
     ),
@@ -37,7 +37,7 @@ WRONG_EDITS = {
         "2 * special.stdtr(len(part) - 1, -abs(value))",
     ),
     "the row that restarts a tape's default off by one": (
-        "portfolio/tapes/spells.py",
+        "portfolio/tape_rules.py",
         "row = last_cash[last_cash < last] + 1",
         "row = last_cash[last_cash < last] + 2",
     ),

@@ -1,17 +1,18 @@
 """The commands, their arguments and their help."""
 
 import inspect
+from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from survlgd._version import __version__
-from survlgd.cli.config import Settings, settle
-from survlgd.cli.help import GroupedHelp
-from survlgd.cli.options import (
+from survlgd.cli import flags
+from survlgd.cli.flags import (
     BOOK,
     CALIBRATING,
     COLLATERAL,
@@ -27,6 +28,39 @@ from survlgd.cli.options import (
     TAPE,
     VALIDATING,
 )
+from survlgd.cli.settings_file import Settings, settle
+
+# `--help`, with the options that most runs need apart from the rare ones.
+
+_COMMON = {"horizon", "as_of", "rate", "columns", "config", "formula", "model", "models", "model_file"}
+_COMMON |= {"segment", "cut", "until", "discount_rate", "offer", "hurdle", "bid", "cost_share", "pool"}
+_COMMON |= {"pools", "downturn_years", "floor", "reference", "dialect", "table", "xlsx", "default_when"}
+_RARE = {
+    "The economy and collateral": {*flags.MACRO, *flags.COLLATERAL, "scenario", "default_dates"},
+    "Servicing tapes": set(flags.TAPE),
+    "Unusual files (a message names the option when it is needed)": set(flags.READING),
+}
+_HEADINGS = ("Arguments", "Common options", "Further options", *_RARE)
+
+
+def _heading(parameter: Any) -> str:
+    if parameter.param_type_name == "argument":
+        return "Arguments"
+    if parameter.name in _COMMON or parameter.name not in flags.OPTIONS:
+        return "Common options"
+    return next((heading for heading, names in _RARE.items() if parameter.name in names), "Further options")
+
+
+class GroupedHelp(TyperCommand):
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        groups = defaultdict(list)
+        for parameter in self.get_params(ctx):
+            if record := parameter.get_help_record(ctx):
+                groups[_heading(parameter)].append(record)
+        for heading in filter(groups.get, _HEADINGS):
+            with formatter.section(heading):
+                formatter.write_dl(groups[heading])
+
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False
@@ -93,7 +127,7 @@ def _commands() -> ModuleType:
 
 
 def _scoring() -> ModuleType:
-    from survlgd.cli import scoring
+    from survlgd.cli import commands as scoring
 
     return scoring
 

@@ -6,31 +6,35 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 import survlgd
-from survlgd.cli import options
-from survlgd.cli.config import Settings, config_text, pick
+from survlgd.cli import flags
 from survlgd.cli.inputs import check_out, model_from, models_from, opened, saved_lag, second_table
-from survlgd.cli.terminal import say, say_aside, show_table, working
-from survlgd.design.candidates import candidates, default_terms
+from survlgd.cli.settings_file import Settings, config_text, pick
+from survlgd.cli.terminal import facts_line, say, say_aside, show_table, working
+from survlgd.design.default_formula import candidates, default_terms
 from survlgd.design.formula import written
 from survlgd.design.sample import Sample
 from survlgd.display import LONG_SCHEDULE, by_year
-from survlgd.errors import InputError, counted
-from survlgd.io.atomic import check_replaceable, write_files, write_text
+from survlgd.errors import InputError, counted, listed, warn
+from survlgd.io.atomic import check_replaceable, starts_with, write_files, write_text
 from survlgd.io.provenance import describe_sources
 from survlgd.io.raw import sentence_of
-from survlgd.models.learning import learn_design
-from survlgd.models.specification.file import check_model_file
-from survlgd.models.training import InMemory
+from survlgd.models.interface import Fitted
+from survlgd.models.saved_format import check_model_file
+from survlgd.models.training import InMemory, learn_design
+from survlgd.options import ReadOptions
 from survlgd.portfolio.audit.findings import findings_of, warnings_among
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.collateral import VALUE
+from survlgd.portfolio.economy import join_by_default_month
 from survlgd.portfolio.outcomes import has_outcomes, outcome_sentences, outcome_table
 from survlgd.portfolio.portfolio import sealed
 from survlgd.portfolio.summary import cohort_table, defaults_by_month, late_cash_sentences, recovery_sentences
-from survlgd.portfolio.tapes.defaults import TAPE
+from survlgd.portfolio.tape_defaults import TAPE
 from survlgd.report.output import write_tape
-from survlgd.report.tables import has_columns, save_csv, write_csv, writer_for
+from survlgd.report.table_files import has_columns, is_predictions, save_csv, write_csv, writer_for
 from survlgd.result import Result, outline_of
 
 _DEMO_ACCOUNTS = 4000
@@ -153,7 +157,7 @@ def init(data: Sequence[str], out: Path, force: bool, settings: Settings) -> Non
         found = {
             name: values[0]
             for name, values in sealed(book).tables.detected.items()
-            if len(values) == 1 and values[0] and name in options.READING | options.TAPE
+            if len(values) == 1 and values[0] and name in flags.READING | flags.TAPE
         }
         defaults = {"horizon": book.horizon, "rate": 0.0, "weighting": "exposure", "seed": 0}
         defaults |= {"negative_months": "net", "formula": _default_formula(sealed(book))[0]}
@@ -165,7 +169,7 @@ def init(data: Sequence[str], out: Path, force: bool, settings: Settings) -> Non
 
 def defaults(data: Sequence[str], out: Path, settings: Settings) -> None:
     check_out(out, data, settings | {"report": False}, folder=True)
-    given = pick(settings, options.TAPE, options.READING)
+    given = pick(settings, flags.TAPE, flags.READING)
     with working("Reading the tape"):
         tape = survlgd.read_tape(data[0], second_table(data), **given)
         files = write_tape(tape, out, describe_sources(*data), given)
@@ -196,9 +200,9 @@ def compare(data: Sequence[str], out: Path, settings: Settings) -> None:
         chosen = models_from(default_models(sealed(book)), settings)
     if "model_file" in settings:
         chosen.append(survlgd.Frozen(survlgd.load_model(settings["model_file"])))
-    given: Settings = pick(
-        settings, options.COMPARING, ("formula", "weighting", "seed", "cut", "segment")
-    ) | {"models": chosen}
+    given: Settings = pick(settings, flags.COMPARING, ("formula", "weighting", "seed", "cut", "segment")) | {
+        "models": chosen
+    }
     with working(f"Comparing {counted(len(chosen), 'model')}") as progress:
         result = survlgd.compare(book, progress=progress, **given)
     _finish(result, out, settings)
@@ -212,7 +216,7 @@ def forecast(data: Sequence[str], out: Path, settings: Settings) -> None:
             book,
             model,
             **pick(
-                settings, options.FORECASTING, ("formula", "weighting", "seed", "cut", "segment", "scenario")
+                settings, flags.FORECASTING, ("formula", "weighting", "seed", "cut", "segment", "scenario")
             ),
         )
     _finish(result, out, settings)
@@ -224,7 +228,7 @@ def price(data: Sequence[str], out: Path, settings: Settings) -> None:
     check_out(out, data, settings, folder=True)
     model = model_from(settings, "boosted")
     with opened(data, settings, lag=saved_lag(model)) as book, working(f"Pricing with {model.name}"):
-        own = pick(settings, options.PRICING, options.PROJECTING, ("formula", "seed", "segment"))
+        own = pick(settings, flags.PRICING, flags.PROJECTING, ("formula", "seed", "segment"))
         result = survlgd.price(book, model=model, **own)
     _finish(result, out, {"xlsx": True} | settings)
 
@@ -234,7 +238,7 @@ def calibrate(data: Sequence[str], out: Path, settings: Settings) -> None:
     model = model_from({"weighting": "account"} | settings, "cox")
     with opened(data, settings, lag=saved_lag(model)) as book, working("Calibrating"):
         result = survlgd.calibrate(
-            book, model=model, **pick(settings, options.CALIBRATING, ("formula", "scenario", "seed"))
+            book, model=model, **pick(settings, flags.CALIBRATING, ("formula", "scenario", "seed"))
         )
     _finish(result, out, settings)
 
@@ -249,12 +253,12 @@ def validate(data: Sequence[str], out: Path, settings: Settings) -> None:
             result = survlgd.validate(
                 book,
                 model=settings["model_file"],
-                **pick(settings, options.VALIDATING, ("segment", "rates", "seed")),
+                **pick(settings, flags.VALIDATING, ("segment", "rates", "seed")),
             )
     else:
         source = data[0] if len(data) == 1 else list(data)
         result = survlgd.validate(
-            source, **pick(settings, options.VALIDATING, options.READING, ("segment", "model"))
+            source, **pick(settings, flags.VALIDATING, flags.READING, ("segment", "model"))
         )
     _finish(result, out, settings)
 
@@ -303,3 +307,121 @@ def demo(out: Path, settings: Settings) -> None:
     for command, folder in ((compare, out), (forecast, out / "forecast")):
         say(f"\n$ survlgd {command.__name__} {' '.join(data)} --out {folder}")
         command(data, folder, settings)
+
+
+# The commands that use a saved model: `predict` and `export`.
+
+_SQL_MARK = "-- Written by survlgd export."
+
+
+def predict(file: Path, accounts: str, out: Path, settings: Settings) -> None:
+    check_out(out, [file, accounts], settings, folder="spark" in settings)
+    check_replaceable(out, is_predictions)
+    model = survlgd.load_model(file)
+    reading = pick(settings, flags.READING)
+    if isinstance(model, survlgd.RatingSystem):
+        return _rate(model, accounts, out, settings)
+    trained = model.training_
+    facts = {
+        "model": f"{model.name} (fitted on simulated data)" if trained.simulated else model.name,
+        "horizon": f"{trained.horizon} months",
+    }
+    say(facts_line(facts | {"fitted as of": trained.as_of or "no date"}))
+    if "spark" in settings:
+        return _predict_on_spark(model, accounts, out, settings)
+    intake = Fitted(model).intake
+    frame = intake.read(accounts, ReadOptions.of(**reading))
+    if "macro" in settings:
+        lag: int = settings.get("macro_lag", saved_lag(model))
+        joined, _, series = join_by_default_month(
+            frame, settings["macro"], lag, ReadOptions.of(**reading).for_side_table()
+        )
+        intake.check_lags(dict.fromkeys(joined, lag))
+        frame = frame.assign(**joined)
+        say(f"Macroeconomic values are taken {counted(lag, 'month')} before default.")
+        if followed := [name for name in series if intake.design and name in intake.design.followed]:
+            warn(f"After {trained.as_of}, current({followed[0]}) follows --scenario and not --macro.")
+    scenario = settings.get("scenario")
+    table = _predictions(model, frame, scenario, settings.get("default_dates"))
+    write_files({out: writer_for(out, table)})
+    constants = scenario if isinstance(scenario, dict) else {}
+    if intake.design and intake.design.followed and scenario is None:
+        say(f"Without a scenario, {listed(intake.design.followed)} is held as it was on {trained.as_of}.")
+    # A column that only the scenario gives has no drift to measure.
+    has_columns_read = set(intake.kinds) <= {*frame, *constants}
+    moved = (
+        survlgd.drift(model, frame.assign(**constants))
+        if has_columns_read
+        else pd.DataFrame(columns=["covariate", "drifted"])
+    )
+    moved = moved[~moved["covariate"].isin(list(constants))]
+    if len(moved):
+        show_table("Drift from the training accounts", moved)
+    if moved["drifted"].any():
+        warn(
+            f"{listed(moved.loc[moved['drifted'], 'covariate'], 10)} drifted from the training data. "
+            "Consider fitting again."
+        )
+    say(f"\nWrote {counted(len(table), 'prediction')} to {out}.")
+
+
+def _rate(system: Any, accounts: str, out: Path, settings: Settings) -> None:
+    if given := pick(settings, ("scenario", "default_dates", "macro", "spark")):
+        raise InputError(
+            "A rating system gives each pool's fixed figures. "
+            f"Leave out --{next(iter(given)).replace('_', '-')}."
+        )
+    table = system.predict(accounts, **pick(settings, flags.READING))
+    write_files({out: writer_for(out, table.reset_index())})
+    show_table(
+        "Loans by pool",
+        table.groupby("pool", as_index=False).agg(loans=("lgd", "size"), lgd=("lgd", "first")),
+    )
+    say(f"\nWrote {counted(len(table), 'rating')} to {out}.")
+
+
+def _predictions(model: Any, frame: pd.DataFrame, scenario: Any, dates: Sequence[Any] | None) -> pd.DataFrame:
+    """A row for each account and default date, with a column for each scenario of a file."""
+    tables = []
+    for date in [None] if dates is None else dates:
+        rates = model.predict(
+            frame, scenario, by_scenario=True, default_dates=None if date is None else [date]
+        )
+        table = pd.DataFrame(index=rates.index)
+        day = rates.columns[0][0]
+        rates = rates if date is None else rates.droplevel(0, axis=1)
+        table["recovery_rate"] = rates.pop("weighted")
+        table["lgd"] = 1 - table["recovery_rate"]
+        if date is not None:
+            table["default_date"] = day
+        tables.append(
+            pd.concat([table, 1 - rates.add_prefix("lgd_")], axis=1) if isinstance(scenario, Path) else table
+        )
+    return pd.concat(tables).reset_index()
+
+
+def _predict_on_spark(model: Any, accounts: str, out: Path, settings: Settings) -> None:
+    from survlgd.spark.frames import as_frame, session_at
+
+    if out.exists() or "macro" in settings:
+        raise InputError(
+            f"With --spark, {out} must be a new folder, and any macro values must be joined to the accounts."
+        )
+    with session_at(settings["spark"]) as spark:
+        frame = as_frame(spark, accounts, "accounts")
+        survlgd.spark.predict(
+            model, frame, settings.get("scenario"), **pick(settings, flags.READING)
+        ).write.parquet(str(out))
+    say(f"Wrote the predictions to {out} as Parquet.")
+
+
+def export(file: Path, out: Path | None, settings: Settings) -> None:
+    written = survlgd.to_sql(file, **pick(settings, flags.EXPORTING, ["columns"]))
+    if out is None:
+        sys.stdout.buffer.write(f"{written}\n".encode())
+        sys.stdout.buffer.flush()
+        return
+    check_out(out, [file], settings, folder=False)
+    check_replaceable(out, starts_with(_SQL_MARK))
+    write_text(out, f"{_SQL_MARK}\n{written}\n")
+    say(f"Wrote {out}.")

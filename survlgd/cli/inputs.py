@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 import survlgd
-from survlgd.cli.config import Settings, pick
-from survlgd.cli.options import BOOK, COLLATERAL, READING, TAPE
+from survlgd.cli.flags import BOOK, COLLATERAL, READING, TAPE
+from survlgd.cli.settings_file import Settings, pick
 from survlgd.cli.terminal import facts_line, say
 from survlgd.errors import InputError, listed
 from survlgd.io.atomic import cannot_write
@@ -40,8 +40,8 @@ def opened(
             "With --spark, give the accounts and then the payments, or a tape, as Parquet, "
             "with any macro or collateral values joined."
         )
-    from survlgd.spark.portfolio import cluster_book, facts
-    from survlgd.spark.session import session_at
+    from survlgd.spark.cluster_portfolio import cluster_book, facts
+    from survlgd.spark.frames import session_at
 
     with session_at(settings["spark"]) as spark:
         large = survlgd.spark.read_portfolio(spark, *data, **pick(settings, BOOK, READING, TAPE))

@@ -11,15 +11,14 @@ from typing import Any
 import numpy as np
 
 from survlgd.design.bins import Bins
-from survlgd.design.candidates import candidates, default_terms
+from survlgd.design.default_formula import candidates, default_terms
 from survlgd.design.formula import Expression, Term, parse, split_current, written
-from survlgd.design.sample import Labels, Sample
-from survlgd.design.survey import Survey
+from survlgd.design.sample import Labels, Sample, Survey
 from survlgd.design.variables import POOL, Levels, Number, learn_numbers
 from survlgd.errors import InputError, check_between, counted, listed
 from survlgd.io.layouts.accounts import RESERVED
 from survlgd.numerics.blocks import Array, Sums
-from survlgd.numerics.scaling import MAX_TERMS
+from survlgd.numerics.estimates import MAX_TERMS
 from survlgd.parallel import on_threads
 
 MAIN = "main"

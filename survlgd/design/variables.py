@@ -8,8 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from survlgd.design.sample import MISSING, Labels, label
-from survlgd.design.survey import Survey
+from survlgd.design.sample import MISSING, Labels, Survey, label
 from survlgd.display import short_number
 from survlgd.errors import InputError, check_whole, listed
 from survlgd.numerics.blocks import Array

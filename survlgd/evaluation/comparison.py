@@ -10,25 +10,88 @@ import numpy as np
 import pandas as pd
 
 from survlgd.design.sample import segments_of
-from survlgd.errors import InputError, check_seed, check_whole, collecting_warnings, listed
-from survlgd.evaluation.entrants import choose, frozen_cautions, kinds_of
-from survlgd.evaluation.measures import group_scores, score_tables
-from survlgd.evaluation.open_workouts import worth_of_open_workouts
+from survlgd.errors import InputError, check_seed, check_whole, collecting_warnings, listed, warn
+from survlgd.evaluation.cross_validation import Scored, Trial, run_trial, steps_of
+from survlgd.evaluation.scores import group_scores, score_tables, worth_of_open_workouts
 from survlgd.evaluation.splits import ValidationName, plan
-from survlgd.evaluation.trial import Trial, run_trial, steps_of
 from survlgd.evaluation.verdict import at_horizon, design_in_words, ranked, verdict
 from survlgd.limits import MAX_HORIZON
 from survlgd.models.base import PortfolioModel
-from survlgd.models.frozen import Frozen
-from survlgd.models.learning import default_formula_sentences, learn_design
-from survlgd.models.registry import default_models
-from survlgd.models.training import InMemory
+from survlgd.models.interface import Frozen, Traits, thawed
+from survlgd.models.registry import MODELS, as_model, default_models, is_fitted
+from survlgd.models.training import InMemory, default_formula_sentences, learn_design
 from survlgd.options import checks_names
 from survlgd.portfolio.audit.findings import findings_of, warnings_among
+from survlgd.portfolio.book import Book
 from survlgd.portfolio.ledger import Weighting, check_weighting
 from survlgd.portfolio.portfolio import Portfolio, sealed
 from survlgd.portfolio.summary import recovery_sentences
 from survlgd.result import Outline, Progress, Result, attach_warnings
+
+# The models of a comparison, from what the user named.
+
+_SAMPLES = {"complete": "complete", "closed": "with closed", "projected": "projected"}
+
+
+def _entrant(model: Any, formula: str | None, weighting: Weighting | None, seed: int) -> Any:
+    if isinstance(model, Frozen):
+        return model
+    if is_fitted(model):
+        warn(
+            f"{model.name} is fitted again on each training fold. To score it as it is, "
+            "pass survlgd.Frozen(model)."
+        )
+    return as_model(model, formula, weighting, seed)
+
+
+def frozen_cautions(models: Mapping[str, Any], book: Book) -> list[str]:
+    """A frozen model that has seen these accounts is scored in sample, and its rivals are not."""
+    sentences = []
+    for name, model in models.items():
+        if isinstance(model, Frozen):
+            dated = model.training_.as_of is not None and "default_date" in book.accounts
+            earlier = (book.accounts["default_date"] <= model.training_.as_of).sum() if dated else len(book)
+            if earlier:
+                sentences.append(
+                    f"{name} is not refitted, and may have learned from {earlier:,} of these accounts, "
+                    "which would flatter its score."
+                )
+    return sentences
+
+
+def choose(
+    models: Any, formula: str | None, weighting: Weighting | None, seed: int
+) -> dict[str, PortfolioModel]:
+    if isinstance(models, str):
+        models = [name.strip() for name in models.split(",")]
+    if isinstance(models, Mapping):
+        chosen = {str(label): _entrant(model, formula, weighting, seed) for label, model in models.items()}
+    else:
+        given = [models] if hasattr(models, "fit") else list(models)
+        chosen = {}
+        for model in MODELS if given == ["all"] else given:
+            made = _entrant(model, formula, weighting, seed)
+            if made.name in chosen:
+                raise InputError(
+                    f"{made.name} is given twice. To compare its variants, pass a dict of label to model."
+                )
+            chosen[made.name] = made
+    if not chosen:
+        raise InputError("No model is given. Name some, or leave models out for the default set.")
+    return chosen
+
+
+def kinds_of(models: Mapping[str, Any]) -> pd.DataFrame:
+    """By label: each model's family, and the accounts that it learns from."""
+
+    def learned_from(model: Any) -> str:
+        if isinstance(model, Frozen):
+            return "its own book"
+        return _SAMPLES.get(getattr(model, "sample", ""), "all accounts")
+
+    kinds = [(Traits.of(type(thawed(model))).family, learned_from(model)) for model in models.values()]
+    return pd.DataFrame(kinds, list(models), ["family", "learned_from"])
+
 
 _EARLY_CLOSURES = (
     "With outcomes only, an earlier date knows just the workouts that had closed by then. "
@@ -322,3 +385,11 @@ def compare(
 def _months(horizons: Iterable[int] | int) -> list[int]:
     given = horizons if isinstance(horizons, Iterable) else [horizons]
     return sorted({check_whole("A horizon", months, 1, MAX_HORIZON) for months in given})
+
+
+# What the figures may ask of a comparison beyond its tables.
+
+
+def scored_of(result: Comparison) -> Scored:
+    """The scored accounts, at the longest horizon."""
+    return result._trials[-1].scored  # noqa: SLF001

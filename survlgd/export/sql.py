@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 
 from survlgd.errors import InputError, check_choice
-from survlgd.export.design import Table, is_level
-from survlgd.export.models import ModelSql
-from survlgd.export.query import Query, Sql, Value, among, at_most, case, clip, fill, text
-from survlgd.models.frozen import thawed
-from survlgd.models.interface import Fitted
+from survlgd.export.sql_arithmetic import Query, Sql, Value, among, at_most, case, clip, fill, text
+from survlgd.export.sql_design import Table, is_level
+from survlgd.export.sql_models import ModelSql
+from survlgd.models.interface import Fitted, thawed
 from survlgd.models.rating_system import AGE, CUT_SLACK, RatingSystem
 from survlgd.models.saving import load_model
 from survlgd.options import checks_names

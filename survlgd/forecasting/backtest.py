@@ -12,11 +12,11 @@ from survlgd.forecasting.expected_cash import ExpectedCash, calendar
 from survlgd.forecasting.projection import OpenAccounts
 from survlgd.io.values.dates import as_timestamps, last_whole_month, month_start
 from survlgd.numerics.blocks import Array
-from survlgd.numerics.threshold import r_squared
+from survlgd.numerics.measures import r_squared
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.economy import Scenario
+from survlgd.portfolio.flows import TOLERANCE
 from survlgd.portfolio.ledger import Ledger
-from survlgd.portfolio.recovery import TOLERANCE
 
 
 @dataclass(frozen=True, eq=False)

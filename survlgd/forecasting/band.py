@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
+from survlgd.forecasting.drift import DRAWS
 from survlgd.forecasting.expected_cash import Cohorts
-from survlgd.forecasting.experience import DRAWS
 from survlgd.forecasting.projection import Projection
 from survlgd.numerics.blocks import Array
 from survlgd.portfolio.economy import Scenario

@@ -10,7 +10,7 @@ from survlgd.forecasting.projection import OpenAccounts, Projection
 from survlgd.io.values.dates import as_timestamps, last_whole_month, month_end
 from survlgd.numerics.blocks import Array, slices
 from survlgd.portfolio.book import Book
-from survlgd.portfolio.recovery import discount
+from survlgd.portfolio.flows import discount
 
 
 @dataclass(frozen=True)

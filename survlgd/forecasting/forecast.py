@@ -12,6 +12,7 @@ import pandas as pd
 from survlgd.design.sample import segments_beside_all, segments_of
 from survlgd.display import LONG_SCHEDULE, by_year, money, percent
 from survlgd.errors import (
+    FitError,
     InputError,
     check_between,
     check_choice,
@@ -27,21 +28,22 @@ from survlgd.forecasting.band import Uncertainty
 from survlgd.forecasting.expected_cash import ExpectedCash, calendar
 from survlgd.forecasting.projection import Projection
 from survlgd.io.provenance import describe_sources
+from survlgd.io.values.dates import as_timestamps, last_whole_month, month_end
 from survlgd.limits import MAX_HORIZON
 from survlgd.models.base import PortfolioModel
 from survlgd.models.interface import Fitted
-from survlgd.models.learning import default_formula_sentences
 from survlgd.models.registry import as_model, fitted_for, is_fitted
+from survlgd.models.training import default_formula_sentences
 from survlgd.numerics.blocks import Array
 from survlgd.options import checks_names
 from survlgd.parallel import single_blas
 from survlgd.portfolio.audit.findings import findings_of, warnings_among
 from survlgd.portfolio.book import Book
+from survlgd.portfolio.book_settings import settle_rate
 from survlgd.portfolio.economy import Scenario, read_scenarios
 from survlgd.portfolio.ledger import Weighting
 from survlgd.portfolio.log import undated_closures
 from survlgd.portfolio.portfolio import Portfolio, sealed
-from survlgd.portfolio.rates import settle_rate
 from survlgd.portfolio.summary import SHOWN_GAP, final_rate, recovery_sentences
 from survlgd.result import Outline, Result, attach_warnings
 
@@ -383,3 +385,62 @@ def forecast(
             result = Forecast(Portfolio(then), fitted, settings, scenarios, now)
     attach_warnings(result, said + undated_closures(then.log), warnings_among(findings_of(then)))
     return result
+
+
+# `forecast_record`: the same forecast from several past dates, against what came.
+
+_COLUMNS = ["model", "cut", "months", "expected", "low", "high", "actual", "ratio", "inside"]
+
+
+def forecast_record(
+    book: Portfolio, models: Any = "boosted", cuts: int | Sequence[Any] = 6, **settings: Any
+) -> pd.DataFrame:
+    """Make the same forecast from several past dates, and set each against what came.
+
+    Args:
+        book: a `Portfolio` with payments and dates.
+        models: names or models. Each is fitted anew on the book as it was known at each cut.
+        cuts: dates, or how many to spread over the book's past.
+        **settings: those of `forecast`.
+
+    Returns:
+        A row for each model and cut: the `months` observed since; expected, low, high and actual cash over
+        them; the `ratio` of expected to actual; and whether actual is `inside` the band.
+    """
+    known = sealed(book, "forecast_record")
+    dates = (
+        _spread_cuts(known, check_whole("cuts", cuts, 1, 600)) if np.ndim(cuts) == 0 else list(np.ravel(cuts))
+    )
+    rows = []
+    for model in map(as_model, models if isinstance(models, list | tuple) else [models]):
+        for cut in dates:
+            try:
+                with collecting_warnings():  # of a book that no longer exists
+                    ahead = forecast(book, model, cut=cut, **settings)
+            except FitError as error:
+                warn(
+                    f"{model.name} could not be fitted at the cut {pd.Timestamp(cut):%Y-%m-%d}, "
+                    f"which is left out: {error}"
+                )
+                continue
+            test = ahead.backtest
+            assert test is not None
+            inside = bool(test.total["low"] <= test.total["actual"] <= test.total["high"])
+            rows.append((model.name, ahead.book.as_of, len(test.by_month), *test.total, test.ratio, inside))
+    return pd.DataFrame(rows, columns=_COLUMNS)
+
+
+def _spread_cuts(book: Book, count: int) -> list[pd.Timestamp]:
+    """From when the oldest accounts had a history to learn from, to a few months before the end."""
+    start = book.ledger.ages.default_month
+    if start is None or book.settings.as_of is None:
+        raise InputError("A record needs default dates, and this book has none. Add default_date.")
+    today = last_whole_month(book.settings.as_of)
+    oldest = int(np.quantile(start, 0.05))
+    first = oldest + max(min(book.horizon, (today - oldest) // 2), 1)
+    end = min(today, int(start.max()) + book.horizon)
+    last = end - max(min(6, (end - first) // 3), 1)
+    if last < first:
+        raise InputError("The book's history is too short for a record. Give the cuts as dates.")
+    months = np.unique(np.linspace(last, first, count).round().astype(int))
+    return list(pd.DatetimeIndex(as_timestamps(month_end(months))))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from survlgd.forecasting.experience import DRAWS
+from survlgd.forecasting.drift import DRAWS
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.newton import Evaluation, invert, maximise
 from survlgd.portfolio.runoff import Runoff

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from survlgd.errors import InputError, counted, listed
+from survlgd.errors import Finding, InputError, counted, listed
 
 Array = NDArray[Any]
 _RUNS = 50
@@ -30,6 +30,10 @@ class Note:
     examples: tuple[str, ...] = ()
     kind: NoteKind = "note"
     advice: str = ""  # the remedy. A note that has one is also a finding
+
+    def __post_init__(self) -> None:
+        if isinstance(self.rule, Finding):
+            object.__setattr__(self, "advice", self.advice or self.rule.advice)
 
 
 @dataclass(frozen=True)

@@ -13,16 +13,24 @@ from sklearn.exceptions import NotFittedError
 
 from survlgd.design.matrix import Design
 from survlgd.design.sample import Sample
+from survlgd.display import html_table
 from survlgd.errors import FitError, InputError, SurvlgdError, collecting_warnings, warn
 from survlgd.io.values.dates import setting_as_day
-from survlgd.models import projection, self_check
-from survlgd.models.learning import check_followed, learn_design
-from survlgd.models.notebook import as_html
+from survlgd.models import remainder, self_check
+from survlgd.models.saved_format import model_content, write_content
+from survlgd.models.saved_values import Fields
 from survlgd.models.scoring import Intake
-from survlgd.models.sharing import shared, sharing
-from survlgd.models.specification.file import model_content, write_content
-from survlgd.models.specification.kinds import Fields
-from survlgd.models.training import Cohort, Training, TrainingBook, members, training_book
+from survlgd.models.training import (
+    Cohort,
+    Training,
+    TrainingBook,
+    check_followed,
+    learn_design,
+    members,
+    shared,
+    sharing,
+    training_book,
+)
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.estimates import Estimates
 from survlgd.options import checks_names
@@ -31,8 +39,24 @@ from survlgd.portfolio.book import Book
 from survlgd.portfolio.economy import Scenario
 from survlgd.portfolio.ledger import Weighting, check_weighting
 from survlgd.portfolio.portfolio import Portfolio, sealed
-from survlgd.regressors.tables import coefficient_table, solver_notes, term_names
+from survlgd.regressors.estimator import coefficient_table, solver_notes, term_names
 from survlgd.wording import of_models
+
+# How a model shows in a notebook.
+
+
+def as_html(model: Any) -> str:
+    if not model.__sklearn_is_fitted__():
+        return html_table(model.name, {"not fitted:": repr(model)})
+    facts = {
+        "formula": model.formula_,
+        "horizon": f"{model.horizon_} months",
+        "weighting": model.weighting,
+        "accounts": f"{model.training_.accounts:,}",
+    }
+    table = model.coefficients()
+    return html_table(model.name, facts, table if len(table) else None)
+
 
 Family = Literal["survival", "regression", "boosting", "benchmark"]
 
@@ -284,7 +308,7 @@ class PortfolioModel(BaseEstimator):
 
     def _share_to_come(self, sample: Sample, book: Book, rows: Array) -> Array:
         """Accounts x months: the share of today's balance paid by each later month."""
-        return projection.share_along_curves(self._curve(sample), book.ledger.observed[rows], self.training_)
+        return remainder.share_along_curves(self._curve(sample), book.ledger.observed[rows], self.training_)
 
     def _estimates(self) -> tuple[Estimates, list[str]]:
         """The coefficients, and each one's term."""
@@ -382,7 +406,7 @@ class PortfolioModel(BaseEstimator):
     def _matrix(self, sample: Sample) -> Array:
         return shared(("matrix", self._design, sample), lambda: self._design.matrix(sample))
 
-    def _remainder(self, book: Book, scenario: Scenario | None = None) -> projection.Remainder:
+    def _remainder(self, book: Book, scenario: Scenario | None = None) -> remainder.Remainder:
         intake = self._intake
 
         def share_to_come(rows: Array) -> Array:
@@ -391,7 +415,7 @@ class PortfolioModel(BaseEstimator):
                 intake.checked(intake.under(scenario or Scenario(), sample)), book, rows
             )
 
-        return projection.Remainder.of(book, self.training_, share_to_come)
+        return remainder.Remainder.of(book, self.training_, share_to_come)
 
     def _fitted(self) -> Self:
         if not self.__sklearn_is_fitted__():

@@ -6,7 +6,7 @@ import numpy as np
 
 from survlgd.design.sample import Sample
 from survlgd.models.base import PortfolioModel
-from survlgd.models.specification.kinds import NUMBERS, Fields
+from survlgd.models.saved_values import NUMBERS, Fields
 from survlgd.models.training import Training, TrainingBook
 from survlgd.numerics.blocks import Array
 from survlgd.portfolio.book import Book

@@ -3,37 +3,36 @@
 import copy
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from survlgd.design.candidates import candidates, default_terms
+from survlgd.design.default_formula import candidates, default_terms
 from survlgd.design.formula import term_name
 from survlgd.design.matrix import Design
 from survlgd.design.sample import Sample
+from survlgd.design.variables import bin_counts
 from survlgd.errors import InputError, check_seed, listed, warn
 from survlgd.models.base import PortfolioModel
-from survlgd.models.frozen import thawed
-from survlgd.models.interface import Fitted
-from survlgd.models.projection import check_same_horizon
-from survlgd.models.regressions.base import COHORTS, Regression, final_rates
-from survlgd.models.sharing import sharing
-from survlgd.models.survival.cox import CoxFamily
-from survlgd.models.survival.zhang_thomas import ZhangThomas
-from survlgd.models.training import members
+from survlgd.models.cox import CoxFamily
+from survlgd.models.interface import Fitted, thawed
+from survlgd.models.regression_model import COHORTS, Regression, final_rates
+from survlgd.models.remainder import check_same_horizon
+from survlgd.models.training import members, sharing
+from survlgd.models.zhang_thomas import ZhangThomas
 from survlgd.numerics.blocks import Array
-from survlgd.numerics.estimates import INTERCEPT, Estimates
+from survlgd.numerics.estimates import INTERCEPT, Estimates, Scaling
+from survlgd.numerics.measures import Stability
 from survlgd.numerics.newton import invert
-from survlgd.numerics.regression import Rows
-from survlgd.numerics.scaling import Scaling
-from survlgd.numerics.stepwise import penalty
+from survlgd.numerics.regression import Rows, penalty
+from survlgd.options import checks_names
 from survlgd.parallel import single_blas
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.portfolio import Portfolio, sealed
-from survlgd.regressors.base import Regressor
+from survlgd.regressors.estimator import Regressor, inference
 from survlgd.regressors.interface import Unchecked
-from survlgd.regressors.tables import inference
 
 
 def _design(model: PortfolioModel, purpose: str) -> Design:
@@ -307,3 +306,54 @@ def quantile_residuals(model: PortfolioModel, book: Portfolio, seed: int = 0) ->
     band = 1.96 * np.sqrt(2 * np.pi * level * (1 - level) / len(rows)) * np.exp(expected**2 / 2)
     columns = {"residual": residual, "expected": expected, "deviation": residual - expected, "band": band}
     return pd.DataFrame(columns, known.ids[rows])
+
+
+# How far the accounts being scored have moved from those that a model learned on.
+
+
+@checks_names
+def drift(model: PortfolioModel, data: Any) -> pd.DataFrame:
+    """How far some accounts have moved from those that a model learned on.
+
+    Args:
+        model: a fitted model.
+        data: a `Portfolio`, or a table of accounts, defaulted or not.
+
+    Returns:
+        A row for each covariate: its population stability index psi; drifted, for an index above 0.25 that
+        chance does not explain; the counts of missing, unseen and clipped values; and the unseen_levels.
+    """
+    table = shifts(model, data)
+    table.insert(2, "drifted", table.pop("light") == "red")
+    return table
+
+
+def shifts(model: PortfolioModel, data: Any) -> pd.DataFrame:
+    """The table of `drift`, with each covariate's traffic light."""
+    fitted = Fitted(model, "drift")
+    design = fitted.design
+    sample = Sample(fitted.intake.frame(data))
+    rows = []
+
+    def add(
+        name: str, shares: Array, counts: Array, missing: int, unseen: dict[str, int], clipped: int
+    ) -> None:
+        shift = Stability.of(np.round(shares * model.training_.accounts, 6), counts)
+        named = ", ".join(list(unseen)[:20])
+        rows.append((name, shift.psi, shift.light, missing, sum(unseen.values()), named, clipped))
+
+    if design is not None and len(sample):
+        design.check_columns(sample)
+        for name, number in design.numbers.items():
+            values = sample.numbers(name)
+            counts = bin_counts(values, number.edges)
+            add(name, number.shares, counts, int(counts[-1]), {}, number.count_clipped(values))
+        for text, factor in design.factors.items():
+            if (levels := factor.levels) is not None:
+                labels = design.labels(sample, text)
+                counts = np.bincount(levels.codes(labels), minlength=len(levels.names) + 1)
+                shares = np.append(levels.shares, max(1 - levels.shares.sum(), 0))
+                add(text, shares, counts, labels.counts()[labels.names[-1]], levels.unseen(labels), 0)
+    return pd.DataFrame(
+        rows, columns=["covariate", "psi", "light", "missing", "unseen", "unseen_levels", "clipped"]
+    )

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,9 +10,9 @@ import pandas as pd
 from survlgd.design.sample import Sample
 from survlgd.errors import InputError
 from survlgd.models.base import Family, PortfolioModel
-from survlgd.models.projection import Remainder
+from survlgd.models.remainder import Remainder
+from survlgd.models.saved_values import Fields
 from survlgd.models.scoring import Intake
-from survlgd.models.specification.kinds import Fields
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.estimates import Estimates
 from survlgd.portfolio.book import Book
@@ -82,3 +83,57 @@ class Fitted:
     def estimates(self) -> tuple[Estimates, list[str]]:
         """The coefficients, and each one's term."""
         return self.model._estimates()
+
+
+# `Frozen`: a fitted model that a comparison must not fit again.
+
+
+class Frozen:
+    """A fitted model that takes part in `compare` as it is, and is never refitted.
+
+    Any other use goes to the model inside.
+
+    Args:
+        model: a fitted model.
+
+    Examples:
+        >>> book = survlgd.simulate(1000).portfolio()
+        >>> last_year = survlgd.Cox().fit(book.rewind("2023-12-31"))
+        >>> sorted(survlgd.compare(book, [survlgd.Frozen(last_year), "cox"]).models)
+        ['cox', 'frozen cox']
+    """
+
+    def __init__(self, model: Any) -> None:
+        self.model = Fitted(model, "Frozen").model
+
+    @property
+    def name(self) -> str:
+        """The name of the model inside, after "frozen"."""
+        return f"frozen {self.model.name}"
+
+    def fit(self, book: Any, y: None = None) -> "Frozen":
+        """Learns nothing.
+
+        Args:
+            book: not used.
+            y: not used. It is there for scikit-learn.
+
+        Returns:
+            The frozen model itself.
+        """
+        return self
+
+    def __sklearn_clone__(self) -> "Frozen":
+        return self
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "model" or name.startswith("_"):  # pickling asks before there is a model
+            raise AttributeError(name)
+        return getattr(self.model, name)
+
+    def __repr__(self) -> str:
+        return f"Frozen({self.model!r})"
+
+
+def thawed(model: Any) -> Any:
+    return model.model if isinstance(model, Frozen) else model

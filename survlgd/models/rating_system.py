@@ -9,11 +9,11 @@ import pandas as pd
 
 from survlgd.design.sample import Sample
 from survlgd.errors import InputError, counted, listed, warn
-from survlgd.io.layouts.plain import by_role, read_accounts
+from survlgd.io.layouts.side_tables import by_role, read_accounts
 from survlgd.models.base import PortfolioModel
 from survlgd.models.interface import Fitted, Traits
-from survlgd.models.specification.file import model_content, write_content
-from survlgd.models.specification.kinds import (
+from survlgd.models.saved_format import TRAINING, model_content, write_content
+from survlgd.models.saved_values import (
     FLAG,
     NUMBER,
     NUMBERS,
@@ -26,12 +26,11 @@ from survlgd.models.specification.kinds import (
     record,
     write_fields,
 )
-from survlgd.models.specification.records import TRAINING
 from survlgd.models.training import Training
 from survlgd.numerics.blocks import Array
 from survlgd.options import ReadOptions, TableOptions, checks_names
+from survlgd.portfolio.outcomes import Chains
 from survlgd.portfolio.portfolio import Portfolio, sealed
-from survlgd.portfolio.redefaults import Chains
 
 AGE = "months_in_default"
 BOOK = "all"

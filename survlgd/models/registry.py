@@ -7,30 +7,38 @@ import pandas as pd
 from sklearn.base import clone
 
 from survlgd.errors import InputError, listed, warn
+from survlgd.models.aft import LogLogisticAFT, WeibullAFT
 from survlgd.models.base import PortfolioModel
-from survlgd.models.boosting.boosted import Boosted
+from survlgd.models.boosted import Boosted
 from survlgd.models.chain_ladder import ChainLadder
-from survlgd.models.frozen import thawed
-from survlgd.models.interface import Fitted, Traits
-from survlgd.models.outcomes.competing_risks import CompetingRisks
+from survlgd.models.competing_risks import CompetingRisks
+from survlgd.models.cox import Cox
+from survlgd.models.cox_variants import HighLowCox, PseudoCox
+from survlgd.models.distributions import (
+    Beinf,
+    InflatedBeta,
+    InflatedBetaFixed,
+    OrdinalCloglog,
+    OrdinalLogit,
+    OrdinalLoglog,
+)
+from survlgd.models.interface import Fitted, Traits, thawed
 from survlgd.models.rating_system import RatingSystem
-from survlgd.models.regressions.bridge import RegressionModel
-from survlgd.models.regressions.fractional import (
+from survlgd.models.regression_model import RegressionModel
+from survlgd.models.regressions import (
     FractionalCloglog,
     FractionalLogit,
     FractionalLoglog,
     FractionalProbit,
+    Linear,
+    LinearStepwise,
+    Logit,
+    LogitProducts,
+    Mean,
+    Tobit,
+    Tree,
 )
-from survlgd.models.regressions.linear import Linear, LinearStepwise, Mean, Tobit
-from survlgd.models.regressions.logit import Logit, LogitProducts
-from survlgd.models.regressions.mixtures import Beinf, InflatedBeta, InflatedBetaFixed
-from survlgd.models.regressions.ordinal import OrdinalCloglog, OrdinalLogit, OrdinalLoglog
-from survlgd.models.regressions.tree import Tree
-from survlgd.models.survival.aft import LogLogisticAFT, WeibullAFT
-from survlgd.models.survival.cox import Cox
-from survlgd.models.survival.high_low import HighLowCox
-from survlgd.models.survival.pseudo_cox import PseudoCox
-from survlgd.models.survival.zhang_thomas import ZhangThomas, ZhangThomasGrouped, no_mean
+from survlgd.models.zhang_thomas import ZhangThomas, ZhangThomasGrouped, no_mean
 from survlgd.portfolio import log
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.ledger import Weighting

@@ -12,17 +12,20 @@ import pandas as pd
 from survlgd.design.formula import parse
 from survlgd.design.sample import Sample
 from survlgd.errors import InputError, SurvlgdError, collecting_warnings, warn
+from survlgd.models import migrations
 from survlgd.models.base import PortfolioModel
 from survlgd.models.interface import Fitted, Traits
 from survlgd.models.rating_system import SYSTEM, RatingSystem
 from survlgd.models.registry import MODELS
-from survlgd.models.regressions.bridge import RegressionModel
-from survlgd.models.specification import version_1, version_2
-from survlgd.models.specification.file import BRIDGE, FORMAT, FORMAT_VERSION, HEADER, checksum, read_model
-from survlgd.models.specification.kinds import Malformed, read_fields
-from survlgd.numerics.scaling import MAX_TERMS
+from survlgd.models.regression_model import RegressionModel
+from survlgd.models.saved_format import BRIDGE, FORMAT, FORMAT_VERSION, HEADER, checksum, read_model
+from survlgd.models.saved_values import Malformed, read_fields
+from survlgd.numerics.estimates import MAX_TERMS
 
-_MIGRATIONS = {1: version_1.migrate, 2: version_2.migrate}  # from each older version to the next
+_MIGRATIONS = {
+    1: migrations.from_version_1,
+    2: migrations.from_version_2,
+}  # from each older version to the next
 _REFIT = (
     "{} holds a competing-risks model from version 0.2.0 whose severity has its slopes on the wrong terms, "
     "and that cannot be repaired exactly. Its predictions are wrong. Fit it again."

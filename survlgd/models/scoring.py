@@ -10,7 +10,7 @@ import pandas as pd
 from survlgd.design.matrix import Design
 from survlgd.design.sample import Sample
 from survlgd.errors import InputError, counted, listed, warn
-from survlgd.io.layouts.plain import by_role, read_accounts
+from survlgd.io.layouts.side_tables import by_role, read_accounts
 from survlgd.io.values.dates import setting_as_day
 from survlgd.models.training import Cohort, Training, sample_of
 from survlgd.numerics.blocks import Array

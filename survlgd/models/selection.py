@@ -13,12 +13,12 @@ from survlgd.display import html_table
 from survlgd.errors import FitError, check_between, check_choice, collecting_warnings
 from survlgd.models.base import PortfolioModel
 from survlgd.models.diagnostics import fit_statistics, wald_test
+from survlgd.models.distributions import Mixture
 from survlgd.models.interface import Fitted
 from survlgd.models.registry import as_model
-from survlgd.models.regressions.mixtures import Mixture
 from survlgd.models.self_check import without_self_check
-from survlgd.numerics.stepwise import CRITERIA, Criterion
-from survlgd.numerics.threshold import r_squared
+from survlgd.numerics.measures import r_squared
+from survlgd.numerics.regression import CRITERIA, Criterion
 from survlgd.options import checks_names
 from survlgd.portfolio.portfolio import Portfolio, sealed
 

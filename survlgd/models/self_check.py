@@ -12,8 +12,7 @@ import pandas as pd
 from scipy import special
 
 from survlgd.design.formula import Expression
-from survlgd.design.sample import MISSING, Labels, Sample
-from survlgd.design.survey import in_order
+from survlgd.design.sample import MISSING, Labels, Sample, in_order
 from survlgd.design.variables import POOL
 from survlgd.display import short_number
 from survlgd.numerics.blocks import Array, ratio

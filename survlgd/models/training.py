@@ -1,18 +1,24 @@
 """The book that a model learns from, in memory or on a cluster, and what the model keeps of it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial, singledispatch
-from typing import Literal, TypeVar, get_args
+from typing import Any, Literal, TypeVar, get_args
 
 import numpy as np
 
-from survlgd.design.matrix import Design
+from survlgd.design.bins import Bins, BinTarget
+from survlgd.design.default_formula import outcome_warnings
+from survlgd.design.formula import Expression
+from survlgd.design.matrix import Design, values_to_bin
+from survlgd.design.protected import protected_note
 from survlgd.design.sample import Sample
-from survlgd.io.layouts.plain import SCORING_ROLES
+from survlgd.errors import InputError, in_words
+from survlgd.io.layouts.side_tables import SCORING_ROLES
 from survlgd.io.values.dates import last_whole_month, setting_as_day
-from survlgd.models.sharing import shared
 from survlgd.numerics.blocks import Array, Blocks, LocalBlocks, Sums
 from survlgd.options import NegativeMonths
 from survlgd.portfolio.book import Book
@@ -20,7 +26,37 @@ from survlgd.portfolio.economy import Economy, Series
 from survlgd.portfolio.ledger import Ledger, Weighting
 from survlgd.portfolio.portfolio import sealed
 from survlgd.portfolio.runoff import Runoff
-from survlgd.portfolio.tapes.defaults import TAPE
+from survlgd.portfolio.tape_defaults import TAPE
+
+# Lets the models of one fold share work that is the same for them all, such as a design matrix.
+
+Value = TypeVar("Value")
+# Only within `sharing`, so that a matrix is freed once its fold is done.
+_kept: ContextVar[dict[Hashable, Any] | None] = ContextVar("kept", default=None)
+
+
+@contextmanager
+def sharing() -> Iterator[None]:
+    outer = _kept.get()
+    token = _kept.set({} if outer is None else outer)
+    try:
+        yield
+    finally:
+        _kept.reset(token)
+
+
+def shared(key: Hashable, make: Callable[[], Value]) -> Value:
+    """An array is made read-only, so that no model can spoil it for the next."""
+    kept = _kept.get()
+    if kept is None:
+        return make()
+    if key not in kept:
+        kept[key] = make()
+        if isinstance(kept[key], np.ndarray):
+            kept[key].flags.writeable = False
+    value: Value = kept[key]
+    return value
+
 
 Block = TypeVar("Block")
 Cohort = Literal["observed", "complete", "complete or closed"]
@@ -165,3 +201,108 @@ OPENING_SUMS = (
     *(partial(_overview, weighting) for weighting in get_args(Weighting)),
     *(partial(_count, cohort) for cohort in get_args(Cohort)),
 )
+
+
+# Learns a model's design on its training accounts, and words what that did.
+
+_OUTCOME_CHECK_ACCOUNTS = 1000
+
+
+@dataclass(frozen=True)
+class LearnedDesign:
+    design: Design
+    notes: list[str]
+    warnings: list[str]
+
+
+def learn_design(
+    data: TrainingBook,
+    cohort: Cohort,
+    formula: str | None,
+    part_formulas: Mapping[str, str],
+    winsorise: float | None,
+    weighting: Weighting,
+) -> LearnedDesign:
+    def learn() -> LearnedDesign:
+        design = Design.learn(
+            data.sample(cohort),
+            formula,
+            part_formulas,
+            winsorise,
+            data.head.settings.known_later,
+            partial(_learn_bins, data, weighting),
+        )
+        notes = design.notes() + design.clipping_notes(winsorise)
+        if formula is None:
+            notes += protected_note(design)
+        return LearnedDesign(design, notes, _outcome_warnings(data.head, cohort, design))
+
+    # By repr, since a setting of the wrong type must get as far as its own error.
+    return shared(
+        ("design", data.head, cohort, repr((formula, dict(part_formulas), winsorise, weighting))), learn
+    )
+
+
+def _learn_bins(data: TrainingBook, weighting: Weighting, expression: Expression) -> Bins:
+    """On every observed account, whichever cohort the model itself learns from."""
+    book = data.whole("bin()")
+    ledger = book.ledger
+    seen = ledger.observed > 0
+    weights = ledger.weights(weighting)[seen]
+    come = np.ones(len(weights))
+    if ledger.paid is not None and (curve := book.curve(weighting))[-1] > 0:
+        come = curve[ledger.observed[seen] - 1] / curve[-1]
+    start = ledger.ages.default_month
+    year = None if start is None else 1970 + start[seen] // 12
+    target = BinTarget(weights * ledger.recovery_rate[seen], weights * come, ledger.ead[seen], year)
+    return Bins.learn(
+        values_to_bin(data.sample("observed"), expression), target, expression.category_options["cuts"]
+    )
+
+
+def check_followed(design: Design, book: Book, model: str, can_follow: bool) -> list[str]:
+    """Refuses a current(x) that cannot be followed. Returns the notes on those that can."""
+    notes = []
+    economy = book.economy
+    for name in design.followed:
+        if not can_follow:
+            raise InputError(
+                f"{model} cannot use current({name}), since it has no monthly rate for the economy to act "
+                f"on. Use cox, boosted or competing-risks, or write {name} for its value at default."
+            )
+        if economy is None or name not in economy.series:
+            raise InputError(
+                f"current({name}) needs {name!r} in a macroeconomic table. "
+                "Give it with --macro (book.with_macro)."
+            )
+        series = economy.series[name]
+        if series.last <= economy.today - 12:
+            raise InputError(
+                f"current({name}) needs values up to the as-of date, "
+                f"and they end in {np.datetime64(series.last, 'M')}. Extend the table."
+            )
+        notes.append(f"Without a scenario, {name} is held at its last known value, {series.values[-1]:g}.")
+    return notes
+
+
+def _outcome_warnings(book: Book, cohort: Cohort, design: Design) -> list[str]:
+    ledger = book.ledger
+    rows = np.flatnonzero(ledger.complete if ledger.complete.sum() >= 30 else members(ledger, cohort))
+    rows = rows[:: 1 + len(rows) // _OUTCOME_CHECK_ACCOUNTS]
+    sample = Sample(book.accounts, rows)
+    return outcome_warnings(sample, design.kinds, ledger.recovery_rate[rows], ledger.ead[rows])
+
+
+def default_formula_sentences(models: Collection[Any]) -> list[str]:
+    """What a reader of the answer should know of the default formula, where any of these models used it."""
+    users = [model for model in models if model.design_ and model.formula is None]
+    tamed = dict.fromkeys(
+        name for model in users if model.winsorise is None for name in model.design_.clipped
+    )
+    sentences = []
+    if tamed:
+        sentences.append(
+            f"The default formula clips the heavy tails of {in_words(tamed)}, "
+            "at quantiles that each fit learns from its own training accounts."
+        )
+    return sentences + (protected_note(users[0].design_) if users else [])

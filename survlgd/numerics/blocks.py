@@ -68,6 +68,11 @@ def ratio(top: Array | float, bottom: Array | float) -> Array:
     return np.asarray(np.divide(top, bottom, out=np.zeros(shape), where=np.not_equal(bottom, 0)))
 
 
+def tail_sums(values: Array, axis: int = -1) -> Array:
+    """Each entry plus all that follow it, as a risk set is of those who leave then or later."""
+    return np.flip(np.cumsum(np.flip(values, axis), axis), axis)
+
+
 def squares(rows: Array) -> Array:
     """rows' rows. For so small a result, `@` keeps the other threads waiting, and `np.dot` does not."""
     return np.asarray(np.dot(rows.T, rows))
@@ -78,3 +83,24 @@ def weighted_product(left: Array, weights: Array, right: Array) -> Array:
     if left is right and weights.min(initial=0) >= 0:  # a symmetric product is half the work
         return squares(left * np.sqrt(weights)[:, None])
     return np.asarray(np.dot(left.T * weights, right))
+
+
+# The sandwich's meat, where some accounts belong together. A cluster may span blocks.
+
+Shared = list[tuple[Array, Array]]  # clusters and their accounts' scores; lists add up over blocks
+
+
+def shared_rows(cluster: Array | None) -> Array:
+    """An account that stands alone has -1."""
+    return np.zeros(0, np.intp) if cluster is None else np.flatnonzero(cluster >= 0)
+
+
+def with_cross_products(meat: Array, shared: Shared) -> Array:
+    """From the sum of each account's squared score, to that of each cluster's."""
+    if not shared:
+        return meat
+    cluster, scores = (np.concatenate(part) for part in zip(*shared, strict=True))
+    distinct, cluster = np.unique(cluster, return_inverse=True)
+    sums = np.zeros((len(distinct), len(meat)))
+    np.add.at(sums, cluster, scores)
+    return np.asarray(meat + sums.T @ sums - scores.T @ scores)

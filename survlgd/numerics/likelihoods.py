@@ -1,4 +1,4 @@
-"""Each regression's log-likelihood for one account, with derivatives in its linear indices."""
+"""Each model's log-likelihood by account, with its derivatives in the linear indices."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -8,8 +8,150 @@ import numpy as np
 from scipy import special
 
 from survlgd.numerics.blocks import Array
-from survlgd.numerics.gamma import log_gamma_and_derivatives
-from survlgd.numerics.links import LINKS, LOG_ROOT_TWO_PI, Link
+
+# Inverse links G, in the forms that stay accurate far out in both tails.
+
+LinkName = Literal["logit", "probit", "loglog", "cloglog"]
+LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
+
+
+@dataclass(frozen=True)
+class Tails:
+    """At z, with g the derivative of G."""
+
+    log_below: Array  # log G
+    log_above: Array  # log(1 - G)
+    over_below: Array  # g / G
+    over_above: Array  # g / (1 - G)
+    bend: Array  # g' / g
+
+    @property
+    def density(self) -> Array:
+        return np.asarray(self.over_below * np.exp(self.log_below))
+
+
+@dataclass(frozen=True)
+class Link:
+    mean: Callable[[Array], Array]
+    index: Callable[[Array], Array]
+    tails: Callable[[Array], Tails]
+    canonical: bool = False
+
+
+def _logit(z: Array) -> Tails:
+    odds = np.exp(np.minimum(z, 700))
+    above = 1 / (1 + odds)
+    below = odds * above
+    log_above = np.log(above) - np.maximum(z - 700, 0)
+    return Tails(log_above + z, log_above, above, below, above - below)
+
+
+def _probit(z: Array) -> Tails:
+    log_below = special.log_ndtr(z)
+    log_above = special.log_ndtr(-z)
+    log_density = -z * z / 2 - LOG_ROOT_TWO_PI
+    return Tails(log_below, log_above, np.exp(log_density - log_below), np.exp(log_density - log_above), -z)
+
+
+def _hazard(z: Array) -> Array:
+    return np.asarray(np.exp(np.clip(z, -300, 300)))
+
+
+def _cloglog(z: Array) -> Tails:
+    hazard = _hazard(z)
+    below = -np.expm1(-hazard)
+    return Tails(np.log(below), -hazard, hazard * np.exp(-hazard) / below, hazard, 1 - hazard)
+
+
+def _loglog(z: Array) -> Tails:
+    mirror = _cloglog(-z)
+    return Tails(mirror.log_above, mirror.log_below, mirror.over_above, mirror.over_below, -mirror.bend)
+
+
+LINKS = {
+    "logit": Link(special.expit, special.logit, _logit, canonical=True),
+    "probit": Link(special.ndtr, special.ndtri, _probit),
+    "loglog": Link(lambda z: np.exp(-_hazard(-z)), lambda p: -np.log(-np.log(p)), _loglog),
+    "cloglog": Link(lambda z: -np.expm1(-_hazard(z)), lambda p: np.log(-np.log1p(-p)), _cloglog),
+}
+
+
+# Gamma-function sums that SciPy has only slowly, or not to full precision.
+
+_SERIES_FROM = 100
+_SHIFT = 10
+
+
+def _log_gamma_tail(z: Array) -> Array:
+    s = 1 / (z * z)
+    return np.asarray((1 / 12 - s * (1 / 360 - s * (1 / 1260 - s * (1 / 1680 - s / 1188)))) / z)
+
+
+def _digamma_tail(z: Array) -> Array:
+    s = 1 / (z * z)
+    return np.asarray(-0.5 / z - s * (1 / 12 - s * (1 / 120 - s * (1 / 252 - s * (1 / 240 - s / 132)))))
+
+
+def _trigamma_tail(z: Array) -> Array:
+    """trigamma(z) - 1/z, by Stirling's series."""
+    s = 1 / (z * z)
+    return np.asarray(s * (0.5 + (1 / 6 - s * (1 / 30 - s * (1 / 42 - s * (1 / 30 - s * 5 / 66)))) / z))
+
+
+def log_gamma_and_derivatives(z: Array) -> tuple[Array, Array, Array]:
+    """log gamma, digamma and trigamma to 1e-12, from one recurrence up to Stirling's series.
+
+    SciPy's three take several times as long, since its trigamma goes through the zeta function.
+    """
+    # The recurrence's factors z + k go in pairs from both ends, whose products differ only by a constant.
+    ends = z * (z + (_SHIFT - 1))
+    product = ends.copy()
+    first = 1 / ends
+    second = first * first
+    for k in range(1, _SHIFT // 2):
+        pair = ends + k * (_SHIFT - 1 - k)
+        product *= pair
+        np.reciprocal(pair, out=pair)
+        first += pair
+        pair *= pair
+        second += pair
+    pair_sum = 2 * z + (_SHIFT - 1)
+    far = z + _SHIFT
+    log_far = np.log(far)
+    return (
+        (far - 0.5) * log_far - far + LOG_ROOT_TWO_PI + _log_gamma_tail(far) - np.log(product),
+        log_far + _digamma_tail(far) - pair_sum * first,
+        1 / far + _trigamma_tail(far) + pair_sum * pair_sum * second - 2 * first,
+    )
+
+
+def efron_sums(count: Array, share: Array) -> tuple[Array, Array, Array]:
+    """With u = 1 - share * k / count, the sums of log u, 1/u and 1/u² over k = 0 .. count - 1.
+
+    In closed form, so that a month with a million payments costs no more than a month with two.
+    """
+    scale = count / np.maximum(share, 1e-100)
+    low = scale - count + 1
+    high = scale + 1
+    ratio = np.log1p(count / low)
+    far = low >= _SERIES_FROM
+    near = np.where(far, 1.0, [low, high])
+    log_gamma, digamma, trigamma = (pair[1] - pair[0] for pair in log_gamma_and_derivatives(near))
+    # For large arguments the plain differences cancel, so their leading terms are subtracted by hand.
+    logs = np.where(
+        far,
+        (low - 0.5) * ratio
+        + count * (np.log1p(1 / scale) - 1)
+        + _log_gamma_tail(high)
+        - _log_gamma_tail(low),
+        log_gamma - count * np.log(scale),
+    )
+    first = np.where(far, ratio + _digamma_tail(high) - _digamma_tail(low), digamma)
+    second = np.where(far, count / (low * high) + _trigamma_tail(low) - _trigamma_tail(high), -trigamma)
+    return logs, scale * first, scale**2 * second
+
+
+# Each regression's log-likelihood for one account, with derivatives in its linear indices.
 
 
 @dataclass(frozen=True)
@@ -187,3 +329,48 @@ def _next_month(by_month: Array) -> Array:
 def offset_logit(indices: Sequence[Array], y: Array) -> Derivatives:
     """The fractional logit of y[:, 0], with a known part of the index in y[:, 1]."""
     return bernoulli(LINKS["logit"])([indices[0] + y[:, 1]], y[:, 0])
+
+
+# The mean recovery rate of a lost account with collateral, and its quasi-likelihood.
+
+USUAL_LOG_SPREAD = float(np.log(0.3))
+_USUAL_REST = -4.0
+_FIRMNESS = 0.1  # of the prior on the log spread, against one account's quasi-likelihood
+
+
+def secured_share(index: Array, spread: Array | float) -> tuple[Array, Array, Array]:
+    """E[min(1, h)] where log h is normal around `index`, and its slopes in the index and the log spread."""
+    index = np.clip(index, -50, 50)
+    z = index / spread
+    below = np.exp(index + np.square(spread) / 2 + special.log_ndtr(-z - spread))
+    density = np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
+    return special.ndtr(z) + below, below, spread * (spread * below - density)
+
+
+def secured_rate(accounts: int) -> Likelihood:
+    """Its indices are log(proceeds / value), the log of their spread, and the logit of the rest's rate.
+
+    y has the rate and the log of the cover. The information is the expected one, so the steps are Fisher's.
+    """
+    firmness = _FIRMNESS / accounts
+
+    def rows(indices: Sequence[Array], y: Array) -> Derivatives:
+        rate, cover = y.T
+        share, by_index, by_spread = secured_share(indices[0] + cover, np.exp(np.clip(indices[1], -5, 2)))
+        rest = special.expit(indices[2])
+        mean = np.clip(share + (1 - share) * rest, 1e-12, 1 - 1e-12)
+        slopes = [by_index * (1 - rest), by_spread * (1 - rest), (1 - share) * rest * (1 - rest)]
+        variance = mean * (1 - mean)
+        score = [(rate - mean) / variance * slope for slope in slopes]
+        information = [
+            [one * other / variance for other in slopes[: at + 1]] for at, one in enumerate(slopes)
+        ]
+        value = rate * np.log(mean) + (1 - rate) * np.log1p(-mean)
+        # The spread shows only near full cover, and the rest at thin cover. A weak prior keeps both finite.
+        for at, usual, weight in ((1, USUAL_LOG_SPREAD, firmness), (2, _USUAL_REST, firmness / 10)):
+            score[at] = score[at] - weight * (indices[at] - usual)
+            information[at][at] = information[at][at] + weight
+            value = value - weight * (indices[at] - usual) ** 2 / 2
+        return Derivatives(value, score, information)
+
+    return rows

@@ -1,12 +1,75 @@
-"""The arithmetic of the Cox kernel on sums that have been taken over the accounts."""
+"""The Cox kernel's records, its risk sets, and the baseline that follows from them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from survlgd.errors import FitError
-from survlgd.numerics.blocks import Array
-from survlgd.numerics.gamma import efron_sums
+from survlgd.numerics.blocks import Array, LocalBlocks, Sums, slices
+from survlgd.numerics.likelihoods import efron_sums
+
+# What the Cox kernel is given: covariates by account, and the records as sparse weights.
+
+
+@dataclass(frozen=True)
+class Records:
+    """Accounts x times. Each stored entry of `events` is one record, which is what Efron's rule counts."""
+
+    events: sparse.csr_array
+    censored: sparse.csr_array
+
+    @classmethod
+    def single(cls, time: Array, event: Array, weights: Array, times: int) -> "Records":
+        """One record per account."""
+        return cls(one_per_row(time, weights * event, times), one_per_row(time, weights * ~event, times))
+
+    def by_vintage(self, vintage: Array, vintages: int) -> "Records":
+        """With a column for each cell."""
+
+        def spread(matrix: sparse.csr_array) -> sparse.csr_array:
+            count, times = matrix.shape
+            cells = matrix.indices + times * np.repeat(vintage, np.diff(matrix.indptr))
+            return sparse.csr_array((matrix.data, cells, matrix.indptr), (count, vintages * times))
+
+        return Records(spread(self.events), spread(self.censored))
+
+    def rows(self, rows: slice) -> "Records":
+        return Records(_row_slice(self.events, rows), _row_slice(self.censored, rows))
+
+
+def one_per_row(time: Array, weights: Array, times: int) -> sparse.csr_array:
+    present = weights > 0
+    pointers = np.append(0, np.cumsum(present)).astype(np.int32)
+    return sparse.csr_array((weights[present], time[present].astype(np.int32), pointers), (len(time), times))
+
+
+def _row_slice(matrix: sparse.csr_array, rows: slice) -> sparse.csr_array:
+    pointers = matrix.indptr[rows.start : rows.stop + 1]
+    entries = slice(pointers[0], pointers[-1])
+    parts = (matrix.data[entries], matrix.indices[entries], pointers - pointers[0])
+    return sparse.csr_array(parts, (len(pointers) - 1, matrix.shape[1]))
+
+
+@dataclass(frozen=True)
+class CoxRows:
+    X: Array
+    weights: Array  # each account's records add up to this
+    records: Records
+    cluster: Array | None = None
+
+    def blocks(self) -> LocalBlocks["CoxRows"]:
+        # Each block returns sums for every time, so with many times the blocks must be few.
+        cuts = slices(len(self.X), self.X.shape[1], max(2048, 8 * self.records.events.shape[1]))
+        return LocalBlocks([self._rows(rows) for rows in cuts])
+
+    def _rows(self, rows: slice) -> "CoxRows":
+        cluster = None if self.cluster is None else self.cluster[rows]
+        return CoxRows(self.X[rows], self.weights[rows], self.records.rows(rows), cluster)
+
+
+# The arithmetic of the Cox kernel on sums that have been taken over the accounts.
 
 Steps = tuple[Array, Array]
 Weight = Array | float  # by time
@@ -194,3 +257,48 @@ class RiskSets:
         expected = self._expected(self.steps())[..., 1:]
         expected += cells.events[..., :1] * spared - cells.at_risk[..., :1] * steps
         return np.asarray(observed - expected)
+
+
+# Kalbfleisch and Prentice's baseline. Each step h solves: sum of w·r / (exp(h·r) - 1) = the risk left.
+
+
+class ProductLimit:
+    """In u = 1/h the sum is convex and rising, and the start is above the root: Newton cannot overshoot."""
+
+    def __init__(self, sets: RiskSets) -> None:
+        self.sets = sets
+        self.solvable = (sets.paid > 0) & (sets.staying > 0)
+        paid, staying = (np.where(self.solvable, values, 1.0) for values in (sets.paid, sets.staying))
+        self.straight = (staying + sets.leaving / 2) / paid  # the root, were the sum a straight line
+        self.u = sets.leaving / paid / np.log1p(sets.leaving / staying)  # and were all risks the same
+
+    @property
+    def step(self) -> Array:
+        """By cell."""
+        return np.asarray(self.sets.cells.factor / self.u).ravel()
+
+    def solved(self, sums_at: Callable[[Array], Sums], first: Sums | None = None) -> Array:
+        """The cumulative hazard. `sums_at` adds up `staying_sums`; `first` has those for the first step."""
+        sets = self.sets
+        factor = sets.cells.factor
+        for count in range(200):
+            with np.errstate(all="ignore"):
+                by_cell = first if first and not count else sums_at(self.step)
+                total, slope = ((sums.reshape(factor.shape) * factor).sum(axis=0) for sums in by_cell)
+                change = np.where(self.solvable & (slope > 0), (total - sets.staying) / slope, 0.0)
+            self.u = self.u * (1 - change)
+            # The next change would be this one's square, times how far the sum is from straight.
+            if (change**2 * np.abs(self.straight / self.u - 1)).max() < 1e-11:
+                return np.cumsum(np.where(self.solvable, 1 / self.u, np.where(sets.paid > 0, np.inf, 0.0)))
+        raise FitError("The baseline did not converge. Look for extreme values among the covariates.")
+
+
+def staying_sums(step: Array, events: sparse.csr_array, risk: Array) -> Sums:
+    """By cell: the sum that must match the risk that stays, and its derivative in log u."""
+    with np.errstate(all="ignore"):
+        risk = np.repeat(risk, np.diff(events.indptr))
+        cell = events.indices.astype(np.intp)
+        hazard = np.clip(risk * step.take(cell), 1e-300, 700)
+        odds = 1 / np.expm1(hazard)
+        terms = events.data * risk * odds
+        return np.bincount(cell, terms, len(step)), np.bincount(cell, terms * hazard * (1 + odds), len(step))

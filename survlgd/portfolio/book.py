@@ -1,9 +1,6 @@
-"""`Book`: a portfolio's contents, which nobody can edit. It is what the other packages work on.
+"""`Book`: a portfolio's contents, which nobody can edit. It is what the other packages work on."""
 
-Users hold a `Portfolio`. Each public function turns that into a `Book` with `portfolio.sealed`.
-"""
-
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -14,21 +11,18 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from scipy import sparse
 
-from survlgd.errors import InputError, listed
+from survlgd.errors import InputError, check_whole, listed, warn
 from survlgd.io.layouts.accounts import OUTCOMES
-from survlgd.io.layouts.tables import Tables
+from survlgd.io.layouts.tidy_tables import Tables
 from survlgd.io.provenance import Source
 from survlgd.io.raw import Array, Note, to_numpy
 from survlgd.io.values.dates import NEVER, as_timestamps, last_whole_month, month_of, setting_as_day
 from survlgd.options import NegativeMonths, ReadOptions
 from survlgd.portfolio import log
-from survlgd.portfolio.clock import ages_at
 from survlgd.portfolio.economy import Economy, Series
-from survlgd.portfolio.flows import Flows, Timing
-from survlgd.portfolio.horizon import accounts_by_age, last_supported_month
-from survlgd.portfolio.ledger import Weighting
-from survlgd.portfolio.posting import Rules, post
-from survlgd.portfolio.runoff import Runoff
+from survlgd.portfolio.flows import Flows, Timing, ages_at
+from survlgd.portfolio.ledger import Rules, Weighting, post
+from survlgd.portfolio.runoff import Runoff, accounts_by_age, last_supported_month
 
 
 @dataclass(frozen=True)
@@ -311,3 +305,42 @@ def _known_by(tables: Tables, as_of: int) -> Tables:
         closed = tables.terms["close_date"]
         tables = tables.without((closed > as_of) & (closed != NEVER), Note(log.NOT_YET_KNOWN))
     return tables
+
+
+# Which rows of a book a user has asked for.
+
+
+def rows_with_ids(book: Book, ids: Iterable[Any]) -> Array:
+    if isinstance(ids, str | int):
+        ids = [ids]
+    wanted = ids if isinstance(ids, pd.Index) else pd.Index(list(ids))
+    if pd.api.types.is_bool_dtype(wanted):
+        raise InputError("subset takes ids, not a mask. Use book.subset(book.accounts.index[mask]).")
+    rows = book.ids.get_indexer(wanted)
+    if (rows < 0).any():
+        raise InputError(
+            f"The book has no account {listed(map(repr, wanted[rows < 0]))}. "
+            f"Its ids look like {book.ids[:1].tolist()[0]!r}."
+        )
+    if wanted.has_duplicates:
+        raise InputError(
+            f"subset got {listed(map(repr, wanted[wanted.duplicated()]))} twice. Give each id once."
+        )
+    if not len(rows):
+        raise InputError("subset got no ids. Give at least one.")
+    return np.asarray(rows)
+
+
+def by_workout_length(book: Book, months: int) -> tuple[Array, Array]:
+    ledger = book.ledger
+    months = check_whole("months", months, 1, NEVER - 1)
+    if ledger.paid is None and not {"close_date", "default_date"} <= set(book.tables.terms):
+        raise InputError("A split by workout length needs payments, or default_date and close_date.")
+    ended = ledger.close_month if ledger.paid is not None else ledger.ages.close_month
+    short = ended <= months
+    long = ~short & (ledger.ages.watched >= months)
+    if not short.any() or not long.any():
+        raise InputError(f"No workout is {'longer' if short.any() else 'shorter'} than {months} months.")
+    if undecided := int((~short & ~long).sum()):
+        warn(f"{undecided:,} open accounts are younger than {months} months and are in neither sample.")
+    return np.flatnonzero(short), np.flatnonzero(long)

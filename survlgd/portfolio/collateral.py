@@ -7,7 +7,7 @@ import pandas as pd
 import pyarrow as pa
 
 from survlgd.errors import InputError, listed
-from survlgd.io.layouts.plain import open_plain
+from survlgd.io.layouts.side_tables import open_plain
 from survlgd.io.raw import Array, Note, distinct, one_spelling
 from survlgd.io.roles import require
 from survlgd.io.values import ids as account_ids
@@ -15,8 +15,8 @@ from survlgd.io.values.dates import NEVER, month_of
 from survlgd.options import ReadOptions
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.economy import Series
+from survlgd.portfolio.flows import Monthly
 from survlgd.portfolio.outcomes import EXITS, Exits
-from survlgd.portfolio.recovery import Monthly
 
 VALUE = "collateral_value"
 _TYPE = "collateral_type"

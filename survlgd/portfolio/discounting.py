@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from survlgd.errors import InputError, listed, warn
+from survlgd.portfolio.book_settings import settle_rate
 from survlgd.portfolio.portfolio import Portfolio, sealed
-from survlgd.portfolio.rates import settle_rate
 
 
 def collateral_rate(

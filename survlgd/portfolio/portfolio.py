@@ -5,32 +5,70 @@ from collections.abc import Collection, Iterable, Mapping
 from functools import cached_property
 from typing import Any, Unpack
 
+import numpy as np
 import pandas as pd
 
 from survlgd.display import html_table
-from survlgd.errors import InputError
-from survlgd.io.layouts.plain import read_covariates_by_id
+from survlgd.errors import InputError, listed
+from survlgd.io.layouts.accounts import RESERVED
 from survlgd.io.layouts.reading import read_tables
-from survlgd.io.layouts.tables import Tables
-from survlgd.io.layouts.tape.shape import TapeGiven
+from survlgd.io.layouts.side_tables import read_covariates_by_id
+from survlgd.io.layouts.tape_columns import TapeGiven
+from survlgd.io.layouts.tidy_tables import Tables
 from survlgd.io.provenance import describe_sources
 from survlgd.numerics.blocks import LocalBlocks
 from survlgd.options import Horizon, NegativeMonths, TableOptions, TapeOptions, checks_names, split_off_tape
 from survlgd.portfolio.audit import findings as audit
-from survlgd.portfolio.book import Book
+from survlgd.portfolio.audit.findings import with_leaks_marked
+from survlgd.portfolio.book import Book, by_workout_length, rows_with_ids
+from survlgd.portfolio.book_settings import Request, auto_horizon, settle_rate
 from survlgd.portfolio.collateral import collateral_covariates, realised_haircuts
-from survlgd.portfolio.edits import with_edits
-from survlgd.portfolio.horizon import check_horizon
+from survlgd.portfolio.economy import join_by_default_month
 from survlgd.portfolio.ledger import Weighting
-from survlgd.portfolio.macro import join_by_default_month
-from survlgd.portfolio.opening import Request, auto_horizon
 from survlgd.portfolio.outcomes import outcome_curves
-from survlgd.portfolio.rates import settle_rate
-from survlgd.portfolio.runoff import curve_series
-from survlgd.portfolio.subsets import by_workout_length, rows_with_ids
+from survlgd.portfolio.runoff import check_horizon, curve_series
 from survlgd.portfolio.summary import facts_of, records_table
-from survlgd.portfolio.tapes.defaults import find_defaults
-from survlgd.portfolio.tapes.rules import TapeRules
+from survlgd.portfolio.tape_defaults import find_defaults
+from survlgd.portfolio.tape_rules import TapeRules
+
+# What a user has changed in `book.accounts`: covariates are taken over, and other edits are refused.
+
+# A user may add these for their own use. Nothing reads them, and the default formula leaves them out.
+_HARMLESS = ("account_id", "lgd")
+
+
+def with_edits(book: Book, accounts: object, *passed_over: str) -> Book:
+    """The book with the covariates that `accounts` now has."""
+    if not isinstance(accounts, pd.DataFrame) or not accounts.index.equals(book.ids):
+        raise InputError("The rows of book.accounts were changed. Use book.subset(ids) to choose accounts.")
+    if accounts.columns.has_duplicates:
+        twice = listed(map(repr, accounts.columns[accounts.columns.duplicated()]))
+        raise InputError(f"book.accounts has the column {twice} twice. Rename or remove one.")
+    book_accounts = book.accounts
+    for role in RESERVED:
+        if role not in (*_HARMLESS, *passed_over) and (change := _change_of(role, book_accounts, accounts)):
+            remedy = "Use book.with_rate" if role == "rate" else "Correct the input and read the book again"
+            raise InputError(
+                f"In book.accounts, {role!r} {change}, but it is no covariate: the ledger would not follow. "
+                f"{remedy}; `del book.accounts` brings back the book's own table."
+            )
+    own = book.tables.covariates
+    names = [name for name in accounts if name not in RESERVED]
+    if names == list(own) and all(accounts[name].equals(own[name]) for name in names):
+        return book
+    return with_leaks_marked(book.with_covariates(accounts[names].copy().set_axis(book.ids)))
+
+
+def _change_of(role: str, own: pd.DataFrame, edited: pd.DataFrame) -> str | None:
+    if role not in own:
+        return "was added" if role in edited else None
+    if role not in edited:
+        return "was removed"
+    if edited[role].equals(own[role]):
+        return None
+    before, after = (table[role].astype(object).where(table[role].notna(), None) for table in (own, edited))
+    differs = np.asarray(before.to_numpy() != after.to_numpy())
+    return f"was changed for account {listed(own.index[differs], 3)}" if differs.any() else None
 
 
 class Portfolio:
@@ -357,3 +395,55 @@ def sealed(portfolio: object, caller: str = "This") -> Book:
             "survlgd.read_portfolio; for plain X and y, see survlgd.regressors."
         )
     return portfolio._sealed()  # noqa: SLF001
+
+
+# `read_portfolio`: from files to a book.
+
+
+@checks_names
+def read_portfolio(
+    accounts: Any,
+    payments: Any = None,
+    *,
+    horizon: Horizon | None = None,
+    as_of: Any = None,
+    rate: float | None = None,
+    negative_months: NegativeMonths = "net",
+    **options: Unpack[TapeOptions],
+) -> Portfolio:
+    """Read one panel, or accounts and then payments, from files or tables.
+
+    A monthly tape is recognised, and takes the settings of `read_tape`.
+
+    Args:
+        accounts: a file, a folder, a pattern, a list of files or a table. It has account_id, ead,
+            default_date and any covariates; or it is a panel or a tape.
+        payments: the same, with account_id, date, amount and optionally cost.
+        horizon: months after default that count. By default 24, or the longest history if that is shorter.
+            "auto" takes the first month by which the recovery curve has 99% of its final level.
+        as_of: nothing after this date is used. By default the end of the last whole month that the bulk of
+            the data supports.
+        rate: annual discount rate, as 0.05. By default the `rate` column, else 0.
+        negative_months: "net" sets a month whose costs, drawings or reversals exceed its receipts against the
+            account's other receipts. "floor" counts it as 0, as Prívara, Kolman and Witzany do.
+        **options: `columns={"ead": "TOA"}` and the other options that the manual lists under Input.
+
+    Returns:
+        A `Portfolio`. What may make its figures wrong is raised as a warning, and kept in its `findings`.
+
+    Examples:
+        >>> accounts = pandas.DataFrame({"account_id": [1], "ead": 1000, "default_date": "2024-01-15"})
+        >>> payments = pandas.DataFrame({"account_id": [1], "date": "2024-03-10", "amount": 250})
+        >>> book = survlgd.read_portfolio(accounts, payments, horizon=3, as_of="2024-06-30")
+        >>> book.recovery_curve().tolist()
+        [0.0, 0.25, 0.25]
+    """
+    return Portfolio.from_frames(
+        accounts,
+        payments,
+        horizon=horizon,
+        as_of=as_of,
+        rate=rate,
+        negative_months=negative_months,
+        **options,
+    )

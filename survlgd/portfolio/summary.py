@@ -9,9 +9,9 @@ from survlgd.io.layouts.accounts import OUTCOMES
 from survlgd.io.values.dates import NEVER, as_timestamps, month_end, month_of
 from survlgd.portfolio import log
 from survlgd.portfolio.book import Book
-from survlgd.portfolio.horizon import CurveShape, months_needed
 from survlgd.portfolio.ledger import Ledger, Weighting
-from survlgd.portfolio.redefaults import Chains
+from survlgd.portfolio.outcomes import Chains
+from survlgd.portfolio.runoff import CurveShape, months_needed
 
 SHOWN_GAP = 0.0005  # a smaller difference of rates rounds to 0.0 points
 # What lies past the horizon matters from one point of EAD, or from this share of what was recovered.

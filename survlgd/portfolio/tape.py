@@ -14,10 +14,10 @@ from survlgd.options import Cash, DefaultWhen, Horizon, NegativeMonths, TableOpt
 from survlgd.portfolio import log
 from survlgd.portfolio.audit import findings as audit
 from survlgd.portfolio.book import Book
-from survlgd.portfolio.opening import Request
+from survlgd.portfolio.book_settings import Request
 from survlgd.portfolio.portfolio import Portfolio
-from survlgd.portfolio.tapes.defaults import TapeDefaults, find_defaults
-from survlgd.portfolio.tapes.rules import TapeRules
+from survlgd.portfolio.tape_defaults import TapeDefaults, find_defaults
+from survlgd.portfolio.tape_rules import TapeRules
 
 
 class Tape:

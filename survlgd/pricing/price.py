@@ -4,6 +4,7 @@ from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
+from scipy import optimize
 
 from survlgd.design.sample import Sample, segments_beside_all
 from survlgd.display import by_year, money, percent
@@ -14,22 +15,73 @@ from survlgd.forecasting.expected_cash import Cohorts
 from survlgd.forecasting.forecast import projection_settings
 from survlgd.forecasting.projection import Projection
 from survlgd.io.provenance import describe_sources
-from survlgd.models.frozen import thawed
-from survlgd.models.interface import Fitted
+from survlgd.models.interface import Fitted, thawed
 from survlgd.models.registry import as_model, fitted_for, is_fitted
 from survlgd.numerics.blocks import Array
 from survlgd.options import TableOptions, checks_names
 from survlgd.parallel import single_blas
 from survlgd.portfolio.audit.findings import findings_of, warnings_among
 from survlgd.portfolio.book import Book
+from survlgd.portfolio.book_settings import settle_rate
 from survlgd.portfolio.economy import read_scenarios
+from survlgd.portfolio.flows import discount
 from survlgd.portfolio.portfolio import Portfolio, sealed
-from survlgd.portfolio.rates import settle_rate
-from survlgd.portfolio.recovery import discount
-from survlgd.pricing import returns
-from survlgd.pricing.collections import allowed_by_drift, common_miss, offer_cash, spread_of_past_purchases
-from survlgd.pricing.offer import GROUP, Offer
+from survlgd.pricing.offer import (
+    GROUP,
+    Offer,
+    allowed_by_drift,
+    common_miss,
+    offer_cash,
+    spread_of_past_purchases,
+)
 from survlgd.result import Outline, Result, attach_warnings
+
+# Value, IRR and payback of net cash by month, where month 0 is the purchase.
+
+LOWEST_IRR = -0.99
+HIGHEST_IRR = 100.0
+_CHANGES = (-0.2, -0.1, 0.0, 0.1, 0.2)
+_DELAYS = (0, 6, 12)
+
+
+def value_at(rate: float, net: Array) -> float:
+    return float(net @ discount(rate, np.arange(len(net))))
+
+
+def irr(net: Array, bid: float) -> float:
+    """The highest rate at which the cash is worth the bid. NaN if there is none in range."""
+    rates = np.geomspace(1 + HIGHEST_IRR, 1 + LOWEST_IRR, 200) - 1
+    enough = np.flatnonzero([value_at(rate, net) >= bid for rate in rates])
+    if not len(enough) or enough[0] == 0:
+        return np.nan
+    first = enough[0]
+    return float(
+        optimize.brentq(lambda rate: value_at(rate, net) - bid, rates[first], rates[first - 1], xtol=1e-13)
+    )
+
+
+def payback_month(net: Array, bid: float) -> int | None:
+    repaid = np.flatnonzero(np.cumsum(net) >= bid * (1 - 1e-12))
+    return int(repaid[0]) if len(repaid) else None
+
+
+def sensitivity(net: Array, hurdle: float, bid: float | None, face_value: float) -> pd.DataFrame:
+    """Costs move with the collections. The fees of month 0 stay."""
+    rows = []
+    for delay in _DELAYS:
+        for change in _CHANGES:
+            moved = np.concatenate([net[:1], np.zeros(delay), net[1:] * (1 + change)])
+            value = value_at(hurdle, moved)
+            rows.append(
+                {
+                    "collections": change,
+                    "delay": delay,
+                    "value": value,
+                    "cents": 100 * value / face_value,
+                    "irr": np.nan if bid is None else irr(moved, bid),
+                }
+            )
+    return pd.DataFrame(rows)
 
 
 class Price(Result):
@@ -119,21 +171,21 @@ class Price(Result):
 
     def _judge(self, bid: float | None) -> None:
         net = self.schedule["net_cash"].to_numpy()
-        self.sensitivity = returns.sensitivity(net, self.settings["hurdle"], bid, self.face_value)
+        self.sensitivity = sensitivity(net, self.settings["hurdle"], bid, self.face_value)
         self.irr: float | None = None
         self.multiple: float | None = None
         self.payback_month: int | None = None
         if bid is None:
             return
-        self.irr = returns.irr(net, bid)
+        self.irr = irr(net, bid)
         if np.isnan(self.irr):
             raise InputError(
-                f"No rate from {returns.LOWEST_IRR:.0%} to {returns.HIGHEST_IRR:,.0%} a year returns a bid "
+                f"No rate from {LOWEST_IRR:.0%} to {HIGHEST_IRR:,.0%} a year returns a bid "
                 f"of {money(bid)}, since the expected net cash is {money(net.sum())}. "
                 "Give the bid in money, for the whole offer."
             )
         self.multiple = float(self.schedule["collections"].sum() / bid)
-        self.payback_month = returns.payback_month(net, bid)
+        self.payback_month = payback_month(net, bid)
 
     def summary(self) -> list[str]:
         """The answer in a few sentences.

@@ -12,10 +12,9 @@ from survlgd.errors import FitError, check_choice
 from survlgd.numerics import likelihoods
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.estimates import Estimates
-from survlgd.numerics.links import LINKS
+from survlgd.numerics.likelihoods import LINKS
 from survlgd.numerics.regression import IndexProblem, Rows, fit_fractional
-from survlgd.regressors.base import Regressor, all_columns, check_groups
-from survlgd.regressors.tables import distribution_table
+from survlgd.regressors.estimator import Regressor, all_columns, check_groups, distribution_table
 
 BetaLink = Literal["logit", "loglog", "cloglog"]
 INFLATED_BETA_PARTS = ("boundary", "full", "mean", "dispersion")

@@ -8,11 +8,11 @@ import pandas as pd
 from survlgd.errors import FitError, check_choice, listed
 from survlgd.numerics import likelihoods
 from survlgd.numerics.blocks import Array
-from survlgd.numerics.concordance import LGD_CUTS, lgd_grade
 from survlgd.numerics.estimates import Estimates
-from survlgd.numerics.links import LINKS
+from survlgd.numerics.likelihoods import LINKS
+from survlgd.numerics.measures import LGD_CUTS, lgd_grade
 from survlgd.numerics.regression import OrdinalProblem, Rows
-from survlgd.regressors.base import SingleIndex, all_columns
+from survlgd.regressors.estimator import SingleIndex, all_columns
 
 OrdinalLink = Literal["logit", "cloglog", "loglog"]
 _GRADES = len(LGD_CUTS) + 1

@@ -9,8 +9,8 @@ from survlgd.errors import check_whole
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.estimates import Estimates
 from survlgd.numerics.regression import Rows
-from survlgd.numerics.tree import MAX_DEPTH, Node, grow
-from survlgd.regressors.base import Regressor, check_groups
+from survlgd.numerics.regression_tree import MAX_DEPTH, Node, grow
+from survlgd.regressors.estimator import Regressor, check_groups
 
 
 class TreeRegressor(Regressor):

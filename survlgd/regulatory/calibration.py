@@ -11,22 +11,68 @@ import pandas as pd
 from survlgd.design.formula import parse
 from survlgd.errors import check_whole, collecting_warnings, counted, warn
 from survlgd.io.provenance import Source, describe_sources
+from survlgd.models.rating_system import FIGURES, GRID, LossBasis, RatingSystem
 from survlgd.models.registry import as_model, fitted_for
+from survlgd.models.training import InMemory, Training
 from survlgd.numerics.blocks import Array
 from survlgd.options import checks_names
 from survlgd.parallel import single_blas
 from survlgd.portfolio.audit.findings import findings_of, warnings_among
+from survlgd.portfolio.book import Book
 from survlgd.portfolio.log import undated_closures
+from survlgd.portfolio.outcomes import MERGE_MONTHS
 from survlgd.portfolio.portfolio import Portfolio, sealed
-from survlgd.portfolio.redefaults import MERGE_MONTHS
-from survlgd.regulatory import estimates, evidence, impact, in_default, wording
-from survlgd.regulatory.completion import PATTERN, expected_flows
-from survlgd.regulatory.economic import CostKey, Economic
+from survlgd.regulatory import evidence, pool_estimates, wording
+from survlgd.regulatory import evidence as impact
+from survlgd.regulatory.economic_lgd import CostKey, Economic
+from survlgd.regulatory.open_workouts import PATTERN, Completion, Workouts, expected_flows
+from survlgd.regulatory.pool_estimates import CalibrationSettings, Margin, Preset
 from survlgd.regulatory.pools import Pools
-from survlgd.regulatory.projection import Projection, Workouts
-from survlgd.regulatory.settings import CalibrationSettings, Margin, Preset
-from survlgd.regulatory.system import rating_system_of
 from survlgd.result import Outline, Result, attach_warnings
+
+# From a calibration to the rating system that goes into production.
+
+
+def rating_system_of(
+    book: Book,
+    economic: Economic,
+    pools: Pools,
+    estimates: pd.DataFrame,
+    elbe: pd.DataFrame,
+    settings: CalibrationSettings,
+) -> RatingSystem:
+    downturn = estimates["downturn"].fillna(estimates["long_run_average"])
+    table = estimates.assign(
+        downturn=downturn, margin=(estimates["downturn_with_margin"] - downturn).fillna(0)
+    )
+    unreached = pd.Index(pools.names).difference(table["pool"])
+    # A model's pool may have no default of its own, and is then rated as the book is.
+    table = pd.concat(
+        [
+            table.iloc[:-1],
+            table.iloc[[-1] * len(unreached)].assign(pool=unreached, defaults=0),
+            table.iloc[-1:],
+        ]
+    )
+    basis = LossBasis(
+        preset=settings.preset,
+        rate_source=economic.source,
+        rate=float(np.max(economic.rate)) if economic.source == "one" else economic.add_on,
+        indirect_cost_share=settings.indirect_costs / float(economic.defaults.ead.sum()),
+        cost_key=settings.cost_key,
+        drawings_in_ead=settings.drawings_in_ead,
+        costs_in_ead=settings.costs_in_ead,
+        merge_months=settings.merge_months,
+    )
+    return RatingSystem(
+        model=pools.model,
+        pool_column=settings.pool,
+        cuts=np.zeros(0) if pools.edges is None else pools.edges,
+        pools=table[list(FIGURES)].reset_index(drop=True),
+        elbe=elbe[list(GRID)].head(0 if book.ledger.paid is None else len(elbe)),
+        basis=basis,
+        training_=Training.of(InMemory(book), "account"),
+    )
 
 
 class Calibration(Result):
@@ -72,22 +118,22 @@ class Calibration(Result):
         workouts = Workouts.of(
             economic, book.horizon, pools.codes[rows], known.loan_rank[rows], settings.irb, expected
         )
-        projection = Projection(workouts, len(pools.names))
+        projection = Completion(workouts, len(pools.names))
         draws = projection.draws(settings.seed)
-        self.accounts = estimates.default_table(known, economic, projection, pools)
+        self.accounts = pool_estimates.default_table(known, economic, projection, pools)
         own_stress = None if stress is None else stress[rows]
-        by_pool = estimates.pool_table(self.accounts, projection, draws, pools, own_stress, settings)
+        by_pool = pool_estimates.pool_table(self.accounts, projection, draws, pools, own_stress, settings)
         self.estimates = by_pool.reset_index(drop=True)
         self.pool_tests = pools.neighbour_tests(projection.averages(), draws)
         self.bridge = economic.bridge_to(
-            {estimates.PROJECTED: projection.raw, "each LGD floored at 0": projection.lgd}
+            {pool_estimates.PROJECTED: projection.raw, "each LGD floored at 0": projection.lgd}
         )
-        self.reconciliation = estimates.reconciliation(known, self.bridge)
-        by_age = in_default.elbe_by_age(
-            workouts, by_pool, len(pools.names), partial(estimates.margin_c, settings)
+        self.reconciliation = pool_estimates.reconciliation(known, self.bridge)
+        by_age = pool_estimates.elbe_by_age(
+            workouts, by_pool, len(pools.names), partial(pool_estimates.margin_c, settings)
         )
         self.elbe = by_age.reset_index(drop=True)
-        self.open_accounts = in_default.open_accounts(workouts, self.accounts, by_pool, by_age)
+        self.open_accounts = pool_estimates.open_accounts(workouts, self.accounts, by_pool, by_age)
         period = evidence.recovery_period(economic.defaults)
         self.recovery_period = period.iloc[:0] if known.ledger.paid is None else period
         self.backtest = evidence.projection_backtest(workouts, pools.names)

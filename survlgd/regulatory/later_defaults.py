@@ -12,16 +12,15 @@ from scipy import special, stats
 from survlgd.display import percent
 from survlgd.errors import InputError, warn
 from survlgd.models.base import PortfolioModel
-from survlgd.models.drift import shifts
+from survlgd.models.diagnostics import shifts
 from survlgd.models.interface import Fitted
 from survlgd.models.rating_system import RatingSystem
 from survlgd.numerics.blocks import Array
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.portfolio import Portfolio
-from survlgd.regulatory.economic import CostKey, Economic, LossRules
-from survlgd.regulatory.projection import Projection, Workouts
-from survlgd.regulatory.statistics import Unsupported
-from survlgd.regulatory.tests import Figures, row_of, stability, t_test
+from survlgd.regulatory.economic_lgd import CostKey, Economic, LossRules
+from survlgd.regulatory.open_workouts import Completion, Workouts
+from survlgd.regulatory.supervisory_tests import Figures, Unsupported, row_of, stability, t_test
 
 CLOSED, PROJECTED, TO_DATE = VIEWS = ("closed", "projected", "to date")
 _POOLS = 5  # of equal numbers, for a model that has none
@@ -33,7 +32,7 @@ class LaterDefaults:
     """`table` has a row for every default of the book, since the earlier ones shape the projection."""
 
     table: pd.DataFrame
-    projection: Projection
+    projection: Completion
     pools: list[str]
     model: PortfolioModel | None
     system: RatingSystem | None
@@ -93,7 +92,7 @@ class LaterDefaults:
             workouts = Workouts.of(
                 economic, book.horizon, pool[rows], book.loan_rank[rows], system.basis.preset == "irb"
             )
-        projection = Projection(workouts, len(names))
+        projection = Completion(workouts, len(names))
         table = table.assign(
             segment=np.array(names, object)[workouts.pool],
             realised_lgd=projection.lgd,

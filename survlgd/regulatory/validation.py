@@ -9,16 +9,16 @@ import pandas as pd
 
 from survlgd.display import p_value, percent
 from survlgd.errors import InputError, check_between, check_seed, collecting_warnings, counted, listed, warn
-from survlgd.io.layouts.estimates import read_estimates
+from survlgd.io.layouts.side_tables import read_estimates
 from survlgd.io.provenance import Source, describe_sources
-from survlgd.models.frozen import thawed
+from survlgd.models.interface import thawed
 from survlgd.models.saving import load_model
 from survlgd.options import ReadOptions, TableOptions, checks_names
 from survlgd.parallel import single_blas
 from survlgd.portfolio.audit.findings import findings_of, warnings_among
 from survlgd.portfolio.portfolio import Portfolio, sealed
 from survlgd.regulatory.later_defaults import CLOSED, PROJECTED, TO_DATE, LaterDefaults
-from survlgd.regulatory.tests import ELBE_YEARS, Figures, TableTests, as_table
+from survlgd.regulatory.supervisory_tests import ELBE_YEARS, Figures, TableTests, as_table
 from survlgd.result import Outline, Result, attach_warnings
 
 _VIEWS = {

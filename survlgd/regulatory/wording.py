@@ -9,12 +9,17 @@ from survlgd.display import percent, points
 from survlgd.errors import counted, listed
 from survlgd.numerics.blocks import Array
 from survlgd.portfolio.book import Book
-from survlgd.portfolio.clock import CURED
-from survlgd.portfolio.horizon import CurveShape, accounts_by_age, last_supported_month
+from survlgd.portfolio.flows import CURED
+from survlgd.portfolio.runoff import CurveShape, accounts_by_age, last_supported_month
 from survlgd.portfolio.summary import SHOWN_GAP
-from survlgd.regulatory.downturn import FEWEST_OBSERVED, finished_in, period_name, periods_of
-from survlgd.regulatory.projection import FEWEST_IN_POOL, Projection
-from survlgd.regulatory.settings import CalibrationSettings
+from survlgd.regulatory.open_workouts import FEWEST_IN_POOL, Completion
+from survlgd.regulatory.pool_estimates import (
+    FEWEST_OBSERVED,
+    CalibrationSettings,
+    finished_in,
+    period_name,
+    periods_of,
+)
 
 _MATERIAL_LATE_CASH = 0.01
 _LEAST_SUPERVISORY_RATE = 0.04  # 5 points above the lowest interbank rates
@@ -77,7 +82,7 @@ def period_sentence(period: pd.DataFrame, book: Book) -> str:
 
 
 def projection_cautions(
-    projection: Projection, bridge: pd.DataFrame, period: pd.DataFrame, book: Book
+    projection: Completion, bridge: pd.DataFrame, period: pd.DataFrame, book: Book
 ) -> Iterator[str]:
     if unseen := int(projection.unseen.sum()):
         yield (

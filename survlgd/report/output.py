@@ -21,7 +21,7 @@ from survlgd.options import checks_names
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.portfolio import sealed
 from survlgd.portfolio.tape import Tape
-from survlgd.report.tables import save_csv, save_workbook
+from survlgd.report.table_files import save_csv, save_workbook
 from survlgd.result import Result, outline_of
 
 Writers = dict[str, Callable[[Path], object]]  # by the name of the file

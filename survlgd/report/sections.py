@@ -8,26 +8,25 @@ import pandas as pd
 from survlgd.errors import SurvlgdError, counted
 from survlgd.evaluation.comparison import Comparison
 from survlgd.evaluation.verdict import at_horizon, deciding_cohort, design_in_words, ranked
-from survlgd.forecasting.forecast import Forecast
-from survlgd.forecasting.record import forecast_record
+from survlgd.forecasting.forecast import Forecast, forecast_record
+from survlgd.models.aft import WeibullAFT
 from survlgd.models.base import PortfolioModel
-from survlgd.models.boosting.boosted import Boosted
+from survlgd.models.boosted import Boosted
 from survlgd.models.chain_ladder import ChainLadder
+from survlgd.models.competing_risks import CompetingRisks
+from survlgd.models.cox import Cox, CoxFamily
+from survlgd.models.cox_variants import PseudoCox
 from survlgd.models.diagnostics import has_likelihood
-from survlgd.models.outcomes.competing_risks import CompetingRisks
-from survlgd.models.regressions.mixtures import Mixture
-from survlgd.models.regressions.tree import Tree
-from survlgd.models.survival.aft import WeibullAFT
-from survlgd.models.survival.cox import Cox, CoxFamily
-from survlgd.models.survival.pseudo_cox import PseudoCox
+from survlgd.models.distributions import Mixture
+from survlgd.models.regressions import Tree
 from survlgd.portfolio.collateral import VALUE
-from survlgd.portfolio.horizon import CurveShape
 from survlgd.portfolio.ledger import Weighting
 from survlgd.portfolio.outcomes import has_outcomes, outcome_table
 from survlgd.portfolio.portfolio import Portfolio, sealed
-from survlgd.portfolio.tapes.defaults import TAPE
+from survlgd.portfolio.runoff import CurveShape
+from survlgd.portfolio.tape_defaults import TAPE
 from survlgd.report import figures
-from survlgd.report.figures.models import draw_drivers, slopes
+from survlgd.report.figures.model_figures import draw_drivers, slopes
 from survlgd.report.figures.style import MOST_LINES, axes
 from survlgd.report.page import Section
 from survlgd.result import outline_of

@@ -10,11 +10,10 @@ from support import book_of, close, quietly
 
 import survlgd
 from survlgd.forecasting.expected_cash import ExpectedCash
-from survlgd.forecasting.kinds import Kinds
-from survlgd.forecasting.projection import OpenAccounts, Projection
-from survlgd.forecasting.record import _spread_cuts
+from survlgd.forecasting.forecast import _spread_cuts
+from survlgd.forecasting.projection import Kinds, OpenAccounts, Projection
 from survlgd.models.interface import Fitted
-from survlgd.models.projection import Remainder, share_along_curves
+from survlgd.models.remainder import Remainder, share_along_curves
 from survlgd.numerics.resampling import draw_counts, random_groups
 from survlgd.portfolio.portfolio import sealed
 from survlgd.portfolio.runoff import Runoff, bootstrap_groups, curve_band

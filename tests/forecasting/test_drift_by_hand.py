@@ -9,10 +9,10 @@ from scipy import linalg, optimize, special, stats
 from support import close, quietly
 
 import survlgd
-from survlgd.forecasting import experience
-from survlgd.forecasting.experience import Experience, _Cells
+from survlgd.forecasting import drift
+from survlgd.forecasting.drift import Experience, _Cells
 from survlgd.models.interface import Fitted
-from survlgd.models.projection import Remainder
+from survlgd.models.remainder import Remainder
 from survlgd.numerics.factors import Factors, Process, _Problem, fit_factors
 from survlgd.portfolio.portfolio import sealed
 
@@ -317,7 +317,7 @@ def test_a_drift_needs_a_hundred_payments_and_three_vintages(ages, enough):
 
 @pytest.mark.parametrize(("most", "fewest"), [(361, 120), (180, 40)])
 def test_a_large_book_is_thinned_to_the_most_cells(monkeypatch, most, fewest):
-    monkeypatch.setattr(experience, "_MOST_CELLS", most)
+    monkeypatch.setattr(drift, "_MOST_CELLS", most)
     book = sealed(book_paying([(100, [1] * age) for age in (5, 4, 3) for _ in range(40)], horizon=3))
     assert fewest <= len(_Cells.of(book, model_of()).rows) <= most / 3
 
@@ -377,7 +377,7 @@ def known_factors(monkeypatch):
         powers = [1] + [2] * draws
         return Factors(*(np.outer(powers, np.log(each[:months])) for each in (BY_VINTAGE, BY_MONTH)), True)
 
-    monkeypatch.setattr(experience, "fit_factors", fit)
+    monkeypatch.setattr(drift, "fit_factors", fit)
     monkeypatch.setattr(_Cells, "learned", lambda self, remainder, shown: shown / 2)
 
 

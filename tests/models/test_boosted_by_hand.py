@@ -13,10 +13,17 @@ from scipy.special import expit, logit
 from support import book_of, close, quietly
 
 import survlgd
-from survlgd.models.boosting import boosted, learner
-from survlgd.models.boosting.economy import AverageToCome, log_odds
-from survlgd.models.boosting.history import FEATURES, LINEAR_SOURCES, History, history_of, linear_form
-from survlgd.models.boosting.learner import Learner, TrainingRows, learn, ridge_path
+from survlgd.models import boosted, boosting_learner
+from survlgd.models.boosting_features import (
+    FEATURES,
+    LINEAR_SOURCES,
+    AverageToCome,
+    History,
+    history_of,
+    linear_form,
+    log_odds,
+)
+from survlgd.models.boosting_learner import Learner, TrainingRows, learn, ridge_path
 from survlgd.models.interface import Fitted
 from survlgd.numerics.regression import Rows
 from survlgd.portfolio.portfolio import sealed
@@ -180,7 +187,7 @@ def test_clearly_better_is_by_one_standard_error_over_accounts(lost, better):
     weights = np.array([0.5, 0.5, lost])
     rows = replace(noisy_rows(3, 0, 0), share=np.full(3, 0.5), offset=np.zeros(3), weights=weights)
     # A score of 0 is right, and 2 is wrong by the same loss in every row.
-    assert learner._clearly_better(rows, np.array([0, 0, 2.0]), np.array([2.0, 2, 0])) == better
+    assert boosting_learner._clearly_better(rows, np.array([0, 0, 2.0]), np.array([2.0, 2, 0])) == better
 
 
 RIDGES = [1e4, 10, 1, 0.1, 0.01, 0.001]
@@ -223,7 +230,7 @@ def test_the_ridge_is_the_best_on_unseen_accounts_but_a_doubtful_effect_is_halve
 
 
 def test_where_the_folds_saw_only_some_rows_the_scores_are_the_whole_fits(monkeypatch):
-    monkeypatch.setattr(learner, "_LINEAR_ROWS", 24)
+    monkeypatch.setattr(boosting_learner, "_LINEAR_ROWS", 24)
     rows = noisy_rows(48, 0.5, 0)
     fitted, unseen = learn(rows, 0)
     b = fit_on(rows, slice(None), 0.001)

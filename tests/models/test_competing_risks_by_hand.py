@@ -12,14 +12,13 @@ from sklearn.base import clone
 from support import close, quietly
 
 import survlgd
+from survlgd.models.competing_risks import _Future, pieces_of
 from survlgd.models.interface import Fitted
-from survlgd.models.outcomes.baseline import pieces_of
-from survlgd.models.outcomes.competing_risks import _Future
-from survlgd.models.outcomes.severity import HAIRCUT, SPREAD, Severity, affordable, fit_open, with_months
+from survlgd.models.severity import HAIRCUT, SPREAD, Severity, affordable, fit_open, with_months
 from survlgd.numerics.estimates import INTERCEPT, Estimates
+from survlgd.numerics.likelihoods import secured_rate, secured_share
 from survlgd.numerics.newton import Solution
 from survlgd.numerics.regression import Rows
-from survlgd.numerics.severity import secured_rate, secured_share
 
 pytestmark = quietly
 EXITS = ["cured", "paid", "lost"]
@@ -499,7 +498,9 @@ def test_too_little_collateral_is_noted_where_there_is_any(accounts, secured, no
 
 
 def test_an_account_that_has_not_been_watched_changes_no_fit_and_nor_do_blocks(model, accounts, monkeypatch):
-    monkeypatch.setattr("survlgd.numerics.exits.slices", lambda *_: [slice(0, 150), slice(150, None)])
+    monkeypatch.setattr(
+        "survlgd.numerics.multinomial_hazards.slices", lambda *_: [slice(0, 150), slice(150, None)]
+    )
     more = pd.concat([accounts.head(1).assign(start=TODAY), accounts], ignore_index=True)
     book = book_from(more).with_macro(MACRO).with_collateral(price_index="prices")
     other = clone(model).fit(book)

@@ -6,7 +6,7 @@ from sklearn.linear_model import LinearRegression
 from support import ALL_MODELS, FORMULA, PROJECT, close, quietly
 
 import survlgd
-from survlgd.models.specification import file as saving
+from survlgd.models import saved_format as saving
 
 SAVED = sorted(Path(__file__).parents[1].glob("saved/version_*/models/*.json"))
 

@@ -361,7 +361,7 @@ def test_an_account_that_has_not_been_watched_changes_no_fit_and_nor_do_blocks(
 ):
     model = survlgd.make_model(name, formula="x")
     expected = model.fit(small.book).predict(small.book)
-    monkeypatch.setattr("survlgd.numerics.records.slices", lambda *_: [slice(0, 15), slice(15, 44)])
+    monkeypatch.setattr("survlgd.numerics.risk_sets.slices", lambda *_: [slice(0, 15), slice(15, 44)])
     close(model.fit(with_a_new_default).predict(small.book), expected, 1e-7)
 
 

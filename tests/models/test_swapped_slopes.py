@@ -8,8 +8,8 @@ from support import PROJECT, close
 
 import survlgd
 from survlgd.design.sample import Sample
+from survlgd.numerics.estimates import Scaling
 from survlgd.numerics.regression import Rows
-from survlgd.numerics.scaling import Scaling
 
 SAVED = PROJECT / "tests/saved/swapped_slopes"  # written by version 0.2.0, from the book below
 FORMULA = "log(ead) + utilisation"

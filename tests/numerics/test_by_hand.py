@@ -11,22 +11,27 @@ from support import close
 
 import survlgd
 from survlgd.numerics import likelihoods
-from survlgd.numerics.blocks import LocalBlocks, slices, weighted_product
-from survlgd.numerics.clusters import shared_rows, with_cross_products
-from survlgd.numerics.concordance import lgd_grade, ranks_of, ranks_within, somers_d
-from survlgd.numerics.cox import CoxProblem
-from survlgd.numerics.estimates import INTERCEPT, Estimates
-from survlgd.numerics.exits import Exit, ExitProblem
-from survlgd.numerics.links import LINKS
+from survlgd.numerics.blocks import LocalBlocks, shared_rows, slices, weighted_product, with_cross_products
+from survlgd.numerics.estimates import INTERCEPT, Estimates, Scaling
+from survlgd.numerics.likelihoods import LINKS
+from survlgd.numerics.measures import (
+    HighLow,
+    Stability,
+    best_of,
+    choose_threshold,
+    lgd_grade,
+    r_squared,
+    ranks_of,
+    ranks_within,
+    reaches,
+    somers_d,
+)
+from survlgd.numerics.multinomial_hazards import Exit, ExitProblem
 from survlgd.numerics.newton import Solution, as_start, invert, maximise
-from survlgd.numerics.records import CoxRows, Records
-from survlgd.numerics.regression import Rows, fit_fractional
-from survlgd.numerics.risk_sets import Calendar
-from survlgd.numerics.scaling import Scaling
-from survlgd.numerics.stability import Stability
-from survlgd.numerics.stepwise import select_terms
-from survlgd.numerics.threshold import HighLow, best_of, choose_threshold, r_squared, reaches
-from survlgd.numerics.tree import grow
+from survlgd.numerics.partial_likelihood import CoxProblem
+from survlgd.numerics.regression import Rows, fit_fractional, select_terms
+from survlgd.numerics.regression_tree import grow
+from survlgd.numerics.risk_sets import Calendar, CoxRows, Records
 
 
 def rows_of(X, y, weights=None):

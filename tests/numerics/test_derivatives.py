@@ -8,11 +8,10 @@ from scipy import sparse, special
 
 import survlgd
 from survlgd.numerics import likelihoods
-from survlgd.numerics.cox import CoxProblem
-from survlgd.numerics.gamma import efron_sums, log_gamma_and_derivatives
-from survlgd.numerics.links import LINKS
-from survlgd.numerics.records import CoxRows, Records, one_per_row
+from survlgd.numerics.likelihoods import LINKS, efron_sums, log_gamma_and_derivatives
+from survlgd.numerics.partial_likelihood import CoxProblem
 from survlgd.numerics.regression import IndexProblem, OrdinalProblem, Rows
+from survlgd.numerics.risk_sets import CoxRows, Records, one_per_row
 
 RANDOM = np.random.default_rng(0)
 X, WEIGHTS, INSIDE = RANDOM.normal(size=(80, 2)), RANDOM.lognormal(size=80), RANDOM.uniform(0.02, 0.98, 80)

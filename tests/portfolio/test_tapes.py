@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from support import close, log_line, quietly, same_records
 
 import survlgd
-from survlgd.io.formats import batches
+from survlgd.io.formats import sources
 
 pytestmark = quietly
 
@@ -201,9 +201,9 @@ def test_every_form_of_a_tape_gives_the_same(form, tmp_path, monkeypatch):
     options = {}
     source = tmp_path / ("tape.parquet" if "parquet" in form else "tape.csv")
     if form != "no header":
-        monkeypatch.setattr(batches, "LARGE_BYTES", 0)
-        monkeypatch.setattr(batches, "BATCH_ROWS", 70)
-        monkeypatch.setattr(batches, "BATCH_BYTES", 3000)
+        monkeypatch.setattr(sources, "LARGE_BYTES", 0)
+        monkeypatch.setattr(sources, "BATCH_ROWS", 70)
+        monkeypatch.setattr(sources, "BATCH_BYTES", 3000)
     if form == "wide":
         source = rows.assign(date=pd.factorize(rows["date"], sort=True)[0] + 1).pivot(
             index="loan_id", columns="date"

@@ -11,8 +11,9 @@ from support import book_of, close, quietly
 import survlgd
 from survlgd.models.interface import Fitted
 from survlgd.portfolio.portfolio import sealed
-from survlgd.pricing import collections, returns
-from survlgd.pricing.collections import allowed_by_drift, common_miss, spread_of_past_purchases
+from survlgd.pricing import offer as collections
+from survlgd.pricing import price
+from survlgd.pricing.offer import allowed_by_drift, common_miss, spread_of_past_purchases
 
 pytestmark = quietly
 ONE_PERCENT_A_MONTH = 1.01**12 - 1
@@ -240,28 +241,28 @@ def test_a_common_miss_is_over_a_tenth_and_over_three_standard_errors(accounts, 
 def test_the_irr_of_one_payment_after_a_year(rate):
     net = np.zeros(13)
     net[[0, 12]] = [-20, 100 * (1 + rate)]
-    assert returns.irr(net, 80) == pytest.approx(rate, abs=1e-10)
+    assert price.irr(net, 80) == pytest.approx(rate, abs=1e-10)
 
 
 @pytest.mark.parametrize("rate", [-0.995, 100.5])
 def test_an_irr_out_of_range_is_not_given(rate):
-    assert np.isnan(returns.irr(np.append(np.zeros(12), 100 * (1 + rate)), 100))
+    assert np.isnan(price.irr(np.append(np.zeros(12), 100 * (1 + rate)), 100))
 
 
 def test_of_two_rates_that_return_the_bid_the_irr_is_the_higher():
     # 230 / (1 + r) - 132 / (1 + r)² is 100 at both 10% and 20%.
     net = np.zeros(25)
     net[[12, 24]] = [230, -132]
-    close(returns.irr(net, 100), 0.2)
+    close(price.irr(net, 100), 0.2)
 
 
 @pytest.mark.parametrize(("bid", "month"), [(0.5, 1), (0.7, 2), (0.71, 3), (1.01, None)])
 def test_payback_is_the_first_month_in_which_the_net_cash_has_reached_the_bid(bid, month):
-    assert returns.payback_month(np.array([-0.1, 0.7, 0.1, 0.3]), bid) == month
+    assert price.payback_month(np.array([-0.1, 0.7, 0.1, 0.3]), bid) == month
 
 
 def test_sensitivity_moves_and_delays_the_collections_and_leaves_the_fees():
-    table = returns.sensitivity(np.array([-20.0, 0, 0, 150]), ONE_PERCENT_A_MONTH, 80, 500)
+    table = price.sensitivity(np.array([-20.0, 0, 0, 150]), ONE_PERCENT_A_MONTH, 80, 500)
     by_hand = []
     for delay in (0, 6, 12):
         for change, cash in zip((-0.2, -0.1, 0, 0.1, 0.2), (120, 135, 150, 165, 180), strict=True):

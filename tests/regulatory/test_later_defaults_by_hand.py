@@ -7,7 +7,7 @@ from scipy import stats
 from support import close, quietly, table
 
 import survlgd
-from survlgd.regulatory import projection
+from survlgd.regulatory import open_workouts
 
 pytestmark = quietly
 FITTED = "2023-06-30"
@@ -62,8 +62,8 @@ def resamples(size):
 @pytest.fixture
 def known_resamples(monkeypatch):
     """Each pool's bootstrap takes `resamples` of its workouts, in the book's order."""
-    monkeypatch.setattr(projection, "random_groups", lambda loans, *_: (np.arange(len(loans)), len(loans)))
-    monkeypatch.setattr(projection, "draw_counts", lambda groups, *_: resamples(groups).astype(float))
+    monkeypatch.setattr(open_workouts, "random_groups", lambda loans, *_: (np.arange(len(loans)), len(loans)))
+    monkeypatch.setattr(open_workouts, "draw_counts", lambda groups, *_: resamples(groups).astype(float))
 
 
 def row(result, test, view, segment="all", year=0):

@@ -9,7 +9,7 @@ from scipy import stats
 from support import close, outcomes, quietly
 
 import survlgd
-from survlgd.regulatory import projection
+from survlgd.regulatory import open_workouts
 
 pytestmark = quietly
 TODAY = pd.Timestamp("2024-12-31")
@@ -108,8 +108,8 @@ def resamples(size):
 @pytest.fixture
 def known_resamples(monkeypatch):
     """Each pool's bootstrap takes `resamples` of its workouts, in the book's order."""
-    monkeypatch.setattr(projection, "random_groups", lambda loans, *_: (np.arange(len(loans)), len(loans)))
-    monkeypatch.setattr(projection, "draw_counts", lambda groups, *_: resamples(groups).astype(float))
+    monkeypatch.setattr(open_workouts, "random_groups", lambda loans, *_: (np.arange(len(loans)), len(loans)))
+    monkeypatch.setattr(open_workouts, "draw_counts", lambda groups, *_: resamples(groups).astype(float))
 
 
 def plain_draws(workouts, horizon, **settings):
@@ -200,7 +200,7 @@ def test_the_bootstrap_draws_400_times_from_at_most_200_groups(monkeypatch):
         sizes.add((groups, draws))
         return np.ones((draws, groups))
 
-    monkeypatch.setattr(projection, "draw_counts", each_once)
+    monkeypatch.setattr(open_workouts, "draw_counts", each_once)
     survlgd.calibrate(outcomes(np.linspace(0, 1, 201)))
     assert sizes == {(200, 400)}
 

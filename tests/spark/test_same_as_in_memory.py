@@ -27,7 +27,7 @@ SETTINGS = {"horizon": 12, "rate": 0.05}
 
 @pytest.fixture(scope="module")
 def spark():
-    from survlgd.spark.session import session_at
+    from survlgd.spark.frames import session_at
 
     with session_at("local-cluster[2,1,1024]") as session:
         yield session
@@ -73,7 +73,7 @@ def test_fits_and_scores(books, name, settings, tmp_path):
 
 @pytest.mark.parametrize("name", ["boosted", "tree"])
 def test_any_saved_model_scores_into_a_data_frame(books, name, tmp_path):
-    from survlgd.spark.portfolio import cluster_book
+    from survlgd.spark.cluster_portfolio import cluster_book
 
     model = survlgd.make_model(name).fit(books[1].subset(books[1].accounts.query("housing != 'boat'").index))
     model.save(tmp_path / "model.json")

@@ -21,7 +21,7 @@ COLUMNS = pd.DataFrame(
 
 @pytest.mark.parametrize("excerpt", [0, 3, 5000])
 def test_order_statistics_are_exact_however_poor_the_excerpt(excerpt):
-    from survlgd.spark.survey import ClusterSample
+    from survlgd.spark.cluster_training import ClusterSample
 
     parts = LocalBlocks([Sample(COLUMNS[rows]) for rows in (slice(0), slice(100), slice(100, None))])
     survey = ClusterSample(parts, Sample(COLUMNS[:excerpt])).survey(list(COLUMNS))

@@ -13,8 +13,7 @@ import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
 from survlgd.errors import InputError, listed
-from survlgd.io.formats.frame import column_names, header_row
-from survlgd.io.formats.furniture import is_furniture_line
+from survlgd.io.formats.headers_footers import column_names, header_row, is_furniture_line
 from survlgd.io.raw import EXAMPLES, Note, RawTable, is_text, matches, without_padding
 from survlgd.io.roles import DATE_ROLES, MONEY_ROLES, roles_among, roles_named
 from survlgd.io.values.numbers import proves_comma, proves_point

@@ -9,24 +9,23 @@ import pandas as pd
 import pyarrow as pa
 
 from survlgd.errors import InputError, counted, listed
-from survlgd.io.formats.batches import Batches
+from survlgd.io.formats.sources import Batches, choose, open_tables, unread_siblings
 from survlgd.io.layouts import accounts as account_fields
-from survlgd.io.layouts import keys, long, preparing
+from survlgd.io.layouts import columns, keys, panels
 from survlgd.io.layouts import payments as ledger_rows
-from survlgd.io.layouts.blocks import WideColumns, find_wide_columns
-from survlgd.io.layouts.currency import Currencies, exchange_factors
-from survlgd.io.layouts.opening import open_book
+from survlgd.io.layouts.accounts import Currencies, exchange_factors
+from survlgd.io.layouts.columns import check_unused, looks_like_types
+from survlgd.io.layouts.panels import WideColumns, find_wide_columns, question_balances, read_wide
 from survlgd.io.layouts.payments import Payments
-from survlgd.io.layouts.tables import Tables
-from survlgd.io.layouts.tape.shape import refuse_tape
-from survlgd.io.layouts.tidying import tidied
-from survlgd.io.layouts.unused import check_unused, looks_like_types
-from survlgd.io.layouts.wide import question_balances, read_wide
+from survlgd.io.layouts.tape_columns import refuse_tape
+from survlgd.io.layouts.tidy_tables import Tables, tidied
 from survlgd.io.raw import EXAMPLES, Array, Note, RawTable, ReadingLog, to_numpy, without_padding
 from survlgd.io.roles import (
     ACCOUNT_ROLES,
     FLOW_ROLES,
     PAYMENT_ROLES,
+    check_mapped_columns_exist,
+    check_mapping,
     find_roles,
     plain,
     require,
@@ -35,8 +34,58 @@ from survlgd.io.roles import (
 )
 from survlgd.io.values import ids as account_ids
 from survlgd.io.values.cells import Cells
+from survlgd.io.values.covariates import without_missing
 from survlgd.io.values.dates import last_whole_month
 from survlgd.options import ReadOptions
+
+# Opens the one or two tables of a book, and chooses among a workbook's sheets.
+
+
+def open_book(accounts: Any, payments: Any, options: ReadOptions, whole: bool = True) -> Cells:
+    """The one or two tables of a book, as cells."""
+    check_mapping(options.columns)
+    log = ReadingLog()
+    sources = [without_missing(table, options) for table in _open(accounts, payments, options, log)]
+    for table in sources:
+        log.notes.extend(table.notes)
+        for option, value in table.detected:
+            log.detect(option, value)
+    log.notes.extend(unread_siblings(sources, options))
+    check_mapped_columns_exist(sources, options.columns, log)
+    if whole and not len(sources[0]):
+        raise InputError(*log.problems, f"{sources[0].name} has a header but no rows. Add the accounts.")
+    return Cells(sources, options, log, whole)
+
+
+def _open(accounts: Any, payments: Any, options: ReadOptions, log: ReadingLog) -> list[RawTable]:
+    def attempt(source: Any, label: str, own: ReadOptions) -> list[RawTable]:
+        try:
+            return open_tables(source, label, own)
+        except InputError as error:
+            log.problems.extend(error.problems)
+            return []
+
+    if payments is None and options.payments_sheet:
+        payments = accounts
+    first = attempt(accounts, "accounts", options)
+    of_payments = replace(options, sheet=options.payments_sheet, names=options.payments_names)
+    second = [] if payments is None else attempt(payments, "payments", of_payments)
+    log.stop_at_problems()
+    main = choose(first, "sheet", options.columns, "ead")
+    if main.sheet is not None:
+        log.detect("sheet", main.sheet)
+    if payments is None:  # a workbook may hold both tables
+        second = [
+            table
+            for table in first
+            if table is not main and {"account_id", "amount"} <= roles_among(table.columns, options.columns)
+        ]
+    if not second:
+        return [main]
+    ledger = choose(second, "payments_sheet", options.columns, "amount")
+    if ledger.sheet is not None:
+        log.detect("payments_sheet", ledger.sheet)
+    return [main, ledger]
 
 
 def read_tables(
@@ -76,7 +125,7 @@ class _Reading:
     def read(self, main: RawTable, ledger: RawTable | None = None) -> None:
         wide = find_wide_columns(self.cells, main) if ledger is None else None
         if wide is None:
-            main = preparing.with_sums(self.cells, main, "accounts")
+            main = columns.with_sums(self.cells, main, "accounts")
         roles = self._roles(main, ACCOUNT_ROLES, "accounts")
         if ledger is not None:
             self._two_tables(main, ledger, roles)
@@ -117,11 +166,11 @@ class _Reading:
         """With one column for the amount, and one for the date."""
         parts = find_roles(table, ("year", "month"), self.options.columns, ReadingLog(), "payments")
         if len(parts) == 2 and any(role.endswith("year") for role in self.options.columns):
-            table = preparing.with_calendar_months(self.cells, table, parts["year"], parts["month"], "date")
+            table = columns.with_calendar_months(self.cells, table, parts["year"], parts["month"], "date")
         timing = find_roles(
             table, ("date", "month", "period"), self.options.columns, ReadingLog(), "payments"
         )
-        return preparing.with_net_of_sides(self.cells, table) if timing else table
+        return columns.with_net_of_sides(self.cells, table) if timing else table
 
     def _accounts(self, table: RawTable, roles: Mapping[str, str], names: list[str]) -> None:
         self.table = table
@@ -202,13 +251,13 @@ class _Reading:
             )
         require(main, roles, self.log, "account_id")
         self._accounts(main, roles, main.columns)
-        table = self._as_ledger(preparing.with_sums(self.cells, ledger, "payments"))
+        table = self._as_ledger(columns.with_sums(self.cells, ledger, "payments"))
         flows = self._roles(table, (*PAYMENT_ROLES, "facility_id"), "payments")
         require(table, flows, self.log, "account_id")
         require(table, flows, self.log, "amount")
         require(table, flows, self.log, "date", "month")
         if self.options.where:
-            table = table.take(np.flatnonzero(preparing.chosen_rows(self.cells, table, flows.get("amount"))))
+            table = table.take(np.flatnonzero(columns.chosen_rows(self.cells, table, flows.get("amount"))))
         rows = ledger_rows.read_rows(self.cells, table, flows)
         if "account_id" not in flows:
             return
@@ -270,18 +319,18 @@ class _Reading:
         if "account_id" not in roles or not {"date", "month"} & set(flows):
             require(table, flows, self.log, "date", "month")
             self.log.stop_at_problems()
-        account = long.defaults_of(self.cells, table, roles)
+        account = panels.defaults_of(self.cells, table, roles)
         flows["account_id"] = ""
         chosen_by = set(map(plain, self.options.where))
         names = [
             name for name in table.columns if name not in flows.values() and plain(name) not in chosen_by
         ]
-        accounts = long.one_row_per_account(self.cells, table, account, roles, names)
+        accounts = panels.one_row_per_account(self.cells, table, account, roles, names)
         self._accounts(accounts, roles, accounts.columns)
-        has_cash = preparing.has_cash(
+        has_cash = columns.has_cash(
             table, [flows[role] for role in ("date", "month", *FLOW_ROLES) if role in flows]
         )
-        has_cash &= preparing.chosen_rows(self.cells, table, flows["amount"])
+        has_cash &= columns.chosen_rows(self.cells, table, flows["amount"])
         if self.options.blanks == "unobserved":
             blank = has_cash & to_numpy(table.data[flows["amount"]].is_null())
             self.cells.note(table, "rows with a blank amount left out as not yet observed", blank)
@@ -298,7 +347,7 @@ class _Reading:
         ]
         check_unused(self.cells, cash, changing, flows, account[has_cash])
         if rows.month is not None and not {"default_date", "months_observed"} & set(roles):
-            self.terms["months_observed"] = long.months_listed(self.cells, self.payments, len(accounts))
+            self.terms["months_observed"] = panels.months_listed(self.cells, self.payments, len(accounts))
 
     def _check_clock(self, table: RawTable, roles: Mapping[str, str]) -> None:
         if self.payments is not None and self.payments.day is not None:

@@ -23,9 +23,16 @@ from survlgd.io.raw import (
     to_numpy,
 )
 from survlgd.io.roles import DATE_ROLES, MONEY_ROLES, plain, roles_named
-from survlgd.io.values.dates import FIRST_YEAR, LAST_YEAR, NEVER, DateReadings, in_range, read_dates
+from survlgd.io.values.dates import (
+    FIRST_YEAR,
+    LAST_YEAR,
+    NEVER,
+    DateReadings,
+    in_range,
+    local_times,
+    read_dates,
+)
 from survlgd.io.values.numbers import NumberReadings, read_numbers
-from survlgd.io.values.zones import local_times
 from survlgd.options import ReadOptions, spelt
 
 NO_VALUE = r"(?i)^(|na|n/a|#n/a|n\.a\.|nan|nat|null|none|<na>|\\n|\.|-)$"

@@ -1,20 +1,56 @@
-"""Dates as people write them, and the calendar arithmetic on day and month numbers.
-
-A day is counted from 1970-01-01 and a month from January 1970, as NumPy counts them.
-"""
+"""Dates as people write them, and the calendar arithmetic on day and month numbers."""
 
 import datetime
 import re
+import unicodedata
+from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from survlgd.errors import InputError
-from survlgd.io.raw import Array
-from survlgd.io.values.month_names import month_number
+from survlgd.io.raw import Array, is_text, matches
+
+# The names of the months in the main European languages.
+
+_ENGLISH = "january february march april may june july august september october november december"
+_LANGUAGES = "de de_AT fr es it pt nl pl cs sk hu ro sv da nb fi el tr ru uk bg"
+_IN_ENGLISH = {
+    spelling: number
+    for number, name in enumerate(_ENGLISH.split(), 1)
+    for spelling in (name, name[:3], name[:4])
+}
+
+
+def month_number(name: str) -> float:
+    """NaN for a word that is no month, or is a different one in two languages. English comes first."""
+    return _IN_ENGLISH.get(name) or _in_other_languages().get(_folded(name), float("nan"))
+
+
+@cache
+def _in_other_languages() -> dict[str, int]:
+    from babel import Locale
+
+    numbers = defaultdict(set, mrz={3})  # Windows and SAP abbreviate März so
+    shortened = defaultdict(set)
+    for language in _LANGUAGES.split():
+        for context in ("format", "stand-alone"):  # Slavic months change their ending after a day
+            for width in ("wide", "abbreviated"):
+                for number, name in Locale.parse(language).months[context][width].items():
+                    numbers[_folded(name)].add(number)
+                    shortened[_folded(name)[:3]].add(number)
+    return {name: min(found) for name, found in (shortened | numbers).items() if len(found) == 1}
+
+
+def _folded(name: str) -> str:
+    """Without accents, case or a closing point."""
+    return "".join(filter(str.isalpha, unicodedata.normalize("NFD", name.casefold())))
+
 
 NEVER = np.iinfo(np.int32).max  # a missing date: later than any as-of date
 FIRST_YEAR = 1950
@@ -196,3 +232,40 @@ def _read_form(texts: pd.Series, form: str) -> tuple[Array, Array]:
     days = month_start(months) + np.nan_to_num(day, nan=1).astype(np.int32) - 1
     valid &= days <= month_end(months)
     return np.where(valid, days, NEVER).astype(np.int32), valid & np.isnan(day)
+
+
+# Instants to the local times whose dates are meant.
+
+_INSTANT = r"^\d{4}-\d\d-\d\d[T ]\d\d:\d\d(:\d\d(\.\d{1,6})?)?(Z|[+-]\d\d(:?\d\d)?)$"
+_IN_UTC = r"(Z|\+00(:?00)?)$"
+_SAMPLE = 2000
+
+
+def local_times(cells: pa.ChunkedArray, zone: str | None) -> tuple[pa.ChunkedArray, str]:
+    """The cells in `zone`, or else in their own; and their times of day, if those suggest a missing zone.
+
+    A timestamp without a zone is UTC where `zone` is given, since that is how Spark and Hive store one.
+    """
+    if is_text(cells):
+        head = cells[:_SAMPLE].drop_null().cast(pa.string())
+        if not len(head) or not matches(head, _INSTANT).all() or not (zone or matches(head, _IN_UTC).all()):
+            return cells, ""
+        try:
+            cells = cells.cast(pa.string()).cast(pa.timestamp("us", "UTC"))
+        except pa.ArrowInvalid:  # the reader of dates names the cell
+            return cells, ""
+    if not pa.types.is_timestamp(cells.type):
+        return cells, ""
+    if zone:
+        return pc.local_timestamp(cells.cast(pa.timestamp(cells.type.unit, zone))), ""
+    if cells.type.tz not in (None, "UTC", "Etc/UTC", "+00:00"):
+        return pc.local_timestamp(cells), ""
+    cells = cells.cast(pa.timestamp(cells.type.unit))
+    times = cells[:_SAMPLE].drop_null().cast(pa.time64("us"), safe=False).unique().to_pylist()
+    shifted = 0 < len(times) <= 3 and any(
+        time.hour > 12 for time in times
+    )  # summer and winter differ by an hour
+    shifted &= all(
+        (time.hour > 12 or not time.hour) and not time.minute % 30 and not time.second for time in times
+    )
+    return cells, " or ".join(f"{time:%H:%M}" for time in sorted(times)) if shifted else ""

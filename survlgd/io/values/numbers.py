@@ -1,4 +1,4 @@
-"""Numbers as people write them. Each text is read under both decimal marks; the column then decides."""
+"""Numbers as people and systems write them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,6 +8,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from survlgd.io.raw import Array, matches, to_numpy
+
+# Numbers as people write them. Each text is read under both decimal marks; the column then decides.
 
 # A list, not 'any three letters': 12k and 5m must stay unreadable.
 _CURRENCY = (
@@ -86,3 +88,14 @@ def proves_point(texts: Sequence[str]) -> bool:
 
 def proves_comma(texts: Sequence[str]) -> bool:
     return bool(texts) and bool(read_numbers(pa.array(texts)).only_under(",").any())
+
+
+# Numbers that systems write for "none".
+
+
+def are_nines(values: Array) -> Array:
+    """Such as 99, -999, 9998 and 99999.99."""
+    size = np.abs(values)
+    with np.errstate(all="ignore"):
+        short = 10 ** np.ceil(np.log10(size)) - size
+    return np.asarray((size >= 97) & (short > 0) & (short <= 3))

@@ -10,7 +10,7 @@ from survlgd.errors import warn
 from survlgd.io.raw import Note, sentence_of
 from survlgd.io.roles import plain
 from survlgd.portfolio import log
-from survlgd.portfolio.audit import agreement, coverage, leaks, size, values
+from survlgd.portfolio.audit import checks, leaks
 from survlgd.portfolio.book import Book
 
 
@@ -28,7 +28,7 @@ def findings_of(book: Book) -> list[Note]:
     """The warnings first."""
     found = [
         *_checks(book),
-        *coverage.accounts_without_rows(book.excerpt(), len(book), in_file_order=True),
+        *checks.accounts_without_rows(book.excerpt(), len(book), in_file_order=True),
         *_in_log(book, book.notes, float(book.ledger.ead.sum())),
     ]
     return sorted(found, key=lambda note: note.kind != "warning")
@@ -49,7 +49,7 @@ def findings_from_excerpt(excerpt: Book, notes: Iterable[Note], accounts: int, e
 
     found = [
         *map(for_all, _checks(excerpt)),
-        *coverage.accounts_without_rows(excerpt.excerpt(), accounts, in_file_order=False),
+        *checks.accounts_without_rows(excerpt.excerpt(), accounts, in_file_order=False),
         *_in_log(excerpt, notes, exposure),
     ]
     return sorted(found, key=lambda note: note.kind != "warning")
@@ -57,12 +57,12 @@ def findings_from_excerpt(excerpt: Book, notes: Iterable[Note], accounts: int, e
 
 def _checks(book: Book) -> list[Note]:
     return [
-        *coverage.empty_ledger(book),
-        *coverage.future_as_of(book),
-        *coverage.calendar_months(book),
-        *size.tiny_payments(book),
-        *agreement.outcomes_against_cash(book),
-        *values.codes_among_numbers(book, book.excerpt()),
+        *checks.empty_ledger(book),
+        *checks.future_as_of(book),
+        *checks.calendar_months(book),
+        *checks.tiny_payments(book),
+        *checks.outcomes_against_cash(book),
+        *checks.codes_among_numbers(book, book.excerpt()),
     ]
 
 
@@ -70,7 +70,7 @@ def _in_log(book: Book, notes: Iterable[Note], exposure: float) -> list[Note]:
     lines = log.merged(notes)
     told = [note for note in lines if note.kind == "warning" or note.advice]
     as_of = book.settings.as_of_notes if book.settings.as_of == book.settings.end_of_data else ()
-    return [*as_of, *told, *size.large_rules(book, lines, exposure), *_leaks(book)]
+    return [*as_of, *told, *checks.large_rules(book, lines, exposure), *_leaks(book)]
 
 
 def _leaks(book: Book) -> Iterator[Note]:

@@ -1,7 +1,6 @@
 """Every figure of the reports. Each draws on the Matplotlib axes `ax`, or on new ones, and returns them."""
 
-from survlgd.report.figures.comparison import accuracy_curves, calibration, over_time, r2_intervals
-from survlgd.report.figures.data import (
+from survlgd.report.figures.book_figures import (
     curves_by_segment,
     curves_by_vintage,
     defaults_by_month,
@@ -12,7 +11,8 @@ from survlgd.report.figures.data import (
     waterfall,
     workout_lengths,
 )
-from survlgd.report.figures.forecast import (
+from survlgd.report.figures.comparison_figures import accuracy_curves, calibration, over_time, r2_intervals
+from survlgd.report.figures.forecast_figures import (
     backtest_by_month,
     backtest_by_vintage,
     cash_by_month,
@@ -20,7 +20,7 @@ from survlgd.report.figures.forecast import (
     payback,
     record,
 )
-from survlgd.report.figures.models import (
+from survlgd.report.figures.model_figures import (
     account_curves,
     baseline,
     bins,
@@ -32,7 +32,7 @@ from survlgd.report.figures.models import (
     tree,
     worm,
 )
-from survlgd.report.figures.regulatory import (
+from survlgd.report.figures.supervisory_figures import (
     elbe,
     estimated_and_realised,
     lgd_bridge,

@@ -1,0 +1,316 @@
+"""Tables that hold no ledger: accounts to score, covariates to join, and estimates to validate."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from survlgd.errors import InputError, counted, listed, warn
+from survlgd.io.formats.sources import choose, open_tables, unread_siblings
+from survlgd.io.layouts.accounts import RESERVED, id_index, read_months, read_rates, read_shares
+from survlgd.io.layouts.columns import with_calendar_months
+from survlgd.io.layouts.tidy_tables import Tables
+from survlgd.io.raw import Array, Note, RawTable, ReadingLog, distinct, matches, sentence_of
+from survlgd.io.roles import (
+    check_mapped_columns_exist,
+    check_mapping,
+    find_roles,
+    plain,
+    require,
+    roles_named,
+)
+from survlgd.io.values import ids as account_ids
+from survlgd.io.values.cells import Cells
+from survlgd.io.values.covariates import read_covariate, without_missing
+from survlgd.io.values.dates import (
+    NEVER,
+    as_timestamps,
+    looks_like_dates,
+    month_of,
+    month_start,
+    period_starts,
+)
+from survlgd.options import ReadOptions
+
+SCORING_ROLES = ("account_id", "ead", "rate", "default_date")
+
+
+def open_plain(
+    source: Any,
+    label: str,
+    options: ReadOptions,
+    roles: Sequence[str],
+    usual: Mapping[str, str] | None = None,
+) -> tuple[Cells, dict[str, str]]:
+    """`usual` names columns that play their roles if the table has them."""
+    check_mapping(options.columns)
+    table = choose(open_tables(source, label, options), "sheet", options.columns, *roles[:2])
+    table = without_missing(table, options)
+    if not len(table):
+        raise InputError(f"{table.name} has a header but no rows. Add some.")
+    cells = Cells([table], options, ReadingLog(notes=[*table.notes, *unread_siblings([table], options)]))
+    mapping = {role: column for role, column in options.columns.items() if role.split(".")[-1] in roles}
+    check_mapped_columns_exist([table], mapping, cells.log)
+    spelt = {plain(name): name for name in table.columns}
+    found = {
+        role: name if name in table.columns else spelt.get(plain(name))
+        for role, name in (usual or {}).items()
+    }
+    mapping = {role: name for role, name in found.items() if name} | mapping
+    return cells, find_roles(table, roles, mapping, cells.log, "accounts")
+
+
+def finish(cells: Cells) -> None:
+    cells.log.stop_at_problems()
+    for note in cells.log.notes:
+        if note.kind == "warning":
+            warn(sentence_of(note))
+
+
+def by_role(frame: pd.DataFrame, usual: Mapping[str, str]) -> pd.DataFrame:
+    """Accounts in memory, by their ids where they have some, with each role also under its own name."""
+    names = [name for name in frame if isinstance(name, str)]
+    for role in SCORING_ROLES:
+        found = (
+            [usual[role]]
+            if usual.get(role) in names
+            else [name for name in names if role in roles_named(name, {})]
+        )
+        if role not in names and role != frame.index.name and len(found) == 1:
+            frame = frame.assign(**{role: frame[found[0]]})
+    return frame.set_index("account_id") if "account_id" in frame else frame
+
+
+def read_accounts(
+    source: Any, options: ReadOptions, kinds: Mapping[str, str], usual: Mapping[str, str], dated: bool = False
+) -> pd.DataFrame:
+    """Accounts to score, with those of the covariates in `kinds` that the table has."""
+    cells, roles = open_plain(source, "accounts", options, SCORING_ROLES, usual)
+    (table,) = cells.tables
+    require(table, roles, cells.log, "account_id")
+    columns: dict[str, Any] = {}
+    for name, kind in kinds.items():
+        if name == "ead" and name in roles:
+            columns[name] = cells.money(table, roles[name], "ead", blank="Give the exposure.")
+        elif name == "rate" and name in roles:
+            columns[name] = read_rates(cells, table, roles[name])
+        elif kind == "date" and name in table.columns:
+            columns[name] = as_timestamps(cells.dates(table, name, month_end=False))
+        elif name in table.columns:
+            columns[name] = read_covariate(cells, table, name, kind)
+        elif len(alike := [column for column in table.columns if plain(column) == plain(name)]) == 1:
+            columns[name] = read_covariate(cells, table, alike[0], kind)
+    if "default_date" in roles and (dated or set(kinds) - set(columns)):  # macroeconomic values go by it
+        columns["default_date"] = as_timestamps(cells.dates(table, roles["default_date"], month_end=False))
+    cells.log.stop_at_problems()
+    ids = account_ids.trimmed(account_ids.read_ids(cells, table, roles["account_id"]))
+    account_ids.check_account_ids(cells, table, roles["account_id"], ids, account_ids.repeated_ids(ids))
+    finish(cells)
+    return pd.DataFrame(columns, index=id_index(ids))
+
+
+def read_covariates_by_id(
+    source: Any, options: ReadOptions, book: Tables
+) -> tuple[dict[str, Any], list[Note]]:
+    """Each column of a table, in the order of the book's accounts, and the notes for the log."""
+    if isinstance(source, pd.Series):
+        if source.name is None:
+            raise InputError("The Series of covariates has no name. Give it one with .rename('NAME').")
+        source = source.to_frame()
+    usual = {"account_id": book.columns.get("account_id", "account_id")}
+    if isinstance(source, pd.DataFrame) and source.index.name == usual["account_id"]:
+        source = source.rename_axis("account_id")
+    cells, roles = open_plain(source, "covariates", options, ("account_id",), usual)
+    (table,) = cells.tables
+    require(table, roles, cells.log, "account_id")
+    cells.log.stop_at_problems()
+    names = [name for name in table.columns if name != roles["account_id"]]
+    if taken := [name for name in names if name in RESERVED]:
+        raise InputError(
+            f"{table.name}: {listed(map(repr, taken))} is the name of a role, not of a covariate. "
+            "Rename it, or correct the input and read the book again."
+        )
+    if not names:
+        raise InputError(f"{table.name} has ids but no other column. Add the covariates.")
+    ids = account_ids.trimmed(account_ids.read_ids(cells, table, roles["account_id"]))
+    account_ids.check_account_ids(cells, table, roles["account_id"], ids, account_ids.repeated_ids(ids))
+    columns = {name: read_covariate(cells, table, name) for name in names}
+    cells.log.stop_at_problems()
+    known = book.covariates.index
+    account = account_ids.locate(cells, table, ids, pa.chunked_array([pa.array(known.to_numpy())]))
+    if (account < 0).all():
+        raise InputError(
+            f"{table.name}: none of its ids is in the book. They look like {ids[0].as_py()!r}, "
+            f"the book's like {known[:1].tolist()[0]!r}. Check that both use the same id."
+        )
+    cells.note(table, "rows of no account in the book are not used", account < 0)
+    row = np.full(len(known), -1)
+    row[account[account >= 0]] = np.flatnonzero(account >= 0)
+    if (row < 0).any():
+        rule = f"{table.name} has no row for account {listed(known[row < 0], 3)}, whose values are missing"
+        cells.log.notes.append(Note(rule, int((row < 0).sum()), kind="warning", advice="Add their rows."))
+    if replaced := [name for name in names if name in book.covariates]:
+        cells.log.notes.append(Note(f"{table.name}: takes the place of the covariate {listed(replaced)}"))
+    joined = {name: pd.api.extensions.take(values, row, allow_fill=True) for name, values in columns.items()}
+    return joined, cells.log.notes
+
+
+# The small tables that go with a book: dated series, and exchange rates.
+
+_USUAL_BASE_RATE = 0.2  # at most
+
+
+def read_series(source: Any, label: str, options: ReadOptions, rates: bool = False) -> pd.DataFrame:
+    """A dated table of numbers, by month number and day, in order.
+
+    A year or a quarter is dated at its start.
+    """
+    if isinstance(source, pd.Series):
+        source = source.to_frame(source.name or "rate")
+    if isinstance(source, pd.DataFrame) and isinstance(source.index, pd.DatetimeIndex | pd.PeriodIndex):
+        source = source.rename_axis("date").reset_index()
+    cells, roles = open_plain(source, label, options, ("date", "month", "period", "default_date", "year"))
+    cells.log.stop_at_problems()
+    table, dating, days = _dates(cells, cells.tables[0], roles)
+    names = [name for name in table.columns if name not in (*dating, *roles.values())]
+    # The ECB, Eurostat and the OECD describe their one value in many columns.
+    names = [name for name in names if plain(name) == "obsvalue"] or names
+    if remarks := [name for name in names if not matches(table.data[name].cast(pa.string()), r"\d").any()]:
+        warn(f"{table.name}: column {listed(map(repr, remarks))} holds no number and is not used.")
+    if not (names := [name for name in names if name not in remarks]):
+        raise InputError(f"{table.name} has dates but no values. Add a column of numbers.")
+    values = {name: cells.numbers(table, name) for name in names}
+    filled = ~np.isnan(list(values.values())).all(axis=0)  # a daily series has blanks on holidays
+    table = table.take(np.flatnonzero(filled))
+    days = days[filled]
+    for name in names:
+        values[name] = read_rates(cells, table, name, _USUAL_BASE_RATE) if rates else values[name][filled]
+    finish(cells)
+    cells.complain(table, dating[0], pd.Index(days).duplicated(), "this date stands twice. Keep one row.")
+    cells.log.stop_at_problems()
+    return pd.DataFrame(values, index=pd.MultiIndex.from_arrays([month_of(days), days])).take(
+        np.argsort(days)
+    )
+
+
+def _dates(cells: Cells, table: RawTable, roles: Mapping[str, str]) -> tuple[RawTable, list[str], Array]:
+    """The table, the columns that date it, and each row's day. The dates' column may have any name."""
+    if set(roles) == {"year", "month"}:
+        table = with_calendar_months(cells, table, roles["year"], roles["month"], "date")
+        roles = {"date": "date"}
+    for name in roles.values() or table.columns:
+        texts, codes = distinct(table.data[name])
+        starts = period_starts(texts.to_pylist())[codes]
+        if (starts != NEVER).all():
+            quarters = [other for other in table.columns if plain(other) in ("quarter", "qtr", "q")]
+            if quarters and quarters[0] != name:
+                texts, codes = distinct(table.data[quarters[0]])
+                quarter = pd.to_numeric(texts.to_pandas().str[-1], errors="coerce").to_numpy()[codes]
+                cells.complain(
+                    table, quarters[0], ~np.isin(quarter, (1, 2, 3, 4)), "not a quarter. Correct it."
+                )
+                starts = month_start(month_of(starts) + 3 * np.nan_to_num(quarter - 1).astype(np.int32))
+            return table, [name, *quarters], starts
+        if roles or pa.types.is_temporal(table.data[name].type) or looks_like_dates(texts.to_pylist()):
+            return table, [name], cells.dates(table, name, month_end=False, blank="Give each row its month.")
+    raise InputError(
+        f"{table.name} has no column of dates, quarters or years. Its columns are "
+        f"{listed(map(repr, table.columns), 12)}. Call that column date."
+    )
+
+
+def read_exchange(source: Any) -> Mapping[str, float]:
+    """What one unit of each currency is worth in the book's, from a mapping or a table of two columns."""
+    if isinstance(source, Mapping | pd.Series):
+        return dict(source)
+    cells, roles = open_plain(source, "exchange", ReadOptions(), ("currency",))
+    (table,) = cells.tables
+    if len(table.columns) != 2:
+        raise InputError(
+            f"{table.name} has {len(table.columns)} columns. Give a currency and one rate for each."
+        )
+    currency = roles.get("currency", table.columns[0])
+    texts, codes = distinct(table.data[currency])
+    cells.complain(
+        table, currency, pd.Index(codes).duplicated(), "this currency stands twice. Keep one rate."
+    )
+    (column,) = set(table.columns) - {currency}
+    rates = cells.numbers(table, column, blank="Give each currency its rate.")
+    finish(cells)
+    return dict(zip(texts.take(codes).to_pylist(), rates.tolist(), strict=True))
+
+
+# A table of estimated and realised LGDs, or the predictions that `compare` wrote.
+
+_PREDICTIONS = {"model", "actual", "predicted_final", "months_observed", "horizon"}
+
+
+def read_estimates(
+    source: Any, options: ReadOptions, realised: bool = True, model: str | None = None
+) -> pd.DataFrame:
+    """With the id, exposure, segment, months in default and in-default estimates where the table has them."""
+    wanted = ("estimated_lgd", "realised_lgd", "ead", "segment", "months_in_default", "lgd_in_default")
+    cells, roles = open_plain(source, "estimates", options, wanted if realised else (wanted[0], "segment"))
+    table = cells.tables[0]
+    if "estimated_lgd" not in roles and set(table.columns) >= _PREDICTIONS:
+        return _from_predictions(cells, table, model)
+    if "estimated_lgd" not in roles and "lgd_in_default" in roles:
+        roles["estimated_lgd"] = roles["lgd_in_default"]
+    for role in wanted[: 1 + realised]:
+        require(table, roles, cells.log, role)
+    for name in table.columns:
+        if plain(name) == "elbe" and name not in roles.values():
+            roles["elbe"] = name
+    shares = ("estimated_lgd", "realised_lgd", "elbe", "lgd_in_default")
+    columns: dict[str, Any] = {
+        role: read_shares(cells, table, roles[role]) for role in shares if role in roles
+    }
+    if "ead" in roles:
+        columns["ead"] = cells.money(table, roles["ead"], "ead", blank="Give the exposure.")
+        cells.complain(table, roles["ead"], columns["ead"] <= 0, "an exposure must be above 0. Correct it.")
+    if "segment" in roles:
+        columns["segment"] = read_covariate(cells, table, roles["segment"], "category")
+    if "months_in_default" in roles:
+        name = roles["months_in_default"]
+        given = np.flatnonzero(~np.isnan(cells.numbers(table, name)))
+        columns["months_in_default"] = np.full(len(table), np.nan)
+        columns["months_in_default"][given] = read_months(cells, table.take(given), name, least=0)
+        if ids := find_roles(table, ["account_id", "facility_id"], options.columns, cells.log).get(
+            "account_id"
+        ):
+            texts, codes = distinct(table.data[ids])
+            columns["account_id"] = texts.take(codes).to_pandas()
+    finish(cells)
+    return pd.DataFrame(columns)
+
+
+def _from_predictions(cells: Cells, table: RawTable, model: str | None) -> pd.DataFrame:
+    """One model's complete accounts, at the longest horizon and in the first repeat."""
+    numbers = ("actual", "predicted_final", "months_observed", "horizon", "repeat", "ead")
+    rows = pd.DataFrame({name: cells.numbers(table, name) for name in numbers if name in table.columns})
+    rows["model"] = table.data["model"].to_pandas().astype(str)
+    finish(cells)
+    rows = rows[(rows["horizon"] == rows["horizon"].max()) & (rows.get("repeat", 1) == 1)]
+    complete = rows[rows["months_observed"] == rows["horizon"]]
+    errors = ((complete["actual"] - complete["predicted_final"]) ** 2).groupby(complete["model"]).mean()
+    if model not in (None, *errors.index) or not len(errors):
+        raise InputError(
+            f"{table.name} has no complete account of {model or 'any model'}. "
+            f"Its models are {listed(rows['model'].unique(), 30)}."
+        )
+    if model is None:
+        model = errors.idxmin()
+        if len(errors) > 1:
+            warn(
+                f"{table.name} has {len(errors)} models, and {model} is tested, whose error is least. "
+                "--model names another."
+            )
+    chosen = complete[complete["model"] == model]
+    if partial := int((rows["model"] == model).sum()) - len(chosen):
+        warn(f"{counted(partial, 'partial account')} have no final rate yet, and are left out.")
+    found = pd.DataFrame(
+        {"estimated_lgd": 1 - chosen["predicted_final"], "realised_lgd": 1 - chosen["actual"]}
+    )
+    return found.join(chosen.filter(["ead"])).reset_index(drop=True)

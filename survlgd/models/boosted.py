@@ -1,0 +1,344 @@
+"""`boosted`: the share still to come, learned from covariates and from how each account has paid so far.
+
+1. Two learners score an account: one at default, one at any later age. Each learns from every stretch of
+   months that has been observed, against what an average open account pays in that stretch.
+2. Backwards from the horizon, each age's scores are calibrated to final outcomes, known or already
+   projected, so that the totals agree; the accounts of that age are then projected in turn.
+"""
+
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from survlgd.design.formula import term_name
+from survlgd.design.sample import Sample
+from survlgd.errors import check_seed
+from survlgd.models.base import PortfolioModel
+from survlgd.models.boosting_features import (
+    ECONOMY_EFFECT,
+    FEATURES,
+    LINEAR_SOURCES,
+    AverageToCome,
+    EconomyEffect,
+    History,
+    history_of,
+    linear_form,
+    log_odds,
+)
+from survlgd.models.boosting_learner import FOLDS, Learner, TrainingRows, learn, ridge_path
+from survlgd.models.interface import Fitted
+from survlgd.models.saved_values import (
+    NUMBER,
+    NUMBERS,
+    POSITIVE,
+    TEXT,
+    Fields,
+    many,
+    matrix,
+    optional,
+    record,
+    vector,
+)
+from survlgd.models.training import Training, TrainingBook, matrix_of, runoff_of, shared
+from survlgd.numerics.blocks import Array
+from survlgd.numerics.regression import Rows
+from survlgd.portfolio.book import Book
+from survlgd.portfolio.ledger import Weighting
+from survlgd.portfolio.portfolio import Portfolio, sealed
+
+_MOST_ROWS = 300_000  # account-months; past this, more rows add time and next to no accuracy
+_FEW_ROWS = 10_000
+_ENOUGH_ROWS = 60_000
+_PRIOR_ACCOUNTS = 200  # how firmly a calibration slope is held to 1
+_EXPLAINED_ACCOUNTS = 1000
+_FARTHEST = 5  # standard deviations: past that, a straight line would give one account an absurd score
+_LEARNER = record(Learner, {"coefficients": ("coefficients", NUMBERS), "trees": ("trees", many(TEXT))})
+
+
+@dataclass(eq=False, repr=False)
+class Boosted(PortfolioModel):
+    """LightGBM on covariates and payment history, shrinking to a logit on small books.
+
+    It learns the share of a balance that is still to come, at default and at every later age, from each
+    stretch of months that has been observed:
+
+        logit(share) = logit(an average open account's share) + ridge logit + trees
+
+    The trees stay only where they clearly help on unseen accounts. The scores are then calibrated, age by
+    age, so that they add up to the money that came. There is nothing to tune.
+
+    Source: this project's own design, on LightGBM's trees.
+
+    Args:
+        formula: the covariates, such as "log(ead) + age". By default log(ead) and every usable one.
+        weighting: "exposure", or "account" for each account to count once.
+        winsorise: the share of the training accounts to clip at each end of every number.
+        seed: of the inner folds and the trees.
+
+    Examples:
+        >>> book = survlgd.simulate(1000).portfolio()
+        >>> model = survlgd.Boosted().fit(book)
+        >>> model.drivers(book)["stage"].unique().tolist()
+        ['at default', 'in default']
+    """
+
+    _: KW_ONLY
+    seed: int = 0
+
+    name = "boosted"
+    _family = "boosting"
+    _follows_economy = True
+    _parameters: ClassVar[Fields] = {
+        "centre": ("centre_", NUMBERS),
+        "spread": ("spread_", vector(POSITIVE, float)),
+        "to_come": ("to_come_", matrix(NUMBER, float)),
+        "economy": ("economy_", optional(ECONOMY_EFFECT)),
+        "at_default": ("at_default_", _LEARNER),
+        "in_default": ("in_default_", optional(_LEARNER)),
+        "calibration": ("calibration_", matrix(NUMBER, float, 2)),
+    }
+
+    def _fit(self, data: TrainingBook, training: Training) -> None:
+        book = data.whole(self.name)
+        ledger = book.ledger
+        seed = check_seed(self.seed)
+        seen = ledger.observed > 0
+        # The trees draw columns by position, and the ridge shrinks towards the reference levels.
+        self.design_ = self._learn_design(data, "observed").in_fixed_order()
+        X = matrix_of(self.design_, "observed", book)
+        order = book.value_order
+        rows = np.random.default_rng(seed).permutation(order[seen[order]])[:_MOST_ROWS]
+        if len(rows) < seen.sum():
+            self.notes_.append(
+                f"It learned from a random {len(rows):,} of the {seen.sum():,} observed accounts."
+            )
+        X = X[(np.cumsum(seen) - 1)[rows]]
+        self.centre_ = X.mean(axis=0)
+        self.spread_ = np.where(np.ptp(X, axis=0) > 0, X.std(axis=0), np.inf)
+        self.to_come_ = runoff_of(self.weighting, book).to_come()
+        self.economy_ = None
+        if followed := self._design.followed:
+            self.economy_ = EconomyEffect.learn(book, self.formula, self.winsorise, followed)
+        average = self._average(Sample(book.accounts, None, book.economy))
+        average = replace(average, vintage=average.vintage[rows])
+        self._learn(_TrainingAccounts(book, rows, self.weighting, average), self._standard(X), seed)
+        if not self.at_default_.trees and not (self.in_default_ and self.in_default_.trees):
+            self.notes_.append("Trees did not clearly help on unseen accounts, so this is a shrunken logit.")
+
+    def _average(self, sample: Sample) -> AverageToCome:
+        return AverageToCome.of(self.to_come_, self.economy_, sample, self._design.followed)
+
+    def _economy_slopes(self) -> tuple[Array, Array]:
+        return (
+            super()._economy_slopes()
+            if self.economy_ is None
+            else (self.economy_.slopes, self.economy_.covariance)
+        )
+
+    def _standard(self, X: Array) -> Array:
+        return np.asarray(np.clip((X - self.centre_) / self.spread_, -_FARTHEST, _FARTHEST))
+
+    def _learn(self, accounts: "_TrainingAccounts", Z: Array, seed: int) -> None:
+        everyone = np.arange(len(Z))
+        self.at_default_, first = learn(accounts.training_rows(everyone, 0 * everyone, Z, Z), seed)
+        # The accounts are in random order, so the first rows are a fair sample.
+        account, age = (values[:_MOST_ROWS] for values in accounts.later_ages())
+        self.in_default_: Learner | None = None
+        later = np.zeros(0)
+        if len(account):
+            inputs = _inputs(accounts.history, account, age, Z, first)
+            self.in_default_, later = learn(accounts.training_rows(account, age, *inputs), seed)
+        final = accounts.rate.copy()
+        self.calibration_ = np.zeros((len(self.to_come_), 2))
+        for month in reversed(range(len(self.to_come_))):
+            known, score = (account[age == month], later[age == month]) if month else (everyone, first)
+            self.calibration_[month] = accounts.calibrate(
+                known,
+                month,
+                score,
+                final,
+                self.to_come_[month, -1],
+                accounts.average.shift(self.to_come_, known, month),
+            )
+            due = np.flatnonzero(accounts.open & (accounts.observed == month))
+            if len(due):
+                share = self._share(
+                    accounts.history, accounts.average, due, accounts.observed[due], Z, first[None]
+                )
+                final[due] += share * (1 - final[due])
+
+    def _share(
+        self, history: History, average: AverageToCome, account: Array, age: Array, Z: Array, first: Array
+    ) -> Array:
+        """The share of the balance at that age that is paid by the horizon."""
+        shift = average.shift(self.to_come_, account, age)
+        share = self._calibrated(first[:, account], age, shift)
+        later = age > 0
+        if self.in_default_ is not None and later.any():
+            inputs = _inputs(history, account[later], age[later], Z, first.mean(axis=0))
+            share[later] = self._calibrated(self.in_default_.scores(*inputs), age[later], shift[later])
+        return share
+
+    def _calibrated(self, scores: Array, age: Array | int, shift: Array) -> Array:
+        # Each fold's score is what was calibrated. Averaging log odds first would shrink the totals.
+        level, slope = self.calibration_[age].T
+        return np.asarray(
+            special.expit(level + shift + slope * scores).mean(axis=0) * (self.to_come_[age, -1] > 0)
+        )
+
+    def _rate(self, sample: Sample) -> Array:
+        Z = self._standard(self._matrix(sample))
+        shift = self._average(sample).shift(self.to_come_, np.arange(len(Z)), 0)
+        return self._calibrated(self.at_default_.scores(Z, Z), 0, shift)
+
+    def _curve(self, sample: Sample) -> Array:
+        if self.economy_ is None:
+            return super()._curve(sample)
+        return np.asarray(self._rate(sample)[:, None] * self._average(sample).timing(0))
+
+    def _share_to_come(self, sample: Sample, book: Book, rows: Array) -> Array:
+        Z = self._standard(self._matrix(sample))
+        age = book.ledger.observed[rows]
+        average = self._average(sample)
+        history = history_of(book, rows, average.climate)
+        share = self._share(history, average, np.arange(len(rows)), age, Z, self.at_default_.scores(Z, Z))
+        return np.asarray(share[:, None] * average.timing(age))
+
+    def drivers(self, book: Portfolio) -> pd.DataFrame:
+        """What moves the scores of a book's accounts, at default and in default.
+
+        Args:
+            book: a `Portfolio`.
+
+        Returns:
+            A row for each stage and term. `effect` is the mean absolute contribution to the log odds (SHAP
+            values for the trees), `share` its part of the stage's total, and `direction` the correlation of a
+            number with its contribution.
+        """
+        known = sealed(book, "drivers")
+        ledger = known.ledger
+        intake = self._intake
+        terms = {term_name(term): columns for term, columns in self._design.terms().items()}
+        tables = []
+        for stage, eligible in (("at default", None), ("in default", ledger.running & (ledger.observed > 0))):
+            rows = known.spread_sample(_EXPLAINED_ACCOUNTS, eligible)
+            sample = intake.rows_of(known, rows)
+            Z = self._standard(self._matrix(sample))
+            if stage == "at default":
+                values = Z
+                parts = self.at_default_.contributions(Z, Z, range(Z.shape[1]))
+            elif self.in_default_ is not None and len(rows):
+                history = history_of(known, rows, self._average(sample).climate)
+                width = Z.shape[1]
+                linear, values = _inputs(
+                    history,
+                    np.arange(len(rows)),
+                    ledger.observed[rows],
+                    Z,
+                    self.at_default_.scores(Z, Z).mean(axis=0),
+                )
+                parts = self.in_default_.contributions(
+                    linear, values, [width, *(width + 1 + at for at in LINEAR_SOURCES)]
+                )
+                terms = terms | {name: [at] for at, name in enumerate(["score at default", *FEATURES], width)}
+            else:
+                continue
+            tables.append(_driver_table(stage, terms, values, parts))
+        return pd.concat(tables, ignore_index=True)
+
+
+def _driver_table(stage: str, terms: dict[str, list[int]], values: Array, parts: Array) -> pd.DataFrame:
+    rows = []
+    for name, columns in terms.items():
+        part = parts[:, columns].sum(axis=1)
+        part = part - part.mean()
+        value = values[:, columns[:1]].sum(axis=1)
+        ordered = len(columns) == 1 and np.ptp(part) > 1e-12 and np.ptp(value) > 0
+        rows.append((stage, name, np.abs(part).mean(), np.corrcoef(value, part)[0, 1] if ordered else np.nan))
+    table = pd.DataFrame(rows, columns=["stage", "term", "effect", "direction"])
+    table.insert(3, "share", table["effect"] / max(table["effect"].sum(), 1e-300))
+    return table.sort_values("effect", ascending=False)
+
+
+def _inputs(history: History, account: Array, age: Array, Z: Array, first: Array) -> tuple[Array, Array]:
+    features = history.features(account, age)
+    return np.column_stack([first[account], linear_form(features)]), np.column_stack(
+        [Z[account], first[account], features]
+    )
+
+
+class _TrainingAccounts:
+    """The training accounts, in random order."""
+
+    def __init__(self, book: Book, rows: Array, weighting: Weighting, average: AverageToCome) -> None:
+        ledger = book.ledger
+        self.average = average
+        weights = ledger.weights(weighting)
+        self.history = history_of(book, rows, average.climate)
+        self.rate = ledger.recovery_rate[rows]
+        self.observed = ledger.observed[rows]
+        self.close_month = ledger.close_month[rows]
+        self.open = ledger.running[rows]
+        self.weights = weights[rows] / weights[rows].mean()
+
+    def later_ages(self) -> tuple[Array, Array]:
+        """Each account and age from 1 at which it was open and after which it was still watched."""
+        account, age = np.nonzero(
+            np.arange(1, self.observed.max()) < np.minimum(self.observed, self.close_month)[:, None]
+        )
+        return account, age + 1
+
+    def _share(self, account: Array, age: Array, final: Array) -> Array:
+        """Of the balance at that age. It is negative where earlier receipts were taken back."""
+        since = final[account] - self.history.paid[account, age]
+        return np.asarray(since / self.history.balance(account, age))
+
+    def training_rows(self, account: Array, age: Array, linear: Array, features: Array) -> TrainingRows:
+        # The root of the balance: at full weight a few large debts would decide the fit, and the
+        # calibration restores the totals.
+        weights = np.sqrt(self.weights[account] * self.history.balance(account, age))
+        offset = log_odds(self.average.at(account, age, self.observed[account] - 1))
+        # An account's neighbouring months say nearly the same, so a few of them are enough to learn from.
+        accounts = account.max() + 1
+        wanted = np.clip(_ENOUGH_ROWS, 2 * accounts, 4 * accounts)
+        fitted_on = (account // FOLDS + age) % max(1, round(len(age) / wanted)) == 0
+        share = np.clip(self._share(account, age, self.rate), 0, 1)
+        return TrainingRows(
+            linear, features, share, offset, weights, account, fitted_on | (len(age) < _FEW_ROWS)
+        )
+
+    def calibrate(
+        self, account: Array, month: int, score: Array, final: Array, average: float, shift: Array
+    ) -> tuple[float, float]:
+        """The level and slope that make these scores add up to the money that was still to come."""
+        level = float(log_odds(average))
+        if not len(account):
+            return level, 1.0
+        age = np.full(len(account), month)
+        signed = self._share(account, age, final)
+        share = np.clip(signed, 0, 1)
+        money = self.weights[account] * self.history.balance(account, age)
+        # The slope on tempered weights, or one huge debt would set it; then the level on the money itself.
+        weights = np.sqrt(money)
+        ridge = _PRIOR_ACCOUNTS * (weights @ weights) / weights.sum() ** 2
+        ((_, tilt),) = ridge_path(
+            Rows(score[:, None], np.column_stack([share, level + shift + score]), weights), [ridge]
+        )
+        # Scaled so that the total also bears what later negative months took back.
+        share *= np.clip(money @ signed / max(money @ share, 1e-300), 0, 1)
+        y = np.column_stack([share, level + shift + (1 + tilt) * score])
+        ((lift,),) = ridge_path(Rows(np.zeros((len(y), 0)), y, money), [ridge])
+        return level + lift, 1 + tilt
+
+
+def completed_rates(book: Book, formula: str | None, weighting: Weighting, seed: int) -> Array:
+    """Every account's final rate: known, or projected by `boosted` from this book alone."""
+
+    def complete() -> Array:
+        model = Boosted(formula, weighting, seed=seed).fit(Portfolio(book))
+        return Fitted(model).remainder(book).final_rates(book.ledger)
+
+    return shared(("completed", book, formula, weighting, seed), complete)

@@ -1,1 +1,0 @@
-"""The model that learns from payment history."""

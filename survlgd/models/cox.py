@@ -1,0 +1,304 @@
+"""The Cox model, and what its variants share. They differ only in the records that they fit."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import KW_ONLY, dataclass, replace
+from types import ModuleType
+from typing import ClassVar, Literal, get_args
+
+import numpy as np
+import pandas as pd
+from scipy import sparse, special
+
+from survlgd.design.sample import Sample
+from survlgd.errors import FitError, InputError, check_choice, import_extra
+from survlgd.models.base import ModelWithEstimates
+from survlgd.models.saved_format import ESTIMATES
+from survlgd.models.saved_values import NUMBER, NUMBERS, Fields
+from survlgd.models.training import Training, TrainingBook, matrix_of
+from survlgd.numerics.blocks import Array
+from survlgd.numerics.likelihoods import Family
+from survlgd.numerics.newton import invert
+from survlgd.numerics.partial_likelihood import CoxProblem, Ties, survival
+from survlgd.numerics.risk_sets import CoxRows, Records, one_per_row
+from survlgd.parallel import single_blas
+from survlgd.portfolio.book import Book
+from survlgd.portfolio.ledger import Ledger, Weighting
+from survlgd.portfolio.portfolio import Portfolio, sealed
+
+# A ledger as the weighted records that the survival models learn from.
+
+
+def payment_records(ledger: Ledger, weighting: Weighting) -> Records:
+    """Those of the observed accounts, without copying the payments."""
+    assert ledger.paid is not None
+    observed = ledger.observed > 0
+    # An account that is not observed has no payments, so only its row pointer goes.
+    pointers = ledger.paid.indptr[np.append(True, observed)]
+    entries = (ledger.weighted_payments(weighting), ledger.paid.indices, pointers)
+    events = sparse.csr_array(entries, (len(pointers) - 1, ledger.horizon))
+    unpaid = (ledger.weights(weighting) * (1 - ledger.recovery_rate))[observed]
+    return Records(events, one_per_row(ledger.observed[observed] - 1, unpaid, ledger.horizon))
+
+
+# Refits the same records in lifelines, for a validator who wants another implementation's word.
+
+Engine = Literal["survlgd", "lifelines"]
+
+
+def cox_coefficients(rows: CoxRows, problem: CoxProblem) -> Array:
+    if problem.ties != "efron":
+        raise InputError("lifelines has only Efron's ties. Use ties='efron', or leave the engine out.")
+    frame = _frame(problem.scaling.standardise(rows.X, problem.kept)[:, 1:], rows.records)
+    options = {"precision": 1e-15, "r_precision": 1e-20, "max_steps": 100}
+    with _lifelines() as lifelines:
+        fit = lifelines.CoxPHFitter().fit(frame, "time", "event", weights_col="weight", fit_options=options)
+    return np.asarray(fit.params_.to_numpy())
+
+
+def aft_coefficients(family: Family, Z: Array, records: Records) -> Array:
+    """The intercept, the slopes, and the log shape."""
+    frame = _frame(Z, records)
+    time = frame.pop("time")
+    paid = frame.pop("event")
+    frame = frame.assign(after=time - paid, by=time.where(paid, np.inf))
+    options = {"ftol": 1e-15, "maxiter": 1000}
+    with _lifelines() as lifelines:
+        fitter = lifelines.WeibullAFTFitter() if family == "weibull" else lifelines.LogLogisticAFTFitter()
+        fit = fitter.fit_interval_censoring(frame, "after", "by", weights_col="weight", fit_options=options)
+    scale, shape = ("lambda_", "rho_") if family == "weibull" else ("alpha_", "beta_")
+    names = ["Intercept", *(f"z{column}" for column in range(Z.shape[1]))]
+    return np.append(fit.params_[scale][names].to_numpy(), fit.params_[shape]["Intercept"])
+
+
+def _frame(Z: Array, records: Records) -> pd.DataFrame:
+    events = records.events.tocoo()
+    censored = records.censored.tocoo()
+    weight = np.append(events.data, censored.data)
+    frame = pd.DataFrame(Z[np.append(events.row, censored.row)]).add_prefix("z")
+    return frame.assign(
+        time=np.append(events.col, censored.col) + 1.0,
+        event=np.arange(len(frame)) < events.nnz,
+        weight=weight / weight.mean(),
+    )
+
+
+@contextmanager
+def _lifelines() -> Iterator[ModuleType]:
+    lifelines = import_extra("lifelines", "lifelines", "engine='lifelines'")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # they concern its standard errors, which are not used
+        try:
+            yield lifelines
+        except lifelines.exceptions.ConvergenceError as error:
+            raise FitError(f"lifelines did not converge: {str(error).splitlines()[0]}") from error
+
+
+COX_PARAMETERS: Fields = {
+    "estimates": ("estimates_", ESTIMATES),
+    "cumulative_hazard": ("hazard_", NUMBERS),
+    "centre": ("centre_", NUMBER),
+}
+
+
+@dataclass(eq=False, repr=False)
+class CoxFamily(ModelWithEstimates):
+    """A model fitted by partial likelihood.
+
+    Args:
+        ties: "efron" or "breslow".
+        engine: "lifelines" takes the coefficients from lifelines' fit to the same records.
+    """
+
+    _: KW_ONLY
+    ties: Ties = "efron"
+    engine: Engine = "survlgd"
+
+    _parameters: ClassVar[Fields] = COX_PARAMETERS
+
+    def _records(self, ledger: Ledger) -> tuple[Records, Array]:
+        """The observed accounts' records, and the time of each of their columns."""
+        raise NotImplementedError
+
+    def _check_can_learn_from(self, data: TrainingBook) -> None:
+        check_choice("ties", self.ties, get_args(Ties))
+        check_choice("engine", self.engine, get_args(Engine))
+        if self.engine == "lifelines":
+            data.whole("engine='lifelines'")
+        super()._check_can_learn_from(data)
+
+    def _rows(self, book: Book, records: Records) -> CoxRows:
+        observed = book.ledger.observed > 0
+        weights = book.ledger.weights(self.weighting)[observed]
+        return CoxRows(matrix_of(self._design, "observed", book), weights, records, book.clusters(observed))
+
+    def _problem(self, rows: CoxRows, sample: Sample, ledger: Ledger) -> CoxProblem:
+        """For a book in memory. `sample` has its observed accounts."""
+        if not self._design.followed:
+            return CoxProblem(rows.blocks(), self.ties)
+        vintage, calendar = sample.calendar(
+            self._design.followed, ledger.observed[ledger.observed > 0], ledger.horizon
+        )
+        rows = replace(rows, records=rows.records.by_vintage(vintage, len(calendar.month)))
+        return CoxProblem(rows.blocks(), self.ties, calendar)
+
+    def _solve(self, problem: CoxProblem, data: TrainingBook) -> None:
+        solution = problem.solve()
+        if self.engine == "lifelines" and len(problem.kept):
+            book = data.whole("engine='lifelines'")
+            theta = cox_coefficients(self._rows(book, self._records(book.ledger)[0]), problem)
+            solution = replace(solution, theta=theta)
+        estimates, self.hazard_, self.centre_ = problem.finish(solution)
+        self._keep(estimates)
+
+    def _index(self, X: Array) -> Array:
+        return np.clip(self.estimates_.index("main", X) - self.centre_, -600, 600)
+
+    def _chance_by_horizon(self, sample: Sample) -> Array:
+        return 1 - survival(self.hazard_[-1:], self._index(self._matrix(sample)))[:, 0]
+
+    def _times(self) -> pd.Index:
+        return pd.RangeIndex(1, self.horizon_ + 1, name="month")
+
+    def baseline(self) -> pd.Series:
+        """The product-limit baseline, for an account with the training book's mean covariates.
+
+        Returns:
+            A Series `survival` by month, or for Zhang and Thomas's models by recovery rate.
+        """
+        return pd.Series(np.exp(-self._fitted().hazard_), self._times(), name="survival")
+
+    def hazard_ratios(self) -> pd.DataFrame:
+        """The factor exp(b) by which one more unit of each term multiplies the hazard.
+
+        Returns:
+            A row for each term: term, hazard_ratio, its 95% limits low and high, and p_value.
+        """
+        table = self.coefficients()
+        with np.errstate(over="ignore"):
+            ratios = np.exp(table[["estimate", "low", "high"]]).rename(columns={"estimate": "hazard_ratio"})
+        return pd.concat([table["term"], ratios, table["p_value"]], axis=1)
+
+    def proportional_hazards_test(self, book: Portfolio) -> pd.DataFrame:
+        """A score test that no term's effect changes linearly with time, clustered by account.
+
+        Args:
+            book: the book that the model was fitted on.
+
+        Returns:
+            A row for each term, and `all` for them together: term, statistic, df and p_value.
+        """
+        known = sealed(book, "The test")
+        ledger = known.ledger
+        self._fitted()
+        estimates, terms = self._estimates()
+        observed = ledger.observed > 0
+        known.payments_for("The test")
+        records, times = self._records(ledger)
+        with single_blas():
+            sample = self._intake.rows_of(known, np.flatnonzero(observed))
+            rows = CoxRows(
+                self._matrix(sample),
+                ledger.weights(self.weighting)[observed],
+                records,
+                known.clusters(observed),
+            )
+            problem = self._problem(rows, sample, ledger)
+            same = np.array_equal(problem.kept, estimates.columns[estimates.parts == "main"])
+            spread = np.append(problem.scaling.spread, problem.calendar.spread if problem.calendar else [])
+            beta = estimates.values * spread[estimates.columns]
+            if not same or np.abs(problem.evaluate(beta)[1]).max(initial=0) > 1e-6:
+                raise InputError("The test needs the book that the model was fitted on. Pass that one.")
+            if not terms or np.count_nonzero(problem.risk_sets(beta).paid) < 2:
+                raise FitError("The test needs a covariate, and events at two or more times.")
+            score, variance = problem.proportional_hazards_test(beta, times.astype(float))
+        statistic = np.append(score**2 / np.diag(variance), score @ invert(variance) @ score)
+        df = np.append(np.ones(len(terms), int), len(terms))
+        return pd.DataFrame(
+            {
+                "term": [*terms, "all"],
+                "statistic": statistic,
+                "df": df,
+                "p_value": special.chdtrc(df, statistic),
+            }
+        )
+
+
+class Cox(CoxFamily):
+    """Proportional hazards on the money-weighted payment records.
+
+    Each unit of money owed at default waits to be paid. Its chance of being paid in month t, if it is still
+    unpaid, is the hazard. The model learns one baseline for all accounts, and each account's covariates x
+    speed it up or slow it down:
+
+        recovery by month t = 1 - S0(t) ^ exp(x'b)
+
+    A positive coefficient raises recovery. An open workout counts for as long as it has been watched, so the
+    model learns from every account. S0 is the product-limit baseline, and without covariates the model is the
+    book's recovery curve. `current(x)` in the formula lets a macroeconomic column act on each month of the
+    workout.
+
+    Source: Prívara, Kolman and Witzany, Recovery Rates in Consumer Lending.
+
+    Args:
+        formula: the covariates, such as "log(ead) + age". By default log(ead) and every usable one.
+        weighting: "exposure", or "account" for each account to count once.
+        winsorise: the share of the training accounts to clip at each end of every number.
+        ties: "efron" or "breslow", the rule for events in the same month.
+        engine: "lifelines" takes the coefficients from that library, as a second opinion.
+
+    Attributes:
+        notes_: what the fit imputed, clipped, pooled, dropped or doubts.
+
+    Examples:
+        >>> book = survlgd.simulate(1000).portfolio()
+        >>> model = survlgd.Cox("log(ead) + utilisation").fit(book)
+        >>> model.hazard_ratios()["term"].tolist()
+        ['log(ead)', 'utilisation']
+        >>> lgd = 1 - model.predict(book)
+        >>> model.predict_curve(book).shape
+        (1000, 24)
+    """
+
+    name = "cox"
+    _fits_from_sums = True
+    _follows_economy = True
+
+    def _records(self, ledger: Ledger) -> tuple[Records, Array]:
+        return payment_records(ledger, self.weighting), np.arange(ledger.horizon)
+
+    def _fit(self, data: TrainingBook, training: Training) -> None:
+        if self._learn_design(data, "observed").followed:
+            if self.engine != "survlgd":
+                raise InputError("current() is fitted only by survlgd's own engine. Leave engine out.")
+            book = data.whole("current()")
+            rows = self._rows(book, self._records(book.ledger)[0])
+            self._solve(self._problem(rows, data.sample("observed"), book.ledger), data)
+            return
+        blocks = data.blocks(
+            "observed", lambda book: self._rows(book, self._records(book.ledger)[0]).blocks()
+        )
+        self._solve(CoxProblem(blocks, self.ties), data)
+
+    def _rate(self, sample: Sample) -> Array:
+        return self._curve(sample)[:, -1] if self._design.followed else self._chance_by_horizon(sample)
+
+    def _curve(self, sample: Sample) -> Array:
+        if not self._design.followed:
+            return 1 - survival(self.hazard_, self._index(self._matrix(sample)))
+        vintage, values = sample.paths(self._design.followed, len(self.hazard_))
+        own = self.estimates_.index("main", self._matrix(sample)) - self.centre_
+        index = own[:, None] + (values @ self._economy_slopes()[0])[vintage]
+        steps = np.diff(np.minimum(self.hazard_, 1e6), prepend=0) * np.exp(np.clip(index, -600, 600))
+        return np.asarray(1 - np.exp(-np.cumsum(steps, axis=1)))
+
+    def _economy_slopes(self) -> tuple[Array, Array]:
+        chosen = self.estimates_.parts == "current"
+        return self.estimates_.values[chosen], self.estimates_.covariance[np.ix_(chosen, chosen)]
+
+
+def complete_cohort(ledger: Ledger, purpose: str) -> Array:
+    if not ledger.complete.any():
+        raise FitError(f"No account is complete, and {purpose} come from those. Shorten the horizon.")
+    return ledger.complete

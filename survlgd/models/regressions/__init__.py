@@ -1,1 +1,0 @@
-"""The regressions on the final recovery rate."""

@@ -1,1 +1,0 @@
-"""The survival models, which learn from complete and partial accounts alike."""

@@ -1,0 +1,324 @@
+"""The Cox kernel for every variant. Covariates stay accounts x terms; the records are sparse weights.
+
+At each time, with r = exp(x'b), the kernel needs the sums of w·r and w·r·x over the events and over the
+censored. Everything else is arithmetic on those sums, or a sum with one weight per account.
+
+Covariates that change with the calendar depend only on an account's vintage and the time. The records then
+have a column for each vintage and time, called a cell, and the sums are taken by cell first.
+"""
+
+import copy
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Literal
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from survlgd.errors import FitError
+from survlgd.numerics.blocks import (
+    Array,
+    Blocks,
+    LocalBlocks,
+    Sums,
+    shared_rows,
+    squares,
+    weighted_product,
+    with_cross_products,
+)
+from survlgd.numerics.estimates import Estimates, Scaling
+from survlgd.numerics.newton import (
+    SETTLED_STEP,
+    Evaluation,
+    Solution,
+    invert,
+    maximise,
+    maximise_from_sample,
+)
+from survlgd.numerics.risk_sets import (
+    Calendar,
+    Cells,
+    CoxRows,
+    ProductLimit,
+    Records,
+    RiskSets,
+    Steps,
+    accumulated,
+    staying_sums,
+)
+
+Ties = Literal["efron", "breslow"]
+_FARTHEST_INDEX = 100
+_SAME_CURVATURE = 1e-3  # after so short a step, the last information serves again
+
+
+class _Block:
+    """Standardised covariates behind a column of ones, so that one product gives both sums."""
+
+    def __init__(self, Z: Array, records: Records, cluster: Array | None) -> None:
+        self.Z = Z
+        self.cluster = cluster
+        self.events = records.events
+        self.censored = records.censored
+        self.events_by_time = self.events.T
+        self.censored_by_time = self.censored.T
+        cells = self.events.shape[1]
+        self.counts = np.bincount(self.events.indices, minlength=cells)
+        self.paid = self.events_by_time @ np.ones(len(Z))
+        self.observed = np.dot(self.events @ np.ones(cells), Z)[1:]
+
+    def risk(self, beta: Array) -> Array:
+        return np.asarray(np.exp(self.Z @ np.append(0.0, beta)))
+
+    def exposure(self, on_events: Array, on_censored: Array) -> Array:
+        return np.asarray(self.events @ on_events + self.censored @ on_censored)
+
+
+@dataclass(frozen=True)
+class _Pass:
+    """What one pass over the accounts gives, by cell."""
+
+    beta: Array
+    events: Array  # the sums of w·r and of w·r·x
+    censored: Array
+    counts: Array  # of the events
+    paid: Array  # their sum of w
+    observed: Array  # their sum of w·x, over all cells
+
+    def moved_to(self, beta: Array) -> "_Pass":
+        """For a step so short that its square is lost in rounding."""
+
+        def moved(sums: Array) -> Array:
+            return np.column_stack([sums @ np.append(1.0, beta - self.beta), sums[:, 1:]])
+
+        return replace(self, beta=beta, events=moved(self.events), censored=moved(self.censored))
+
+
+class CoxProblem:
+    """`calendar` has the covariates that change with the calendar. Their coefficients come last."""
+
+    def __init__(self, blocks: Blocks[CoxRows], ties: Ties, calendar: Calendar | None = None) -> None:
+        self.scaling = Scaling.learn(blocks)
+        self.ties = ties
+        self.calendar = calendar
+        self.offered = np.arange(len(self.scaling.mean))
+        self.kept = self.scaling.independent(self.offered)
+        if len(self.kept):
+            self.scaling.check_enough_rows(len(self.kept) + 1, len(self.offered))
+        self.start = np.zeros(len(self.kept) + (0 if calendar is None else len(calendar.mean)))
+        self.use(blocks.map(partial(_standardise, self.scaling, self.kept)))
+
+    def use(self, blocks: Blocks[_Block]) -> None:
+        self.blocks = blocks
+        self._last: _Pass | None = None
+        self.steps: Steps | None = None  # the hazards of the last evaluation
+        self._informed: tuple[Array, Array] | None = None  # coefficients, and the information there
+
+    def use_records(self, records: Records) -> None:
+        """Other records for the same accounts, without standardising again."""
+        assert isinstance(self.blocks, LocalBlocks)
+        ends = np.cumsum([len(block.Z) for block in self.blocks.blocks])
+        pairs = zip(self.blocks.blocks, ends, strict=True)
+        self.use(
+            LocalBlocks(
+                [_Block(old.Z, records.rows(slice(end - len(old.Z), end)), old.cluster) for old, end in pairs]
+            )
+        )
+
+    def _beta(self, theta: Array) -> Array:
+        return theta[: len(self.kept)]
+
+    def _path(self, times: int) -> Array:
+        return np.zeros((1, times, 0)) if self.calendar is None else self.calendar.standard
+
+    def _sets_of(self, sums: _Pass, theta: Array) -> RiskSets:
+        if not sums.counts.any():
+            raise FitError("No account has an event, so there is nothing to model. Use the mean model.")
+        path = self._path(len(sums.counts))
+        cells = Cells.of(sums.events, sums.censored, path, theta[len(self.kept) :])
+        counts, paid = (values.reshape(len(path), -1) for values in (sums.counts, sums.paid))
+        return RiskSets.of(cells, counts.sum(axis=0), paid, efron=self.ties == "efron")
+
+    def risk_sets(self, theta: Array) -> RiskSets:
+        beta = self._beta(theta)
+        if self._last is None or not np.abs(beta - self._last.beta).max(initial=0) < SETTLED_STEP:
+            self._last = _Pass(beta, *self.blocks.sum(lambda block: _risk_sums(block, block.risk(beta))))
+        return self._sets_of(self._last.moved_to(beta), theta)
+
+    def evaluate(self, theta: Array) -> Evaluation:
+        """In one pass. The information is good enough for a step; `finish` has the exact one."""
+        if self._informed is not None and np.abs(theta - self._informed[0]).max(initial=0) < _SAME_CURVATURE:
+            sets = self.risk_sets(theta)
+        else:
+            sets = self._inform(theta)
+        assert self._last is not None
+        assert self._informed is not None
+        observed = np.append(self._last.observed, np.tensordot(sets.paid_by_cell, sets.cells.path, 2))
+        total = self.scaling.weight
+        # Relative to the total weight, so that the value too is free of the currency.
+        value = observed @ theta - sets.paid @ np.log(sets.at_risk / total) - sets.weight @ sets.logs
+        score = observed - sets.weight @ sets.means()
+        return value / total, score / total, self._informed[1] / total
+
+    def _inform(self, theta: Array) -> RiskSets:
+        """The information needs the hazards, which only a whole pass gives, so it takes the last ones."""
+        beta = self._beta(theta)
+        steps = self.steps or self.risk_sets(theta).steps()
+        factor = np.exp(self._path(len(steps[0])) @ theta[len(self.kept) :])
+        products, *sums = self.blocks.sum(partial(_step_sums, beta, accumulated(factor, *steps)))
+        self._last = _Pass(beta, *sums)
+        sets = self._sets_of(self._last, theta)
+        level = sets.paid.sum() / products[0, 0]  # 1 where the hazards are this pass's own
+        information = sets.information(level * products[1:, 1:], (level * steps[0], level * steps[1]))
+        self._informed = (theta, information)
+        if np.isfinite(information).all():
+            self.steps = sets.steps()
+        return sets
+
+    def solve(self) -> Solution:
+        blocks = self.blocks.sample()
+        if blocks is None:
+            return maximise(self.evaluate, self.start)
+        sample = copy.copy(self)
+        sample.use(blocks)
+
+        def evaluate(theta: Array) -> Evaluation:
+            self.steps = self.steps or sample.steps
+            return self.evaluate(theta)
+
+        return maximise_from_sample(evaluate, sample.evaluate, self.start)
+
+    def solve_from(self, start: Array | None, enough: float) -> Solution:
+        return maximise(self.evaluate, self.start if start is None else start, enough)
+
+    def finish(self, solution: Solution) -> tuple[Estimates, Array, float]:
+        """The estimates, the baseline's cumulative hazard, and the index at which that baseline holds."""
+        sets = self.risk_sets(solution.theta)
+        beta = self._beta(solution.theta)
+        baseline = ProductLimit(sets)
+        products, meat, shared, *staying = self.blocks.sum(
+            partial(_closing_sums, beta, _ScoreParts(sets, np.ones(len(sets.paid))), baseline.step)
+        )
+        total = self.scaling.weight
+        information = sets.information(products[1:, 1:], sets.steps()) / total
+        back = self.scaling.back(self.kept, 0)
+        labels = [("main", int(column)) for column in self.kept]
+        means = self.scaling.mean[self.kept]
+        if self.calendar is not None:
+            back = block_diag(back, np.diag(1 / self.calendar.spread))
+            labels += [("current", len(self.offered) + at) for at in range(len(self.calendar.mean))]
+            means = np.append(means, self.calendar.mean)
+
+        def estimates_from(meat: Array) -> Estimates:
+            return Estimates.of(solution, information, meat / total**2, back, labels)
+
+        estimates = estimates_from(with_cross_products(meat, shared))
+        if self.calendar is not None:
+            (totals,) = self.blocks.sum(lambda block: (block.events_by_time @ block.Z,))
+            by_month = self.calendar.meat(sets.scores_by_cell(totals))
+            estimates = estimates.with_larger_errors(estimates_from(by_month), estimates.parts == "current")
+        estimates = estimates.noting_dropped(self.scaling, {"main": self.offered})
+        hazard = baseline.solved(partial(self._staying_sums, beta), tuple(staying))
+        shift = self._shift(sets)
+        return estimates, hazard * np.exp(shift), float(estimates.values @ means) + shift
+
+    def _staying_sums(self, beta: Array, step: Array) -> Sums:
+        return self.blocks.sum(lambda block: staying_sums(step, block.events, block.risk(beta)))
+
+    def _shift(self, sets: RiskSets) -> float:
+        """A separated level can drag the mean index so far from every other account's that exp overflows.
+
+        The baseline then holds at the mean risk instead.
+        """
+        shift = float(np.log(sets.at_risk[sets.paid > 0][0] / self.scaling.weight))
+        return shift if abs(shift) > _FARTHEST_INDEX else 0.0
+
+    def survival_to_end(self, theta: Array, Z: Array) -> Array:
+        """Of accounts with these standardised covariates."""
+        sets = self.risk_sets(theta)
+        hazard = ProductLimit(sets).solved(partial(self._staying_sums, self._beta(theta)))
+        shift = self._shift(sets)
+        return survival(hazard[-1:] * np.exp(shift), Z @ theta - shift)[:, 0]
+
+    def proportional_hazards_test(self, theta: Array, g: Array) -> tuple[Array, Array]:
+        """The score for each term's interaction with g(time), and its variance clustered by account."""
+        sets = self.risk_sets(theta)
+        beta = self._beta(theta)
+        ones = np.ones(len(g))
+        g = g - sets.paid @ g / sets.paid.sum()
+
+        def information(g: Array) -> Array:
+            hazards = sets.hazards(g)
+            (products,) = self.blocks.sum(lambda block: (_products(block, block.risk(beta), hazards),))
+            return sets.information(products[1:, 1:], sets.steps(g), g)
+
+        scores = [_ScoreParts(sets, ones), _ScoreParts(sets, g)]
+        meat = with_cross_products(*self.blocks.sum(partial(_score_products, beta, scores)))
+        by_cell = np.tile(g, len(sets.cells.path))
+        (observed,) = self.blocks.sum(lambda block: ((block.events @ by_cell) @ block.Z[:, 1:],))
+        observed = np.append(observed, np.tensordot(sets.paid_by_cell * g, sets.cells.path, 2))
+        # What remains of the interaction's score once the fitted coefficients have taken their part.
+        remainder = np.hstack([-information(g) @ invert(information(ones)), np.eye(len(theta))])
+        return observed - (g * sets.weight) @ sets.means(), remainder @ meat @ remainder.T
+
+
+class _ScoreParts:
+    """What an account's score residual needs from the risk sets, by cell."""
+
+    def __init__(self, sets: RiskSets, g: Array) -> None:
+        self.g = np.tile(g, len(sets.cells.path))
+        self.hazards = sets.hazards(g)
+        self.mean_hazards = sets.mean_hazards(g)
+        self.means = sets.event_means(g)
+
+    def residuals(self, block: _Block, risk: Array) -> Array:
+        residuals = block.exposure(*self.mean_hazards)
+        residuals *= risk[:, None]
+        residuals -= block.events @ self.means
+        unexpected = block.events @ self.g - risk * block.exposure(*self.hazards)
+        residuals[:, : block.Z.shape[1] - 1] += block.Z[:, 1:] * unexpected[:, None]
+        return residuals
+
+
+def _standardise(scaling: Scaling, kept: Array, rows: CoxRows) -> _Block:
+    return _Block(scaling.standardise(rows.X, kept, order="C"), rows.records, rows.cluster)
+
+
+def _risk_sums(block: _Block, risk: Array) -> Sums:
+    """The fields of a `_Pass`."""
+    weighted = block.Z * risk[:, None]
+    events = block.events_by_time @ weighted
+    return events, block.censored_by_time @ weighted, block.counts, block.paid, block.observed
+
+
+def _products(block: _Block, risk: Array, hazards: Steps) -> Array:
+    expected = risk * block.exposure(*hazards)
+    return weighted_product(block.Z, expected, block.Z)
+
+
+def _step_sums(beta: Array, hazards: Steps, block: _Block) -> Sums:
+    risk = block.risk(beta)
+    return _products(block, risk, hazards), *_risk_sums(block, risk)
+
+
+def _meat(block: _Block, residuals: Array) -> Sums:
+    chosen = shared_rows(block.cluster)
+    shared = [] if block.cluster is None else [(block.cluster[chosen], residuals[chosen])]
+    return squares(residuals), shared
+
+
+def _score_products(beta: Array, scores: list[_ScoreParts], block: _Block) -> Sums:
+    risk = block.risk(beta)
+    return _meat(block, np.hstack([parts.residuals(block, risk) for parts in scores]))
+
+
+def _closing_sums(beta: Array, parts: _ScoreParts, step: Array, block: _Block) -> Sums:
+    """For the information, the sandwich's meat and the baseline."""
+    risk = block.risk(beta)
+    meat = _meat(block, parts.residuals(block, risk))
+    return _products(block, risk, parts.hazards), *meat, *staying_sums(step, block.events, risk)
+
+
+def survival(cumulative_hazard: Array, index: Array) -> Array:
+    """Accounts x times."""
+    return np.asarray(np.exp(-np.outer(np.exp(np.clip(index, -600, 600)), cumulative_hazard)))

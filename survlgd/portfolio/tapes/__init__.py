@@ -1,1 +1,0 @@
-"""From a servicing tape to defaults."""

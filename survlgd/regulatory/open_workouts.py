@@ -1,0 +1,318 @@
+"""Completes the open workouts of a calibration."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from survlgd.forecasting.projection import Projection
+from survlgd.io.values.dates import NEVER
+from survlgd.models.interface import Fitted
+from survlgd.models.registry import fitted_for
+from survlgd.numerics.blocks import Array
+from survlgd.numerics.resampling import draw_counts, random_groups
+from survlgd.portfolio.book import Book
+from survlgd.portfolio.economy import Scenario
+from survlgd.portfolio.flows import TOLERANCE, discount
+from survlgd.portfolio.outcomes import Chains
+from survlgd.regulatory.economic_lgd import Defaults, Economic
+
+# The pattern: what open and closed workouts did at the same ages.
+#
+# For an age a and a later month m, take the accounts that were open at a and were watched through m,
+# whether or not they closed in between. Their flows in m, over their balances at a, is the pattern. One
+# open at a today is expected to follow it, up to the maximum recovery period.
+
+FEWEST_IN_POOL = 10  # accounts behind a pool's own pattern for an age and month; else it is the book's
+LEAST_BALANCE = 0.01  # of EAD, to count at a reference age
+_DRAWS = 400
+_MOST_GROUPS = 200
+_CELLS = 2_000_000
+_SIGNS = np.array([-1.0, 1.0, 1.0])  # of recoveries, costs and drawings in the loss
+
+
+@dataclass(frozen=True)
+class Workouts:
+    """Defaults in units of their own exposure, so that each counts once."""
+
+    row: Array  # among the economic defaults
+    pool: Array
+    loan_rank: Array
+    rate: Array
+    watched: Array
+    close_month: Array
+    flows: Array  # recoveries, costs, drawings x accounts x months within the period
+    outside: Array  # the same three, after the period, discounted to the start
+    upfront_cost: Array
+    drawings_in_ead: bool
+    floored: bool
+    expected: Array | None = None  # as `flows`: what a model expects, where it takes the pattern's place
+
+    @classmethod
+    def of(
+        cls,
+        economic: Economic,
+        months: int,
+        pool: Array,
+        loan_rank: Array,
+        floored: bool,
+        expected: Array | None = None,
+    ) -> "Workouts":
+        defaults = economic.defaults
+        flows = defaults.flows
+        count = len(defaults.ead)
+        inside = flows.month <= months
+        kinds = (flows.recovered, flows.amount("cost"), flows.amount("drawing"))
+        cell = (flows.account.astype(np.intp) * months + flows.month - 1)[inside]
+        monthly = np.array([np.bincount(cell, values[inside], count * months) for values in kinds], float)
+        late = np.array([defaults.present(values * ~inside, economic.rate) for values in kinds])
+        return cls(
+            row=np.arange(count),
+            pool=pool,
+            loan_rank=loan_rank,
+            rate=economic.rate,
+            watched=defaults.watched,
+            close_month=defaults.close_month,
+            flows=monthly.reshape(3, count, months) / defaults.ead[:, None],
+            outside=late / defaults.ead,
+            upfront_cost=defaults.upfront_cost / defaults.ead,
+            drawings_in_ead=economic.drawings_in_ead,
+            floored=floored,
+            expected=None if expected is None else expected / defaults.ead[:, None],
+        )
+
+    @classmethod
+    def of_ledger(cls, book: Book, pool: Array) -> "Workouts":
+        """The capped recovery rate's view of the accounts, whose payments are discounted already."""
+        ledger = book.ledger
+        count = len(book)
+        flows = np.zeros((3, count, book.horizon))
+        flows[0] = (
+            ledger.recovery_rate[:, None] * (np.arange(book.horizon) == 0)
+            if ledger.paid is None
+            else ledger.monthly_rates()
+        )
+        return cls(
+            row=np.arange(count),
+            pool=pool,
+            loan_rank=book.loan_rank,
+            rate=np.zeros(count),
+            watched=ledger.observed,
+            close_month=ledger.close_month,
+            flows=flows,
+            outside=np.zeros((3, count)),
+            upfront_cost=np.zeros(count),
+            drawings_in_ead=False,
+            floored=True,
+        )
+
+    @property
+    def months(self) -> int:
+        return int(self.flows.shape[2])
+
+    @cached_property
+    def balance(self) -> Array:
+        """Accounts x ages 0..months: exposure plus drawings less recoveries, undiscounted."""
+        return np.asarray(1 + np.pad(np.cumsum(self.flows[2] - self.flows[0], axis=1), ((0, 0), (1, 0))))
+
+    @cached_property
+    def open_at(self) -> Array:
+        """Accounts x ages before the period's end: known to have been open then, with something owed."""
+        ages = np.arange(self.months)
+        known = (ages < self.close_month[:, None]) & (ages <= self.watched[:, None])
+        return np.asarray(known & (self.balance[:, :-1] > TOLERANCE))
+
+    @property
+    def unfinished(self) -> Array:
+        return np.asarray((self.close_month == NEVER) & (self.watched < self.months))
+
+    def material_at(self, age: int) -> Array:
+        """Any flow on a balance of a few cents would be an LGD of thousands, and swamp an average."""
+        return np.asarray(self.open_at[:, age] & (self.balance[:, age] >= LEAST_BALANCE))
+
+    def rebased(self, age: int) -> "Workouts":
+        """The workouts open at that age, as if they began then: on that balance, discounted to that date.
+
+        One that has not been watched past that age says nothing of it (EBA/GL/2017/16, paragraph 180).
+        """
+        kept = np.flatnonzero(self.material_at(age) & (self.watched > age))
+        balance = self.balance[kept, age]
+        rate = self.rate[kept]
+        close = self.close_month[kept]
+        return replace(
+            self,
+            row=self.row[kept],
+            pool=self.pool[kept],
+            loan_rank=self.loan_rank[kept],
+            rate=rate,
+            watched=self.watched[kept] - age,
+            close_month=np.where(close == NEVER, NEVER, close - age),
+            flows=self.flows[:, kept, age:] / balance[:, None],
+            expected=None if self.expected is None else self.expected[:, kept, age:] / balance[:, None],
+            outside=self.outside[:, kept] / balance / discount(rate, np.array(age)),
+            upfront_cost=self.upfront_cost[kept] if age == 0 else np.zeros(len(kept)),
+        )
+
+    def earlier(self, months: int) -> "Workouts":
+        """As they were known that many months ago. A default that had not happened is never open."""
+        watched = self.watched - months
+        flows = self.flows * (np.arange(self.months) < watched[:, None])
+        return replace(
+            self,
+            watched=watched,
+            close_month=np.where(self.close_month > watched, NEVER, self.close_month),
+            flows=flows,
+            expected=None,
+        )
+
+
+class Completion:
+    """By account: `to_come`, the three flows by month; `raw`, the final LGD; and `lgd`, floored."""
+
+    def __init__(self, workouts: Workouts, pools: int) -> None:
+        self.workouts = workouts
+        self.pools = pools
+        months = workouts.months
+        self.seen = np.arange(months) < workouts.watched[:, None]
+        self.base = workouts.balance[:, :-1] * workouts.open_at
+        self.members = [np.flatnonzero(workouts.pool == pool) for pool in range(pools)]
+        behind = np.array([workouts.open_at[rows].T.astype(float) @ self.seen[rows] for rows in self.members])
+        self.own = behind >= FEWEST_IN_POOL
+        paid = np.stack([workouts.open_at[rows].T @ workouts.flows[:, rows] for rows in self.members], axis=1)
+        pattern = self._pattern(
+            paid, np.array([self.base[rows].T @ self.seen[rows] for rows in self.members])
+        )
+        age = np.clip(workouts.watched, 0, months - 1)
+        self.owed = self.base[np.arange(len(age)), age] * workouts.unfinished
+        self.age = age
+        ahead = (self.owed > 0)[:, None] & ~self.seen
+        self.to_come = pattern[:, workouts.pool, age] * self.owed[:, None]
+        if workouts.expected is not None:
+            self.to_come = workouts.expected * ahead
+        self.borrowed = (ahead & ~self.own[workouts.pool, age]).any(axis=1) & (
+            pools > 1 and workouts.expected is None
+        )
+        self.unseen = (ahead & (behind.sum(axis=0) == 0)[age]).any(axis=1)
+        self.factors = discount(workouts.rate[:, None], np.arange(1, months + 1))
+        present = ((workouts.flows + self.to_come) * self.factors).sum(axis=2) + workouts.outside
+        self.exposure = 1 + present[2] * workouts.drawings_in_ead
+        self.raw = (1 + workouts.upfront_cost + _SIGNS @ present) / self.exposure
+        self.lgd = np.maximum(self.raw, 0) if workouts.floored else self.raw
+
+    def _pattern(self, paid: Array, balances: Array) -> Array:
+        """From sums as [..., pool, age, month]."""
+
+        def ratio(top: Array, bottom: Array) -> Array:
+            return np.asarray(
+                np.divide(top, bottom, out=np.zeros(np.broadcast(top, bottom).shape), where=bottom > 0)
+            )
+
+        book = ratio(paid.sum(axis=-3, keepdims=True), balances.sum(axis=-3, keepdims=True))
+        return np.triu(np.where(self.own & (balances > 0), ratio(paid, balances), book))
+
+    def averages(self) -> Array:
+        """By pool, and last for all. NaN for a pool with no account."""
+        counts = self.counts()
+        sums = np.append(np.bincount(self.workouts.pool, self.lgd, self.pools), self.lgd.sum())
+        return np.asarray(sums / np.where(counts > 0, counts, np.nan))
+
+    def counts(self, chosen: Array | slice = slice(None)) -> Array:
+        pool = self.workouts.pool[chosen]
+        return np.append(np.bincount(pool, minlength=self.pools), len(pool))
+
+    def draws(self, seed: int) -> Array:
+        """Draws x `averages`, from a bootstrap within pools that estimates the pattern again each time."""
+        workouts = self.workouts
+        if workouts.expected is not None:  # a model's error is taken to be the pattern's
+            pattern = Completion(replace(workouts, expected=None), self.pools)
+            return np.asarray(pattern.draws(seed) + self.averages() - pattern.averages())
+        random = np.random.default_rng(seed)
+        sums, counts = self._drawn_sums(random, np.ones(len(self.lgd), bool), np.zeros(len(self.lgd)))
+        means = sums / np.maximum(counts, 1)
+        sizes = self.counts()[:-1]
+        # The pools' shares are chance too, so the whole book's error does not depend on how it is cut.
+        shares = random.multinomial(sizes.sum(), sizes / sizes.sum(), len(means)) / sizes.sum()
+        return np.column_stack([np.where(sizes > 0, means, np.nan), (means * shares).sum(axis=1)])
+
+    def gap_errors(self, chosen: Array, estimates: Array, seed: int) -> Array:
+        """By pool and last for all: the error of the chosen accounts' mean LGD less their estimates."""
+        drawn = self._drawn_sums(np.random.default_rng(seed), chosen, estimates)
+        sums, counts = (np.column_stack([each, each.sum(axis=1)]) for each in drawn)
+        return np.asarray((sums / np.maximum(counts, 1)).std(axis=0))
+
+    def _drawn_sums(self, random: np.random.Generator, chosen: Array, less: Array) -> tuple[Array, Array]:
+        """Draws x pools: the chosen accounts' sum of LGD - `less`, and their number.
+
+        All shape the pattern.
+        """
+        workouts = self.workouts
+        tables = _CELLS // workouts.months**2
+        draws = int(np.clip(tables * 4 // self.pools, 100, _DRAWS))
+        most = int(np.clip(tables, 30, _MOST_GROUPS))
+        loss = np.tensordot(_SIGNS, workouts.flows, 1)
+        # The average is linear in the pattern, but for the accounts that the floor holds at 0.
+        free = self.lgd == self.raw
+        leverage = self.factors * (self.owed / self.exposure * free * chosen)[:, None]
+        projected = (np.tensordot(_SIGNS, self.to_come, 1) * self.factors).sum(axis=1) / self.exposure
+        settled = (self.lgd - free * projected - less) * chosen
+        at_age = np.arange(workouts.months) == self.age[:, None]
+        pairs = [(workouts.open_at, loss), (self.base, self.seen), (at_age, leverage)]
+        pairs.append((np.ones((len(loss), 1)), np.column_stack([settled, chosen])))
+        drawn = [_resampled(pairs, rows, workouts.loan_rank, most, draws, random) for rows in self.members]
+        paid, balances, leverages, totals = (np.stack(sums, axis=1) for sums in zip(*drawn, strict=True))
+        return totals[:, :, 0, 0] + (leverages * self._pattern(paid, balances)).sum(axis=(2, 3)), totals[
+            :, :, 0, 1
+        ]
+
+
+def _resampled(
+    pairs: list[tuple[Array, Array]],
+    rows: Array,
+    loan_rank: Array,
+    most: int,
+    draws: int,
+    random: np.random.Generator,
+) -> list[Array]:
+    """For each pair of accounts x columns tables, draws of left' right over these rows."""
+    if not len(rows):
+        return [np.zeros((draws, left.shape[1], right.shape[1])) for left, right in pairs]
+    group, groups = random_groups(loan_rank[rows], most, random)
+    counts = draw_counts(groups, draws, random)
+    order = np.argsort(group, kind="stable")
+    place = (group[order], np.arange(len(rows)) - np.searchsorted(group[order], group[order]))
+
+    def stacked(values: Array) -> Array:
+        by_group = np.zeros((groups, place[1].max() + 1, values.shape[1]))
+        by_group[place] = values[rows[order]]
+        return by_group
+
+    return [
+        np.tensordot(counts, stacked(left).transpose(0, 2, 1) @ stacked(right), 1) for left, right in pairs
+    ]
+
+
+# Lets a model complete the open workouts, in place of the pattern that `calibrate` uses by default.
+
+PATTERN = "pattern"
+
+
+def expected_flows(
+    book: Book, defaults: Defaults, chains: Chains, model: Any, formula: str | None, seed: int
+) -> Array | None:
+    """Recoveries, costs and drawings x defaults x months, in money. None for the pattern."""
+    if isinstance(model, str) and model == PATTERN:
+        return None
+    fitted = Fitted(fitted_for(book, model, formula if isinstance(model, str) else None, None, seed))
+    projection = Projection(book, fitted, book.horizon, drift=True, tail_decay=None, seed=seed)
+    cash = np.zeros((len(book), book.horizon))
+    cash[projection.rows] = projection.cash(projection.open_accounts(Scenario()))
+    kinds = projection.kinds
+    # The economic LGD has no floor, so it also bears the costs that no receipt covers.
+    shares = np.array([1 + kinds.costs + kinds.drawings - kinds.uncovered, kinds.costs, kinds.drawings])
+    last = chains.last[defaults.row]
+    start = book.ledger.ages.default_month
+    shift = np.zeros(len(last), np.intp) if start is None else start[last] - start[defaults.row]
+    month = np.arange(book.horizon) - shift[:, None]  # a chain's months count from its first default
+    own = np.maximum(month, 0)
+    return np.asarray(cash[last[:, None], own] * shares[:, own] * (month >= 0))

@@ -1,0 +1,326 @@
+"""Figures of a book."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.patches import Patch
+
+from survlgd.design.sample import segments_of
+from survlgd.errors import InputError
+from survlgd.io.values.dates import NEVER, as_timestamps, month_start
+from survlgd.numerics.blocks import Array
+from survlgd.portfolio import summary
+from survlgd.portfolio.ledger import Weighting
+from survlgd.portfolio.outcomes import EXITS
+from survlgd.portfolio.portfolio import Portfolio, sealed
+from survlgd.portfolio.runoff import CurveShape, Runoff, curve_band
+from survlgd.report.figures import style
+from survlgd.report.figures.style import BLUE, GREEN, GREY, MONTHS, ORANGE, RED
+
+RECOVERED = "Recovered (% of EAD)"
+
+
+def draw_waterfall(ax: Axes, names: list[str], first: float, changes: Array, texts: list[str]) -> None:
+    """A first total, each change, and the last total."""
+    ends = first + np.cumsum(np.append(0, changes))
+    left = np.concatenate([[0], ends[:-1], [0]])
+    width = np.concatenate([[first], changes, ends[-1:]])
+    places = style.rows(ax, names, wrap=True)
+    ax.barh(
+        places, width, left=left, color=[BLUE, *(GREEN if change > 0 else RED for change in changes), BLUE]
+    )
+    for place, edge, text in zip(places, np.maximum(left, left + width), texts, strict=True):
+        ax.annotate(text, (edge, place), (3, 0), textcoords="offset points", va="center", fontsize="small")
+    ax.set_xlim(min(ends.min(), 0), max(ends.max(), 1e-9) * 1.3)
+
+
+def waterfall(book: Portfolio, ax: Axes | None = None) -> Axes:
+    """From gross cash to recovered cash, rule by rule.
+
+    Args:
+        book: a `Portfolio`.
+        ax: the Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+    """
+    ax = style.axes(ax)
+    lines = book.log[book.log["kind"].isin(["start", "step", "total"])]
+    amounts = lines["amount"].tolist()
+    texts = [
+        ("+" if kind == "step" and amount > 0 else "") + style.compact(float(f"{amount:.3g}"))
+        for amount, kind in zip(amounts, lines["kind"], strict=True)
+    ]
+    draw_waterfall(ax, list(lines["rule"]), amounts[0], np.array(amounts[1:-1]), texts)
+    return style.label(ax, "Cash (currency units)", "")
+
+
+def triangle(book: Portfolio, ax: Axes | None = None) -> Axes:
+    """Each vintage's recovery by month. Above the line, vintages are complete; below it, partial.
+
+    Args:
+        book: a `Portfolio`.
+        ax: the Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+    """
+    paid = sealed(book).payments_for("The triangle")
+    ledger = sealed(book).ledger
+    ax = style.axes(ax)
+    start = -ledger.observed if ledger.ages.default_month is None else ledger.ages.default_month
+    vintage = start - start.min()
+    months = book.horizon
+    count = int(np.ptp(start)) + 1
+    cash = np.bincount(vintage[ledger.payer] * months + paid.indices, paid.data, count * months).reshape(
+        count, months
+    )
+    ending = np.bincount(vintage * (months + 1) + ledger.observed, ledger.ead, count * (months + 1)).reshape(
+        count, -1
+    )
+    watched = np.cumsum(ending[:, ::-1], axis=1)[:, -2::-1]
+    rates = np.cumsum(cash / np.where(watched > 0, watched, np.nan), axis=1)
+    image = ax.imshow(
+        100 * rates,
+        cmap="cividis",
+        aspect="auto",
+        interpolation="none",
+        vmin=0,
+        extent=(0.5, months + 0.5, count - 0.5, -0.5),
+    )
+    ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label=RECOVERED)
+    shown = np.arange(0, count, -(-count // 7))
+    dates = pd.DatetimeIndex(as_timestamps(month_start(shown + start.min()))).strftime("%Y-%m")
+    ax.set_yticks(
+        shown, list((-shown - start.min()).astype(str) if ledger.ages.default_month is None else dates)
+    )
+    if ledger.complete.any() and not ledger.complete.all():
+        line = ax.axhline(vintage[ledger.complete].max() + 0.5, color=RED, linewidth=2)
+        style.legend(ax, [(line, "above: complete"), (Patch(visible=False), "below: partial")])
+    return style.label(
+        ax, MONTHS, "Months observed" if ledger.ages.default_month is None else "Default month"
+    )
+
+
+def rate_shares(rates: Array) -> Array:
+    """The share of accounts at 0, in each tenth between, and at 1."""
+    bins = np.where(rates <= 0, 0, np.where(rates >= 1, 11, np.ceil(rates * 10))).astype(np.intp)
+    return np.bincount(bins, minlength=12) / len(rates)
+
+
+def rate_axis(ax: Axes) -> None:
+    ax.set_xticks([0, 2.5, 4.5, 6.5, 8.5, 11], ["exactly 0", "20", "40", "60", "80", "exactly 100"])
+
+
+def distribution(book: Portfolio, ax: Axes | None = None) -> Axes:
+    """Recovery rates of the complete cohort, and of the partial cohort so far.
+
+    Args:
+        book: a `Portfolio`.
+        ax: the Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+    """
+    ax = style.axes(ax)
+    ledger = sealed(book).ledger
+    cohorts = {
+        "complete": (ledger.complete, BLUE),
+        "partial, so far": (~ledger.complete & (ledger.observed > 0), ORANGE),
+    }
+    cohorts = {name: cohort for name, cohort in cohorts.items() if cohort[0].any()}
+    width = 0.84 / max(len(cohorts), 1)
+    bars = []
+    for at, (name, (chosen, colour)) in enumerate(cohorts.items()):
+        places = np.arange(12) - 0.42 + width * (at + 0.5)
+        bars.append((ax.bar(places, rate_shares(ledger.recovery_rate[chosen]), width, color=colour), name))
+    rate_axis(ax)
+    style.legend(ax, bars)
+    return style.label(ax, "Recovery rate (%)", "Share of accounts (%)")
+
+
+def workout_lengths(book: Portfolio, ax: Axes | None = None) -> Axes:
+    """How long closed workouts took, and how long open ones have run.
+
+    Args:
+        book: a `Portfolio`.
+        ax: the Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+    """
+    sealed(book).payments_for("Workout lengths")
+    ax = style.axes(ax)
+    ledger = sealed(book).ledger
+    length = np.minimum(ledger.close_month, ledger.ages.watched)
+    step = int(length.max()) // 60 + 1
+    closed, running = (
+        np.bincount(length[chosen] // step, minlength=length.max() // step + 1)
+        for chosen in (ledger.close_month != NEVER, ledger.close_month == NEVER)
+    )
+    edges = np.arange(len(closed) + 1) * step - 0.5
+    top = ax.stairs(closed + running, edges, baseline=closed, fill=True, color=ORANGE)
+    style.legend(ax, [(ax.stairs(closed, edges, fill=True, color=BLUE), "closed"), (top, "open, so far")])
+    ax.set_ylim(0, (closed + running).max() * 1.05)
+    return style.label(ax, MONTHS, "Accounts")
+
+
+def recovery_curve(book: Portfolio, weighting: Weighting = "exposure", ax: Axes | None = None) -> Axes:
+    """The curve of all accounts, with a 95% bootstrap band and where it nears its final level.
+
+    Args:
+        book: a `Portfolio`.
+        weighting: "exposure", or "account" for each account to count once.
+        ax: the Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+    """
+    curve = book.recovery_curve(weighting)
+    ledger = sealed(book).ledger
+    ax = style.axes(ax)
+    seen = max(int(ledger.observed.max()), 1)
+    low, high = curve_band(ledger, weighting, sealed(book).loan_rank)[:, :seen]
+    months = np.arange(seen + 1)
+    entries: list[tuple[object, str]] = [
+        (ax.plot(months, np.append(0, curve[:seen]), color=BLUE)[0], "all accounts")
+    ]
+    entries.append(
+        (
+            ax.fill_between(
+                months, np.append(0, low), np.append(0, high), color=BLUE, alpha=0.2, linewidth=0
+            ),
+            "95% band",
+        )
+    )
+    shape = CurveShape.of(sealed(book).long_curve(weighting))
+    for share, month, dashes in ((95, shape.month_95, ":"), (99, shape.month_99, "--")):
+        if shape.last_level and not shape.still_rising and month <= seen:
+            entries.append((ax.axvline(month, color=GREY, linestyle=dashes), f"{share}% by {month}"))
+    style.legend(ax, entries)
+    ax.set_ylim(bottom=0)
+    return style.label(ax, MONTHS, RECOVERED)
+
+
+def _group_curves(
+    book: Portfolio, codes: Array, names: list[str], weighting: Weighting, ax: Axes | None
+) -> Axes:
+    sealed(book).payments_for("A recovery curve")
+    ledger = sealed(book).ledger
+    ax = style.axes(ax)
+    months = np.arange(book.horizon + 1)
+    curves = np.pad(Runoff.of(ledger, weighting, codes, len(names)).curve(), ((0, 0), (1, 0)))
+    oldest = np.zeros(len(names), np.intp)
+    np.maximum.at(oldest, codes, ledger.observed)
+    table = pd.DataFrame(np.where(months <= oldest[:, None], curves, np.nan).T, months, names)
+    style.curves(ax, table.loc[:, oldest > 0])
+    ax.set_ylim(bottom=0)
+    return style.label(ax, MONTHS, RECOVERED)
+
+
+def curves_by_vintage(book: Portfolio, weighting: Weighting = "exposure", ax: Axes | None = None) -> Axes:
+    """The recovery curve by default year or, in a short book, by quarter.
+
+    Args:
+        book: a `Portfolio`.
+        weighting: "exposure", or "account" for each account to count once.
+        ax: the Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+    """
+    if "default_date" not in sealed(book).accounts:
+        raise InputError("Vintages need default dates, and this book has none. Add default_date.")
+    return _group_curves(book, *vintages(book, style.MOST_LINES), weighting, ax)
+
+
+def vintages(book: Portfolio, most: int) -> tuple[Array, list[str]]:
+    """Each account's position among at most so many periods of default, and their names."""
+    month = sealed(book).ledger.ages.default_month
+    assert month is not None
+    span = next(span for span in (3, 6, *range(12, 2400, 12)) if np.ptp(month // span) < most)
+    periods, codes = np.unique(month // span, return_inverse=True)
+
+    def name(first: int) -> str:
+        year = 1970 + first // 12
+        if span < 12:
+            return f"{year} {'Q' if span == 3 else 'H'}{first % 12 // span + 1}"
+        return f"{year}-{(year + span // 12 - 1) % 100:02}" if span > 12 else str(year)
+
+    return codes, [name(period * span) for period in periods.tolist()]
+
+
+def curves_by_segment(
+    book: Portfolio, column: str, weighting: Weighting = "exposure", ax: Axes | None = None
+) -> Axes:
+    """The recovery curve by the levels of a column.
+
+    Args:
+        book: a `Portfolio`.
+        column: of the accounts. The smallest levels are pooled, and a number is cut into quarters.
+        weighting: "exposure", or "account" for each account to count once.
+        ax: the Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+    """
+    values = sealed(book).accounts.get(column)
+    if values is not None and pd.api.types.is_numeric_dtype(values) and values.nunique() > 12:
+        bands = pd.qcut(values, 4, duplicates="drop")
+        tops = [f"up to {style.compact(float(f'{band.right:.3g}'))}" for band in bands.cat.categories]
+        codes = np.where(bands.isna(), len(tops), bands.cat.codes)
+        names = [*tops, "(missing)"]
+    else:
+        codes, names = segments_of(sealed(book).accounts, column)
+    if len(names) > style.MOST_LINES:
+        largest = np.sort(np.argsort(-np.bincount(codes), kind="stable")[: style.MOST_LINES - 1])
+        place = pd.Index(largest).get_indexer(codes)
+        codes = np.where(place < 0, len(largest), place)
+        names = [*(names[at] for at in largest), "(all others)"]
+    return _group_curves(book, codes.astype(np.intp), names, weighting, ax)
+
+
+def defaults_by_month(book: Portfolio, ax: Axes | None = None) -> Axes:
+    """New defaults, cures and write-offs in each calendar month.
+
+    Args:
+        book: a `Portfolio`.
+        ax: the Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+    """
+    table = summary.defaults_by_month(sealed(book))
+    ax = style.axes(ax)
+    names = {"defaults": "New defaults", "cures": "Cures", "write_offs": "Write-offs"}
+    lines = [ax.plot(table[name].to_numpy(), **style.line_style(at))[0] for at, name in enumerate(names)]
+    style.legend(ax, zip(lines, names.values(), strict=True))
+    return style.label(ax, style.calendar(ax, table.index), "Accounts")
+
+
+def outcome_curves(book: Portfolio, ax: Axes | None = None) -> Axes:
+    """The shares of the accounts that have cured, paid or been lost, with 95% limits.
+
+    Args:
+        book: a `Portfolio`.
+        ax: the Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+    """
+    table = book.outcome_curves(limits=True)
+    ax = style.axes(ax)
+    lines = []
+    for at, name in enumerate(EXITS):
+        look = style.line_style(at)
+        lines.append(ax.plot(table.index, table[name], **look)[0])
+        ax.fill_between(
+            table.index,
+            table[f"{name}_low"],
+            table[f"{name}_high"],
+            color=look["color"],
+            alpha=0.2,
+            linewidth=0,
+        )
+    style.legend(ax, zip(lines, EXITS, strict=True))
+    return style.label(ax, MONTHS, "Accounts (%)")

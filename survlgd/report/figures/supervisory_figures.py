@@ -1,0 +1,208 @@
+"""Figures of the supervisory estimates and tests."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from survlgd.errors import InputError
+from survlgd.regulatory import supervisory_tests
+from survlgd.regulatory.calibration import Calibration
+from survlgd.regulatory.validation import Validation
+from survlgd.report.figures import style
+from survlgd.report.figures.book_figures import draw_waterfall
+from survlgd.report.figures.comparison_figures import thinned
+from survlgd.report.figures.style import BLUE, GREY, MONTHS, ORANGE, RED
+
+MOST_POOLS = 25
+_LGD = "LGD (% of EAD)"
+
+
+def lgd_bridge(result: Calibration, ax: Axes | None = None) -> Axes:
+    """From 1 - recovery rate to the long-run average, by the rules that changed something.
+
+    Args:
+        result: what `calibrate` returns.
+        ax: the Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+    """
+    table = result.bridge[result.bridge["accounts"] > 0]
+    ax = style.axes(ax)
+    first = table["lgd"].iloc[0]
+    changes = table["change"].to_numpy()[1:]
+    texts = [
+        f"{100 * first:.1f}",
+        *(f"{100 * change:+.1f}" for change in changes),
+        f"{100 * table['lgd'].iloc[-1]:.1f}",
+    ]
+    draw_waterfall(ax, [*table["rule"], "long-run average"], first, changes, texts)
+    return style.label(ax, _LGD, "")
+
+
+def recovery_period(result: Calibration, ax: Axes | None = None) -> Axes:
+    """The recovery and closure curves, with the maximum recovery period.
+
+    Args:
+        result: what `calibrate` returns.
+        ax: the Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+    """
+    table = result.recovery_period
+    ax = style.axes(ax)
+    lines = [
+        (ax.plot(table["month"], table[name], **style.line_style(at))[0], name)
+        for at, name in enumerate(("recovered", "closed"))
+    ]
+    style.legend(ax, [*lines, (ax.axvline(result.book.horizon, color=GREY, linestyle=":"), "period's end")])
+    ax.set_ylim(bottom=0)
+    return style.label(ax, MONTHS, "Share of EAD, or of defaults (%)")
+
+
+def pool_estimates(result: Calibration, ax: Axes | None = None) -> Axes:
+    """The observed and long-run averages and the downturn estimate, of the 25 largest pools.
+
+    Args:
+        result: what `calibrate` returns.
+        ax: the Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+    """
+    table = result.estimates.nlargest(MOST_POOLS, "defaults").sort_index()
+    ax = style.axes(ax)
+    places = style.rows(ax, list(table["pool"]))
+    marks = {
+        "observed_average": ("observed", "x", ORANGE),
+        "long_run_average": ("long-run", "o", BLUE),
+        "downturn": ("downturn", "D", RED),
+    }
+    shown = {column: look for column, look in marks.items() if table[column].notna().any()}
+    style.legend(
+        ax,
+        [
+            (ax.plot(table[column], places, mark, color=colour)[0], name)
+            for column, (name, mark, colour) in shown.items()
+        ],
+    )
+    ax.grid(axis="y", color="#dddddd")
+    return style.label(ax, _LGD, "")
+
+
+def lgd_by_year(result: Calibration, ax: Axes | None = None) -> Axes:
+    """Average LGD and the loss rate by default year, against the long-run average.
+
+    Args:
+        result: what `calibrate` returns.
+        ax: the Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+    """
+    if result.years is None:
+        raise InputError("Default years need default dates, and this book has none. Add default_date.")
+    table = result.years
+    ax = style.axes(ax)
+    entries = [
+        (ax.bar(table["year"], table["average_lgd"], color=BLUE, alpha=0.6), "by number"),
+        (ax.plot(table["year"], table["loss_rate"], "D", color=RED, markersize=4)[0], "by exposure"),
+        (ax.axhline(result.estimates["long_run_average"].iloc[-1], color=GREY, linestyle=":"), "long-run"),
+    ]
+    style.legend(ax, entries)
+    ax.set_xticks(table["year"][:: -(-len(table) // 7)])
+    return style.label(ax, "Default year", _LGD)
+
+
+def elbe(result: Calibration, pool: str = "all", ax: Axes | None = None) -> Axes:
+    """ELBE and LGD in-default by reference age.
+
+    Args:
+        result: what `calibrate` returns.
+        pool: a pool's name, or "all".
+        ax: the Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+    """
+    table = result.elbe[result.elbe["pool"] == pool].set_index("months_in_default")
+    ax = style.axes(ax)
+    if not len(table):
+        raise InputError(f"There is no pool {pool!r}. Choose one from the estimates.")
+    names = {"elbe": "ELBE"} | (
+        {"lgd_in_default": "LGD in-default"} if result.settings["preset"] == "irb" else {}
+    )
+    style.curves(ax, table[list(names)].rename(columns=names))
+    return style.label(ax, MONTHS, "Loss (% of the balance then)")
+
+
+def estimated_and_realised(result: Validation, ax: Axes | None = None) -> Axes:
+    """Mean realised LGD with its 95% interval, in each of the twelve segments of estimated LGD.
+
+    Args:
+        result: what `validate` returns.
+        ax: the Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+    """
+    ax = style.axes(ax)
+    data = result.data
+    groups = data.groupby(supervisory_tests.band_of(data["estimated_lgd"].to_numpy()))
+    x = groups["estimated_lgd"].mean()
+    y = groups["realised_lgd"].mean()
+    points = ax.errorbar(
+        x, y, 1.96 * groups["realised_lgd"].sem().fillna(0), fmt="o", color=BLUE, markersize=4
+    )
+    style.legend(ax, [(points, "segments"), (ax.plot([0, 1], [0, 1], color=GREY, linewidth=0.8)[0], "exact")])
+    return style.label(ax, "Estimated LGD (% of EAD)", "Realised LGD (% of EAD)")
+
+
+def loss_capture(result: Validation, ax: Axes | None = None) -> Axes:
+    """The share of realised loss in the exposure with the highest estimates.
+
+    Args:
+        result: what `validate` returns.
+        ax: the Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+    """
+    data = result.data
+    ax = style.axes(ax)
+    if "ead" not in data:
+        raise InputError("The loss capture curve needs a column ead. Add it.")
+    realised = data["realised_lgd"].to_numpy()
+    ead = data["ead"].to_numpy()
+    entries = []
+    for at, (name, column) in enumerate({"estimates": "estimated_lgd", "perfect": "realised_lgd"}.items()):
+        curve = thinned(*supervisory_tests.capture_curve(data[column].to_numpy(), realised, ead))
+        entries.append((ax.plot(*curve, **style.line_style(at))[0], name))
+    style.legend(ax, [*entries, (ax.plot([0, 1], [0, 1], color=GREY, linewidth=0.8)[0], "chance")])
+    return style.label(ax, "Share of exposure, highest LGD first (%)", "Share of realised loss (%)")
+
+
+def stability(result: Validation, ax: Axes | None = None) -> Axes:
+    """The share of accounts in each of the twelve segments, now and in the reference file.
+
+    Args:
+        result: what `validate` returns.
+        ax: the Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+    """
+    ax = style.axes(ax)
+    bars = []
+    places = style.rows(ax, supervisory_tests.BANDS)
+    for name, data, shift, colour in (
+        ("now", result.data, -0.2, BLUE),
+        ("reference", result.reference, 0.2, ORANGE),
+    ):
+        if data is not None:
+            counts = np.bincount(
+                supervisory_tests.band_of(data["estimated_lgd"].to_numpy()), minlength=len(places)
+            )
+            bars.append((ax.barh(places + shift, counts / len(data), 0.4, color=colour), name))
+    style.legend(ax, bars)
+    return style.label(ax, "Share of accounts (%)", "Estimated LGD")

@@ -1,0 +1,1 @@
+"""What a forecast, a price, a calibration or a validation warns of."""

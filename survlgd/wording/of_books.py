@@ -1,0 +1,1 @@
+"""The lines of a book's log, and what its audit finds."""

@@ -1,0 +1,1 @@
+"""What a comparison or a command notes and warns of."""

@@ -1,0 +1,1 @@
+"""What reading a table notes and warns of."""
