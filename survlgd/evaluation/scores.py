@@ -13,13 +13,11 @@ from survlgd.evaluation.splits import Split
 from survlgd.models.regression_model import Regression
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.measures import lgd_grade, ranks_of, ranks_within, somers_d
-from survlgd.numerics.resampling import draw_counts, random_groups
+from survlgd.numerics.resampling import bootstrap_size, draw_counts, random_groups
 from survlgd.portfolio.ledger import Weighting
 
 # R² with its interval, from a bootstrap over accounts that refits nothing and is paired across models.
 
-_DRAWS = 2000
-_MOST_GROUPS = 1000
 _NO_SPREAD = 1e-24
 
 
@@ -34,13 +32,14 @@ def r2_draws(scored: Scored, seed: int) -> tuple[Array, Array]:
         [((scored.predicted - scored.actual) ** 2).mean(axis=1), (scored.benchmark - scored.actual) ** 2]
     )
     losses *= scored.weights / scored.weights.sum()
-    sums = np.zeros((_DRAWS, len(losses)))
+    max_groups, draw_count = bootstrap_size()
+    sums = np.zeros((draw_count, len(losses)))
     for cohort in np.unique(scored.cohort).tolist():
         random = np.random.default_rng([seed, cohort])
         rows = np.flatnonzero(scored.cohort == cohort)
-        group, count = random_groups(scored.loan_rank[rows], _MOST_GROUPS, random)
+        group, count = random_groups(scored.loan_rank[rows], max_groups, random)
         totals = np.column_stack([np.bincount(group, loss[rows], count) for loss in losses])
-        sums += draw_counts(count, _DRAWS, random) @ totals
+        sums += draw_counts(count, draw_count, random) @ totals
     total = losses.sum(axis=1)
     draws = r2_from(sums[:, :-1], sums[:, -1:], 1)
     return r2_from(total[:-1], total[-1], 1), draws[~np.isnan(draws[:, 0])]

@@ -8,6 +8,20 @@ import numpy as np
 
 from survlgd.numerics.blocks import Array
 
+_CELLS = 8_000_000  # numbers held at once, 64 MB
+
+
+def bootstrap_size(months: int | None = None, tables: int = 1) -> tuple[int, int]:
+    """How many groups and draws to take, where each draw holds so many tables of months x months.
+
+    Plain sums get 1,000 groups and 2,000 draws, which a 95% interval needs. Tables get 200 and 400, which
+    give a standard error to about 6%; and fewer where they would not fit in memory.
+    """
+    if months is None:
+        return 1000, 2000
+    room = _CELLS // months**2
+    return int(np.clip(room // 4, 30, 200)), int(np.clip(room // tables, 100, 400))
+
 
 def random_groups(loan_rank: Array, most: int, random: np.random.Generator) -> tuple[Array, int]:
     """Each account's group, and the number of groups. Accounts of one rank stay together."""

@@ -9,13 +9,9 @@ from survlgd.errors import InputError, check_whole
 from survlgd.io.raw import Array
 from survlgd.limits import MAX_HORIZON
 from survlgd.numerics.blocks import ratio
-from survlgd.numerics.resampling import draw_counts, random_groups
+from survlgd.numerics.resampling import bootstrap_size, draw_counts, random_groups
 from survlgd.options import Horizon
 from survlgd.portfolio.ledger import Ledger, Weighting
-
-_DRAWS = 400
-_MOST_GROUPS = 200
-_CELLS = 4_000_000  # of months x months tables held at once
 
 
 @dataclass(frozen=True)
@@ -113,9 +109,9 @@ def curve_series(curve: Array) -> pd.Series:
 def bootstrap_groups(ledger: Ledger, loan_rank: Array, seed: int) -> tuple[Array, Array]:
     """Each account's group, and draws x groups of counts. A long horizon gets fewer, to save memory."""
     random = np.random.default_rng(seed)
-    tables = _CELLS // ledger.horizon**2
-    group, groups = random_groups(loan_rank, int(np.clip(tables, 20, _MOST_GROUPS)), random)
-    return group, draw_counts(groups, int(np.clip(tables, 50, _DRAWS)), random)
+    max_groups, draws = bootstrap_size(ledger.horizon, 2)
+    group, groups = random_groups(loan_rank, max_groups, random)
+    return group, draw_counts(groups, draws, random)
 
 
 def curve_band(ledger: Ledger, weighting: Weighting, loan_rank: Array) -> Array:

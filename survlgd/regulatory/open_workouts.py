@@ -11,7 +11,7 @@ from survlgd.io.values.dates import NEVER
 from survlgd.models.interface import Fitted
 from survlgd.models.registry import fitted_for
 from survlgd.numerics.blocks import Array
-from survlgd.numerics.resampling import draw_counts, random_groups
+from survlgd.numerics.resampling import bootstrap_size, draw_counts, random_groups
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.economy import Scenario
 from survlgd.portfolio.flows import TOLERANCE, discount
@@ -26,9 +26,6 @@ from survlgd.regulatory.economic_lgd import Defaults, Economic
 
 FEWEST_IN_POOL = 10  # accounts behind a pool's own pattern for an age and month; else it is the book's
 LEAST_BALANCE = 0.01  # of EAD, to count at a reference age
-_DRAWS = 400
-_MOST_GROUPS = 200
-_CELLS = 2_000_000
 _SIGNS = np.array([-1.0, 1.0, 1.0])  # of recoveries, costs and drawings in the loss
 
 
@@ -247,9 +244,7 @@ class Completion:
         All shape the pattern.
         """
         workouts = self.workouts
-        tables = _CELLS // workouts.months**2
-        draws = int(np.clip(tables * 4 // self.pools, 100, _DRAWS))
-        most = int(np.clip(tables, 30, _MOST_GROUPS))
+        most, draws = bootstrap_size(workouts.months, self.pools)
         loss = np.tensordot(_SIGNS, workouts.flows, 1)
         # The average is linear in the pattern, but for the accounts that the floor holds at 0.
         free = self.lgd == self.raw

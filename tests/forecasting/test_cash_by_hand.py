@@ -105,9 +105,9 @@ def test_a_draw_counts_how_often_each_group_came_up():
     close(draw_counts(3, 2, random), [[1, 0, 2], [0, 3, 0]])
 
 
-@pytest.mark.parametrize(("horizon", "shape"), [(12, (400, 200)), (200, (100, 100)), (600, (50, 20))])
+@pytest.mark.parametrize(("horizon", "shape"), [(12, (400, 200)), (200, (100, 50)), (600, (100, 30))])
 def test_a_long_horizon_gets_fewer_draws_and_groups(horizon, shape):
-    # Four million cells hold 100 tables of 200 x 200 months.
+    # Eight million cells hold 200 tables of 200 x 200 months: two for each draw, and four for each group.
     _, counts = bootstrap_groups(SimpleNamespace(horizon=horizon), np.arange(1000), 0)
     assert counts.shape == shape
 
