@@ -38,7 +38,7 @@ from cosmic_ray.plugins import get_operator  # noqa: E402
 from wrong_edits import WRONG_EDITS  # noqa: E402
 
 PROJECT = Path(__file__).parents[1]
-PACKAGES = ("numerics", "models", "forecasting", "pricing", "regulatory", "portfolio/tapes")
+TARGETS = ("numerics/*", "models/*", "forecasting/*", "pricing/*", "regulatory/*", "portfolio/tape_*")
 # Slips that a person might make. Most of the others, such as + to <<, only crash.
 OPERATORS = (
     *(f"ReplaceBinaryOperator_{pair}" for pair in ("Add_Sub", "Sub_Add", "Mul_Div", "Div_Mul", "Pow_Mul")),
@@ -101,9 +101,7 @@ class Reach:
         self.lines = {}
 
     def start(self):
-        self.coverage = coverage.Coverage(
-            data_file=None, include=[f"{self.root}/{name}/*" for name in PACKAGES]
-        )
+        self.coverage = coverage.Coverage(data_file=None, include=[f"{self.root}/{name}" for name in TARGETS])
         self.coverage.start()
 
     def stop(self):
@@ -122,7 +120,7 @@ class Reach:
             if isinstance(node, ast.stmt) and node.lineno <= line <= node.end_lineno
         ]
         lines = self.lines.get(file, {})
-        names = {name for number in min(spans, key=len) for name in lines.get(number, ())}
+        names = {name for number in min(spans, key=len, default=[line]) for name in lines.get(number, ())}
         if "" in names:
             names = {name for each in lines.values() for name in each}
         return names - {""}
@@ -267,7 +265,7 @@ def judge(mutant, must_change=True):
 def random_mutants(source, seed):
     operators = {name: get_operator(f"core/{name}")() for name in OPERATORS}
     places = []
-    for path in sorted(path for name in PACKAGES for path in (source / name).rglob("*.py")):
+    for path in sorted(path for name in TARGETS for path in source.glob(f"{name}.py")):
         nodes = list(ast_nodes(get_ast(path.read_text())))
         for name, operator in operators.items():
             lines = [start[0] for node in nodes for start, _ in operator.mutation_positions(node)]
@@ -312,10 +310,10 @@ def main(given, scratch):
     roots = {"now": package}
     if given.against:
         roots[given.against] = copy_project(scratch / "before", given.against)
-    SUITES = {
-        name: (root, in_child(partial(survey_tests, root, package), package, 3600))
-        for name, root in roots.items()
-    }
+    with get_context("fork").Pool(given.jobs) as pool:
+        surveys = [(partial(survey_tests, root, package), package, 3600) for root in roots.values()]
+        reaches = pool.starmap(in_child, surveys)
+    SUITES = dict(zip(roots, zip(roots.values(), reaches, strict=True), strict=True))
     for name, (_, reach) in SUITES.items():
         print(f"The tests of {name}: {len(reach.seconds):,} pass.", flush=True)
     file, old, _ = WRONG_EDITS["a repeated default's shift in months ignored"]

@@ -39,6 +39,6 @@ WRONG_EDITS = {
     "the row that restarts a tape's default off by one": (
         "portfolio/tape_rules.py",
         "row = last_cash[last_cash < last] + 1",
-        "row = last_cash[last_cash < last] + 2",
+        "row = last_cash[last_cash < last]",
     ),
 }
