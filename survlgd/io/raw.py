@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 from survlgd.errors import Finding, InputError, counted, listed
 
 Array = NDArray[Any]
-_RUNS = 50
-EXAMPLES = 3
+EXAMPLES = 3  # rows that a message names
+EXACT_INTEGERS = 2**53  # a float holds every whole number below this
+_SAMPLE_RUNS = 50
 _INVISIBLE = r"[\x{200b}\x{200e}\x{200f}\x{2060}\x{feff}]"
 # Steps lead from the start to the total. A warning is a note that a reader must not miss.
 NoteKind = Literal["start", "step", "total", "warning", "note"]
@@ -114,12 +115,12 @@ class RawTable:
         kept = self.row_numbers(positions) - self.first_row
         return replace(self, data=self.data.take(positions), kept=kept)
 
-    def sample(self, most: int) -> "RawTable":
+    def sample(self, size: int) -> "RawTable":
         """Short runs of rows from all over the table. Single rows would make Arrow join its chunks first."""
-        if len(self) <= most:
+        if len(self) <= size:
             return self
-        run = most // _RUNS
-        starts = np.linspace(0, len(self) - run, _RUNS).astype(int)
+        run = size // _SAMPLE_RUNS
+        starts = np.linspace(0, len(self) - run, _SAMPLE_RUNS).astype(int)
         positions = (starts[:, None] + np.arange(run)).ravel()
         data = pa.concat_tables([self.data.slice(start, run) for start in starts]).combine_chunks()
         return replace(self, data=data, kept=self.row_numbers(positions) - self.first_row)
@@ -130,12 +131,16 @@ class RawTable:
     def examples(self, positions: Array) -> tuple[str, ...]:
         return self.origin.rows(self.row_numbers(positions[:EXAMPLES]))
 
-    def without(self, marked: Array, rule: str) -> "RawTable":
+    def note(self, finding: str, positions: Array, kind: NoteKind = "note", amount: float = 0.0) -> Note:
+        """A line of the log that counts these rows and names the first few."""
+        return Note(finding, amount=amount, rows=len(positions), examples=self.examples(positions), kind=kind)
+
+    def without(self, marked: Array, finding: Finding) -> "RawTable":
         """Less the rows marked, with a note of them."""
         rows = np.flatnonzero(marked)
         if not len(rows):
             return self
-        noted = self.with_note(Note(f"{self.name}: {rule}", rows=len(rows), examples=self.examples(rows)))
+        noted = self.with_note(self.note(finding, rows))
         if rows[0] == len(self) - len(rows):  # the last rows go without a copy
             kept = None if self.kept is None else self.kept[: rows[0]]
             return replace(noted, data=self.data.slice(0, rows[0]), kept=kept)
@@ -145,6 +150,12 @@ class RawTable:
         if name in self.columns:
             return replace(self, data=self.data.set_column(self.columns.index(name), name, values))
         return replace(self, data=self.data.append_column(name, values))
+
+    def select(self, names: Iterable[str]) -> "RawTable":
+        return replace(self, data=self.data.select(list(names)))
+
+    def drop(self, names: Iterable[str]) -> "RawTable":
+        return replace(self, data=self.data.drop_columns(list(dict.fromkeys(names))))
 
     def _row_name(self, number: int) -> str:
         name, row = self.origin.split(number)
@@ -178,6 +189,10 @@ def to_numpy(column: pa.ChunkedArray | pa.Array) -> Array:
     if getattr(column, "num_chunks", 1) > 1:  # NumPy joins large chunks several times quicker than Arrow
         return np.concatenate([chunk.to_numpy(zero_copy_only=False) for chunk in column.chunks])
     return np.asarray(column.to_numpy(zero_copy_only=False))
+
+
+def as_floats(column: pa.ChunkedArray) -> Array:
+    return to_numpy(column.cast(pa.float64(), safe=False))
 
 
 def distinct(column: pa.ChunkedArray) -> tuple[pa.Array, Array]:

@@ -5,35 +5,33 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from survlgd.errors import check_choice, listed
 from survlgd.io.raw import RawTable, ReadingLog
+from survlgd.options import option
+from survlgd.wording import of_reading as wording
 
 # Names that usually mean something else are left out on purpose: 'interest rate' is a covariate more often
 # than a discount rate, 'status' may be marital, 'age' is the borrower's, and 'balance' changes every month.
 _NAMES = {
-    "account_id": "account, account no, account number, acct, acct id, acct no, loan id, loan no, "
-    "loan number,"
-    " contract id, contract no, contract number, case id, case no, case number, debt id, agreement id,"
-    " agreement no, default id, id",
+    "account_id": "account, account no, account number, acct, acct id, acct no, loan id, loan no,"
+    " loan number, contract id, contract no, contract number, case id, case no, case number, debt id,"
+    " agreement id, agreement no, default id, id",
     "facility_id": "facility, facility no, facility number",
     "ead": "exposure, exposure at default, ead amount, ead amt, balance at default, default balance,"
     " default amount, defaulted amount, outstanding at default",
     "default_date": "default dt, date of default, date default, dt default, def date, defaulted on, dflt dt",
     "months_observed": "observed months, months obs, observation months",
-    "close_date": "close dt, closed date, closing date, closure date, date closed, closed on, "
-    "resolution date,"
-    " workout end date",
+    "close_date": "close dt, closed date, closing date, closure date, date closed, closed on,"
+    " resolution date, workout end date",
     "outcome": "workout outcome, resolution, resolution type, close reason, closure reason",
     "cure_balance": "balance at cure, cure amount",
     "rate": "discount rate, effective interest rate, eir",
     "recovery_rate": "rr, realised recovery rate, realized recovery rate",
     "lgd": "loss given default, realised lgd, realized lgd",
-    "amount": "amt, payment, payment amount, payment amt, pmt amt, pay amt, amount paid, "
-    "paid amount, recovery,"
-    " recoveries, recovery amount, recovery amt, cash, cash flow, receipt, receipts, collections,"
-    " transaction amount, txn amount, txn amt",
-    "date": "dt, payment date, payment dt, pay date, pay dt, pmt date, pmt dt, date paid, "
-    "paid on, value date,"
-    " transaction date, txn date, txn dt, posting date, booking date, cash flow date, recovery date,"
-    " calendar month",
+    "amount": "amt, payment, payment amount, payment amt, pmt amt, pay amt, amount paid,"
+    " paid amount, recovery, recoveries, recovery amount, recovery amt, cash, cash flow, receipt, receipts,"
+    " collections, transaction amount, txn amount, txn amt",
+    "date": "dt, payment date, payment dt, pay date, pay dt, pmt date, pmt dt, date paid, paid on,"
+    " value date, transaction date, txn date, txn dt, posting date, booking date, cash flow date,"
+    " recovery date, calendar month",
     "month": "months since default, month since default, months after default, months in default,"
     " month in default, workout month, month number, month no",
     "period": "",
@@ -88,7 +86,7 @@ ACCOUNT_ROLES = (
 PAYMENT_ROLES = ("account_id", "amount", "date", "month", "period", "cost", "drawing", "type")
 FLOW_ROLES = ("amount", "cost", "drawing")
 MONEY_ROLES = ("ead", "cure_balance", *FLOW_ROLES, "balance", "interest", "write_off")
-_NONE = re.compile("(?!)")
+ID_ROLES = frozenset({"account_id", "facility_id"})
 DATE_ROLES = ("default_date", "close_date", "date")
 
 
@@ -107,7 +105,12 @@ TAPE_ALIASES = ALIASES | {
 def check_mapping(mapping: Mapping[str, str]) -> None:
     for key in mapping:
         role = str(key).removeprefix("accounts.").removeprefix("payments.")
-        check_choice("A role in --column (columns=)", role, TAPE_ALIASES)
+        check_choice(f"A role in {option('columns')}", role, TAPE_ALIASES)
+
+
+def mapped_column(mapping: Mapping[str, str], role: str, side: str) -> str | None:
+    """What the user names for a role, in this table or in both. The empty name means no column."""
+    return mapping.get(f"{side}.{role}", mapping.get(role))
 
 
 def patterns_of(wanted: str) -> list[re.Pattern[str]]:
@@ -145,7 +148,7 @@ def find_roles(
     aliases: Mapping[str, set[str]] = ALIASES,
 ) -> dict[str, str]:
     """Role to column. The user's word comes first, then the role's exact name, then its usual others."""
-    given = {role: mapping.get(f"{side}.{role}", mapping.get(role)) for role in roles}
+    given = {role: mapped_column(mapping, role, side) for role in roles}
     found = {}
     for role, wanted in given.items():
         alike = matching(wanted or "", table.columns)
@@ -161,7 +164,7 @@ def find_roles(
         if len(candidates) > 1 and role not in candidates:
             log.problems.append(
                 f"{table.name}: columns {listed(map(repr, candidates))} could each be {role}. "
-                f"Say which with --column {role}=NAME (columns={{{role!r}: NAME}})."
+                f"Say which with {option('columns', {role: 'NAME'})}."
             )
         if candidates:
             found[role] = role if role in candidates else candidates[0]
@@ -180,8 +183,7 @@ def require(table: RawTable, found: Mapping[str, str], log: ReadingLog, *any_of:
     if not any(role in found for role in any_of):
         log.problems.append(
             f"{table.name}: no column for {' or '.join(any_of)}. Its columns are "
-            f"{listed(map(repr, table.columns), 12)}. Name one with --column {any_of[0]}=NAME "
-            f"(columns={{{any_of[0]!r}: NAME}})."
+            f"{listed(map(repr, table.columns), 12)}. Name one with {option('columns', {any_of[0]: 'NAME'})}."
         )
 
 
@@ -190,11 +192,9 @@ def check_mapped_columns_exist(
 ) -> None:
     names = [name for table in tables for name in table.columns]
     for role, column in mapping.items():
-        whole = column == "" or plain(column) in map(plain, names)
-        if not whole and not all(
-            any(map(pattern.fullmatch, names)) for pattern in patterns_of(column) or [_NONE]
-        ):
-            log.problems.append(
-                f"{' and '.join(table.name for table in tables)}: there is no column {column!r} for {role}. "
-                f"Choose among {listed(map(repr, names), 12)}."
-            )
+        if column == "" or plain(column) in map(plain, names):
+            continue
+        patterns = patterns_of(column)
+        if not patterns or not all(any(map(pattern.fullmatch, names)) for pattern in patterns):
+            searched = " and ".join(table.name for table in tables)
+            log.problems.append(wording.no_such_column(searched, column, role, names))

@@ -149,8 +149,8 @@ def written(frame, path, form):
 def test_the_same_records_come_back_or_the_stated_question(tmp_path_factory, form):
     folder = tmp_path_factory.mktemp("form")
     paths = [written(frame, folder / f"table{at}", form) for at, frame in enumerate(laid_out(form))]
-    answers = {"--cumulative": {"cumulative": True}} if form["cumulative"] else {}
-    answers |= {"--receipts negative": {"receipts": "negative"}} if form["negative"] else {}
+    answers = {"cumulative=True": {"cumulative": True}} if form["cumulative"] else {}
+    answers |= {"receipts='negative'": {"receipts": "negative"}} if form["negative"] else {}
     options = {name: value for answer in answers.values() for name, value in answer.items()}
     book = survlgd.read_portfolio(*paths, horizon=6, as_of=AS_OF, **options)
     same_records(book, CLEAN)

@@ -135,7 +135,7 @@ def test_levels_that_differ_only_in_form_are_one():
 
 def test_a_rate_table_in_percent_is_a_question(save):
     book = survlgd.read_portfolio(table(ACCOUNTS), table(PAYMENTS))
-    with pytest.raises(survlgd.InputError, match="--rate-unit percent"):
+    with pytest.raises(survlgd.InputError, match="rate_unit='percent'"):
         survlgd.calibrate(book, rates=save("rates.csv", "date,rate\n2022-01-01,-0.57\n2022-03-01,-0.49\n"))
 
 
@@ -165,7 +165,7 @@ def test_ids_as_bytes():
 def test_a_local_midnight_stored_as_utc_is_told_and_mended():
     payments = table(PAYMENTS).assign(date=["2022-03-01", "2022-05-01", "2022-05-01", "2022-10-01"])
     instants = pd.to_datetime(payments["date"]).dt.tz_localize("Europe/Prague").dt.tz_convert("UTC")
-    with pytest.warns(survlgd.SurvlgdWarning, match="--time-zone"):
+    with pytest.warns(survlgd.SurvlgdWarning, match="time_zone='Europe/Berlin'"):
         survlgd.read_portfolio(table(ACCOUNTS), payments.assign(date=instants))
     mended = survlgd.read_portfolio(
         table(ACCOUNTS), payments.assign(date=instants), time_zone="Europe/Prague"

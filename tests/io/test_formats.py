@@ -70,7 +70,7 @@ def test_two_sheets_of_accounts_are_a_question(tmp_path):
     with pd.ExcelWriter(tmp_path / "book.xlsx", engine="xlsxwriter") as writer:
         for name, frame in (TABLES | {"Old": ACCOUNTS.head(2)}).items():
             frame.to_excel(writer, sheet_name=name, index=False)
-    with pytest.raises(survlgd.InputError, match="--sheet"):
+    with pytest.raises(survlgd.InputError, match="with sheet="):
         check(tmp_path / "book.xlsx")
     check(tmp_path / "book.xlsx", sheet="Accounts", payments_sheet="Cash")
 

@@ -8,6 +8,7 @@ from support import close, log_line, quietly
 
 import survlgd
 from survlgd import limits
+from survlgd.options import spelling_flags
 
 ACCOUNTS = "account_id,default_date,ead\nA,2024-01-15,1000\nB,2024-01-20,500\n"
 PAYMENTS = "account_id,date,amount\nA,2024-02-10,100\nB,2024-03-10,50\n"
@@ -86,9 +87,23 @@ QUESTIONS = [
 @pytest.mark.parametrize(("accounts", "payments", "answer", "expected"), QUESTIONS)
 def test_a_question_names_the_option_that_settles_it(read, accounts, payments, answer, expected):
     flag = {"columns": "column", "types": "type"}.get(*[next(iter(answer))] * 2).replace("_", "-")
-    with pytest.raises(survlgd.InputError, match=f"--{flag} "):
+    with spelling_flags(), pytest.raises(survlgd.InputError, match=f"--{flag} "):
         read(accounts, payments)
+    with pytest.raises(survlgd.InputError, match=f" {next(iter(answer))}=") as raised:
+        read(accounts, payments)
+    assert "--" not in str(raised.value)
     assert cash(read(accounts, payments, **answer)) == expected
+
+
+def test_a_named_column_that_is_missing_has_a_code(read):
+    with pytest.raises(survlgd.InputError) as raised:
+        read(ACCOUNTS, PAYMENTS, columns={"date": "when"})
+    (problem,) = raised.value.problems
+    assert (problem.code, problem.values["role"], problem.values["column"]) == (
+        "no-such-column",
+        "date",
+        "when",
+    )
 
 
 def test_another_date_column_settles_the_order(read):

@@ -3,21 +3,29 @@
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from survlgd.errors import InputError, listed
-from survlgd.io.raw import Array, Note, RawTable, distinct, is_number, is_text, matches, to_numpy
-from survlgd.io.roles import DATE_ROLES, roles_among, roles_named
+from survlgd.io.raw import Array, Note, RawTable, as_floats, distinct, is_number, is_text, matches, to_numpy
+from survlgd.io.roles import roles_among, roles_named
 from survlgd.io.values.numbers import read_numbers
 from survlgd.limits import MAX_COLUMNS, MAX_TITLE_ROWS
+from survlgd.wording import of_reading as wording
 
-# Finds the header of the table inside a sheet or text file, and names its columns.
-
-UNNAMED = "\0unnamed "
+_UNNAMED = "\0unnamed "
+_TOTAL = (
+    r"((grand|sub)[ -]?)?totals?( general| général)?|totale|totaux|totaal|sum|summe|summa|suma|somme"
+    r"|gesamt\w*|zwischensumme|sous-total|razem|ogółem|celkem|итого|всего"
+)
+_TOTALS = re.compile(rf"(?i)\W*({_TOTAL})\W*")
+_HAS_TOTAL = rf"(?i)(^|[^\pL])({_TOTAL}|all|average|mean)([^\pL]|$)"
+_RULE = r"^[\s|+]*[-=_*~]{3,}[-=_*~|+\s]*$"
+# A database's count of rows, a page number, or a line of words.
+_WORDS = re.compile(r"\(\d+ rows?(\(s\))?( affected)?\)|(?=.*[^\W\d]{3}).*\S\s+\S.*")
+_ROUNDING = 0.006  # a total may be rounded to cents: half a cent, and some room for floating point
 
 
 def header_row(rows: Sequence[Sequence[str]], mapping: Mapping[str, str]) -> int:
@@ -34,30 +42,17 @@ def header_row(rows: Sequence[Sequence[str]], mapping: Mapping[str, str]) -> int
 def column_names(cells: Sequence[str], where: str) -> list[str]:
     if len(cells) > MAX_COLUMNS:
         raise InputError(f"{where} has {len(cells):,} columns; the limit is {MAX_COLUMNS:,}. Remove some.")
-    names = [" ".join(str(cell).split()) or f"{UNNAMED}{position + 1}" for position, cell in enumerate(cells)]
+    names = [
+        " ".join(str(cell).split()) or f"{_UNNAMED}{position + 1}" for position, cell in enumerate(cells)
+    ]
     twice = [name for name, count in Counter(names).items() if count > 1]
     if twice:
         raise InputError(f"{where}: the header names {listed(map(repr, twice))} twice. Rename or remove one.")
     return names
 
 
-# Takes out what a report has around its data: blank rows, page headers, rules, footers and totals.
-
-_TOTAL = (
-    r"((grand|sub)[ -]?)?totals?( general| "
-    r"général)?|totale|totaux|totaal|sum|summe|summa|suma|somme|gesamt\w*"
-    r"|zwischensumme|sous-total|razem|ogółem|celkem|итого|всего"
-)
-_TOTALS = re.compile(rf"(?i)\W*({_TOTAL})\W*")
-_HAS_TOTAL = rf"(?i)(^|[^\pL])({_TOTAL}|all|average|mean)([^\pL]|$)"
-_RULE = r"^[\s|+]*[-=_*~]{3,}[-=_*~|+\s]*$"
-# A database's count of rows, a page number, or a line of words.
-_WORDS = re.compile(r"\(\d+ rows?(\(s\))?( affected)?\)|(?=.*[^\W\d]{3}).*\S\s+\S.*")
-_CENT = 0.006
-
-
-def is_furniture_line(line: str, delimiter: str) -> bool:
-    """For a line of a text file that has another number of fields than the header."""
+def is_decoration(line: str, delimiter: str) -> bool:
+    """Whether a line with another number of fields than the header is a blank, a rule, a total or words."""
     cells = line.split(delimiter)
     if not "".join(cells).strip(" \t\f\x1a") or re.match(_RULE, line) or _TOTALS.fullmatch(cells[0]):
         return True
@@ -68,31 +63,27 @@ def is_furniture_line(line: str, delimiter: str) -> bool:
 
 
 def trim(table: RawTable, mapping: Mapping[str, str]) -> RawTable:
-    """Each kind of thing that is taken out gets a note."""
+    """Without blank rows, page headers, rules, footers and totals. Each kind that is found gets a note."""
     for name in table.columns:
-        if name.startswith(UNNAMED):
+        if name.startswith(_UNNAMED):
             if filled := len(table) - table.data[name].null_count:
-                rule = f"{table.name}: column {name.removeprefix(UNNAMED)} has no name and is not used"
-                table = table.with_note(Note(rule, rows=filled, advice="If it matters, give it a name."))
-            table = replace(table, data=table.data.drop_columns([name]))
+                finding = wording.unnamed_column(table.name, int(name.removeprefix(_UNNAMED)))
+                table = table.with_note(Note(finding, rows=filled))
+            table = table.drop([name])
     if not len(table) or not table.columns:
         return table
     if all(column.null_count for column in table.data.columns):
-        table = table.without(_filled_cells(table) == 0, "blank rows skipped")
-    if table.untyped and all(map(_is_text_or_blank, table.data.columns)):
-        table = table.without(_page_furniture(table), "repeated headers, rules and page lines skipped")
+        table = table.without(_filled_cells(table) == 0, wording.blank_rows_skipped(table.name))
+    if table.untyped and all(is_text(each) or pa.types.is_null(each.type) for each in table.data.columns):
+        table = table.without(_page_lines(table), wording.page_lines_skipped(table.name))
     return _without_totals(table, mapping) if len(table) > 1 else table
-
-
-def _is_text_or_blank(column: pa.ChunkedArray) -> bool:
-    return is_text(column) or pa.types.is_null(column.type)
 
 
 def _filled_cells(table: RawTable) -> Array:
     return np.asarray(sum(to_numpy(column.is_valid()).astype(np.int16) for column in table.data.columns))
 
 
-def _page_furniture(table: RawTable) -> Array:
+def _page_lines(table: RawTable) -> Array:
     names = [name for name in table.columns if is_text(table.data[name])]
     if len(names) < 2:
         return np.zeros(len(table), bool)
@@ -107,17 +98,16 @@ def _page_furniture(table: RawTable) -> Array:
 def _without_totals(table: RawTable, mapping: Mapping[str, str]) -> RawTable:
     by_role = {role: name for name in reversed(table.columns) for role in roles_named(name, mapping)}
     found = np.zeros(len(table), bool)
-    found[-1] = _ends_in_totals(
-        table, [name for name in table.columns if "account_id" in roles_named(name, mapping)]
-    )
+    found[-1] = _ends_in_totals(table, mapping)
+    skipped = wording.totals_row_skipped(table.name)
     money = by_role.get("ead", by_role.get("amount"))
     if "account_id" not in by_role or money is None:
-        return table.without(found, "totals row skipped")
+        return table.without(found, skipped)
     ids = table.data[by_role["account_id"]]
-    dates = [table.data[by_role[role]] for role in (*DATE_ROLES[:1], "date", "month") if role in by_role]
+    dates = [table.data[by_role[role]] for role in ("default_date", "date", "month") if role in by_role]
     suspects = _suspects(ids, dates, "ead" in by_role)
     if not len(suspects):
-        return table.without(found, "totals row skipped")
+        return table.without(found, skipped)
     labels = ids.take(suspects).cast(pa.string())
     # Such an id is no account's, whatever stands beside it.
     found[suspects] |= matches(labels, rf"(?i)^[^\pL\d]*({_TOTAL})[^\pL\d]*$")
@@ -126,12 +116,8 @@ def _without_totals(table: RawTable, mapping: Mapping[str, str]) -> RawTable:
         found[suspects] |= _add_up(values, suspects, named)
     doubtful = suspects[matches(labels, rf"(?i)(^|\s)({_TOTAL}):?$") & ~found[suspects]]
     if len(doubtful):
-        rule = f"{table.name}: ids that read like totals, but do not add up, are kept"
-        advice = "If they are totals, remove those rows."
-        table = table.with_note(
-            Note(rule, 0, 0.0, len(doubtful), table.examples(doubtful), "warning", advice)
-        )
-    return table.without(found, "totals row skipped")
+        table = table.with_note(table.note(wording.doubtful_totals_kept(table.name), doubtful, "warning"))
+    return table.without(found, skipped)
 
 
 def _suspects(ids: pa.ChunkedArray, dates: list[pa.ChunkedArray], has_accounts: bool) -> Array:
@@ -157,16 +143,17 @@ def _add_up(values: Array, suspects: Array, named: Array) -> Array:
     others[suspects] = 0
     sums = np.cumsum(others)[suspects]
     rows_before = suspects - np.arange(len(suspects))
-    found = named & (np.abs(own - sums / np.maximum(rows_before, 1)) < _CENT)
+    found = named & (np.abs(own - sums / np.maximum(rows_before, 1)) < _ROUNDING)
     starts, first = np.unique(np.append(0, sums), return_index=True)
-    start = np.minimum(np.searchsorted(starts, sums - own - _CENT), len(starts) - 1)
+    start = np.minimum(np.searchsorted(starts, sums - own - _ROUNDING), len(starts) - 1)
     rows = rows_before - np.append(0, rows_before)[first[start]]
     # One row may equal the next by chance, so there the id must say "total" too.
-    found |= (np.abs(sums - own - starts[start]) < _CENT) & (rows >= np.where(named, 1, 2)) & (own != 0)
+    found |= (np.abs(sums - own - starts[start]) < _ROUNDING) & (rows >= np.where(named, 1, 2)) & (own != 0)
     return np.asarray(found)
 
 
-def _ends_in_totals(table: RawTable, ids: list[str]) -> bool:
+def _ends_in_totals(table: RawTable, mapping: Mapping[str, str]) -> bool:
+    ids = [name for name in table.columns if "account_id" in roles_named(name, mapping)]
     last = {
         name: table.data[name][-1].as_py()
         for name in table.columns
@@ -183,13 +170,15 @@ def _ends_in_totals(table: RawTable, ids: list[str]) -> bool:
 
 def _ends_in_its_sum(column: pa.ChunkedArray) -> bool:
     readings = _readings(column) if column[-1].is_valid else []
-    return any(values[-1] != 0 and abs(np.nansum(values[:-1]) - values[-1]) < _CENT for values in readings)
+    return any(
+        values[-1] != 0 and abs(np.nansum(values[:-1]) - values[-1]) < _ROUNDING for values in readings
+    )
 
 
 def _readings(column: pa.ChunkedArray) -> list[Array]:
     """The column's numbers under each decimal mark."""
     if is_number(column):
-        return [to_numpy(column.cast(pa.float64(), safe=False))]
+        return [as_floats(column)]
     if not is_text(column):
         return []
     texts, codes = distinct(column)

@@ -31,10 +31,16 @@ from survlgd.io.formats.workbook import read_workbook
 from survlgd.io.provenance import data_files, expanded
 from survlgd.io.raw import Note, RawTable, Sibling
 from survlgd.io.roles import roles_among
-from survlgd.options import ReadOptions, spelt
+from survlgd.options import ReadOptions, option
+from survlgd.wording import of_reading as wording
 
 _WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
-_TABLES = (".csv", ".tsv", ".txt", ".dat", ".gz", ".zip", ".parquet", ".pq", ".sas7bdat", ".dta", *_WORKBOOKS)
+_TEXT = (".csv", ".tsv", ".txt", ".dat", ".gz")
+_TABLES = (*_TEXT, ".zip", ".parquet", ".pq", ".sas7bdat", ".dta", *_WORKBOOKS)
+LARGE_BYTES = 32 << 20  # a larger source is read in batches
+BATCH_ROWS = 2 << 20
+BATCH_BYTES = 96 << 20
+_HEAD_DIVISOR = 256  # this part of a batch is enough to see the columns
 _DAMAGE = (
     OSError,
     EOFError,
@@ -48,7 +54,7 @@ _DAMAGE = (
 
 
 @contextmanager
-def damage_as_errors(path: Path) -> Iterator[None]:
+def _damage_as_errors(path: Path) -> Iterator[None]:
     try:
         yield
     except FileNotFoundError as error:
@@ -66,12 +72,12 @@ def open_tables(source: Any, label: str, options: ReadOptions) -> list[RawTable]
         if not source:
             raise InputError(f"{label} is an empty list. Give at least one file.")
         role = "amount" if label == "payments" else "ead"
-        option = "payments_sheet" if label == "payments" else "sheet"
-        parts = [choose(open_tables(part, label, options), option, options.columns, role) for part in source]
+        setting = "payments_sheet" if label == "payments" else "sheet"
+        parts = [choose(open_tables(part, label, options), setting, options.columns, role) for part in source]
         return [united(parts, f"{label} ({counted(len(parts), 'file')})", options.columns)]
     if not isinstance(source, Path):
         return [trim(from_memory(source, label, options.columns), options.columns)]
-    with damage_as_errors(source):
+    with _damage_as_errors(source):
         if source.is_dir():
             return [_from_folder(source, label, options)]
         tables = _from_file(source, options)
@@ -92,13 +98,14 @@ def _named(tables: Sequence[RawTable], sheet: str, path: Path) -> list[RawTable]
     return found
 
 
-def choose(tables: list[RawTable], option: str, mapping: Mapping[str, str], *roles: str) -> RawTable:
-    """The only table, or the only one with a column for one of `roles`."""
+def choose(tables: list[RawTable], setting: str, mapping: Mapping[str, str], *roles: str) -> RawTable:
+    """The only table, or the only one with a column for one of `roles`. The option `setting` picks one."""
     fitting = [table for table in tables if roles_among(table.columns, mapping) & set(roles)]
     if len(tables) > 1 and len(fitting) != 1:
+        candidates = fitting or tables
         raise InputError(
-            f"{listed(table.name for table in fitting or tables)}: which of these is meant? "
-            f"Say so with {spelt(option, str((fitting or tables)[0].sheet))}; a * in the name joins several."
+            f"{listed(table.name for table in candidates)}: which of these is meant? "
+            f"Say so with {option(setting, str(candidates[0].sheet))}; a * in the name joins several."
         )
     return (fitting or tables)[0]
 
@@ -110,10 +117,9 @@ def unread_siblings(used: Sequence[RawTable], options: ReadOptions) -> list[Note
     chosen = bool(options.sheet or options.payments_sheet)
     return [
         Note(
-            f"{sibling.name} was not read",
+            wording.sheet_not_read(sibling.name),
             rows=sibling.rows,
             kind="warning" if sibling.has_roles and not chosen else "note",
-            advice="--sheet and --payments-sheet say which to read, and a * in the name joins several.",
         )
         for sibling in siblings
         if sibling.name not in names
@@ -124,7 +130,7 @@ def _from_folder(folder: Path, label: str, options: ReadOptions) -> RawTable:
     if (folder / "_delta_log").is_dir():
         return trim(read_delta(folder), options.columns)
     files = data_files(folder)
-    parquet = [file for file in files if is_parquet(file)]
+    parquet = [file for file in files if _is_parquet(file)]
     used = [file for file in files if file in parquet or file.suffix.lower() in _TABLES]
     if not used:
         raise InputError(f"{folder} holds no table. Give a file, or a folder of CSV, Parquet or Excel files.")
@@ -133,16 +139,11 @@ def _from_folder(folder: Path, label: str, options: ReadOptions) -> RawTable:
     else:
         (table,) = open_tables(used, label, options)
     if unread := [file.name for file in files if file not in used]:
-        advice = (
-            "If it is part of the table, give it the ending of its format, such as .csv; if not, move it."
-        )
-        table = table.with_note(
-            Note(f"{folder.name}: {listed(unread)} was not read", kind="warning", advice=advice)
-        )
+        table = table.with_note(Note(wording.files_not_read(folder.name, unread), kind="warning"))
     return table
 
 
-def is_parquet(path: Path) -> bool:
+def _is_parquet(path: Path) -> bool:
     with path.open("rb") as file:
         return file.read(4) == b"PAR1" or path.suffix.lower() in (".parquet", ".pq")
 
@@ -155,7 +156,7 @@ def _from_file(path: Path, options: ReadOptions) -> list[RawTable]:
         magic = file.read(4)
         if not magic:
             return []
-        if is_parquet(path):
+        if _is_parquet(path):
             return [read_parquet(path, options.columns)]
         if suffix in (".sas7bdat", ".dta"):
             return [read_statistics_file(path, options)]
@@ -198,25 +199,19 @@ def _unpack(packed: IO[bytes] | gzip.GzipFile, path: Path) -> bytes:
 
 def _check_unpacked(size: int, path: Path) -> None:
     by_ratio = max(limits.ANY_RATIO_BYTES, limits.MAX_PACKING_RATIO * path.stat().st_size)
-    most = min(limits.MAX_UNPACKED_BYTES, by_ratio)
-    if size > most:
+    limit = min(limits.MAX_UNPACKED_BYTES, by_ratio)
+    if size > limit:
         raise InputError(
-            f"{path.name} unpacks to more than {most >> 20:,} MiB, the limit for a file of its size. "
+            f"{path.name} unpacks to more than {limit >> 20:,} MiB, the limit for a file of its size. "
             "If that is right, unpack it first or convert it to Parquet."
         )
 
 
-# A large source a few million rows at a time, for a reader that keeps only some of them.
-
-LARGE_BYTES = 32 << 20
-BATCH_ROWS = 2 << 20
-BATCH_BYTES = 96 << 20
-_HEAD_SHARE = 256  # of a batch: enough to see the columns
-_TEXT = (".csv", ".tsv", ".txt", ".dat", ".gz")
-
-
 class Batches:
-    """It may be run through more than once, and gives the same rows in the same batches each time."""
+    """A large source a few million rows at a time, for a reader that keeps only some of them.
+
+    It may be run through more than once, and gives the same rows in the same batches each time.
+    """
 
     def __init__(self, source: Any, label: str) -> None:
         self.source = expanded(source)
@@ -228,10 +223,9 @@ class Batches:
     def head(self, options: ReadOptions) -> RawTable:
         """The first rows of a large source, and all of a small one."""
         if self.large:
-            return next(self._of_file(self.files[0], options, None, _HEAD_SHARE))
+            return next(self._of_file(self.files[0], options, None, _HEAD_DIVISOR))
         if self._whole is None:
-            tables = open_tables(self.source, self.label, options)
-            self._whole = choose(tables, "sheet", options.columns, "date", "balance")
+            self._whole = self._read_whole(self.source, options)
         return self._whole
 
     def read(self, options: ReadOptions, columns: Sequence[str] | None = None) -> Iterator[RawTable]:
@@ -243,29 +237,32 @@ class Batches:
             yield from self._of_file(file, options, columns, 1)
 
     def _of_file(
-        self, file: Path, options: ReadOptions, columns: Sequence[str] | None, share: int
+        self, file: Path, options: ReadOptions, columns: Sequence[str] | None, divisor: int
     ) -> Iterator[RawTable]:
-        with damage_as_errors(file):
-            if is_parquet(file) and "=" in file.parent.name and file != self.source:
+        with _damage_as_errors(file):
+            if _is_parquet(file) and "=" in file.parent.name and file != self.source:
                 yield read_parquet_folder(self.source, [file], options.columns)
-            elif is_parquet(file):
-                yield from _of_parquet(file, columns, BATCH_ROWS // share)
+            elif _is_parquet(file):
+                yield from _of_parquet(file, columns, BATCH_ROWS // divisor)
             elif file.suffix.lower() in _TEXT and _splits_at_line_feeds(file, options):
-                yield from _of_text(file, options, BATCH_BYTES // share)
+                yield from _of_text(file, options, BATCH_BYTES // divisor)
             else:
-                yield choose(
-                    open_tables(file, self.label, options), "sheet", options.columns, "date", "balance"
-                )
+                yield self._read_whole(file, options)
+
+    def _read_whole(self, source: Any, options: ReadOptions) -> RawTable:
+        return choose(open_tables(source, self.label, options), "sheet", options.columns, "date", "balance")
 
 
 def _files_of(source: Any) -> list[Path]:
-    """None for what can only be read whole, such as a table in memory or a Delta folder."""
+    """No files for what can only be read whole, such as a table in memory or a Delta folder."""
     if isinstance(source, list):
         files = list(map(expanded, source))
         return files if all(isinstance(file, Path) and file.is_file() for file in files) else []
     if not isinstance(source, Path) or (source / "_delta_log").is_dir():
         return []
-    return data_files(source) if source.is_dir() else [source] if source.is_file() else []
+    if source.is_dir():
+        return data_files(source)
+    return [source] if source.is_file() else []
 
 
 def _of_parquet(path: Path, columns: Sequence[str] | None, rows: int) -> Iterator[RawTable]:
@@ -304,13 +301,10 @@ def _of_text(path: Path, options: ReadOptions, size: int) -> Iterator[RawTable]:
             else:  # later batches have no header
                 found = dict(table.detected)
                 encoding = None if found["encoding"] == "utf-8" else found["encoding"]
-                options = ReadOptions.of(
-                    **options.given()
-                    | {"names": table.columns, "delimiter": found["delimiter"], "encoding": encoding}
-                )
-            next_row = table.first_row + (
-                len(table) if table.kept is None else int(table.kept.max(initial=-1)) + 1
-            )
+                learned = {"names": table.columns, "delimiter": found["delimiter"], "encoding": encoding}
+                options = ReadOptions.of(**options.given() | learned)
+            rows = len(table) if table.kept is None else int(table.kept.max(initial=-1)) + 1
+            next_row = table.first_row + rows
             yield trim(table, options.columns)
 
 

@@ -6,6 +6,7 @@ import io
 import mmap
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import islice
 
 import numpy as np
@@ -13,22 +14,26 @@ import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
 from survlgd.errors import InputError, listed
-from survlgd.io.formats.headers_footers import column_names, header_row, is_furniture_line
+from survlgd.io.formats.headers_footers import column_names, header_row, is_decoration
 from survlgd.io.raw import EXAMPLES, Note, RawTable, is_text, matches, without_padding
 from survlgd.io.roles import DATE_ROLES, MONEY_ROLES, roles_among, roles_named
-from survlgd.io.values.numbers import proves_comma, proves_point
+from survlgd.io.values.numbers import proves_mark
 from survlgd.limits import MAX_LINE_BYTES, MAX_TITLE_ROWS
-from survlgd.options import ReadOptions, spelt
+from survlgd.options import ReadOptions, option
+from survlgd.wording import of_reading as wording
 
 Bytes = bytes | bytearray | mmap.mmap
 _SAMPLE_ROWS = 300
-_MARKS = (
+_DELIMITERS = ",;\t|"
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF8, "utf-8"),
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257"]
+# Currency signs, spaces and dashes say nothing of the language, and are cp1252's where they stand alone.
 _SIGNS = b"\x80\x92\x96\x97\xa0\xa3\xa5"
 
 
@@ -39,49 +44,49 @@ def read_text(data: Bytes, name: str, options: ReadOptions) -> RawTable:
     delimiter = _delimiter(lines, name, options)
     rows, ends = _split(lines, delimiter)
     position = -1 if options.names else header_row(rows, options.columns)
-    whole = (
-        rows[position + 1 :]
-        if len(lines) < _SAMPLE_ROWS and lines[-1][-1] in "\r\n"
-        else rows[position + 1 : -1]
-    )
-    sample = [row for row in whole if not is_furniture_line(delimiter.join(row), delimiter)]
-    names = column_names(
-        _as_wide_as(list(options.names) or rows[position], sample or rows[position + 1 :]), name
-    )
+    below = rows[position + 1 :]
+    last_is_whole = len(lines) < _SAMPLE_ROWS and lines[-1][-1] in "\r\n"
+    whole = below if last_is_whole else below[:-1]
+    sample = [row for row in whole if not is_decoration(delimiter.join(row), delimiter)]
+    names = column_names(_as_wide_as(list(options.names) or rows[position], sample or below), name)
     if any(any(row) and not row[0].lower().startswith("sep=") for row in rows[: max(position, 0)]):
-        notes.append(Note(f"{name}: title rows above the header skipped", rows=position))
+        notes.append(Note(wording.title_rows_skipped(name), rows=position))
     header_lines = 0 if options.names else ends[position]
     body = start + len("".join(lines[:header_lines]).encode())
-    notes += _doubt_of_points(names, sample, delimiter, options, name)
+    regular = [row for row in sample if len(row) == len(names)]
+    if delimiter == "," and not options.decimal and (example := _doubtful_point(names, regular, options)):
+        notes.append(Note(wording.decimal_point_assumed(name, example), kind="warning"))
+    types, point_is_proven = _clean_types(names, regular, delimiter, options)
+    detected = [("encoding", encoding), ("delimiter", delimiter)]
+    if pa.float64() in types.values() and any("." in cell for row in sample for cell in row):
+        detected.append(("decimal", "."))
     quoted = data.find(b'"', body) >= 0
-    types, point = _clean_types(names, sample, delimiter, options)
     reader = _Reader(pa.py_buffer(data).slice(body), name, names, delimiter, quoted, header_lines + 1)
     if quoted:
         reader.check_last_quote()
-    pointed = pa.float64() in types.values() and any("." in cell for row in sample for cell in row)
     table = reader.clean(types)
     if table is None:
         table = reader.tolerant()
-        point = False
+        point_is_proven = False
     if quoted:
         reader.check_quotes(table)
+    kept = None
     if reader.skipped:
-        notes.append(Note(f"{name}: blank, totals or footer lines skipped", rows=len(reader.skipped)))
+        kept = np.delete(np.arange(len(table) + len(reader.skipped)), reader.skipped)
+        notes.append(Note(wording.footer_lines_skipped(name), rows=len(reader.skipped)))
     if data[-1:] not in (b"\n", b"\r"):
         _refuse_cut_number(bytes(data[-2000:]).splitlines()[1:], delimiter, name)
-        notes.append(Note(f"{name}: the last line has no line end; check that it was not cut short", rows=1))
+        notes.append(Note(wording.last_line_unended(name), rows=1))
     return RawTable(
         name,
         table,
         first_row=reader.first_row,
-        kept=np.delete(np.arange(len(table) + len(reader.skipped)), reader.skipped)
-        if reader.skipped
-        else None,
+        kept=kept,
         untyped=True,
         point_is_usual=delimiter == ",",
-        point_is_proven=point,
+        point_is_proven=point_is_proven,
         notes=tuple(notes),
-        detected=(("encoding", encoding), ("delimiter", delimiter), *([("decimal", ".")] if pointed else [])),
+        detected=tuple(detected),
     )
 
 
@@ -98,24 +103,20 @@ def _refuse_cut_number(last_lines: Sequence[bytes], delimiter: str, name: str) -
 def _as_utf8(data: Bytes, name: str, encoding: str | None) -> tuple[Bytes, str, list[Note]]:
     head = bytes(data[:4096])
     notes = []
-    marked = next((codec for mark, codec in _MARKS if head.startswith(mark)), None)
-    if head.startswith(codecs.BOM_UTF8):
-        marked = "utf-8"
+    marked = next((codec for mark, codec in _BYTE_ORDER_MARKS if head.startswith(mark)), None)
     encoding = marked or encoding or _utf16_without_mark(head)
     if encoding is None:
         _refuse_binary(data, name)
         if _is_utf8(data):
             return data, "utf-8", []
         encoding, example = _code_page(data, name)
-        rule = f"{name} is not UTF-8 and was read as {encoding}, which gives {example!r}"
-        advice = f"If letters look wrong, name the code page, such as {spelt('encoding', 'cp1250')}."
-        notes.append(Note(rule, kind="warning", advice=advice))
+        notes.append(Note(wording.encoding_guessed(name, encoding, example), kind="warning"))
     try:
         data = codecs.decode(data[:], encoding).encode()
     except (UnicodeError, LookupError, AttributeError) as error:
         raise InputError(
             f"{name} cannot be read as {encoding} ({error}). It is cut short, or has another encoding: "
-            f"name it, such as {spelt('encoding', 'cp1250')}."
+            f"name it, such as {option('encoding', 'cp1250')}."
         ) from error
     _refuse_binary(data, name)
     return data, encoding, notes
@@ -151,15 +152,15 @@ def _code_page(data: Bytes, name: str) -> tuple[str, str]:
     from charset_normalizer import from_bytes
 
     found = islice(re.finditer(rb"[A-Za-z]{0,30}[\x80-\xff][A-Za-z\x80-\xff]{0,30}", data), 20_000)
-    words = list(dict.fromkeys(bytes(match.group()) for match in found))
-    # Currency signs, spaces and dashes say nothing of the language, and are cp1252's where they stand alone.
-    signs = words
-    words = [word for word in words if word.strip(_SIGNS)]
+    not_ascii = list(dict.fromkeys(bytes(match.group()) for match in found))
+    words = [word for word in not_ascii if word.strip(_SIGNS)]
     if not words:
-        return "cp1252", signs[0].decode("cp1252", "replace")
+        return "cp1252", not_ascii[0].decode("cp1252", "replace")
     guesses = list(from_bytes(b" ".join(words), cp_isolation=_CODE_PAGES, threshold=1.0))
     if not guesses:
-        raise InputError(f"{name} is neither UTF-8 nor a Windows code page. Use {spelt('encoding', 'NAME')}.")
+        raise InputError(
+            f"{name} is neither UTF-8 nor a Windows code page. Use {option('encoding', 'NAME')}."
+        )
     tidiest = min(guess.chaos for guess in guesses)
     close = {page for guess in guesses if guess.chaos <= tidiest for page in guess.could_be_from_charset}
     # These bytes are signs and fractions in cp1252 but letters in cp1250, so inside a word they decide.
@@ -204,20 +205,21 @@ def _delimiter(lines: Sequence[str], name: str, options: ReadOptions) -> str:
     if options.delimiter:
         return "\t" if options.delimiter == "tab" else options.delimiter
     if options.names:
-        return max(
-            ",;\t|", key=lambda mark: sum(len(row) >= len(options.names) for row in _split(lines, mark)[0])
-        )
+        width = len(options.names)
+        return max(_DELIMITERS, key=lambda mark: sum(len(row) >= width for row in _split(lines, mark)[0]))
     declared = re.match(r'(?i)"?sep=([,;\t|])', lines[0])
     if declared:
         return declared.group(1)
 
     def merit(delimiter: str) -> tuple[int, int]:
+        """The roles that the header then names, and the rows that are as wide as it."""
         rows, _ = _split(lines[: MAX_TITLE_ROWS + 1], delimiter)
         header = rows[header_row(rows, options.columns)]
-        even = sum(len(row) == len(header) for row in rows) if len(header) > 1 else -1
-        return len(roles_among(header, options.columns)) * (len(header) > 1), even
+        if len(header) <= 1:
+            return 0, -1
+        return len(roles_among(header, options.columns)), sum(len(row) == len(header) for row in rows)
 
-    return max(",;\t|", key=merit)
+    return max(_DELIMITERS, key=merit)
 
 
 def _as_wide_as(header: list[str], sample: Sequence[Sequence[str]]) -> list[str]:
@@ -231,18 +233,17 @@ def _as_wide_as(header: list[str], sample: Sequence[Sequence[str]]) -> list[str]
 
 
 def _clean_types(
-    names: Sequence[str], sample: Sequence[Sequence[str]], delimiter: str, options: ReadOptions
+    names: Sequence[str], rows: Sequence[Sequence[str]], delimiter: str, options: ReadOptions
 ) -> tuple[dict[str, pa.DataType], bool]:
     """The money and date columns that Arrow can convert while it parses, and whether 1.5 was seen."""
     types = dict.fromkeys(names, pa.string())
     point = False
-    rows = [row for row in sample if len(row) == len(names)]
-    comma = options.decimal == "," or proves_comma([cell for row in rows for cell in row if "," in cell])
+    comma = options.decimal == "," or proves_mark(",", [cell for row in rows for cell in row if "," in cell])
     for position, name in enumerate(names):
         roles = roles_named(name, options.columns)
         cells = [row[position] for row in rows if row[position]] if roles else []
         if cells and roles & set(MONEY_ROLES) and all(re.fullmatch(r"-?\d+(\.\d+)?", cell) for cell in cells):
-            proven = proves_point(cells)
+            proven = proves_mark(".", cells)
             point |= proven
             if not comma and (proven or delimiter == ","):
                 types[name] = pa.float64()
@@ -251,38 +252,23 @@ def _clean_types(
     return types, point
 
 
-def _doubt_of_points(
-    names: Sequence[str], sample: Sequence[Sequence[str]], delimiter: str, options: ReadOptions, name: str
-) -> list[Note]:
-    """Between commas, a point is taken for a decimal point. But money rarely has three decimals."""
+def _doubtful_point(names: Sequence[str], rows: Sequence[Sequence[str]], options: ReadOptions) -> str | None:
+    """A sum such as 1.234, if no other proves the point decimal. Money rarely has three decimals."""
     money = [at for at, column in enumerate(names) if roles_named(column, options.columns) & set(MONEY_ROLES)]
-    pointed = [
-        row[at]
-        for row in sample
-        if len(row) == len(names)
-        for at in money
-        if re.fullmatch(r"[^eE]*\.[^eE]*", row[at])
-    ]
-    if delimiter != "," or options.decimal or not pointed or proves_point(pointed):
-        return []
-    advice = f"If it marks thousands, say {spelt('decimal', ',')}; if not, {spelt('decimal', '.')}."
-    return [
-        Note(f"{name}: the point in {pointed[0]} was read as a decimal point", kind="warning", advice=advice)
-    ]
+    pointed = [row[at] for row in rows for at in money if re.fullmatch(r"[^eE]*\.[^eE]*", row[at])]
+    return pointed[0] if pointed and not proves_mark(".", pointed) else None
 
 
+@dataclass
 class _Reader:
-    def __init__(
-        self, body: pa.Buffer, name: str, names: list[str], delimiter: str, quoted: bool, first_row: int
-    ) -> None:
-        self.body = body
-        self.name = name
-        self.names = names
-        self.delimiter = delimiter
-        self.quoted = quoted
-        self.first_row = first_row
-        self.skipped: list[int] = []
-        self.ragged: list[str] = []
+    body: pa.Buffer
+    name: str
+    names: list[str]
+    delimiter: str
+    quoted: bool
+    first_row: int
+    skipped: list[int] = field(default_factory=list)
+    ragged: list[str] = field(default_factory=list)
 
     def clean(self, types: Mapping[str, pa.DataType]) -> pa.Table | None:
         """The fast path: on all cores, with no Python per row. None where the file is not that clean."""
@@ -326,7 +312,7 @@ class _Reader:
         )
 
     def _odd_row(self, row: arrow_csv.InvalidRow) -> str:
-        if is_furniture_line(row.text, self.delimiter):
+        if is_decoration(row.text, self.delimiter):
             self.skipped.append(row.number - 1)
         else:
             self.ragged.append(f"row {row.number - 1 + self.first_row} has {row.actual_columns}")

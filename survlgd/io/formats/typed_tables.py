@@ -13,16 +13,30 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from survlgd.errors import InputError, import_extra, listed
+from survlgd.errors import InputError, import_extra
 from survlgd.io.formats.headers_footers import column_names
-from survlgd.io.raw import Note, RawTable, is_number, matches
+from survlgd.io.raw import EXACT_INTEGERS, Note, NoteKind, RawTable, is_number, matches
 from survlgd.io.roles import plain, roles_among, roles_named
 from survlgd.options import ReadOptions
+from survlgd.wording import of_reading as wording
 
-# Tables that are already in memory: pandas, Polars and Arrow.
+_NO_KEY = "__HIVE_DEFAULT_PARTITION__"
+_MAX_TIME_STEPS = 1e15  # milliseconds for 30,000 years: more is no date, and might overflow
+# By SAS's or Stata's display format, the unit that is counted from 1960.
+_UNITS = {
+    r"%-?(td|d).*": "D",
+    r"%-?t[cC].*": "ms",
+    r"%-?tm.*": "M",
+    r"%-?tq.*": "3M",
+    r"%-?th.*": "6M",
+    r"(?i)(datetime|dateampm|mdyampm|dt[a-z]+|nldatm[a-z]*|(e|b|is)8601d[tnzx]|eurdfdt)[\d.]*": "s",
+    r"(?i)(date|(ddmmyy|mmddyy|yymmdd|yymm|mmyy|yyqr?)[bcdnps]?|monyy|yymon|word(date|datx)|week(date|datx)"
+    r"|julian|nldate[a-z]*|(e|b|is)8601da|eurdf(dd|de|my|wdx|wkx))[\d.]*": "D",
+}
 
 
 def from_memory(source: Any, name: str, mapping: Mapping[str, str]) -> RawTable:
+    """A pandas, Polars or Arrow table."""
     if isinstance(source, pd.DataFrame):
         levels = [name for name in source.index.names if isinstance(name, str) and name not in source.columns]
         if roles_among(levels, mapping):
@@ -115,17 +129,15 @@ def cell_text(cell: object) -> str:
     if isinstance(cell, datetime.date):
         return f"{cell:%Y-%m-%d}"
     if isinstance(cell, float):
-        if cell.is_integer() and abs(cell) < 2**53:
+        if cell.is_integer() and abs(cell) < EXACT_INTEGERS:
             return str(int(cell))
         # With an exponent, a stored number reads the same whatever decimal mark the texts beside it have.
         return str(cell) if "e" in str(cell) else f"{cell}e0"
     return str(cell)
 
 
-# Several files or sheets as one table, with their columns united by name.
-
-
 def united(tables: Sequence[RawTable], name: str, mapping: Mapping[str, str]) -> RawTable:
+    """Several files or sheets as one table, with their columns united by name."""
     if len(tables) == 1:
         return tables[0]
     spelling: dict[str, str] = {}
@@ -136,8 +148,8 @@ def united(tables: Sequence[RawTable], name: str, mapping: Mapping[str, str]) ->
             )
         for column in table.columns:
             spelling.setdefault(plain(column) or column, column)
-    by_key = [{plain(column) or column: table.data[column] for column in table.columns} for table in tables]
-    for table, own in zip(tables, by_key, strict=True):
+    parts = [(table, {plain(column) or column: column for column in table.columns}) for table in tables]
+    for table, own in parts:
         if len(own) < len(table.columns):
             raise InputError(
                 f"{table.name} has two columns whose names differ only in case or signs. Rename one."
@@ -145,21 +157,13 @@ def united(tables: Sequence[RawTable], name: str, mapping: Mapping[str, str]) ->
     notes = [note for table in tables for note in table.notes]
     columns = {}
     for key, column in spelling.items():
-        pieces = [
-            own.get(key, pa.chunked_array([pa.nulls(len(t))])) for t, own in zip(tables, by_key, strict=True)
-        ]
-        columns[column] = joined(pieces)
-        if lacking := [
-            table for table, own in zip(tables, by_key, strict=True) if key not in own and len(table)
-        ]:
-            notes.append(
-                Note(
-                    f"column {column!r} is blank in {listed(table.name for table in lacking)}, which lack it",
-                    rows=sum(map(len, lacking)),
-                    kind="warning" if roles_named(column, mapping) else "note",
-                    advice="If it has another name there, rename it.",
-                )
-            )
+        columns[column] = joined(
+            [table.data[own[key]] if key in own else blank_column(len(table)) for table, own in parts]
+        )
+        if lacking := [table for table, own in parts if key not in own and len(table)]:
+            finding = wording.column_lacking_in_parts(column, [table.name for table in lacking])
+            kind: NoteKind = "warning" if roles_named(column, mapping) else "note"
+            notes.append(Note(finding, rows=sum(map(len, lacking)), kind=kind))
     files, kept = _numbered_on(tables)
     return RawTable(
         name,
@@ -190,6 +194,10 @@ def _numbered_on(tables: Sequence[RawTable]) -> tuple[tuple[tuple[str, int], ...
     return files, np.concatenate(numbers) - tables[0].first_row
 
 
+def blank_column(rows: int, kind: pa.DataType = None) -> pa.ChunkedArray:
+    return pa.chunked_array([pa.nulls(rows, kind)])
+
+
 def joined(pieces: Sequence[pa.ChunkedArray]) -> pa.ChunkedArray:
     """In the one type that holds them all; as text where there is none."""
     filled = [piece for piece in pieces if piece.null_count < len(piece)] or pieces[:1]
@@ -206,17 +214,12 @@ def joined(pieces: Sequence[pa.ChunkedArray]) -> pa.ChunkedArray:
 
 def _as(kind: pa.DataType, piece: pa.ChunkedArray) -> pa.ChunkedArray:
     if piece.null_count == len(piece):
-        return pa.chunked_array([pa.nulls(len(piece), kind)])
+        return blank_column(len(piece), kind)
     cast = piece.cast(kind, safe=False)
     if kind == pa.large_string() and pa.types.is_floating(piece.type):
         # With an exponent, a stored number reads the same whatever decimal mark the texts beside it have.
         return pc.replace_substring_regex(cast, r"^(-?\d+\.\d+)$", r"\1e0")
     return cast
-
-
-# Parquet files, the folders of them that Spark and Hive write, and Delta tables.
-
-_NO_KEY = "__HIVE_DEFAULT_PARTITION__"
 
 
 def read_parquet(path: Path, mapping: Mapping[str, str], name: str | None = None) -> RawTable:
@@ -236,7 +239,7 @@ def read_parquet(path: Path, mapping: Mapping[str, str], name: str | None = None
 
 
 def read_parquet_folder(folder: Path, files: Sequence[Path], mapping: Mapping[str, str]) -> RawTable:
-    """File by file, since Arrow would take the first one's columns and types for all."""
+    """As Spark and Hive write one. File by file, since Arrow would give all the first one's columns."""
     parts = []
     keys = set()
     for file in files:
@@ -244,21 +247,17 @@ def read_parquet_folder(folder: Path, files: Sequence[Path], mapping: Mapping[st
         part = read_parquet(file, mapping, f"{folder.name}/{relative.as_posix()}")
         for key, _, value in (unquote(level).partition("=") for level in relative.parts[:-1] if "=" in level):
             if key not in part.columns:
-                part = part.with_column(
-                    key, pa.repeat(pa.scalar(None if value == _NO_KEY else value, pa.string()), len(part))
-                )
+                cell = pa.scalar(None if value == _NO_KEY else value, pa.string())
+                part = part.with_column(key, pa.repeat(cell, len(part)))
                 keys.add(key)
         parts.append(part)
     table = united(parts, folder.name, mapping)
     for key in keys:
         values = table.data[key].unique().drop_null()
-        for pattern, kind in (
-            (r"^-?(0|[1-9]\d{0,17})$", pa.int64()),
-            (r"^-?(0|[1-9]\d*)(\.\d+)?$", pa.float64()),
-        ):
-            if matches(values, pattern).all():
-                table = table.with_column(key, table.data[key].cast(kind))
-                break
+        if matches(values, r"^-?(0|[1-9]\d{0,17})$").all():
+            table = table.with_column(key, table.data[key].cast(pa.int64()))
+        elif matches(values, r"^-?(0|[1-9]\d*)(\.\d+)?$").all():
+            table = table.with_column(key, table.data[key].cast(pa.float64()))
     return table
 
 
@@ -273,27 +272,11 @@ def read_delta(folder: Path) -> RawTable:
             f"{folder.name} cannot be read as a Delta table ({str(error).splitlines()[0]}). "
             "Export it as Parquet."
         ) from error
-    return from_arrow(table, folder.name).with_note(
-        Note(f"{folder.name}: version {delta.version()} of the Delta table")
-    )
-
-
-# SAS and Stata files. Both store a date as a number, and only its display format says of what.
-
-# By format, the unit that is counted from 1960.
-_UNITS = {
-    r"%-?(td|d).*": "D",
-    r"%-?t[cC].*": "ms",
-    r"%-?tm.*": "M",
-    r"%-?tq.*": "3M",
-    r"%-?th.*": "6M",
-    r"(?i)(datetime|dateampm|mdyampm|dt[a-z]+|nldatm[a-z]*|(e|b|is)8601d[tnzx]|eurdfdt)[\d.]*": "s",
-    r"(?i)(date|(ddmmyy|mmddyy|yymmdd|yymm|mmyy|yyqr?)[bcdnps]?|monyy|yymon|word(date|datx)|week(date|datx)"
-    r"|julian|nldate[a-z]*|(e|b|is)8601da|eurdf(dd|de|my|wdx|wkx))[\d.]*": "D",
-}
+    return from_arrow(table, folder.name).with_note(Note(wording.delta_version(folder.name, delta.version())))
 
 
 def read_statistics_file(path: Path, options: ReadOptions) -> RawTable:
+    """SAS and Stata both store a date as a number, and only its display format says of what."""
     pyreadstat = import_extra("pyreadstat", "sas", f"Reading {path.name}")
     read = pyreadstat.read_dta if path.suffix.lower() == ".dta" else pyreadstat.read_sas7bdat
     try:
@@ -314,7 +297,7 @@ def read_statistics_file(path: Path, options: ReadOptions) -> RawTable:
     if about.variable_value_labels:  # Stata keeps categories as labelled numbers
         frame = pyreadstat.set_value_labels(frame, about, formats_as_category=False)
     numbers = frame.select_dtypes("float")  # SAS has no integers, and an id must not come back as 123.0
-    whole = numbers.columns[((numbers % 1 == 0) & (numbers.abs() < 2**53)).all()]
+    whole = numbers.columns[((numbers % 1 == 0) & (numbers.abs() < EXACT_INTEGERS)).all()]
     frame = frame.astype(dict.fromkeys(whole, "int64"))
     table = from_memory(frame.mask(frame == ""), path.name, options.columns)
     for name, values in dates.items():
@@ -324,7 +307,7 @@ def read_statistics_file(path: Path, options: ReadOptions) -> RawTable:
 
 def _dates(counts: pd.Series, unit: str) -> pa.Array:
     values = pd.to_numeric(counts, errors="coerce").to_numpy(float)
-    blank = ~(np.abs(values) < 1e15)
+    blank = ~(np.abs(values) < _MAX_TIME_STEPS)
     steps = np.floor(np.where(blank, 0, values)).astype(np.int64).astype(f"timedelta64[{unit}]")
     if unit.endswith("M"):  # as text without a day, so that each role takes its own end of the month
         return pa.array(np.datetime_as_string(np.datetime64("1960-01") + steps, "M"), mask=blank)

@@ -18,69 +18,19 @@ from survlgd.io.raw import Note, RawTable, Sibling
 from survlgd.io.roles import FLOW_ROLES, roles_among, roles_named
 from survlgd.limits import MAX_TITLE_ROWS
 from survlgd.options import ReadOptions
+from survlgd.wording import of_reading as wording
 
-# What the XML of an xlsx file says and the workbook reader does not.
-
-ERROR = "#ERROR"
-UNCOMPUTED = "#FORMULA: open and save it in Excel"
+_ERROR = "#ERROR"
+_UNCOMPUTED = "#FORMULA: open and save it in Excel"
 # Some writers put a prefix before each tag.
 _CELL = re.compile(rb"<(?:\w+:)?c (?P<tag>[^>]*[^/>])>(?P<content>.*?)</(?:\w+:)?c>", re.DOTALL)
 _FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
 _VALUE = re.compile(rb"<(?:\w+:)?v>([^<]+)<")
+# Days and months are swapped back only if the pattern is less likely than this by chance: the usual 1% level.
+_SWAP_SIGNIFICANCE = 0.01
+_EARLY_DAY_SHARE = 12 / 30  # of a month's days, those that could be a month's number
 
-
-@dataclass(frozen=True)
-class Unreadable:
-    """By sheet: the row, column and stand-in text of each cell that the reader would give as blank or 0."""
-
-    cells: dict[str, list[tuple[int, int, str]]] = field(default_factory=dict)
-
-    @classmethod
-    def of(cls, path: Path) -> "Unreadable":
-        if not zipfile.is_zipfile(path):
-            return cls()
-        with zipfile.ZipFile(path) as archive:
-            if "xl/workbook.xml" not in archive.namelist():
-                return cls()
-            links = fromstring(archive.read("xl/_rels/workbook.xml.rels"))
-            targets = {link.get("Id"): link.get("Target", "") for link in links}
-            workbook = archive.read("xl/workbook.xml")
-            cells = {}
-            for sheet in fromstring(workbook).iterfind(".//{*}sheet"):
-                target = targets[next(value for key, value in sheet.items() if key.endswith("}id"))]
-                data = archive.read(target[1:] if target.startswith("/") else f"xl/{target}")
-                cells[sheet.get("name", "")] = _unreadable(data, b'fullCalcOnLoad="1"' in workbook)
-            return cls(cells)
-
-
-def _unreadable(data: bytes, computed_on_opening: bool) -> list[tuple[int, int, str]]:
-    if b't="e"' not in data and not _FORMULA.search(data):
-        return []
-    found = []
-    zeros = []
-    computed = False
-    for cell in _CELL.finditer(data):
-        is_error = b't="e"' in cell["tag"]
-        if not (is_error or _FORMULA.search(cell["content"])):
-            continue
-        if not (reference := re.search(rb'\br="([A-Z]+)(\d+)"', cell["tag"])):
-            continue
-        column = sum((letter - 64) * 26**place for place, letter in enumerate(reversed(reference[1])))
-        place = (int(reference[2]) - 1, column - 1)
-        value = _VALUE.search(cell["content"])
-        if is_error:
-            found.append((*place, ERROR))
-        elif value is None and b't="str"' not in cell["tag"]:
-            found.append((*place, UNCOMPUTED))
-        elif value is not None and value[1] == b"0":
-            zeros.append((*place, UNCOMPUTED))
-        else:
-            computed = True
-    # A library that cannot compute stores 0 for every formula, and asks Excel to compute them on opening.
-    return found + zeros if computed_on_opening and not computed else found
-
-
-_SWAP_CHANCE = 0.01
+_Marks = list[tuple[int, int, str]]  # row, column and stand-in text
 
 
 @dataclass
@@ -99,11 +49,8 @@ def read_workbook(path: Path, options: ReadOptions) -> list[RawTable]:
     sheets: list[_Sheet] = []
     for sheet in _sheets(path):
         if sheets and _continues(sheet, sheets[-1], options):
-            rule = (
-                f"{path.name}: sheet {sheet.name!r} has no header, "
-                f"and is read as the rest of {sheets[-1].name!r}"
-            )
-            sheets[-1].notes.append(Note(rule, rows=len(sheet.rows), advice="If it is not, remove it."))
+            finding = wording.sheet_continued(path.name, sheet.name, sheets[-1].name)
+            sheets[-1].notes.append(Note(finding, rows=len(sheet.rows)))
             sheets[-1].rows += sheet.rows
         else:
             sheets.append(sheet)
@@ -126,7 +73,7 @@ def _sheets(path: Path) -> list[_Sheet]:
     try:
         with path.open("rb") as file:  # by content, since the name's ending may mislead
             book = CalamineWorkbook.from_filelike(file)
-        unreadable = Unreadable.of(path).cells
+        unreadable = _unreadable_cells(path)
         for about in book.sheets_metadata:
             stored = book.get_sheet_by_name(about.name)
             rows = stored.to_python(skip_empty_area=False)
@@ -144,13 +91,59 @@ def _sheets(path: Path) -> list[_Sheet]:
     return sheets
 
 
-def _mark(sheet: _Sheet, cells: list[tuple[int, int, str]], file: str) -> None:
+def _unreadable_cells(path: Path) -> dict[str, _Marks]:
+    """By sheet, the cells that the workbook reader would give as blank or 0. An xlsx file's XML says more."""
+    if not zipfile.is_zipfile(path):
+        return {}
+    with zipfile.ZipFile(path) as archive:
+        if "xl/workbook.xml" not in archive.namelist():
+            return {}
+        links = fromstring(archive.read("xl/_rels/workbook.xml.rels"))
+        targets = {link.get("Id"): link.get("Target", "") for link in links}
+        workbook = archive.read("xl/workbook.xml")
+        cells = {}
+        for sheet in fromstring(workbook).iterfind(".//{*}sheet"):
+            target = targets[next(value for key, value in sheet.items() if key.endswith("}id"))]
+            data = archive.read(target[1:] if target.startswith("/") else f"xl/{target}")
+            cells[sheet.get("name", "")] = _unreadable_in_sheet(data, b'fullCalcOnLoad="1"' in workbook)
+        return cells
+
+
+def _unreadable_in_sheet(data: bytes, computed_on_opening: bool) -> _Marks:
+    if b't="e"' not in data and not _FORMULA.search(data):
+        return []
+    found = []
+    zeros = []
+    computed = False
+    for cell in _CELL.finditer(data):
+        is_error = b't="e"' in cell["tag"]
+        if not (is_error or _FORMULA.search(cell["content"])):
+            continue
+        if not (reference := re.search(rb'\br="([A-Z]+)(\d+)"', cell["tag"])):
+            continue
+        column = sum((letter - 64) * 26**place for place, letter in enumerate(reversed(reference[1])))
+        place = (int(reference[2]) - 1, column - 1)
+        value = _VALUE.search(cell["content"])
+        if is_error:
+            found.append((*place, _ERROR))
+        elif value is None and b't="str"' not in cell["tag"]:
+            found.append((*place, _UNCOMPUTED))
+        elif value is not None and value[1] == b"0":
+            zeros.append((*place, _UNCOMPUTED))
+        else:
+            computed = True
+    # A library that cannot compute stores 0 for every formula, and asks Excel to compute them on opening.
+    return found + zeros if computed_on_opening and not computed else found
+
+
+def _mark(sheet: _Sheet, cells: _Marks, file: str) -> None:
     for row, column, text in cells:
         if row < len(sheet.rows) and column < len(sheet.rows[row]):
             sheet.rows[row][column] = text
-    if formulas := sum(text == UNCOMPUTED for *_, text in cells):
-        rule = f"{file} [{sheet.name}] has {formulas:,} formulas that were never computed"
-        sheet.notes.append(Note(rule, kind="warning", advice="Open the workbook in Excel and save it."))
+    if formulas := sum(text == _UNCOMPUTED for *_, text in cells):
+        sheet.notes.append(
+            Note(wording.formulas_not_computed(f"{file} [{sheet.name}]", formulas), kind="warning")
+        )
 
 
 def _continues(sheet: _Sheet, earlier: _Sheet, options: ReadOptions) -> bool:
@@ -179,22 +172,19 @@ def _table(sheet: _Sheet, file: str, options: ReadOptions) -> RawTable:
         raise InputError(f"{name} has {len(head[0])} columns, but {len(names)} names are given. Name each.")
     notes = sheet.notes
     if any(any(row) for row in head[: max(position, 0)]):
-        notes.append(Note(f"{name}: title rows above the header skipped", rows=position))
+        notes.append(Note(wording.title_rows_skipped(name), rows=position))
     if sheet.hidden and sheet.name not in (options.sheet, options.payments_sheet):
-        advice = "If it is the one meant, name it with --sheet or --payments-sheet; if not, name the other."
-        notes.append(Note(f"{name} is a hidden sheet, and was read", kind="warning", advice=advice))
+        notes.append(Note(wording.hidden_sheet_read(name), kind="warning"))
     cells = pd.DataFrame(sheet.rows[position + 1 :], columns=names, dtype=object)
     for (top, at), (bottom, _) in sheet.merged:
         in_table = bottom > top > position and at < len(names) and top - position <= len(cells)
         # A merged cell speaks for each of its rows, but its cash was paid only once.
         if in_table and not roles_named(names[at], options.columns) & set(FLOW_ROLES):
             cells.iloc[top - position : bottom - position, at] = cells.iat[top - position - 1, at]
-            notes.append(Note(f"{name}: merged cells filled down", rows=bottom - top))
+            notes.append(Note(wording.merged_cells_filled(name), rows=bottom - top))
     columns = {}
     for column in names:
-        values, note = _with_swaps_undone(
-            cells[column].mask(cells[column] == ""), f"{name}, column {column!r}"
-        )
+        values, note = _with_swaps_undone(cells[column].mask(cells[column] == ""), name, column)
         columns[column] = mixed_column(values)
         notes += note
     return RawTable(
@@ -208,7 +198,7 @@ def _table(sheet: _Sheet, file: str, options: ReadOptions) -> RawTable:
     )
 
 
-def _with_swaps_undone(cells: pd.Series, place: str) -> tuple[pd.Series, list[Note]]:
+def _with_swaps_undone(cells: pd.Series, table: str, column: str) -> tuple[pd.Series, list[Note]]:
     """Excel, set to the other order, swaps day and month where it can, and leaves the rest as text."""
     if pd.api.types.infer_dtype(cells) != "mixed":
         return cells, []
@@ -218,20 +208,12 @@ def _with_swaps_undone(cells: pd.Series, place: str) -> tuple[pd.Series, list[No
     days = [max(int(match[1]), int(match[2])) for match in texts if match]
     if not dates or not days or min(days) <= 12 or max(date.day for date in dates) > 12:
         return cells, []
-    rule = (
-        f"{place} has dates with no day above 12 beside texts with none below 13, "
-        "as when Excel swaps day and month"
-    )
     rows = int(cells.isin(dates).sum())
     # Dates that Excel left alone would sometimes have a later day, unless they all have the same.
-    if (12 / 30) ** len({date.day for date in dates}) * (18 / 30) ** len(set(days)) > _SWAP_CHANCE:
-        advice = "If it has, open the source file again in the right order, or give that file as it is."
-        return cells, [Note(rule, rows=rows, kind="warning", advice=advice)]
+    early_days = {date.day for date in dates}
+    p_value = _EARLY_DAY_SHARE ** len(early_days) * (1 - _EARLY_DAY_SHARE) ** len(set(days))
+    if p_value > _SWAP_SIGNIFICANCE:
+        return cells, [Note(wording.day_month_swap_suspected(table, column), rows=rows, kind="warning")]
     swapped = {date: date.replace(month=date.day, day=date.month) for date in dates}
-    note = Note(
-        f"{rule}, so they were swapped back",
-        rows=rows,
-        kind="warning",
-        advice="Give the source file as it is.",
-    )
+    note = Note(wording.day_month_swap_undone(table, column), rows=rows, kind="warning")
     return cells.map(lambda cell: swapped.get(cell, cell)), [note]

@@ -11,13 +11,14 @@ import pyarrow as pa
 
 from survlgd.errors import listed
 from survlgd.io.raw import Array, Note, RawTable, ReadingLog, distinct, is_text, matches
-from survlgd.io.roles import ACCOUNT_ROLES, find_roles, plain
+from survlgd.io.roles import ACCOUNT_ROLES, find_roles, mapped_column, plain
 from survlgd.io.values.cells import Cells
 from survlgd.io.values.covariates import read_covariate
 from survlgd.io.values.dates import NEVER, month_of
 from survlgd.io.values.ids import as_text, trimmed
 from survlgd.io.values.numbers import are_nines
-from survlgd.options import spelt
+from survlgd.options import option
+from survlgd.wording import of_reading as wording
 
 OUTCOMES = ("paid", "cured", "written_off", "sold", "other")
 _OUTCOME_WORDS = {
@@ -31,9 +32,17 @@ _OUTCOME_WORDS = {
 OUTCOME_MEANINGS = {
     plain(word): outcome for outcome, words in _OUTCOME_WORDS.items() for word in words.split(",")
 }
-_FAR_SHARE = 5
 # Names that the portfolio gives to columns of its own.
 RESERVED = (*ACCOUNT_ROLES, "complete", "closed")
+_MAX_MONTHS = 1200  # a century: a larger number is a date or a code
+# These are judgements. Each only decides whether to warn or to ask about the unit, and converts nothing.
+_MAX_USUAL_RATE = 0.4  # the median annual rate of a book
+_MIN_USUAL_RATE = -0.05
+_PERCENT_LIKE = 2  # a recovery rate or an LGD above this looks like a percentage
+_MAX_PERCENT_LIKE_SHARE = 0.2  # of those that are not 0
+_OUTLIER = 5  # times the exposure
+_MAX_OUTLIER_EFFECT = 0.01  # on the average: one point
+_LGD_TOLERANCE = 1e-3  # between LGD and 1 - recovery rate, each of which may be rounded to three decimals
 
 
 def read_terms(cells: Cells, table: RawTable, roles: Mapping[str, str]) -> dict[str, Array]:
@@ -46,7 +55,7 @@ def read_terms(cells: Cells, table: RawTable, roles: Mapping[str, str]) -> dict[
         remedy = "Give the date of default, or remove the account."
         terms["default_date"] = cells.dates(table, roles["default_date"], month_end=False, blank=remedy)
     if "months_observed" in roles:
-        terms["months_observed"] = read_months(cells, table, roles["months_observed"], least=0)
+        terms["months_observed"] = read_months(cells, table, roles["months_observed"], minimum=0)
     if "close_date" in roles:
         terms["close_date"] = cells.dates(table, roles["close_date"], month_end=True)
     if "outcome" in roles:
@@ -66,45 +75,41 @@ def read_terms(cells: Cells, table: RawTable, roles: Mapping[str, str]) -> dict[
 def read_outcome_words(cells: Cells, table: RawTable, column: str) -> Array:
     """Each row's position in OUTCOMES; -1 where it is open."""
     remedy = (
-        f"Say what each is with --outcomes VALUE={', '.join(OUTCOMES)} or open (outcomes={{VALUE: ...}}); "
-        "or set the column aside with --column outcome=."
+        f"Say what each is with {option('outcomes', {'VALUE': OUTCOMES[0]})}, {', '.join(OUTCOMES[1:])} or "
+        f"open; or set the column aside with {option('columns', {'outcome': ''})}."
     )
     words, codes = cells.words(table, column, OUTCOME_MEANINGS, cells.options.outcomes, remedy)
     return np.asarray(pd.Index(OUTCOMES).get_indexer(words).astype(np.int8)[codes])
 
 
 def is_open(cells: Cells, table: RawTable, column: str) -> Array:
-    quiet = Cells([], cells.options, ReadingLog())  # an unknown word is complained of later
-    words, codes = quiet.words(table, column, OUTCOME_MEANINGS, cells.options.outcomes, "")
+    # An unknown word is complained of later.
+    words, codes = cells.quiet().words(table, column, OUTCOME_MEANINGS, cells.options.outcomes, "")
     return np.asarray(np.isin(words, ("", "open"))[codes])
 
 
-def read_months(cells: Cells, table: RawTable, column: str, least: int) -> Array:
+def read_months(cells: Cells, table: RawTable, column: str, minimum: int = -_MAX_MONTHS) -> Array:
     months = cells.numbers(table, column, blank="Give a whole number of months.")
-    wrong = (months != np.round(months)) | (months < least) | (months > 1200)
+    wrong = (months != np.round(months)) | (months < minimum) | (months > _MAX_MONTHS)
     cause = (
-        f"not a whole number of months from {least} to 1200. If the column holds dates, "
-        f"say so with --column {'date' if least else 'default_date'}={column}."
+        f"not a whole number of months from {minimum} to {_MAX_MONTHS}. If the column holds dates, "
+        f"say so with {option('columns', {'date' if minimum else 'default_date': column})}."
     )
     cells.complain(table, column, wrong & ~np.isnan(months), cause)
     return np.where(wrong, 0, months).astype(np.int32)
 
 
-def read_rates(cells: Cells, table: RawTable, column: str, usual_most: float = 0.4) -> Array:
+def read_rates(cells: Cells, table: RawTable, column: str, max_usual: float = _MAX_USUAL_RATE) -> Array:
     """Annual rates. Those in percent are below 1 in years of low rates, so their level is questioned too."""
     rates = cells.fractions(table, column, blank="Give every row its annual rate, as 0.05 for 5%.")
     signed = is_text(table.data[column]) and matches(table.data[column].cast(pa.string()), "%").any()
     if cells.options.rate_unit is None and not signed and len(rates):
         cells.complain(table, column, rates >= 1, _percent_question("an annual rate of 100% or more"))
-        cells.complain(table, column, rates < -0.05, _percent_question("an annual rate below -5%"))
-        if np.median(rates) > usual_most or re.search(r"(?i)%|pct|per ?cent|prozent", column):
-            rule = (
-                f"{table.name}: the rates in {column!r} are read as fractions, up to {rates.max():.1%} a year"
-            )
-            advice = (
-                f"If they are in percent, say {spelt('rate_unit', 'percent')}; if not, --rate-unit fraction."
-            )
-            cells.log.notes.append(Note(rule, kind="warning", advice=advice))
+        cause = _percent_question(f"an annual rate below {_MIN_USUAL_RATE:.0%}")
+        cells.complain(table, column, rates < _MIN_USUAL_RATE, cause)
+        if np.median(rates) > max_usual or re.search(r"(?i)%|pct|per ?cent|prozent", column):
+            finding = wording.rates_read_as_fractions(table.name, column, float(rates.max()))
+            cells.log.notes.append(Note(finding, kind="warning"))
     cells.complain(table, column, rates <= -1, "a rate must be above -100%. Correct it.")
     return rates
 
@@ -112,32 +117,30 @@ def read_rates(cells: Cells, table: RawTable, column: str, usual_most: float = 0
 def read_shares(cells: Cells, table: RawTable, column: str) -> Array:
     """Recovery rates or LGDs. Some may lie outside 0 to 1, but where many do they are percentages."""
     shares = cells.fractions(table, column, blank="Give the value, or remove the account.")
-    bare = shares * 100 if cells.options.rate_unit == "percent" else shares
+    unit = cells.options.rate_unit
+    bare = shares * 100 if unit == "percent" else shares
     codes = are_nines(bare) & ((bare < 0) | (bare > 100))
+    percent_like = shares > _PERCENT_LIKE
+    outlying = np.abs(shares) > _OUTLIER
     if codes.any():
-        cause = f"a code, not a rate. Say --missing {bare[codes][0]:g} to leave such rows out, or correct it."
+        remedy = option("missing", f"{bare[codes][0]:.12g}")
+        cause = f"a code, not a rate. Say {remedy} to leave such rows out, or correct it."
         cells.complain(table, column, codes, cause)
-    elif cells.options.rate_unit is None and (shares > 2).sum() > 0.2 * np.count_nonzero(shares):
-        cells.complain(table, column, shares > 2, _percent_question("far above 1"))
-    elif cells.options.rate_unit != "fraction" and (far := np.abs(shares) > _FAR_SHARE).any():
-        remedy = "Correct it, or name it with --missing; if it is meant, say --rate-unit fraction."
-        if np.abs(shares[far]).sum() > 0.01 * len(shares):  # it moves the average by a point
-            cells.complain(table, column, far, f"many times the exposure. {remedy}")
+    elif unit is None and percent_like.sum() > _MAX_PERCENT_LIKE_SHARE * np.count_nonzero(shares):
+        cells.complain(table, column, percent_like, _percent_question("far above 1"))
+    elif unit != "fraction":
+        finding = wording.outlying_shares_kept(table.name, column)
+        if np.abs(shares[outlying]).sum() > _MAX_OUTLIER_EFFECT * len(shares):
+            cells.complain(table, column, outlying, f"many times the exposure. {finding.advice}")
         else:
-            cells.note(
-                table,
-                f"values in {column!r} that are many times the exposure are kept",
-                far,
-                "warning",
-                remedy,
-            )
+            cells.note_rows(table, finding, outlying, "warning")
     return shares
 
 
 def _percent_question(cause: str) -> str:
     return (
-        f"{cause}. Write 5% as 0.05, or say {spelt('rate_unit', 'percent')}; "
-        f"if it is meant, say {spelt('rate_unit', 'fraction')}."
+        f"{cause}. Write 5% as 0.05, or say {option('rate_unit', 'percent')}; "
+        f"if it is meant, say {option('rate_unit', 'fraction')}."
     )
 
 
@@ -150,8 +153,9 @@ def read_outcomes(cells: Cells, table: RawTable, roles: Mapping[str, str], ead: 
         return 1 - read_shares(cells, table, roles["lgd"])
     rates = read_shares(cells, table, roles["recovery_rate"])
     if "lgd" in roles:
-        cause = f"it is not 1 - {roles['recovery_rate']!r}. Set one aside, as with --column lgd=."
-        disagree = np.abs(1 - read_shares(cells, table, roles["lgd"]) - rates) > 1e-3
+        remedy = option("columns", {"lgd": ""})
+        cause = f"it is not 1 - {roles['recovery_rate']!r}. Set one aside, as with {remedy}."
+        disagree = np.abs(1 - read_shares(cells, table, roles["lgd"]) - rates) > _LGD_TOLERANCE
         cells.complain(table, roles["lgd"], disagree, cause)
     return rates
 
@@ -166,22 +170,19 @@ def _check_closures(
         early = (closed < terms["default_date"]) & (terms["default_date"] != NEVER)
         early[early] = month_of(closed[early]) < month_of(terms["default_date"][early])
         cells.complain(table, roles["close_date"], early, "closed before it defaulted. Correct one date.")
-    if "outcome" in terms and not {"recovery_rate", "lgd"} & set(roles) and "recovered" not in roles:
+    if "outcome" in terms and not {"recovery_rate", "lgd", "recovered"} & set(roles):
         undated = (terms["outcome"] == OUTCOMES.index("cured")) & (closed == NEVER)
         cause = "a cure counts in its closing month, and this one has none. Give its close_date."
         cells.complain(table, roles["outcome"], undated, cause)
 
 
-def read_covariates(
-    cells: Cells, table: RawTable, names: Iterable[str], kinds: Mapping[str, str] | None = None
-) -> dict[str, Any]:
+def read_covariates(cells: Cells, table: RawTable, names: Iterable[str]) -> dict[str, Any]:
     covariates = {}
     for name in names:
         if name in RESERVED:
-            rule = f"{table.name}: column {name!r} is set aside, since the portfolio has its own of that name"
-            cells.log.notes.append(Note(rule))
+            cells.log.notes.append(Note(wording.reserved_column_set_aside(table.name, name)))
         else:
-            covariates[name] = read_covariate(cells, table, name, (kinds or {}).get(name))
+            covariates[name] = read_covariate(cells, table, name)
     return covariates
 
 
@@ -189,12 +190,9 @@ def id_index(ids: pa.ChunkedArray) -> pd.Index:
     return pd.Index(ids.to_pandas(deduplicate_objects=False), name="account_id", copy=False)
 
 
-# A book has one currency. A second one is converted, or else it stops the run.
-
-
 @dataclass(frozen=True)
 class Currencies:
-    """Of each row of one table."""
+    """Of each row of one table. A book has one currency, so a second is converted or stops the run."""
 
     table: str
     column: str
@@ -205,7 +203,7 @@ class Currencies:
     def of(cls, cells: Cells, table: RawTable, side: str, taken: Mapping[str, str]) -> "Currencies | None":
         """A column of currencies is known by its name, or in any language by its ISO codes."""
         mapping = cells.options.columns
-        if mapping.get(f"{side}.currency", mapping.get("currency")) == "":
+        if mapped_column(mapping, "currency", side) == "":
             return None
         passed_over = set(map(plain, [*cells.options.unused, *taken.values()]))
         named = find_roles(table, ("currency",), mapping, ReadingLog(), side).get("currency")
@@ -231,25 +229,25 @@ def exchange_factors(cells: Cells, *tables: Currencies | None) -> list[Array | N
     rates = {str(name).strip().upper(): rate for name, rate in cells.options.exchange.items()}
     names = sorted({name for each in present for name in each.names} - {""})
     lacking = [name for name in names if name not in rates]
-    places = " and ".join(f"{each.table}, column {each.column!r}" for each in present)
     if rates and not present:
         cells.log.problems.append(
-            "exchange is given, but no column of currencies. Say --column currency=NAME."
+            f"exchange is given, but no column of currencies. Say {option('columns', {'currency': 'NAME'})}."
         )
     elif rates and (blank := [each for each in present if "" in each.names]):
         cells.log.problems.append(
             f"{blank[0].table}, column {blank[0].column!r}: some rows have no currency. Fill it in."
         )
     elif len(lacking) > 1:
+        places = " and ".join(f"{each.table}, column {each.column!r}" for each in present)
         cells.log.problems.append(
-            f"{places}: the amounts mix {listed(lacking)}, and a book has one currency. "
-            "Give --exchange a table "
-            "of each currency and what one unit of it is worth (exchange={CURRENCY: RATE}); "
-            "if the amounts are all in one already, say --column currency=."
+            f"{places}: the amounts mix {listed(lacking)}, and a book has one currency. Give "
+            f"{option('exchange')} a table of each currency and what one unit of it is worth; "
+            f"if the amounts are all in one already, say {option('columns', {'currency': ''})}."
         )
     elif rates:
-        used = listed((f"{name} at {rates.get(name, 1):g}" for name in names), 20)
-        cells.log.notes.append(Note(f"{places}: amounts converted, {used}"))
+        used = {name: rates.get(name, 1.0) for name in names}
+        finding = wording.currencies_converted([(each.table, each.column) for each in present], used)
+        cells.log.notes.append(Note(finding))
         return [
             None if each is None else np.array([rates.get(name, 1.0) for name in each.names])[each.codes]
             for each in tables

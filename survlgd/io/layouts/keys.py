@@ -7,13 +7,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from survlgd.io.raw import Array, Note, RawTable, ReadingLog, is_text, matches
-from survlgd.io.roles import plain, roles_named
+from survlgd.io.raw import Array, Note, RawTable, is_text, matches
+from survlgd.io.roles import ID_ROLES, plain, roles_named
 from survlgd.io.values import ids as account_ids
 from survlgd.io.values.cells import Cells
 from survlgd.io.values.dates import NEVER
+from survlgd.options import option
+from survlgd.wording import of_reading as wording
 
-_MOST_DEFAULTS = 10  # of the average loan: a column with more accounts to a value is no id
+_MAX_DEFAULTS_PER_LOAN = 10  # on average, a judgement: a column with more accounts to a value is no id
 _SAMPLE_ROWS = 2000
 
 
@@ -66,36 +68,28 @@ def numbered_ids(loans: pa.ChunkedArray, number: Array) -> pa.ChunkedArray:
 
 def check_facility(cells: Cells, table: RawTable, roles: dict[str, str]) -> None:
     """A column called facility is as often the kind of product. Taken for an id, it would merge defaults."""
-    if "facility_id" not in roles:
+    if "facility_id" not in roles or "facility_id" in cells.options.columns:
         return
     name = roles["facility_id"]
     values = table.data[name].drop_null()
     each = len(values) / max(len(values.unique()), 1)
     wordy = is_text(values) and not matches(values.unique().cast(pa.string()), r"\d").any()
-    if each <= _MOST_DEFAULTS and not (wordy and each > 2):
-        return
-    rule = f"{table.name}: column {name!r} has {each:.0f} accounts to each value, too many for a loan's id"
-    if "facility_id" in cells.options.columns:
+    if each <= _MAX_DEFAULTS_PER_LOAN and not (wordy and each > 2):
         return
     if plain(name) == "facility":
         del roles["facility_id"]
-        advice = f"If it is the id after all, say --column facility_id={name}."
-        cells.log.notes.append(Note(f"{rule}, so it is a covariate", advice=advice))
-    elif each > _MOST_DEFAULTS:
-        advice = f"If it is no id, say --column facility_id=; if it is, --column facility_id={name}."
-        cells.log.notes.append(
-            Note(f"{rule}, and their defaults may be merged", kind="warning", advice=advice)
-        )
+        cells.log.notes.append(Note(wording.facility_read_as_covariate(table.name, name, each)))
+    elif each > _MAX_DEFAULTS_PER_LOAN:
+        cells.log.notes.append(Note(wording.doubtful_facility_id(table.name, name, each), kind="warning"))
 
 
 def check_join(
     cells: Cells, accounts: RawTable, ledger: RawTable, keys: tuple[str, str], account: Array
 ) -> None:
     """Stops where a column that both tables have would give the payments to other accounts."""
-    if any(role.endswith("account_id") for role in cells.options.columns):
+    if not len(ledger) or any(role.endswith("account_id") for role in cells.options.columns):
         return
     sample = replace(ledger, data=ledger.data.slice(0, _SAMPLE_ROWS))
-    rows = np.arange(len(sample))
     same_name = plain(keys[0]) == plain(keys[1])
     # A ledger has several rows for an account, so an id that never repeats may be the row's own.
     if same_name and len(sample.data[keys[1]].unique()) < len(sample):
@@ -104,20 +98,19 @@ def check_join(
         for ours in (name for name in accounts.columns if plain(name) == plain(theirs)):
             column = accounts.data[ours]
             is_key = is_text(column) or pa.types.is_integer(column.type) or pa.types.is_floating(column.type)
-            if (ours, theirs) == keys or not is_key or roles_named(ours, {}) - {"account_id", "facility_id"}:
+            if (ours, theirs) == keys or not is_key or roles_named(ours, {}) - ID_ROLES:
                 continue
             if column.null_count or sample.data[theirs].null_count or len(column.unique()) < len(accounts):
                 continue
             if same_name and len(sample.data[theirs].unique()) == len(sample):
                 continue
-            trial = Cells([], cells.options, ReadingLog())
-            other = account_ids.locate(
-                trial, sample, account_ids.as_text(sample.data[theirs]), account_ids.as_text(column)
-            )
-            if len(rows) and (other >= 0).all() and (other != account[rows]).any():
+            ids = account_ids.as_text(sample.data[theirs])
+            other = account_ids.locate(cells.quiet(), sample, ids, account_ids.as_text(column))
+            if (other >= 0).all() and (other != account[: len(sample)]).any():
                 cells.log.problems.append(
                     f"{ledger.name}: its {keys[1]!r} was matched to {keys[0]!r} of {accounts.name}, but "
                     f"both tables have {theirs!r}, which gives the payments to other accounts. Say which is "
-                    f"the key, with --column account_id={theirs}, or --column accounts.account_id={keys[0]}."
+                    f"the key, with {option('columns', {'account_id': theirs})}, "
+                    f"or {option('columns', {'accounts.account_id': keys[0]})}."
                 )
                 return

@@ -19,12 +19,12 @@ from survlgd.io.roles import ALIASES, FLOW_ROLES, TAPE_ALIASES, patterns_of, pla
 from survlgd.io.values import ids as account_ids
 from survlgd.io.values.cells import Cells
 from survlgd.io.values.dates import NEVER, month_end, month_of, read_dates
-from survlgd.options import spelt
-
-# Finds the columns of a wide table that each hold one month of something.
+from survlgd.options import option
+from survlgd.wording import of_reading as wording
 
 _NUMBER = re.compile(r"(?i)[\W_]*(?:m|mo|mth|month|period)?[\W_]*(\d{1,3})")
 _MONTHLY_CHARGE = re.compile(r"(?i)(cost|drawing)s?[\W_]*m?\d+([\W_]\d+)*$")
+_MONTH_SLOTS = 2048  # more than any month since default, so that an account and a month pack into one key
 
 
 @dataclass(frozen=True)
@@ -98,7 +98,7 @@ def blocks_beside(
     stems = Counter(plain(stem[0]) for name in others if (stem := re.match(r"\D+(?=\d)", name)))
     enough = max(2, len(months) // 2 + 1)
     prefixes = {stem for stem, count in stems.items() if count >= enough}
-    found = blocks_found(cells, replace(table, data=table.data.select(others)), prefixes)
+    found = blocks_found(cells, table.select(others), prefixes)
     return [block for block in found if len(block.columns.keys() & set(months)) >= enough]
 
 
@@ -150,7 +150,7 @@ def find_wide_columns(cells: Cells, table: RawTable) -> WideColumns | None:
                 starts = listed(repr(block.columns[min(block.columns)]) for block in found)
                 cells.log.problems.append(
                     f"{table.name}: {starts} each start a monthly {role}. "
-                    f"Name those that count, as in --column '{role}=PMT* + REC*'."
+                    f"Name those that count, as in {option('columns', {role: 'PMT* + REC*'})}."
                 )
         if role == "amount" and not found:
             return None
@@ -196,6 +196,9 @@ def one_row_per_account(
     columns = {}
     for name in names:
         column = table.data[name]
+        if pa.types.is_null(column.type):
+            columns[name] = accounts.data[name]
+            continue
         if name == roles.get("outcome") and is_text(column):  # open until it ends
             column = pc.if_else(is_open(cells, table, name), None, column.cast(pa.string()))
         comparable = column
@@ -203,14 +206,10 @@ def one_row_per_account(
             texts, codes = distinct(column)
             spellings = one_spelling(texts).dictionary_encode().indices
             comparable = spellings.take(pa.array(codes, mask=to_numpy(column.is_null())))
-        if pa.types.is_null(column.type):
-            columns[name] = accounts.data[name]
-            continue
         first = first_rows(np.flatnonzero(to_numpy(column.is_valid())))
         chosen = pa.array(first, mask=first == len(table))
-        changes = to_numpy(
-            pc.fill_null(pc.not_equal(comparable, comparable.take(chosen).take(account)), False)
-        )
+        first_value = comparable.take(chosen).take(account)
+        changes = to_numpy(pc.fill_null(pc.not_equal(comparable, first_value), False))
         if name not in roles.values():  # nor was one that is filled in later
             changes |= to_numpy(column.is_valid()) & ~to_numpy(accounts.data[name].is_valid())[account]
         if not changes.any() or name == roles["account_id"]:
@@ -218,31 +217,28 @@ def one_row_per_account(
         elif name in roles.values():
             cause = (
                 "it differs from the account's first row. An account has one value here: correct it, "
-                "or if it is a running balance, say --column balance=NAME."
+                f"or if it is a running balance, say {option('columns', {'balance': 'NAME'})}."
             )
             cells.complain(table, name, changes, cause)
             columns[name] = column.take(chosen)
         else:
             where = np.flatnonzero(changes)
-            rule = f"{table.name}: column {name!r} changes within accounts, so it is no covariate at default"
-            note = Note(rule, len(np.unique(account[where])), 0.0, len(where), table.examples(where))
-            cells.log.notes.append(note)
+            note = table.note(wording.time_varying_column(table.name, name), where)
+            cells.log.notes.append(replace(note, accounts=len(np.unique(account[where]))))
     return replace(accounts, data=pa.table(columns))
 
 
 def months_listed(cells: Cells, payments: Payments, count: int) -> Array:
-    """Where a long panel does not say, an account was watched for the months that it has rows for."""
+    """Where a long panel does not say, an account was observed for the months that it has rows for."""
     last = np.zeros(count, np.int32)
-    listed_months = np.zeros(count, np.int32)
     np.maximum.at(last, payments.account, payments.when)
-    cells_seen = np.unique((payments.account.astype(np.int64) * 2048 + payments.when)[payments.when > 0])
-    np.add.at(listed_months, cells_seen // 2048, 1)
-    if (listed_months != last).any() or not (payments.amount == 0).any():
+    keys = np.unique((payments.account.astype(np.int64) * _MONTH_SLOTS + payments.when)[payments.when > 0])
+    if (np.bincount(keys // _MONTH_SLOTS, minlength=count) != last).any() or not (payments.amount == 0).any():
         cells.log.problems.append(
             f"{payments.origin.name}: it does not say how long each account was watched. Add default_date or "
             "months_observed, or list every observed month, with 0 where nothing was paid."
         )
-    cells.log.notes.append(Note("months observed taken from each account's last row", accounts=count))
+    cells.log.notes.append(Note(wording.months_observed_inferred(), accounts=count))
     return last
 
 
@@ -265,42 +261,17 @@ def question_balances(cells: Cells, table: RawTable, wide: WideColumns, ead: str
         names = [block.columns[month] for month in sorted(block.columns)]
         if not re.search(r"(?i)bal|bill|upb|saldo|owed|outst|dpd|due", block.name) and ead not in names:
             continue
-        rule = (
-            f"{table.name} has {names[0]!r} to {names[-1]!r} beside the monthly cash, as a tape of "
-            "performing loans has, but every row is read as a default"
-        )
-        if ead == names[-1]:
-            rule += "; and the exposure is the last of them, so the months may run backwards"
-        advice = (
-            f"For a tape, say --column 'balance={block.name}*' with --default-when and --first-month, and "
-            f"number the months forwards. If all are defaults, say --unused {block.name}."
-        )
         if plain(block.name) not in map(plain, cells.options.unused):
-            cells.log.notes.append(Note(rule, kind="warning", advice=advice))
+            finding = wording.panel_may_be_tape(table.name, block.name, names[0], names[-1], ead == names[-1])
+            cells.log.notes.append(Note(finding, kind="warning"))
 
 
 def read_wide(
     cells: Cells, table: RawTable, wide: WideColumns, terms: Mapping[str, Array], as_of: int | None
 ) -> tuple[Payments, Array]:
-    """The cells as payments, each at its row's position, and the months that each row has been watched."""
+    """The cells as payments, each at its row's position, and the months that each row has been observed."""
     months = np.array(sorted(wide.names["amount"]), np.int32)
-    # Beside zeros that are written out, a dash is no accountant's zero but a blank.
-    cash = [table.data[name] for names in wide.names["amount"].values() for name in names]
-    zeros = any(map(is_text, cash)) and any(
-        matches(each.cast(pa.string()), r"^\W*0([.,]0+)?\W*$").any() for each in cash
-    )
-    dash = np.nan if zeros else 0.0
-    grids = {
-        role: np.column_stack(
-            [
-                sum_of([cells.money(table, name, role, dash=dash) for name in names[month]])
-                if month in names
-                else np.zeros(len(table))
-                for month in months
-            ]
-        )
-        for role, names in wide.names.items()
-    }
+    grids = _grids(cells, table, wide, months)
     filled = ~np.isnan(grids["amount"])
     start = None
     if "default_date" in terms and not cells.log.problems:
@@ -312,29 +283,23 @@ def read_wide(
         if start is not None:
             if cells.options.blanks == "unobserved":
                 observed = np.maximum(np.where(filled, months, 0).max(axis=1) - start, 0)
-            rule = (
-                f"accounts whose first months lie before {wide.names['amount'][months[0]][0]!r} are taken to "
-                "have paid nothing in them"
-            )
-            advice = (
-                f"If those months are unseen, say --covered-from {np.datetime64(int(months[0]), 'M')}-01."
-            )
             if cells.options.covered_from is None:
-                cells.note(table, rule, start + 1 < months[0], "warning", advice)
+                first_day = f"{np.datetime64(int(months[0]), 'M')}-01"
+                finding = wording.months_before_panel(
+                    table.name, wide.names["amount"][months[0]][0], first_day
+                )
+                cells.note_rows(table, finding, start + 1 < months[0], "warning")
         inside = (months > (0 if start is None else start[:, None])) & (months <= last)
     else:
-        observed = terms.get("months_observed", None)
+        observed = terms.get("months_observed")
         if observed is None:
-            observed = _months_watched(cells, table, wide, grids["amount"], months, start, terms, as_of)
+            observed = _months_observed(cells, table, wide, grids["amount"], months, start, terms, as_of)
         observed = np.minimum(observed, months[-1])
         inside = (months >= 1) & (months <= observed[:, None])
-    rule = "blanks in months that were observed read as " + (
-        "no change" if cells.options.cumulative else "zero"
-    )
-    cells.note(table, rule, (inside & ~filled).any(axis=1))
-    rows, at = np.nonzero(
-        filled | np.logical_or.reduce([np.nan_to_num(grid) != 0 for grid in grids.values()])
-    )
+    finding = wording.blank_months_filled(table.name, bool(cells.options.cumulative))
+    cells.note_rows(table, finding, (inside & ~filled).any(axis=1))
+    nonzero = np.logical_or.reduce([np.nan_to_num(grid) != 0 for grid in grids.values()])
+    rows, at = np.nonzero(filled | nonzero)
     sums = {role: grid[rows, at] for role, grid in grids.items()}
     if not cells.options.cumulative:
         sums = {role: np.nan_to_num(values) for role, values in sums.items()}
@@ -343,7 +308,22 @@ def read_wide(
     return Payments(rows.astype(np.int32), row=numbers, origin=table.origin, **sums, **timing), observed
 
 
-def _months_watched(
+def _grids(cells: Cells, table: RawTable, wide: WideColumns, months: Array) -> dict[str, Array]:
+    """For each role, its sums by row and month."""
+    # Beside zeros that are written out, a dash is no accountant's zero but a blank.
+    cash = [table.data[name] for names in wide.names["amount"].values() for name in names]
+    zeros = (matches(each.cast(pa.string()), r"^\W*0([.,]0+)?\W*$").any() for each in cash)
+    dash = np.nan if any(map(is_text, cash)) and any(zeros) else 0.0
+
+    def total(role: str, month: int) -> Array:
+        if month not in wide.names[role]:
+            return np.zeros(len(table))
+        return sum_of([cells.money(table, name, role, dash=dash) for name in wide.names[role][month]])
+
+    return {role: np.column_stack([total(role, month) for month in months]) for role in wide.names}
+
+
+def _months_observed(
     cells: Cells,
     table: RawTable,
     wide: WideColumns,
@@ -380,7 +360,7 @@ def _months_watched(
         return np.asarray(last)
     cause = (
         "do blanks at the end of a row mean no cash, or months not yet observed? "
-        f"Say {spelt('blanks', 'zero')} or {spelt('blanks', 'unobserved')}."
+        f"Say {option('blanks', 'zero')} or {option('blanks', 'unobserved')}."
     )
     cells.complain(table, wide.names["amount"][width][0], short, cause)
     return everything

@@ -22,11 +22,12 @@ from survlgd.io.raw import (
     matches,
     to_numpy,
 )
-from survlgd.io.roles import plain, roles_named
+from survlgd.io.roles import FLOW_ROLES, plain, roles_named
 from survlgd.io.values.cells import Cells
 from survlgd.io.values.dates import looks_like_dates
-from survlgd.options import spelt
+from survlgd.options import either, option
 from survlgd.parallel import limited_threads, on_threads, threads
+from survlgd.wording import of_reading as wording
 
 _TYPE_WORDS = {
     "recovery": "recovery, recoveries, payment, repayment, receipt, collection",
@@ -36,8 +37,15 @@ _TYPE_WORDS = {
 }
 TYPES = {plain(word): kind for kind, words in _TYPE_WORDS.items() for word in words.split(",")}
 _SIGN_OPTIONS = {"amount": "receipts", "cost": "costs", "drawing": "drawings"}
-_SUMS = ("amount", "cost", "drawing")
+_CHARGES = ("cost", "drawing")
 _UNNAMED = Origin("payments")
+# These are judgements. Each only decides whether to warn or to ask, and changes no amount.
+_USUAL_LONE_CHARGE_SHARE = 0.1  # of the rows with a cost or a drawing, those with a blank amount
+_MIN_NEGATIVES_IN_SHARE = 20  # a small share of a book may hold nothing but a few reversals
+_CUMULATIVE_SAMPLE_ROWS = 20_000
+_CUMULATIVE_MIN_STEPS = 30  # from one of an account's amounts to its next
+_CUMULATIVE_MAX_FALLS = 0.02  # as a share of those steps: a reversal lowers a running total too
+_CUMULATIVE_MIN_RISES = 0.2  # equal instalments never fall either
 
 
 @dataclass(frozen=True)
@@ -70,12 +78,16 @@ class Payments:
             for piece, start in zip(pieces, starts, strict=False)
         ]
         columns: dict[str, Any] = {}
-        for name in ("account", "day", "month", *_SUMS):
+        for name in ("account", "day", "month", *FLOW_ROLES):
             values = [getattr(piece, name) for piece in moved]
             if any(part is not None for part in values):
                 filled = (np.zeros(len(p)) if v is None else v for p, v in zip(moved, values, strict=True))
                 columns[name] = np.concatenate(list(filled))
         return cls(**columns)
+
+    def flows(self) -> dict[str, Any]:
+        """The sums of money that it has, by role."""
+        return {role: values for role in FLOW_ROLES if (values := getattr(self, role)) is not None}
 
     def select(self, rows: Array | slice) -> "Payments":
         names = list(self.columns())
@@ -108,7 +120,7 @@ class Payments:
 def stable_order(keys: Array) -> Array:
     """A stable argsort of non-negative keys. Key and position sort quicker as one integer."""
     count = len(keys)
-    bits = max(1, len(keys).bit_length())
+    bits = max(1, count.bit_length())
     if 0 < count < 2**31 and keys.max() < count:  # turning a matrix with one entry a row is a counting sort
         entries = (
             np.ones(count, bool),
@@ -116,9 +128,9 @@ def stable_order(keys: Array) -> Array:
             np.arange(count + 1, dtype=np.int32),
         )
         return np.asarray(sparse.csr_array(entries).tocsc().indices.astype(np.intp))
-    if len(keys) and int(keys.max()).bit_length() + bits > 63:
+    if count and int(keys.max()).bit_length() + bits > 63:
         return np.argsort(keys, kind="stable")
-    packed = (keys.astype(np.int64) << bits) | np.arange(len(keys))
+    packed = (keys.astype(np.int64) << bits) | np.arange(count)
     packed.sort()
     return packed & ((1 << bits) - 1)
 
@@ -128,28 +140,23 @@ def settle_timing(cells: Cells, table: RawTable, roles: dict[str, str]) -> None:
     for role in ("month", "period"):
         if role in roles and "date" not in roles:
             column = table.data[roles[role]]
-            written = is_text(column) and looks_like_dates(
-                filter(None, distinct(column[:500])[0].to_pylist())
-            )
-            if written or pa.types.is_temporal(column.type):
+            texts = distinct(column[:500])[0].to_pylist() if is_text(column) else []
+            if looks_like_dates(filter(None, texts)) or pa.types.is_temporal(column.type):
                 roles["date"] = roles.pop(role)
     period = roles.pop("period", None)
     if period is not None and not {"date", "month"} & set(roles):
         cells.log.problems.append(
             f"{table.name}, column {period!r}: are these numbers dates or months since default? "
-            f"Say --column date={period} or --column month={period}."
+            f"Say {option('columns', {'date': period})} or {option('columns', {'month': period})}."
         )
         roles["month"] = period
     mapped = {role.split(".")[-1] for role in cells.options.columns}
-    if (
-        "month" in roles
-        and "date" not in roles
-        and "month" not in mapped
-        and (year := _year_beside(table, roles))
-    ):
+    month_is_guessed = "month" in roles and "date" not in roles and "month" not in mapped
+    if month_is_guessed and (year := _year_beside(table, roles)):
         cells.log.problems.append(
             f"{table.name}, column {roles['month']!r}: beside {year!r}, it may be the month of the year. If "
-            f"so, say --column year={year}; if it counts from default, say --column month={roles['month']}."
+            f"so, say {option('columns', {'year': year})}; "
+            f"if it counts from default, say {option('columns', {'month': roles['month']})}."
         )
     if "date" in roles and "month" in roles:
         del roles["date" if "month" in mapped and "date" not in mapped else "month"]
@@ -174,32 +181,16 @@ def _year_beside(table: RawTable, roles: Mapping[str, str]) -> str | None:
 
 def read_rows(cells: Cells, table: RawTable, roles: Mapping[str, str]) -> Payments | None:
     """A ledger's rows, with no accounts yet. None where a needed column is missing."""
-    sums = {role: cells.money(table, roles[role], role) for role in _SUMS if role in roles}
+    sums = {role: cells.money(table, roles[role], role) for role in FLOW_ROLES if role in roles}
     timing = {}
     if "date" in roles:
         timing["day"] = cells.dates(table, roles["date"], month_end=True, blank="Give each payment its date.")
     elif "month" in roles:
-        timing["month"] = read_months(cells, table, roles["month"], least=-1200)
+        timing["month"] = read_months(cells, table, roles["month"])
     if "amount" not in sums or not timing:
         return None
-    blank = np.isnan(sums["amount"])
-    if blank.any():
-        charged = np.zeros(len(blank), bool)
-        for role in _SUMS[1:]:
-            charged |= np.nan_to_num(sums.get(role, 0)) != 0
-        # Beside a cost, an empty cell is usual, unless it says NaN or few costs stand alone.
-        alone = blank & charged & to_numpy(table.data[roles["amount"]].is_null())
-        blank &= ~alone
-        if cells.options.blanks is None and alone.sum() < 0.1 * charged.sum():
-            advice = f"Fill them in; if a blank means no cash, say {spelt('blanks', 'zero')}."
-            cells.note(
-                table, "blank amounts beside a cost or a drawing read as zero", alone, "warning", advice
-            )
-        if cells.options.blanks == "zero":
-            cells.note(table, "blank amounts read as zero", blank)
-        else:
-            cause = f"no amount. Fill it in; if a blank means no cash, say {spelt('blanks', 'zero')}."
-            cells.complain(table, roles["amount"], blank, cause)
+    if np.isnan(sums["amount"]).any():
+        _check_blank_amounts(cells, table, roles["amount"], sums)
     if cells.options.cumulative is not True:  # there a blank carries the total forward
         sums = {
             role: np.nan_to_num(values) if np.isnan(values).any() else values for role, values in sums.items()
@@ -208,37 +199,50 @@ def read_rows(cells: Cells, table: RawTable, roles: Mapping[str, str]) -> Paymen
         sums = _split_by_type(cells, table, roles, sums)
     elif cells.options.types:
         cells.log.problems.append(
-            f"{table.name}: --type is given, but no column of types. Say --column type=NAME."
+            f"{table.name}: {either('--type', 'types')} is given, but no column of types. "
+            f"Say {option('columns', {'type': 'NAME'})}."
         )
     rows = table.row_numbers(np.arange(len(table), dtype=np.int32))
     return Payments(rows, row=rows, origin=table.origin, **sums, **timing)
+
+
+def _check_blank_amounts(cells: Cells, table: RawTable, column: str, sums: Mapping[str, Array]) -> None:
+    """Beside a cost, an empty cell is usual, unless it says NaN or few costs stand alone."""
+    charged = np.zeros(len(table), bool)
+    for role in _CHARGES:
+        charged |= np.nan_to_num(sums.get(role, 0)) != 0
+    blank = np.isnan(sums["amount"])
+    alone = blank & charged & to_numpy(table.data[column].is_null())
+    if cells.options.blanks is None and alone.sum() < _USUAL_LONE_CHARGE_SHARE * charged.sum():
+        cells.note_rows(table, wording.blanks_beside_costs_zeroed(table.name), alone, "warning")
+    if cells.options.blanks == "zero":
+        cells.note_rows(table, wording.blank_amounts_zeroed(table.name), blank & ~alone)
+    else:
+        cause = f"no amount. Fill it in; if a blank means no cash, say {option('blanks', 'zero')}."
+        cells.complain(table, column, blank & ~alone, cause)
 
 
 def _split_by_type(
     cells: Cells, table: RawTable, roles: Mapping[str, str], sums: Mapping[str, Array]
 ) -> dict[str, Array]:
     remedy = (
-        "Say what each is with --type VALUE=recovery, reversal, cost, "
-        "drawing or ignore (types={VALUE: ...}); "
-        "if every row is a recovery, say --column type=."
+        f"Say what each is with {option('types', {'VALUE': 'recovery'})}, reversal, cost, drawing or ignore; "
+        f"if every row is a recovery, say {option('columns', {'type': ''})}."
     )
     kinds, codes = cells.words(table, roles["type"], TYPES, cells.options.types, remedy)
     amount = sums["amount"]
     other = np.nan if cells.options.cumulative else 0.0
     ignored = np.flatnonzero((kinds == "ignore")[codes])
     if len(ignored):
-        rule = f"{table.name}: rows of an ignored type"
-        note = Note(rule, 0, float(np.nansum(amount[ignored])), len(ignored), table.examples(ignored))
-        cells.log.notes.append(note)
+        total = float(np.nansum(amount[ignored]))
+        cells.log.notes.append(table.note(wording.ignored_type_rows(table.name), ignored, amount=total))
     # A reversal undoes a receipt, whichever sign it is written with.
     undone = np.abs(amount) * (1 if cells.options.receipts == "negative" else -1)
-    split = dict(
-        sums,
-        amount=np.select(
-            [(kinds == kind)[codes] for kind in ("recovery", "reversal")], [amount, undone], other
-        ),
+    split = dict(sums)
+    split["amount"] = np.select(
+        [(kinds == "recovery")[codes], (kinds == "reversal")[codes]], [amount, undone], other
     )
-    for role in _SUMS[1:]:
+    for role in _CHARGES:
         if role in kinds:
             split[role] = np.where((kinds == role)[codes], amount, other) + sums.get(role, 0.0)
     return split
@@ -248,53 +252,53 @@ def as_increments(cells: Cells, payments: Payments) -> Payments:
     """Receipts, costs and drawings as positive sums per row, whatever the signs or running totals."""
     options = cells.options
     problems = cells.log.problems
-    for role in _SUMS:
-        option = _SIGN_OPTIONS[role]
+    min_negatives = 1 if cells.whole else _MIN_NEGATIVES_IN_SHARE
+    for role, setting in _SIGN_OPTIONS.items():
         values = getattr(payments, role)
-        sign = getattr(options, option)
+        sign = getattr(options, setting)
         if values is not None and sign == "negative":
             payments = replace(payments, **{role: 0.0 - values})
-        elif values is not None and sign is None and _mostly_negative(values, 1 if cells.whole else 20):
+        elif values is not None and sign is None and _mostly_negative(values, min_negatives):
             problems.append(
                 f"{payments.origin.name}: most values of {role} are negative. If the ledger signs them so, "
-                f"say {spelt(option, 'negative')}; if they are reversals, {spelt(option, 'positive')}."
+                f"say {option(setting, 'negative')}; if they are reversals, {option(setting, 'positive')}."
             )
     if options.cumulative:
         return _differenced(_by_time(payments))
-    if options.cumulative is None and _never_falls(_by_time(payments.select(slice(20_000)))):
+    if options.cumulative is None and _looks_cumulative(payments):
         problems.append(
             f"{payments.origin.name}: no account's amount ever falls, as if these were running totals. "
-            "Say --cumulative (cumulative=True) or --no-cumulative (cumulative=False)."
+            f"Say {option('cumulative', True)} or {option('cumulative', False)}."
         )
     return payments
 
 
-def _mostly_negative(values: Array, fewest: int) -> bool:
-    """A small share of a book may hold nothing but a few reversals."""
+def _mostly_negative(values: Array, min_count: int) -> bool:
     negative = np.count_nonzero(values < 0)
-    return bool(negative >= fewest and negative > np.count_nonzero(values > 0) and np.nansum(values) < 0)
+    return bool(negative >= min_count and negative > np.count_nonzero(values > 0) and np.nansum(values) < 0)
 
 
 def _by_time(payments: Payments) -> Payments:
     return payments.select(np.lexsort((np.nan_to_num(payments.amount), payments.when, payments.account)))
 
 
-def _never_falls(payments: Payments) -> bool:
+def _looks_cumulative(payments: Payments) -> bool:
+    payments = _by_time(payments.select(slice(_CUMULATIVE_SAMPLE_ROWS)))
     follows = (np.diff(payments.account) == 0) & (np.diff(payments.when) > 0) & (payments.amount[:-1] > 0)
     steps = np.diff(payments.amount)[follows]
-    return bool(len(steps) >= 30 and (steps < 0).mean() < 0.02 and (steps > 0).mean() > 0.2)
+    if len(steps) < _CUMULATIVE_MIN_STEPS:
+        return False
+    return bool((steps < 0).mean() < _CUMULATIVE_MAX_FALLS and (steps > 0).mean() > _CUMULATIVE_MIN_RISES)
 
 
 def _differenced(payments: Payments) -> Payments:
-    increments = {}
-    for role in _SUMS:
-        totals = getattr(payments, role)
-        if totals is not None:
-            known = np.flatnonzero(~np.isnan(totals))
-            first = np.diff(payments.account[known], prepend=-1) != 0
-            increments[role] = np.zeros(len(payments))
-            increments[role][known] = np.where(first, totals[known], np.diff(totals[known], prepend=0))
-    return replace(payments, **increments)  # type: ignore[arg-type]
+    increments: dict[str, Any] = {}
+    for role, totals in payments.flows().items():
+        known = np.flatnonzero(~np.isnan(totals))
+        first = np.diff(payments.account[known], prepend=-1) != 0
+        increments[role] = np.zeros(len(payments))
+        increments[role][known] = np.where(first, totals[known], np.diff(totals[known], prepend=0))
+    return replace(payments, **increments)
 
 
 def repeated_rows(payments: Payments) -> Array:
@@ -312,7 +316,7 @@ def repeated_rows(payments: Payments) -> Array:
     order = stable_order(key)
     tied = np.diff(key[order]) == 0
     rows = rows[order[np.append(tied, False) | np.append(False, tied)]]
-    sums = [values[rows] for role in _SUMS if (values := getattr(payments, role)) is not None]
+    sums = [values[rows] for values in payments.flows().values()]
     keys = np.array([*sums, payments.when[rows], payments.account[rows]])
     order = np.lexsort(keys)
     keys = keys[:, order]

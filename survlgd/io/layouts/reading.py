@@ -19,7 +19,7 @@ from survlgd.io.layouts.panels import WideColumns, find_wide_columns, question_b
 from survlgd.io.layouts.payments import Payments
 from survlgd.io.layouts.tape_columns import refuse_tape
 from survlgd.io.layouts.tidy_tables import Tables, tidied
-from survlgd.io.raw import EXAMPLES, Array, Note, RawTable, ReadingLog, to_numpy, without_padding
+from survlgd.io.raw import EXAMPLES, Array, Note, NoteKind, RawTable, ReadingLog, to_numpy, without_padding
 from survlgd.io.roles import (
     ACCOUNT_ROLES,
     FLOW_ROLES,
@@ -36,20 +36,30 @@ from survlgd.io.values import ids as account_ids
 from survlgd.io.values.cells import Cells
 from survlgd.io.values.covariates import without_missing
 from survlgd.io.values.dates import last_whole_month
-from survlgd.options import ReadOptions
+from survlgd.options import ReadOptions, option
+from survlgd.wording import of_reading as wording
 
-# Opens the one or two tables of a book, and chooses among a workbook's sheets.
+
+def read_tables(
+    accounts: Any, payments: Any, options: ReadOptions, as_of: int | None = None, *, whole: bool = True
+) -> Tables:
+    """`whole` is False for a slice of a larger book, which may be empty or hold only strays."""
+    if (batches := Batches(accounts, "accounts")).large:
+        refuse_tape(batches.head(options), options)
+    tables = _Reading(_open_book(accounts, payments, options, whole), as_of).read()
+    pa.default_memory_pool().release_unused()  # Arrow would keep the raw tables' memory from the fit
+    return tables
 
 
-def open_book(accounts: Any, payments: Any, options: ReadOptions, whole: bool = True) -> Cells:
+def _open_book(accounts: Any, payments: Any, options: ReadOptions, whole: bool) -> Cells:
     """The one or two tables of a book, as cells."""
     check_mapping(options.columns)
     log = ReadingLog()
-    sources = [without_missing(table, options) for table in _open(accounts, payments, options, log)]
+    sources = [without_missing(table, options) for table in _choose_tables(accounts, payments, options, log)]
     for table in sources:
         log.notes.extend(table.notes)
-        for option, value in table.detected:
-            log.detect(option, value)
+        for setting, value in table.detected:
+            log.detect(setting, value)
     log.notes.extend(unread_siblings(sources, options))
     check_mapped_columns_exist(sources, options.columns, log)
     if whole and not len(sources[0]):
@@ -57,7 +67,7 @@ def open_book(accounts: Any, payments: Any, options: ReadOptions, whole: bool = 
     return Cells(sources, options, log, whole)
 
 
-def _open(accounts: Any, payments: Any, options: ReadOptions, log: ReadingLog) -> list[RawTable]:
+def _choose_tables(accounts: Any, payments: Any, options: ReadOptions, log: ReadingLog) -> list[RawTable]:
     def attempt(source: Any, label: str, own: ReadOptions) -> list[RawTable]:
         try:
             return open_tables(source, label, own)
@@ -88,41 +98,26 @@ def _open(accounts: Any, payments: Any, options: ReadOptions, log: ReadingLog) -
     return [main, ledger]
 
 
-def read_tables(
-    accounts: Any, payments: Any, options: ReadOptions, as_of: int | None = None, *, whole: bool = True
-) -> Tables:
-    """`whole` is False for a slice of a larger book, which may be empty or hold only strays."""
-    if (batches := Batches(accounts, "accounts")).large:
-        refuse_tape(batches.head(options), options)
-    tables = _read(open_book(accounts, payments, options, whole), as_of)
-    pa.default_memory_pool().release_unused()  # Arrow would keep the raw tables' memory from the fit
-    return tables
-
-
-def _read(cells: Cells, as_of: int | None) -> Tables:
-    refuse_tape(cells.tables[0], cells.options)
-    reading = _Reading(cells, None if as_of is None else last_whole_month(as_of))
-    reading.read(*cells.tables)
-    return reading.finish()
-
-
 class _Reading:
     """One pass over the input. Faults are collected, and raised together at the end."""
 
-    def __init__(self, cells: Cells, as_of_month: int | None) -> None:
+    def __init__(self, cells: Cells, as_of: int | None) -> None:
         self.cells = cells
         self.log = cells.log
         self.options = cells.options
-        self.as_of_month = as_of_month
+        self.as_of_month = None if as_of is None else last_whole_month(as_of)
         self.layout = "two tables"
         self.columns: dict[str, str] = {}
         self.ids: pa.ChunkedArray | None = None
         self.loans: keys.Loans | None = None  # where payments are keyed by loan, not by default
         self.payments: Payments | None = None
         self.currencies: list[Currencies | None] = [None, None]  # of the accounts, and of the payments
-        self.strays: list[str] = []
+        self.unknown_ids: list[str] = []
 
-    def read(self, main: RawTable, ledger: RawTable | None = None) -> None:
+    def read(self) -> Tables:
+        main = self.cells.tables[0]
+        ledger = self.cells.tables[1] if len(self.cells.tables) > 1 else None
+        refuse_tape(main, self.options)
         wide = find_wide_columns(self.cells, main) if ledger is None else None
         if wide is None:
             main = columns.with_sums(self.cells, main, "accounts")
@@ -139,14 +134,20 @@ class _Reading:
             self._check_clock(main, roles)
         if self.options.where and self.layout in ("wide panel", "outcomes only"):
             self.log.problems.append(f"where chooses payment rows, and {main.name} has none. Leave it out.")
+        return self._finish()
+
+    def _payment_roles(self, table: RawTable, *roles: str) -> dict[str, str]:
+        """A first look, which complains of nothing."""
+        return find_roles(table, roles, self.options.columns, ReadingLog(), "payments")
 
     def _has_cash_rows(self, table: RawTable, roles: Mapping[str, str]) -> bool:
-        flows = find_roles(table, PAYMENT_ROLES, self.options.columns, ReadingLog(), "payments")
+        flows = self._payment_roles(table, *PAYMENT_ROLES)
         dated = "amount" in flows and bool({"date", "month", "period"} & set(flows))
         for role in {"recovery_rate", "lgd"} & set(roles) if dated else ():
             self.log.problems.append(
                 f"{table.name}: both {roles[role]!r} and the payments in {flows['amount']!r} could give the "
-                f"recovery rate. Set one aside with --column {role}= or --column amount=."
+                f"recovery rate. Set one aside with {option('columns', {role: ''})} "
+                f"or {option('columns', {'amount': ''})}."
             )
         return dated
 
@@ -164,12 +165,10 @@ class _Reading:
 
     def _as_ledger(self, table: RawTable) -> RawTable:
         """With one column for the amount, and one for the date."""
-        parts = find_roles(table, ("year", "month"), self.options.columns, ReadingLog(), "payments")
+        parts = self._payment_roles(table, "year", "month")
         if len(parts) == 2 and any(role.endswith("year") for role in self.options.columns):
             table = columns.with_calendar_months(self.cells, table, parts["year"], parts["month"], "date")
-        timing = find_roles(
-            table, ("date", "month", "period"), self.options.columns, ReadingLog(), "payments"
-        )
+        timing = self._payment_roles(table, "date", "month", "period")
         return columns.with_net_of_sides(self.cells, table) if timing else table
 
     def _accounts(self, table: RawTable, roles: Mapping[str, str], names: list[str]) -> None:
@@ -194,10 +193,7 @@ class _Reading:
                 self.loans = loans
                 self.ids = loans.default_ids()
                 self.terms.setdefault("facility_id", account_ids.as_text(ids).to_numpy())
-                rule = (
-                    "ids with several default dates are a loan's repeated defaults, named ID, ID#2 and so on"
-                )
-                self.cells.note(table, rule, twice, advice="If they are one default, keep one row.")
+                self.cells.note_rows(table, wording.repeated_defaults_numbered(table.name), twice)
                 twice = account_ids.repeated_ids(self.ids)
         account_ids.check_account_ids(self.cells, table, column, ids, twice)
 
@@ -205,31 +201,25 @@ class _Reading:
         self.layout = "outcomes only"
         if not {"recovery_rate", "lgd"} & set(roles):
             sums = find_roles(table, ("recovered", "amount"), self.options.columns, self.log, "accounts")
+            require(table, roles, self.log, "ead")
             if not sums:
-                require(table, roles, self.log, "ead")
                 self.log.problems.append(
                     f"{table.name} has no cash and no outcomes. Give the payments as a second table; or add "
                     "monthly columns (M1, M2, ...), or amount with date or month, or recovery_rate, lgd or "
-                    f"recovered. Its columns are {listed(map(repr, table.columns), 12)}; --column ROLE=NAME "
-                    "maps one, and --column 'amount=PMT*' monthly ones."
+                    f"recovered. Its columns are {listed(map(repr, table.columns), 12)}; "
+                    f"{option('columns', {'ROLE': 'NAME'})} maps one, "
+                    f"and {option('columns', {'amount': 'PMT*'})} monthly ones."
                 )
                 self.log.stop_at_problems()
             roles["recovered"] = self.columns["recovered"] = sums.get("recovered") or sums["amount"]
-            require(table, roles, self.log, "ead")
         self._accounts(table, roles, table.columns)
         if "account_id" not in roles:
             self.ids = pa.chunked_array([np.arange(1, len(table) + 1)])
-            advice = "If it has one, name it with --column account_id=NAME."
-            self.log.notes.append(
-                Note(f"{table.name} has no id, so its accounts are numbered", advice=advice)
-            )
+            self.log.notes.append(Note(wording.accounts_numbered(table.name)))
         if "ead" not in roles:
             self.terms["ead"] = np.ones(len(table))
-            rule = f"{table.name} has no exposure, so each account counts once, with an EAD of 1"
-            advice = "If it has one, name it with --column ead=NAME; if not, say --column ead=."
-            self.log.notes.append(
-                Note(rule, kind="note" if "ead" in self.options.columns else "warning", advice=advice)
-            )
+            kind: NoteKind = "note" if "ead" in self.options.columns else "warning"
+            self.log.notes.append(Note(wording.unit_ead_assumed(table.name), kind=kind))
         self.terms["recovery_rate"] = account_fields.read_outcomes(
             self.cells, table, roles, self.terms["ead"]
         )
@@ -240,8 +230,8 @@ class _Reading:
         require(table, roles, self.log, "account_id")
         self._accounts(table, roles, [name for name in table.columns if name not in wide.all])
         question_balances(self.cells, table, wide, roles.get("ead"))
-        self.payments, watched = read_wide(self.cells, table, wide, self.terms, self.as_of_month)
-        self.terms["months_observed"] = watched
+        self.payments, observed = read_wide(self.cells, table, wide, self.terms, self.as_of_month)
+        self.terms["months_observed"] = observed
 
     def _two_tables(self, main: RawTable, ledger: RawTable, roles: Mapping[str, str]) -> None:
         require(main, roles, self.log, "ead")
@@ -264,50 +254,46 @@ class _Reading:
         ids = account_ids.read_ids(self.cells, table, flows["account_id"])
         if rows is None or self.ids is None:
             return
-        account = self._accounts_of(table, ids, rows, (roles, flows))
+        account = self._accounts_of(table, ids, rows, roles, flows["account_id"])
         self.payments = replace(rows, account=account)
         self.currencies[1] = currencies = Currencies.of(self.cells, table, "payments", flows)
         unused = [name for name in table.columns if name not in flows.values()]
         unused = [name for name in unused if currencies is None or name != currencies.column]
         check_unused(self.cells, table, unused, flows, account)
         if unused:
-            self.log.notes.append(Note(f"{table.name}: columns not used: {listed(unused, 12)}"))
+            self.log.notes.append(Note(wording.columns_unused(table.name, unused)))
 
     def _accounts_of(
-        self, table: RawTable, ids: pa.ChunkedArray, rows: Payments, roles: tuple[Mapping[str, str], ...]
+        self, table: RawTable, ids: pa.ChunkedArray, rows: Payments, roles: Mapping[str, str], key: str
     ) -> Array:
-        """Each payment's account.
+        """Each payment's account, by the `ids` in the ledger's column `key`.
 
         Unknown ones are numbered on, so that signs and running totals apply to them.
         """
         assert self.ids is not None
-        ours, theirs = (each["account_id"] for each in roles)
-        facility = roles[0].get("facility_id")
-        by_facility = plain(theirs) == plain(facility or "") or roles_named(theirs, {}) == {"facility_id"}
+        facility = roles.get("facility_id")
+        by_facility = plain(key) == plain(facility or "") or roles_named(key, {}) == {"facility_id"}
         if facility and by_facility and "default_date" in self.terms:
             self.loans = keys.Loans.of(
                 pa.chunked_array([self.terms["facility_id"]], pa.string()), self.terms["default_date"]
             )
         if self.loans is None:
             account = account_ids.locate(self.cells, table, ids, self.ids)
-            keys.check_join(self.cells, self.table, table, (ours, theirs), account)
+            keys.check_join(self.cells, self.table, table, (roles["account_id"], key), account)
         elif rows.day is None:
             raise InputError(
-                f"{table.name}: a loan has several defaults, "
-                "and a month since default does not say which is meant. "
-                "Give each payment its date, or each default its own id."
+                f"{table.name}: a loan has several defaults, and a month since default does not say which is "
+                "meant. Give each payment its date, or each default its own id."
             )
         else:
             account = self.loans.default_of(self.cells, table, ids, rows.day)
-            self.log.notes.append(
-                Note(f"{table.name}: each payment goes to its loan's latest default by that date")
-            )
+            self.log.notes.append(Note(wording.payments_keyed_by_loan(table.name)))
         unknown = np.flatnonzero(account < 0)
         if len(unknown):
             strays = ids.take(unknown)
             account = account.copy()
             account[unknown] = len(self.ids) + account_ids.group(strays)
-            self.strays = [str(stray) for stray in strays.unique()[:EXAMPLES].to_pylist()]
+            self.unknown_ids = [str(stray) for stray in strays.unique()[:EXAMPLES].to_pylist()]
         return account
 
     def _long_panel(self, table: RawTable, roles: dict[str, str]) -> None:
@@ -327,13 +313,12 @@ class _Reading:
         ]
         accounts = panels.one_row_per_account(self.cells, table, account, roles, names)
         self._accounts(accounts, roles, accounts.columns)
-        has_cash = columns.has_cash(
-            table, [flows[role] for role in ("date", "month", *FLOW_ROLES) if role in flows]
-        )
+        of_cash = [table.data[flows[role]] for role in ("date", "month", *FLOW_ROLES) if role in flows]
+        has_cash = np.logical_or.reduce([to_numpy(column.is_valid()) for column in of_cash])
         has_cash &= columns.chosen_rows(self.cells, table, flows["amount"])
         if self.options.blanks == "unobserved":
             blank = has_cash & to_numpy(table.data[flows["amount"]].is_null())
-            self.cells.note(table, "rows with a blank amount left out as not yet observed", blank)
+            self.cells.note_rows(table, wording.blank_rows_unobserved(table.name), blank)
             has_cash &= ~blank
         cash = table.take(np.flatnonzero(has_cash))
         rows = ledger_rows.read_rows(self.cells, cash, flows)
@@ -356,13 +341,9 @@ class _Reading:
             require(table, roles, self.log, "default_date", "months_observed")
         for role in ("recovery_rate", "lgd"):
             if role in roles:
-                rule = f"{table.name}: column {roles[role]!r} is set aside, since the payments give the rate"
+                finding = wording.outcome_column_set_aside(table.name, roles[role], role)
                 self.log.notes.append(
-                    Note(
-                        rule,
-                        kind="warning" if self.layout == "wide panel" else "note",
-                        advice=f"Say --column {role}= if that is meant.",
-                    )
+                    Note(finding, kind="warning" if self.layout == "wide panel" else "note")
                 )
 
     def _in_one_currency(self) -> None:
@@ -370,27 +351,21 @@ class _Reading:
         if self.log.problems:
             return
         if of_accounts is not None:
-            self.terms |= {
-                role: self.terms[role] * of_accounts for role in ("ead", "cure_balance") if role in self.terms
-            }
-        if self.payments is None or (of_payments is None and of_accounts is None):
-            return
-        if of_payments is None and of_accounts is not None:
-            of_payments = np.append(of_accounts, 1.0)[np.minimum(self.payments.account, len(of_accounts))]
-        sums: dict[str, Any] = {
-            role: values * of_payments
-            for role, values in self.payments.columns().items()
-            if role in FLOW_ROLES
-        }
-        self.payments = replace(self.payments, **sums)
+            for role in {"ead", "cure_balance"} & set(self.terms):
+                self.terms[role] = self.terms[role] * of_accounts
+            if of_payments is None and self.payments is not None:
+                of_payments = np.append(of_accounts, 1.0)[np.minimum(self.payments.account, len(of_accounts))]
+        if of_payments is not None and self.payments is not None:
+            converted = {role: values * of_payments for role, values in self.payments.flows().items()}
+            self.payments = replace(self.payments, **converted)
 
-    def finish(self) -> Tables:
+    def _finish(self) -> Tables:
         self._in_one_currency()
         payments = self.payments
         if payments is not None and not self.log.problems:
             payments = ledger_rows.as_increments(self.cells, payments.by_account())
             if self.cells.whole and len(payments) and payments.account[0] >= len(self.table):
-                self._complain_of_strays(payments)
+                self._complain_of_unknown_ids(payments)
         ead = self.terms.get("ead", np.ones(0))
         if self.cells.whole and 2 * (ead <= 0).sum() > len(self.table) and not self.log.problems:
             cause = "most exposures are 0 or less. Give what was owed at default as a positive amount."
@@ -405,14 +380,15 @@ class _Reading:
             layout=self.layout,
             columns=self.columns,
             detected=self.log.detected,
+            whole=self.cells.whole,
         )
-        return tidied(replace(tables, whole=self.cells.whole), self.table, self.options)
+        return tidied(tables, self.table, self.options)
 
-    def _complain_of_strays(self, payments: Payments) -> None:
+    def _complain_of_unknown_ids(self, payments: Payments) -> None:
         assert self.ids is not None
         column = self.columns.get("payments.account_id", self.columns["account_id"])
         self.log.problems.append(
             f"{payments.origin.name}, column {column!r}: none of its {counted(len(payments), 'row')} has an "
-            f"account in {self.table.name}. Its ids look like {listed(map(repr, self.strays))}, the "
-            f"accounts' like {self.ids[0].as_py()!r}. Check that both files use the same id."
+            f"account in {self.table.name}. Its ids look like {listed(map(repr, self.unknown_ids))}, "
+            f"the accounts' like {self.ids[0].as_py()!r}. Check that both files use the same id."
         )

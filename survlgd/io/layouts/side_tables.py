@@ -1,4 +1,4 @@
-"""Tables that hold no ledger: accounts to score, covariates to join, and estimates to validate."""
+"""Tables that hold no ledger: accounts to score, covariates, dated series, exchange rates and estimates."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from survlgd.errors import InputError, counted, listed, warn
+from survlgd.errors import InputError, listed, warn
 from survlgd.io.formats.sources import choose, open_tables, unread_siblings
 from survlgd.io.layouts.accounts import RESERVED, id_index, read_months, read_rates, read_shares
 from survlgd.io.layouts.columns import with_calendar_months
@@ -33,8 +33,11 @@ from survlgd.io.values.dates import (
     period_starts,
 )
 from survlgd.options import ReadOptions
+from survlgd.wording import of_reading as wording
 
 SCORING_ROLES = ("account_id", "ead", "rate", "default_date")
+_MAX_USUAL_BASE_RATE = 0.2  # a judgement: a higher median is questioned, as it may be in percent
+_PREDICTIONS = {"model", "actual", "predicted_final", "months_observed", "horizon"}  # as `compare` writes
 
 
 def open_plain(
@@ -53,31 +56,33 @@ def open_plain(
     cells = Cells([table], options, ReadingLog(notes=[*table.notes, *unread_siblings([table], options)]))
     mapping = {role: column for role, column in options.columns.items() if role.split(".")[-1] in roles}
     check_mapped_columns_exist([table], mapping, cells.log)
-    spelt = {plain(name): name for name in table.columns}
-    found = {
-        role: name if name in table.columns else spelt.get(plain(name))
-        for role, name in (usual or {}).items()
-    }
-    mapping = {role: name for role, name in found.items() if name} | mapping
+    spelling = {plain(name): name for name in table.columns}
+    for role, name in (usual or {}).items():
+        if found := name if name in table.columns else spelling.get(plain(name)):
+            mapping.setdefault(role, found)
     return cells, find_roles(table, roles, mapping, cells.log, "accounts")
 
 
-def finish(cells: Cells) -> None:
+def _finish(cells: Cells) -> None:
     cells.log.stop_at_problems()
     for note in cells.log.notes:
         if note.kind == "warning":
             warn(sentence_of(note))
 
 
+def _unique_ids(cells: Cells, table: RawTable, column: str) -> pa.ChunkedArray:
+    ids = account_ids.trimmed(account_ids.read_ids(cells, table, column))
+    account_ids.check_account_ids(cells, table, column, ids, account_ids.repeated_ids(ids))
+    return ids
+
+
 def by_role(frame: pd.DataFrame, usual: Mapping[str, str]) -> pd.DataFrame:
     """Accounts in memory, by their ids where they have some, with each role also under its own name."""
     names = [name for name in frame if isinstance(name, str)]
     for role in SCORING_ROLES:
-        found = (
-            [usual[role]]
-            if usual.get(role) in names
-            else [name for name in names if role in roles_named(name, {})]
-        )
+        found = [name for name in names if role in roles_named(name, {})]
+        if usual.get(role) in names:
+            found = [usual[role]]
         if role not in names and role != frame.index.name and len(found) == 1:
             frame = frame.assign(**{role: frame[found[0]]})
     return frame.set_index("account_id") if "account_id" in frame else frame
@@ -105,9 +110,8 @@ def read_accounts(
     if "default_date" in roles and (dated or set(kinds) - set(columns)):  # macroeconomic values go by it
         columns["default_date"] = as_timestamps(cells.dates(table, roles["default_date"], month_end=False))
     cells.log.stop_at_problems()
-    ids = account_ids.trimmed(account_ids.read_ids(cells, table, roles["account_id"]))
-    account_ids.check_account_ids(cells, table, roles["account_id"], ids, account_ids.repeated_ids(ids))
-    finish(cells)
+    ids = _unique_ids(cells, table, roles["account_id"])
+    _finish(cells)
     return pd.DataFrame(columns, index=id_index(ids))
 
 
@@ -134,8 +138,7 @@ def read_covariates_by_id(
         )
     if not names:
         raise InputError(f"{table.name} has ids but no other column. Add the covariates.")
-    ids = account_ids.trimmed(account_ids.read_ids(cells, table, roles["account_id"]))
-    account_ids.check_account_ids(cells, table, roles["account_id"], ids, account_ids.repeated_ids(ids))
+    ids = _unique_ids(cells, table, roles["account_id"])
     columns = {name: read_covariate(cells, table, name) for name in names}
     cells.log.stop_at_problems()
     known = book.covariates.index
@@ -145,21 +148,16 @@ def read_covariates_by_id(
             f"{table.name}: none of its ids is in the book. They look like {ids[0].as_py()!r}, "
             f"the book's like {known[:1].tolist()[0]!r}. Check that both use the same id."
         )
-    cells.note(table, "rows of no account in the book are not used", account < 0)
+    cells.note_rows(table, wording.covariate_rows_unmatched(table.name), account < 0)
     row = np.full(len(known), -1)
     row[account[account >= 0]] = np.flatnonzero(account >= 0)
-    if (row < 0).any():
-        rule = f"{table.name} has no row for account {listed(known[row < 0], 3)}, whose values are missing"
-        cells.log.notes.append(Note(rule, int((row < 0).sum()), kind="warning", advice="Add their rows."))
+    if lacking := known[row < 0].tolist():
+        finding = wording.covariate_rows_lacking(table.name, lacking)
+        cells.log.notes.append(Note(finding, accounts=len(lacking), kind="warning"))
     if replaced := [name for name in names if name in book.covariates]:
-        cells.log.notes.append(Note(f"{table.name}: takes the place of the covariate {listed(replaced)}"))
+        cells.log.notes.append(Note(wording.covariates_replaced(table.name, replaced)))
     joined = {name: pd.api.extensions.take(values, row, allow_fill=True) for name, values in columns.items()}
     return joined, cells.log.notes
-
-
-# The small tables that go with a book: dated series, and exchange rates.
-
-_USUAL_BASE_RATE = 0.2  # at most
 
 
 def read_series(source: Any, label: str, options: ReadOptions, rates: bool = False) -> pd.DataFrame:
@@ -178,7 +176,7 @@ def read_series(source: Any, label: str, options: ReadOptions, rates: bool = Fal
     # The ECB, Eurostat and the OECD describe their one value in many columns.
     names = [name for name in names if plain(name) == "obsvalue"] or names
     if remarks := [name for name in names if not matches(table.data[name].cast(pa.string()), r"\d").any()]:
-        warn(f"{table.name}: column {listed(map(repr, remarks))} holds no number and is not used.")
+        warn(wording.series_column_unused(table.name, remarks))
     if not (names := [name for name in names if name not in remarks]):
         raise InputError(f"{table.name} has dates but no values. Add a column of numbers.")
     values = {name: cells.numbers(table, name) for name in names}
@@ -186,13 +184,12 @@ def read_series(source: Any, label: str, options: ReadOptions, rates: bool = Fal
     table = table.take(np.flatnonzero(filled))
     days = days[filled]
     for name in names:
-        values[name] = read_rates(cells, table, name, _USUAL_BASE_RATE) if rates else values[name][filled]
-    finish(cells)
+        values[name] = read_rates(cells, table, name, _MAX_USUAL_BASE_RATE) if rates else values[name][filled]
+    _finish(cells)
     cells.complain(table, dating[0], pd.Index(days).duplicated(), "this date stands twice. Keep one row.")
     cells.log.stop_at_problems()
-    return pd.DataFrame(values, index=pd.MultiIndex.from_arrays([month_of(days), days])).take(
-        np.argsort(days)
-    )
+    index = pd.MultiIndex.from_arrays([month_of(days), days])
+    return pd.DataFrame(values, index=index).take(np.argsort(days))
 
 
 def _dates(cells: Cells, table: RawTable, roles: Mapping[str, str]) -> tuple[RawTable, list[str], Array]:
@@ -238,13 +235,8 @@ def read_exchange(source: Any) -> Mapping[str, float]:
     )
     (column,) = set(table.columns) - {currency}
     rates = cells.numbers(table, column, blank="Give each currency its rate.")
-    finish(cells)
+    _finish(cells)
     return dict(zip(texts.take(codes).to_pylist(), rates.tolist(), strict=True))
-
-
-# A table of estimated and realised LGDs, or the predictions that `compare` wrote.
-
-_PREDICTIONS = {"model", "actual", "predicted_final", "months_observed", "horizon"}
 
 
 def read_estimates(
@@ -258,8 +250,9 @@ def read_estimates(
         return _from_predictions(cells, table, model)
     if "estimated_lgd" not in roles and "lgd_in_default" in roles:
         roles["estimated_lgd"] = roles["lgd_in_default"]
-    for role in wanted[: 1 + realised]:
-        require(table, roles, cells.log, role)
+    require(table, roles, cells.log, "estimated_lgd")
+    if realised:
+        require(table, roles, cells.log, "realised_lgd")
     for name in table.columns:
         if plain(name) == "elbe" and name not in roles.values():
             roles["elbe"] = name
@@ -276,13 +269,12 @@ def read_estimates(
         name = roles["months_in_default"]
         given = np.flatnonzero(~np.isnan(cells.numbers(table, name)))
         columns["months_in_default"] = np.full(len(table), np.nan)
-        columns["months_in_default"][given] = read_months(cells, table.take(given), name, least=0)
-        if ids := find_roles(table, ["account_id", "facility_id"], options.columns, cells.log).get(
-            "account_id"
-        ):
-            texts, codes = distinct(table.data[ids])
+        columns["months_in_default"][given] = read_months(cells, table.take(given), name, minimum=0)
+        ids = find_roles(table, ["account_id", "facility_id"], options.columns, cells.log)
+        if "account_id" in ids:
+            texts, codes = distinct(table.data[ids["account_id"]])
             columns["account_id"] = texts.take(codes).to_pandas()
-    finish(cells)
+    _finish(cells)
     return pd.DataFrame(columns)
 
 
@@ -291,7 +283,7 @@ def _from_predictions(cells: Cells, table: RawTable, model: str | None) -> pd.Da
     numbers = ("actual", "predicted_final", "months_observed", "horizon", "repeat", "ead")
     rows = pd.DataFrame({name: cells.numbers(table, name) for name in numbers if name in table.columns})
     rows["model"] = table.data["model"].to_pandas().astype(str)
-    finish(cells)
+    _finish(cells)
     rows = rows[(rows["horizon"] == rows["horizon"].max()) & (rows.get("repeat", 1) == 1)]
     complete = rows[rows["months_observed"] == rows["horizon"]]
     errors = ((complete["actual"] - complete["predicted_final"]) ** 2).groupby(complete["model"]).mean()
@@ -303,13 +295,10 @@ def _from_predictions(cells: Cells, table: RawTable, model: str | None) -> pd.Da
     if model is None:
         model = errors.idxmin()
         if len(errors) > 1:
-            warn(
-                f"{table.name} has {len(errors)} models, and {model} is tested, whose error is least. "
-                "--model names another."
-            )
+            warn(wording.least_error_model_tested(table.name, len(errors), model))
     chosen = complete[complete["model"] == model]
     if partial := int((rows["model"] == model).sum()) - len(chosen):
-        warn(f"{counted(partial, 'partial account')} have no final rate yet, and are left out.")
+        warn(wording.partial_accounts_untested(partial))
     found = pd.DataFrame(
         {"estimated_lgd": 1 - chosen["predicted_final"], "realised_lgd": 1 - chosen["actual"]}
     )

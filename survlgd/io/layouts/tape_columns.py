@@ -7,21 +7,27 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from survlgd.errors import InputError, listed
-from survlgd.io.formats.typed_tables import joined
+from survlgd.errors import InputError
+from survlgd.io.formats.typed_tables import blank_column, joined
 from survlgd.io.layouts.columns import sum_of
 from survlgd.io.layouts.panels import Block, blocks_beside, blocks_found, blocks_named, check_no_gaps
-from survlgd.io.raw import Array, Note, RawTable, ReadingLog, distinct, is_text, matches, to_numpy
+from survlgd.io.raw import EXAMPLES, Array, Note, RawTable, ReadingLog, distinct, is_text, matches, to_numpy
 from survlgd.io.roles import MONEY_ROLES, TAPE_ALIASES, find_roles, matching, require, roles_among
 from survlgd.io.values.cells import NO_VALUE, Cells
 from survlgd.io.values.dates import month_end, month_of, read_dates, setting_as_day
 from survlgd.io.values.numbers import read_numbers
-from survlgd.options import ReadOptions, spelt
+from survlgd.options import ReadOptions, either, option
+from survlgd.wording import of_reading as wording
 
 STATUS_ROLES = ("days_past_due", "months_past_due", "in_default")
 SUM_ROLES = ("balance", "amount", "cost", "drawing", "interest", "write_off")
-TAPE_ROLES = ("account_id", "date", *STATUS_ROLES, *SUM_ROLES, "default_date", "outcome", "close_date")
+_TAPE_ROLES = ("account_id", "date", *STATUS_ROLES, *SUM_ROLES, "default_date", "outcome", "close_date")
 _MONTH = "month of the tape"
+_FLAG_WORDS = {
+    "on": "1 y yes true t default defaulted ja oui si",
+    "off": "0 n no false f performing nein non",
+}
+_FLAGS = {word: meaning for meaning, words in _FLAG_WORDS.items() for word in words.split()} | {"": ""}
 
 
 class TapeGiven(InputError):
@@ -31,18 +37,14 @@ class TapeGiven(InputError):
 def refuse_tape(table: RawTable, options: ReadOptions) -> None:
     """A tape has a balance for each month, and lacks the exposure or the date of a default."""
     ordinary = roles_among(table.columns, options.columns)
-    defaults = "ead" in ordinary and bool(
-        ordinary & {"default_date", "months_observed", "lgd", "recovery_rate"}
-    )
-    if "balance" not in options.columns and (defaults or options.columns.get("ead")):
+    of_defaults = "ead" in ordinary and ordinary & {"default_date", "months_observed", "lgd", "recovery_rate"}
+    if "balance" not in options.columns and (of_defaults or options.columns.get("ead")):
         return
-    cells = Cells([table], options, ReadingLog())
-    shape = Shape.of(cells, table, first_month="2000-01")
-    has_status = "ead" not in ordinary or bool(shape.roles.keys() & set(STATUS_ROLES))
-    if options.columns.get("balance") or (
-        has_status and {"account_id", "date", "balance"} <= set(shape.roles)
-    ):
-        raise TapeGiven(f"{table.name} is a monthly tape. Find its defaults first, with `survlgd defaults`.")
+    roles = set(Shape.of(Cells([table], options, ReadingLog()), table, first_month="2000-01").roles)
+    has_status = "ead" not in ordinary or roles & set(STATUS_ROLES)
+    if options.columns.get("balance") or (has_status and {"account_id", "date", "balance"} <= roles):
+        remedy = either("`survlgd defaults`", "read_tape")
+        raise TapeGiven(f"{table.name} is a monthly tape. Find its defaults first, with {remedy}.")
 
 
 @dataclass(frozen=True)
@@ -58,13 +60,11 @@ class Shape:
     def of(cls, cells: Cells, table: RawTable, first_month: Any) -> "Shape":
         mapping = cells.options.columns
         by_role = _blocks_by_role(cells, table)
-        taken = [name for blocks in by_role.values() for block in blocks for name in block.columns.values()]
-        rest = replace(table, data=table.data.drop_columns(list(dict.fromkeys(taken))))
-        wanted = [
-            role
-            for role in TAPE_ROLES
-            if role not in by_role and not (by_role and role in ("date", *SUM_ROLES))
-        ]
+        blocks = [block for of_role in by_role.values() for block in of_role]
+        taken = [name for block in blocks for name in block.columns.values()]
+        rest = table.drop(taken)
+        monthly = {*by_role, "date", *SUM_ROLES} if by_role else set()
+        wanted = [role for role in _TAPE_ROLES if role not in monthly]
         found = find_roles(rest, wanted, mapping, cells.log, "accounts", TAPE_ALIASES)
         roles = {role: [name] for role, name in found.items()}
         for role in found.keys() & set(MONEY_ROLES) & mapping.keys():
@@ -79,13 +79,10 @@ class Shape:
         check_no_gaps(
             cells, table, {key: [name] for key, name in balances.columns.items()}, "even if it is blank"
         )
-        blocks = [block for found_blocks in by_role.values() for block in found_blocks]
+        keys = sorted({key for block in blocks for key in block.columns})
         blocks += blocks_beside(cells, table, [*taken, *found.values()], balances.columns)
-        roles |= {role: [block.name for block in found_blocks] for role, found_blocks in by_role.items()}
+        roles |= {role: [block.name for block in of_role] for role, of_role in by_role.items()}
         given |= {role: " + ".join(f"{name}*" for name in roles[role]) for role in by_role}
-        keys = sorted(
-            {key for found_blocks in by_role.values() for block in found_blocks for key in block.columns}
-        )
         shift = 0 if balances.calendar else _first_month(cells, table, first_month) - min(balances.columns)
         return cls(roles | {"date": [_MONTH]}, blocks, {key: key + shift for key in keys}, given)
 
@@ -97,7 +94,7 @@ class Shape:
         """A month in which a loan has no balance and no money is no row of the tape."""
         if not self.blocks:
             return table
-        blank = pa.chunked_array([pa.nulls(len(table))])
+        blank = blank_column(len(table))
         stacked = {
             block.name: joined(
                 [table.data[block.columns[key]] if key in block.columns else blank for key in self.months]
@@ -114,8 +111,8 @@ class Shape:
         fixed = [name for name in table.columns if name not in in_blocks and name not in stacked]
         loan = cells % max(len(table), 1)
         if empty := int((np.bincount(loan, minlength=len(table)) == 0).sum()):
-            table = table.with_note(Note(f"{table.name}: loans with no value in any month left out", empty))
-        table = replace(table, data=table.data.select(fixed)).take(loan)
+            table = table.with_note(Note(wording.empty_loans_left_out(table.name), accounts=empty))
+        table = table.select(fixed).take(loan)
         for name, column in stacked.items():
             table = table.with_column(name, column.take(cells))
         return table
@@ -135,7 +132,7 @@ def _blocks_by_role(cells: Cells, table: RawTable) -> Mapping[str, list[Block]]:
         if wanted is None and len(blocks) > 1:
             cells.log.problems.append(
                 f"{table.name}: the blocks {blocks[0].name!r} and {blocks[1].name!r} could each be {role}. "
-                f"Say which with --column '{role}={blocks[0].name}*'."
+                f"Say which with {option('columns', {role: blocks[0].name + '*'})}."
             )
         if blocks:
             found[role] = blocks
@@ -148,19 +145,10 @@ def _first_month(cells: Cells, table: RawTable, given: Any) -> int:
     if given is None:
         cells.log.problems.append(
             f"{table.name}: its months are numbered. Give the first one's date, "
-            f"as {spelt('first_month', '2020-01')}."
+            f"as {option('first_month', '2020-01')}."
         )
         return 0
     return int(month_of(np.array([setting_as_day("first_month", given)]))[0])
-
-
-# A tape's role columns as numbers.
-
-_FLAG_WORDS = {
-    "on": "1 y yes true t default defaulted ja oui si",
-    "off": "0 n no false f performing nein non",
-}
-_FLAGS = {word: meaning for meaning, words in _FLAG_WORDS.items() for word in words.split()} | {"": ""}
 
 
 def read_sum(cells: Cells, table: RawTable, role: str, names: list[str]) -> Array:
@@ -171,9 +159,8 @@ def read_status(cells: Cells, table: RawTable, role: str, name: str, ids: str) -
     """Days or months past due, or 1 and 0 for a flag. NaN where it is unknown."""
     column = table.data[name]
     if role == "in_default":
-        words, codes = cells.words(
-            table, name, _FLAGS, {}, "Write the flag as 1 and 0, or name a code for none with --missing."
-        )
+        remedy = f"Write the flag as 1 and 0, or name a code for none with {option('missing')}."
+        words, codes = cells.words(table, name, _FLAGS, {}, remedy)
         return np.select([words == "on", words == "off"], [1.0, 0.0], np.nan)[codes]
     if not is_text(column):
         values = cells.numbers(table, name)
@@ -182,13 +169,9 @@ def read_status(cells: Cells, table: RawTable, role: str, name: str, ids: str) -
     values = np.fmin(*read_numbers(texts).values.values())
     words = np.isnan(values) & ~matches(texts, NO_VALUE)
     if words.any():
-        loans = table.data[ids].filter(words[codes]).unique()[:3].to_pylist()
-        rule = (
-            f"{listed(map(repr, texts.filter(words).to_pylist()))} in {name!r} is no number, so the status "
-            f"of loans such as {listed(loans)} is unknown in those rows"
-        )
-        advice = "Such a row starts no default and no cure. Write it as a number, or name it with --missing."
-        cells.note(table, rule, words[codes], "warning", advice)
+        loans = table.data[ids].filter(words[codes]).unique()[:EXAMPLES].to_pylist()
+        finding = wording.status_unreadable(table.name, name, texts.filter(words).to_pylist(), loans)
+        cells.note_rows(table, finding, words[codes], "warning")
     return np.asarray(np.where(values < 0, np.nan, values)[codes])
 
 
@@ -203,8 +186,3 @@ def with_monthly_order(cells: Cells, texts: pa.Array) -> Cells:
         return cells
     cells.log.detect("date_order", best[0])
     return Cells(cells.tables, replace(cells.options, date_order=best[0]), cells.log)  # type: ignore[arg-type]
-
-
-def quietly(cells: Cells, table: RawTable) -> Cells:
-    """For a first look at rows whose faults are reported when they are read in earnest."""
-    return Cells([table], cells.options, ReadingLog())

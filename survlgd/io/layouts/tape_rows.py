@@ -20,22 +20,21 @@ from survlgd.io.layouts.tape_columns import (
     STATUS_ROLES,
     SUM_ROLES,
     Shape,
-    quietly,
     read_status,
     read_sum,
     with_monthly_order,
 )
-from survlgd.io.raw import Array, Note, RawTable, distinct, is_text, to_numpy
+from survlgd.io.raw import EXAMPLES, Array, Note, NoteKind, RawTable, distinct, is_text, to_numpy
 from survlgd.io.roles import FLOW_ROLES, MONEY_ROLES, plain
 from survlgd.io.values import ids as account_ids
 from survlgd.io.values.cells import Cells
 from survlgd.io.values.covariates import without_missing
 from survlgd.io.values.dates import month_of
+from survlgd.options import option
+from survlgd.wording import of_reading as wording
 
-# Runs through a tape twice, and keeps the rows of the loans that may default and each other loan's last.
-
-_ZERO = 300  # months are kept as small positive numbers, from before 1950
-_MONTHS = 2000
+_MONTH_OFFSET = 300  # months are kept as small positive numbers, from before 1950
+_MONTH_SLOTS = 2000  # and to after 2100
 
 
 @dataclass(frozen=True)
@@ -44,7 +43,6 @@ class Screen:
 
     roles: tuple[str, ...]
     marks: Callable[[Mapping[str, Array]], Array | bool]  # of each row, from those roles' values
-    least: int = 1  # rows so marked
 
 
 @dataclass(frozen=True)
@@ -57,6 +55,7 @@ class Scanned:
 
 
 def scan(batches: Batches, shape: Shape, cells: Cells, screen: Screen) -> Scanned:
+    """Runs through a tape twice, and keeps the rows of the loans that may default and each other's last."""
     loans = _Loans()
     dates = _Dates()
     numbers = []
@@ -65,29 +64,25 @@ def scan(batches: Batches, shape: Shape, cells: Cells, screen: Screen) -> Scanne
         own = Cells([table], cells.options, cells.log)
         numbers.append(loans.numbers(account_ids.read_ids(own, table, shape.roles["account_id"][0])))
         dates.add(own, table, shape.roles["date"][0])
-        marks = screen.marks(
-            {role: _values(quietly(cells, table), table, shape, role) for role in screen.roles}
-        )
+        marks = screen.marks({role: _values(cells.quiet(table), table, shape, role) for role in screen.roles})
         marked.append(numbers[-1][np.broadcast_to(marks, len(table))])
         cells.log.stop_at_problems()
     if loans.ids is None or not len(loans.ids):
         raise InputError(f"{cells.tables[0].name} has a header but no rows. Add the loans.")
     cells = dates.settle(cells)
-    count = len(loans.ids)
-    wanted = sum(np.bincount(rows, minlength=count) for rows in marked) >= np.full(count, screen.least)
-    last = np.zeros(count, np.int16)
+    last = np.zeros(len(loans.ids), np.int16)
     for loan, month in zip(numbers, dates.months, strict=True):
         np.maximum.at(last, loan, month)
-    last[wanted] = 0
+    last[np.concatenate(marked)] = 0
     kept = []
     for at, table in enumerate(_long_batches(batches, shape, cells, None)):
         rows = np.flatnonzero(dates.months[at] >= last.take(numbers[at]))
         kept.append(table if len(rows) == len(table) else table.take(rows))
         numbers[at] = numbers[at][rows]
-    by_month = sum(np.bincount(months, minlength=_MONTHS) for months in dates.months)
-    listed = pd.Series(by_month, np.arange(_MONTHS) - _ZERO)
+    by_month = sum(np.bincount(months, minlength=_MONTH_SLOTS) for months in dates.months)
+    counts = pd.Series(by_month, np.arange(_MONTH_SLOTS) - _MONTH_OFFSET)
     table = united(kept, kept[0].name if len(batches.files) < 2 else "the tape", cells.options.columns)
-    return Scanned(table, np.concatenate(numbers), loans.ids, listed[listed > 0], cells)
+    return Scanned(table, np.concatenate(numbers), loans.ids, counts[counts > 0], cells)
 
 
 def _long_batches(
@@ -108,8 +103,8 @@ def _long_batches(
             )
         table = without_missing(shape.long(table), named, keep_rows=True)
         if options.where:
-            own = quietly(cells, table)
-            table = table.without(~chosen_rows(own, table, None), "rows left out by where")
+            own = cells.quiet(table)
+            table = table.without(~chosen_rows(own, table, None), wording.tape_rows_not_chosen(table.name))
             cells.log.problems += own.log.problems
         yield table
 
@@ -123,6 +118,11 @@ def _values(cells: Cells, table: RawTable, shape: Shape, role: str) -> Array:
     return read_status(cells, table, role, names[0], shape.roles["account_id"][0])
 
 
+def _first_appearances(codes: Array) -> Array:
+    """The first row of each code, where codes are numbered in order of appearance."""
+    return np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
+
+
 class _Loans:
     """Numbers the loans in the order in which they appear."""
 
@@ -134,15 +134,15 @@ class _Loans:
         heads = account_ids.trimmed(heads)
         known = 0 if self.ids is None else len(self.ids)
         found = np.full(len(heads), -1, np.int32)
-        if self.ids is not None and known:
+        if known:
             found = account_ids.positions(heads, self.ids).astype(np.int32)
         new = np.flatnonzero(found < 0)
         if len(new):
             fresh = heads.take(new)
             codes = account_ids.group(fresh)
             found[new] = known + codes
-            first = np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
-            self.ids = fresh.take(first) if self.ids is None else joined([self.ids, fresh.take(first)])
+            fresh = fresh.take(_first_appearances(codes))
+            self.ids = fresh if self.ids is None else joined([self.ids, fresh])
         return found if run is None else np.repeat(found, run)
 
 
@@ -159,8 +159,8 @@ class _Dates:
             return
         column = table.data[name]
         codes = distinct(column if is_text(column) else account_ids.as_text(column))[1]
-        first = np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
-        self.waiting[len(self.months)] = replace(table, data=table.data.select([name])).take(first)
+        first = _first_appearances(codes)
+        self.waiting[len(self.months)] = table.select([name]).take(first)
         self.months.append(codes.astype(np.min_scalar_type(len(first))))
 
     def settle(self, cells: Cells) -> Cells:
@@ -179,14 +179,15 @@ class _Dates:
 
 def _months(cells: Cells, table: RawTable, name: str) -> Array:
     days = cells.dates(table, name, month_end=True, blank="Give each row its month.")
-    return np.zeros(len(days), np.int16) if cells.log.problems else (month_of(days) + _ZERO).astype(np.int16)
-
-
-# The rows that a scan kept, typed, and in order of loan and month.
+    if cells.log.problems:
+        return np.zeros(len(days), np.int16)
+    return (month_of(days) + _MONTH_OFFSET).astype(np.int16)
 
 
 @dataclass(frozen=True)
 class TapeRows:
+    """The rows that a scan kept, typed, and in order of loan and month."""
+
     ids: pa.ChunkedArray  # of each loan, sorted, so that the tape's row order changes nothing
     loan: Array
     day: Array
@@ -218,15 +219,23 @@ class TapeRows:
         values = {role: column[rows] for role, column in self.values.items()}
         return replace(self, loan=self.loan[rows], day=self.day[rows], values=values, place=self.place[rows])
 
-    def note(self, rule: str, rows: Array, amount: float = 0.0, **more: Any) -> list[Note]:
-        """One note that names a few of these rows' loans, or none if there are no rows."""
+    def first_loans(self, rows: Array) -> list[Any]:
+        """The ids of the first few loans among these rows."""
+        return list(self.ids.take(np.unique(self.loan[rows])[:EXAMPLES]).to_pylist())
+
+    def note_rows(
+        self, words: Callable[[list[Any]], str], rows: Array, amount: float = 0.0, kind: NoteKind = "note"
+    ) -> list[Note]:
+        """One note, or none if there are no rows. `words` makes its finding from a few of their loans."""
         if not len(rows):
             return []
-        loans = np.unique(self.loan[rows])
-        rule = f"{rule}, such as loan {listed(self.ids.take(loans[:3]).to_pylist())}"
-        return [
-            Note(rule, len(loans), float(amount), len(rows), self.table.examples(self.place[rows]), **more)
-        ]
+        note = self.table.note(words(self.first_loans(rows)), self.place[rows], kind, float(amount))
+        return [replace(note, accounts=len(np.unique(self.loan[rows])))]
+
+    def note(self, rule: str, rows: Array, amount: float = 0.0, **more: Any) -> list[Note]:
+        """As `note_rows`, for a sentence that has no code."""
+        notes = self.note_rows(lambda loans: f"{rule}, such as loan {listed(loans)}", rows, amount)
+        return [replace(note, **more) for note in notes]
 
 
 def read_rows(scanned: Scanned, shape: Shape, cells: Cells) -> TapeRows:
@@ -270,27 +279,26 @@ def _one_for_each_month(cells: Cells, rows: TapeRows) -> TapeRows:
     again = np.flatnonzero((np.diff(rows.loan) == 0) & (np.diff(rows.month) == 0))
     if not len(again):
         return rows
-    copies = np.logical_and.reduce(
-        [
-            np.isclose(column[again], column[again + 1], 0, 0, True)
-            for column in (rows.day, *rows.values.values())
-        ]
-    )
-    cells.log.notes += rows.note("exact copies of a tape's row left out", again[copies])
+    copies = np.ones(len(again), bool)
+    for column in (rows.day, *rows.values.values()):
+        copies &= np.isclose(column[again], column[again + 1], rtol=0, atol=0, equal_nan=True)
+    cells.log.notes += rows.note_rows(wording.tape_copies_dropped, again[copies])
     others = again[~copies]
     same_day = others[rows.day[others] == rows.day[others + 1]]
     if len(doubtful := same_day if cells.options.repeated else others):
-        (note,) = rows.note("two rows for one month disagree", doubtful)
         remedy = "Keep one row for each loan and month."
         if not len(same_day):
             remedy += (
-                " --repeated keep takes the month's latest row with all its cash, and drop only that row."
+                f" {option('repeated', 'keep')} takes the month's latest row with all its cash, "
+                "and drop only that row."
             )
         cells.log.problems.append(
-            f"{rows.table.name}: {note.rule} (see {'; '.join(note.examples)}). {remedy}"
+            f"{rows.table.name}: two rows for one month disagree, such as loan "
+            f"{listed(rows.first_loans(doubtful))} "
+            f"(see {'; '.join(rows.table.examples(rows.place[doubtful]))}). {remedy}"
         )
         cells.log.stop_at_problems()
-    cells.log.notes += rows.note("rows before the month's latest left out, as given", others)
+    cells.log.notes += rows.note_rows(wording.superseded_rows_dropped, others)
     kept = np.delete(np.arange(len(rows)), again)
     result = rows.take(kept)
     if cells.options.repeated != "keep":

@@ -1,5 +1,6 @@
 """`Tables`: the two tidy tables that every layout is read into."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -11,11 +12,15 @@ import pandas as pd
 from survlgd.errors import InputError
 from survlgd.io.layouts.payments import Payments, repeated_rows
 from survlgd.io.raw import Array, Note, RawTable
-from survlgd.io.roles import FLOW_ROLES
 from survlgd.io.values.dates import month_of, month_start, setting_as_day
 from survlgd.options import ReadOptions
+from survlgd.wording import of_reading as wording
 
 _EXCERPT_ACCOUNTS = 20_000
+# The lines of the log that the audit weighs.
+UNKNOWN_ACCOUNT = wording.unknown_account_payments()
+NO_EXPOSURE = wording.nonpositive_ead()
+REPEATS_KEPT = wording.repeated_rows_kept()
 
 
 @dataclass(frozen=True)
@@ -60,14 +65,13 @@ class Tables:
 
     @cached_property
     def _excerpt(self) -> "Tables":
-        rows = np.arange(0, len(self.covariates), -(-len(self.covariates) // _EXCERPT_ACCOUNTS))
+        rows = np.arange(0, len(self.covariates), math.ceil(len(self.covariates) / _EXCERPT_ACCOUNTS))
         few = replace(self, payments=None).take(rows)
         if self.payments is None:
             return few
         account = self.payments.account
-        first, end = (
-            np.searchsorted(account, rows.astype(account.dtype), side) for side in ("left", "right")
-        )
+        first = np.searchsorted(account, rows.astype(account.dtype), "left")
+        end = np.searchsorted(account, rows.astype(account.dtype), "right")
         position = np.repeat(np.arange(len(rows), dtype=np.int32), end - first)
         chosen = np.arange(len(position)) + (end - np.cumsum(end - first))[position]
         return replace(few, payments=replace(self.payments.select(chosen), account=position))
@@ -101,15 +105,8 @@ def _joined_column(pieces: Sequence[pd.Series]) -> Any:
     return pd.Categorical(np.concatenate([piece.to_numpy(object) for piece in pieces]))
 
 
-# The rows and accounts that are left out of tidy tables, each kind with its line in the log.
-
-UNKNOWN_ACCOUNT = "payments of no known account left out"
-NO_EXPOSURE = "accounts with EAD of 0 or less left out"
-REPEATS_KEPT = "repeated rows, kept (--repeated drop leaves them out)"
-NOT_COVERED = "accounts that defaulted before the ledger is whole left out"
-
-
 def tidied(tables: Tables, accounts: RawTable, options: ReadOptions) -> Tables:
+    """Less the rows and accounts that cannot count, each kind with its line in the log."""
     if tables.payments is not None:
         tables = _with_tidy_payments(tables, tables.payments, options)
     no_exposure = tables.terms["ead"] <= 0
@@ -128,14 +125,14 @@ def with_dates_as_given(tables: Tables, options: ReadOptions) -> Tables:
         start = tables.terms["default_date"][payments.account]
         early = (payments.day < start) & (payments.day >= month_start(month_of(start)))
         note = payments.note(
-            "cash from the default month counted, as given", np.flatnonzero(early), payments.amount[early]
+            wording.default_month_cash_counted(), np.flatnonzero(early), payments.amount[early]
         )
         payments = replace(payments, day=np.where(early, start, payments.day))
         tables = replace(tables, payments=payments, notes=(*tables.notes, note))
     if options.covered_from is None:
         return tables
     first = setting_as_day("covered_from", options.covered_from, month_end=False)
-    return tables.without(tables.terms["default_date"] < first, Note(NOT_COVERED))
+    return tables.without(tables.terms["default_date"] < first, Note(wording.defaults_not_covered()))
 
 
 def _with_tidy_payments(tables: Tables, payments: Payments, options: ReadOptions) -> Tables:
@@ -147,11 +144,11 @@ def _with_tidy_payments(tables: Tables, payments: Payments, options: ReadOptions
         notes.append(payments.note(UNKNOWN_ACCOUNT, unknown, -payments.amount[unknown], "step"))
         payments = payments.select(slice(known))
     if tables.layout == "wide panel":
-        sums = [values != 0 for role, values in payments.columns().items() if role in FLOW_ROLES]
+        sums = [values != 0 for values in payments.flows().values()]
         payments = payments.select(np.flatnonzero(np.logical_or.reduce(sums)))
     elif len(again := repeated_rows(payments)) and options.repeated == "drop":
-        notes.append(payments.note("repeated rows left out", again, -payments.amount[again], "step"))
+        notes.append(payments.note(wording.repeated_rows_dropped(), again, -payments.amount[again], "step"))
         payments = payments.select(np.delete(np.arange(len(payments)), again))
     elif len(again):
-        notes.append(payments.note(REPEATS_KEPT, again, payments.amount[again]))
+        notes.append(payments.note(wording.repeated_rows_kept(), again, payments.amount[again]))
     return replace(tables, payments=payments, notes=tuple(notes))

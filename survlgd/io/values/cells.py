@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,13 +17,14 @@ from survlgd.io.raw import (
     NoteKind,
     RawTable,
     ReadingLog,
+    as_floats,
     distinct,
     is_number,
     is_text,
     matches,
     to_numpy,
 )
-from survlgd.io.roles import DATE_ROLES, MONEY_ROLES, plain, roles_named
+from survlgd.io.roles import DATE_ROLES, ID_ROLES, MONEY_ROLES, plain, roles_named
 from survlgd.io.values.dates import (
     FIRST_YEAR,
     LAST_YEAR,
@@ -33,7 +35,8 @@ from survlgd.io.values.dates import (
     read_dates,
 )
 from survlgd.io.values.numbers import NumberReadings, read_numbers
-from survlgd.options import ReadOptions, spelt
+from survlgd.options import ReadOptions, option
+from survlgd.wording import of_reading as wording
 
 NO_VALUE = r"(?i)^(|na|n/a|#n/a|n\.a\.|nan|nat|null|none|<na>|\\n|\.|-)$"
 # What systems write for "no date": a year far past any workout, or the day from which they count.
@@ -44,8 +47,8 @@ _NO_DATE = (
     r"|^1899\D?12\D?3[01]|^(3[01]\W12|12\W3[01])\W1899|^[0./-]+$"
 )
 _EPOCHS = np.array(["1960-01-01", "1970-01-01"], "datetime64[D]").astype(np.int32)
-_CODES = {"€": "EUR", "£": "GBP", "zł": "PLN", "Kč": "CZK", "Ft": "HUF", "lei": "RON"}
-_NOT_NUMBERS = {"account_id", "facility_id", "month", *DATE_ROLES}
+_ISO_CODES = {"€": "EUR", "£": "GBP", "zł": "PLN", "Kč": "CZK", "Ft": "HUF", "lei": "RON"}
+_NOT_NUMBERS = {*ID_ROLES, *DATE_ROLES, "month"}
 
 
 class Cells:
@@ -61,64 +64,70 @@ class Cells:
         self._currencies: set[str] = set()
         self._symbols: set[str] = set()
 
+    def quiet(self, *tables: RawTable) -> "Cells":
+        """For a first look, at these tables or else the same. What it finds reaches no log."""
+        return Cells(tables or self.tables, self.options, ReadingLog())
+
     def complain(self, table: RawTable, column: str, wrong: Array, cause: str) -> None:
         if wrong.any():
             self.log.problems.append(f"{table.place(column, wrong)}: {cause}")
 
+    def note_rows(self, table: RawTable, finding: str, marked: Array, kind: NoteKind = "note") -> None:
+        if marked.any():
+            self.log.notes.append(table.note(finding, np.flatnonzero(marked), kind))
+
     def note(
         self, table: RawTable, rule: str, rows: Array, kind: NoteKind = "note", advice: str = ""
     ) -> None:
-        where = np.flatnonzero(rows)
-        if len(where):
-            note = Note(
-                f"{table.name}: {rule}",
-                rows=len(where),
-                examples=table.examples(where),
-                kind=kind,
-                advice=advice,
-            )
-            self.log.notes.append(note)
+        """As `note_rows`, for a sentence that has no code."""
+        if rows.any():
+            note = table.note(f"{table.name}: {rule}", np.flatnonzero(rows), kind)
+            self.log.notes.append(replace(note, advice=advice))
 
     def money(self, table: RawTable, column: str, role: str, *, blank: str = "", dash: float = 0.0) -> Array:
-        """In the book's unit. On a loan's account a credit is cash in, and a debit balance is owed."""
-        values = self.numbers(table, column, money=1 if role == "amount" else -1, blank=blank, dash=dash)
+        """In the book's unit."""
+        values = self.numbers(table, column, role=role, blank=blank, dash=dash)
         return values * self.options.scale[role] if role in self.options.scale else values
 
     def numbers(
-        self, table: RawTable, column: str, *, money: int = 0, blank: str = "", dash: float = 0.0
+        self, table: RawTable, column: str, *, role: str | None = None, blank: str = "", dash: float = 0.0
     ) -> Array:
         """Floats, NaN where blank.
 
         Args:
-            money: for sums of money, the sign of those marked CR.
+            role: for sums of money, their role.
             blank: the remedy to give where blanks are not allowed.
+            dash: what a lone dash among sums of money stands for.
         """
+        values, unreadable = self.parse_numbers(table, column, role, dash)
+        if unreadable.any():
+            self.complain(table, column, unreadable, "not a number. Correct it, for example to 1234.50.")
+            values = np.where(unreadable, 0.0, values)  # reported once; later checks need not see it again
+        if blank:
+            self.complain(table, column, np.isnan(values), f"no value. {blank}")
+        return values
+
+    def parse_numbers(
+        self, table: RawTable, column: str, role: str | None, dash: float = 0.0
+    ) -> tuple[Array, Array]:
+        """The values, and which cells are neither a number nor blank."""
         cells = table.data[column]
         if is_number(cells) or pa.types.is_null(cells.type):
-            values = to_numpy(cells.cast(pa.float64(), safe=False))
-            if np.isfinite(values).all():
-                return values
-            empty = to_numpy(cells.is_null())
-            unreadable = ~np.isfinite(values) & ~empty
-        elif is_text(cells):
-            texts, codes = distinct(cells)
-            readings = read_numbers(texts)
-            values = self.decide(table, column, readings, codes, bool(money))
-            if money:
-                values = np.where(readings.dash, dash, np.where(readings.percent, np.nan, values))
-                self._check_one_currency(table, column, readings)
-                values = self._by_side(table, column, values, readings.side * money, codes)
-            empty = (matches(texts, NO_VALUE) & np.isnan(values))[codes]
-            values = values[codes]
-            unreadable = np.isnan(values) & ~empty
-        else:
-            values = np.full(len(table), np.nan)
-            empty = to_numpy(cells.is_null())
-            unreadable = ~empty
-        self.complain(table, column, unreadable, "not a number. Correct it, for example to 1234.50.")
-        if blank:
-            self.complain(table, column, empty, f"no value. {blank}")
-        return np.where(unreadable, 0.0, values)  # reported once; later checks need not see it again
+            values = as_floats(cells)
+            unreadable = ~np.isfinite(values)
+            return values, unreadable & to_numpy(cells.is_valid()) if cells.null_count else unreadable
+        if not is_text(cells):
+            return np.full(len(table), np.nan), to_numpy(cells.is_valid())
+        texts, codes = distinct(cells)
+        readings = read_numbers(texts)
+        values = self.under_decimal_mark(table, column, readings, codes, money=role is not None)
+        if role is not None:
+            values = np.where(readings.dash, dash, np.where(readings.percent, np.nan, values))
+            self._check_one_currency(table, column, readings)
+            # On a loan's account a credit is cash in, and a debit balance is owed.
+            sign = readings.side if role == "amount" else -readings.side
+            values = self._by_side(table, column, values, sign, codes)
+        return values[codes], (np.isnan(values) & ~matches(texts, NO_VALUE))[codes]
 
     def _by_side(self, table: RawTable, column: str, values: Array, sign: Array, codes: Array) -> Array:
         """Where only one side is marked, the unmarked sums are the other."""
@@ -126,12 +135,12 @@ class Cells:
             return values
         unmarked = (sign == 0) & (values > 0)
         if (sign >= 0).all():
-            rule = f"in {column!r}, sums with no CR or DR beside those with one are read as the other side"
-            self.note(table, rule, unmarked[codes], "warning", "If they are not, mark them too.")
+            finding = wording.unmarked_side_assumed(table.name, column)
+            self.note_rows(table, finding, unmarked[codes], "warning")
             sign = np.where(unmarked, -1, sign)
         return np.where(sign == 0, values, sign * np.abs(values))
 
-    def decide(
+    def under_decimal_mark(
         self, table: RawTable, column: str, readings: NumberReadings, codes: Array, money: bool = False
     ) -> Array:
         """The distinct texts' values under the column's decimal mark."""
@@ -143,7 +152,7 @@ class Cells:
             mark = self._mark_of_other_columns(table, readings, money)
             if mark is None:
                 question = "is that mark a decimal mark or a thousands mark? Name the decimal mark with "
-                choices = f"{spelt('decimal', '.')} or {spelt('decimal', ',')}."
+                choices = f"{option('decimal', '.')} or {option('decimal', ',')}."
                 self.complain(table, column, readings.ambiguous[codes], question + choices)
         if mark is not None:
             self.log.detect("decimal", mark)
@@ -177,23 +186,21 @@ class Cells:
         return self._marks[table.name]
 
     def _check_one_currency(self, table: RawTable, column: str, readings: NumberReadings) -> None:
-        found = set(readings.currency[np.isfinite(np.fmax(*readings.values.values()))]) - {""}
+        found = set(readings.currency[readings.numeric]) - {""}
         # Across columns, EUR beside € is one currency, and a sign such as $ or kr may be any of several.
-        self._currencies |= {
-            _CODES.get(sign, sign) for sign in found if sign in _CODES or (len(sign) == 3 and sign.isalpha())
-        }
-        symbols = {sign for sign in found if len(sign) == 1}
-        self._symbols |= symbols
+        codes = {_ISO_CODES.get(sign, sign) for sign in found}
+        self._currencies |= {code for code in codes if len(code) == 3 and code.isalpha()}
+        self._symbols |= {sign for sign in found if len(sign) == 1}
         for signs in (found, self._currencies, self._symbols):
             if found and len(signs) > 1:
                 self.log.problems.append(
-                    f"{table.name}, column {column!r}: the amounts mix {listed(sorted(signs))}. "
-                    "Convert them all "
-                    "to one currency; or give each row's currency in a column, and the rates with --exchange."
+                    f"{table.name}, column {column!r}: the amounts mix {listed(sorted(signs))}. Convert them "
+                    "all to one currency; or give each row's currency in a column, and the rates with "
+                    f"{option('exchange')}."
                 )
                 return
 
-    def fractions(self, table: RawTable, column: str, *, blank: str = "") -> Array:
+    def fractions(self, table: RawTable, column: str, *, blank: str) -> Array:
         """A rate as a fraction. `rate_unit` speaks of bare numbers: 5% is 0.05 whatever it says."""
         values = self.numbers(table, column, blank=blank)
         if self.options.rate_unit != "percent":
@@ -203,61 +210,53 @@ class Cells:
 
     def dates(self, table: RawTable, column: str, *, month_end: bool, blank: str = "") -> Array:
         """Day numbers, NEVER where blank. A date without a day is its month's first or last day."""
-        cells, doubt = local_times(table.data[column], self.options.time_zone)
-        if doubt:
-            rule = (
-                f"{table.name}: every time in {column!r} is {doubt} UTC, as if it were midnight further east"
+        cells, times = local_times(table.data[column], self.options.time_zone)
+        if times:
+            self.log.notes.append(
+                Note(wording.time_zone_suspected(table.name, column, times), kind="warning")
             )
-            advice = (
-                "If so, each date is a day early: name the zone, "
-                f"such as {spelt('time_zone', 'Europe/Berlin')}."
-            )
-            self.log.notes.append(Note(rule, kind="warning", advice=advice))
         if pa.types.is_timestamp(cells.type) or pa.types.is_date(cells.type):
             whole_days = cells.cast(pa.date32(), safe=False).cast(pa.int32())
             days = to_numpy(pc.fill_null(whole_days, NEVER) if cells.null_count else whole_days)
             if not len(days) or (days.min() > _EPOCHS[-1] and in_range(days.max())):
                 return days
             empty = days == NEVER
-            outside = ~in_range(days) & ~empty
-            far = np.zeros(len(days), bool)
-            far[outside] = matches(
-                pa.array(np.datetime_as_string(days[outside].astype("datetime64[D]"))), _NO_DATE
-            )
-            unreadable = outside
+            unreadable = ~in_range(days) & ~empty
+            outside = np.datetime_as_string(days[unreadable].astype("datetime64[D]"))
+            placeholder = np.zeros(len(days), bool)
+            placeholder[unreadable] = matches(pa.array(outside), _NO_DATE)
         else:
             texts, codes = distinct(cells if is_text(cells) else cells.cast(pa.string()))
             readings = read_dates(texts.to_pylist(), self.options.date_origin)
             days = readings.days[self.order(table, column, readings, codes)]
             days = (readings.at_month_end(days) if month_end else days)[codes]
             empty = matches(texts, NO_VALUE)[codes]
-            far = matches(texts, _NO_DATE)[codes]
+            placeholder = matches(texts, _NO_DATE)[codes]
             unreadable = (days == NEVER) & ~empty & ~self._ask_about_numbers(table, column, readings, codes)
         epoch = np.isin(days, _EPOCHS)
+        cause = f"not a date from {FIRST_YEAR} to {LAST_YEAR} like the others. Correct it, as in 2024-12-31."
         if blank:
             self.complain(table, column, empty, f"no date. {blank}")
-            rule = f"dates in {column!r} on 1 January 1960 or 1970, which systems write for no date, are kept"
-            self.note(table, rule, epoch, "warning", "Correct them, or say --missing 1960-01-01,1970-01-01.")
+            self.note_rows(table, wording.epoch_dates_kept(table.name, column), epoch, "warning")
         else:
-            far |= epoch
+            placeholder |= epoch
             days = np.where(epoch, NEVER, days)
-            self.note(table, f"stand-ins such as 9999-12-31 in {column!r} read as no date", far & ~empty)
-            unreadable &= ~far
-        cause = f"not a date from {FIRST_YEAR} to {LAST_YEAR} like the others. Correct it, as in 2024-12-31."
-        if not blank:
-            cause += " If it means no date, name it with --missing."
+            self.note_rows(table, wording.placeholder_dates_blanked(table.name, column), placeholder & ~empty)
+            unreadable &= ~placeholder
+            cause += f" If it means no date, name it with {option('missing')}."
         self.complain(table, column, unreadable, cause)
         return np.where(in_range(days), days, NEVER).astype(np.int32)
 
     def _ask_about_numbers(self, table: RawTable, column: str, readings: DateReadings, codes: Array) -> Array:
         cause = (
             "a count of days, but Excel counts from 1900 and SAS from 1960. "
-            f"Say which with {spelt('date_origin', 'sas')} or {spelt('date_origin', 'excel')}."
+            f"Say which with {option('date_origin', 'sas')} or {option('date_origin', 'excel')}."
         )
         self.complain(table, column, readings.needs_origin[codes], cause)
         ages = readings.numeric & ~readings.needs_origin & (readings.days["dmy"] == NEVER)
         if ages.all() and "date" in roles_named(column, self.options.columns):
-            cause = f"numbers, not dates. If they are months since default, say --column month={column}."
+            remedy = option("columns", {"month": column})
+            cause = f"numbers, not dates. If they are months since default, say {remedy}."
             self.complain(table, column, ages[codes], cause)
             return np.asarray(ages[codes])
         return np.asarray(readings.needs_origin[codes])
@@ -274,7 +273,7 @@ class Cells:
                 orders = list(shown)
             else:
                 where = table.place(column, differ[codes]) if column else f"{table.name}, header"
-                choices = " or ".join(spelt("date_order", order) for order in orders)
+                choices = " or ".join(option("date_order", order) for order in orders)
                 self.log.problems.append(
                     f"{where}: no date shows whether the day or the month comes first. Say so with {choices}."
                 )
@@ -303,8 +302,8 @@ class Cells:
         found = np.array(meanings, dtype=object)
         unknown = found == "?"
         if unknown.any():
-            strangers = listed(map(repr, texts.filter(unknown).to_pylist()), 8)
-            self.complain(table, column, unknown[codes], f"the meaning of {strangers} is not known. {cause}")
+            shown = listed(map(repr, texts.filter(unknown).to_pylist()), 8)
+            self.complain(table, column, unknown[codes], f"the meaning of {shown} is not known. {cause}")
         return found, codes
 
 

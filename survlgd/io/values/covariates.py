@@ -9,11 +9,12 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from survlgd.errors import InputError, listed
+from survlgd.errors import InputError
 from survlgd.io.raw import (
+    EXACT_INTEGERS,
     Array,
-    Note,
     RawTable,
+    as_floats,
     distinct,
     is_number,
     is_text,
@@ -21,49 +22,60 @@ from survlgd.io.raw import (
     one_spelling,
     to_numpy,
 )
-from survlgd.io.roles import MONEY_ROLES, roles_named
+from survlgd.io.roles import ID_ROLES, MONEY_ROLES, roles_named
 from survlgd.io.values.cells import NO_VALUE, Cells
 from survlgd.io.values.dates import read_dates, setting_as_day
 from survlgd.io.values.numbers import read_numbers
 from survlgd.options import ReadOptions
+from survlgd.wording import of_reading as wording
 
-# Blanks the values that the user says mean "none".
-
-_LEAST_MONEY_CODE = 99_999  # a payment of 999 is more likely a payment
-_NEEDED = {"ead", "default_date", "lgd", "recovery_rate", "recovered", "estimated_lgd", "realised_lgd"}
+_MIN_MONEY_CODE = 99_999  # a payment of 999 is more likely a payment
+_REQUIRED_ROLES = {
+    "ead",
+    "default_date",
+    "lgd",
+    "recovery_rate",
+    "recovered",
+    "estimated_lgd",
+    "realised_lgd",
+}
+# Text is a number column with codes in it when numbers fill most of it and are this varied, or when they are
+# half as varied and the codes are rare. All three are judgements.
+_MIN_NUMERIC_SHARE = 0.5
+_MANY_VALUES = 20
+_RARE_CODE_SHARE = 0.05
 
 
 def without_missing(table: RawTable, options: ReadOptions, keep_rows: bool = False) -> RawTable:
-    """Ids are never blanked. A row goes where it loses a value that no account can do without."""
+    """Blanks the values that `missing` names, but no id. A row goes if it loses a required value."""
     if not options.missing:
         return table
     lost = np.zeros(len(table), bool)
     for name in table.columns:
         roles = roles_named(name, options.columns)
-        if roles & {"account_id", "facility_id"}:
+        if roles & ID_ROLES:
             continue
         column = table.data[name]
         marked = _marked(column, options.missing, bool(roles & set(MONEY_ROLES)))
         if marked.any():
-            rows = np.flatnonzero(marked)
-            rule = f"{table.name}: values in {name!r} read as missing, as given"
-            table = table.with_note(Note(rule, rows=len(rows), examples=table.examples(rows)))
+            finding = wording.missing_codes_blanked(table.name, name)
+            table = table.with_note(table.note(finding, np.flatnonzero(marked)))
             table = table.with_column(name, column.take(pa.array(np.arange(len(table)), mask=marked)))
-            lost |= marked & (bool(roles & _NEEDED) and not keep_rows)
-    return table.without(lost, "rows whose exposure, default date or outcome is missing left out")
+            lost |= marked & (bool(roles & _REQUIRED_ROLES) and not keep_rows)
+    return table.without(lost, wording.required_value_missing(table.name))
 
 
 def _marked(column: pa.ChunkedArray, codes: Sequence[Any], money: bool) -> Array:
     words = [str(code).strip() for code in codes]
     given = read_numbers(pa.array(words, pa.string())).values["."]
     words = [word for word, number in zip(words, given, strict=True) if np.isnan(number)]
-    numbers = given[(given < 0) | (given >= _LEAST_MONEY_CODE)] if money else given
+    numbers = given[(given < 0) | (given >= _MIN_MONEY_CODE)] if money else given
     days = []
     for word in words:
         with contextlib.suppress(InputError):
             days.append(setting_as_day("missing", word))
     if is_number(column):
-        return np.isin(to_numpy(column.cast(pa.float64(), safe=False)), numbers)
+        return np.isin(as_floats(column), numbers)
     if pa.types.is_timestamp(column.type) or pa.types.is_date(column.type):
         column = column.cast(pa.date32(), safe=False).cast(pa.string())
     if not is_text(column):
@@ -75,13 +87,6 @@ def _marked(column: pa.ChunkedArray, codes: Sequence[Any], money: bool) -> Array
     for reading in read_dates(texts.to_pylist()).days.values() if days else ():
         found = found | np.isin(reading, days)
     return np.asarray(found[rows] & to_numpy(column.is_valid()))
-
-
-# The columns that play no role: each becomes numbers or categories.
-
-# Text is a number column with codes in it when numbers fill this share of it and are this varied.
-_MOSTLY = 0.5
-_MANY_VALUES = 20
 
 
 def read_covariate(
@@ -96,9 +101,7 @@ def read_covariate(
     if is_number(column):
         values = to_numpy(column if pa.types.is_integer(column.type) else column.cast(pa.float64()))
         infinite = np.isinf(values)
-        cells.note(
-            table, f"infinite values in {name!r} read as missing", infinite, "warning", "Correct them."
-        )
+        cells.note_rows(table, wording.infinite_values_blanked(table.name, name), infinite, "warning")
         return np.where(infinite, np.nan, values) if infinite.any() else values
     if pa.types.is_date(column.type) or pa.types.is_timestamp(column.type):
         return to_numpy(column.cast(pa.timestamp("s"), safe=False))
@@ -127,32 +130,24 @@ def _numbers(
     if not insist and (not matches(texts, r"\d").any() or matches(texts, r"^0\d+$").any()):
         return None  # words, or codes with leading zeros
     readings = read_numbers(texts)
-    numeric = np.isfinite(np.fmax(*readings.values.values())) & (readings.side == 0)
+    numeric = readings.numeric & (readings.side == 0)
     rows = np.bincount(codes, minlength=len(texts))
-    varied = numeric.sum() > _MANY_VALUES and rows[numeric].sum() > _MOSTLY * rows[~no_value].sum()
-    few_codes = 0 < rows[~numeric & ~no_value].sum() <= 0.05 * rows.sum() and numeric.sum() > _MANY_VALUES / 2
-    plainly = table.untyped and (numeric | no_value).all()
+    varied = numeric.sum() > _MANY_VALUES and rows[numeric].sum() > _MIN_NUMERIC_SHARE * rows[~no_value].sum()
+    coded_rows = rows[~numeric & ~no_value].sum()
+    few_codes = 0 < coded_rows <= _RARE_CODE_SHARE * rows.sum() and numeric.sum() > _MANY_VALUES / 2
+    all_numeric = table.untyped and (numeric | no_value).all()
     # Beside decimal commas, a column of nothing but 47.11 and its like holds codes.
     codes_only = cells.options.decimal == "," and np.isnan(readings.values[","]).all()
-    if not insist and (codes_only or not (plainly or varied or few_codes)):
+    if not insist and (codes_only or not (all_numeric or varied or few_codes)):
         return None
-    values = cells.decide(table, name, readings, codes)
+    values = cells.under_decimal_mark(table, name, readings, codes)
     lost = np.isnan(values) & ~readings.blank
     mixed = "another decimal mark than the rest of the column. Write all its numbers one way."
     cells.complain(table, name, (lost & numeric)[codes], mixed)
-    rule = (
-        f"text in the number column {name!r} read as missing: "
-        f"{listed(map(repr, texts.filter(lost).to_pylist()))}"
-    )
+    words = texts.filter(lost).to_pylist()
     if (lost & ~no_value).any():
-        cells.note(
-            table,
-            rule,
-            lost[codes],
-            "warning",
-            "Correct it; or if it means no value, name it with --missing.",
-        )
+        cells.note_rows(table, wording.unknown_words_blanked(table.name, name, words), lost[codes], "warning")
     else:
-        cells.note(table, rule, lost[codes])
-    whole = not np.isnan(values).any() and (values == np.round(values)).all() and np.abs(values).max() < 2**53
+        cells.note_rows(table, wording.null_words_blanked(table.name, name, words), lost[codes])
+    whole = (values == np.round(values)).all() and np.abs(values).max() < EXACT_INTEGERS
     return np.asarray((values.astype(np.int64) if whole else values)[codes])

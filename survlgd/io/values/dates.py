@@ -16,46 +16,10 @@ import pyarrow.compute as pc
 from survlgd.errors import InputError
 from survlgd.io.raw import Array, is_text, matches
 
-# The names of the months in the main European languages.
-
-_ENGLISH = "january february march april may june july august september october november december"
-_LANGUAGES = "de de_AT fr es it pt nl pl cs sk hu ro sv da nb fi el tr ru uk bg"
-_IN_ENGLISH = {
-    spelling: number
-    for number, name in enumerate(_ENGLISH.split(), 1)
-    for spelling in (name, name[:3], name[:4])
-}
-
-
-def month_number(name: str) -> float:
-    """NaN for a word that is no month, or is a different one in two languages. English comes first."""
-    return _IN_ENGLISH.get(name) or _in_other_languages().get(_folded(name), float("nan"))
-
-
-@cache
-def _in_other_languages() -> dict[str, int]:
-    from babel import Locale
-
-    numbers = defaultdict(set, mrz={3})  # Windows and SAP abbreviate März so
-    shortened = defaultdict(set)
-    for language in _LANGUAGES.split():
-        for context in ("format", "stand-alone"):  # Slavic months change their ending after a day
-            for width in ("wide", "abbreviated"):
-                for number, name in Locale.parse(language).months[context][width].items():
-                    numbers[_folded(name)].add(number)
-                    shortened[_folded(name)[:3]].add(number)
-    return {name: min(found) for name, found in (shortened | numbers).items() if len(found) == 1}
-
-
-def _folded(name: str) -> str:
-    """Without accents, case or a closing point."""
-    return "".join(filter(str.isalpha, unicodedata.normalize("NFD", name.casefold())))
-
-
 NEVER = np.iinfo(np.int32).max  # a missing date: later than any as-of date
 FIRST_YEAR = 1950
 LAST_YEAR = 2100
-_CENTURY_TURNS = 70  # '69' is 2069 and '70' is 1970
+_PIVOT_YEAR = 70  # '69' is 2069 and '70' is 1970
 _TIME = (
     r"(?:(?:t|[ :_,]+)(?:[01]?\d|2[0-4]):[0-5]\d(?::[0-6]\d(?:[.,]\d+)?)?\s*(?:[ap]m)?"
     r"|(?<=\d) \d\d\.\d\d\.\d\d(?:[.,]\d+| ?(?=[ap]m)) ?(?:[ap]m)?)"
@@ -85,6 +49,16 @@ _ORIGINS = {"excel": -25569, "sas": -3653}
 # Day 32874 is 1990 to Excel and 2050 to SAS. A smaller number could be either.
 _ONLY_EXCEL = 32874
 _LONGEST_SPAN = 100_000  # days
+_ENGLISH = "january february march april may june july august september october november december"
+_LANGUAGES = "de de_AT fr es it pt nl pl cs sk hu ro sv da nb fi el tr ru uk bg"
+_IN_ENGLISH = {
+    spelling: number
+    for number, name in enumerate(_ENGLISH.split(), 1)
+    for spelling in (name, name[:3], name[:4])
+}
+_INSTANT = r"^\d{4}-\d\d-\d\d[T ]\d\d:\d\d(:\d\d(\.\d{1,6})?)?(Z|[+-]\d\d(:?\d\d)?)$"
+_IN_UTC = r"(Z|\+00(:?00)?)$"
+_SAMPLE = 2000
 
 
 def month_of(days: Array) -> Array:
@@ -157,7 +131,8 @@ class DateReadings:
         return [order for order, count in counts.items() if count == max(counts.values())]
 
     def at_month_end(self, days: Array) -> Array:
-        days, monthly = days.copy(), self.month_only & (days != NEVER)
+        days = days.copy()
+        monthly = self.month_only & (days != NEVER)
         days[monthly] = month_end(month_of(days[monthly]))
         return days
 
@@ -223,8 +198,8 @@ def looks_like_dates(texts: Iterable[str]) -> bool:
 def _read_form(texts: pd.Series, form: str) -> tuple[Array, Array]:
     parts = texts.str.extract(f"^{form}$")
     year = pd.to_numeric(parts["y"]).to_numpy(float)
-    year = np.where(year < _CENTURY_TURNS, year + 2000, np.where(year < 100, year + 1900, year))
-    month = parts["m"].map(month_number, na_action="ignore") if _NAME in form else pd.to_numeric(parts["m"])
+    year = np.where(year < _PIVOT_YEAR, year + 2000, np.where(year < 100, year + 1900, year))
+    month = parts["m"].map(_month_number, na_action="ignore") if _NAME in form else pd.to_numeric(parts["m"])
     month = month.to_numpy(float)
     day = pd.to_numeric(parts["d"]).to_numpy(float) if "d" in parts else np.full(len(texts), np.nan)
     valid = (year >= FIRST_YEAR) & (year <= LAST_YEAR) & (month >= 1) & (month <= 12) & (day != 0)
@@ -234,14 +209,32 @@ def _read_form(texts: pd.Series, form: str) -> tuple[Array, Array]:
     return np.where(valid, days, NEVER).astype(np.int32), valid & np.isnan(day)
 
 
-# Instants to the local times whose dates are meant.
-
-_INSTANT = r"^\d{4}-\d\d-\d\d[T ]\d\d:\d\d(:\d\d(\.\d{1,6})?)?(Z|[+-]\d\d(:?\d\d)?)$"
-_IN_UTC = r"(Z|\+00(:?00)?)$"
-_SAMPLE = 2000
+def _month_number(name: str) -> float:
+    """NaN for a word that is no month, or is a different one in two languages. English comes first."""
+    return _IN_ENGLISH.get(name) or _in_other_languages().get(_folded(name), float("nan"))
 
 
-def local_times(cells: pa.ChunkedArray, zone: str | None) -> tuple[pa.ChunkedArray, str]:
+@cache
+def _in_other_languages() -> dict[str, int]:
+    from babel import Locale
+
+    numbers = defaultdict(set, mrz={3})  # Windows and SAP abbreviate März so
+    shortened = defaultdict(set)
+    for language in _LANGUAGES.split():
+        for context in ("format", "stand-alone"):  # Slavic months change their ending after a day
+            for width in ("wide", "abbreviated"):
+                for number, name in Locale.parse(language).months[context][width].items():
+                    numbers[_folded(name)].add(number)
+                    shortened[_folded(name)[:3]].add(number)
+    return {name: min(found) for name, found in (shortened | numbers).items() if len(found) == 1}
+
+
+def _folded(name: str) -> str:
+    """Without accents, case or a closing point."""
+    return "".join(filter(str.isalpha, unicodedata.normalize("NFD", name.casefold())))
+
+
+def local_times(cells: pa.ChunkedArray, zone: str | None) -> tuple[pa.ChunkedArray, list[str]]:
     """The cells in `zone`, or else in their own; and their times of day, if those suggest a missing zone.
 
     A timestamp without a zone is UTC where `zone` is given, since that is how Spark and Hive store one.
@@ -249,23 +242,21 @@ def local_times(cells: pa.ChunkedArray, zone: str | None) -> tuple[pa.ChunkedArr
     if is_text(cells):
         head = cells[:_SAMPLE].drop_null().cast(pa.string())
         if not len(head) or not matches(head, _INSTANT).all() or not (zone or matches(head, _IN_UTC).all()):
-            return cells, ""
+            return cells, []
         try:
             cells = cells.cast(pa.string()).cast(pa.timestamp("us", "UTC"))
         except pa.ArrowInvalid:  # the reader of dates names the cell
-            return cells, ""
+            return cells, []
     if not pa.types.is_timestamp(cells.type):
-        return cells, ""
+        return cells, []
     if zone:
-        return pc.local_timestamp(cells.cast(pa.timestamp(cells.type.unit, zone))), ""
+        return pc.local_timestamp(cells.cast(pa.timestamp(cells.type.unit, zone))), []
     if cells.type.tz not in (None, "UTC", "Etc/UTC", "+00:00"):
-        return pc.local_timestamp(cells), ""
+        return pc.local_timestamp(cells), []
     cells = cells.cast(pa.timestamp(cells.type.unit))
     times = cells[:_SAMPLE].drop_null().cast(pa.time64("us"), safe=False).unique().to_pylist()
-    shifted = 0 < len(times) <= 3 and any(
-        time.hour > 12 for time in times
-    )  # summer and winter differ by an hour
-    shifted &= all(
-        (time.hour > 12 or not time.hour) and not time.minute % 30 and not time.second for time in times
-    )
-    return cells, " or ".join(f"{time:%H:%M}" for time in sorted(times)) if shifted else ""
+    afternoon = [time for time in times if time.hour > 12]
+    on_half_hours = all(time.minute in (0, 30) and not time.second for time in times)
+    # Summer and winter differ by an hour, and one of them may be UTC's own midnight.
+    shifted = 0 < len(afternoon) == sum(time.hour > 0 for time in times) and len(times) <= 3 and on_half_hours
+    return cells, [f"{time:%H:%M}" for time in sorted(times)] if shifted else []

@@ -4,14 +4,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from survlgd.io.raw import Array, RawTable, is_text, matches, to_numpy
+from survlgd.io.raw import EXACT_INTEGERS, Array, RawTable, is_text, matches, to_numpy
 from survlgd.io.values.cells import Cells
 from survlgd.parallel import on_threads
+from survlgd.wording import of_reading as wording
 
 # Spelt out so that Spark can send an account's rows to one partition by the same rule.
 POINT_ZERO = r"^(-?\d+)[.,](?:00?|0{4,})$"  # 1.000 may be a thousand
 LEADING_ZEROS = r"^0+(\d+)$"
 _PIECE = 500_000
+_MAX_RUNS_PER_ROW = 0.8  # with more, looking up by run saves too little. It affects only the speed
 _SMALLEST = np.array([0, 0, *(10**digits for digits in range(1, 18))])  # by number of digits
 
 
@@ -19,7 +21,7 @@ def read_ids(cells: Cells, table: RawTable, column: str) -> pa.ChunkedArray:
     """Text from a text file or a sheet; otherwise the source's own type."""
     ids = table.data[column]
     if pa.types.is_floating(ids.type):
-        too_long = to_numpy(pc.fill_null(pc.greater_equal(pc.abs(ids), 2.0**53), False))
+        too_long = to_numpy(pc.fill_null(pc.greater_equal(pc.abs(ids), float(EXACT_INTEGERS)), False))
         cause = "this id is stored as a number too long to keep its digits. Export the ids as text."
         cells.complain(table, column, too_long, cause)
     if is_text(ids) or table.untyped:
@@ -52,7 +54,7 @@ def check_account_ids(cells: Cells, table: RawTable, column: str, ids: pa.Chunke
 
 def repeated_ids(ids: pa.ChunkedArray) -> Array:
     numbers = _as_integers(ids)
-    if numbers is not None and any((np.diff(order(numbers)) > 0).all() for order in (np.asarray, np.sort)):
+    if numbers is not None and ((np.diff(numbers) > 0).all() or np.diff(np.sort(numbers)).all()):
         return np.zeros(len(ids), bool)
     codes = group(ids)
     return np.asarray((np.bincount(codes)[codes] > 1) & ~to_numpy(ids.is_null()))
@@ -76,8 +78,8 @@ def locate(cells: Cells, table: RawTable, ids: pa.ChunkedArray, accounts: pa.Chu
     if (found < 0).any():
         mended = _without_leading_zeros(heads, accounts, found)
         changed = mended != found
-        rule = "ids matched to their accounts without leading zeros"
-        cells.note(table, rule, changed if run is None else np.repeat(changed, run))
+        rows = changed if run is None else np.repeat(changed, run)
+        cells.note_rows(table, wording.leading_zeros_ignored(table.name), rows)
         found = mended
     return found if run is None else np.repeat(found, run)
 
@@ -92,7 +94,7 @@ def runs(ids: pa.ChunkedArray) -> tuple[pa.ChunkedArray, Array | None]:
 
         return np.concatenate([[True], *on_threads(changes, range(0, len(part) - 1, _PIECE))])
 
-    if len(ids) < 2 or pa.types.is_null(ids.type) or starts(ids[:2000]).mean() > 0.8:
+    if len(ids) < 2 or pa.types.is_null(ids.type) or starts(ids[:2000]).mean() > _MAX_RUNS_PER_ROW:
         return ids, None
     first = starts(ids)
     return ids.filter(first), np.diff(np.flatnonzero(first), append=len(ids))

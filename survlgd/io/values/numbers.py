@@ -1,4 +1,4 @@
-"""Numbers as people and systems write them."""
+"""Numbers as people and systems write them. Each text is read under both decimal marks."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,8 +8,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from survlgd.io.raw import Array, matches, to_numpy
-
-# Numbers as people write them. Each text is read under both decimal marks; the column then decides.
 
 # A list, not 'any three letters': 12k and 5m must stay unreadable.
 _CURRENCY = (
@@ -39,6 +37,11 @@ class NumberReadings:
     def only_under(self, mark: str) -> Array:
         other = "," if mark == "." else "."
         return np.asarray(np.isfinite(self.values[mark]) & np.isnan(self.values[other]))
+
+    @property
+    def numeric(self) -> Array:
+        """Under either mark."""
+        return np.asarray(np.isfinite(self.values["."]) | np.isfinite(self.values[","]))
 
     @property
     def ambiguous(self) -> Array:
@@ -82,19 +85,12 @@ def read_numbers(texts: pa.Array) -> NumberReadings:
     )
 
 
-def proves_point(texts: Sequence[str]) -> bool:
-    return bool(texts) and bool(read_numbers(pa.array(texts)).only_under(".").any())
-
-
-def proves_comma(texts: Sequence[str]) -> bool:
-    return bool(texts) and bool(read_numbers(pa.array(texts)).only_under(",").any())
-
-
-# Numbers that systems write for "none".
+def proves_mark(mark: str, texts: Sequence[str]) -> bool:
+    return bool(texts) and bool(read_numbers(pa.array(texts)).only_under(mark).any())
 
 
 def are_nines(values: Array) -> Array:
-    """Such as 99, -999, 9998 and 99999.99."""
+    """The sentinels that systems write for "none", such as 99, -999, 9998 and 99999.99."""
     size = np.abs(values)
     with np.errstate(all="ignore"):
         short = 10 ** np.ceil(np.log10(size)) - size
