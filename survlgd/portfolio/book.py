@@ -1,9 +1,10 @@
 """`Book`: a portfolio's contents, which nobody can edit. It is what the other packages work on."""
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
@@ -11,22 +12,27 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from scipy import sparse
 
-from survlgd.errors import InputError, check_whole, listed, warn
+from survlgd.errors import Finding, InputError, check_whole, listed, warn
 from survlgd.io.layouts.accounts import OUTCOMES
 from survlgd.io.layouts.tidy_tables import Tables
 from survlgd.io.provenance import Source
 from survlgd.io.raw import Array, Note, to_numpy
 from survlgd.io.values.dates import NEVER, as_timestamps, last_whole_month, month_of, setting_as_day
+from survlgd.numerics.blocks import tail_sums
 from survlgd.options import NegativeMonths, ReadOptions
 from survlgd.portfolio import log
 from survlgd.portfolio.economy import Economy, Series
 from survlgd.portfolio.flows import Flows, Timing, ages_at
 from survlgd.portfolio.ledger import Rules, Weighting, post
 from survlgd.portfolio.runoff import Runoff, accounts_by_age, last_supported_month
+from survlgd.portfolio.tape_rules import TapeRules
+from survlgd.wording import of_books
 
 
 @dataclass(frozen=True)
 class Settings:
+    """All that shaped a book's figures, besides its data."""
+
     horizon: int
     as_of: int | None  # day numbers
     end_of_data: int | None
@@ -35,11 +41,24 @@ class Settings:
     sources: tuple[Source, ...]
     options: ReadOptions
     simulated: bool
+    tape: TapeRules | None = None  # the definition of default, as settled; None unless read from a tape
     macro_lags: Mapping[str, int] = field(default_factory=dict)  # by macroeconomic column
     macro: Mapping[str, Series] = field(default_factory=dict)  # read only through `Book.economy`
     price_index: str | None = None  # the macroeconomic column that collateral follows
     as_of_notes: tuple[Note, ...] = ()  # how the default as-of date was found
-    known_later: Mapping[str, str] = field(default_factory=dict)  # by covariate, what gives it away
+    known_later: Mapping[str, Finding] = field(default_factory=dict)  # by covariate, what gives it away
+
+
+class SettingChanges(TypedDict, total=False):
+    """The `Settings` that may change once a book has been read."""
+
+    horizon: int
+    rate: float | None
+    negative_months: NegativeMonths
+    sources: tuple[Source, ...]
+    macro_lags: Mapping[str, int]
+    macro: Mapping[str, Series]
+    price_index: str | None
 
 
 class Book:
@@ -65,6 +84,27 @@ class Book:
 
     def __len__(self) -> int:
         return len(self.ledger.ead)
+
+    def recorded_settings(self) -> dict[str, Any]:
+        """The settings as JSON values, under the options' public names, for whatever keeps a record."""
+        settings = self.settings
+        record: dict[str, Any] = {
+            "horizon": self.horizon,
+            "as_of": None if self.as_of is None else f"{self.as_of:%Y-%m-%d}",
+            "rate": "by account" if self.ledger.common_rate is None else self.ledger.common_rate,
+            "negative_months": settings.negative_months,
+            "layout": self.tables.layout,
+            **settings.options.given(),
+            "columns": self.tables.columns,
+        }
+        if settings.tape is not None:
+            record |= vars(settings.tape)
+        if lags := settings.macro_lags:
+            record["macro_columns"] = list(lags)
+            record["macro_lag"] = max(lags.values()) if len(set(lags.values())) == 1 else lags
+        if settings.price_index is not None:
+            record["price_index"] = settings.price_index
+        return {name: as_json(value) for name, value in record.items()}
 
     @property
     def ids(self) -> pd.Index:
@@ -99,13 +139,13 @@ class Book:
         ascending = [(name, "ascending") for name in table.column_names]
         return to_numpy(pc.sort_indices(table, ascending)).astype(np.intp)
 
-    def spread_sample(self, most: int, among: Array | None = None) -> Array:
+    def spread_sample(self, size: int, among: Array | None = None) -> Array:
         """At most so many rows, evenly spread over `value_order`. `among` marks the eligible."""
         rows = np.arange(len(self)) if among is None else np.flatnonzero(among)
-        if len(rows) <= most:
+        if len(rows) <= size:
             return rows
         ordered = self.value_order if among is None else self.value_order[among[self.value_order]]
-        return np.sort(ordered[(2 * np.arange(most) + 1) * len(ordered) // (2 * most)])
+        return np.sort(ordered[(2 * np.arange(size) + 1) * len(ordered) // (2 * size)])
 
     @cached_property
     def shared_loan(self) -> Array | None:
@@ -211,7 +251,7 @@ class Book:
         if ledger.paid is not None and undated.any():
             notes.append(Note(rule, int(undated.sum())))
         if len(self) and not ledger.complete.any():
-            notes.append(Note(log.NO_COMPLETE, kind="warning", advice="Shorten the horizon."))
+            notes.append(Note(log.NO_COMPLETE, kind="warning"))
         return notes
 
     def payments_for(self, purpose: str) -> sparse.csr_array:
@@ -238,16 +278,15 @@ class Book:
         return self.with_settings(horizon=months).curve(weighting)
 
     def net_by_month(self, weighting: Weighting, months: int) -> tuple[Array, Array]:
-        """The signed flows of months 1 to `months`, and the weight watched in each. Both add up."""
+        """The signed flows of months 1 to `months`, and the weight at risk in each. Both add up."""
         ledger = self.ledger
         weights = ledger.weights(weighting)
-        net = np.bincount(
-            self.flows.month, self.flows.net * (weights / ledger.ead)[self.flows.account], months + 1
-        )
+        weighted = self.flows.net * (weights / ledger.ead)[self.flows.account]
+        net = np.bincount(self.flows.month, weighted, months + 1)
         by_age = np.bincount(np.minimum(ledger.ages.watched, months), weights, months + 1)
-        return net[1 : months + 1], np.cumsum(by_age[::-1])[::-1][1:]
+        return net[1 : months + 1], tail_sums(by_age)[1:]
 
-    def with_settings(self, **changes: Any) -> "Book":
+    def with_settings(self, **changes: Unpack[SettingChanges]) -> "Book":
         settings = replace(self.settings, **changes)
         return self if settings == self.settings else Book(self.tables, settings)
 
@@ -271,7 +310,9 @@ class Book:
         tables = replace(self.tables, terms=self.tables.terms | {"rate": values})
         return Book(tables, replace(self.settings, rate=None))
 
-    def with_covariates(self, covariates: pd.DataFrame, *notes: Note, **changes: Any) -> "Book":
+    def with_covariates(
+        self, covariates: pd.DataFrame, *notes: Note, **changes: Unpack[SettingChanges]
+    ) -> "Book":
         """These covariates take the place of the book's. `changes` are to its settings."""
         tables = replace(self.tables, covariates=covariates, notes=(*self.tables.notes, *notes))
         return Book(tables, replace(self.settings, **changes))
@@ -299,15 +340,25 @@ class Book:
         return Book(tables, replace(self.settings, as_of=day)).check_not_empty()
 
 
+def as_json(value: Any) -> Any:
+    """What JSON has no type for, such as a date or a path, becomes text."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, Mapping):
+        return {str(key): as_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [as_json(item) for item in value]
+    if value is None or isinstance(value, int) or (isinstance(value, float) and math.isfinite(value)):
+        return value
+    return str(value)
+
+
 def _known_by(tables: Tables, as_of: int) -> Tables:
     tables = tables.without(tables.terms["default_date"] > as_of, Note(log.NOT_YET_DEFAULTED))
     if tables.payments is None and "close_date" in tables.terms:
         closed = tables.terms["close_date"]
         tables = tables.without((closed > as_of) & (closed != NEVER), Note(log.NOT_YET_KNOWN))
     return tables
-
-
-# Which rows of a book a user has asked for.
 
 
 def rows_with_ids(book: Book, ids: Iterable[Any]) -> Array:
@@ -342,5 +393,5 @@ def by_workout_length(book: Book, months: int) -> tuple[Array, Array]:
     if not short.any() or not long.any():
         raise InputError(f"No workout is {'longer' if short.any() else 'shorter'} than {months} months.")
     if undecided := int((~short & ~long).sum()):
-        warn(f"{undecided:,} open accounts are younger than {months} months and are in neither sample.")
+        warn(of_books.workout_length_unknown(undecided, months))
     return np.flatnonzero(short), np.flatnonzero(long)

@@ -25,8 +25,9 @@ from survlgd.portfolio.runoff import (
     longest_history,
     months_needed,
 )
+from survlgd.portfolio.tape_rules import TapeRules
 
-# The check on an annual rate that is given as a setting.
+_RATE_LIMITS = (-0.99, 1000)  # at -1 the discount factor has no value; the upper limit is for sanity only
 
 
 def settle_rate(rate: object, unit: str | None = None, name: str = "rate") -> float | None:
@@ -34,15 +35,12 @@ def settle_rate(rate: object, unit: str | None = None, name: str = "rate") -> fl
         return None
     if not isinstance(rate, numbers.Real):
         raise InputError(f"{name} is {rate!r}. Give a number, as 0.05 for 5% a year.")
-    value = check_between(name, rate, -0.99, 1000)
+    value = check_between(name, rate, *_RATE_LIMITS)
     if value >= 1 and unit != "fraction":
         raise InputError(
             f"{name} is {value:g}, which is {value:.0%} a year. For {value:g}% write {value / 100:g}."
         )
     return value
-
-
-# Settles what the user left open about a book, in memory or on Spark: its as-of date and its horizon.
 
 
 @dataclass(frozen=True)
@@ -55,6 +53,7 @@ class Request:
     negative_months: NegativeMonths
     options: ReadOptions
     exchange_source: Any
+    tape: TapeRules | None = None  # set once a tape has been read, since its columns settle them
 
     @classmethod
     def of(
@@ -96,6 +95,7 @@ class Request:
             sources=described,
             options=self.options,
             simulated=any(source.simulated for source in described),
+            tape=self.tape,
             as_of_notes=found.notes if self.as_of is None else (),
         )
         if isinstance(self.horizon, int) or not with_payments:
@@ -110,8 +110,8 @@ def auto_horizon(parts: Summable[Tables], settings: Settings) -> int:
     """The first month by which the curve has 99% of its final level, on enough accounts."""
     (by_age,) = parts.sum(partial(_ages, settings.as_of, settings.end_of_data))
     months = min(longest_history(by_age), last_supported_month(by_age))
-    runoff, net, watched = parts.sum(partial(_runoff, replace(settings, horizon=months)))
-    return months_needed(runoff.curve(), net / watched)
+    runoff, net, at_risk = parts.sum(partial(_runoff, replace(settings, horizon=months)))
+    return months_needed(runoff.curve(), net / at_risk)
 
 
 def _has_payments(tables: Tables) -> Sums:

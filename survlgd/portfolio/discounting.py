@@ -9,6 +9,7 @@ import pandas as pd
 from survlgd.errors import InputError, listed, warn
 from survlgd.portfolio.book_settings import settle_rate
 from survlgd.portfolio.portfolio import Portfolio, sealed
+from survlgd.wording import of_books
 
 
 def collateral_rate(
@@ -43,7 +44,7 @@ def collateral_rate(
             f"Account {listed(accounts.index[(values < 0).any(axis=1)])} has negative collateral."
         )
     if blank := int(np.isnan(values).any(axis=1).sum()):
-        warn(f"{blank:,} accounts have a blank collateral value, which is taken as none.")
+        warn(of_books.blank_collateral_class(blank))
     shares = np.nan_to_num(values) / accounts[["ead"]].to_numpy()
     shares /= np.maximum(shares.sum(axis=1, keepdims=True), 1)
     premium = shares @ np.array(list(premiums.values())) + (1 - shares.sum(axis=1)) * unsecured

@@ -14,8 +14,10 @@ from survlgd.io.raw import Array, Note, distinct, one_spelling
 from survlgd.io.roles import plain
 from survlgd.io.values.dates import NEVER, as_days, month_of
 from survlgd.options import ReadOptions
+from survlgd.wording import of_books
 
-_LABEL = "scenario table"
+_STALE_MONTHS = 12  # a yearly series is the coarsest that is joined
+_WEIGHT_TOLERANCE = 1e-6  # thirds may be written to seven places
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +112,7 @@ def read_scenarios(given: Any, options: ReadOptions | None = None) -> list[Scena
         given = given.rename_axis("date").reset_index()
     if not isinstance(given, str | os.PathLike | pd.DataFrame) and not hasattr(given, "__arrow_c_stream__"):
         raise InputError("A scenario is a mapping such as {'unemployment': 11}, or a dated table or file.")
-    cells, _ = open_plain(given, _LABEL, options, ())
+    cells, _ = open_plain(given, "scenario table", options, ())
     table = cells.tables[0]
     own = {plain(name): name for name in table.columns if plain(name) in ("scenario", "weight")}
     names = ["base"]
@@ -124,7 +126,7 @@ def read_scenarios(given: Any, options: ReadOptions | None = None) -> list[Scena
     if "weight" in own:
         weights = cells.numbers(table, own["weight"], blank="Give each row its scenario's weight.")
     elif len(names) > 1:
-        warn(f"The {_LABEL} has no column 'weight', so its {len(names)} scenarios count equally.")
+        warn(of_books.scenarios_unweighted(len(names)))
     cells.log.stop_at_problems()
     values = table.data.drop_columns(list(own.values()))
     scenarios = [
@@ -135,7 +137,8 @@ def read_scenarios(given: Any, options: ReadOptions | None = None) -> list[Scena
         )
         for at, name in enumerate(names)
     ]
-    if abs((total := sum(scenario.weight for scenario in scenarios)) - 1) > 1e-6:
+    total = sum(scenario.weight for scenario in scenarios)
+    if abs(total - 1) > _WEIGHT_TOLERANCE:
         shown = listed((f"{scenario.name} {scenario.weight:g}" for scenario in scenarios), 8)
         raise InputError(f"The scenarios' weights add up to {total:g} ({shown}). Make them add up to 1.")
     return scenarios
@@ -149,20 +152,14 @@ def _weight_of(name: str, weights: Array) -> float:
     return float(weights[0])
 
 
-# Joins a dated table to accounts by default month.
-
-_STALE_MONTHS = 12  # a yearly series is the coarsest that is joined
-
-
 def latest_rows(series: pd.DataFrame, days: Array, ids: pd.Index, label: str, lag: int | None) -> Array:
     """For each account, the last row dated in or before its month less `lag`; with no lag, by its day."""
     months = month_of(days) - (lag or 0)
-    row_months, row_days = (series.index.get_level_values(level).to_numpy() for level in (0, 1))
-    rows = (
-        np.searchsorted(row_days, days, "right")
-        if lag is None
-        else np.searchsorted(row_months, months, "right")
-    ) - 1
+    row_months = series.index.get_level_values(0).to_numpy()
+    if lag is None:
+        rows = np.searchsorted(series.index.get_level_values(1).to_numpy(), days, "right") - 1
+    else:
+        rows = np.searchsorted(row_months, months, "right") - 1
     missed = (rows < 0) | (months - row_months[rows] >= _STALE_MONTHS)
     if missed.any():
         wanted = np.unique(months[missed]).astype("datetime64[M]")
@@ -191,9 +188,6 @@ def join_by_default_month(
         )
     rows = latest_rows(series, days, accounts.index, label, check_whole("lag", lag, 0, 120))
     earlier = int((series.index.get_level_values(0)[rows] != month_of(days) - lag).sum())
-    notes = [Note("macroeconomic values carried forward from an earlier month", earlier)] if earlier else []
-    return (
-        {name: series[name].to_numpy()[rows] for name in series},
-        notes,
-        {name: Series.of(series[name], lag) for name in series},
-    )
+    notes = [Note(of_books.macro_carried_forward(), earlier)] if earlier else []
+    columns = {name: series[name].to_numpy()[rows] for name in series}
+    return columns, notes, {name: Series.of(series[name], lag) for name in series}

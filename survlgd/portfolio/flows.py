@@ -1,4 +1,7 @@
-"""What was known when, which signed flows count, and their capped view as monthly payments."""
+"""What was known when, which signed flows count, and their capped view as monthly payments.
+
+The capped recovery rate and the economic LGD of `regulatory` are two views of the same `Flows`.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -14,9 +17,17 @@ from survlgd.io.values.dates import NEVER, last_whole_month, month_of
 from survlgd.limits import MAX_HORIZON
 from survlgd.options import NegativeMonths
 
-# What was known when: the as-of date, and each account's age and closure.
+FlowKind = Literal["receipt", "cost", "drawing", "cure"]
 
+PAID = OUTCOMES.index("paid")
 CURED = OUTCOMES.index("cured")
+WRITTEN_OFF = OUTCOMES.index("written_off")
+SOLD = OUTCOMES.index("sold")
+OTHER = OUTCOMES.index("other")
+
+TOLERANCE = 1e-9  # a rate this close to 0, to 1 or to a threshold has reached it
+DUST = 1e-12  # of EAD: a month whose flows cancel leaves rounding dust, which must not become an event
+MATERIALITY = 0.01  # of exposure: by our convention, what moves an LGD by one point deserves a warning
 
 
 @dataclass(frozen=True)
@@ -56,9 +67,8 @@ def ages_at(tables: Tables, as_of: int | None, end: int | None) -> Ages:
         start = None
         ended = dated | (outcome >= 0)
         # Not the last month with cash, unless a cure needs one: being open would then depend on paying later.
-        close_month[ended] = np.where(outcome == CURED, _last_cash_month(tables), np.maximum(watched, 1))[
-            ended
-        ]
+        month = np.where(outcome == CURED, _last_cash_month(tables), np.maximum(watched, 1))
+        close_month[ended] = month[ended]
     else:
         start = month_of(terms["default_date"])
         watched = np.maximum(last_whole_month(as_of) - start, 0)
@@ -84,13 +94,6 @@ def _last_cash_month(tables: Tables) -> Array:
 
 def records_closures(terms: Mapping[str, Array]) -> bool:
     return "close_date" in terms or "outcome" in terms
-
-
-# The signed flows of a book, and the one rule for which of them count.
-#
-# The capped recovery rate (`recovery.py`) and the economic LGD (`regulatory`) are two views of this table.
-
-FlowKind = Literal["receipt", "cost", "drawing", "cure"]
 
 
 @dataclass(frozen=True)
@@ -174,13 +177,6 @@ class Flows:
         return Flows(np.append(self.account, account), np.append(self.month, month), amounts)
 
 
-# The capped view of the flows: monthly payments that are never negative and never pass the EAD.
-
-TOLERANCE = 1e-9  # a rate this close to 0, to 1 or to a threshold has reached it
-# Of EAD. A month whose flows cancel leaves rounding dust, which must not become an event.
-DUST = 1e-12
-
-
 def discount(rate: Array | float, months: Array) -> Array:
     return np.asarray(np.exp(months * (np.log1p(rate) / -12)))
 
@@ -216,11 +212,7 @@ class Monthly:
     def totals(self) -> Array:
         return np.bincount(self.account, self.amount, len(self.ead))
 
-    def floored(self) -> "Monthly":
-        """Prívara's equation 2: a negative month counts as 0."""
-        return replace(self, amount=np.maximum(self.amount, 0))
-
-    def netted(self) -> "Monthly":
+    def _netted(self) -> "Monthly":
         """A negative month takes back the latest earlier receipts, and the rest of it waits for later ones.
 
         With N the running total, the amount recovered by month t is max(0, the least N from t on).
@@ -230,10 +222,11 @@ class Monthly:
         if not affected.any():
             return self
         totals = _RunningTotals(self, affected)
-        return replace(self, amount=totals.increments(np.maximum(totals.lasting(), 0)))
+        return replace(self, amount=totals.increments(np.maximum(totals.suffix_minima(), 0)))
 
     def without_negative_months(self, rule: NegativeMonths) -> "Monthly":
-        cells = self.netted() if rule == "net" else self.floored()
+        """The rule "floor" is Prívara's equation 2: a negative month counts as 0."""
+        cells = self._netted() if rule == "net" else replace(self, amount=np.maximum(self.amount, 0))
         return cells.where(cells.amount > DUST * self.ead.take(cells.account))
 
     def discounted(self, rate: Array | float) -> "Monthly":
@@ -244,8 +237,8 @@ class Monthly:
 
     def month_repaid(self, repaid: Array) -> Array:
         """For each of the accounts marked `repaid`: the month from which its total stays at EAD or more."""
-        lasting = _RunningTotals(self, repaid).lasting()
-        return np.asarray((lasting < self.ead[repaid] * (1 - TOLERANCE)).sum(axis=0))
+        minima = _RunningTotals(self, repaid).suffix_minima()
+        return np.asarray((minima < self.ead[repaid] * (1 - TOLERANCE)).sum(axis=0))
 
     def capped(self, repaid: Array) -> "Monthly":
         """The accounts marked `repaid` stop at their EAD, to the last digit."""
@@ -273,12 +266,12 @@ class _RunningTotals:
         for row in range(1, len(self.table)):  # several times quicker than cumsum down the columns
             self.table[row] += self.table[row - 1]
 
-    def lasting(self) -> Array:
+    def suffix_minima(self) -> Array:
         """The least total from each month on."""
-        least = self.table.copy()
-        for row in reversed(range(len(least) - 1)):
-            np.minimum(least[row], least[row + 1], out=least[row])
-        return least
+        minima = self.table.copy()
+        for row in reversed(range(len(minima) - 1)):
+            np.minimum(minima[row], minima[row + 1], out=minima[row])
+        return minima
 
     def increments(self, changed: Array) -> Array:
         """Every cell's amount under changed totals. A month that the change leaves alone keeps its digits."""

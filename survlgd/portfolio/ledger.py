@@ -30,6 +30,8 @@ from survlgd.portfolio.flows import (
 
 Weighting = Literal["exposure", "account"]
 
+_BLOCK_ACCOUNTS = 16_384  # for one thread at a time
+
 
 def check_weighting(weighting: object) -> None:
     check_choice("weighting", weighting, get_args(Weighting))
@@ -100,8 +102,6 @@ class Ledger:
 
 
 # From a book's tables to its `Ledger`: the rules in order, each with its line in the log.
-
-_BLOCK_ACCOUNTS = 16_384
 
 
 @dataclass(frozen=True)

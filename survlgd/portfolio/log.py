@@ -6,31 +6,32 @@ from dataclasses import replace
 import pandas as pd
 
 from survlgd.io.raw import EXAMPLES, Note
+from survlgd.wording import of_books
 
-GROSS = "gross cash"
-NOT_YET_DEFAULTED = "accounts that default after the as-of date left out"
-NOT_YET_KNOWN = "outcomes not known by the as-of date left out"
-AFTER_AS_OF = "cash after the as-of date"
-BEFORE_DEFAULT = "cash before default"
-AFTER_HORIZON = "cash after the horizon"
-UNFINISHED_MONTH = "cash in a month that does not count yet"
-AFTER_CURE = "cash after a cure"
-COSTS = "costs"
-DRAWINGS = "drawings"
-CURES = "balances of cured accounts"
-FLOOR = "negative sums floored at 0"
-DISCOUNT = "discounting"
-CAP = "over-recoveries capped at EAD"
-RECOVERED = "recovered cash"
-NETTED = "negative months, set against the account's receipts in other months"
-REVERSALS = {"net": "reversals, set against receipts", "floor": "reversals, netted within their month"}
-AFTER_CLOSURE = "cash after write-off or other closure, counted"
-UNDATED_CLOSURES = "outcomes without a close date, taken as closed at the end of the data"
-UNDATED_CURES = "closures without a calendar, placed in the last month observed; cures in the last with cash"
-NOT_OBSERVED = "accounts not yet watched for a whole month"
-NO_COMPLETE = "no account is complete, so the last months of the horizon are unseen"
+GROSS = of_books.gross_cash()
+NOT_YET_DEFAULTED = of_books.not_yet_defaulted()
+NOT_YET_KNOWN = of_books.outcome_not_yet_known()
+AFTER_AS_OF = of_books.cash_after_as_of()
+BEFORE_DEFAULT = of_books.cash_before_default()
+AFTER_HORIZON = of_books.cash_after_horizon()
+UNFINISHED_MONTH = of_books.cash_in_unfinished_month()
+AFTER_CURE = of_books.cash_after_cure()
+COSTS = of_books.costs_deducted()
+DRAWINGS = of_books.drawings_deducted()
+CURES = of_books.cure_balances()
+FLOOR = of_books.negative_sums_floored()
+DISCOUNT = of_books.cash_discounted()
+CAP = of_books.over_recoveries_capped()
+RECOVERED = of_books.recovered_cash()
+NETTED = of_books.negative_months_netted()
+REVERSALS = {rule: of_books.reversals_netted(rule) for rule in ("net", "floor")}
+AFTER_CLOSURE = of_books.cash_after_closure()
+UNDATED_CLOSURES = of_books.closures_without_date()
+UNDATED_CURES = of_books.closures_without_calendar()
+NOT_OBSERVED = of_books.not_yet_observed()
+NO_COMPLETE = of_books.no_complete_account()
 
-_LEDGER_STEPS = (
+_LEDGER_STEPS: tuple[str, ...] = (
     AFTER_AS_OF,
     BEFORE_DEFAULT,
     AFTER_HORIZON,
@@ -43,7 +44,7 @@ _LEDGER_STEPS = (
     DISCOUNT,
     CAP,
 )
-_PLACE = {"start": 0, "step": 1, "total": 2, "warning": 3, "note": 4}
+_KIND_ORDER = {"start": 0, "step": 1, "total": 2, "warning": 3, "note": 4}
 
 
 def merged(notes: Iterable[Note]) -> list[Note]:
@@ -65,17 +66,12 @@ def merged(notes: Iterable[Note]) -> list[Note]:
 def as_table(notes: Iterable[Note]) -> pd.DataFrame:
     lines = merged(notes)
     # Whatever was left out before the ledger saw it was part of the gross cash too.
-    early = [note for note in lines if note.kind == "step" and note.rule not in _LEDGER_STEPS]
-    lines = [
-        replace(note, amount=note.amount - sum(step.amount for step in early))
-        if note.kind == "start"
-        else note
-        for note in lines
-    ]
+    left_out = sum(note.amount for note in lines if note.kind == "step" and note.rule not in _LEDGER_STEPS)
+    lines = [replace(note, amount=note.amount - left_out) if note.kind == "start" else note for note in lines]
     order = {rule: position for position, rule in enumerate(_LEDGER_STEPS, 1)}
-    lines.sort(key=lambda note: (_PLACE[note.kind], order.get(note.rule, 0)))
+    lines.sort(key=lambda note: (_KIND_ORDER[note.kind], order.get(note.rule, 0)))
     return pd.DataFrame(
-        [(n.rule, n.accounts, n.amount + 0.0, n.rows, n.kind, "; ".join(n.examples)) for n in lines],
+        [(str(n.rule), n.accounts, n.amount + 0.0, n.rows, n.kind, "; ".join(n.examples)) for n in lines],
         columns=["rule", "accounts", "amount", "rows", "kind", "examples"],
     )
 
@@ -87,9 +83,4 @@ def amount_of(table: pd.DataFrame, rule: str) -> float:
 def undated_closures(table: pd.DataFrame) -> list[str]:
     """For work that depends on when accounts closed."""
     count = table.loc[table["rule"].isin([UNDATED_CLOSURES, UNDATED_CURES]), "accounts"].sum()
-    if not count:
-        return []
-    return [
-        f"{count:,} closed accounts have no month of closure, and count as open until their data ends. "
-        "That understates what open workouts will bring. Give default_date and close_date."
-    ]
+    return [of_books.closure_months_unknown(int(count))] if count else []

@@ -1,4 +1,4 @@
-"""How workouts end: each account's exit, and Aalen and Johansen's curves."""
+"""How workouts end: each account's exit, Aalen and Johansen's curves, and defaults that recur."""
 
 from dataclasses import dataclass
 
@@ -8,19 +8,21 @@ from scipy import special
 
 from survlgd.display import percent
 from survlgd.errors import InputError, counted
-from survlgd.io.layouts.accounts import OUTCOMES
 from survlgd.io.raw import Array
 from survlgd.io.values.dates import NEVER, as_days, as_timestamps, month_of
 from survlgd.limits import MOST_SEGMENTS
+from survlgd.numerics.blocks import ratio, tail_sums
 from survlgd.portfolio import log
 from survlgd.portfolio.book import Book
-from survlgd.portfolio.flows import CURED, records_closures
+from survlgd.portfolio.flows import CURED, PAID, records_closures
 
 EXITS = ("cured", "paid", "lost")
 OPEN = len(EXITS)
 STATES = (*EXITS, "open")
-_REPAID = 0.99  # of EAD, where no outcome says how an account closed
-_MOST_UNDATED = 0.05
+MERGE_MONTHS = 9
+_REPAID = 0.99  # of EAD, where no outcome says how an account closed; a last instalment is often rounded
+_MAX_UNDATED = 0.05  # of the closures, by judgement: more would bend the curves
+_MIN_LOGIT_SLOPE = 1e-12  # p (1 - p), which rounding leaves near 0 where a share is 0 or 1
 
 
 @dataclass(frozen=True)
@@ -38,14 +40,14 @@ class Exits:
         repaid = np.bincount(flows.account, flows.repaid, len(book)) >= _REPAID * ledger.ead
         # Repayment in full closes an account, whatever is recorded later.
         early = ledger.close_month < ledger.ages.close_month
-        paid = early | (outcome == OUTCOMES.index("paid")) | ((outcome < 0) & repaid)
+        paid = early | (outcome == PAID) | ((outcome < 0) & repaid)
         kind = np.select([ledger.close_month > ledger.observed, paid, outcome == CURED], [OPEN, 1, 0], 2)
         return cls(kind, np.minimum(ledger.close_month, ledger.observed))
 
     def curves(self, months: int, chosen: Array | slice = slice(None), limits: bool = False) -> pd.DataFrame:
         cells = self.month[chosen] * len(STATES) + self.kind[chosen]
         counts = np.bincount(cells, minlength=(months + 1) * len(STATES)).reshape(-1, len(STATES))[1:]
-        at_risk = np.maximum(np.cumsum(counts.sum(axis=1)[::-1])[::-1], 1)[:, None]
+        at_risk = np.maximum(tail_sums(counts.sum(axis=1)), 1)[:, None]
         hazard = counts[:, :OPEN] / at_risk
         leaving = hazard.sum(axis=1, keepdims=True)
         still_open = np.cumprod(1 - leaving, axis=0)
@@ -55,17 +57,18 @@ class Exits:
         if not limits:
             return table
         # The delta method, which for the open share is Greenwood's formula.
-        odds = leaving / np.maximum(1 - leaving, 1e-300) / at_risk * (leaving < 1)
+        greenwood = ratio(leaving, np.maximum(1 - leaving, 0)) / at_risk
         ended = shares[:, :OPEN]
         gaps = (ended[:, None] - ended) * np.tri(months)[..., None]
-        own = np.cumsum(before**2 * hazard * (1 - hazard) / at_risk, axis=0)
-        variance = (gaps**2 * odds - 2 * gaps * before * hazard / at_risk).sum(axis=1) + own
-        errors = np.sqrt(np.maximum(np.hstack([variance, still_open**2 * np.cumsum(odds, axis=0)]), 0))
-        reach = special.ndtri(0.975) * errors / np.maximum(shares * (1 - shares), 1e-12)
+        binomial = np.cumsum(before**2 * hazard * (1 - hazard) / at_risk, axis=0)
+        variance = (gaps**2 * greenwood - 2 * gaps * before * hazard / at_risk).sum(axis=1) + binomial
+        errors = np.sqrt(np.maximum(np.hstack([variance, still_open**2 * np.cumsum(greenwood, axis=0)]), 0))
+        # The limits are symmetric on the logit scale.
+        half_width = special.ndtri(0.975) * errors / np.maximum(shares * (1 - shares), _MIN_LOGIT_SLOPE)
         centre = special.logit(np.clip(shares, 0, 1))
         for at, name in enumerate(STATES):
-            table[f"{name}_low"] = special.expit(centre - reach)[:, at]
-            table[f"{name}_high"] = special.expit(centre + reach)[:, at]
+            table[f"{name}_low"] = special.expit(centre - half_width)[:, at]
+            table[f"{name}_high"] = special.expit(centre + half_width)[:, at]
         return table
 
 
@@ -78,7 +81,7 @@ def why_no_outcomes(book: Book) -> str | None:
     undated = sum(
         note.accounts for note in book.notes if note.rule in (log.UNDATED_CLOSURES, log.UNDATED_CURES)
     )
-    if undated > _MOST_UNDATED * (book.ledger.ages.close_month != NEVER).sum():
+    if undated > _MAX_UNDATED * (book.ledger.ages.close_month != NEVER).sum():
         return (
             f"{counted(undated, 'closed account')} of this book lack a month of closure. "
             "Give default_date and close_date."
@@ -95,18 +98,23 @@ def outcome_table(book: Book) -> pd.DataFrame:
     exits = Exits.of(book)
     last = exits.curves(book.horizon, limits=True).iloc[-1]
     counts = np.bincount(exits.kind, minlength=len(STATES))
-    columns = {
-        name: [last[f"{state}{suffix}"] for state in STATES]
-        for name, suffix in (("share", ""), ("low", "_low"), ("high", "_high"))
-    }
-    closed_only = np.append(counts[:OPEN] / max(counts[:OPEN].sum(), 1), np.nan)
     return pd.DataFrame(
-        {"outcome": STATES, "accounts_so_far": counts, **columns, "of_closed_only": closed_only}
+        {
+            "outcome": STATES,
+            "accounts_so_far": counts,
+            "share": [last[state] for state in STATES],
+            "low": [last[f"{state}_low"] for state in STATES],
+            "high": [last[f"{state}_high"] for state in STATES],
+            "of_closed_only": np.append(ratio(counts[:OPEN], counts[:OPEN].sum()), np.nan),
+        }
     )
 
 
 def outcome_sentences(book: Book) -> list[str]:
-    if not has_outcomes(book) or not (cured := outcome_table(book).iloc[0])["accounts_so_far"]:
+    if not has_outcomes(book):
+        return []
+    cured = outcome_table(book).iloc[0]
+    if not cured["accounts_so_far"]:
         return []
     return [
         f"{percent(cured['share'])} of the defaults cure within {book.horizon} months (95% limits "
@@ -132,11 +140,6 @@ def outcome_curves(book: Book, segment: str | None, limits: bool) -> pd.DataFram
     )
 
 
-# Which of a loan's repeated defaults continue an earlier one.
-
-MERGE_MONTHS = 9
-
-
 @dataclass(frozen=True)
 class Chains:
     """For each account, the first and the last default of its chain."""
@@ -146,16 +149,12 @@ class Chains:
     overlapping: int = 0  # defaults that began while the loan's last one was open
 
     @classmethod
-    def single(cls, accounts: int) -> "Chains":
-        return cls(np.arange(accounts), np.arange(accounts))
-
-    @classmethod
     def of(cls, book: Book, months: int = MERGE_MONTHS) -> "Chains":
         """A default less than so many months after a cure of the same facility continues that default."""
         terms = book.tables.terms
         ages = book.ledger.ages
         if not {"facility_id", "default_date"} <= set(terms):
-            return cls.single(len(book))
+            return cls(np.arange(len(book)), np.arange(len(book)))
         facility = pd.factorize(pd.Series(terms["facility_id"]).replace("", None))[0]
         order = np.lexsort((book.id_rank, terms["default_date"], facility))
         before = order[:-1]

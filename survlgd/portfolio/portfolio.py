@@ -1,7 +1,8 @@
 """`Portfolio`: a book of defaulted accounts as it was known on one date."""
 
 import contextlib
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Unpack
 
@@ -14,13 +15,12 @@ from survlgd.io.layouts.accounts import RESERVED
 from survlgd.io.layouts.reading import read_tables
 from survlgd.io.layouts.side_tables import read_covariates_by_id
 from survlgd.io.layouts.tape_columns import TapeGiven
-from survlgd.io.layouts.tidy_tables import Tables
 from survlgd.io.provenance import describe_sources
+from survlgd.io.raw import Note
 from survlgd.numerics.blocks import LocalBlocks
 from survlgd.options import Horizon, NegativeMonths, TableOptions, TapeOptions, checks_names, split_off_tape
 from survlgd.portfolio.audit import findings as audit
-from survlgd.portfolio.audit.findings import with_leaks_marked
-from survlgd.portfolio.book import Book, by_workout_length, rows_with_ids
+from survlgd.portfolio.book import Book, SettingChanges, by_workout_length, rows_with_ids
 from survlgd.portfolio.book_settings import Request, auto_horizon, settle_rate
 from survlgd.portfolio.collateral import collateral_covariates, realised_haircuts
 from survlgd.portfolio.economy import join_by_default_month
@@ -31,44 +31,8 @@ from survlgd.portfolio.summary import facts_of, records_table
 from survlgd.portfolio.tape_defaults import find_defaults
 from survlgd.portfolio.tape_rules import TapeRules
 
-# What a user has changed in `book.accounts`: covariates are taken over, and other edits are refused.
-
 # A user may add these for their own use. Nothing reads them, and the default formula leaves them out.
 _HARMLESS = ("account_id", "lgd")
-
-
-def with_edits(book: Book, accounts: object, *passed_over: str) -> Book:
-    """The book with the covariates that `accounts` now has."""
-    if not isinstance(accounts, pd.DataFrame) or not accounts.index.equals(book.ids):
-        raise InputError("The rows of book.accounts were changed. Use book.subset(ids) to choose accounts.")
-    if accounts.columns.has_duplicates:
-        twice = listed(map(repr, accounts.columns[accounts.columns.duplicated()]))
-        raise InputError(f"book.accounts has the column {twice} twice. Rename or remove one.")
-    book_accounts = book.accounts
-    for role in RESERVED:
-        if role not in (*_HARMLESS, *passed_over) and (change := _change_of(role, book_accounts, accounts)):
-            remedy = "Use book.with_rate" if role == "rate" else "Correct the input and read the book again"
-            raise InputError(
-                f"In book.accounts, {role!r} {change}, but it is no covariate: the ledger would not follow. "
-                f"{remedy}; `del book.accounts` brings back the book's own table."
-            )
-    own = book.tables.covariates
-    names = [name for name in accounts if name not in RESERVED]
-    if names == list(own) and all(accounts[name].equals(own[name]) for name in names):
-        return book
-    return with_leaks_marked(book.with_covariates(accounts[names].copy().set_axis(book.ids)))
-
-
-def _change_of(role: str, own: pd.DataFrame, edited: pd.DataFrame) -> str | None:
-    if role not in own:
-        return "was added" if role in edited else None
-    if role not in edited:
-        return "was removed"
-    if edited[role].equals(own[role]):
-        return None
-    before, after = (table[role].astype(object).where(table[role].notna(), None) for table in (own, edited))
-    differs = np.asarray(before.to_numpy() != after.to_numpy())
-    return f"was changed for account {listed(own.index[differs], 3)}" if differs.any() else None
 
 
 class Portfolio:
@@ -116,8 +80,15 @@ class Portfolio:
         """
         of_tape, reading = split_off_tape(options)
         request = Request.of(horizon, as_of, rate, negative_months, **reading)
-        tables = _tables_of(accounts, payments, request, of_tape)
-        return _with_warnings_raised(request.book(tables, accounts, payments))
+        if not of_tape:
+            with contextlib.suppress(TapeGiven):
+                tables = read_tables(accounts, payments, request.options, request.as_of)
+                if any(source.path is None for source in describe_sources(accounts, payments)):
+                    tables = tables.copied()
+                return Portfolio(_audited(request.book(tables, accounts, payments)))
+        found = find_defaults(accounts, payments, TapeRules(**of_tape), request.options)
+        book = replace(request, tape=found.rules).book(found.book_tables(), accounts, payments)
+        return Portfolio(_audited(book))
 
     @property
     def horizon(self) -> int:
@@ -148,22 +119,18 @@ class Portfolio:
 
     @property
     def findings(self) -> pd.DataFrame:
-        """What the audit found: level (warning or note), finding, accounts, amount and advice.
+        """What the audit found: level (warning or note), finding, accounts, amount, advice and code.
 
+        The code is a short, stable name for the kind of finding, whose words may change.
         Each warning is also raised when the book is read, and stands beside every answer from it.
         """
         return audit.as_table(audit.findings_of(self._sealed()))
 
-    def _extended(self, book: Book) -> "Portfolio":
-        """From this book with further covariates. Only the warnings about those are raised."""
-        known = audit.warnings_among(audit.findings_of(self._book))
-        return _with_warnings_raised(book, known)
-
     def _sealed(self) -> Book:
         if "accounts" in vars(self):  # only a table that was handed out can have been edited
-            edited = with_edits(self._book, self.accounts)
+            edited = _with_edits(self._book, self.accounts)
             if edited is not self._book:
-                self._book = self._extended(edited)._book  # noqa: SLF001
+                self._book = _audited(edited, self._book)
         return self._book
 
     def records(self) -> pd.DataFrame:
@@ -173,8 +140,7 @@ class Portfolio:
             Rows of account_id, month, event and weight. Event 1 is a month's payment, and event 0 what is
             still unpaid at the account's age. An account's weights add up to its exposure.
         """
-        book = self._sealed()
-        return records_table(book)
+        return records_table(self._sealed())
 
     @checks_names
     def recovery_curve(self, weighting: Weighting = "exposure") -> pd.Series:
@@ -201,8 +167,7 @@ class Portfolio:
         Returns:
             By month, the shares of the accounts that have cured, paid or been lost, and that are open.
         """
-        book = self._sealed()
-        return outcome_curves(book, segment, limits)
+        return outcome_curves(self._sealed(), segment, limits)
 
     @checks_names
     def with_collateral(
@@ -221,14 +186,9 @@ class Portfolio:
             A new book.
         """
         book = self._sealed()
-        columns, notes = collateral_covariates(
-            book, table, price_index, book.settings.options.for_side_table(**options)
-        )
-        sources = (*book.settings.sources, *describe_sources(table))
-        covariates = book.tables.covariates.assign(**columns)
-        return self._extended(
-            book.with_covariates(covariates, *notes, sources=sources, price_index=price_index)
-        )
+        reading = book.settings.options.for_side_table(**options)
+        columns, notes = collateral_covariates(book, table, price_index, reading)
+        return _joined(book, table, columns, notes, price_index=price_index)
 
     def haircuts(self) -> pd.DataFrame:
         """The realised haircuts, 1 - proceeds / indexed value.
@@ -290,7 +250,7 @@ class Portfolio:
             A new book.
         """
         # A rate column that the user has put into the accounts is what this call is for.
-        book = with_edits(self._book, self.accounts, "rate") if "accounts" in vars(self) else self._book
+        book = _with_edits(self._book, self.accounts, "rate") if "accounts" in vars(self) else self._book
         if isinstance(rate, pd.Series):
             return Portfolio(book.with_rates(rate))
         book.payments_for("Discounting")
@@ -311,12 +271,9 @@ class Portfolio:
             A new book.
         """
         book = self._sealed()
-        joined, notes = read_covariates_by_id(
-            table, book.settings.options.for_side_table(**options), book.tables
-        )
-        covariates = pd.DataFrame(dict(book.tables.covariates.items()) | joined, book.ids)
-        sources = (*book.settings.sources, *describe_sources(table))
-        return self._extended(book.with_covariates(covariates, *notes, sources=sources))
+        reading = book.settings.options.for_side_table(**options)
+        columns, notes = read_covariates_by_id(table, reading, book.tables)
+        return _joined(book, table, columns, notes)
 
     @checks_names
     def with_macro(self, table: Any, *, lag: int = 0, **options: Unpack[TableOptions]) -> "Portfolio":
@@ -333,18 +290,10 @@ class Portfolio:
             A new book.
         """
         book = self._sealed()
-        joined, notes, series = join_by_default_month(
-            book.accounts, table, lag, book.settings.options.for_side_table(**options)
-        )
-        return self._extended(
-            book.with_covariates(
-                book.tables.covariates.assign(**joined),
-                *notes,
-                sources=(*book.settings.sources, *describe_sources(table)),
-                macro_lags={**book.settings.macro_lags, **dict.fromkeys(joined, int(lag))},
-                macro={**book.settings.macro, **series},
-            )
-        )
+        reading = book.settings.options.for_side_table(**options)
+        columns, notes, series = join_by_default_month(book.accounts, table, lag, reading)
+        lags = {**book.settings.macro_lags, **dict.fromkeys(columns, int(lag))}
+        return _joined(book, table, columns, notes, macro_lags=lags, macro={**book.settings.macro, **series})
 
     def split_by_workout_length(self, months: int = 12) -> tuple["Portfolio", "Portfolio"]:
         """Chalupka's samples: workouts closed within `months`, and those that ran longer.
@@ -372,19 +321,55 @@ class Portfolio:
         return html_table("Portfolio", facts_of(self._book), self.log[["rule", "accounts", "amount"]])
 
 
-def _tables_of(accounts: Any, payments: Any, request: Request, of_tape: Mapping[str, Any]) -> Tables:
-    if not of_tape:
-        with contextlib.suppress(TapeGiven):
-            tables = read_tables(accounts, payments, request.options, request.as_of)
-            in_memory = any(source.path is None for source in describe_sources(accounts, payments))
-            return tables.copied() if in_memory else tables
-    return find_defaults(accounts, payments, TapeRules(**of_tape), request.options).book_tables()
+def _with_edits(book: Book, accounts: object, *ignored: str) -> Book:
+    """The book with the covariates that `accounts` now has. Any other edit is refused."""
+    if not isinstance(accounts, pd.DataFrame) or not accounts.index.equals(book.ids):
+        raise InputError("The rows of book.accounts were changed. Use book.subset(ids) to choose accounts.")
+    if accounts.columns.has_duplicates:
+        twice = listed(map(repr, accounts.columns[accounts.columns.duplicated()]))
+        raise InputError(f"book.accounts has the column {twice} twice. Rename or remove one.")
+    book_accounts = book.accounts
+    for role in RESERVED:
+        if role not in (*_HARMLESS, *ignored) and (change := _change_of(role, book_accounts, accounts)):
+            remedy = "Use book.with_rate" if role == "rate" else "Correct the input and read the book again"
+            raise InputError(
+                f"In book.accounts, {role!r} {change}, but it is no covariate: the ledger would not follow. "
+                f"{remedy}; `del book.accounts` brings back the book's own table."
+            )
+    own = book.tables.covariates
+    names = [name for name in accounts if name not in RESERVED]
+    if names == list(own) and all(accounts[name].equals(own[name]) for name in names):
+        return book
+    return audit.with_leaks_marked(book.with_covariates(accounts[names].copy().set_axis(book.ids)))
 
 
-def _with_warnings_raised(book: Book, known: Collection[str] = ()) -> Portfolio:
+def _change_of(role: str, own: pd.DataFrame, edited: pd.DataFrame) -> str | None:
+    if role not in own:
+        return "was added" if role in edited else None
+    if role not in edited:
+        return "was removed"
+    if edited[role].equals(own[role]):
+        return None
+    before, after = (table[role].astype(object).where(table[role].notna(), None) for table in (own, edited))
+    differs = np.asarray(before.to_numpy() != after.to_numpy())
+    return f"was changed for account {listed(own.index[differs], 3)}" if differs.any() else None
+
+
+def _joined(
+    book: Book, table: Any, columns: dict[str, Any], notes: Iterable[Note], **changes: Unpack[SettingChanges]
+) -> Portfolio:
+    """The book with further covariates, which were read from `table`."""
+    covariates = pd.DataFrame(dict(book.tables.covariates.items()) | columns, book.ids)
+    changes["sources"] = (*book.settings.sources, *describe_sources(table))
+    return Portfolio(_audited(book.with_covariates(covariates, *notes, **changes), book))
+
+
+def _audited(book: Book, earlier: Book | None = None) -> Book:
+    """With its leaks marked and its warnings raised, but for those that it shares with an `earlier` book."""
+    raised = [] if earlier is None else audit.warnings_among(audit.findings_of(earlier))
     book = audit.with_leaks_marked(book)
-    audit.raise_warnings(book, known)
-    return Portfolio(book)
+    audit.raise_warnings(audit.findings_of(book), raised)
+    return book
 
 
 def sealed(portfolio: object, caller: str = "This") -> Book:
@@ -395,9 +380,6 @@ def sealed(portfolio: object, caller: str = "This") -> Book:
             "survlgd.read_portfolio; for plain X and y, see survlgd.regressors."
         )
     return portfolio._sealed()  # noqa: SLF001
-
-
-# `read_portfolio`: from files to a book.
 
 
 @checks_names

@@ -8,10 +8,17 @@ import pandas as pd
 from survlgd.errors import InputError, check_whole
 from survlgd.io.raw import Array
 from survlgd.limits import MAX_HORIZON
-from survlgd.numerics.blocks import ratio
+from survlgd.numerics.blocks import ratio, tail_sums
 from survlgd.numerics.resampling import bootstrap_size, draw_counts, random_groups
 from survlgd.options import Horizon
 from survlgd.portfolio.ledger import Ledger, Weighting
+
+DEFAULT_HORIZON = 24
+_MIN_ACCOUNTS = 30  # behind each month of a curve, by the usual rule of thumb; or half of a smaller book
+_LATE_LOSS_SHARE = 0.01  # of the curve's last level: the same 1% that its month_99 leaves out
+_MIN_LATE_LOSS = 0.001  # of EAD, for a curve near 0
+_LEVEL_MONTHS = 3  # a curve must stay near its last level for so long, to be called level
+_MIN_SURVIVAL = 1e-12  # keeps a cumulative hazard finite
 
 
 @dataclass(frozen=True)
@@ -54,28 +61,26 @@ class Runoff:
         return Runoff(np.tensordot(counts, self.paid, 1), np.tensordot(counts, self.censored, 1))
 
     def curve(self) -> Array:
-        return np.asarray(
-            1 - np.cumprod(1 - _hazard(self.paid.sum(axis=-2), self.censored.sum(axis=-2)), axis=-1)
-        )
+        hazard = _hazard(self.paid.sum(axis=-2), self.censored.sum(axis=-2))
+        return np.asarray(1 - np.cumprod(1 - hazard, axis=-1))
 
     def to_come(self) -> Array:
         """[..., age, month]: the share of the balance open at that age that is paid by that month."""
-        paid, censored = (
-            np.cumsum(part[..., ::-1, :], axis=-2)[..., ::-1, :] for part in (self.paid, self.censored)
-        )
-        return np.asarray(1 - np.cumprod(1 - np.triu(_hazard(paid, censored)), axis=-1))
+        hazard = _hazard(tail_sums(self.paid, -2), tail_sums(self.censored, -2))
+        return np.asarray(1 - np.cumprod(1 - np.triu(hazard), axis=-1))
 
     def open_pace(self) -> Array:
-        """By age: the hazard of the accounts still open, over that of all accounts.
+        """By age: the cumulative hazard of the accounts still open, over that of all accounts.
 
         Written-off balances stay in the curve's risk set. Those still open therefore pay faster than it says.
         """
-        whole = _hazard(self.paid.sum(axis=0), self.censored.sum(axis=0))
-        left = np.cumprod(1 - whole[::-1])[::-1]
-        left_if_open = 1 - self.to_come()[:, -1]
-        usable = (left > 0) & (left < 1)
-        pace = np.log(np.maximum(left_if_open, 1e-12)) / np.log(np.where(usable, left, 0.5))
-        return np.where(usable, pace, 1.0)
+        hazard = _hazard(self.paid.sum(axis=0), self.censored.sum(axis=0))
+        survival = np.cumprod(1 - hazard[::-1])[::-1]  # from each age to the horizon
+        open_survival = np.maximum(1 - self.to_come()[:, -1], _MIN_SURVIVAL)
+        usable = (survival > 0) & (survival < 1)
+        pace = np.ones(len(survival))
+        pace[usable] = np.log(open_survival[usable]) / np.log(survival[usable])
+        return pace
 
 
 def final_rates_by_group(ledger: Ledger, weights: Array, group: Array, count: int) -> tuple[Array, Array]:
@@ -94,12 +99,11 @@ def final_rates_by_group(ledger: Ledger, weights: Array, group: Array, count: in
     paid = np.bincount(paid_in, amounts, count * months).reshape(count, months)
     censored = np.bincount(censored_in, unpaid, count * months).reshape(count, months)
     hazard = _hazard(paid, censored)
-    left = np.prod(1 - hazard, axis=1, keepdims=True)
-    staying = np.cumsum((paid + censored)[:, ::-1], axis=1)[:, ::-1] - paid
-    if_paid = ratio(left, staying)
+    survival = np.prod(1 - hazard, axis=1, keepdims=True)
+    if_paid = ratio(survival, tail_sums(paid + censored) - paid)
     if_at_risk = np.cumsum(if_paid * hazard, axis=1)
     of_payments = np.bincount(ledger.payer, amounts * (if_paid - if_at_risk).take(paid_in), len(group))
-    return 1 - left[:, 0], of_payments - unpaid * if_at_risk.take(censored_in)
+    return 1 - survival[:, 0], of_payments - unpaid * if_at_risk.take(censored_in)
 
 
 def curve_series(curve: Array) -> pd.Series:
@@ -122,16 +126,10 @@ def curve_band(ledger: Ledger, weighting: Weighting, loan_rank: Array) -> Array:
 
 
 def _hazard(paid: Array, censored: Array) -> Array:
-    outstanding = np.cumsum((paid + censored)[..., ::-1], axis=-1)[..., ::-1]
-    return np.asarray(np.divide(paid, outstanding, out=np.zeros(paid.shape), where=outstanding > 0))
+    return ratio(paid, tail_sums(paid + censored))
 
 
 # How long recovery takes, and so which horizon a book needs.
-
-DEFAULT_HORIZON = 24
-_ENOUGH_ACCOUNTS = 30  # or half of a smaller book
-_LEAST_LOSS = 0.001  # of EAD
-_LEVEL_MONTHS = 3  # a curve must stay near its last level for so long, to be called level
 
 
 def check_horizon(horizon: object) -> Horizon:
@@ -155,8 +153,8 @@ def longest_history(by_age: Array) -> int:
 
 def last_supported_month(by_age: Array) -> int:
     """The last month through which enough accounts have been watched."""
-    watched = np.cumsum(by_age[::-1])[::-1][1:]
-    return int(np.count_nonzero(watched >= min(_ENOUGH_ACCOUNTS, max(watched[0] / 2, 1))))
+    at_risk = tail_sums(by_age)[1:]
+    return int(np.count_nonzero(at_risk >= min(_MIN_ACCOUNTS, max(at_risk[0] / 2, 1))))
 
 
 @dataclass(frozen=True)
@@ -197,6 +195,6 @@ def months_needed(curve: Array, net_by_month: Array) -> int:
     The curve has netted those against earlier months, but a horizon that ends before them would not.
     """
     shape = CurveShape.of(curve)
-    to_come = np.append(np.cumsum(net_by_month[::-1])[::-1], 0)  # after 0, 1, ... months
-    losing = np.flatnonzero(to_come < -max(0.01 * shape.last_level, _LEAST_LOSS))
+    to_come = np.append(tail_sums(net_by_month), 0)  # after 0, 1, ... months
+    losing = np.flatnonzero(to_come < -max(_LATE_LOSS_SHARE * shape.last_level, _MIN_LATE_LOSS))
     return max(shape.month_99, int(losing.max(initial=-1)) + 1)

@@ -1,4 +1,7 @@
-"""Simulated books and tapes, driven by borrowers' behaviour and not by any model that is fitted to them."""
+"""Simulated books and tapes, driven by borrowers' behaviour and not by any model that is fitted to them.
+
+Apart from the exposures, the numbers here are invented to give a plausible retail book. None is an estimate.
+"""
 
 from dataclasses import dataclass
 from typing import Any, Unpack
@@ -23,13 +26,12 @@ from survlgd.io.values.dates import (
 )
 from survlgd.limits import MAX_HORIZON
 from survlgd.options import BookOptions, checks_names
+from survlgd.portfolio.flows import CURED, PAID, WRITTEN_OFF
 from survlgd.portfolio.portfolio import Portfolio
-
-# A simulated retail book, driven by borrowers' behaviour and not by any model that is fitted to it.
 
 # Prívara, Kolman and Witzany report a median EAD of 26,800 and a mean of 37,800.
 _MEDIAN_EAD = 26_800
-_EAD_SPREAD = float(np.sqrt(2 * np.log(37_800 / 26_800)))
+_EAD_SIGMA = float(np.sqrt(2 * np.log(37_800 / 26_800)))
 # Level: (share of accounts, effect on the ability to pay).
 _DEMOGRAPHICS = {
     "sex": {"female": (0.44, 0.1), "male": (0.56, -0.08)},
@@ -43,8 +45,25 @@ _DEMOGRAPHICS = {
     },
     "housing": {"other": (0.2, -0.2), "owner": (0.32, 0.5), "tenant": (0.48, -0.25)},
 }
-_PERSISTENCE = 0.95
-_PAID, _CURED, _WRITTEN_OFF = (OUTCOMES.index(name) for name in ("paid", "cured", "written_off"))
+_ABILITY_SIGMA = 0.6  # of the part that no covariate shows
+_PHI = 0.95  # monthly autocorrelation of the economy and of the vintages' quality
+_UNEMPLOYMENT_MEAN = 6  # percent
+_UNEMPLOYMENT_SIGMA = 1.5  # where it is random
+_WAVE_AMPLITUDE = 2  # where it is a wave
+_WAVE_MONTHS = 72
+_MEDIAN_INSTALMENT = 0.035  # of EAD
+_MEDIAN_SALE_PRICE = 0.65  # of the collateral's value
+_LEGAL_CHANCE = 0.08  # a month, after three silent ones
+_LEGAL_COST = 0.012  # of EAD
+_AGENCY_CHANCE = 0.3  # of an instalment after month 6
+_AGENCY_FEE = 0.06  # of that instalment
+_HALF_CENT = 0.005
+# For a tape.
+_PROBATION = 3
+_LEAD = 4  # rows before the first default, in which arrears build up
+_PERFORMING_INSTALMENT = 0.01  # of the balance at default or at the tape's end
+_SLIP_CHANCE = 0.03  # that a performing loan is 15 days late in a month
+_ENDS = ["account_id", "default_date", "close_date", "outcome", "ead"]
 
 
 @dataclass(frozen=True, repr=False)
@@ -162,20 +181,26 @@ def simulate(
     calendar = np.arange(-vintages, 0) + last_whole_month(day) + 1
     whole_calendar = np.arange(calendar[0], calendar[-1] + max(longest, horizon) + 1)
     aside = np.random.default_rng([seed, 2])  # so that these settings leave the other draws as they are
-    slump, quality = (_wandering(aside, len(whole_calendar)) for _ in range(2))
-    unemployment = np.round(6 + (1.5 * slump if economy else 2 * np.sin(2 * np.pi * whole_calendar / 72)), 2)
-    climate = np.exp(-economy * (unemployment - 6) / 1.5)
+    slump = _ar1(aside, len(whole_calendar))
+    quality = _ar1(aside, len(whole_calendar))
+    wave = _WAVE_AMPLITUDE * np.sin(2 * np.pi * whole_calendar / _WAVE_MONTHS)
+    unemployment = np.round(_UNEMPLOYMENT_MEAN + (_UNEMPLOYMENT_SIGMA * slump if economy else wave), 2)
+    excess = unemployment - _UNEMPLOYMENT_MEAN
+    macro_factor = np.exp(-economy * excess / _UNEMPLOYMENT_SIGMA)
     vintage = random.integers(vintages, size=count)
     table, ability = _covariates(random, count, check_whole("noise", noise, 0, 1000))
-    ability = signal * ability - cycle * (unemployment[vintage] - 6) / 2 + random.normal(0, 0.6, count)
+    ability = signal * ability - cycle * excess[vintage] / _WAVE_AMPLITUDE
+    ability += random.normal(0, _ABILITY_SIGMA, count)
     borrowers = _Borrowers(
         random, table["ead"], ability + drift * quality[vintage], cures, silent, lumps, write_offs
     )
     if secured:
         table["collateral_value"] = np.round(table["ead"] * random.lognormal(0.15, 0.35, count), -2)
-        borrowers.pledge(table["collateral_value"] / climate[vintage], longest)
+        borrowers.pledge(table["collateral_value"] / macro_factor[vintage], longest)
     for month in range(1, longest + 1):
-        borrowers.run_month(month, climate[vintage + month], counts=month <= horizon, last=month == longest)
+        borrowers.run_month(
+            month, macro_factor[vintage + month], counts=month <= horizon, last=month == longest
+        )
 
     start = calendar[vintage]
     ids = np.arange(1, count + 1)
@@ -213,25 +238,19 @@ def simulate(
     )
     macro = pd.DataFrame({"date": as_timestamps(month_start(whole_calendar)), "unemployment": unemployment})
     if secured:
-        macro["house_prices"] = np.round(100 * climate, 2)
-    frames = (
-        known,
-        ledger[paid_day <= day].reset_index(drop=True),
-        final,
-        ledger,
-        truth,
-        macro.head(vintages).copy(),
-    )
+        macro["house_prices"] = np.round(100 * macro_factor, 2)
+    payments = ledger[paid_day <= day].reset_index(drop=True)
+    frames = (known, payments, final, ledger, truth, macro.head(vintages).copy())
     for frame in (*frames, macro):
         frame.attrs[SIMULATED] = True
     return SimulatedBook(*frames, horizon, pd.Timestamp(day, unit="D"), macro)
 
 
-def _wandering(random: np.random.Generator, months: int) -> Array:
+def _ar1(random: np.random.Generator, months: int) -> Array:
     """An AR(1) series with variance 1."""
     shocks = random.normal(size=months)
-    shocks[1:] *= np.sqrt(1 - _PERSISTENCE**2)
-    return np.convolve(shocks, _PERSISTENCE ** np.arange(months))[:months]
+    shocks[1:] *= np.sqrt(1 - _PHI**2)
+    return np.convolve(shocks, _PHI ** np.arange(months))[:months]
 
 
 def _covariates(random: np.random.Generator, count: int, noise: int) -> tuple[dict[str, Any], Array]:
@@ -239,7 +258,7 @@ def _covariates(random: np.random.Generator, count: int, noise: int) -> tuple[di
     age = np.clip(np.round(random.gamma(11, 3.6, count)), 18, 85)
     utilisation = np.round(random.beta(5, 2, count) * 1.15, 3)
     table: dict[str, Any] = {
-        "ead": np.round(_MEDIAN_EAD * np.exp(_EAD_SPREAD * size), 2),
+        "ead": np.round(_MEDIAN_EAD * np.exp(_EAD_SIGMA * size), 2),
         "utilisation": utilisation,
         "age": age.astype(np.int64),
     }
@@ -282,11 +301,11 @@ class _Borrowers:
         self.paying = curing | (~self.silent & (random.random(count) < chance(0.45, 0.5)))
         self.stops = np.where(curing, 0, expit(-1.75 - 0.4 * ability))
         self.restarts = expit(-1.55 + 0.35 * ability)
-        self.instalment = ead * np.exp(random.normal(np.log(0.035) + 0.12 * ability, 0.42))
+        self.instalment = ead * np.exp(random.normal(np.log(_MEDIAN_INSTALMENT) + 0.12 * ability, 0.42))
         self.balance = ead.copy()
         self.loss = ead.copy()
         self.counted = np.zeros(count)
-        self.quiet = np.zeros(count, np.int32)
+        self.silent_months = np.zeros(count, np.int32)
         self.close_month = np.zeros(count, np.int32)
         self.outcome = np.full(count, -1, np.int8)
         self.rows: list[tuple[Array, Array, Array, Array]] = []
@@ -296,9 +315,9 @@ class _Borrowers:
     def pledge(self, value: Array, longest: int) -> None:
         self.instalment = self.instalment / 5
         self.sale_month = np.minimum(self.random.integers(12, 36, len(value)), longest)
-        self.proceeds = value * self.random.lognormal(np.log(0.65), 0.25, len(value))
+        self.proceeds = value * self.random.lognormal(np.log(_MEDIAN_SALE_PRICE), 0.25, len(value))
 
-    def run_month(self, month: int, climate: Array, counts: bool, last: bool) -> None:
+    def run_month(self, month: int, macro_factor: Array, counts: bool, last: bool) -> None:
         live = np.flatnonzero(self.outcome < 0)
         lump, switch, chase, give_up, size = self.random.random((5, len(live)))
         balance = self.balance[live]
@@ -306,23 +325,24 @@ class _Borrowers:
         due = np.where(self.paying[live], self.instalment[live] * (0.7 + 0.6 * size), 0.0)
         due = np.where(able & (lump < self.lumps), self.ead[live] * (0.2 + size), due)
         sold = self.sale_month[live] == month
-        amount = np.round(np.minimum(np.where(sold, self.proceeds[live], due) * climate[live], balance), 2)
-        self.quiet[live] = quiet = np.where(amount > 0, 0, self.quiet[live] + 1)
+        due = np.where(sold, self.proceeds[live], due)
+        amount = np.round(np.minimum(due * macro_factor[live], balance), 2)
+        self.silent_months[live] = silent_months = np.where(amount > 0, 0, self.silent_months[live] + 1)
         # Legal steps follow silence. An agency also keeps a part of some instalments.
-        cost = np.where((quiet >= 3) & (chase < 0.08), 0.012 * self.ead[live], 0.0)
-        cost = np.round(np.where((amount > 0) & (chase < 0.3) & (month > 6), 0.06 * amount, cost), 2)
-        cost[
-            (self.cure_month[live] != NEVER) | (self.loss[live] - self.balance[live] < 0.005) & (amount > 0)
-        ] = 0
+        cost = np.where((silent_months >= 3) & (chase < _LEGAL_CHANCE), _LEGAL_COST * self.ead[live], 0.0)
+        by_agency = (amount > 0) & (chase < _AGENCY_CHANCE) & (month > 6)
+        cost = np.round(np.where(by_agency, _AGENCY_FEE * amount, cost), 2)
+        no_costs_yet = self.loss[live] - self.balance[live] < _HALF_CENT
+        cost[(self.cure_month[live] != NEVER) | (no_costs_yet & (amount > 0))] = 0
         self.balance[live] = balance = np.round(balance - amount, 2)
         cured = (self.cure_month[live] == month) & (balance > 0)
         received = amount - cost + np.where(cured, balance, 0.0)
         self.loss[live] -= received
         if counts:
             self.counted[live] += received
-        given_up = (quiet >= 6) & (give_up < self.write_offs) & (self.sale_month[live] == NEVER)
+        given_up = (silent_months >= 6) & (give_up < self.write_offs) & (self.sale_month[live] == NEVER)
         written_off = given_up | sold | last
-        self.outcome[live] = np.select([balance <= 0, cured, written_off], [_PAID, _CURED, _WRITTEN_OFF], -1)
+        self.outcome[live] = np.select([balance <= 0, cured, written_off], [PAID, CURED, WRITTEN_OFF], -1)
         self.close_month[live] = month
         self.paying[live] = np.where(
             self.paying[live], switch >= self.stops[live], able & (switch < self.restarts[live])
@@ -331,14 +351,6 @@ class _Borrowers:
         self.rows.append(
             (live[moved].astype(np.int32), np.full(moved.sum(), month, np.int16), amount[moved], cost[moved])
         )
-
-
-# A simulated servicing tape, around the workouts of a simulated book.
-
-_PROBATION = 3
-_LEAD = 4  # rows before the first default, in which arrears build up
-_INSTALMENT = 0.01  # of the balance at default or at the tape's end
-_ENDS = ["account_id", "default_date", "close_date", "outcome", "ead"]
 
 
 @dataclass(frozen=True, repr=False)
@@ -396,14 +408,14 @@ def simulate_tape(
     payments = book.payments[defaults[book.payments["account_id"] - 1]]
     payments = payments.assign(date=payments["date"] + pd.offsets.MonthEnd(0)).reset_index(drop=True)
     cell = (payments["account_id"].to_numpy() - 1, month_of(as_days(payments["date"])) - calendar[0])
-    amount = np.where(age <= -_LEAD, np.round(_INSTALMENT * ead, 2), 0.0)
+    amount = np.where(age <= -_LEAD, np.round(_PERFORMING_INSTALMENT * ead, 2), 0.0)
     amount[cell] = payments["amount"]
     cost = np.zeros(age.shape)
     cost[cell] = payments["cost"]
     before = np.where(age <= 0, amount, 0).sum(axis=1, keepdims=True)
     balance = np.round(ead + before - np.cumsum(amount, axis=1), 2)
     closing = (age == length[:, None]) & ~cured[:, None]
-    late = np.where(age > -_LEAD, 30 * (age + _LEAD) - 15, 15 * (random.random(age.shape) < 0.03))
+    late = np.where(age > -_LEAD, 30 * (age + _LEAD) - 15, 15 * (random.random(age.shape) < _SLIP_CHANCE))
     late[cured[:, None] & (age > length[:, None] - _PROBATION)] = 0
     loan, month = np.nonzero(cured[:, None] | (age <= length[:, None]))
     tape = pd.DataFrame(

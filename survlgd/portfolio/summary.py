@@ -5,18 +5,17 @@ import pandas as pd
 
 from survlgd.display import money, percent, points
 from survlgd.errors import InputError, counted, in_words
-from survlgd.io.layouts.accounts import OUTCOMES
 from survlgd.io.values.dates import NEVER, as_timestamps, month_end, month_of
+from survlgd.options import option
 from survlgd.portfolio import log
 from survlgd.portfolio.book import Book
+from survlgd.portfolio.flows import CURED, MATERIALITY, WRITTEN_OFF
 from survlgd.portfolio.ledger import Ledger, Weighting
 from survlgd.portfolio.outcomes import Chains
 from survlgd.portfolio.runoff import CurveShape, months_needed
 
 SHOWN_GAP = 0.0005  # a smaller difference of rates rounds to 0.0 points
-# What lies past the horizon matters from one point of EAD, or from this share of what was recovered.
-_LATE_POINTS = 0.01
-_LATE_SHARE = 0.05
+_LATE_SHARE = 0.05  # of what was recovered: in a book that recovers little, so much late cash is material too
 
 
 def facts_of(book: Book, accounts: int | None = None, complete: int | None = None) -> dict[str, str]:
@@ -92,19 +91,20 @@ def _left_out(amount: float, month: int) -> str:
 
 def late_cash_sentences(book: Book, weighting: Weighting) -> list[str]:
     """Where flows past the horizon matter: how much, and which horizon takes them in."""
-    if not (late := _net_after(book, book.horizon)):
+    late = _net_after(book, book.horizon)
+    if not late:
         return []
     sentences = []
     rate = final_rate(book, weighting)
     curve = book.long_curve(weighting)
     shape = CurveShape.of(curve)
-    least = max(SHOWN_GAP, min(_LATE_POINTS, _LATE_SHARE * rate))
-    if shape.last_month > book.horizon and abs(shape.last_level - rate) >= least:
-        net, watched = book.net_by_month(weighting, shape.last_month)
-        needed = months_needed(curve, net / watched)
-        advice = f"--horizon {max(needed, book.horizon + 1)}"
+    threshold = max(SHOWN_GAP, min(MATERIALITY, _LATE_SHARE * rate))
+    if shape.last_month > book.horizon and abs(shape.last_level - rate) >= threshold:
+        net, at_risk = book.net_by_month(weighting, shape.last_month)
+        needed = months_needed(curve, net / at_risk)
+        advice = option("horizon", max(needed, book.horizon + 1))
         if weighting == "exposure" and needed > book.horizon:
-            advice += ", or --horizon auto"
+            advice += f", or {option('horizon', 'auto')}"
         sentences.append(
             f"The horizon leaves out a net {_left_out(late, book.horizon)}. With it, recovery stands at "
             f"{percent(shape.last_level)} in month {shape.last_month}, "
@@ -116,7 +116,7 @@ def late_cash_sentences(book: Book, weighting: Weighting) -> list[str]:
     if thin and abs(thin) >= _LATE_SHARE * log.amount_of(book.log, log.RECOVERED):
         sentences.append(
             f"A net {_left_out(thin, last)} is from too few accounts to carry the curve on. "
-            f"--horizon {book.flows.month.max()} counts it all."
+            f"{option('horizon', int(book.flows.month.max()))} counts it all."
         )
     return sentences
 
@@ -142,7 +142,8 @@ def _closed_sentence(ledger: Ledger, weighting: Weighting, rate: float) -> str:
 def _supervisory_rules(book: Book, weighting: Weighting, rate: float) -> list[str]:
     """Those of its rules that move this book's LGD."""
     rules = []
-    if weighting == "exposure" and abs((by_number := final_rate(book, "account")) - rate) >= SHOWN_GAP:
+    by_number = final_rate(book, "account") if weighting == "exposure" else rate
+    if abs(by_number - rate) >= SHOWN_GAP:
         rules.append(f"counts each default once (that alone gives {percent(1 - by_number)})")
     for amount, words in (
         (_net_after(book, book.horizon), "counts flows after the horizon"),
@@ -166,14 +167,12 @@ def defaults_by_month(book: Book) -> pd.DataFrame:
     first = int(ages.default_month.min())
     months = int(month_of(np.array([book.settings.as_of]))[0]) - first + 1
     counts = {"defaults": np.bincount(ages.default_month - first, minlength=months)}
-    for name, outcome in (("cures", "cured"), ("write_offs", "written_off")):
-        ended = ages.outcome == OUTCOMES.index(outcome)
-        counts[name] = np.bincount(
-            ages.default_month[ended] + ages.close_month[ended] - first, minlength=months
-        )
-    return pd.DataFrame(
-        counts, pd.DatetimeIndex(as_timestamps(month_end(first + np.arange(months))), name="month")
-    )
+    for name, outcome in (("cures", CURED), ("write_offs", WRITTEN_OFF)):
+        ended = ages.outcome == outcome
+        closed_in = ages.default_month[ended] + ages.close_month[ended]
+        counts[name] = np.bincount(closed_in - first, minlength=months)
+    month_ends = as_timestamps(month_end(first + np.arange(months)))
+    return pd.DataFrame(counts, pd.DatetimeIndex(month_ends, name="month"))
 
 
 def records_table(book: Book) -> pd.DataFrame:

@@ -1,14 +1,14 @@
 """`read_tape` and what it returns."""
 
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, Literal, Unpack
 
 import pandas as pd
 
-from survlgd.errors import counted, warn
+from survlgd.errors import counted
 from survlgd.io.layouts.accounts import OUTCOMES
 from survlgd.io.provenance import SIMULATED, describe_sources
+from survlgd.io.raw import Note
 from survlgd.io.values.dates import as_timestamps
 from survlgd.options import Cash, DefaultWhen, Horizon, NegativeMonths, TableOptions, checks_names
 from survlgd.portfolio import log
@@ -34,24 +34,23 @@ class Tape:
 
     def __init__(self, found: TapeDefaults, request: Request, sources: tuple[Any, ...]) -> None:
         self._found = found
-        self._request = request
+        self._request = replace(request, tape=found.rules)
         self._sources = sources
-        self.accounts = self._marked(_accounts(found))
-        self.payments = self._marked(_payments(found))
-        self.performing = self._marked(found.performing)
+        self.accounts = _accounts(found)
+        self.payments = _payments(found)
+        self.performing = found.performing
         self.reconciliation = found.reconciliation.reset_index()
         self.log = log.as_table(found.tables.notes)
-
-    def _marked(self, table: pd.DataFrame) -> pd.DataFrame:
-        if any(source.simulated for source in describe_sources(*self._sources)):
-            table.attrs[SIMULATED] = True
-        return table
+        if any(source.simulated for source in describe_sources(*sources)):
+            for table in (self.accounts, self.payments, self.performing):
+                table.attrs[SIMULATED] = True
+        self._findings = self._audit()
+        audit.raise_warnings(self._findings)
 
     def _book(self, request: Request) -> Book:
         return audit.with_leaks_marked(request.book(self._found.book_tables(), *self._sources))
 
-    @cached_property
-    def _findings(self) -> list[Any]:
+    def _audit(self) -> list[Note]:
         if self.accounts["months_observed"].any():
             return audit.findings_of(self._book(self._request))
         return [note for note in self._found.tables.notes if note.advice]
@@ -81,11 +80,11 @@ class Tape:
         Returns:
             A `Portfolio`.
         """
-        asked = Request.of(horizon, as_of, rate, negative_months, rate_unit=self._request.options.rate_unit)
-        book = self._book(
-            replace(asked, options=self._request.options, exchange_source=self._request.exchange_source)
-        )
-        audit.raise_warnings(book, audit.warnings_among(self._findings))
+        read = self._request
+        asked = Request.of(horizon, as_of, rate, negative_months, rate_unit=read.options.rate_unit)
+        asked = replace(asked, options=read.options, exchange_source=read.exchange_source, tape=read.tape)
+        book = self._book(asked)
+        audit.raise_warnings(audit.findings_of(book), audit.warnings_among(self._findings))
         return Portfolio(book)
 
     def __repr__(self) -> str:
@@ -168,12 +167,4 @@ def read_tape(
         closed_as=closed_as,
     )
     request = Request.of(None, None, None, "net", **options)
-    return opened_tape(find_defaults(tape, loans, rules, request.options), request, (tape, loans))
-
-
-def opened_tape(found: TapeDefaults, request: Request, sources: tuple[Any, ...]) -> Tape:
-    """With its warnings raised."""
-    result = Tape(found, request, sources)
-    for sentence in audit.warnings_among(result._findings):  # noqa: SLF001
-        warn(sentence)
-    return result
+    return Tape(find_defaults(tape, loans, rules, request.options), request, (tape, loans))

@@ -1,13 +1,15 @@
 """A tape's defaults as the two ordinary tables, with the log that leads to them."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from survlgd.errors import InputError, listed
+from survlgd.errors import Finding, InputError, listed
 from survlgd.io.formats.sources import Batches, choose, open_tables, unread_siblings
 from survlgd.io.layouts.accounts import OUTCOMES, id_index, read_covariates, read_rates
 from survlgd.io.layouts.keys import numbered_ids
@@ -15,33 +17,30 @@ from survlgd.io.layouts.payments import Payments
 from survlgd.io.layouts.tape_columns import Shape
 from survlgd.io.layouts.tape_rows import TapeRows, in_one_currency, read_rows, scan
 from survlgd.io.layouts.tidy_tables import Tables, with_dates_as_given
-from survlgd.io.raw import Array, Note, RawTable, ReadingLog
+from survlgd.io.raw import Array, Note, NoteKind, RawTable, ReadingLog
 from survlgd.io.roles import TAPE_ALIASES, check_mapped_columns_exist, check_mapping, find_roles, require
 from survlgd.io.values import ids as account_ids
 from survlgd.io.values.cells import Cells
 from survlgd.io.values.covariates import without_missing
 from survlgd.io.values.dates import NEVER, as_timestamps, month_end, month_of
 from survlgd.io.values.ids import as_text
-from survlgd.options import ReadOptions, spelt
+from survlgd.options import ReadOptions, either, option
 from survlgd.portfolio.audit.end_of_data import without_strays
-from survlgd.portfolio.flows import CURED
-from survlgd.portfolio.tape_rules import (
-    PAID,
-    Movements,
-    Spells,
-    TapeRules,
-    find_spells,
-    last_known,
-    unseen_starts,
-)
+from survlgd.portfolio.flows import CURED, MATERIALITY, PAID
+from survlgd.portfolio.tape_rules import Movements, Spells, TapeRules, find_spells, last_known, left_truncated
+from survlgd.wording import of_books
 
-# Opens a tape and its loans' terms, and gives the covariates of any of its rows.
-
+TAPE = "tape"
 _DRIVERS = ("days_past_due", "months_past_due")  # roles that are covariates too
+_ROUNDING = 0.011  # a cent and a little, for each month
+_MAX_DROPOUT = 0.03  # of the defaults, by judgement: more whose rows just stop may bias the curve
+_MONTH_KEYS = 4096  # more than any month's number, so that a loan and a month make one key
 
 
 @dataclass(frozen=True)
-class TapeSource:
+class _TapeSource:
+    """An open tape with its loans' terms, which gives the covariates of any of its rows."""
+
     rows: TapeRows
     rows_by_month: pd.Series
     rules: TapeRules
@@ -51,7 +50,7 @@ class TapeSource:
     position: Array  # of each loan among those terms, or -1
 
     @classmethod
-    def open(cls, tape: Any, terms: Any, rules: TapeRules, options: ReadOptions) -> "TapeSource":
+    def open(cls, tape: Any, terms: Any, rules: TapeRules, options: ReadOptions) -> "_TapeSource":
         check_mapping(options.columns)
         log = ReadingLog()
         batches = Batches(tape, "tape")
@@ -74,8 +73,8 @@ class TapeSource:
         tables[0] = scanned.table
         cells = Cells(tables, scanned.cells.options, log)
         log.notes += [note for table in tables for note in table.notes] + unread_siblings(tables, options)
-        for option, value in (pair for table in tables for pair in table.detected):
-            log.detect(option, value)
+        for name, value in (pair for table in tables for pair in table.detected):
+            log.detect(name, value)
         rows = read_rows(scanned, shape, cells)
         position = np.full(len(rows.ids), -1)
         if loans is not None:
@@ -141,84 +140,17 @@ def _positions(cells: Cells, rows: TapeRows, loans: RawTable, column: str) -> Ar
             f"{loans.name} has none of the tape's loans, such as {listed(rows.ids[:3].to_pylist())}. "
             "Check that both tables use the same id."
         )
-    cells.log.notes += rows.note(
-        f"loans with no row in {loans.name} get blank terms",
-        rows.first[position < 0],
-        kind="warning",
-        advice="Add their rows.",
-    )
+    without_terms = partial(of_books.loans_without_terms, loans.name)
+    cells.log.notes += _about_loans(rows, without_terms, rows.first[position < 0], kind="warning")
     if unused := len(ids) - int((position >= 0).sum()):
-        cells.log.notes.append(Note(f"{loans.name}: loans that are not on the tape", unused))
+        cells.log.notes.append(Note(of_books.terms_without_loans(loans.name), unused))
     return position
-
-
-# EAD + interest + drawings - cash - write-off should be the closing balance of each default.
-
-_ROUNDING = 0.011  # for each month
-_MATERIAL = 0.01  # of the exposure
-
-
-def reconcile(rows: TapeRows, spells: Spells, moves: Movements) -> pd.DataFrame:
-    """Up to the row that ends the default. `unexplained` is what the closing balance has beyond the sum."""
-    chosen, default = spells.rows_after_start(spells.end)
-
-    def total(values: Array) -> Array:
-        return np.bincount(default, values[chosen], len(spells.start))
-
-    closed = (spells.outcome >= 0) & (spells.outcome != CURED)
-    table = pd.DataFrame(
-        {
-            "months": spells.end - spells.start,
-            "ead": rows.values["balance"][spells.start],
-            "interest": total(moves.interest),
-            "drawings": total(rows.sums("drawing")),
-            "cash": total(moves.cash),
-            "write_off": total(rows.sums("write_off")),
-            "closing_balance": np.where(closed, 0, last_known(rows, rows.values["balance"])[spells.end]),
-        }
-    )
-    left = table["ead"] + table["interest"] + table["drawings"] - table["cash"] - table["write_off"]
-    # Where a loss is stated but its amount is not, the amount is what was left.
-    implied = closed & (spells.outcome != PAID) & ~moves.unexplained[spells.end] & (table["write_off"] == 0)
-    table.loc[implied, "write_off"] = left.clip(lower=0)
-    left = left.mask(implied, left.clip(upper=0))
-    return table.assign(unexplained=table["closing_balance"] - left)
-
-
-def mismatches(table: pd.DataFrame, has_interest: bool) -> list[Note]:
-    notes = []
-    gap = table["unexplained"]
-    for sign, words, cause in (
-        (1, "higher", "interest or fees that the tape does not show; --column interest=NAME names them"),
-        (-1, "lower", "cash or write-offs in another column; --column 'amount=A + B' adds columns up"),
-    ):
-        wrong = sign * gap > _ROUNDING * (table["months"] + 1)
-        if wrong.any():
-            amount = float(gap[wrong].abs().sum())
-            # Interest that is not shown takes nothing from the cash, so it moves no recovery rate.
-            matters = amount > _MATERIAL * table["ead"].sum() and (has_interest or sign < 0)
-            rule = (
-                f"closing balances are {words} than EAD + interest + drawings - cash - write-off, such as "
-                f"that of {listed((sign * gap).nlargest(min(3, wrong.sum())).index)}"
-            )
-            notes.append(
-                Note(
-                    rule,
-                    int(wrong.sum()),
-                    amount,
-                    kind="warning" if matters else "note",
-                    advice=f"Look for {cause}.",
-                )
-            )
-    return notes
-
-
-TAPE = "tape"
 
 
 @dataclass(frozen=True)
 class TapeDefaults:
     tables: Tables
+    rules: TapeRules  # as settled
     performing: pd.DataFrame
     reconciliation: pd.DataFrame
     name: str
@@ -226,22 +158,24 @@ class TapeDefaults:
 
     def book_tables(self) -> Tables:
         if not len(self.tables.covariates):
+            shows_log = either("`survlgd defaults`", "`read_tape`")
             raise InputError(
-                f"{self.name} has no default whose start is seen. `survlgd defaults` shows its log. Check "
-                "--default-when, which is first-row for a tape of workouts only."
+                f"{self.name} has no default whose start is seen. {shows_log} shows its log. Check "
+                f"{option('default_when')}, which is first-row for a tape of workouts only."
             )
         return self.tables
 
 
 def find_defaults(tape: Any, loans: Any, rules: TapeRules, options: ReadOptions) -> TapeDefaults:
-    source = TapeSource.open(tape, loans, rules, options)
+    source = _TapeSource.open(tape, loans, rules, options)
     rows = source.rows
     rules = source.rules
     moves = Movements.of(rows, rules)
     every_spell = find_spells(rows, moves, rules)
-    unseen = unseen_starts(rows, every_spell, rules)
-    spells = every_spell.take(~unseen)
-    _ask_about_closures(rows, spells, moves, rules)
+    truncated = left_truncated(rows, every_spell, rules)
+    spells = every_spell.take(~truncated)
+    unexplained = spells.end[moves.unexplained[spells.end] & (spells.outcome >= 0)]
+    _refuse_unexplained_closures(rows, unexplained, rules)
     days = source.rows_by_month.set_axis(month_end(source.rows_by_month.index.to_numpy()))
     days, notes = without_strays(days, int(rows.day[spells.start].max(initial=0)))
     last_month = int(month_of(days.index.to_numpy())[-1])
@@ -260,10 +194,10 @@ def find_defaults(tape: Any, loans: Any, rules: TapeRules, options: ReadOptions)
     terms = _terms(rows, spells, last_month)
     if "rate" in covariates:
         terms["rate"] = covariates.pop("rate").to_numpy()
-    reconciliation = reconcile(rows, spells, moves).set_axis(index)
-    notes += _counts(source, every_spell.take(unseen), spells, len(performing))
-    notes += _doubts(rows, spells, moves, rules, last_month, spells.start[~known])
-    notes += mismatches(reconciliation, "interest" in rows.values)
+    reconciliation = _reconcile(rows, spells, moves).set_axis(index)
+    notes += _counts(source, every_spell.take(truncated), spells, len(performing))
+    notes += _doubts(rows, spells, rules, last_month, unexplained, spells.start[~known])
+    notes += _mismatches(reconciliation, "interest" in rows.values)
     log = source.cells.log
     for name in ("default_when", "cash"):
         log.detect(name, getattr(rules, name))
@@ -283,18 +217,20 @@ def find_defaults(tape: Any, loans: Any, rules: TapeRules, options: ReadOptions)
     today.insert(2, "default_date", as_timestamps(rows.day[performing]))
     pa.default_memory_pool().release_unused()
     return TapeDefaults(
-        with_dates_as_given(tables, options), today, reconciliation, rows.table.name, last_month
+        with_dates_as_given(tables, options), rules, today, reconciliation, rows.table.name, last_month
     )
 
 
-def _ask_about_closures(rows: TapeRows, spells: Spells, moves: Movements, rules: TapeRules) -> None:
-    doubtful = spells.end[moves.unexplained[spells.end] & (spells.outcome >= 0)]
-    if rules.cash != "amount" and "outcome" not in rows.values and len(doubtful):
+def _refuse_unexplained_closures(rows: TapeRows, unexplained: Array, rules: TapeRules) -> None:
+    """Where cash is inferred from the balance, a write-off would pass for a repayment."""
+    if rules.cash != "amount" and "outcome" not in rows.values and len(unexplained):
+        loans = rows.ids.take(rows.loan[unexplained]).to_pylist()
+        outcome = option("columns", {"outcome": "NAME"})
+        write_off = either("write_off=NAME", option("columns", {"write_off": "NAME"}))
         raise InputError(
-            f"{rows.table.name}: the balance of loan "
-            f"{listed(rows.ids.take(rows.loan[doubtful]).to_pylist())} falls to 0, and nothing says whether "
-            "it was paid or written off. Name a column with --column outcome=NAME or write_off=NAME; or if "
-            f"all end alike, say {spelt('closed_as', 'paid')}, or written_off."
+            f"{rows.table.name}: the balance of loan {listed(loans)} falls to 0, and nothing says whether "
+            f"it was paid or written off. Name a column with {outcome} or {write_off}; or if "
+            f"all end alike, say {option('closed_as', 'paid')}, or written_off."
         )
 
 
@@ -341,7 +277,7 @@ def _payments(rows: TapeRows, spells: Spells, moves: Movements) -> Payments:
 
 def _driver_rows(rows: TapeRows, start: Array, lag: int) -> tuple[Array, Array]:
     """The loan's latest row at least `lag` months before, and whether it has one."""
-    key = rows.loan.astype(np.int64) * 4096 + rows.month
+    key = rows.loan.astype(np.int64) * _MONTH_KEYS + rows.month
     earlier = np.searchsorted(key, key[start] - lag, side="right") - 1
     known = earlier >= rows.first[rows.loan[start]]
     return np.where(known, earlier, start), known
@@ -355,86 +291,97 @@ def _performing_rows(rows: TapeRows, spells: Spells, moves: Movements) -> Array:
     return np.asarray(rows.last[live])
 
 
-def _counts(source: TapeSource, unseen: Spells, spells: Spells, performing: int) -> list[Note]:
+def _reconcile(rows: TapeRows, spells: Spells, moves: Movements) -> pd.DataFrame:
+    """EAD + interest + drawings - cash - write-off should be the balance in the row that ends the default.
+
+    `unexplained` is what that closing balance has beyond the sum.
+    """
+    chosen, default = spells.rows_after_start(spells.end)
+
+    def total(values: Array) -> Array:
+        return np.bincount(default, values[chosen], len(spells.start))
+
+    closed = (spells.outcome >= 0) & (spells.outcome != CURED)
+    table = pd.DataFrame(
+        {
+            "months": spells.end - spells.start,
+            "ead": rows.values["balance"][spells.start],
+            "interest": total(moves.interest),
+            "drawings": total(rows.sums("drawing")),
+            "cash": total(moves.cash),
+            "write_off": total(rows.sums("write_off")),
+            "closing_balance": np.where(closed, 0, last_known(rows, rows.values["balance"])[spells.end]),
+        }
+    )
+    left = table["ead"] + table["interest"] + table["drawings"] - table["cash"] - table["write_off"]
+    # Where a loss is stated but its amount is not, the amount is what was left.
+    implied = closed & (spells.outcome != PAID) & ~moves.unexplained[spells.end] & (table["write_off"] == 0)
+    table.loc[implied, "write_off"] = left.clip(lower=0)
+    left = left.mask(implied, left.clip(upper=0))
+    return table.assign(unexplained=table["closing_balance"] - left)
+
+
+def _counts(source: _TapeSource, truncated: Spells, spells: Spells, performing: int) -> Iterator[Note]:
     rows = source.rows
     balance = rows.values["balance"]
-    loans = len(rows.ids)
-    with_default = len(np.unique(rows.loan[spells.start]))
-    ever = len(np.unique(rows.loan[np.append(spells.start, unseen.start)]))
-    notes = [
-        Note("loans and rows on the tape", loans, rows=int(source.rows_by_month.sum())),
-        Note("loans that are never in default", loans - ever),
-    ]
-    if len(unseen.start):
-        rule = "loans already in default in their first row: that default is left out"
-        advice = "Its start and EAD are unseen. For a tape of workouts only, say --default-when first-row."
-        many = len(unseen.start) > len(spells.start)
-        notes.append(
-            Note(
-                rule,
-                len(unseen.start),
-                float(balance[unseen.start].sum()),
-                kind="warning" if many else "note",
-                advice=advice,
-            )
+    ead = balance[spells.start]
+    ever_in_default = len(np.unique(rows.loan[np.append(spells.start, truncated.start)]))
+    yield Note(of_books.tape_loans(), len(rows.ids), rows=int(source.rows_by_month.sum()))
+    yield Note(of_books.tape_never_defaulted(), len(rows.ids) - ever_in_default)
+    if count := len(truncated.start):
+        owed = float(balance[truncated.start].sum())
+        yield Note(
+            of_books.tape_left_truncated(), count, owed, kind="warning" if count > len(ead) else "note"
         )
-    notes.append(Note("loans with a default whose start is seen", with_default))
-    notes.append(
-        Note(
-            f"defaults, by the rule {source.rules.default_when}",
-            len(spells.start),
-            float(balance[spells.start].sum()),
-        )
-    )
-    for code, name in ((-1, "still open"), *enumerate(OUTCOMES)):
-        if count := int((chosen := spells.outcome == code).sum()):
-            notes.append(
-                Note(
-                    f"defaults {name.replace('_', ' ').replace('other', 'closed otherwise')}",
-                    count,
-                    float(balance[spells.start[chosen]].sum()),
-                )
-            )
-    return [*notes, Note("loans that owe and are not in default at their last row", performing)]
+    yield Note(of_books.tape_defaulted_loans(), len(np.unique(rows.loan[spells.start])))
+    yield Note(of_books.tape_defaults(source.rules.default_when), len(ead), float(ead.sum()))
+    for code, outcome in enumerate(("open", *OUTCOMES), -1):
+        chosen = spells.outcome == code
+        if chosen.any():
+            yield Note(of_books.tape_outcome(outcome), int(chosen.sum()), float(ead[chosen].sum()))
+    yield Note(of_books.tape_performing(), performing)
 
 
 def _doubts(
-    rows: TapeRows, spells: Spells, moves: Movements, rules: TapeRules, last_month: int, no_drivers: Array
-) -> list[Note]:
+    rows: TapeRows, spells: Spells, rules: TapeRules, last_month: int, unexplained: Array, no_drivers: Array
+) -> Iterator[Note]:
     balance = last_known(rows, rows.values["balance"])
-    stopped = spells.end[(spells.outcome < 0) & (rows.month[spells.end] < last_month)]
-    notes = rows.note(
-        "defaults whose rows stop while they still owe are watched only until then",
-        stopped,
-        balance[stopped].sum(),
-        kind="warning" if len(stopped) > 0.03 * len(spells.start) else "note",
-        advice="If they were written off or sold, that overstates recovery: give their last rows an outcome.",
-    )
+    dropouts = spells.end[(spells.outcome < 0) & (rows.month[spells.end] < last_month)]
+    kind: NoteKind = "warning" if len(dropouts) > _MAX_DROPOUT * len(spells.start) else "note"
+    yield from _about_loans(rows, of_books.tape_rows_stop, dropouts, balance[dropouts].sum(), kind)
     chosen, _ = spells.rows_after_start(spells.end)
     chosen = np.append(chosen, spells.start[spells.start > rows.first[rows.loan[spells.start]]])
-    notes += rows.note(
-        "months are missing from the tape in or just before a default",
-        np.sort(chosen[rows.month[chosen] - rows.month[chosen - 1] > 1]),
-        kind="warning",
-        advice="Add those rows. Without them a default or a cure may be dated late, "
-        "and their amounts are unseen.",
-    )
-    other = spells.end[moves.unexplained[spells.end] & (spells.outcome >= 0)]
-    notes += rows.note(
-        "balances that fall to 0 with no cash, write-off or outcome to explain it close as other",
-        other,
-        np.nansum(balance[other - 1]),
-        advice="If they were repaid, add the cash, "
-        "or name the column that says so with --column outcome=NAME.",
-    )
-    notes += rows.note(
-        f"defaults with no row {rules.drivers_lag} months earlier get blank values of the tape's covariates",
-        no_drivers,
-        advice="Use a shorter --drivers-lag, or an earlier tape.",
-    )
+    after_gaps = np.sort(chosen[rows.month[chosen] - rows.month[chosen - 1] > 1])
+    yield from _about_loans(rows, of_books.tape_months_missing, after_gaps, kind="warning")
+    vanished = np.nansum(balance[unexplained - 1])
+    yield from _about_loans(rows, of_books.unexplained_closures, unexplained, vanished)
+    yield from _about_loans(rows, partial(of_books.no_lagged_drivers, rules.drivers_lag), no_drivers)
     if rules.cash != "amount" and "interest" not in rows.values:
-        rule = "cash is inferred from the balance with no interest column, so interest received is missed"
-        notes.append(
-            Note(rule, kind="warning", advice="Name the interest charged with --column interest=NAME.")
-        )
-    return notes
+        yield Note(of_books.interest_missed(), kind="warning")
+
+
+def _about_loans(
+    rows: TapeRows,
+    words: Callable[[list[Any]], Finding],
+    chosen: Array,
+    amount: float = 0.0,
+    kind: NoteKind = "note",
+) -> Iterator[Note]:
+    """One note that names a few of the chosen rows' loans, if there are any."""
+    if len(chosen):
+        loans = np.unique(rows.loan[chosen])
+        finding = words(rows.ids.take(loans[:3]).to_pylist())
+        examples = rows.table.examples(rows.place[chosen])
+        yield Note(finding, len(loans), float(amount), len(chosen), examples, kind)
+
+
+def _mismatches(reconciliation: pd.DataFrame, has_interest: bool) -> Iterator[Note]:
+    for higher in (True, False):
+        gap = reconciliation["unexplained"] * (1 if higher else -1)
+        wrong = gap > _ROUNDING * (reconciliation["months"] + 1)
+        if wrong.any():
+            amount = float(gap[wrong].sum())
+            # Interest that is not shown takes nothing from the cash, so it moves no recovery rate.
+            matters = amount > MATERIALITY * reconciliation["ead"].sum() and (has_interest or not higher)
+            finding = of_books.balances_unreconciled(higher, gap.nlargest(min(3, wrong.sum())).index.tolist())
+            yield Note(finding, int(wrong.sum()), amount, kind="warning" if matters else "note")

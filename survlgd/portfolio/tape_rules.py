@@ -11,20 +11,19 @@ from survlgd.io.layouts.accounts import OUTCOMES
 from survlgd.io.layouts.tape_rows import Screen, TapeRows
 from survlgd.io.raw import Array
 from survlgd.io.values.dates import NEVER, month_of
-from survlgd.options import Cash, DefaultWhen, spelt
-from survlgd.portfolio.flows import CURED
-
-# The settings of a tape, and what they make of each row. Each rule reads only that row and earlier ones.
+from survlgd.options import Cash, DefaultWhen, option
+from survlgd.portfolio.flows import CURED, OTHER, PAID, WRITTEN_OFF
 
 _PAST_DUE = ("days_past_due", "months_past_due")
 _NEEDS = {"past-due": _PAST_DUE, "flag": ("in_default",), "date": ("default_date",)}
 _MISSED_ROWS = 3
-_CURRENT_DAYS = 30
+_CURRENT_DAYS = 30  # a loan with fewer days past due is performing
+_REPAID = 0.99  # of what was owed: a last instalment is often rounded, or a few days' interest waived
 
 
 @dataclass(frozen=True)
 class TapeRules:
-    """`read_tape` explains each."""
+    """`read_tape` explains each. A rule for a row reads only that row and earlier ones."""
 
     default_when: DefaultWhen | None = None
     default_days: int = 90
@@ -50,18 +49,17 @@ class TapeRules:
         rule = self.default_when or next(iter(possible), None)
         if rule is None:
             raise InputError(
-                f"{name} has nothing that tells default. Name a column with --column days_past_due=NAME, or "
-                f"as months_past_due, in_default or default_date; or say {spelt('default_when', 'missed')} "
+                f"{name} has nothing that tells default. Name a column with {_naming('days_past_due')}, or "
+                f"as months_past_due, in_default or default_date; or say {option('default_when', 'missed')} "
                 "for a third month without cash, or first-row for a tape of workouts only."
             )
         if rule in _NEEDS and rule not in possible:
             raise InputError(
-                f"{name}: default_when is {rule!r}, which needs a column. "
-                f"Say --column {_NEEDS[rule][0]}=NAME."
+                f"{name}: default_when is {rule!r}, which needs a column. Say {_naming(_NEEDS[rule][0])}."
             )
         cash = self.cash or ("amount" if "amount" in roles else "balance")
         if cash != "balance" and "amount" not in roles:
-            raise InputError(f"{name}: cash is {cash!r}, which needs a column. Say --column amount=NAME.")
+            raise InputError(f"{name}: cash is {cash!r}, which needs a column. Say {_naming('amount')}.")
         return replace(self, default_when=rule, cash=cash)
 
     def screen(self, roles: Collection[str]) -> Screen:
@@ -88,7 +86,7 @@ class TapeRules:
         if self.default_when == "flag":
             return np.asarray(owing & (values["in_default"] == 1))
         if self.default_when == "missed":
-            return np.asarray(owing & (_running(rows, cash <= 0) >= _MISSED_ROWS))
+            return np.asarray(owing & (_run_length(rows, cash <= 0) >= _MISSED_ROWS))
         # A date, or being the first, starts one default only.
         given = values["default_date"] if self.default_when == "date" else np.zeros(len(rows), np.int32)
         reached = np.flatnonzero(owing & (given != NEVER))
@@ -102,34 +100,34 @@ class TapeRules:
         values = rows.values
         statuses = [role for role in _PAST_DUE if role in values]
         if self.default_when == "missed":
-            current = cash > 0
+            performing = cash > 0
         elif statuses and self.default_when != "flag":
             limits = {"days_past_due": _CURRENT_DAYS, "months_past_due": 1}
-            current = np.logical_and.reduce([values[role] < limits[role] for role in statuses])
+            performing = np.logical_and.reduce([values[role] < limits[role] for role in statuses])
         elif "in_default" in values:
             return values["in_default"] == 0, 1
         else:
-            current = np.zeros(len(rows), bool)
-        return (_running(rows, current) >= self.probation) & (self.probation > 0), max(self.probation, 1)
+            performing = np.zeros(len(rows), bool)
+        return (_run_length(rows, performing) >= self.probation) & (self.probation > 0), max(
+            self.probation, 1
+        )
 
 
-def _running(rows: TapeRows, marked: Array) -> Array:
-    """How many of the loan's rows running, up to each row, are marked."""
+def _naming(role: str) -> str:
+    return option("columns", {role: "NAME"})
+
+
+def _run_length(rows: TapeRows, marked: Array) -> Array:
+    """How many consecutive rows of the loan, up to each row, are marked."""
     position = np.arange(len(rows))
-    return np.asarray(
-        position
-        - np.maximum(np.maximum.accumulate(np.where(marked, -1, position)), rows.first[rows.loan] - 1)
-    )
-
-
-# Each row's cash, and whether and how the row closes its loan.
-
-PAID, WRITTEN_OFF, OTHER = (OUTCOMES.index(name) for name in ("paid", "written_off", "other"))
-_EXPLAINS = 0.99  # of the fall: a last instalment is often rounded, or a few days' interest waived
+    last_unmarked = np.maximum.accumulate(np.where(marked, -1, position))
+    return np.asarray(position - np.maximum(last_unmarked, rows.first[rows.loan] - 1))
 
 
 @dataclass(frozen=True)
 class Movements:
+    """Each row's cash, and whether and how the row closes its loan."""
+
     cash: Array
     interest: Array  # as booked; where cash is inferred without it, the rises in the balance
     ending: Array  # position in OUTCOMES; -1 where the row closes nothing
@@ -142,7 +140,7 @@ class Movements:
         write_off = rows.sums("write_off")
         amount = np.zeros(len(rows)) if rules.cash == "balance" else rows.values["amount"]
         owed = _previous(rows, balance) + rows.sums("interest") + rows.sums("drawing")
-        explained = (amount >= _EXPLAINS * owed) & (rules.cash != "balance")
+        explained = (amount >= _REPAID * owed) & (rules.cash != "balance")
         if rules.cash != "amount" and rules.closed_as is None and "write_off" in rows.values:
             explained[:] = True  # what was not written off was paid
         fallback = OUTCOMES.index(rules.closed_as) if rules.closed_as else OTHER
@@ -178,9 +176,6 @@ def _previous(rows: TapeRows, balance: Array) -> Array:
     return previous
 
 
-# Where each default starts and ends. All loans move together, one default at a time.
-
-
 @dataclass(frozen=True)
 class Spells:
     """One entry for each default, in order of loan and time. The first three are rows of the tape."""
@@ -201,6 +196,7 @@ class Spells:
 
 
 def find_spells(rows: TapeRows, moves: Movements, rules: TapeRules) -> Spells:
+    """Where each default starts and ends. All loans move together, one default at a time."""
     curing, wait = rules.cures(rows, moves.cash)
     closing = (moves.ending >= 0) & (moves.ending != CURED)
     next_start = _next(rules.starts(rows, moves.cash))
@@ -230,7 +226,7 @@ def find_spells(rows: TapeRows, moves: Movements, rules: TapeRules) -> Spells:
     return spells.take(np.argsort(spells.start))
 
 
-def unseen_starts(rows: TapeRows, spells: Spells, rules: TapeRules) -> Array:
+def left_truncated(rows: TapeRows, spells: Spells, rules: TapeRules) -> Array:
     """Which defaults were already running when their loan's rows began."""
     unseen = (spells.start == rows.first[rows.loan[spells.start]]) & (rules.default_when != "first-row")
     if "default_date" in rows.values:

@@ -18,13 +18,16 @@ from survlgd.io.layouts.tidy_tables import Tables
 from survlgd.io.raw import Note
 from survlgd.models.training import OPENING_SUMS
 from survlgd.numerics.blocks import Sums
-from survlgd.options import spelt
+from survlgd.options import option
 from survlgd.portfolio import log
 from survlgd.portfolio.audit import findings as audit
 from survlgd.portfolio.book import Book, Settings
 from survlgd.portfolio.book_settings import Request
+from survlgd.portfolio.tape_rules import TapeRules
 from survlgd.spark.partitions import Answers, Foreseen, Partitions, Rehearsal
 from survlgd.spark.shares import Keyed, by_share, check_same_conventions, merged_notes
+
+Read = tuple[Tables, TapeRules | None]  # one share, and for a tape its rules as settled
 
 _EXCERPT_ACCOUNTS = 100_000
 
@@ -46,6 +49,7 @@ class ClusterBook:
 @dataclass(frozen=True)
 class _Share:
     tables: Tables
+    tape: TapeRules | None
     answers: Answers
     book: Book | None  # at the settings that the share found for itself
 
@@ -53,23 +57,24 @@ class _Share:
 def open_book(
     request: Request,
     tables: Sequence[Keyed],
-    read: Callable[[list[pa.Table]], Tables],
+    read: Callable[[list[pa.Table]], Read],
     shares: int,
     staging: str | None,
     sources: Sequence[Any],
 ) -> ClusterBook:
-    opened = by_share(tables, shares, lambda rows: _go_ahead(request, read(rows)))
+    opened = by_share(tables, shares, lambda rows: _go_ahead(request, *read(rows)))
     parts = Partitions[_Share](opened, staging).keep()
     try:
-        detected, cash, excerpts, answers, overviews = parts.sum(partial(_first_look, shares))
-        check_same_conventions(detected)
+        tapes, cash, excerpts, answers, overviews = parts.sum(partial(_first_look, shares))
+        check_same_conventions([excerpt.detected for excerpt in excerpts])
+        request = replace(request, tape=tapes[0])  # the columns settle it, and all shares have the same
         joined = replace(Tables.joined(excerpts), whole=True)
         if not len(joined.covariates):
             raise InputError("The tables give no default. For a tape, check default_when.")
         if cash < 0 and request.options.receipts is None:
             raise InputError(
                 "payments: the amounts add up to less than 0. "
-                f"If receipts are signed so, say {spelt('receipts', 'negative')}."
+                f"If receipts are signed so, say {option('receipts', 'negative')}."
             )
         settings = request.settle(Foreseen(parts.map(lambda share: share.tables), answers), *sources)
         excerpt = Book(joined.take(np.argsort(joined.covariates.index)), settings).check_not_empty()
@@ -96,12 +101,12 @@ def open_book(
     )
 
 
-def _go_ahead(request: Request, tables: Tables) -> _Share:
+def _go_ahead(request: Request, tables: Tables, tape: TapeRules | None) -> _Share:
     rehearsal = Rehearsal(tables)
     book = None
     with suppress(InputError):  # a small share may lack what the whole book has
-        book = Book(tables, request.settle(rehearsal))
-    return _Share(tables, rehearsal.answers, book)
+        book = Book(tables, replace(request, tape=tape).settle(rehearsal))
+    return _Share(tables, tape, rehearsal.answers, book)
 
 
 def _clock(settings: Settings) -> tuple[int | None, ...]:
@@ -136,4 +141,4 @@ def _first_look(shares: int, share: _Share) -> Sums:
     wanted = min(accounts, -(-_EXCERPT_ACCOUNTS // shares))
     excerpt = tables.take(np.arange(wanted) * accounts // max(wanted, 1))
     overview = None if share.book is None else _Overview.of(share.book)
-    return [tables.detected], float(tables.payments.amount.sum()), [excerpt], share.answers, [overview]
+    return [share.tape], float(tables.payments.amount.sum()), [excerpt], share.answers, [overview]

@@ -11,14 +11,14 @@ import pandas as pd
 
 from survlgd.design.sample import Sample
 from survlgd.display import html_table
-from survlgd.errors import InputError, check_seed, check_whole, warn
+from survlgd.errors import InputError, check_seed, check_whole
 from survlgd.evaluation.scores import r2_from
 from survlgd.io.layouts.tidy_tables import Tables
 from survlgd.models.base import PortfolioModel
 from survlgd.models.interface import Fitted
 from survlgd.models.remainder import check_same_horizon
 from survlgd.models.training import Training, TrainingBook, training_book
-from survlgd.numerics.blocks import Array, Sums
+from survlgd.numerics.blocks import Array, Sums, ratio
 from survlgd.options import Horizon, NegativeMonths, TapeOptions, checks_names, split_off_tape
 from survlgd.portfolio import log
 from survlgd.portfolio.audit import findings as audit
@@ -28,11 +28,11 @@ from survlgd.portfolio.ledger import Weighting, check_weighting
 from survlgd.portfolio.portfolio import Portfolio
 from survlgd.portfolio.runoff import curve_series
 from survlgd.portfolio.summary import facts_of
-from survlgd.portfolio.tape import Tape, opened_tape
+from survlgd.portfolio.tape import Tape
 from survlgd.portfolio.tape_defaults import TapeDefaults
 from survlgd.portfolio.tape_rules import TapeRules
 from survlgd.spark import shares as reading
-from survlgd.spark.cluster_book import ClusterBook, open_book
+from survlgd.spark.cluster_book import ClusterBook, Read, open_book
 from survlgd.spark.cluster_training import ClusterSample, OnCluster
 from survlgd.spark.frames import as_frame, count_rows
 from survlgd.spark.partitions import Partitions
@@ -55,8 +55,7 @@ class SparkPortfolio:
         self._book = book
         found = audit.findings_from_excerpt(book.excerpt, book.notes, book.accounts, book.exposure)
         self.findings = audit.as_table(found)
-        for sentence in audit.warnings_among(found):
-            warn(sentence)
+        audit.raise_warnings(found)
         self.horizon: int = book.excerpt.horizon
         self.as_of = book.excerpt.as_of
         self.log = log.as_table(book.notes)
@@ -91,8 +90,8 @@ class SparkPortfolio:
         fitted.intake.checked(ClusterSample(samples, Sample(self._book.excerpt.accounts)))
         (totals,) = books.sum(partial(_cohort_sums, fitted, self.recovery_curve(model.weighting).to_numpy()))
         # The complete cohort's benchmark is its mean, which only the totals give.
-        totals[0, 3] -= totals[0, 4] ** 2 / max(totals[0, 1], 1e-300)
-        accounts, weight, errors, spread, _ = np.vstack([totals, totals.sum(axis=0)]).T
+        totals[0, 3] -= ratio(totals[0, 4] ** 2, totals[0, 1])
+        accounts, weight, errors, total_squares, _ = np.vstack([totals, totals.sum(axis=0)]).T
         table = pd.DataFrame(
             {
                 "model": model.name,
@@ -100,7 +99,7 @@ class SparkPortfolio:
                 "accounts": accounts.astype(np.int64),
             }
         )
-        table = table.assign(r2=r2_from(errors, spread, weight), mse=errors / np.maximum(weight, 1e-300))
+        table = table.assign(r2=r2_from(errors, total_squares, weight), mse=ratio(errors, weight))
         return table[accounts > 0].reset_index(drop=True)
 
     def sample(self, accounts: int = 100_000, seed: int = 0) -> Portfolio:
@@ -185,10 +184,11 @@ def read_portfolio(
         raise InputError("On a cluster, give the accounts and then the payments, or a monthly tape.")
     rules = TapeRules(**of_tape)
 
-    def read(rows: list[Any]) -> Tables:
-        return (
-            reading.read_tape_share(rules, given, rows).tables if is_tape else reading.read_share(given, rows)
-        )
+    def read(rows: list[Any]) -> Read:
+        if not is_tape:
+            return reading.read_share(given, rows), None
+        found = reading.read_tape_share(rules, given, rows)
+        return found.tables, found.rules
 
     tables = reading.keyed(first, second, given, is_tape)
     rows_each = reading.TAPE_ROWS_EACH if is_tape else reading.ACCOUNTS_EACH
@@ -211,9 +211,6 @@ def _cohort_sums(fitted: Fitted, curve: Array, book: Book) -> Sums:
     gap = actual - curve[age - 1]
     terms = (np.ones(len(rows)), weights, weights * error**2, weights * gap**2, weights * gap)
     return (np.column_stack([np.bincount(age < book.horizon, values, 2) for values in terms]),)
-
-
-# Finds a tape's defaults on the cluster, and brings them to the driver.
 
 
 @checks_names
@@ -250,7 +247,7 @@ def read_tape(
     shares = count_shares(count_rows(rows, tape), "tape", partitions, reading.TAPE_ROWS_EACH, spark)
     found = by_share(tables, shares, partial(reading.read_tape_share, rules, options))
     parts = Partitions[TapeDefaults](found).collect(lambda part: part)
-    return opened_tape(_joined(parts), request, (tape, loans))
+    return Tape(_joined(parts), request, (tape, loans))
 
 
 def _joined(parts: Sequence[TapeDefaults]) -> TapeDefaults:

@@ -18,15 +18,16 @@ from survlgd.portfolio.book import Book
 from survlgd.spark.cluster_book import ClusterBook
 from survlgd.spark.partitions import ClusterBlocks, Foreseen, Partitions
 
-# A design's survey of columns that lie on the cluster. It is exact, and no column comes to the driver.
-
 _EDGES = 4096
 _FEW_VALUES = 20_000  # a range that holds no more than this is sent to the driver
 _STEPS = np.linspace(0, 1, 257)
 
 
 class ClusterSample(Sample):
-    """`excerpt` has the columns. Its rows, if any, only shorten the survey."""
+    """Its survey is exact, and no column comes to the driver.
+
+    `excerpt` has the columns. Its rows, if any, only shorten the survey.
+    """
 
     in_memory = False
 
@@ -47,7 +48,7 @@ class ClusterSample(Sample):
 
         def look(sample: Sample) -> Sums:
             levels = (sample.labels(name).counts() for name in texts)
-            return len(sample), *levels, *_tallies(edges, sample)
+            return len(sample), *levels, *_histograms(edges, sample)
 
         accounts, *found = self.sum(look)
         levels = dict(zip(texts, found[: len(texts)], strict=True))
@@ -59,7 +60,7 @@ class ClusterSample(Sample):
 
 
 @dataclass(frozen=True)
-class _Tally:
+class _Histogram:
     """A column cut into ranges, each up to one of some edges. It adds up over partitions."""
 
     counts: Array
@@ -67,16 +68,16 @@ class _Tally:
     greatest: Array
 
     @classmethod
-    def of(cls, ordered: Array, edges: Array) -> "_Tally":
+    def of(cls, ordered: Array, edges: Array) -> "_Histogram":
         ends = np.searchsorted(ordered, edges, "right")
         counts = np.diff(ends, prepend=0)
         padded = np.append(ordered, np.nan)
         least = np.where(counts > 0, padded[ends - counts], np.inf)
         return cls(counts, least, np.where(counts > 0, padded[ends - 1], -np.inf))
 
-    def __add__(self, other: "_Tally") -> "_Tally":
+    def __add__(self, other: "_Histogram") -> "_Histogram":
         least = np.minimum(self.least, other.least)
-        return _Tally(self.counts + other.counts, least, np.maximum(self.greatest, other.greatest))
+        return _Histogram(self.counts + other.counts, least, np.maximum(self.greatest, other.greatest))
 
     def ranges_of(self, ranks: Array) -> Array:
         return np.searchsorted(np.cumsum(self.counts), ranks, "right")
@@ -94,40 +95,44 @@ class _Tally:
         return np.unique([-np.inf, *self.greatest, *inner.ravel()])
 
 
-def _tallies(edges: Mapping[str, Array], sample: Sample) -> Sums:
-    return tuple(_Tally.of(in_order(sample.numbers(name)), at) for name, at in edges.items())
+def _histograms(edges: Mapping[str, Array], sample: Sample) -> Sums:
+    return tuple(_Histogram.of(in_order(sample.numbers(name)), at) for name, at in edges.items())
 
 
 class _ClusterSurvey(Survey):
     def __init__(
-        self, accounts: int, levels: Mapping[str, Counter[str]], tallies: dict[str, _Tally], sample: Sample
+        self,
+        accounts: int,
+        levels: Mapping[str, Counter[str]],
+        histograms: dict[str, _Histogram],
+        sample: Sample,
     ) -> None:
         super().__init__(accounts, levels, {})
-        self.tallies = tallies
+        self.histograms = histograms
         self.sample = sample
 
     def extent(self, name: str) -> Extent:
-        tally = self.tallies[name]
-        return Extent(int(tally.counts.sum()), tally.least.min(), tally.greatest.max())
+        histogram = self.histograms[name]
+        return Extent(int(histogram.counts.sum()), histogram.least.min(), histogram.greatest.max())
 
     def order_statistics(self, ranks: Mapping[str, Array]) -> dict[str, Array]:
         """Narrows the range around each rank until it holds few values, and then fetches those."""
-        tallies = self.tallies
-        while crowded := [name for name, at in ranks.items() if len(tallies[name].crowded(at))]:
-            edges = {name: tallies[name].finer_edges(ranks[name]) for name in crowded}
-            tallies |= dict(zip(edges, self.sample.sum(partial(_tallies, edges)), strict=True))
+        histograms = self.histograms
+        while crowded := [name for name, at in ranks.items() if len(histograms[name].crowded(at))]:
+            edges = {name: histograms[name].finer_edges(ranks[name]) for name in crowded}
+            histograms |= dict(zip(edges, self.sample.sum(partial(_histograms, edges)), strict=True))
         found = {}
         wanted: dict[tuple[str, int], tuple[Any, Any]] = {}
         for name, at in ranks.items():
-            tally = tallies[name]
-            ranges = tally.ranges_of(at)
-            found[name] = tally.least[ranges]
-            varied = np.unique(ranges[tally.least[ranges] < tally.greatest[ranges]])
-            wanted |= {(name, each): (tally.least[each], tally.greatest[each]) for each in varied}
+            histogram = histograms[name]
+            ranges = histogram.ranges_of(at)
+            found[name] = histogram.least[ranges]
+            varied = np.unique(ranges[histogram.least[ranges] < histogram.greatest[ranges]])
+            wanted |= {(name, each): (histogram.least[each], histogram.greatest[each]) for each in varied}
         pieces = self.sample.sum(partial(_values_within, wanted)) if wanted else ()
         for (name, each), values in zip(wanted, pieces, strict=True):
-            inside = tallies[name].ranges_of(ranks[name]) == each
-            before = tallies[name].counts[:each].sum()
+            inside = histograms[name].ranges_of(ranks[name]) == each
+            before = histograms[name].counts[:each].sum()
             found[name][inside] = np.sort(np.concatenate(values))[ranks[name][inside] - before]
         return found
 

@@ -17,10 +17,11 @@ from survlgd.errors import InputError, SurvlgdError
 from survlgd.io.raw import is_text
 from survlgd.io.values.dates import local_times
 
-# A SparkSession for callers that bring none.
+# Types for which a file's footer gives Spark's schema, so that Spark needs no job to infer it.
+_PLAIN = (pa.int32(), pa.int64(), pa.float64(), pa.bool_(), pa.date32(), pa.timestamp("us"))
 
 
-def check_java() -> None:
+def _check_java() -> None:
     home = os.environ.get("JAVA_HOME")
     if not shutil.which("java", path=os.path.join(home, "bin") if home else None):
         where = f"in JAVA_HOME ({home})" if home else "on the PATH"
@@ -31,7 +32,8 @@ def check_java() -> None:
 
 @contextmanager
 def session_at(master: str) -> Iterator[Any]:
-    check_java()
+    """For callers that bring no SparkSession."""
+    _check_java()
     builder = (
         SparkSession.builder.master(master).appName("survlgd").config("spark.ui.showConsoleProgress", "false")
     )
@@ -61,13 +63,8 @@ def session_at(master: str) -> Iterator[Any]:
         spark.stop()
 
 
-# A Spark DataFrame from what the user gave, with each timestamp on the day that memory would give it.
-
-# Types for which a file's footer gives Spark's schema, so that Spark needs no job to infer it.
-_PLAIN = (pa.int32(), pa.int64(), pa.float64(), pa.bool_(), pa.date32(), pa.timestamp("us"))
-
-
 def as_frame(spark: Any, source: Any, label: str, zone: str | None = None) -> Any:
+    """With each timestamp on the day that memory would give it."""
     frame = source if hasattr(source, "sparkSession") else _read_parquet(spark, source, label, zone)
     # An instant's day is the one in the session's time zone, as Spark shows it, and not the one in UTC.
     instants = [name for name, kind in frame.dtypes if kind == "timestamp"]

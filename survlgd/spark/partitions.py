@@ -16,6 +16,7 @@ from pyspark.errors import PySparkException
 from survlgd.errors import SurvlgdError, collecting_warnings, warn
 from survlgd.numerics.blocks import Blocks, LocalBlocks, Summable, Sums, add
 from survlgd.parallel import limited_threads, single_blas
+from survlgd.wording import of_books
 
 Part = TypeVar("Part")
 Result = TypeVar("Result")
@@ -95,9 +96,7 @@ class Partitions(Generic[Part]):
             try:
                 self._kept.append(frame.persist())
             except PySparkException:  # as on serverless compute
-                warn(
-                    "This cluster refuses to cache, so each pass reads the tables again. Give staging=FOLDER."
-                )
+                warn(of_books.cluster_cannot_cache())
         return Partitions(frame, self.staging, (), self._kept)
 
     def scope(self) -> "Partitions[Part]":

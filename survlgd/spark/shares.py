@@ -12,21 +12,22 @@ import pyarrow.compute as pc
 from pyspark.sql import functions
 from pyspark.sql.pandas.types import to_arrow_schema
 
-from survlgd.errors import InputError, check_whole, listed
+from survlgd.errors import Finding, InputError, check_whole, listed
 from survlgd.io.layouts.reading import read_tables
 from survlgd.io.layouts.tape_columns import TapeGiven, refuse_tape
 from survlgd.io.layouts.tidy_tables import Tables
 from survlgd.io.raw import Note, RawTable, ReadingLog, is_text
 from survlgd.io.roles import ALIASES, TAPE_ALIASES, check_mapping, find_roles, require, roles_named
 from survlgd.io.values.ids import LEADING_ZEROS, POINT_ZERO
-from survlgd.options import ReadOptions, spelt
+from survlgd.options import ReadOptions, option
 from survlgd.portfolio import log
 from survlgd.portfolio.tape_defaults import TapeDefaults, find_defaults
 from survlgd.portfolio.tape_rules import TapeRules
 from survlgd.spark.partitions import PACKED, packed, run
 
-# Deals the rows of Spark tables into shares of the accounts, with one shuffle of Arrow batches.
-
+ACCOUNTS_EACH = 200_000
+TAPE_ROWS_EACH = 5_000_000
+_LAST_MONTH = "the tape's last month"
 _SHARE = "survlgd share"
 _WHOLE_NUMBERS = ("tinyint", "smallint", "int", "bigint")
 _DEALT_AT_ONCE = 1_000_000  # rows
@@ -80,25 +81,25 @@ def _key(table: Keyed, as_number: bool) -> Any:
     return key
 
 
-def _in_heaps(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.Table]:
-    heap = []
+def _in_chunks(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.Table]:
+    chunk = []
     rows = 0
     for batch in filter(len, batches):
-        heap.append(batch)
+        chunk.append(batch)
         rows += len(batch)
         if rows >= _DEALT_AT_ONCE:
-            yield pa.Table.from_batches(heap)
-            heap = []
+            yield pa.Table.from_batches(chunk)
+            chunk = []
             rows = 0
-    if heap:
-        yield pa.Table.from_batches(heap)
+    if chunk:
+        yield pa.Table.from_batches(chunk)
 
 
 def _deal(side: int, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
     """Spark then moves a few large values, which is many times quicker than sorting and moving the rows."""
-    for heap in _in_heaps(batches):
-        share = heap[_SHARE].to_numpy()
-        ordered = heap.drop_columns(_SHARE).take(np.argsort(share, kind="stable"))
+    for chunk in _in_chunks(batches):
+        share = chunk[_SHARE].to_numpy()
+        ordered = chunk.drop_columns(_SHARE).take(np.argsort(share, kind="stable"))
         counts = np.bincount(share)
         starts = np.cumsum(counts) - counts
         for at in np.flatnonzero(counts):
@@ -125,10 +126,6 @@ def _gather(
 
 
 # Spark tables to the ordinary tidy tables, for one share of the accounts at a time.
-
-ACCOUNTS_EACH = 200_000
-TAPE_ROWS_EACH = 5_000_000
-_LAST_MONTH = "the tape's last month"
 
 
 def _header(frame: Any, label: str) -> RawTable:
@@ -192,22 +189,22 @@ def _without_row_numbers(tables: Tables) -> Tables:
 
 
 def merged_notes(notes: Iterable[Note]) -> list[Note]:
-    """What is a warning in any share is one for the book."""
-    notes = list(notes)
+    """What is a warning in any share is one for the book. Advice is spelt for the driver's user."""
+    notes = [replace(note, advice="") if isinstance(note.rule, Finding) else note for note in notes]
     warned = {note.rule for note in notes if note.kind == "warning"}
     return [replace(note, kind="warning") if note.rule in warned else note for note in log.merged(notes)]
 
 
 def check_same_conventions(detected: Sequence[dict[str, list[Any]]]) -> None:
-    def found(option: str) -> set[tuple[Any, ...]]:
-        return {tuple(sorted(each[option])) for each in detected if option in each}
+    def found(name: str) -> set[tuple[Any, ...]]:
+        return {tuple(sorted(each[name])) for each in detected if name in each}
 
-    for option in ("decimal", "date_order"):
-        if len(found(option)) > 1:
-            values = sorted({value for values in found(option) for value in values})
+    for name in ("decimal", "date_order"):
+        if len(found(name)) > 1:
+            values = sorted({value for values in found(name) for value in values})
             raise InputError(
                 f"Partitions read the text in different ways, as {listed(values)}. "
-                f"Say which, as {spelt(option, values[0])}."
+                f"Say which, as {option(name, values[0])}."
             )
     if len(found(_LAST_MONTH)) > 1:
         raise InputError(

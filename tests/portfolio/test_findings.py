@@ -1,5 +1,7 @@
 """Each fault, planted in a simulated book, is mended or told, and its remedy gives the right figure."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +11,9 @@ from shapes import SHAPES, ordinary
 from support import close, quietly
 
 import survlgd
+from survlgd.options import spelling_flags
+from survlgd.portfolio.audit.findings import findings_from_excerpt, findings_of, warnings_among
+from survlgd.portfolio.portfolio import sealed
 
 pytestmark = quietly
 
@@ -175,6 +180,66 @@ def test_a_fault_is_named_and_its_remedy_works(clean, fault, words, remedy):
         mended = read(*fault(*clean), **remedy)
         close(mended.recovery_curve(), read(*clean).recovery_curve())
         assert not remedy or said(mended) == ""
+
+
+CODES = {
+    late_start: "ledger-starts-late",
+    hole: "ledger-hole",
+    thin_feed: "ledger-ends-early",
+    early_end: "cash-ends-early",
+    overlap: "large-repeats",
+    empty: "no-receipts",
+    cut_by_account: "ledger-truncated",
+    placeholder: "stray-dates",
+    mistyped_year: "stray-dates",
+    promises: "cash-ends-early",
+    cents: "large-over-recoveries",
+    exposure_in_cents: "tiny-payments",
+    swapped_dates: "large-cash-before-default",
+    repaid_without_cash: "paid-without-cash",
+    sold_without_price: "sold-without-price",
+    code_in_covariate: "sentinel-value",
+    closing_code: "target-leakage",
+    closing_code_alone: "target-leakage",
+    blank_while_open: "target-leakage",
+    current_balance: "target-leakage",
+}
+
+
+@pytest.mark.parametrize(("fault", "code"), CODES.items())
+def test_every_finding_has_a_code_and_its_warning_keeps_it(clean, fault, code):
+    book = read(*fault(*clean))
+    findings = book.findings
+    assert list(findings) == ["level", "finding", "accounts", "amount", "advice", "code"]
+    assert code in findings["code"].tolist()
+    assert (findings["code"] != "").all()
+    cells = [*findings["finding"], *findings["advice"], *findings["code"], *book.log["rule"]]
+    assert {type(cell) for cell in cells} == {str}
+    assert not findings["advice"].str.contains("--").any()
+    warnings = pickle.loads(pickle.dumps(warnings_among(findings_of(sealed(book)))))
+    assert [each.code for each in warnings] == findings.query("level == 'warning'")["code"].tolist()
+
+
+def test_a_finding_that_is_estimated_from_a_sample_keeps_its_code(clean):
+    book = sealed(read(*hole(*clean)))
+    found = findings_from_excerpt(book, book.notes, 2 * len(book), 2 * book.ledger.ead.sum())[0]
+    assert "(estimated from 1,500 of the accounts)" in found.rule
+    assert (found.rule.code, found.rule.values["first"]) == ("ledger-hole", "2023-05")
+
+
+def test_advice_is_spelt_for_its_reader(clean):
+    book = read(*hole(*clean))
+    assert "as_of='2023-04-30', or after it with covered_from='2023-08-01'." in book.findings["advice"][0]
+    with spelling_flags():
+        assert "--as-of 2023-04-30, or after it with --covered-from 2023-08-01." in book.findings["advice"][0]
+
+
+def test_only_a_leak_that_tells_the_outcome_is_offered_as_that_column(clean):
+    accounts = clean[0].rename(columns={"outcome": "wynik"})
+    accounts = current_balance(accounts, clean[1])[0]
+    advice = " ".join(read(accounts, clean[1]).findings.query("code == 'target-leakage'")["advice"])
+    assert "columns={'outcome': 'wynik', 'close_date': 'NAME'}" in advice
+    assert ("unused=['saldo']" in advice, "'outcome': 'saldo'" in advice) == (True, False)
 
 
 @settings(max_examples=60)

@@ -26,7 +26,7 @@ def test_cash_past_the_horizon_is_told_with_the_horizon_to_use():
     words = answer(late_sales())
     assert "an LGD of 70.0%" in words
     assert "leaves out a net 3,000 recovered after month 24" in words
-    assert "stands at 80.0% in month 48, an LGD of 20.0%. Use --horizon 30" in words
+    assert "stands at 80.0% in month 48, an LGD of 20.0%. Use horizon=30" in words
     assert "leaves out" not in answer(late_sales(horizon=30))
 
 
@@ -45,7 +45,7 @@ def test_late_cures_and_late_losses_are_told_too():
         "account_id,month,amount,cost\nA,1,500,0\nA,26,0,300",
     )
     assert "300 lost to costs, drawings and reversals after month 24" in answer(book_of(*tables))
-    assert "an LGD of 80.0%. Use --horizon 26, or --horizon auto" in answer(book_of(*tables))
+    assert "an LGD of 80.0%. Use horizon=26, or horizon='auto'" in answer(book_of(*tables))
     assert book_of(*tables, horizon="auto").horizon == 26
 
 

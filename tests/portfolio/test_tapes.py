@@ -1,5 +1,6 @@
 """From a servicing tape to defaults: cases by hand, and what must hold of any tape."""
 
+import json
 import tracemalloc
 
 import numpy as np
@@ -11,6 +12,7 @@ from support import close, log_line, quietly, same_records
 
 import survlgd
 from survlgd.io.formats import sources
+from survlgd.portfolio.portfolio import sealed
 
 pytestmark = quietly
 
@@ -77,7 +79,7 @@ def test_cash_counts_from_the_next_row_to_the_cure_and_on_after_a_write_off():
 
 def test_cash_from_the_balance():
     rows = loan(dpd=[0, 91, 121, 151, 181], balance=[100, 100, 90, 95, 0])
-    with pytest.raises(survlgd.InputError, match=r"loan A falls to 0.*--closed-as"):
+    with pytest.raises(survlgd.InputError, match=r"loan A falls to 0.*closed_as='paid'"):
         survlgd.read_tape(rows)
     with pytest.warns(survlgd.SurvlgdWarning, match="interest received is missed"):
         assert survlgd.read_tape(rows, closed_as="paid").payments["amount"].tolist() == [10, 95]
@@ -111,10 +113,59 @@ def test_what_is_left_out_or_cut_short_is_counted():
         assert log_line(tape, words)["accounts"] == 1
 
 
+def test_a_book_records_its_tapes_definition_of_default(tmp_path):
+    rows = survlgd.simulate_tape(300).tape
+    direct = survlgd.read_portfolio(rows, default_days=np.int64(180))
+    books = [
+        direct,
+        survlgd.read_tape(rows, default_days=180).portfolio(horizon=6),
+        direct.rewind("2023-12-31"),
+        direct.subset(direct.accounts.index[:5]),
+    ]
+    definition = {
+        "default_when": "past-due",
+        "default_days": 180,
+        "probation": 3,
+        "least_balance": 0,
+        "drivers_lag": 0,
+        "cash": "amount",
+        "first_month": None,
+        "closed_as": None,
+    }
+    for book in books:
+        record = sealed(book).recorded_settings()
+        assert definition.items() <= record.items()
+        assert json.loads(json.dumps(record, allow_nan=False)) == record
+    survlgd.write_results(survlgd.compare(direct, ["mean"], validation="in-sample"), tmp_path, report=False)
+    assert definition.items() <= json.loads((tmp_path / "run.json").read_text())["settings"].items()
+    assert sealed(survlgd.read_portfolio(rows)).recorded_settings()["default_days"] == 90
+
+
+def test_a_book_of_two_tables_records_its_options_and_no_definition_of_default():
+    source = survlgd.simulate(100, secured=True)
+    book = source.portfolio(missing=[-999], covered_from=pd.Timestamp("2021-06-01").date())
+    book = book.with_macro(source.macro, lag=2).with_collateral(price_index="house_prices")
+    record = sealed(book).recorded_settings()
+    assert record.pop("columns")["ead"] == "ead"
+    assert record == {
+        "horizon": 24,
+        "as_of": "2024-12-31",
+        "rate": 0,
+        "negative_months": "net",
+        "layout": "two tables",
+        "missing": [-999],
+        "covered_from": "2021-06-01",
+        "macro_columns": ["unemployment", "house_prices"],
+        "macro_lag": 2,
+        "price_index": "house_prices",
+    }
+
+
 def test_a_balance_that_does_not_reconcile_is_a_finding():
     tape = survlgd.read_tape(loan(dpd=[0, 91, 121], balance=[900, 900, 500], payment=[0, 0, 100]))
     close(tape.reconciliation["unexplained"], [-300])
     assert "closing balances are lower" in " ".join(tape.findings.query("level == 'warning'")["finding"])
+    assert "balances-unreconciled" in tape.findings["code"].tolist()
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,7 @@ from support import (
 )
 
 import survlgd
+from survlgd.portfolio.portfolio import sealed
 
 pytestmark = [
     quietly,
@@ -175,9 +176,12 @@ def test_a_tapes_defaults_are_those_found_in_memory(spark, tmp_path):
     close(ours.portfolio().recovery_curve(), theirs.portfolio().recovery_curve(), 1e-8)
     counts = [tape.log.set_index("rule")["accounts"].to_dict() for tape in (ours, theirs)]
     assert counts[0] == counts[1]
+    assert sealed(ours.portfolio()).recorded_settings()["probation"] == 2
 
 
 def test_a_tape_stays_on_the_cluster_with_errors_clustered_by_loan(spark, tmp_path):
+    from survlgd.spark.cluster_portfolio import cluster_book
+
     tape = survlgd.simulate_tape(1500, seed=2).tape
     # Two simulated loans in a row make one that defaults twice.
     later = tape.assign(date=tape["date"] + pd.offsets.MonthEnd(tape["date"].nunique()))
@@ -185,6 +189,7 @@ def test_a_tape_stays_on_the_cluster_with_errors_clustered_by_loan(spark, tmp_pa
     ours = survlgd.spark.read_portfolio(spark, tmp_path / "tape.parquet", horizon=12, partitions=3)
     theirs = survlgd.read_portfolio(tmp_path / "tape.parquet", horizon=12)
     assert theirs.accounts["facility_id"].duplicated().any()
+    assert cluster_book(ours).excerpt.settings.tape == sealed(theirs).settings.tape
     tables = (survlgd.Cox("log(ead) + utilisation").fit(book).coefficients() for book in (ours, theirs))
     pd.testing.assert_frame_equal(*tables, rtol=1e-8, atol=1e-12)
 

@@ -1,4 +1,8 @@
-"""The book's activity by calendar month, and the as-of date that it supports."""
+"""The book's activity by calendar month, and the as-of date that it supports.
+
+A scan statistic tries every window of months against what the accounts' ages predict. The thresholds are
+judgements. The tests hold them to finding each planted fault and sparing clean books.
+"""
 
 import datetime
 from collections.abc import Iterator, Sequence
@@ -8,73 +12,94 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from scipy import special
-from scipy.special import xlogy
 
 from survlgd.io.layouts.tidy_tables import Tables
 from survlgd.io.raw import Array, Note
 from survlgd.io.values.dates import NEVER, month_end, month_of, month_start
-from survlgd.numerics.blocks import Summable, Sums
+from survlgd.numerics.blocks import Summable, Sums, ratio, tail_sums
 from survlgd.portfolio.flows import CURED, Flows, Monthly, Timing, ages_at
+from survlgd.wording import of_books
 
-# Who was open and who paid, by default month and age, and the calendar months that stand out from that.
-
-_LOW = 0.6  # of the payers expected
-_ODD_SIZE = np.log(1.6)
-_EVIDENCE = 9.0  # a log-likelihood ratio, high because every stretch of months is tried
-_NEIGHBOURS = 6  # months on each side
+_GAP_RATIO = 0.6  # of the payers expected: lower than a slump or a weak December goes
+_ENDED_RATIO = 0.25  # of those expected: what is left is promised payments or typos
+_SIZE_SHIFT = np.log(1.6)  # below the doubling that overlapping extracts cause
+_CANDIDATE_LLR = 2.0  # log-likelihood ratios: one that is worth a closer look,
+_CRITICAL_LLR = 9.0  # and one that convinces, which is high because every window is tried
+_MAX_CANDIDATES = 8
+_CORRELATION = 0.3  # between one account's paying in one month and in another,
+_CORRELATED_MONTHS = 6  # over at most so many months
+_MIN_DISPERSION = 0.3  # of a Poisson count's, however sure the payers are
+_MIN_LOG_VARIANCE = 0.01  # of payment sizes, which is 0 where all pay the same instalment
+_STRAY_PAYERS = 0.002  # of all the book's, that may lie outside its ledger's true span
+_NEIGHBOURS = 6  # months on each side of a window's edge
 _MANY_PAYERS = 30
-_TRIES = 8
+_ROUNDING = 1e-9  # left by a difference of running sums
+_LONG_SILENCE = 12  # months without any date
+_STRAY_DATES = 0.05  # of all dates
+_MAX_SHARE_BY_THEN = 0.85  # of a month's dates: too few follow a later day to be missed
+_SURE_P_VALUE = 0.002
+_DOUBTFUL_P_VALUE = 0.02
+
+
+def today() -> int:
+    return (datetime.date.today() - datetime.date(1970, 1, 1)).days
+
+
+def month_name(month: int) -> str:
+    return str(np.datetime64(month, "M"))
+
+
+def _day_name(day: int) -> str:
+    return str(np.datetime64(int(day), "D"))
 
 
 def activity_of(tables: Tables, as_of: int) -> pd.DataFrame:
     """A row for each vintage and age. Those of several parts of a book may be stacked.
 
-    `size` and `size2` are the sums of log(receipts / EAD) over the payers, and of its square.
+    `log_size` and `log_size_squared` are the sums of log(receipts / EAD) over the payers, and of its square.
     """
     tables = tables.excerpt()
-    assert tables.payments is not None
+    payments = tables.payments
+    assert payments is not None
     ages = ages_at(tables, as_of, None)
     assert ages.default_month is not None
     last = np.minimum(ages.watched, ages.close_month)
     # Many ledgers hold nothing for an account that cured, so its silence says nothing.
-    has_rows = np.bincount(tables.payments.account, minlength=len(last)) > 0
+    has_rows = np.bincount(payments.account, minlength=len(last)) > 0
     last[(ages.outcome == CURED) & ~has_rows] = 0
     width = int(last.max(initial=0)) + 1
     vintages, vintage = np.unique(ages.default_month, return_inverse=True)
-    size = len(vintages) * width
-    ending = np.bincount(vintage * width + last, minlength=size).reshape(-1, width)
-    timing = Timing.of(tables.payments, ages)
-    payments = tables.payments
+    cells = len(vintages) * width
+    ending = np.bincount(vintage * width + last, minlength=cells).reshape(-1, width)
+    timing = Timing.of(payments, ages)
     flows = Flows(payments.account, timing.month, {"receipt": payments.amount})
     flows = flows.where(timing.counts & (payments.amount > 0) & (timing.month <= last[payments.account]))
     paid = Monthly.of(flows, flows.recovered, tables.terms["ead"], width)
     cell = vintage[paid.account] * width + paid.month
-    share = np.log(paid.amount) - np.log(paid.ead[paid.account])
+    log_size = np.log(paid.amount) - np.log(paid.ead[paid.account])
     table = pd.DataFrame(
         {
             "vintage": np.repeat(vintages, width),
             "age": np.tile(np.arange(width), len(vintages)),
-            "open": np.cumsum(ending[:, ::-1], axis=1)[:, ::-1].ravel(),
-            "payers": np.bincount(cell, minlength=size),
-            "size": np.bincount(cell, share, size),
-            "size2": np.bincount(cell, share**2, size),
+            "at_risk": tail_sums(ending).ravel(),
+            "payers": np.bincount(cell, minlength=cells),
+            "log_size": np.bincount(cell, log_size, cells),
+            "log_size_squared": np.bincount(cell, log_size**2, cells),
         }
     )
-    return table[(table["age"] > 0) & (table["open"] > 0)]
+    return table[(table["age"] > 0) & (table["at_risk"] > 0)]
 
 
 @dataclass(frozen=True)
-class Stretch:
+class Window:
     first: int  # month numbers
     last: int
-    ratio: float  # of what was found to what the ages predict
-
-    def in_words(self) -> str:
-        first, last = (str(np.datetime64(month, "M")) for month in (self.first, self.last))
-        return f"in {first}" if first == last else f"from {first} to {last}"
+    ratio: float  # observed over expected
 
 
 class Activity:
+    """An age-period-cohort table, with one entry for each cell. `trusted` and `inside` mark months."""
+
     def __init__(self, parts: Sequence[pd.DataFrame]) -> None:
         table = pd.concat(parts).groupby(["vintage", "age"], as_index=False).sum()
         self.age = table["age"].to_numpy(np.intp)
@@ -82,208 +107,195 @@ class Activity:
         self.first_month = int(calendar.min()) if len(calendar) else 0
         self.month = calendar - self.first_month
         self.months = int(self.month.max(initial=-1)) + 1
+        self.last_month = self.first_month + self.months - 1
         self.vintage = pd.factorize(table["vintage"])[0]
-        self.open = table["open"].to_numpy(float)
+        self.at_risk = table["at_risk"].to_numpy(float)
         self.payers = table["payers"].to_numpy(float)
-        self.size = table["size"].to_numpy(float)
-        self.size2 = table["size2"].to_numpy(float)
+        self.log_size = table["log_size"].to_numpy(float)
+        self.log_size_squared = table["log_size_squared"].to_numpy(float)
 
-    @property
-    def last_month(self) -> int:
-        return self.first_month + self.months - 1
-
-    def by_month(self, values: Array) -> Array:
+    def _by_month(self, values: Array) -> Array:
         return np.bincount(self.month, values, self.months)
 
-    def expected_payers(self, trusted: Array) -> Array:
-        """For each cell, from the share that paid at its age in the trusted months."""
-        use = trusted[self.month]
-        paid, watched = (np.bincount(self.age, values * use) for values in (self.payers, self.open))
-        rate = paid / np.maximum(watched, 1)
-        # In a book of one vintage, a missing month is an unseen age. Busy ages around it say what to expect.
-        seen = np.flatnonzero(watched)
-        for age in np.flatnonzero(watched == 0) if len(seen) > 3 else ():
-            at = int(np.searchsorted(seen, age))
-            around = seen[max(at - 3, 0) : at + 3]
-            if (
-                at
-                and age - seen[at - 1] <= 12
-                and np.ptp(around) <= 18
-                and paid[around].min() >= _MANY_PAYERS
-            ):
-                rate[age] = rate[around].min()
-        return np.asarray(self.open * rate[self.age])
+    def _by_age(self, values: Array, trusted: Array) -> Array:
+        return np.bincount(self.age, values * trusted[self.month])
 
-    def gaps(self) -> list[Stretch]:
-        """The stretches in which far fewer accounts pay than their ages predict."""
-        trusted = self.by_month(self.payers) > 0
+    def _window(self, inside: Array, to_expected: float) -> Window:
+        months = np.flatnonzero(inside) + self.first_month
+        return Window(int(months[0]), int(months[-1]), to_expected)
+
+    def gaps(self) -> list[Window]:
+        """The windows in which far fewer accounts pay than their ages predict. The strongest prevail."""
+        trusted = self._by_month(self.payers) > 0
         tried = np.zeros(self.months, bool)
-        found = []
-        for _ in range(_TRIES if trusted.any() else 0):
-            inside = self._weakest_stretch(trusted, tried)
+        gaps: list[Window] = []
+        for _ in range(_MAX_CANDIDATES if trusted.any() else 0):
+            inside = self._weakest_window(trusted, tried)
             if inside is None:
                 break
             tried |= inside
-            if (ratio := self._confirmed_ratio(inside, trusted & ~inside)) is not None:
-                trusted &= ~inside
-                found.append(self._stretch(self._to_the_edges(inside, trusted), ratio))
-        return _without_overlap(found)
+            to_expected = self._confirmed_ratio(inside, trusted & ~inside)
+            if to_expected is None:
+                continue
+            trusted &= ~inside
+            gap = self._window(self._to_the_edges(inside, trusted), to_expected)
+            if not any(gap.first <= other.last and other.first <= gap.last for other in gaps):
+                gaps.append(gap)
+        return sorted(gaps, key=lambda gap: gap.first)
 
-    def _stretch(self, inside: Array, ratio: float) -> Stretch:
-        months = np.flatnonzero(inside) + self.first_month
-        return Stretch(int(months[0]), int(months[-1]), ratio)
+    def _expected_payers(self, trusted: Array) -> Array:
+        """Indirect standardisation: those at risk times the share that paid at that age, if trusted."""
+        payers = self._by_age(self.payers, trusted)
+        at_risk = self._by_age(self.at_risk, trusted)
+        rate = ratio(payers, at_risk)
+        # In a book of one vintage, a missing month is an unseen age. Busy ages around it say what to expect.
+        seen = np.flatnonzero(at_risk)
+        for age in np.flatnonzero(at_risk == 0) if len(seen) > 3 else ():
+            at = int(np.searchsorted(seen, age))
+            around = seen[max(at - 3, 0) : at + 3]
+            close = at and age - seen[at - 1] <= 12 and np.ptp(around) <= 18
+            if close and payers[around].min() >= _MANY_PAYERS:
+                rate[age] = rate[around].min()
+        return np.asarray(self.at_risk * rate[self.age])
 
-    def _weakest_stretch(self, trusted: Array, tried: Array) -> Array | None:
-        """By the likelihood ratio of its payers against those of the other trusted months."""
-        found = self.by_month(self.payers)
-        expected = self.by_month(self.expected_payers(trusted))
-        own, due = _over_stretches(found), _over_stretches(expected)
-        other = found @ trusted - _over_stretches(found * trusted)
-        other_due = expected @ trusted - _over_stretches(expected * trusted)
+    def _weakest_window(self, trusted: Array, tried: Array) -> Array | None:
+        """Kulldorff's Poisson scan statistic: each window's payers against the other trusted months'."""
+        payers = self._by_month(self.payers)
+        predicted = self._by_month(self._expected_payers(trusted))
+        observed = _window_sums(payers)
+        expected = _window_sums(predicted)
+        rest = payers @ trusted - _window_sums(payers * trusted)
+        rest_expected = predicted @ trusted - _window_sums(predicted * trusted)
         with np.errstate(all="ignore"):
-            evidence = _likelihood_ratio(own, due, other, other_due)
-            low = (due > 0) & (other_due > 1e-9) & (own / due < _LOW * other / other_due)
-        return _best(np.where(low & (_over_stretches(tried) == 0), evidence, 0), 2.0)
+            llr = _log_likelihood_ratio(observed, expected, rest, rest_expected)
+            low = observed / expected < _GAP_RATIO * rest / rest_expected
+        eligible = (expected > 0) & (rest_expected > _ROUNDING) & (_window_sums(tried) == 0)
+        return _best_window(np.where(low & eligible, llr, 0), _CANDIDATE_LLR)
 
     def _confirmed_ratio(self, inside: Array, trusted: Array) -> float | None:
-        """The share of the expected payers, if it is a sudden fall that chance does not explain."""
-        expected = self.expected_payers(trusted)
-        cells = inside[self.month] & (expected > 0)
-        others = trusted[self.month]
-        own, due = self.payers[cells].sum(), expected[cells].sum()
-        if not own < _LOW * due:
+        """Observed over expected payers, if it is a sudden fall that chance does not explain."""
+        predicted = self._expected_payers(trusted)
+        cells = inside[self.month] & (predicted > 0)
+        observed = self.payers[cells].sum()
+        expected = predicted[cells].sum()
+        if not observed < _GAP_RATIO * expected:
             return None
-        # An account that pays in one month tends to pay in the next, and a sure payer is no coin toss.
-        months = self.open[cells].sum() / self.by_month(self.open * cells).max()
-        chance = (expected[cells] ** 2 / self.open[cells]).sum() / due
-        spread = (1 + 0.3 * min(months - 1, 6)) * max(1 - chance, 0.3)
-        total = self.payers[others].sum()
-        if _likelihood_ratio(own, due, total, total) < _EVIDENCE * spread:
+        # Quasi-Poisson: the design effect 1 + rho (m - 1) of an account's m months, times the binomial 1 - p.
+        months = self.at_risk[cells].sum() / self._by_month(self.at_risk * cells).max()
+        chance = (predicted[cells] ** 2 / self.at_risk[cells]).sum() / expected
+        design_effect = 1 + _CORRELATION * min(months - 1, _CORRELATED_MONTHS)
+        dispersion = design_effect * max(1 - chance, _MIN_DISPERSION)
+        rest = self.payers[trusted[self.month]].sum()
+        if _log_likelihood_ratio(observed, expected, rest, rest) < _CRITICAL_LLR * dispersion:
             return None
         # A fault in the data hits the same vintages suddenly. A slump or a worse vintage does not.
-        for near, far in _across_the_edges(inside, trusted):
-            level = [
-                np.bincount(self.vintage, values * far[self.month]) for values in (self.payers, expected)
-            ]
-            own_cells = near[self.month] & (level[1] > 0)[self.vintage]
-            due_there = (expected * (level[0] / np.maximum(level[1], 1e-9))[self.vintage])[own_cells].sum()
-            if due_there > 0 and self.payers[own_cells].sum() >= _LOW * due_there:
+        for within, beside in _across_the_edges(inside, trusted):
+            predicted_beside = np.bincount(self.vintage, predicted * beside[self.month])
+            level = ratio(np.bincount(self.vintage, self.payers * beside[self.month]), predicted_beside)
+            edge = within[self.month] & (predicted_beside > 0)[self.vintage]
+            at_that_level = (predicted * level[self.vintage])[edge].sum()
+            if at_that_level > 0 and self.payers[edge].sum() >= _GAP_RATIO * at_that_level:
                 return None
-        return float(own / due)
+        return float(observed / expected)
 
     def _to_the_edges(self, inside: Array, trusted: Array) -> Array:
-        """A stretch reaches the book's first or last month where next to nothing lies beyond it."""
-        found = self.by_month(self.payers)
-        expected = self.by_month(self.expected_payers(trusted))
+        """A window reaches the book's first or last month where next to nothing lies beyond it."""
+        observed = self._by_month(self.payers)
+        expected = self._by_month(self._expected_payers(trusted))
+        strays = 2 + _STRAY_PAYERS * observed.sum()
         months = np.flatnonzero(inside)
         grown = inside.copy()
         for beyond in (slice(months[0]), slice(months[-1] + 1, None)):
-            grown[beyond] = found[beyond].sum() <= _LOW * expected[beyond].sum() + 2 + 0.002 * found.sum()
+            grown[beyond] = observed[beyond].sum() <= _GAP_RATIO * expected[beyond].sum() + strays
         return grown
 
-    def odd_sizes(self) -> Iterator[Stretch]:
-        """The stretch, if any, in which the typical payment is suddenly another share of the exposure."""
+    def size_shift(self) -> Window | None:
+        """The window in which the mean of log(receipts / EAD) suddenly shifts, by the Gaussian scan."""
         if self.payers.sum() < 2 * _MANY_PAYERS:
-            return
-        payers = self.by_month(self.payers)
-        residual = self.by_month(self._size_residuals(np.ones(self.months, bool)))
-        count, total = _over_stretches(payers), _over_stretches(residual)
+            return None
+        payers = self._by_month(self.payers)
+        count = _window_sums(payers)
+        total = _window_sums(self._by_month(self._size_residuals(np.ones(self.months, bool))))
         with np.errstate(all="ignore"):
-            contrast = total**2 / count / (1 - count / payers.sum())
-        inside = _best(np.where((count >= 10) & (count <= payers.sum() / 2), contrast, 0), 1.0)
+            between = (
+                total**2 / count / (1 - count / payers.sum())
+            )  # the sum of squares between the two parts
+        inside = _best_window(np.where((count >= 10) & (count <= payers.sum() / 2), between, 0), 1)
         if inside is None:
-            return
+            return None
         residuals = self._size_residuals(~inside)
-        known = self.payers * (np.bincount(self.age, self.payers * ~inside[self.month]) > 0)[self.age]
-        others = ~inside[self.month]
-        first, second = (sums[others].sum() / self.payers[others].sum() for sums in (self.size, self.size2))
-        variance = max(second - first**2, 0.01)
+        compared = self.payers * (self._by_age(self.payers, ~inside) > 0)[self.age]
+        rest = ~inside[self.month]
+        first_moment = self.log_size[rest].sum() / self.payers[rest].sum()
+        second_moment = self.log_size_squared[rest].sum() / self.payers[rest].sum()
+        variance = max(second_moment - first_moment**2, _MIN_LOG_VARIANCE)
 
         def mean(months: Array) -> float:
-            return float(residuals @ months[self.month] / max(known @ months[self.month], 1))
+            return float(ratio(residuals @ months[self.month], compared @ months[self.month]))
 
         shift = mean(inside)
-        accounts = known @ inside[self.month] / min(inside.sum(), 6)  # each pays alike from month to month
-        steps = [mean(near) - mean(far) for near, far in _across_the_edges(inside, ~inside & (payers > 0))]
-        sudden = all(step * np.sign(shift) > _ODD_SIZE for step in steps)
-        if abs(shift) > _ODD_SIZE and sudden and shift**2 * accounts / variance > 2 * _EVIDENCE:
-            yield self._stretch(inside, float(np.exp(shift)))
+        # The effective sample size: an account pays alike from month to month.
+        accounts = compared @ inside[self.month] / min(inside.sum(), _CORRELATED_MONTHS)
+        edges = _across_the_edges(inside, ~inside & (payers > 0))
+        sudden = all((mean(within) - mean(beside)) * np.sign(shift) > _SIZE_SHIFT for within, beside in edges)
+        if abs(shift) > _SIZE_SHIFT and sudden and shift**2 * accounts / variance > 2 * _CRITICAL_LLR:
+            return self._window(inside, float(np.exp(shift)))
+        return None
 
     def _size_residuals(self, trusted: Array) -> Array:
         """Each cell's sum of log sizes, less that of as many payers of its age in the trusted months."""
-        use = trusted[self.month]
-        payers = np.bincount(self.age, self.payers * use)
-        usual = np.bincount(self.age, self.size * use) / np.maximum(payers, 1)
-        return np.asarray((self.size - self.payers * usual[self.age]) * (payers > 0)[self.age])
+        payers = self._by_age(self.payers, trusted)
+        mean = ratio(self._by_age(self.log_size, trusted), payers)
+        return np.asarray((self.log_size - self.payers * mean[self.age]) * (payers > 0)[self.age])
 
 
-def _over_stretches(by_month: Array) -> Array:
-    """First month x last month: the sum over each stretch. 0 where the last is before the first."""
+def _window_sums(by_month: Array) -> Array:
+    """First month x last month: the sum over each window. 0 where the last is before the first."""
     running = np.cumsum(by_month, dtype=float)
     return np.asarray(np.triu(running - (running - by_month)[:, None]))
 
 
-def _best(scores: Array, least: float) -> Array | None:
-    """The months of the stretch with the highest score."""
+def _best_window(scores: Array, threshold: float) -> Array | None:
     first, last = np.unravel_index(np.nan_to_num(scores).argmax(), scores.shape)
-    if not scores[first, last] > least:
+    if not scores[first, last] > threshold:
         return None
     inside = np.zeros(len(scores), bool)
     inside[first : last + 1] = True
     return inside
 
 
-def _likelihood_ratio(own: Array, due: Array, other: Array, other_due: Array) -> Array:
-    """For two Poisson counts, against their having the same ratio to what is due."""
-    pooled = (own + other) / (due + other_due)
-    return np.asarray(xlogy(own, own / (due * pooled)) + xlogy(other, other / (other_due * pooled)))
+def _log_likelihood_ratio(observed: Array, expected: Array, rest: Array, rest_expected: Array) -> Array:
+    """For two Poisson counts, against their having the same ratio to what is expected."""
+    pooled = (observed + rest) / (expected + rest_expected)
+    of_window = special.xlogy(observed, observed / (expected * pooled))
+    return np.asarray(of_window + special.xlogy(rest, rest / (rest_expected * pooled)))
 
 
 def _across_the_edges(inside: Array, trusted: Array) -> Iterator[tuple[Array, Array]]:
-    """At each end of a stretch that has trusted months beside it: its own nearest months, and those."""
+    """At each end of a window that has trusted months beside it: its own nearest months, and those."""
     months = np.arange(len(inside))
     first, last = np.flatnonzero(inside)[[0, -1]]
-    for edge in (first - 0.5, last + 0.5):
+    for edge, beyond in ((first - 0.5, months < first), (last + 0.5, months > last)):
         close = np.abs(months - edge) < _NEIGHBOURS
-        outside = close & trusted & ((months < first) if edge < first else (months > last))
-        if outside.any():
-            yield close & inside, outside
-
-
-def _without_overlap(found: Sequence[Stretch]) -> list[Stretch]:
-    kept: list[Stretch] = []
-    for stretch in found:  # the strongest first
-        if not any(stretch.first <= other.last and other.first <= stretch.last for other in kept):
-            kept.append(stretch)
-    return sorted(kept, key=lambda stretch: stretch.first)
-
-
-# The default as-of date: the end of the last whole month that the bulk of the data supports.
-
-_LONG_GAP = 12  # months without any date
-_STRAY_SHARE = 0.05
-_ENDED = 0.25  # of the payers expected
-_SURE = 0.002
-_DOUBTFUL = 0.02
-_GIVE_IT = "If the data is whole to a later date, say so with --as-of."
-
-
-def today() -> int:
-    return (datetime.date.today() - datetime.date(1970, 1, 1)).days
+        beside = close & trusted & beyond
+        if beside.any():
+            yield close & inside, beside
 
 
 @dataclass(frozen=True)
 class EndOfData:
+    """The default as-of date: the end of the last whole month that the bulk of the data supports."""
+
     day: int | None  # None without dates
     notes: tuple[Note, ...] = ()  # why it is not the end of the latest date's month
 
     @classmethod
     def of(cls, parts: Summable[Tables]) -> "EndOfData":
-        pieces, young, with_payments = parts.sum(_dates)
-        if not pieces:
+        tallies, youngest, with_payments = parts.sum(_dates)
+        if not tallies:
             return cls(None)
-        counts = pd.concat(pieces).groupby(level=0).sum()
-        counts, notes = without_strays(counts, max(young, default=None))
+        counts = pd.concat(tallies).groupby(level=0).sum()
+        counts, notes = without_strays(counts, max(youngest, default=None))
         last = int(month_of(counts.index.to_numpy())[-1])
         if with_payments:
             (activity,) = parts.sum(partial(_activity, int(month_end(np.array(last)))))
@@ -328,32 +340,21 @@ def _activity(as_of: int, tables: Tables) -> Sums:
 def without_strays(counts: pd.Series, youngest_open: int | None) -> tuple[pd.Series, list[Note]]:
     """Dates after a long silence are typos or placeholders if they are still to come, or if they are few."""
     days = counts.index.to_numpy()
-    later = np.cumsum(counts.to_numpy()[::-1])[::-1]
-    for at in np.flatnonzero(np.diff(month_of(days)) > _LONG_GAP) + 1:
+    later = tail_sums(counts.to_numpy())
+    for at in np.flatnonzero(np.diff(month_of(days)) > _LONG_SILENCE) + 1:
         # A late recovery on an old book is real, and moves no open account's age that matters.
         matters = youngest_open is not None and 0 <= days[at - 1] - youngest_open < 2 * 365
-        if days[at] > today() or (matters and later[at] <= _STRAY_SHARE * later[0]):
-            first, last = (np.datetime64(int(day), "D") for day in days[[at, -1]])
-            dates = f"{first}" if first == last else f"{first} to {last}"
-            rule = (
-                f"dates long after all others ({dates}) are taken for typos or placeholders, "
-                "and are not yet known"
-            )
-            advice = f"Correct them, or name a placeholder with --missing {last}. {_GIVE_IT}"
-            return counts.iloc[:at], [Note(rule, rows=int(later[at]), kind="warning", advice=advice)]
+        if days[at] > today() or (matters and later[at] <= _STRAY_DATES * later[0]):
+            strays = of_books.stray_dates(_day_name(days[at]), _day_name(days[-1]))
+            return counts.iloc[:at], [Note(strays, rows=int(later[at]), kind="warning")]
     return counts, []
 
 
 def _last_month_with_cash(activity: Activity, last: int) -> tuple[int, list[Note]]:
     for gap in activity.gaps()[-1:]:
-        if gap.last == activity.last_month and gap.ratio < _ENDED and gap.first > activity.first_month:
-            rule = (
-                f"the cash ends in {np.datetime64(gap.first - 1, 'M')}, so that is the as-of month: "
-                "later dates run "
-                f"to {np.datetime64(last, 'M')}, but only {gap.ratio:.0%} of the expected payers pay after it"
-            )
-            advice = f"Look for a ledger cut short, promised payments or a mistyped date. {_GIVE_IT}"
-            return gap.first - 1, [Note(rule, kind="warning", advice=advice)]
+        if gap.last == activity.last_month and gap.ratio < _ENDED_RATIO and gap.first > activity.first_month:
+            ended = of_books.cash_ends_early(month_name(gap.first - 1), month_name(last), gap.ratio)
+            return gap.first - 1, [Note(ended, kind="warning")]
     return last, []
 
 
@@ -364,21 +365,17 @@ def _last_whole_month(counts: pd.Series, last: int) -> tuple[int, list[Note]]:
     if months[0] == last or months[-1] < last:
         return last, []
     day_of_month = days - month_start(months)
-    usual, final = (
-        np.bincount(day_of_month, counts.to_numpy() * chosen, 31)
-        for chosen in (months < last, months == last)
-    )
+    usual = np.bincount(day_of_month, counts.to_numpy() * (months < last), 31)
+    final = np.bincount(day_of_month, counts.to_numpy() * (months == last), 31)
+    # A binomial test at each day up to the 27th. One made-up date, spread over the month, smooths the shares.
     by_then = (np.cumsum(usual) + np.arange(1, 32) / 31)[:27] / (usual.sum() + 1)
     early = np.cumsum(final)[:27]
-    short = (by_then < 0.85) & (final.sum() - early < _ENDED * early * (1 - by_then) / by_then)
-    chance = np.where(short, special.bdtrc(early - 1, int(final.sum()), by_then), 1.0).min()
-    name = np.datetime64(last, "M")
-    if chance < _SURE or days[-1] <= today() < month_end(np.array(last)):
-        rule = f"the data ends in the course of {name}, so the as-of date is the end of the month before"
-        return last - 1, [Note(rule, rows=int(final.sum()), advice=_GIVE_IT)]
-    if chance < _DOUBTFUL and day_of_month[-1] < 3:
-        rule = f"the data ends on {np.datetime64(int(days[-1]), 'D')}, and all of {name} counts as watched"
-        return last, [
-            Note(rule, kind="warning", advice="If it was extracted then, give that day as --as-of.")
-        ]
+    expected_later = early * (1 - by_then) / by_then
+    short = (by_then < _MAX_SHARE_BY_THEN) & (final.sum() - early < _ENDED_RATIO * expected_later)
+    p_value = np.where(short, special.bdtrc(early - 1, int(final.sum()), by_then), 1.0).min()
+    if p_value < _SURE_P_VALUE or days[-1] <= today() < month_end(np.array(last)):
+        return last - 1, [Note(of_books.last_month_unfinished(month_name(last)), rows=int(final.sum()))]
+    if p_value < _DOUBTFUL_P_VALUE and day_of_month[-1] < 3:
+        doubt = of_books.last_month_doubtful(_day_name(days[-1]), month_name(last))
+        return last, [Note(doubt, kind="warning")]
     return last, []

@@ -3,15 +3,34 @@
 import copy
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
+from typing import Any, Self
 
 import pandas as pd
 
-from survlgd.errors import warn
+from survlgd.errors import Finding, warn
 from survlgd.io.raw import Note, sentence_of
 from survlgd.io.roles import plain
 from survlgd.portfolio import log
 from survlgd.portfolio.audit import checks, leaks
 from survlgd.portfolio.book import Book
+from survlgd.wording import of_books
+
+
+class _Restated(Finding):
+    """A finding in fuller words. It keeps its code, its values and its advice."""
+
+    finding: str
+
+    def __new__(cls, finding: str, sentence: str) -> Self:
+        restated = super().__new__(cls, sentence)
+        restated.finding = finding
+        restated.code = getattr(finding, "code", "")
+        restated.values = getattr(finding, "values", {})
+        restated.advice = getattr(finding, "advice", "")
+        return restated
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Restated, (self.finding, str(self))
 
 
 def with_leaks_marked(book: Book) -> Book:
@@ -27,8 +46,8 @@ def with_leaks_marked(book: Book) -> Book:
 def findings_of(book: Book) -> list[Note]:
     """The warnings first."""
     found = [
-        *_checks(book),
-        *checks.accounts_without_rows(book.excerpt(), len(book), in_file_order=True),
+        *checks.of_book(book),
+        *checks.truncated_ledger(book.excerpt(), len(book), in_file_order=True),
         *_in_log(book, book.notes, float(book.ledger.ead.sum())),
     ]
     return sorted(found, key=lambda note: note.kind != "warning")
@@ -37,77 +56,55 @@ def findings_of(book: Book) -> list[Note]:
 def findings_from_excerpt(excerpt: Book, notes: Iterable[Note], accounts: int, exposure: float) -> list[Note]:
     """For a book on a cluster: from its whole log, and from a random part of its accounts."""
 
-    def for_all(note: Note) -> Note:
+    def scaled_up(note: Note) -> Note:
         if len(excerpt) == accounts or not note.accounts:
             return note
         return replace(
             note,
-            rule=f"{note.rule} (estimated from {len(excerpt):,} of the accounts)",
+            rule=_Restated(note.rule, of_books.with_sample_size(note.rule, len(excerpt))),
             accounts=round(note.accounts * accounts / len(excerpt)),
             amount=note.amount * exposure / excerpt.ledger.ead.sum(),
         )
 
     found = [
-        *map(for_all, _checks(excerpt)),
-        *checks.accounts_without_rows(excerpt.excerpt(), accounts, in_file_order=False),
+        *map(scaled_up, checks.of_book(excerpt)),
+        *checks.truncated_ledger(excerpt.excerpt(), accounts, in_file_order=False),
         *_in_log(excerpt, notes, exposure),
     ]
     return sorted(found, key=lambda note: note.kind != "warning")
 
 
-def _checks(book: Book) -> list[Note]:
-    return [
-        *checks.empty_ledger(book),
-        *checks.future_as_of(book),
-        *checks.calendar_months(book),
-        *checks.tiny_payments(book),
-        *checks.outcomes_against_cash(book),
-        *checks.codes_among_numbers(book, book.excerpt()),
-    ]
-
-
-def _in_log(book: Book, notes: Iterable[Note], exposure: float) -> list[Note]:
+def _in_log(book: Book, notes: Iterable[Note], exposure: float) -> Iterator[Note]:
     lines = log.merged(notes)
-    told = [note for note in lines if note.kind == "warning" or note.advice]
-    as_of = book.settings.as_of_notes if book.settings.as_of == book.settings.end_of_data else ()
-    return [*as_of, *told, *checks.large_rules(book, lines, exposure), *_leaks(book)]
-
-
-def _leaks(book: Book) -> Iterator[Note]:
+    if book.settings.as_of == book.settings.end_of_data:
+        yield from book.settings.as_of_notes
+    yield from (note for note in lines if note.kind == "warning" or note.advice)
+    yield from checks.large_rules(book, lines, exposure)
     accepted = set(map(plain, book.settings.options.unused))
-    for name, reason in book.settings.known_later.items():
-        advice = f"If it was known at default, name it in a formula; if not, say --unused {name}."
-        if "ended" in reason and "outcome" not in book.tables.terms:
-            advice += f" If it is the outcome, say --column outcome={name}, and --column close_date=NAME."
-        rule = (
-            f"column {name!r} seems known only after default, since {reason}, "
-            "and the default formula leaves it out"
-        )
-        yield Note(rule, kind="note" if plain(name) in accepted else "warning", advice=advice)
+    for name, evidence in book.settings.known_later.items():
+        may_be_outcome = evidence.values.get("target") == "outcome" and "outcome" not in book.tables.terms
+        leak = of_books.target_leakage(name, evidence, may_be_outcome)
+        yield Note(leak, kind="note" if plain(name) in accepted else "warning")
 
 
 def as_table(findings: Iterable[Note]) -> pd.DataFrame:
-    rows = [
-        {
-            "level": "warning" if note.kind == "warning" else "note",
-            "finding": sentence_of(
-                Note(note.rule, rows=0 if note.accounts else note.rows, examples=note.examples)
-            ),
-            "accounts": note.accounts,
-            "amount": abs(note.amount),
-            "advice": note.advice,
-        }
-        for note in findings
-    ]
-    table = pd.DataFrame(rows, columns=["level", "finding", "accounts", "amount", "advice"])
+    rows = []
+    for note in findings:
+        level = "warning" if note.kind == "warning" else "note"
+        # The accounts, the amount and the advice have columns of their own, and stay out of the sentence.
+        bare = Note(str(note.rule), rows=0 if note.accounts else note.rows, examples=note.examples)
+        code = getattr(note.rule, "code", "")
+        rows.append((level, str(sentence_of(bare)), note.accounts, abs(note.amount), note.advice, code))
+    table = pd.DataFrame(rows, columns=["level", "finding", "accounts", "amount", "advice", "code"])
     return table.astype({"accounts": "int64", "amount": float})
 
 
 def warnings_among(findings: Iterable[Note]) -> list[str]:
-    return [sentence_of(note) for note in findings if note.kind == "warning"]
+    """Each is a `Finding`, with its note's code."""
+    return [_Restated(note.rule, sentence_of(note)) for note in findings if note.kind == "warning"]
 
 
-def raise_warnings(book: Book, already_raised: Collection[str] = ()) -> None:
-    for sentence in warnings_among(findings_of(book)):
-        if sentence not in already_raised:
-            warn(sentence)
+def raise_warnings(findings: Iterable[Note], already_raised: Collection[str] = ()) -> None:
+    for warning in warnings_among(findings):
+        if warning not in already_raised:
+            warn(warning)
