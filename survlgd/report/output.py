@@ -10,80 +10,22 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from survlgd._version import __version__
-from survlgd.errors import InputError, in_words, listed, warn
+from survlgd.errors import InputError, warn
 from survlgd.io.atomic import check_replaceable, write_files
 from survlgd.io.provenance import Source
 from survlgd.options import checks_names
-from survlgd.portfolio.book import Book
+from survlgd.portfolio.book import Book, as_json
 from survlgd.portfolio.portfolio import sealed
 from survlgd.portfolio.tape import Tape
 from survlgd.report.table_files import save_csv, save_workbook
 from survlgd.result import Result, outline_of
+from survlgd.wording import of_books
 
 Writers = dict[str, Callable[[Path], object]]  # by the name of the file
 _LIBRARIES = ("numpy", "scipy", "pandas", "pyarrow", "formulaic", "scikit-learn", "lightgbm", "matplotlib")
-
-
-def _book_of(result: Result) -> Book | None:
-    return sealed(result.book) if hasattr(result, "book") else None
-
-
-def _sources(result: Result) -> list[Any]:
-    book = _book_of(result)
-    return [*(() if book is None else book.settings.sources), *outline_of(result).sources]
-
-
-def _book_settings(book: Book) -> dict[str, Any]:
-    settings: dict[str, Any] = {
-        "horizon": book.horizon,
-        "as_of": None if book.as_of is None else f"{book.as_of:%Y-%m-%d}",
-        "rate": "by account" if book.ledger.common_rate is None else book.ledger.common_rate,
-        "negative_months": book.settings.negative_months,
-        "layout": book.tables.layout,
-        **book.settings.options.given(),
-        "columns": book.tables.columns,
-    }
-    if lags := book.settings.macro_lags:
-        settings["macro_columns"] = list(lags)
-        settings["macro_lag"] = max(lags.values()) if len(set(lags.values())) == 1 else lags
-    return settings
-
-
-def run_record(result: Result) -> dict[str, Any]:
-    """What is needed to repeat the run. It holds no time, so that the same run gives the same file."""
-    book = _book_of(result)
-    outline = outline_of(result)
-    settings = {} if book is None else _book_settings(book)
-    models = {
-        name: model.get_params(deep=False) | {"formula": model.formula_}
-        for name, model in outline.models.items()
-    }
-    record = {
-        "command": outline.command,
-        "simulated": any(source.simulated for source in _sources(result)),
-        "settings": settings | result.settings,
-        "models": models,
-        "failures": getattr(result, "failures", {}),
-        "summary": result.summary(),
-        "warnings": result.warnings,
-    }
-    return _with_provenance(record, _sources(result))
-
-
-def _with_provenance(record: dict[str, Any], sources: Sequence[Source]) -> dict[str, Any]:
-    record = record | {
-        "inputs": [{"name": source.name, "sha256": source.checksum()} for source in sources],
-        "versions": {"survlgd": __version__, "python": platform.python_version()}
-        | {name: metadata.version(name) for name in _LIBRARIES},
-    }
-    plain: dict[str, Any] = json.loads(
-        json.dumps(record, default=lambda v: v.item() if isinstance(v, np.generic) else str(v))
-    )
-    return plain
 
 
 @checks_names
@@ -115,7 +57,7 @@ def write_results(
         )
     folder = Path(out).expanduser()
     tables = result.tables()
-    record = run_record(result)
+    record, sources = _run_record(result)
     writers: Writers = {f"{name}.csv": partial(save_csv, table) for name, table in tables.items()}
     if xlsx:
         summary = pd.DataFrame({"summary": [*record["summary"], *record["warnings"]]})
@@ -126,7 +68,40 @@ def write_results(
         from survlgd.report.reports import report_of
 
         writers["report.html"] = partial(Path.write_text, data=report_of(result, record), encoding="utf-8")
-    return _write_folder(folder, writers, record, _sources(result))
+    return _write_folder(folder, writers, record, sources)
+
+
+def _run_record(result: Result) -> tuple[dict[str, Any], list[Source]]:
+    """What is needed to repeat the run, and its inputs. It holds no time, so the same run gives one file."""
+    outline = outline_of(result)
+    book: Book | None = getattr(outline, "book", None)
+    if book is None and (portfolio := getattr(result, "book", None)) is not None:
+        book = sealed(portfolio)
+    sources = [*(() if book is None else book.settings.sources), *outline.sources]
+    record = _record(
+        outline.command,
+        sources,
+        settings=({} if book is None else book.recorded_settings()) | result.settings,
+        models={
+            name: model.get_params(deep=False) | {"formula": model.formula_}
+            for name, model in outline.models.items()
+        },
+        failures=getattr(result, "failures", {}),
+        summary=result.summary(),
+        warnings=result.warnings,
+    )
+    return record, sources
+
+
+def _record(command: str, sources: Sequence[Source], **contents: Any) -> dict[str, Any]:
+    versions = {"survlgd": __version__, "python": platform.python_version()}
+    return {
+        "command": command,
+        "simulated": any(source.simulated for source in sources),
+        **as_json(contents),
+        "inputs": [{"name": source.name, "sha256": source.checksum()} for source in sources],
+        "versions": versions | {name: metadata.version(name) for name in _LIBRARIES},
+    }
 
 
 def _can_be_saved(system: Any) -> bool:
@@ -144,13 +119,8 @@ def write_tape(tape: Tape, folder: Path, sources: Sequence[Source], settings: di
         "data_log": tape.log,
         "findings": tape.findings,
     }
-    record = {
-        "command": "defaults",
-        "simulated": any(source.simulated for source in sources),
-        "settings": settings,
-    }
     writers: Writers = {f"{name}.csv": partial(save_csv, table) for name, table in tables.items()}
-    return _write_folder(folder, writers, _with_provenance(record, sources), sources)
+    return _write_folder(folder, writers, _record("defaults", sources, settings=settings), sources)
 
 
 def _write_folder(
@@ -176,11 +146,7 @@ def _write_folder(
             with contextlib.suppress(OSError):
                 (folder / name).unlink()
     if others:
-        warn(
-            f"{folder} also holds {listed(others)} from an earlier "
-            f"{in_words(dict.fromkeys(others.values()))}, "
-            "whose record this run has replaced. Give each command a folder of its own."
-        )
+        warn(of_books.folder_shared(str(folder), list(others), list(dict.fromkeys(others.values()))))
     return list(paths)
 
 
