@@ -15,9 +15,12 @@ Block = TypeVar("Block")
 Block_co = TypeVar("Block_co", covariant=True)
 Result = TypeVar("Result")
 
+TINY = 1e-300  # near the smallest float: a floor that keeps a log or a quotient finite
+MAX_EXPONENT = 700  # exp overflows just short of 710
+RATE_TOLERANCE = 1e-9  # rates this close differ only by rounding, in any currency
 # About a core's cache of 8-byte cells. It depends on nothing of the machine, so neither do the sums.
 _BLOCK_CELLS = 160_000
-_SAMPLE_EVERY = 7
+_SAMPLE_EVERY = 7  # one block in so many gives a fit its start; a judgement that affects only the speed
 
 
 class Summable(Protocol[Block_co]):
@@ -83,24 +86,3 @@ def weighted_product(left: Array, weights: Array, right: Array) -> Array:
     if left is right and weights.min(initial=0) >= 0:  # a symmetric product is half the work
         return squares(left * np.sqrt(weights)[:, None])
     return np.asarray(np.dot(left.T * weights, right))
-
-
-# The sandwich's meat, where some accounts belong together. A cluster may span blocks.
-
-Shared = list[tuple[Array, Array]]  # clusters and their accounts' scores; lists add up over blocks
-
-
-def shared_rows(cluster: Array | None) -> Array:
-    """An account that stands alone has -1."""
-    return np.zeros(0, np.intp) if cluster is None else np.flatnonzero(cluster >= 0)
-
-
-def with_cross_products(meat: Array, shared: Shared) -> Array:
-    """From the sum of each account's squared score, to that of each cluster's."""
-    if not shared:
-        return meat
-    cluster, scores = (np.concatenate(part) for part in zip(*shared, strict=True))
-    distinct, cluster = np.unique(cluster, return_inverse=True)
-    sums = np.zeros((len(distinct), len(meat)))
-    np.add.at(sums, cluster, scores)
-    return np.asarray(meat + sums.T @ sums - scores.T @ scores)

@@ -8,13 +8,16 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from survlgd.errors import FitError
-from survlgd.numerics.blocks import Array, Blocks, Sums, is_every, squares
+from survlgd.numerics.blocks import Array, Blocks, Sums, is_every, ratio, squares
 from survlgd.numerics.newton import Solution, invert
 
-# Standardises covariates for the solver, and finds those that say nothing new.
+ClusterScores = list[tuple[Array, Array]]  # clusters and their accounts' scores; lists add up over blocks
 
+INTERCEPT = -1
 MAX_TERMS = 2_000  # a fit takes time in their square, and a step in their cube
 _COLLINEAR = 1e-10  # the share of a column's variance that earlier columns must leave unexplained
+_CONSTANT = 1e-11  # a standard deviation below this share of the mean is rounding
+_DIVERGING_INTERCEPT = 1e-2  # a last step longer than this shows separation; a judgement
 
 
 class Weighted(Protocol):
@@ -27,11 +30,13 @@ class Weighted(Protocol):
 
 @dataclass(frozen=True)
 class Scaling:
+    """Standardises covariates for the solver, and finds those that are constant or collinear."""
+
     rows: int
     weight: float
     effective_rows: float  # Kish's: what the weighted rows are worth as equal ones
     mean: Array
-    spread: Array  # 0 for a constant column
+    spread: Array  # the standard deviation; 0 for a constant column
     correlation: Array
 
     @classmethod
@@ -45,37 +50,35 @@ class Scaling:
         weights, means = map(np.array, zip(*by_block, strict=True))
         weight = weights.sum()
         mean = weights @ means / weight
-        apart = means - mean
-        covariance = (within + (apart.T * weights) @ apart) / weight
+        between = means - mean
+        covariance = (within + (between.T * weights) @ between) / weight
         spread = np.sqrt(np.diag(covariance))
-        spread = np.where(spread > 1e-11 * np.abs(mean), spread, 0.0)
+        spread = np.where(spread > _CONSTANT * np.abs(mean), spread, 0.0)
         divisor = np.where(spread > 0, spread, np.inf)
-        return cls(
-            rows, weight, weight**2 / weight_squares, mean, spread, covariance / np.outer(divisor, divisor)
-        )
+        correlation = covariance / np.outer(divisor, divisor)
+        return cls(rows, weight, weight**2 / weight_squares, mean, spread, correlation)
 
     def independent(self, columns: Sequence[int] | Array) -> Array:
         """The columns that add something to those before them: a Cholesky factor that skips zero pivots."""
         order = np.asarray(columns, dtype=np.intp)
-        left = self.correlation[np.ix_(order, order)]
-        factor = np.zeros_like(left)
+        correlation = self.correlation[np.ix_(order, order)]
+        factor = np.zeros_like(correlation)
         kept = np.zeros(len(order), bool)
         for at in range(len(order)):
-            residual = left[at:, at] - factor[at:, :at] @ factor[at, :at]
+            residual = correlation[at:, at] - factor[at:, :at] @ factor[at, :at]
             if residual[0] > _COLLINEAR:
                 kept[at] = True
                 factor[at:, at] = residual / np.sqrt(residual[0])
         return order[kept]
 
-    def standardise(self, X: Array, columns: Array, order: str = "F") -> Array:
+    def standardise(self, X: Array, columns: Array) -> Array:
         """A column of ones, then the chosen columns with mean 0 and variance 1."""
         scaled = np.empty((len(X), len(columns) + 1), order="F")
         scaled[:, 0] = 1
-        np.subtract(
-            X if is_every(columns, X.shape[1]) else X[:, columns], self.mean[columns], out=scaled[:, 1:]
-        )
+        chosen = X if is_every(columns, X.shape[1]) else X[:, columns]
+        np.subtract(chosen, self.mean[columns], out=scaled[:, 1:])
         scaled[:, 1:] *= 1 / self.spread[columns]
-        return scaled if order == "F" else np.ascontiguousarray(scaled)
+        return scaled
 
     def back(self, columns: Array, intercepts: int = 1) -> Array:
         """The matrix that takes intercepts and slopes from the standard scale back to the covariates' own."""
@@ -102,11 +105,6 @@ def _moments(block: Weighted) -> Sums:
     return int(np.count_nonzero(weights)), weights @ weights, squares(centred), own
 
 
-# Fitted coefficients with their sandwich covariance, on the covariates' own scale.
-
-INTERCEPT = -1
-
-
 @dataclass(frozen=True)
 class Estimates:
     """One entry per coefficient in `parts`, `columns`, `values` and `unbounded`."""
@@ -129,15 +127,13 @@ class Estimates:
         sensitivity = back @ invert(bread)
         parts = np.array([part for part, _ in labels], str)
         columns = np.array([at for _, at in labels], np.int64)
-        unbounded = np.where(columns == INTERCEPT, np.abs(back @ solution.drift) > 1e-2, solution.drift != 0)
-        covariance = sensitivity @ meat @ sensitivity.T
-        values = back @ solution.theta
+        intercept_diverges = np.abs(back @ solution.drift) > _DIVERGING_INTERCEPT
         return cls(
             parts=parts,
             columns=columns,
-            values=values,
-            covariance=covariance,
-            unbounded=unbounded,
+            values=back @ solution.theta,
+            covariance=sensitivity @ meat @ sensitivity.T,
+            unbounded=np.where(columns == INTERCEPT, intercept_diverges, solution.drift != 0),
             converged=solution.converged,
             log_likelihood=solution.value,
             dropped=(),
@@ -154,20 +150,21 @@ class Estimates:
     @classmethod
     def joined(cls, pieces: Sequence["Estimates"], shares: Sequence[float]) -> "Estimates":
         """Factors of one likelihood, each fitted on the given share of the weight."""
-        pieces = [cls.none(), *pieces]
-        shares = [0.0, *shares]
-        parts, columns, values, unbounded = (
-            np.concatenate([getattr(piece, name) for piece in pieces])
-            for name in ("parts", "columns", "values", "unbounded")
+        values = [piece.log_likelihood * share for piece, share in zip(pieces, shares, strict=True)]
+        pieces = [cls.none(), *pieces]  # there may be none
+        return cls(
+            parts=np.concatenate([piece.parts for piece in pieces]),
+            columns=np.concatenate([piece.columns for piece in pieces]),
+            values=np.concatenate([piece.values for piece in pieces]),
+            covariance=block_diag(*(piece.covariance for piece in pieces)),
+            unbounded=np.concatenate([piece.unbounded for piece in pieces]),
+            converged=all(piece.converged for piece in pieces),
+            log_likelihood=sum(values, 0.0),
+            dropped=tuple(entry for piece in pieces for entry in piece.dropped),
+            steps=sum(piece.steps for piece in pieces),
         )
-        covariance = block_diag(*(piece.covariance for piece in pieces))
-        value = sum(piece.log_likelihood * share for piece, share in zip(pieces, shares, strict=True))
-        dropped = tuple(entry for piece in pieces for entry in piece.dropped)
-        converged = all(piece.converged for piece in pieces)
-        steps = sum(piece.steps for piece in pieces)
-        return cls(parts, columns, values, covariance, unbounded, converged, value, dropped, steps)
 
-    def noting_dropped(self, scaling: Scaling, offered: Mapping[str, Array]) -> "Estimates":
+    def with_dropped(self, scaling: Scaling, offered: Mapping[str, Array]) -> "Estimates":
         dropped = tuple(
             (part, int(column), "collinear with earlier terms" if scaling.spread[column] else "constant")
             for part, columns in offered.items()
@@ -187,8 +184,8 @@ class Estimates:
 
     def with_larger_errors(self, other: "Estimates", chosen: Array) -> "Estimates":
         """The chosen coefficients take the other's standard errors where those are larger."""
-        own, theirs = (np.maximum(np.diag(each.covariance), 1e-300) for each in (self, other))
-        scale = np.where(chosen, np.sqrt(np.maximum(theirs / own, 1)), 1.0)
+        inflation = np.maximum(ratio(np.diag(other.covariance), np.diag(self.covariance)), 1)
+        scale = np.where(chosen, np.sqrt(inflation), 1.0)
         return replace(self, covariance=self.covariance * np.outer(scale, scale))
 
     @property
@@ -211,3 +208,27 @@ class Estimates:
     def index(self, part: str, X: Array) -> Array:
         """The linear predictor."""
         return np.asarray(X @ self.slopes(part, X.shape[1]) + self.intercepts(part).sum())
+
+
+def clustered_rows(cluster: Array) -> Array:
+    """An account that stands alone has -1."""
+    return np.flatnonzero(cluster >= 0)
+
+
+def meat_sums(scores: Array, cluster: Array | None) -> tuple[Array, ClusterScores]:
+    """A block's part of the arguments of `clustered_meat`, from its accounts' scores."""
+    if cluster is None:
+        return squares(scores), []
+    rows = clustered_rows(cluster)
+    return squares(scores), [(cluster[rows], scores[rows])]
+
+
+def clustered_meat(meat: Array, clustered: ClusterScores) -> Array:
+    """The sandwich's meat by cluster, from that by account. A cluster may span blocks."""
+    if not clustered:
+        return meat
+    cluster, scores = (np.concatenate(part) for part in zip(*clustered, strict=True))
+    distinct, cluster = np.unique(cluster, return_inverse=True)
+    sums = np.zeros((len(distinct), len(meat)))
+    np.add.at(sums, cluster, scores)
+    return np.asarray(meat + sums.T @ sums - scores.T @ scores)

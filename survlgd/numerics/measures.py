@@ -1,4 +1,4 @@
-"""Measures of fit, of ranking and of stability."""
+"""Measures of fit, ranking and stability: R² and the threshold that maximises it, Somers' D, and the PSI."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,32 +8,39 @@ import numpy as np
 from scipy import special
 
 from survlgd.errors import FitError, check_between
-from survlgd.numerics.blocks import Array
+from survlgd.numerics.blocks import RATE_TOLERANCE, Array
 
-# Models of 'high or low': the threshold on the recovery rate, and the way back from a chance to a rate.
-
-GRID = np.arange(1, 21) / 20
-_ROUNDING = 1e-9
-_CONTENDS = 0.002  # of R², several times what a rough fit may be out by
+LGD_CUTS = np.array([0.1, 0.3, 0.5, 0.7, 0.9])  # between Moody's six grades
+SCORE_TOLERANCE = 1e-10  # measures of fit this close differ only by rounding
+TIE_DECIMALS = 12  # predictions that agree to so many are tied
+SOME_SHIFT = 0.1  # of the PSI; this and the next are the usual rules of thumb
+LARGE_SHIFT = 0.25
+# The chi-square limit is too low where bins hold few accounts, so 1% keeps false alarms under 5%.
+_PSI_SIGNIFICANCE = 0.01
+_EMPTY_BIN_COUNT = 0.5  # the conventional continuity correction
+_THRESHOLD_GRID = np.arange(1, 21) / 20
+_REFIT_MARGIN = 0.002  # of R², several times what a rough fit may be out by
 
 
 def reaches(rates: Array, threshold: float | Array) -> Array:
-    """A rate that only rounding keeps below the threshold has reached it, in any currency."""
-    return np.asarray(rates >= threshold - _ROUNDING)
+    """A rate that only rounding keeps below the threshold has reached it."""
+    return np.asarray(rates >= threshold - RATE_TOLERANCE)
 
 
 def r_squared(rates: Array, predicted: Array, weights: Array) -> float:
-    spread = weights @ (rates - np.average(rates, weights=weights)) ** 2
-    return float(1 - weights @ (rates - predicted) ** 2 / spread) if spread > 0 else 0.0
+    total_squares = weights @ (rates - np.average(rates, weights=weights)) ** 2
+    return float(1 - weights @ (rates - predicted) ** 2 / total_squares) if total_squares > 0 else 0.0
 
 
 def best_of(scores: Array) -> int:
     """The first of the best, where differences of rounding size count as ties."""
-    return int(np.argmax(scores >= scores.max() - 1e-10))
+    return int(np.argmax(scores >= scores.max() - SCORE_TOLERANCE))
 
 
 @dataclass(frozen=True)
 class HighLow:
+    """For models of 'high or low': the threshold on the rate, and the way back from a chance to a rate."""
+
     threshold: float
     low: float  # the weighted mean rate below the threshold
     high: float  # and from it
@@ -43,9 +50,8 @@ class HighLow:
         high = reaches(rates, threshold)
         if high.all() or not high.any():
             return None
-        low_mean, high_mean = (
-            float(np.average(rates[side], weights=weights[side])) for side in (~high, high)
-        )
+        low_mean = float(np.average(rates[~high], weights=weights[~high]))
+        high_mean = float(np.average(rates[high], weights=weights[high]))
         return cls(threshold, low_mean, high_mean)
 
     def rate(self, chance_of_high: Array) -> Array:
@@ -59,7 +65,7 @@ def choose_threshold(
 
     `chance_of_high` takes a threshold, and whether a rough fit will do. The contenders get a close one.
     """
-    grid = GRID if threshold is None else [check_between("threshold", threshold, 1e-6, 1)]
+    grid = _THRESHOLD_GRID if threshold is None else [check_between("threshold", threshold, 1e-6, 1)]
     splits = [split for level in grid if (split := HighLow.at(float(level), rates, weights))]
     if not splits:
         raise FitError(
@@ -73,16 +79,11 @@ def choose_threshold(
         return r_squared(rates, split.rate(chance_of_high(split.threshold, rough)), weights)
 
     scores = np.array([score(split, True) for split in splits])
-    settled = np.zeros(len(splits), bool)
-    while len(due := np.flatnonzero(~settled & (scores >= scores.max() - _CONTENDS))):
+    refitted = np.zeros(len(splits), bool)
+    while len(due := np.flatnonzero(~refitted & (scores >= scores.max() - _REFIT_MARGIN))):
         scores[due] = [score(splits[at], False) for at in due]
-        settled[due] = True
+        refitted[due] = True
     return splits[best_of(scores)], np.column_stack([[split.threshold for split in splits], scores])
-
-
-# How well a score orders accounts into grades.
-
-LGD_CUTS = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
 
 
 def lgd_grade(rates: Array) -> Array:
@@ -92,7 +93,7 @@ def lgd_grade(rates: Array) -> Array:
 
 def ranks_of(score: Array) -> Array:
     """Dense ranks, with scores that differ only by rounding tied."""
-    return np.unique(np.round(score, 12), return_inverse=True)[1]
+    return np.unique(np.round(score, TIE_DECIMALS), return_inverse=True)[1]
 
 
 def somers_d(
@@ -107,36 +108,27 @@ def somers_d(
     weights = weights / weights.sum()
     grade = grade.astype(np.intp)
     stratum = np.zeros(len(rank), np.intp) if stratum is None else stratum
-    agreement = np.zeros(len(rank))
-    others = np.zeros(len(rank))
+    concordance = np.zeros(len(rank))
+    comparable = np.zeros(len(rank))
     for level in np.unique(grade):
         own = weights * (grade == level)
         mass = np.bincount(rank, own)
         in_stratum = np.bincount(stratum, own)
         # The mass below an account's rank less that above it, within its stratum.
         balance = (2 * np.cumsum(mass) - mass)[rank] - (2 * np.cumsum(in_stratum) - in_stratum)[stratum]
-        agreement += np.sign(grade - level) * balance
-        others += (grade != level) * in_stratum[stratum]
-    pairs = weights @ others
+        concordance += np.sign(grade - level) * balance
+        comparable += (grade != level) * in_stratum[stratum]
+    pairs = weights @ comparable
     if not pairs > 0:
         return np.nan, np.nan
-    value = weights @ agreement / pairs
-    influence = (weights * (agreement - value * others)).reshape(repeats, -1).sum(axis=0)
+    value = weights @ concordance / pairs
+    influence = (weights * (concordance - value * comparable)).reshape(repeats, -1).sum(axis=0)
     return float(value), float(2 * np.linalg.norm(influence) / pairs)
 
 
 def ranks_within(rank: Array, stratum: Array) -> Array:
     """Dense ranks, by stratum first."""
     return np.unique(stratum * (rank.max() + 1) + rank, return_inverse=True)[1]
-
-
-# The population stability index (PSI), and the one rule for when it shows a shift.
-
-# The usual rules of thumb.
-SOME_SHIFT = 0.1
-LARGE_SHIFT = 0.25
-# The chi-square limit is too low where bins hold few accounts, so 1% keeps false alarms under 5%.
-_CHANCE = 0.01
 
 
 @dataclass(frozen=True)
@@ -146,17 +138,19 @@ class Stability:
 
     @classmethod
     def of(cls, before: Array, now: Array) -> "Stability":
-        """From counts by bin: PSI = sum (p2 - p1) ln(p2 / p1).
+        """The population stability index, from counts by bin: PSI = sum (p2 - p1) ln(p2 / p1).
 
         A bin that is empty on one side alone gets half an account, to keep it finite. Without a shift, the
         index is about chi-square times 1 / n1 + 1 / n2, so many bins or few accounts make it large by chance.
         """
         used = (before > 0) | (now > 0)
         first, second = (
-            np.where(counts[used] > 0, counts[used], 0.5) / counts.sum() for counts in (before, now)
+            np.where(counts[used] > 0, counts[used], _EMPTY_BIN_COUNT) / counts.sum()
+            for counts in (before, now)
         )
         psi = float((second - first) @ np.log(second / first))
-        by_chance = special.chdtri(max(used.sum() - 1, 1), _CHANCE) * (1 / before.sum() + 1 / now.sum())
-        if psi <= max(SOME_SHIFT, by_chance):
+        chi_square = special.chdtri(max(used.sum() - 1, 1), _PSI_SIGNIFICANCE)
+        critical_value = chi_square * (1 / before.sum() + 1 / now.sum())
+        if psi <= max(SOME_SHIFT, critical_value):
             return cls(psi, "green")
         return cls(psi, "red" if psi > LARGE_SHIFT else "amber")

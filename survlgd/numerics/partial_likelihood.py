@@ -16,19 +16,10 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from survlgd.errors import FitError
-from survlgd.numerics.blocks import (
-    Array,
-    Blocks,
-    LocalBlocks,
-    Sums,
-    shared_rows,
-    squares,
-    weighted_product,
-    with_cross_products,
-)
-from survlgd.numerics.estimates import Estimates, Scaling
+from survlgd.numerics.blocks import Array, Blocks, LocalBlocks, Sums, weighted_product
+from survlgd.numerics.estimates import Estimates, Scaling, clustered_meat, meat_sums
 from survlgd.numerics.newton import (
-    SETTLED_STEP,
+    STEP_TOLERANCE,
     Evaluation,
     Solution,
     invert,
@@ -43,13 +34,15 @@ from survlgd.numerics.risk_sets import (
     Records,
     RiskSets,
     Steps,
-    accumulated,
-    staying_sums,
+    cumulative_hazards,
+    product_limit_sums,
 )
 
 Ties = Literal["efron", "breslow"]
-_FARTHEST_INDEX = 100
-_SAME_CURVATURE = 1e-3  # after so short a step, the last information serves again
+
+_MAX_INDEX = 600  # exp of it leaves room for a cumulative hazard before it overflows
+_MAX_LOG_MEAN_RISK = 100  # beyond this the baseline is recentred; any value far short of overflow would do
+_REUSE_INFORMATION = 1e-3  # after so short a step, the last information serves again
 
 
 class _Block:
@@ -73,9 +66,19 @@ class _Block:
     def exposure(self, on_events: Array, on_censored: Array) -> Array:
         return np.asarray(self.events @ on_events + self.censored @ on_censored)
 
+    def risk_sums(self, risk: Array) -> Sums:
+        """The fields of `_RiskSums`, after the first."""
+        weighted = self.Z * risk[:, None]
+        events = self.events_by_time @ weighted
+        return events, self.censored_by_time @ weighted, self.counts, self.paid, self.observed
+
+    def products(self, risk: Array, hazards: Steps) -> Array:
+        """Z'Z, weighted by each account's expected events."""
+        return weighted_product(self.Z, risk * self.exposure(*hazards), self.Z)
+
 
 @dataclass(frozen=True)
-class _Pass:
+class _RiskSums:
     """What one pass over the accounts gives, by cell."""
 
     beta: Array
@@ -85,7 +88,7 @@ class _Pass:
     paid: Array  # their sum of w
     observed: Array  # their sum of w·x, over all cells
 
-    def moved_to(self, beta: Array) -> "_Pass":
+    def moved_to(self, beta: Array) -> "_RiskSums":
         """For a step so short that its square is lost in rounding."""
 
         def moved(sums: Array) -> Array:
@@ -110,20 +113,17 @@ class CoxProblem:
 
     def use(self, blocks: Blocks[_Block]) -> None:
         self.blocks = blocks
-        self._last: _Pass | None = None
+        self._last: _RiskSums | None = None
         self.steps: Steps | None = None  # the hazards of the last evaluation
-        self._informed: tuple[Array, Array] | None = None  # coefficients, and the information there
+        self._information: tuple[Array, Array] | None = None  # coefficients, and the information there
 
     def use_records(self, records: Records) -> None:
         """Other records for the same accounts, without standardising again."""
         assert isinstance(self.blocks, LocalBlocks)
         ends = np.cumsum([len(block.Z) for block in self.blocks.blocks])
         pairs = zip(self.blocks.blocks, ends, strict=True)
-        self.use(
-            LocalBlocks(
-                [_Block(old.Z, records.rows(slice(end - len(old.Z), end)), old.cluster) for old, end in pairs]
-            )
-        )
+        fresh = [_Block(old.Z, records.rows(slice(end - len(old.Z), end)), old.cluster) for old, end in pairs]
+        self.use(LocalBlocks(fresh))
 
     def _beta(self, theta: Array) -> Array:
         return theta[: len(self.kept)]
@@ -131,7 +131,7 @@ class CoxProblem:
     def _path(self, times: int) -> Array:
         return np.zeros((1, times, 0)) if self.calendar is None else self.calendar.standard
 
-    def _sets_of(self, sums: _Pass, theta: Array) -> RiskSets:
+    def _sets_of(self, sums: _RiskSums, theta: Array) -> RiskSets:
         if not sums.counts.any():
             raise FitError("No account has an event, so there is nothing to model. Use the mean model.")
         path = self._path(len(sums.counts))
@@ -141,36 +141,40 @@ class CoxProblem:
 
     def risk_sets(self, theta: Array) -> RiskSets:
         beta = self._beta(theta)
-        if self._last is None or not np.abs(beta - self._last.beta).max(initial=0) < SETTLED_STEP:
-            self._last = _Pass(beta, *self.blocks.sum(lambda block: _risk_sums(block, block.risk(beta))))
+        if self._last is None or not np.abs(beta - self._last.beta).max(initial=0) < STEP_TOLERANCE:
+            self._last = _RiskSums(beta, *self.blocks.sum(lambda block: block.risk_sums(block.risk(beta))))
         return self._sets_of(self._last.moved_to(beta), theta)
 
     def evaluate(self, theta: Array) -> Evaluation:
         """In one pass. The information is good enough for a step; `finish` has the exact one."""
-        if self._informed is not None and np.abs(theta - self._informed[0]).max(initial=0) < _SAME_CURVATURE:
-            sets = self.risk_sets(theta)
-        else:
-            sets = self._inform(theta)
+        moved = np.inf if self._information is None else np.abs(theta - self._information[0]).max(initial=0)
+        sets = self.risk_sets(theta) if moved < _REUSE_INFORMATION else self._update_information(theta)
         assert self._last is not None
-        assert self._informed is not None
+        assert self._information is not None
         observed = np.append(self._last.observed, np.tensordot(sets.paid_by_cell, sets.cells.path, 2))
         total = self.scaling.weight
         # Relative to the total weight, so that the value too is free of the currency.
-        value = observed @ theta - sets.paid @ np.log(sets.at_risk / total) - sets.weight @ sets.logs
+        value = observed @ theta - sets.paid @ np.log(sets.at_risk / total) - sets.weight @ sets.sum_log_u
         score = observed - sets.weight @ sets.means()
-        return value / total, score / total, self._informed[1] / total
+        return value / total, score / total, self._information[1] / total
 
-    def _inform(self, theta: Array) -> RiskSets:
+    def _update_information(self, theta: Array) -> RiskSets:
         """The information needs the hazards, which only a whole pass gives, so it takes the last ones."""
         beta = self._beta(theta)
         steps = self.steps or self.risk_sets(theta).steps()
         factor = np.exp(self._path(len(steps[0])) @ theta[len(self.kept) :])
-        products, *sums = self.blocks.sum(partial(_step_sums, beta, accumulated(factor, *steps)))
-        self._last = _Pass(beta, *sums)
+        hazards = cumulative_hazards(factor, *steps)
+
+        def step_sums(block: _Block) -> Sums:
+            risk = block.risk(beta)
+            return block.products(risk, hazards), *block.risk_sums(risk)
+
+        products, *sums = self.blocks.sum(step_sums)
+        self._last = _RiskSums(beta, *sums)
         sets = self._sets_of(self._last, theta)
         level = sets.paid.sum() / products[0, 0]  # 1 where the hazards are this pass's own
         information = sets.information(level * products[1:, 1:], (level * steps[0], level * steps[1]))
-        self._informed = (theta, information)
+        self._information = (theta, information)
         if np.isfinite(information).all():
             self.steps = sets.steps()
         return sets
@@ -188,17 +192,24 @@ class CoxProblem:
 
         return maximise_from_sample(evaluate, sample.evaluate, self.start)
 
-    def solve_from(self, start: Array | None, enough: float) -> Solution:
-        return maximise(self.evaluate, self.start if start is None else start, enough)
+    def solve_from(self, start: Array | None, min_gain: float) -> Solution:
+        return maximise(self.evaluate, self.start if start is None else start, min_gain)
 
     def finish(self, solution: Solution) -> tuple[Estimates, Array, float]:
         """The estimates, the baseline's cumulative hazard, and the index at which that baseline holds."""
         sets = self.risk_sets(solution.theta)
         beta = self._beta(solution.theta)
         baseline = ProductLimit(sets)
-        products, meat, shared, *staying = self.blocks.sum(
-            partial(_closing_sums, beta, _ScoreParts(sets, np.ones(len(sets.paid))), baseline.step)
-        )
+        step = baseline.step
+        scores = _ScoreResiduals(sets, np.ones(len(sets.paid)))
+
+        def closing_sums(block: _Block) -> Sums:
+            """For the information, the sandwich's meat and the baseline."""
+            risk = block.risk(beta)
+            meat = meat_sums(scores.of(block, risk), block.cluster)
+            return block.products(risk, scores.hazards), *meat, *product_limit_sums(step, block.events, risk)
+
+        products, meat, clustered, *baseline_sums = self.blocks.sum(closing_sums)
         total = self.scaling.weight
         information = sets.information(products[1:, 1:], sets.steps()) / total
         back = self.scaling.back(self.kept, 0)
@@ -212,33 +223,34 @@ class CoxProblem:
         def estimates_from(meat: Array) -> Estimates:
             return Estimates.of(solution, information, meat / total**2, back, labels)
 
-        estimates = estimates_from(with_cross_products(meat, shared))
+        estimates = estimates_from(clustered_meat(meat, clustered))
         if self.calendar is not None:
             (totals,) = self.blocks.sum(lambda block: (block.events_by_time @ block.Z,))
             by_month = self.calendar.meat(sets.scores_by_cell(totals))
             estimates = estimates.with_larger_errors(estimates_from(by_month), estimates.parts == "current")
-        estimates = estimates.noting_dropped(self.scaling, {"main": self.offered})
-        hazard = baseline.solved(partial(self._staying_sums, beta), tuple(staying))
-        shift = self._shift(sets)
-        return estimates, hazard * np.exp(shift), float(estimates.values @ means) + shift
+        estimates = estimates.with_dropped(self.scaling, {"main": self.offered})
+        hazard, shift = self._solve_baseline(baseline, beta, tuple(baseline_sums))
+        return estimates, hazard, float(estimates.values @ means) + shift
 
-    def _staying_sums(self, beta: Array, step: Array) -> Sums:
-        return self.blocks.sum(lambda block: staying_sums(step, block.events, block.risk(beta)))
+    def _solve_baseline(self, baseline: ProductLimit, beta: Array, first: Sums | None) -> tuple[Array, float]:
+        """The cumulative hazard, and how far from the mean index it holds.
 
-    def _shift(self, sets: RiskSets) -> float:
-        """A separated level can drag the mean index so far from every other account's that exp overflows.
-
+        A separated level can drag the mean index so far from every other account's that exp overflows.
         The baseline then holds at the mean risk instead.
         """
-        shift = float(np.log(sets.at_risk[sets.paid > 0][0] / self.scaling.weight))
-        return shift if abs(shift) > _FARTHEST_INDEX else 0.0
+
+        def sums_at(step: Array) -> Sums:
+            return self.blocks.sum(lambda block: product_limit_sums(step, block.events, block.risk(beta)))
+
+        sets = baseline.sets
+        log_mean_risk = float(np.log(sets.at_risk[sets.paid > 0][0] / self.scaling.weight))
+        shift = log_mean_risk if abs(log_mean_risk) > _MAX_LOG_MEAN_RISK else 0.0
+        return baseline.solved(sums_at, first) * np.exp(shift), shift
 
     def survival_to_end(self, theta: Array, Z: Array) -> Array:
         """Of accounts with these standardised covariates."""
-        sets = self.risk_sets(theta)
-        hazard = ProductLimit(sets).solved(partial(self._staying_sums, self._beta(theta)))
-        shift = self._shift(sets)
-        return survival(hazard[-1:] * np.exp(shift), Z @ theta - shift)[:, 0]
+        hazard, shift = self._solve_baseline(ProductLimit(self.risk_sets(theta)), self._beta(theta), None)
+        return survival(hazard[-1:], Z @ theta - shift)[:, 0]
 
     def proportional_hazards_test(self, theta: Array, g: Array) -> tuple[Array, Array]:
         """The score for each term's interaction with g(time), and its variance clustered by account."""
@@ -249,11 +261,16 @@ class CoxProblem:
 
         def information(g: Array) -> Array:
             hazards = sets.hazards(g)
-            (products,) = self.blocks.sum(lambda block: (_products(block, block.risk(beta), hazards),))
+            (products,) = self.blocks.sum(lambda block: (block.products(block.risk(beta), hazards),))
             return sets.information(products[1:, 1:], sets.steps(g), g)
 
-        scores = [_ScoreParts(sets, ones), _ScoreParts(sets, g)]
-        meat = with_cross_products(*self.blocks.sum(partial(_score_products, beta, scores)))
+        scores = [_ScoreResiduals(sets, ones), _ScoreResiduals(sets, g)]
+
+        def score_products(block: _Block) -> Sums:
+            risk = block.risk(beta)
+            return meat_sums(np.hstack([each.of(block, risk) for each in scores]), block.cluster)
+
+        meat = clustered_meat(*self.blocks.sum(score_products))
         by_cell = np.tile(g, len(sets.cells.path))
         (observed,) = self.blocks.sum(lambda block: ((block.events @ by_cell) @ block.Z[:, 1:],))
         observed = np.append(observed, np.tensordot(sets.paid_by_cell * g, sets.cells.path, 2))
@@ -262,8 +279,8 @@ class CoxProblem:
         return observed - (g * sets.weight) @ sets.means(), remainder @ meat @ remainder.T
 
 
-class _ScoreParts:
-    """What an account's score residual needs from the risk sets, by cell."""
+class _ScoreResiduals:
+    """Lin and Wei's score residuals, with each time weighted by g. It holds what they need, by cell."""
 
     def __init__(self, sets: RiskSets, g: Array) -> None:
         self.g = np.tile(g, len(sets.cells.path))
@@ -271,54 +288,19 @@ class _ScoreParts:
         self.mean_hazards = sets.mean_hazards(g)
         self.means = sets.event_means(g)
 
-    def residuals(self, block: _Block, risk: Array) -> Array:
+    def of(self, block: _Block, risk: Array) -> Array:
         residuals = block.exposure(*self.mean_hazards)
         residuals *= risk[:, None]
         residuals -= block.events @ self.means
-        unexpected = block.events @ self.g - risk * block.exposure(*self.hazards)
-        residuals[:, : block.Z.shape[1] - 1] += block.Z[:, 1:] * unexpected[:, None]
+        martingale = block.events @ self.g - risk * block.exposure(*self.hazards)
+        residuals[:, : block.Z.shape[1] - 1] += block.Z[:, 1:] * martingale[:, None]
         return residuals
 
 
 def _standardise(scaling: Scaling, kept: Array, rows: CoxRows) -> _Block:
-    return _Block(scaling.standardise(rows.X, kept, order="C"), rows.records, rows.cluster)
-
-
-def _risk_sums(block: _Block, risk: Array) -> Sums:
-    """The fields of a `_Pass`."""
-    weighted = block.Z * risk[:, None]
-    events = block.events_by_time @ weighted
-    return events, block.censored_by_time @ weighted, block.counts, block.paid, block.observed
-
-
-def _products(block: _Block, risk: Array, hazards: Steps) -> Array:
-    expected = risk * block.exposure(*hazards)
-    return weighted_product(block.Z, expected, block.Z)
-
-
-def _step_sums(beta: Array, hazards: Steps, block: _Block) -> Sums:
-    risk = block.risk(beta)
-    return _products(block, risk, hazards), *_risk_sums(block, risk)
-
-
-def _meat(block: _Block, residuals: Array) -> Sums:
-    chosen = shared_rows(block.cluster)
-    shared = [] if block.cluster is None else [(block.cluster[chosen], residuals[chosen])]
-    return squares(residuals), shared
-
-
-def _score_products(beta: Array, scores: list[_ScoreParts], block: _Block) -> Sums:
-    risk = block.risk(beta)
-    return _meat(block, np.hstack([parts.residuals(block, risk) for parts in scores]))
-
-
-def _closing_sums(beta: Array, parts: _ScoreParts, step: Array, block: _Block) -> Sums:
-    """For the information, the sandwich's meat and the baseline."""
-    risk = block.risk(beta)
-    meat = _meat(block, parts.residuals(block, risk))
-    return _products(block, risk, parts.hazards), *meat, *staying_sums(step, block.events, risk)
+    return _Block(np.ascontiguousarray(scaling.standardise(rows.X, kept)), rows.records, rows.cluster)
 
 
 def survival(cumulative_hazard: Array, index: Array) -> Array:
     """Accounts x times."""
-    return np.asarray(np.exp(-np.outer(np.exp(np.clip(index, -600, 600)), cumulative_hazard)))
+    return np.asarray(np.exp(-np.outer(np.exp(np.clip(index, -_MAX_INDEX, _MAX_INDEX)), cumulative_hazard)))

@@ -5,12 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from survlgd.numerics.blocks import Array
-from survlgd.numerics.measures import best_of
+from survlgd.numerics.blocks import Array, tail_sums
+from survlgd.numerics.measures import SCORE_TOLERANCE, TIE_DECIMALS, best_of
 from survlgd.numerics.regression import Rows
 
 MAX_DEPTH = 30
 _PURE = 0.05  # M5 stops where a node's deviation is this share of the root's
+_MIN_DEVIATION = 1e-12  # a smaller one is rounding
+_VARIANCE_ROUNDING = 1e-15  # taken off a side's variance, whose square root would magnify it
 
 
 @dataclass(frozen=True)
@@ -43,33 +45,32 @@ class Node:
 
 def grow(rows: Rows, categorical: Collection[int], min_accounts: int, max_depth: int, prune: bool) -> Node:
     total = rows.weights.sum()
-    pure = _PURE * _deviation(rows)
+    pure = max(_PURE * _deviation(rows), _MIN_DEVIATION)
 
     def build(part: Rows, depth: int) -> tuple[Node, float, int]:
         """The subtree, its mean squared error, and its number of leaves and splits."""
         leaf = Node(part.mean(part.y), len(part.y), float(part.weights.sum() / total))
         deviation = _deviation(part)
         split = None
-        if depth < max_depth and deviation > max(pure, 1e-12) and len(part.y) >= 2 * min_accounts:
+        if depth < max_depth and deviation > pure and len(part.y) >= 2 * min_accounts:
             split = _best_split(leaf, part, categorical, min_accounts, deviation)
         if split is None:
             return leaf, deviation**2, 1
         side = split.goes_left(part.X[:, split.column])
-        (left, left_error, left_size), (right, right_error, right_size) = (
-            build(part.where(chosen), depth + 1) for chosen in (side, ~side)
-        )
+        left, left_error, left_size = build(part.where(side), depth + 1)
+        right, right_error, right_size = build(part.where(~side), depth + 1)
         error = (left.share * left_error + right.share * right_error) / leaf.share
         size = left_size + right_size + 1
         count = part.weights.sum() ** 2 / (part.weights @ part.weights)
-        if prune and _unseen_error(deviation, count, 1) <= _unseen_error(np.sqrt(error), count, size):
+        if prune and _penalised_error(deviation, count, 1) <= _penalised_error(np.sqrt(error), count, size):
             return leaf, deviation**2, 1
         return replace(split, left=left, right=right), error, size
 
     return build(rows, 0)[0]
 
 
-def _unseen_error(deviation: float, count: float, parameters: int) -> float:
-    """M5's guess at the error on new accounts: the error seen, inflated for each parameter fitted."""
+def _penalised_error(deviation: float, count: float, parameters: int) -> float:
+    """M5's estimate of the error on new accounts: the training error times (n + 2v) / (n - v)."""
     return deviation * (count + 2 * parameters) / (count - parameters) if count > parameters else np.inf
 
 
@@ -84,28 +85,33 @@ def _best_split(
     weights = rows.weights / rows.weights.sum()
     moments = (np.ones(len(centred)), weights, weights * centred, weights * centred**2)
     best = None
-    most = 0.0
+    best_reduction = 0.0
     for column in range(rows.X.shape[1]):
         values, codes = np.unique(rows.X[:, column], return_inverse=True)
         sums = np.array([np.bincount(codes, moment) for moment in moments])
         if column in categorical:  # in order of their means, the levels split like a number
-            order = np.argsort(np.round(sums[2] / sums[1], 12), kind="stable")
+            order = np.argsort(np.round(sums[2] / sums[1], TIE_DECIMALS), kind="stable")
             values = values[order]
             sums = sums[:, order]
         left = np.cumsum(sums, axis=1)[:, :-1]
-        right = np.cumsum(sums[:, ::-1], axis=1)[:, -2::-1]
-        allowed = np.minimum(left[0], right[0]) >= min_accounts if len(values) > 1 else np.zeros(0, bool)
+        right = tail_sums(sums)[:, 1:]
+        allowed = np.minimum(left[0], right[0]) >= min_accounts
         if not allowed.any():
             continue
-        after = sum(
-            np.sqrt(np.maximum(side[1] * side[3] - side[2] ** 2 - 1e-15, 0)) for side in (left, right)
-        )
+        after = _weighted_deviation(left) + _weighted_deviation(right)
         reduction = np.where(allowed, deviation - after, -np.inf)
         at = best_of(reduction)
-        if reduction[at] > most + 1e-10:
-            most = reduction[at]
+        if reduction[at] > best_reduction + SCORE_TOLERANCE:
+            best_reduction = reduction[at]
             best = replace(leaf, column=column, threshold=float(values[at : at + 2].mean()))
             if column in categorical:
-                sides = (tuple(np.sort(side).tolist()) for side in (values[: at + 1], values[at + 1 :]))
-                best = replace(best, left_levels=next(sides), right_levels=next(sides))
+                left_levels = tuple(np.sort(values[: at + 1]).tolist())
+                right_levels = tuple(np.sort(values[at + 1 :]).tolist())
+                best = replace(best, left_levels=left_levels, right_levels=right_levels)
     return best
+
+
+def _weighted_deviation(moments: Array) -> Array:
+    """A side's share of the weight times its standard deviation."""
+    _, weight, first, second = moments
+    return np.asarray(np.sqrt(np.maximum(weight * second - first**2 - _VARIANCE_ROUNDING, 0)))

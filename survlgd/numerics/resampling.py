@@ -8,7 +8,7 @@ import numpy as np
 
 from survlgd.numerics.blocks import Array
 
-_CELLS = 8_000_000  # numbers held at once, 64 MB
+_MAX_CELLS = 8_000_000  # numbers held at once, 64 MB
 
 
 def bootstrap_size(months: int | None = None, tables: int = 1) -> tuple[int, int]:
@@ -19,14 +19,14 @@ def bootstrap_size(months: int | None = None, tables: int = 1) -> tuple[int, int
     """
     if months is None:
         return 1000, 2000
-    room = _CELLS // months**2
+    room = _MAX_CELLS // months**2
     return int(np.clip(room // 4, 30, 200)), int(np.clip(room // tables, 100, 400))
 
 
-def random_groups(loan_rank: Array, most: int, random: np.random.Generator) -> tuple[Array, int]:
+def random_groups(loan_rank: Array, max_groups: int, random: np.random.Generator) -> tuple[Array, int]:
     """Each account's group, and the number of groups. Accounts of one rank stay together."""
     ranks, loan = np.unique(loan_rank, return_inverse=True)
-    count = min(most, len(ranks))
+    count = min(max_groups, len(ranks))
     return (random.permutation(len(ranks)) % max(count, 1))[loan], count
 
 

@@ -7,10 +7,16 @@ import numpy as np
 from scipy import sparse
 
 from survlgd.errors import FitError
-from survlgd.numerics.blocks import Array, LocalBlocks, Sums, slices
+from survlgd.numerics.blocks import MAX_EXPONENT, TINY, Array, LocalBlocks, Sums, ratio, slices, tail_sums
 from survlgd.numerics.likelihoods import efron_sums
 
-# What the Cox kernel is given: covariates by account, and the records as sparse weights.
+Steps = tuple[Array, Array]  # each time's hazard, and the part of it that Efron's rule spares its events
+Weight = Array | float  # by time
+
+_CONSTANT = 1e-9  # a calendar covariate's standard deviation below this share of its mean is rounding
+_MIN_WITHIN_VARIANCE = 1e-8  # of the standardised calendar covariates at one age; below it they are collinear
+_BASELINE_TOLERANCE = 1e-11  # on the relative error of each step of the baseline
+_MAX_BASELINE_STEPS = 200
 
 
 @dataclass(frozen=True)
@@ -62,17 +68,11 @@ class CoxRows:
     def blocks(self) -> LocalBlocks["CoxRows"]:
         # Each block returns sums for every time, so with many times the blocks must be few.
         cuts = slices(len(self.X), self.X.shape[1], max(2048, 8 * self.records.events.shape[1]))
-        return LocalBlocks([self._rows(rows) for rows in cuts])
+        return LocalBlocks([self._where(rows) for rows in cuts])
 
-    def _rows(self, rows: slice) -> "CoxRows":
+    def _where(self, rows: slice) -> "CoxRows":
         cluster = None if self.cluster is None else self.cluster[rows]
         return CoxRows(self.X[rows], self.weights[rows], self.records.rows(rows), cluster)
-
-
-# The arithmetic of the Cox kernel on sums that have been taken over the accounts.
-
-Steps = tuple[Array, Array]
-Weight = Array | float  # by time
 
 
 @dataclass(frozen=True)
@@ -89,9 +89,9 @@ class Calendar:
         """`seen` marks the cells that have accounts."""
         mean = values[seen].mean(axis=0)
         spread = values[seen].std(axis=0)
-        by_time = (values * seen[..., None]).sum(axis=0) / np.maximum(seen.sum(axis=0), 1)[:, None]
-        within = (values - by_time)[seen] / np.maximum(spread, 1e-9 * np.abs(mean) + 1e-300)
-        if np.linalg.eigvalsh(within.T @ within / len(within)).min() < 1e-8:
+        by_time = ratio((values * seen[..., None]).sum(axis=0), seen.sum(axis=0)[:, None])
+        within = (values - by_time)[seen] / np.maximum(spread, _CONSTANT * np.abs(mean) + TINY)
+        if np.linalg.eigvalsh(within.T @ within / len(within)).min() < _MIN_WITHIN_VARIANCE:
             raise FitError(
                 "The columns in current() are constant, repeat each other, or do not differ between "
                 "accounts of one age, as in a single vintage. Leave one out."
@@ -111,7 +111,7 @@ class Cells:
 
     events: Array
     at_risk: Array
-    staying: Array  # of w·r alone
+    survivor_risk: Array  # of w·r alone
     path: Array  # the calendar's covariates
     factor: Array
 
@@ -120,13 +120,13 @@ class Cells:
         factor = np.exp(path @ slopes)
         events = events.reshape(*factor.shape, -1)
         censored = censored.reshape(*factor.shape, -1)
-        at_risk = np.cumsum((events + censored)[:, ::-1], axis=1)[:, ::-1]
-        staying = censored[..., 0].copy()  # not by subtraction: it may be exactly 0
-        staying[:, :-1] += at_risk[:, 1:, 0]
+        at_risk = tail_sums(events + censored, axis=1)
+        survivor_risk = censored[..., 0].copy()  # not by subtraction: it may be exactly 0
+        survivor_risk[:, :-1] += at_risk[:, 1:, 0]
         if len(slopes):
             events = _with_path(events, path) * factor[..., None]
             at_risk = _with_path(at_risk, path) * factor[..., None]
-        return cls(events, at_risk, staying * factor, path, factor)
+        return cls(events, at_risk, survivor_risk * factor, path, factor)
 
     def less_path(self, means: Array, weights: Array) -> Array:
         """From times x covariates to cells x covariates, with each cell's own path taken off."""
@@ -137,7 +137,7 @@ class Cells:
         return shifted
 
 
-def accumulated(factor: Array, steps: Array, spared: Array) -> tuple[Array, Array]:
+def cumulative_hazards(factor: Array, steps: Array, spared: Array) -> Steps:
     """By cell: the sum of the steps that an event and a censored record have faced."""
     cells = factor.size
     factor = factor if steps.ndim == 1 else factor[..., None]
@@ -156,17 +156,17 @@ class RiskSets:
 
     cells: Cells
     paid_by_cell: Array
-    paid: Array
+    paid: Array  # the events' sum of w
     weight: Array  # the mean weight of an event
-    count: Array
-    at_risk: Array
-    leaving: Array
-    staying: Array
-    centre: Array
-    gap: Array
-    logs: Array
-    first: Array
-    second: Array
+    count: Array  # of the events, and at least 1
+    at_risk: Array  # this and the next two are sums of w·r
+    event_risk: Array
+    survivor_risk: Array
+    centre: Array  # the events' mean covariate, weighted by w·r
+    gap: Array  # the risk set's, less the events'
+    sum_log_u: Array
+    sum_inverse: Array  # of 1/u
+    sum_inverse_square: Array
 
     @classmethod
     def of(cls, cells: Cells, counts: Array, paid_by_cell: Array, efron: bool) -> "RiskSets":
@@ -175,14 +175,15 @@ class RiskSets:
         at_risk = cells.at_risk.sum(axis=0)
         count = np.maximum(counts, 1).astype(float)
         total = np.where(counts > 0, at_risk[:, 0], 1.0)
-        leaving = np.where(counts > 0, events[:, 0], 1.0)
-        centre = events[:, 1:] / leaving[:, None]
-        logs = np.zeros(len(count))
-        first = count.copy()
-        second = count.copy()
+        event_risk = np.where(counts > 0, events[:, 0], 1.0)
+        centre = events[:, 1:] / event_risk[:, None]
+        logs = np.zeros(len(count))  # under Breslow's rule every u is 1
+        inverses = count.copy()
+        squares = count.copy()
         if efron:
             tied = count > 1
-            logs[tied], first[tied], second[tied] = efron_sums(count[tied], leaving[tied] / total[tied])
+            share = event_risk[tied] / total[tied]
+            logs[tied], inverses[tied], squares[tied] = efron_sums(count[tied], share)
         return cls(
             cells=cells,
             paid_by_cell=paid_by_cell,
@@ -190,36 +191,39 @@ class RiskSets:
             weight=paid / count,
             count=count,
             at_risk=total,
-            leaving=leaving,
-            staying=cells.staying.sum(axis=0),
+            event_risk=event_risk,
+            survivor_risk=cells.survivor_risk.sum(axis=0),
             centre=centre,
             gap=at_risk[:, 1:] / total[:, None] - centre,
-            logs=logs,
-            first=first,
-            second=second,
+            sum_log_u=logs,
+            sum_inverse=inverses,
+            sum_inverse_square=squares,
         )
 
     def steps(self, g: Weight = 1.0) -> Steps:
-        """Each time's hazard, weighted by g, and the part of it that Efron's rule spares its events."""
+        """The hazards, with each time weighted by g."""
         scale = g * self.weight
-        return scale * self.first / self.at_risk, scale * (self.first - self.count) / self.leaving
+        spared = scale * (self.sum_inverse - self.count) / self.event_risk
+        return scale * self.sum_inverse / self.at_risk, spared
 
-    def _mean_steps(self, g: Weight = 1.0) -> tuple[Array, Array]:
+    def _mean_steps(self, g: Weight = 1.0) -> Steps:
         """The same, multiplied by the mean covariate then at risk."""
         scale = g * self.weight
-        step = self.centre * self.first[:, None] + self.gap * self.second[:, None]
-        return (scale / self.at_risk)[:, None] * step, (scale / self.leaving)[:, None] * (step - self.means())
+        step = self.centre * self.sum_inverse[:, None] + self.gap * self.sum_inverse_square[:, None]
+        spared = (scale / self.event_risk)[:, None] * (step - self.means())
+        return (scale / self.at_risk)[:, None] * step, spared
 
-    def hazards(self, g: Weight = 1.0) -> tuple[Array, Array]:
+    def hazards(self, g: Array) -> Steps:
         """By cell, the cumulative hazard that an event and a censored record have faced."""
-        return accumulated(self.cells.factor, *self.steps(g))
+        return cumulative_hazards(self.cells.factor, *self.steps(g))
 
-    def mean_hazards(self, g: Array) -> tuple[Array, Array]:
+    def mean_hazards(self, g: Array) -> Steps:
         pairs = zip(self._mean_steps(g), self.steps(g), strict=True)
-        return accumulated(self.cells.factor, *(self.cells.less_path(means, steps) for means, steps in pairs))
+        by_cell = (self.cells.less_path(means, steps) for means, steps in pairs)
+        return cumulative_hazards(self.cells.factor, *by_cell)
 
     def means(self) -> Array:
-        return np.asarray(self.centre * self.count[:, None] + self.gap * self.first[:, None])
+        return np.asarray(self.centre * self.count[:, None] + self.gap * self.sum_inverse[:, None])
 
     def event_means(self, g: Array) -> Array:
         """By cell, what each event's covariates are measured from."""
@@ -243,9 +247,9 @@ class RiskSets:
             products = np.vstack([np.hstack([products, rows[:, : len(products)].T]), rows])
         by_time = expected.sum(axis=0)
         mass = by_time[:, 0]
-        means = by_time[:, 1:] / np.where(mass != 0, mass, 1)[:, None]
+        means = ratio(by_time[:, 1:], mass[:, None])
         # Under Efron's rule, the mean covariate moves from one tied event to the next.
-        among_ties = g * self.weight * (self.second - self.first**2 / self.count)
+        among_ties = g * self.weight * (self.sum_inverse_square - self.sum_inverse**2 / self.count)
         return np.asarray(products - (means.T * mass) @ means - (self.gap.T * among_ties) @ self.gap)
 
     def scores_by_cell(self, event_sums: Array) -> Array:
@@ -259,18 +263,19 @@ class RiskSets:
         return np.asarray(observed - expected)
 
 
-# Kalbfleisch and Prentice's baseline. Each step h solves: sum of w·r / (exp(h·r) - 1) = the risk left.
-
-
 class ProductLimit:
-    """In u = 1/h the sum is convex and rising, and the start is above the root: Newton cannot overshoot."""
+    """Kalbfleisch and Prentice's baseline. Each step h solves sum w·r / (exp(h·r) - 1) = survivors' risk.
+
+    In u = 1/h the sum is convex and rising, and the start is above the root: Newton cannot overshoot.
+    """
 
     def __init__(self, sets: RiskSets) -> None:
         self.sets = sets
-        self.solvable = (sets.paid > 0) & (sets.staying > 0)
-        paid, staying = (np.where(self.solvable, values, 1.0) for values in (sets.paid, sets.staying))
-        self.straight = (staying + sets.leaving / 2) / paid  # the root, were the sum a straight line
-        self.u = sets.leaving / paid / np.log1p(sets.leaving / staying)  # and were all risks the same
+        self.solvable = (sets.paid > 0) & (sets.survivor_risk > 0)
+        paid = np.where(self.solvable, sets.paid, 1.0)
+        survivor_risk = np.where(self.solvable, sets.survivor_risk, 1.0)
+        self.linear_root = (survivor_risk + sets.event_risk / 2) / paid  # were the sum linear
+        self.u = sets.event_risk / paid / np.log1p(sets.event_risk / survivor_risk)  # were all risks alike
 
     @property
     def step(self) -> Array:
@@ -278,27 +283,27 @@ class ProductLimit:
         return np.asarray(self.sets.cells.factor / self.u).ravel()
 
     def solved(self, sums_at: Callable[[Array], Sums], first: Sums | None = None) -> Array:
-        """The cumulative hazard. `sums_at` adds up `staying_sums`; `first` has those for the first step."""
+        """The cumulative hazard. `sums_at` adds up `product_limit_sums`; `first` has those at the start."""
         sets = self.sets
         factor = sets.cells.factor
-        for count in range(200):
+        for count in range(_MAX_BASELINE_STEPS):
             with np.errstate(all="ignore"):
                 by_cell = first if first and not count else sums_at(self.step)
                 total, slope = ((sums.reshape(factor.shape) * factor).sum(axis=0) for sums in by_cell)
-                change = np.where(self.solvable & (slope > 0), (total - sets.staying) / slope, 0.0)
+                change = np.where(self.solvable & (slope > 0), (total - sets.survivor_risk) / slope, 0.0)
             self.u = self.u * (1 - change)
-            # The next change would be this one's square, times how far the sum is from straight.
-            if (change**2 * np.abs(self.straight / self.u - 1)).max() < 1e-11:
+            # The next change would be this one's square, times how far the sum is from linear.
+            if (change**2 * np.abs(self.linear_root / self.u - 1)).max() < _BASELINE_TOLERANCE:
                 return np.cumsum(np.where(self.solvable, 1 / self.u, np.where(sets.paid > 0, np.inf, 0.0)))
         raise FitError("The baseline did not converge. Look for extreme values among the covariates.")
 
 
-def staying_sums(step: Array, events: sparse.csr_array, risk: Array) -> Sums:
-    """By cell: the sum that must match the risk that stays, and its derivative in log u."""
+def product_limit_sums(step: Array, events: sparse.csr_array, risk: Array) -> Sums:
+    """By cell: the sum that must match the survivors' risk, and its derivative in log u."""
     with np.errstate(all="ignore"):
         risk = np.repeat(risk, np.diff(events.indptr))
         cell = events.indices.astype(np.intp)
-        hazard = np.clip(risk * step.take(cell), 1e-300, 700)
+        hazard = np.clip(risk * step.take(cell), TINY, MAX_EXPONENT)
         odds = 1 / np.expm1(hazard)
         terms = events.data * risk * odds
         return np.bincount(cell, terms, len(step)), np.bincount(cell, terms * hazard * (1 + odds), len(step))

@@ -1,7 +1,7 @@
 """Masses at 0 and 1 with a beta between them, in Calabrese's form and in Chalupka's."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -10,16 +10,26 @@ from scipy import special
 
 from survlgd.errors import FitError, check_choice
 from survlgd.numerics import likelihoods
-from survlgd.numerics.blocks import Array
+from survlgd.numerics.blocks import RATE_TOLERANCE, TINY, Array
 from survlgd.numerics.estimates import Estimates
-from survlgd.numerics.likelihoods import LINKS
+from survlgd.numerics.likelihoods import LINKS, Link
 from survlgd.numerics.regression import IndexProblem, Rows, fit_fractional
-from survlgd.regressors.estimator import Regressor, all_columns, check_groups, distribution_table
+from survlgd.regressors.estimator import (
+    NO_COLUMNS,
+    Regressor,
+    all_columns,
+    check_positions,
+    distribution_table,
+)
+from survlgd.wording import of_designs
 
 BetaLink = Literal["logit", "loglog", "cloglog"]
 INFLATED_BETA_PARTS = ("boundary", "full", "mean", "dispersion")
 BEINF_PARTS = ("mu", "sigma", "nu", "tau")
-_NONE = np.zeros(0, np.intp)
+
+_MIN_ACCOUNTS_PER_PARAMETER = 2  # a judgement: the least that can inform a part
+_MIN_START_PRECISION = 0.01  # the method of moments gives about 0 where the rates hug 0 and 1
+_MAX_PRECISION_INDEX = 100  # keeps phi finite and above 0 in a prediction
 
 
 @dataclass(frozen=True)
@@ -43,10 +53,10 @@ class InflatedBetas:
         return np.asarray(np.maximum(square - self.mean**2, 0))
 
     def _shape(self) -> tuple[Array, Array]:
-        return np.maximum(self.mu * self.phi, 1e-300), np.maximum((1 - self.mu) * self.phi, 1e-300)
+        return np.maximum(self.mu * self.phi, TINY), np.maximum((1 - self.mu) * self.phi, TINY)
 
     def quantile(self, level: float) -> Array:
-        within = np.clip((level - self.zero) / np.maximum(self.inside, 1e-300), 0, 1)
+        within = np.clip((level - self.zero) / np.maximum(self.inside, TINY), 0, 1)
         return np.asarray(special.betaincinv(*self._shape(), within))
 
     def below(self, y: Array | float) -> Array:
@@ -94,52 +104,51 @@ class MixtureRegressor(Regressor):
         for part in given:
             check_choice("A part", part, self._parts)
         width = rows.X.shape[1]
-        chosen = {
-            part: np.unique(check_groups("columns", [given[part]], width)[0]).astype(np.intp)
-            if part in given
-            else all_columns(rows)
-            for part in parts
-        }
+        chosen = dict.fromkeys(parts, all_columns(rows))
+        for part in given.keys() & parts:
+            chosen[part] = np.unique(check_positions("columns", given[part], width)).astype(np.intp)
         for part in reversed(parts):
-            if len(chosen[part]) and len(rows.y) < 2 * sum(len(columns) + 1 for columns in chosen.values()):
-                self.notes_.append(
-                    f"Only {len(rows.y):,} accounts inform the part {part!r}, so it is a constant."
-                )
-                chosen[part] = _NONE
+            parameters = sum(len(columns) + 1 for columns in chosen.values())
+            if len(chosen[part]) and len(rows.y) < _MIN_ACCOUNTS_PER_PARAMETER * parameters:
+                self.notes_.append(of_designs.too_few_for_part(part, len(rows.y)))
+                chosen[part] = NO_COLUMNS
         return chosen
 
-    def _fit_beta(self, rows: Rows, link: str, mean_part: str, spread_part: str) -> Estimates:
-        if len(rows.y) < 3 or np.ptp(rows.y) < 1e-9:
+    def _fit_logit(self, rows: Rows, outcome: Array, part: str, constant: bool = False) -> Estimates:
+        columns = NO_COLUMNS if constant else self._columns_of(rows, part)[part]
+        return fit_fractional(replace(rows, y=outcome.astype(float)).blocks(), columns, LINKS["logit"], part)
+
+    def _fit_beta(self, rows: Rows, link: Link, mean_part: str, precision_part: str) -> Estimates:
+        if len(rows.y) < 3 or np.ptp(rows.y) < RATE_TOLERANCE:
             raise FitError(
                 f"The {len(rows.y):,} recovery rates inside 0 to 1 are too few or all alike, so no beta "
                 "distribution fits them. Use a fractional model."
             )
         mean = rows.mean(rows.y)
-        phi = max(mean * (1 - mean) / rows.mean((rows.y - mean) ** 2) - 1, 0.01)
-        start = -np.log(phi) if spread_part == "dispersion" else special.logit(1 / np.sqrt(1 + phi))
-        parts = self._columns_of(rows, mean_part, spread_part)
-        for spread in (parts[spread_part], _NONE):
-            problem = IndexProblem(rows.blocks(), parts | {spread_part: spread})
-            likelihood = likelihoods.beta(LINKS[link], spread_part)
-            estimates = problem.fit(likelihood, float(LINKS[link].index(np.array(mean))), start)
-            if not len(spread) or (estimates.converged and not estimates.unbounded.any()):
-                break
-            self.notes_.append(
-                f"The part {spread_part!r} is a constant: with its terms the likelihood has no maximum, "
-                "as happens when a level has one rate inside 0 to 1."
-            )
-        return estimates
+        phi = max(mean * (1 - mean) / rows.mean((rows.y - mean) ** 2) - 1, _MIN_START_PRECISION)
+        start = -np.log(phi) if precision_part == "dispersion" else special.logit(1 / np.sqrt(1 + phi))
+        parts = self._columns_of(rows, mean_part, precision_part)
+        likelihood = likelihoods.beta(link, precision_part)
+        intercepts = float(link.index(np.array(mean))), start
+        estimates = IndexProblem(rows.blocks(), parts).fit(likelihood, *intercepts)
+        if not len(parts[precision_part]) or (estimates.converged and not estimates.unbounded.any()):
+            return estimates
+        self.notes_.append(of_designs.precision_unbounded(precision_part))
+        return IndexProblem(rows.blocks(), parts | {precision_part: NO_COLUMNS}).fit(likelihood, *intercepts)
 
-    def _note_absent(self, y: Array) -> tuple[bool, bool, bool]:
-        present = bool((y == 0).any()), bool((y == 1).any()), bool(((y > 0) & (y < 1)).any())
+    def _precision(self, part: str, X: Array) -> Array:
+        index = np.clip(self.estimates_.index(part, X), -_MAX_PRECISION_INDEX, _MAX_PRECISION_INDEX)
+        return likelihoods.precision(part, index)[0]
+
+    def _masses_present(self, y: Array) -> list[bool]:
+        """Whether any rate is 0, any is 1, and any lies inside. It notes those that are absent."""
         if np.ptp(y) == 0:
             raise FitError(
                 "Every recovery rate is the same, so there is nothing to model. Use the mean model."
             )
-        for there, where in zip(present, ("is exactly 0", "is exactly 1", "lies inside 0 to 1"), strict=True):
-            if not there:
-                self.notes_.append(f"No recovery rate {where}, so that mass drops out.")
-        return present
+        present = {"zero": (y == 0).any(), "one": (y == 1).any(), "inside": ((y > 0) & (y < 1)).any()}
+        self.notes_ += [of_designs.mass_absent(mass) for mass, found in present.items() if not found]
+        return [bool(found) for found in present.values()]
 
 
 class InflatedBetaRegressor(MixtureRegressor):
@@ -159,39 +168,30 @@ class InflatedBetaRegressor(MixtureRegressor):
         self.columns = columns
 
     def _fit(self, rows: Rows) -> Estimates:
-        zeros, ones, inside = self._note_absent(rows.y)
-        at_edge = (rows.y == 0) | (rows.y == 1)
-        edge_share = rows.mean(at_edge)
-        pieces = []
-        # used where the part drops out
-        self.boundary_share_ = edge_share
+        zeros, ones, inside = self._masses_present(rows.y)
+        at_boundary = (rows.y == 0) | (rows.y == 1)
+        self.boundary_share_ = rows.mean(at_boundary)  # this and the next serve where their part drops out
         self.full_share_ = float(ones)
+        pieces = []  # each factor of the likelihood, with its share of the weight
         if (zeros or ones) and inside:
-            columns = _NONE if self.fixed_boundary else self._columns_of(rows, "boundary")["boundary"]
-            blocks = Rows(rows.X, at_edge.astype(float), rows.weights, rows.cluster).blocks()
-            pieces.append((fit_fractional(blocks, columns, LINKS["logit"], "boundary"), 1.0))
+            pieces.append((self._fit_logit(rows, at_boundary, "boundary", self.fixed_boundary), 1.0))
         if zeros and ones:
-            edge = rows.where(at_edge)
-            columns = self._columns_of(edge, "full")["full"]
-            pieces.append((fit_fractional(edge.blocks(), columns, LINKS["logit"], "full"), edge_share))
+            boundary = rows.where(at_boundary)
+            pieces.append((self._fit_logit(boundary, boundary.y, "full"), self.boundary_share_))
         if inside:
-            pieces.append(
-                (self._fit_beta(rows.where(~at_edge), "logit", "mean", "dispersion"), 1 - edge_share)
-            )
+            beta = self._fit_beta(rows.where(~at_boundary), LINKS["logit"], "mean", "dispersion")
+            pieces.append((beta, 1 - self.boundary_share_))
         return Estimates.joined(*zip(*pieces, strict=True))
 
     def _mixture(self, X: Array) -> InflatedBetas:
         def chance(part: str, otherwise: float) -> Array:
-            fitted = self.estimates_.has(part)
-            return np.asarray(
-                special.expit(self.estimates_.index(part, X)) if fitted else np.full(len(X), otherwise)
-            )
+            if not self.estimates_.has(part):
+                return np.full(len(X), otherwise)
+            return np.asarray(special.expit(self.estimates_.index(part, X)))
 
         boundary = chance("boundary", self.boundary_share_)
         full = chance("full", self.full_share_)
-        phi = likelihoods.precision("dispersion", np.clip(self.estimates_.index("dispersion", X), -100, 100))[
-            0
-        ]
+        phi = self._precision("dispersion", X)
         return InflatedBetas(boundary * (1 - full), boundary * full, chance("mean", 0.5), phi)
 
 
@@ -211,24 +211,19 @@ class BeinfRegressor(MixtureRegressor):
 
     def _fit(self, rows: Rows) -> Estimates:
         check_choice("link", self.link, get_args(BetaLink))
-        zeros, ones, any_inside = self._note_absent(rows.y)
+        zeros, ones, any_inside = self._masses_present(rows.y)
         if not any_inside:
             raise FitError(
                 "No recovery rate lies inside 0 to 1, and nu and tau are odds against that. Use logit."
             )
         inside = (rows.y > 0) & (rows.y < 1)
-        pieces = [self._fit_beta(rows.where(inside), self.link, "mu", "sigma")]
+        pieces = [self._fit_beta(rows.where(inside), LINKS[self.link], "mu", "sigma")]
         if zeros and ones:
             odds = (np.log(rows.mean(rows.y == edge) / rows.mean(inside)) for edge in (0, 1))
-            pieces.append(
-                IndexProblem(rows.blocks(), self._columns_of(rows, "nu", "tau")).fit(
-                    likelihoods.trinomial, *odds
-                )
-            )
+            problem = IndexProblem(rows.blocks(), self._columns_of(rows, "nu", "tau"))
+            pieces.append(problem.fit(likelihoods.trinomial, *odds))
         elif zeros or ones:
-            part = "nu" if zeros else "tau"
-            blocks = Rows(rows.X, (~inside).astype(float), rows.weights, rows.cluster).blocks()
-            pieces.append(fit_fractional(blocks, self._columns_of(rows, part)[part], LINKS["logit"], part))
+            pieces.append(self._fit_logit(rows, ~inside, "nu" if zeros else "tau"))
         return Estimates.joined(pieces, [rows.mean(inside), 1.0][: len(pieces)])
 
     def _mixture(self, X: Array) -> InflatedBetas:
@@ -238,5 +233,4 @@ class BeinfRegressor(MixtureRegressor):
             for part in ("nu", "tau")
         ]
         zero, one, _ = special.softmax([*odds, np.zeros(len(X))], axis=0)
-        phi = likelihoods.precision("sigma", np.clip(index("sigma", X), -100, 100))[0]
-        return InflatedBetas(zero, one, LINKS[self.link].mean(index("mu", X)), phi)
+        return InflatedBetas(zero, one, LINKS[self.link].mean(index("mu", X)), self._precision("sigma", X))

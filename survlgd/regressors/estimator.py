@@ -10,15 +10,15 @@ from scipy import special
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data
 
-from survlgd.errors import InputError, SurvlgdError, listed, warn
-from survlgd.numerics.blocks import Array, Blocks, LocalBlocks, Sums
+from survlgd.errors import InputError, SurvlgdError, warn
+from survlgd.numerics.blocks import RATE_TOLERANCE, Array, Blocks, LocalBlocks, Sums
 from survlgd.numerics.estimates import INTERCEPT, Estimates
 from survlgd.numerics.regression import Rows
 from survlgd.parallel import single_blas
+from survlgd.wording import of_designs
 
-# Estimates as tables and notes, with terms by name.
-
-Z_95 = float(special.ndtri(0.975))
+NO_COLUMNS = np.zeros(0, np.intp)
+_Z_95 = float(special.ndtri(0.975))
 
 
 def term_names(estimates: Estimates, names: Sequence[str]) -> list[str]:
@@ -33,8 +33,8 @@ def inference(estimate: Array, std_error: Array) -> dict[str, Array]:
         "std_error": std_error,
         "z": z,
         "p_value": 2 * special.ndtr(-np.abs(z)),
-        "low": estimate - Z_95 * std_error,
-        "high": estimate + Z_95 * std_error,
+        "low": estimate - _Z_95 * std_error,
+        "high": estimate + _Z_95 * std_error,
     }
 
 
@@ -63,29 +63,17 @@ def solver_notes(estimates: Estimates, names: Sequence[str]) -> list[str]:
     def label(part: str, term: str) -> str:
         return term if part == "main" else f"{term} ({part})"
 
-    notes = []
-    for reason in dict.fromkeys(reason for *_, reason in estimates.dropped):
-        terms = [label(part, names[column]) for part, column, why in estimates.dropped if why == reason]
-        notes.append(f"Dropped as {reason}: {listed(terms, 20)}.")
-    pairs = zip(estimates.parts, term_names(estimates, names), estimates.unbounded, strict=True)
-    moving = listed(dict.fromkeys(label(part, term) for part, term, unbounded in pairs if unbounded), 6)
-    if not estimates.converged:
-        notes.append(
-            f"The fit did not converge{f', and {moving} was still moving' if moving else ''}. "
-            "Do not rely on its coefficients; use a shorter formula."
-        )
-    elif moving:
-        notes.append(
-            f"Separation in {moving}: its accounts all share one outcome, so the best coefficient is "
-            "infinite. Predictions for them are extreme and the standard error is shown as inf. Merge or "
-            "remove the term."
-        )
-    if notes and (moving or not estimates.converged):
-        warn(notes[-1])
+    dropped: dict[str, list[str]] = {}
+    for part, column, reason in estimates.dropped:
+        dropped.setdefault(reason, []).append(label(part, names[column]))
+    notes: list[str] = [of_designs.terms_dropped(terms, reason) for reason, terms in dropped.items()]
+    terms = zip(estimates.parts, term_names(estimates, names), estimates.unbounded, strict=True)
+    moving = list(dict.fromkeys(label(part, term) for part, term, unbounded in terms if unbounded))
+    if moving or not estimates.converged:
+        finding = of_designs.separation(moving) if estimates.converged else of_designs.not_converged(moving)
+        warn(finding)
+        notes.append(finding)
     return notes
-
-
-_ROUNDING = 1e-9
 
 
 @contextmanager
@@ -99,7 +87,7 @@ def _as_input_errors() -> Iterator[None]:
 
 
 class Regressor(RegressorMixin, BaseEstimator):
-    """Subclasses give `_fit` and `_predict`.
+    """Subclasses give `_fit` and `_predict`, and with a likelihood `_probability_interval` too.
 
     Attributes:
         estimates_: the coefficients and their sandwich covariance.
@@ -127,7 +115,7 @@ class Regressor(RegressorMixin, BaseEstimator):
             X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True)
             weights = _check_sample_weight(sample_weight, X, dtype=np.float64, ensure_non_negative=True)
         y = y.astype(np.float64)
-        outside = np.flatnonzero((y < -_ROUNDING) | (y > 1 + _ROUNDING))
+        outside = np.flatnonzero((y < -RATE_TOLERANCE) | (y > 1 + RATE_TOLERANCE))
         if len(outside):
             raise InputError(
                 f"y has {len(outside):,} values outside 0 to 1, "
@@ -138,7 +126,7 @@ class Regressor(RegressorMixin, BaseEstimator):
             raise InputError("Every sample weight is zero. Give some rows weight.")
         rows = Rows(X, np.clip(y, 0, 1), weights)
         names = getattr(self, "feature_names_in_", [f"x{column}" for column in range(X.shape[1])])
-        return self._fit_rows(rows if weights.all() else rows.where(weights > 0), list(names))
+        return self._fit_rows(rows if weights.all() else rows.where(weights > 0), names)
 
     def _fit_rows(self, rows: Rows, names: Sequence[str]) -> Self:
         """Without checks, and with any number of columns."""
@@ -196,10 +184,6 @@ class Regressor(RegressorMixin, BaseEstimator):
         """Per unit of weight, and the number of parameters."""
         return self.estimates_.log_likelihood, len(self.estimates_.values)
 
-    def _probability_interval(self, X: Array, y: Array) -> tuple[Array, Array] | None:
-        """P(Y < y) and P(Y <= y), where the model has a distribution."""
-        return None
-
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "estimates_")
 
@@ -224,9 +208,7 @@ def all_columns(rows: Rows) -> Array:
     return np.arange(rows.X.shape[1])
 
 
-def check_groups(name: str, groups: Sequence[Sequence[int]] | None, width: int) -> list[list[int]]:
-    if groups is None:
-        return [[column] for column in range(width)]
-    if not all(isinstance(at, int | np.integer) and 0 <= at < width for group in groups for at in group):
+def check_positions(name: str, positions: Sequence[int], width: int) -> list[int]:
+    if not all(isinstance(at, int | np.integer) and 0 <= at < width for at in positions):
         raise InputError(f"{name} must hold column positions from 0 to {width - 1}.")
-    return [[int(column) for column in group] for group in groups]
+    return [int(at) for at in positions]

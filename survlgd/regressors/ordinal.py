@@ -1,11 +1,13 @@
 """The cumulative model of six LGD grades."""
 
+from dataclasses import replace
+from itertools import pairwise
 from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
 
-from survlgd.errors import FitError, check_choice, listed
+from survlgd.errors import FitError, check_choice
 from survlgd.numerics import likelihoods
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.estimates import Estimates
@@ -13,6 +15,7 @@ from survlgd.numerics.likelihoods import LINKS
 from survlgd.numerics.measures import LGD_CUTS, lgd_grade
 from survlgd.numerics.regression import OrdinalProblem, Rows
 from survlgd.regressors.estimator import SingleIndex, all_columns
+from survlgd.wording import of_designs
 
 OrdinalLink = Literal["logit", "cloglog", "loglog"]
 _GRADES = len(LGD_CUTS) + 1
@@ -43,23 +46,17 @@ class OrdinalRegressor(SingleIndex):
                 f"Every account is in LGD grade {self.grades_[0] + 1}, so there is no order to model."
             )
         if len(self.grades_) < _GRADES:
-            empty = listed(np.setdiff1d(np.arange(_GRADES), self.grades_) + 1)
-            self.notes_.append(f"LGD grade {empty} is empty and merges with its neighbour.")
+            empty = np.setdiff1d(np.arange(_GRADES), self.grades_) + 1
+            self.notes_.append(of_designs.empty_lgd_grades(empty.tolist()))
         weight = np.bincount(grade, rows.weights)
         link = LINKS[self.link]
         self.grade_rates_ = np.bincount(grade, rows.weights * rows.y) / weight
-        problem = OrdinalProblem(
-            Rows(rows.X, grade, rows.weights, rows.cluster).blocks(), all_columns(rows), len(weight)
-        )
-        return problem.fit(
-            likelihoods.ordinal(link, len(weight)), *link.index(np.cumsum(weight)[:-1] / weight.sum())
-        )
+        problem = OrdinalProblem(replace(rows, y=grade).blocks(), all_columns(rows), len(weight))
+        cuts = link.index(np.cumsum(weight)[:-1] / weight.sum())
+        return problem.fit(likelihoods.ordinal(link, len(weight)), *cuts)
 
     def _terms(self) -> list[str]:
-        cuts = [
-            f"{below + 1}|{above + 1}"
-            for below, above in zip(self.grades_[:-1], self.grades_[1:], strict=True)
-        ]
+        cuts = [f"{below}|{above}" for below, above in pairwise(self.grades_ + 1)]
         return cuts + super()._terms()[len(cuts) :]
 
     def _chances(self, X: Array) -> Array:

@@ -1,23 +1,23 @@
 """The regressors whose prediction rests on one linear index."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from survlgd.errors import FitError, check_choice, listed
+from survlgd.errors import FitError, check_choice
 from survlgd.numerics import likelihoods
-from survlgd.numerics.blocks import Array, Blocks
+from survlgd.numerics.blocks import RATE_TOLERANCE, TINY, Array, Blocks
 from survlgd.numerics.estimates import MAX_TERMS, Estimates
 from survlgd.numerics.likelihoods import LINKS, LOG_ROOT_TWO_PI, LinkName
 from survlgd.numerics.measures import choose_threshold, reaches
 from survlgd.numerics.newton import CLOSE, ROUGH, as_start
 from survlgd.numerics.regression import CRITERIA, Criterion, IndexProblem, Rows, fit_fractional, select_terms
-from survlgd.regressors.estimator import SingleIndex, all_columns, check_groups
-
-# The mean, least squares, stepwise least squares and the two-limit Tobit.
+from survlgd.regressors.estimator import NO_COLUMNS, SingleIndex, all_columns, check_positions
+from survlgd.wording import of_designs
 
 
 class LinearRegressor(SingleIndex):
@@ -29,11 +29,9 @@ class LinearRegressor(SingleIndex):
         problem = IndexProblem(rows.blocks(), {"main": self._columns(rows)})
         estimates = problem.fit(likelihoods.least_squares, rows.mean(rows.y))
         fitted = estimates.index("main", rows.X)
-        self.scale_ = float(np.sqrt(max(rows.mean((rows.y - fitted) ** 2), 1e-300)))
-        if clipped := int(((fitted < -1e-9) | (fitted > 1 + 1e-9)).sum()):
-            self.notes_.append(
-                f"{clipped:,} of {len(fitted):,} fitted rates lie outside 0 to 1 and are clipped."
-            )
+        self.scale_ = float(np.sqrt(max(rows.mean((rows.y - fitted) ** 2), TINY)))
+        if clipped := int(((fitted < -RATE_TOLERANCE) | (fitted > 1 + RATE_TOLERANCE)).sum()):
+            self.notes_.append(of_designs.fitted_rates_clipped(clipped, len(fitted)))
         return estimates
 
     def _columns(self, rows: Rows) -> Array:
@@ -54,7 +52,7 @@ class MeanRegressor(LinearRegressor):
     """The weighted mean: the benchmark."""
 
     def _columns(self, rows: Rows) -> Array:
-        return np.zeros(0, np.intp)
+        return NO_COLUMNS
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -76,12 +74,9 @@ class StepwiseRegressor(LinearRegressor):
 
     def _columns(self, rows: Rows) -> Array:
         check_choice("criterion", self.criterion, CRITERIA)
-        columns = select_terms(rows, check_groups("terms", self.terms, rows.X.shape[1]), self.criterion)
+        columns = select_terms(rows, _check_terms(self.terms, rows.X.shape[1]), self.criterion)
         if left_out := [self.names_[column] for column in np.setdiff1d(all_columns(rows), columns)]:
-            self.notes_.append(
-                f"{self.criterion.upper()} left out {listed(left_out, 20)}. "
-                "The standard errors do not allow for that choice."
-            )
+            self.notes_.append(of_designs.stepwise_left_out(left_out, self.criterion))
         return columns
 
 
@@ -102,7 +97,7 @@ class TobitRegressor(SingleIndex):
             )
         if np.ptp(rows.y) == 0:
             raise FitError("Every recovery rate is the same, so the Tobit's scale is 0. Use the mean model.")
-        problem = IndexProblem(rows.blocks(), {"main": all_columns(rows), "log_scale": np.zeros(0, np.intp)})
+        problem = IndexProblem(rows.blocks(), {"main": all_columns(rows), "log_scale": NO_COLUMNS})
         mean = rows.mean(rows.y)
         return problem.fit(likelihoods.tobit, mean, np.log(rows.mean((rows.y - mean) ** 2)) / 2)
 
@@ -112,16 +107,12 @@ class TobitRegressor(SingleIndex):
 
         centre = self.estimates_.index("main", X)
         scale = self.scale_
-        return np.asarray(
-            np.clip(scale * (expected_excess(centre / scale) - expected_excess((centre - 1) / scale)), 0, 1)
-        )
+        mean = scale * (expected_excess(centre / scale) - expected_excess((centre - 1) / scale))
+        return np.asarray(np.clip(mean, 0, 1))
 
     def _probability_interval(self, X: Array, y: Array) -> tuple[Array, Array]:
         below = special.ndtr((y - self.estimates_.index("main", X)) / self.scale_)
         return np.where(y == 0, 0.0, below), np.where(y == 1, 1.0, below)
-
-
-# Bernoulli likelihoods: on the rate itself, and on whether it reaches a threshold.
 
 
 class FractionalRegressor(SingleIndex):
@@ -184,10 +175,10 @@ class LogitRegressor(SingleIndex):
     def _fit(self, rows: Rows) -> Estimates:
         self.pairs_ = self._pairs(rows)
         self.names_ += [f"{self.names_[one]}:{self.names_[other]}" for one, other in self.pairs_]
-        rows = Rows(self._expanded(rows.X), rows.y, rows.weights, rows.cluster)
+        rows = replace(rows, X=self._expanded(rows.X))
         problem = IndexProblem(rows.blocks(), {"main": all_columns(rows)})
         bernoulli = likelihoods.bernoulli(LINKS["logit"])
-        last = None
+        warm_start = None
 
         def likelihood_at(threshold: float) -> likelihoods.Likelihood:
             return lambda indices, y: bernoulli(indices, reaches(y, threshold).astype(float))
@@ -196,10 +187,10 @@ class LogitRegressor(SingleIndex):
             return float(special.logit(rows.mean(reaches(rows.y, threshold))))
 
         def chance_of_high(threshold: float, rough: bool) -> Array:
-            nonlocal last
-            start = problem.start(log_odds(threshold)) if last is None else last
-            solution = problem.solve(likelihood_at(threshold), start, enough=ROUGH if rough else CLOSE)
-            last = as_start(solution)
+            nonlocal warm_start
+            start = problem.start(log_odds(threshold)) if warm_start is None else warm_start
+            solution = problem.solve(likelihood_at(threshold), start, min_gain=ROUGH if rough else CLOSE)
+            warm_start = as_start(solution)
             coefficients = problem.coefficients(solution)
             return np.asarray(special.expit(coefficients[0] + rows.X @ coefficients[1:]))
 
@@ -210,7 +201,7 @@ class LogitRegressor(SingleIndex):
         width = rows.X.shape[1]
         if not self.products:
             return np.zeros((0, 2), np.int64)
-        terms = check_groups("terms", self.terms, width)
+        terms = _check_terms(self.terms, width)
         within = {pair for term in terms for pair in combinations(sorted(term), 2)}
         total = width * (width + 1) // 2 - len(within)
         if total > min(MAX_TERMS, len(rows.y) - 2):
@@ -218,9 +209,8 @@ class LogitRegressor(SingleIndex):
                 f"With products there are {total:,} terms: too many for {len(rows.y):,} accounts or the "
                 f"limit of {MAX_TERMS:,}. Give a shorter formula."
             )
-        return np.array(
-            [pair for pair in combinations(range(width), 2) if pair not in within], np.int64
-        ).reshape(-1, 2)
+        pairs = [pair for pair in combinations(range(width), 2) if pair not in within]
+        return np.array(pairs, np.int64).reshape(-1, 2)
 
     def _expanded(self, X: Array) -> Array:
         return np.hstack([X, X[:, self.pairs_[:, 0]] * X[:, self.pairs_[:, 1]]]) if len(self.pairs_) else X
@@ -235,3 +225,9 @@ class LogitRegressor(SingleIndex):
         low = 1 - self._chance(X)
         high = reaches(y, self.threshold_)
         return np.where(high, low, 0.0), np.where(high, 1.0, low)
+
+
+def _check_terms(terms: Sequence[Sequence[int]] | None, width: int) -> list[list[int]]:
+    if terms is None:
+        return [[column] for column in range(width)]
+    return [check_positions("terms", term, width) for term in terms]

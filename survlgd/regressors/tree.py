@@ -10,7 +10,11 @@ from survlgd.numerics.blocks import Array
 from survlgd.numerics.estimates import Estimates
 from survlgd.numerics.regression import Rows
 from survlgd.numerics.regression_tree import MAX_DEPTH, Node, grow
-from survlgd.regressors.estimator import Regressor, check_groups
+from survlgd.regressors.estimator import Regressor, check_positions
+from survlgd.wording import of_designs
+
+_MIN_LEAF_ACCOUNTS = 5  # by default; this and the next are judgements
+_MAX_EQUAL_LEAVES = 50
 
 
 class TreeRegressor(Regressor):
@@ -36,16 +40,15 @@ class TreeRegressor(Regressor):
         self.categorical = categorical
 
     def _fit(self, rows: Rows) -> Estimates:
-        fewest = max(5, len(rows.y) // 50) if self.min_accounts is None else self.min_accounts
-        (categorical,) = check_groups(
-            "categorical", [[] if self.categorical is None else self.categorical], rows.X.shape[1]
-        )
+        default = max(_MIN_LEAF_ACCOUNTS, len(rows.y) // _MAX_EQUAL_LEAVES)
+        min_accounts = default if self.min_accounts is None else self.min_accounts
+        positions = [] if self.categorical is None else self.categorical
+        categorical = check_positions("categorical", positions, rows.X.shape[1])
         depth = check_whole("max_depth", self.max_depth, 0, 100)
-        self.root_ = grow(
-            rows, set(categorical), check_whole("min_accounts", fewest, 1, 10**9), depth, self.prune
-        )
+        min_accounts = check_whole("min_accounts", min_accounts, 1, 10**9)
+        self.root_ = grow(rows, set(categorical), min_accounts, depth, self.prune)
         if self.root_.left is None:
-            self.notes_.append("No split is worth keeping, so the tree is the mean.")
+            self.notes_.append(of_designs.tree_without_split())
         return Estimates.none()
 
     def _predict(self, X: Array) -> Array:

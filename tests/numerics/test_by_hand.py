@@ -11,8 +11,8 @@ from support import close
 
 import survlgd
 from survlgd.numerics import likelihoods
-from survlgd.numerics.blocks import LocalBlocks, shared_rows, slices, weighted_product, with_cross_products
-from survlgd.numerics.estimates import INTERCEPT, Estimates, Scaling
+from survlgd.numerics.blocks import LocalBlocks, slices, weighted_product
+from survlgd.numerics.estimates import INTERCEPT, Estimates, Scaling, clustered_meat, clustered_rows
 from survlgd.numerics.likelihoods import LINKS
 from survlgd.numerics.measures import (
     HighLow,
@@ -250,10 +250,10 @@ def test_the_stability_index_gives_a_bin_that_emptied_half_an_account():
 
 
 def test_the_scores_of_a_cluster_add_up_across_blocks_before_they_are_squared():
-    assert shared_rows(np.array([-1, 0, 5, -1])).tolist() == [1, 2]
+    assert clustered_rows(np.array([-1, 0, 5, -1])).tolist() == [1, 2]
     shared = [(np.array([0, 5]), np.array([[1.0], [2]])), (np.array([0]), np.array([[3.0]]))]
     meat = np.array([[1 + 4 + 9 + 7.0**2]])  # with an account that stands alone
-    close(with_cross_products(meat, shared), [[(1 + 3) ** 2 + 2**2 + 7**2]])
+    close(clustered_meat(meat, shared), [[(1 + 3) ** 2 + 2**2 + 7**2]])
 
 
 def in_pairs(count=30):
@@ -438,7 +438,7 @@ def test_each_link_is_its_distribution_function(name):
 
 def test_the_logit_keeps_its_tails():
     tails = LINKS["logit"].tails(np.array([-900.0, 900]))
-    close([tails.log_below, tails.log_above], [[-900, 0], [0, -900]])
+    close([tails.log_cdf, tails.log_sf], [[-900, 0], [0, -900]])
 
 
 @pytest.mark.parametrize(("form", "phi"), [("dispersion", np.exp(1)), ("sigma", special.expit(-1) ** -2 - 1)])
