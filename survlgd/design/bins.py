@@ -9,11 +9,12 @@ import pandas as pd
 from scipy.optimize import isotonic_regression
 
 from survlgd.design.sample import MISSING, Labels
-from survlgd.numerics.blocks import Array
+from survlgd.numerics.blocks import TINY, Array
 
-_START_BINS = 20
-_LEAST_SHARE = 0.05
-_FEWEST_ACCOUNTS = 30
+_FINE_BINS = 20  # fine classing at every 5%, and then at least 5% in a bin: the usual scorecard practice
+_MIN_SHARE = 0.05
+_MIN_ACCOUNTS = 30  # a rule of thumb for a stable mean
+_ROUNDING = 1e-12  # a difference in rates, or a share of the weight, that counts as none
 
 
 @dataclass(frozen=True)
@@ -47,10 +48,9 @@ class Bins:
         edges = _monotone_cuts(values, target) if cuts is None else np.unique(np.array(cuts, float))
         code = _codes(edges, values)
         count = len(edges) + 2
-        years, year = np.unique(
-            np.zeros(len(code), int) if target.year is None else target.year, return_inverse=True
-        )
-        shown = slice(0 if target.year is None else None)
+        default_year = np.zeros(len(code), int) if target.year is None else target.year
+        years, year = np.unique(default_year, return_inverse=True)
+        shown = slice(0 if target.year is None else None)  # no years at all, where there are no dates
         cells = year * count + code
         return cls(
             cuts=edges,
@@ -72,23 +72,14 @@ class Bins:
 
     def table(self, by_year: bool) -> pd.DataFrame:
         if by_year:
-            cells = pd.MultiIndex.from_product([self.years, self.names], names=["year", "bin"]).to_frame(
-                index=False
-            )
-            table = cells.assign(accounts=self.accounts_by_year.ravel())
+            cells = pd.MultiIndex.from_product([self.years, self.names], names=["year", "bin"])
+            table = cells.to_frame(index=False).assign(accounts=self.accounts_by_year.ravel())
             table["share"] = table["accounts"] / table.groupby("year")["accounts"].transform("sum")
             table["lgd"] = self.lgd_by_year.ravel()
         else:
             limits = {"low": [-np.inf, *self.cuts, np.nan], "high": [*self.cuts, np.inf, np.nan]}
-            table = pd.DataFrame(
-                {
-                    "bin": self.names,
-                    **limits,
-                    "accounts": self.accounts,
-                    "exposure": self.exposure,
-                    "lgd": self.lgd,
-                }
-            )
+            figures = {"accounts": self.accounts, "exposure": self.exposure, "lgd": self.lgd}
+            table = pd.DataFrame({"bin": self.names, **limits, **figures})
         return table[(table["accounts"] > 0) | (table["bin"] != MISSING)]
 
 
@@ -97,40 +88,38 @@ def _codes(cuts: Array, values: Array) -> Array:
 
 
 def _monotone_cuts(values: Array, target: BinTarget) -> Array:
+    """Fine classing by quantile, isotonic regression in the better direction, then small bins merged."""
     known = ~np.isnan(values)
     distinct = np.unique(values[known])
     if len(distinct) < 2:
         return np.zeros(0)
     cuts = distinct[:-1]
-    if len(distinct) > _START_BINS:
-        cuts = np.quantile(values[known], np.arange(1, _START_BINS) / _START_BINS, method="inverted_cdf")
+    if len(distinct) > _FINE_BINS:
+        cuts = np.quantile(values[known], np.arange(1, _FINE_BINS) / _FINE_BINS, method="inverted_cdf")
         cuts = np.unique(cuts[cuts < distinct[-1]])
     code = np.searchsorted(cuts, values[known])
     accounts, paid, expected = (
         np.bincount(code, by[known], len(cuts) + 1) for by in (known, target.paid, target.expected)
     )
-    expected = expected + 1e-12 * expected.sum() + 1e-300
-    fits = [
-        isotonic_regression(paid / expected, weights=expected, increasing=rising).x
-        for rising in (True, False)
-    ]
-    mean = min(fits, key=lambda fit: expected @ (fit - paid / expected) ** 2)
-    starts = [0, *(np.flatnonzero(np.abs(np.diff(mean)) > 1e-12) + 1)]
+    expected = expected + _ROUNDING * expected.sum() + TINY  # isotonic regression needs positive weights
+    rates = paid / expected
+    fits = [isotonic_regression(rates, weights=expected, increasing=rising).x for rising in (True, False)]
+    mean = min(fits, key=lambda fit: expected @ (fit - rates) ** 2)
+    starts = [0, *(np.flatnonzero(np.abs(np.diff(mean)) > _ROUNDING) + 1)]
     while len(starts) > 1:
         sizes, sums, weights = (np.add.reduceat(values, starts) for values in (accounts, paid, expected))
         smallest = int(sizes.argmin())
-        if sizes[smallest] >= max(_LEAST_SHARE * len(known), _FEWEST_ACCOUNTS):
+        if sizes[smallest] >= max(_MIN_SHARE * len(known), _MIN_ACCOUNTS):
             break
         # It joins the neighbour whose mean is nearer, which keeps the order.
         gaps = np.abs(np.diff(sums / weights, prepend=np.inf, append=np.inf))
         del starts[smallest + int(gaps[smallest + 1] < gaps[smallest])]
-    return np.array([_short(cuts[start - 1], distinct) for start in starts[1:]])
+    return np.array([_rounded_cut(cuts[start - 1], distinct) for start in starts[1:]])
 
 
-def _short(cut: float, distinct: Array) -> float:
+def _rounded_cut(cut: float, distinct: Array) -> float:
     """The shortest number from the cut to below the next value, so that no account's own is quoted."""
     above = distinct[np.searchsorted(distinct, cut, "right")]
-    roundings = (
-        float(f"{value:.{digits}g}") for digits in range(1, 12) for value in (cut, (cut + above) / 2)
-    )
+    middle = (cut + above) / 2
+    roundings = (float(f"{value:.{digits}g}") for digits in range(1, 12) for value in (cut, middle))
     return next((value for value in roundings if cut <= value < above), float(cut))

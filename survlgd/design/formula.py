@@ -9,7 +9,7 @@ import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -35,8 +35,9 @@ _ELEMENTWISE: dict[str, tuple[Callable[..., Any], int]] = {  # the function, and
     "tame": (lambda value: value, 1),  # a mark: the design clips the column itself
     "current": (lambda value: value, 1),  # a mark: the model follows the column through the workout
 }
-_LEARNED = {"center": (), "scale": (), "poly": ("degree",), "bs": ("df",)}
-FUNCTIONS = (*_ELEMENTWISE, *_LEARNED, "C", "bin")
+# The transforms that learn from the training accounts, with the range of any size that they take.
+_LEARNED = {"center": {}, "scale": {}, "poly": {"degree": (1, 20)}, "bs": {"df": (3, 20)}}
+_FUNCTIONS = (*_ELEMENTWISE, *_LEARNED, "C", "bin")
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
@@ -56,7 +57,17 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.BitAnd: np.logical_and,
     ast.BitOr: np.logical_or,
 }
+_TREATMENT_CONTRASTS = ("contr.treatment", "Treatment")  # how formulaic and patsy name the reference level
+# Limits far beyond any real formula, so that none takes for ever to expand.
 _MAX_LENGTH = 50_000
+_MAX_PRODUCTS = 200
+_MAX_CUT = 1e300
+
+
+class _Parsed(NamedTuple):
+    tree: ast.expr  # without an outer C() or bin()
+    columns: dict[str, str]  # behind each name in the tree
+    options: dict[str, Any]  # of that C() or bin()
 
 
 @dataclass(frozen=True)
@@ -76,8 +87,7 @@ class Expression:
         return cls(name, f"tame(`{name}`)")
 
     @cached_property
-    def _parsed(self) -> tuple[ast.expr, dict[str, str], dict[str, Any]]:
-        """The tree, the column behind each name in it, and the settings of an outer C() or bin()."""
+    def _parsed(self) -> _Parsed:
         quoted: dict[str, str] = {}
 
         def stand_in(match: re.Match[str]) -> str:
@@ -94,58 +104,55 @@ class Expression:
                 options = {"cuts": self._cuts(tree)}
                 tree = tree.args[0]
             names = {name: quoted.get(name, name) for name in self._names(tree)}
-        except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
-            raise (
-                error if isinstance(error, SurvlgdError) else self.refusal("it is not an expression")
-            ) from None
-        return tree, names, options
+        except SurvlgdError:
+            raise
+        except (SyntaxError, ValueError, RecursionError, MemoryError):
+            raise self.refusal("it is not an expression") from None
+        return _Parsed(tree, names, options)
+
+    def _calls(self, *functions: str) -> list[ast.Call]:
+        nodes = ast.walk(self._parsed.tree)
+        return [node for node in nodes if isinstance(node, ast.Call) and called(node) in functions]
 
     @property
     def tree(self) -> tuple[ast.expr, dict[str, str]]:
         """Without an outer C() or bin(); and the column behind each name in it."""
-        return self._parsed[:2]
+        return self._parsed.tree, self._parsed.columns
 
     @property
     def variables(self) -> list[str]:
-        return list(dict.fromkeys(self._parsed[1].values()))
+        return list(dict.fromkeys(self._parsed.columns.values()))
 
     @property
     def bare_column(self) -> str | None:
         """The column's name, where the factor is just that column or C() of it."""
-        return self.variables[0] if isinstance(self._parsed[0], ast.Name) and not self.is_binned else None
+        return self.variables[0] if isinstance(self._parsed.tree, ast.Name) and not self.is_binned else None
 
     @property
     def is_binned(self) -> bool:
-        return "cuts" in self._parsed[2]
+        return "cuts" in self._parsed.options
 
     @property
     def category_options(self) -> dict[str, Any]:
         """Empty unless the factor is C(...) or bin(...)."""
-        return self._parsed[2]
+        return self._parsed.options
 
     @property
     def learns(self) -> bool:
-        return any(
-            isinstance(node, ast.Call) and called(node) in _LEARNED for node in ast.walk(self._parsed[0])
-        )
+        return bool(self._calls(*_LEARNED))
 
     @property
     def tamed(self) -> list[str]:
         """The columns that it marks with tame()."""
-        tree, names, _ = self._parsed
-        calls = (node for node in ast.walk(tree) if isinstance(node, ast.Call) and called(node) == "tame")
-        return [names[ast.unparse(call.args[0])] for call in calls]
+        return [self._parsed.columns[ast.unparse(call.args[0])] for call in self._calls("tame")]
 
     @property
-    def is_current(self) -> bool:
-        """Whether it has current() anywhere in it."""
-        return any(
-            isinstance(node, ast.Call) and called(node) == "current" for node in ast.walk(self._parsed[0])
-        )
+    def has_current(self) -> bool:
+        return bool(self._calls("current"))
 
     @property
     def is_tamed_column(self) -> bool:
-        tree = self._parsed[0]
+        tree = self._parsed.tree
         return isinstance(tree, ast.Call) and called(tree) == "tame"
 
     @property
@@ -155,46 +162,43 @@ class Expression:
             return f"tame({Expression.column(self.text).spelling})"
         if self == Expression.column(self.text):
             return self.text if re.fullmatch(r"[A-Za-z_]\w*", self.text) else self.code
-        is_call = self.category_options or isinstance(self._parsed[0], ast.Call)
+        is_call = self.category_options or isinstance(self._parsed.tree, ast.Call)
         return self.text if is_call else f"{{{self.code}}}"
 
     @property
     def steps(self) -> bool:
-        return any(
-            isinstance(node, ast.Compare | ast.FloorDiv | ast.Mod)
-            or (isinstance(node, ast.Call) and called(node) in ("floor", "where"))
-            for node in ast.walk(self._parsed[0])
+        """Whether it is a step function of its columns anywhere."""
+        jumps = (
+            isinstance(node, ast.Compare | ast.FloorDiv | ast.Mod) for node in ast.walk(self._parsed.tree)
         )
+        return any(jumps) or bool(self._calls("floor", "where"))
 
     def refusal(self, cause: str) -> InputError:
         return InputError(
             f"In the formula, {self.text!r} cannot be used: {cause}. A formula may hold columns, numbers, "
-            f"arithmetic, comparisons and {', '.join(FUNCTIONS)}."
+            f"arithmetic, comparisons and {', '.join(_FUNCTIONS)}."
         )
 
     def _category_options(self, call: ast.Call) -> dict[str, Any]:
         options: dict[Any, ast.expr] = {keyword.arg: keyword.value for keyword in call.keywords}
-        for contrast in call.args[1:]:  # formulaic's and patsy's ways to name the reference level
-            if not isinstance(contrast, ast.Call) or ast.unparse(contrast.func) not in (
-                "contr.treatment",
-                "Treatment",
-            ):
-                raise self.refusal("C takes base=LEVEL and min_accounts=N")
-            for value in [*contrast.args, *(word.value for word in contrast.keywords)]:
+        usage = "C takes base=LEVEL and min_accounts=N"
+        for contrast in call.args[1:]:
+            if not isinstance(contrast, ast.Call) or ast.unparse(contrast.func) not in _TREATMENT_CONTRASTS:
+                raise self.refusal(usage)
+            for value in _arguments(contrast):
                 options["base"] = value
         if set(options) - {"base", "min_accounts"}:
-            raise self.refusal("C takes base=LEVEL and min_accounts=N")
-        return {"base": None, "min_accounts": None} | {
-            name: ast.literal_eval(node) for name, node in options.items()
-        }
+            raise self.refusal(usage)
+        given = {name: ast.literal_eval(node) for name, node in options.items()}
+        return {"base": None, "min_accounts": None} | given
 
     def _cuts(self, call: ast.Call) -> list[float] | None:
-        given = [*call.args[1:], *(keyword.value for keyword in call.keywords)]
+        given = _arguments(call)[1:]
         if not given:
             return None
         cuts = ast.literal_eval(given[0])
         numbers = isinstance(cuts, list | tuple) and all(
-            type(cut) in (int, float) and abs(cut) < 1e300 for cut in cuts
+            type(cut) in (int, float) and abs(cut) < _MAX_CUT for cut in cuts
         )
         if len(given) > 1 or any(keyword.arg != "cuts" for keyword in call.keywords) or not numbers:
             raise self.refusal("bin takes one number, and cuts=[A, B]")
@@ -223,13 +227,11 @@ class Expression:
 
     def _size(self, call: ast.Call) -> dict[str, int]:
         allowed = _LEARNED[called(call)]
-        sizes = [*call.args[1:], *(keyword.value for keyword in call.keywords)]
+        sizes = _arguments(call)[1:]
         if len(sizes) != len(allowed) or any(keyword.arg not in allowed for keyword in call.keywords):
             raise self.refusal(f"{called(call)} takes {' and '.join(['one column', *allowed])}")
         return {
-            name: check_whole(
-                f"In {self.text}, {name}", ast.literal_eval(size), 1 if name == "degree" else 3, 20
-            )
+            name: check_whole(f"In {self.text}, {name}", ast.literal_eval(size), *allowed[name])
             for name, size in zip(allowed, sizes, strict=True)
         }
 
@@ -240,9 +242,7 @@ class Expression:
         def value(node: ast.expr) -> Any:
             if isinstance(node, ast.Name):
                 return column(names[node.id])
-            if isinstance(
-                node, ast.Constant
-            ):  # as a float, so that 9**9**9 overflows instead of running for ever
+            if isinstance(node, ast.Constant):  # a float, so that 9**9**9 overflows and does not run for ever
                 return node.value if isinstance(node.value, str) else np.float64(node.value)  # type: ignore[arg-type]
             if isinstance(node, ast.Call) and called(node) in _LEARNED:
                 learned = state.setdefault(ast.unparse(node), {})
@@ -261,6 +261,10 @@ class Expression:
 
 def called(call: ast.Call) -> str:
     return ast.unparse(call.func).removeprefix("np.")
+
+
+def _arguments(call: ast.Call) -> list[ast.expr]:
+    return [*call.args, *(keyword.value for keyword in call.keywords)]
 
 
 def _operation(node: ast.expr) -> Callable[..., Any] | None:
@@ -302,10 +306,8 @@ def parse(formula: object) -> tuple[Term, ...]:
 def _parse(formula: str) -> tuple[Term, ...]:
     from formulaic import Formula, SimpleFormula
 
-    if (
-        re.search(r"(\*\*|\^)\s*([4-9]|\d\d)", _outside_calls(formula))
-        or _outside_calls(formula).count("*") > 200
-    ):
+    operators = re.sub(r"`[^`]*`|\w\((?:[^()]|\([^()]*\))*\)|\{[^}]*\}", "x", formula)  # outside any call
+    if re.search(r"(\*\*|\^)\s*([4-9]|\d\d)", operators) or operators.count("*") > _MAX_PRODUCTS:
         raise InputError("The formula expands to too many terms. Write a power of a column as I(x**4).")
     try:
         parsed = Formula(formula, _ordering="degree")
@@ -326,10 +328,6 @@ def _parse(formula: str) -> tuple[Term, ...]:
     )
 
 
-def _outside_calls(formula: str) -> str:
-    return re.sub(r"`[^`]*`|\w\((?:[^()]|\([^()]*\))*\)|\{[^}]*\}", "x", formula)
-
-
 def _expression(formula: str, factor: Any) -> Expression:
     if factor.eval_method.value == "lookup":
         return Expression.column(factor.expr)
@@ -348,20 +346,16 @@ def split_current(terms: Iterable[Term]) -> tuple[list[Term], list[str]]:
     fixed = []
     current = []
     for term in terms:
-        if not any(factor.is_current for factor in term):
+        code = term[0].code
+        if not any(factor.has_current for factor in term):
             fixed.append(term)
-        elif (
-            len(term) > 1
-            or not term[0].code.startswith("current(")
-            or len(term[0].variables) > 1
-            or not term[0].code.endswith(")")
-        ):
+        elif len(term) == len(term[0].variables) == 1 and code.startswith("current(") and code.endswith(")"):
+            current += term[0].variables
+        else:
             raise InputError(
                 f"In the formula, {written([term])} cannot be used: current(x) must be a term of its own. "
                 "Put any function of x into the macroeconomic table as a column."
             )
-        else:
-            current += term[0].variables
     return fixed, current
 
 

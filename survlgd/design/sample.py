@@ -17,7 +17,9 @@ from survlgd.numerics.risk_sets import Calendar
 from survlgd.parallel import on_threads
 from survlgd.portfolio.economy import Economy
 
-# What a design needs of each training column, found once: its levels, or the order of its numbers.
+MISSING = "(missing)"
+_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
+_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
 
 
 @dataclass(frozen=True)
@@ -27,15 +29,13 @@ class Extent:
     greatest: float
 
 
+@dataclass(eq=False)
 class Survey:
-    """Of columns in memory. `ordered` has each number column sorted, without its missing values."""
+    """What a design needs of each training column, found once: its levels, or its numbers `in_order`."""
 
-    def __init__(
-        self, accounts: int, levels: Mapping[str, Counter[str]], ordered: Mapping[str, Array]
-    ) -> None:
-        self.accounts = accounts
-        self.levels = levels
-        self.ordered = ordered
+    accounts: int
+    levels: Mapping[str, Counter[str]]
+    ordered: Mapping[str, Array]
 
     def extent(self, name: str) -> Extent:
         values = self.ordered[name]
@@ -54,11 +54,6 @@ def in_order(values: Array) -> Array:
     return ordered[: np.searchsorted(ordered, np.nan)]  # missing values sort last
 
 
-MISSING = "(missing)"
-_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
-_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
-
-
 @dataclass(frozen=True)
 class Labels:
     """A categorical column: each account's position among `names`."""
@@ -69,18 +64,15 @@ class Labels:
     @classmethod
     def of(cls, values: Any) -> "Labels":
         values = pd.Categorical(values)
-        return cls(
-            np.where(values.codes < 0, len(values.categories), values.codes),
-            [*map(label, values.categories), MISSING],
-        )
+        codes = np.where(values.codes < 0, len(values.categories), values.codes)
+        return cls(codes, [*map(label, values.categories), MISSING])
 
     def counts(self) -> Counter[str]:
         counts: Counter[str] = Counter()
-        for name, count in zip(
-            self.names, np.bincount(self.codes, minlength=len(self.names)).tolist(), strict=True
-        ):
+        sizes = np.bincount(self.codes, minlength=len(self.names)).tolist()
+        for name, count in zip(self.names, sizes, strict=True):  # two codes may share a name
             counts[name] += count
-        return +counts
+        return +counts  # without the zeros
 
 
 def label(value: object) -> str:
@@ -88,30 +80,6 @@ def label(value: object) -> str:
     if isinstance(value, float | np.floating | bool | np.bool_) and float(value).is_integer():
         return str(int(value))
     return unicodedata.normalize("NFC", " ".join(str(value).translate(_INVISIBLE).split())) or MISSING
-
-
-def segments_of(accounts: pd.DataFrame, column: str) -> tuple[Array, list[str]]:
-    """Each account's position among the levels that a column has."""
-    if column not in accounts:
-        raise InputError(f"The accounts have no column {column!r}. Choose among {listed(accounts, 30)}.")
-    labels = Labels.of(accounts[column].array)
-    names = list(labels.counts())
-    if len(names) > MOST_SEGMENTS:
-        raise InputError(
-            f"Column {column!r} has {len(names):,} values; the limit for segments is {MOST_SEGMENTS}. "
-            "Band it first."
-        )
-    return pd.Index(names).get_indexer(labels.names)[labels.codes], names
-
-
-def segments_beside_all(accounts: pd.DataFrame, column: str) -> tuple[Array, list[str]]:
-    """For a table that also has a row for the whole book."""
-    codes, names = segments_of(accounts, column)
-    if "all" in names:
-        raise InputError(
-            f"Column {column!r} has a level called 'all', the name of the whole book. Rename it."
-        )
-    return codes, names
 
 
 class Sample:
@@ -142,26 +110,22 @@ class Sample:
     def ids(self, marked: Array) -> str:
         positions = np.flatnonzero(marked)
         shown = self.frame.index[self._chosen(np.arange(len(self.frame)))[positions[:3]]]
-        return listed(map(repr, shown.tolist())) + (
-            f" and {len(positions) - 3:,} more" if len(positions) > 3 else ""
-        )
+        rest = f" and {len(positions) - 3:,} more" if len(positions) > 3 else ""
+        return listed(map(repr, shown.tolist())) + rest
 
     def numbers(self, name: str) -> Array:
         column = self.frame[name]
-        if column.dtype != np.float64:
-            numbers = (
-                column
-                if self.kind(name) == "number"
-                else pd.to_numeric(column.astype(object), errors="coerce")
+        if column.dtype == np.float64:
+            return np.asarray(self._chosen(column.to_numpy()))
+        kind = self.kind(name)
+        numbers = column if kind == "number" else pd.to_numeric(column.astype(object), errors="coerce")
+        unreadable = self._chosen((numbers.isna() & column.notna()).to_numpy())
+        if unreadable.any() or kind == "date":
+            raise InputError(
+                f"Column {name!r} must hold numbers, but not so for account {self.ids(unreadable)}. "
+                "Correct it."
             )
-            unreadable = self._chosen((numbers.isna() & column.notna()).to_numpy())
-            if unreadable.any() or self.kind(name) == "date":
-                raise InputError(
-                    f"Column {name!r} must hold numbers, "
-                    f"but not so for account {self.ids(unreadable)}. Correct it."
-                )
-            return np.asarray(self._chosen(numbers.to_numpy(float, na_value=np.nan)))
-        return np.asarray(self._chosen(column.to_numpy()))
+        return np.asarray(self._chosen(numbers.to_numpy(float, na_value=np.nan)))
 
     def default_months(self) -> Array:
         """An account without a default date is taken to default now."""
@@ -201,3 +165,27 @@ class Sample:
         levels = {name: self.labels(name).counts() for name in names if self.kind(name) == "category"}
         ordered = on_threads(in_order, [self.numbers(name) for name in numbers])
         return Survey(len(self), levels, dict(zip(numbers, ordered, strict=True)))
+
+
+def segments_of(accounts: pd.DataFrame, column: str) -> tuple[Array, list[str]]:
+    """Each account's position among the levels that a column has."""
+    if column not in accounts:
+        raise InputError(f"The accounts have no column {column!r}. Choose among {listed(accounts, 30)}.")
+    labels = Labels.of(accounts[column].array)
+    names = list(labels.counts())
+    if len(names) > MOST_SEGMENTS:
+        raise InputError(
+            f"Column {column!r} has {len(names):,} values; the limit for segments is {MOST_SEGMENTS}. "
+            "Band it first."
+        )
+    return pd.Index(names).get_indexer(labels.names)[labels.codes], names
+
+
+def segments_beside_all(accounts: pd.DataFrame, column: str) -> tuple[Array, list[str]]:
+    """For a table that also has a row for the whole book."""
+    codes, names = segments_of(accounts, column)
+    if "all" in names:
+        raise InputError(
+            f"Column {column!r} has a level called 'all', the name of the whole book. Rename it."
+        )
+    return codes, names

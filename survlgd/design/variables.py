@@ -9,16 +9,24 @@ from dataclasses import dataclass
 import numpy as np
 
 from survlgd.design.sample import MISSING, Labels, Survey, label
-from survlgd.display import short_number
 from survlgd.errors import InputError, check_whole, listed
 from survlgd.numerics.blocks import Array
 
 POOL = "(other)"
-TAMED_SHARE = 0.01
 _DECILES = np.arange(1, 10) / 10
+_TAMED_SHARE = 0.01  # the conventional winsorising, at the 1st and 99th percentiles
+_MAX_TAMED_SHARE = 0.1  # so that a limit never lies inside the outer deciles
 # From the median, the 99th percentile lies 1.8 times as far as the 90th in a normal column, and 2.4 times
 # in an exponential one. A tail is heavy past this ratio, or where one value lies far beyond all the rest.
-_STRETCH = 3.0
+_HEAVY_TAIL_RATIO = 3.0
+
+# The rest are judgements.
+_MIN_RELATIVE_RANGE = 0.1  # a training range counts as at least this share of the median
+_SKEW_RATIO = 4  # a tail is long where it reaches so many times as far from the median as the other
+_LONG_TAIL_RANGES = 10
+_UNIT_RATIO = 10  # a value so many times below a narrow range may be a fraction where training had percent
+_MIN_LEVEL_ACCOUNTS = 10
+_MAX_EQUAL_LEVELS = 20  # in a small book, a level with one account in so many is not rare
 
 
 @dataclass(frozen=True)
@@ -37,10 +45,6 @@ class Number:
     def is_clipped(self) -> bool:
         return bool(np.isfinite(self.low) or np.isfinite(self.high))
 
-    def limits_in_words(self) -> str:
-        limits = {"below": self.low, "above": self.high}
-        return " or ".join(f"{side} {short_number(at)}" for side, at in limits.items() if np.isfinite(at))
-
     def fill(self, values: Array) -> Array:
         gaps = np.isnan(values)
         values = np.where(gaps, self.median, values) if gaps.any() else values
@@ -50,11 +54,11 @@ class Number:
         """Further from the training range than it is wide, or ten times that on the side of a long tail."""
         below = self.median - self.least
         above = self.greatest - self.median
-        width = max(below + above, 0.1 * abs(self.median))
-        floor = self.least - width * (10 if below > 4 * above > 0 else 1)
-        ceiling = self.greatest + width * (10 if above > 4 * below > 0 else 1)
-        if 0 < self.greatest < 10 * self.least:  # a fraction where training had percent
-            floor = max(floor, self.least / 10)
+        width = max(below + above, _MIN_RELATIVE_RANGE * abs(self.median))
+        floor = self.least - width * (_LONG_TAIL_RANGES if below > _SKEW_RATIO * above > 0 else 1)
+        ceiling = self.greatest + width * (_LONG_TAIL_RANGES if above > _SKEW_RATIO * below > 0 else 1)
+        if 0 < self.greatest < _UNIT_RATIO * self.least:
+            floor = max(floor, self.least / _UNIT_RATIO)
         return int(np.count_nonzero((values < floor) | (values > ceiling)))
 
     def count_clipped(self, values: Array) -> int:
@@ -79,7 +83,8 @@ def learn_numbers(
     for name in names:
         if count := survey.extent(name).present:
             # In a small book, a tamed tail still holds the most extreme account.
-            tail = min(max(TAMED_SHARE, 1 / max(count - 1, 1)), 0.1) if winsorise is None else winsorise
+            tamed_share = min(max(_TAMED_SHARE, 1 / max(count - 1, 1)), _MAX_TAMED_SHARE)
+            tail = tamed_share if winsorise is None else winsorise
             places[name] = np.array([0, tail, *_DECILES, 1 - tail, 1]) * (count - 1)
     ranks = {name: np.append(np.floor(at), np.ceil(at)).astype(np.int64) for name, at in places.items()}
     quantiles = {}
@@ -91,7 +96,7 @@ def learn_numbers(
     edges = {name: _stability_edges(found[2:-2], found[0]) for name, found in quantiles.items()}
     limits = {name: _limits(found, winsorise, name in tamed) for name, found in quantiles.items()}
     asked = {
-        name: np.append([np.nextafter(low, -np.inf), high], edges[name])
+        name: np.array([np.nextafter(low, -np.inf), high, *edges[name]])
         for name, (low, high) in limits.items()
     }
     numbers = {}
@@ -118,28 +123,28 @@ def _stability_edges(deciles: Array, least: float) -> Array:
     A value that spans two deciles, as a flag's does, is many accounts' own. It gets a bin to itself.
     """
     distinct, spanned = np.unique(deciles, return_counts=True)
-    piles = distinct[spanned > 1]
+    atoms = distinct[spanned > 1]
     for digits in range(3, 18):
         rounded = np.where(spanned > 1, distinct, [float(f"{edge:.{digits}g}") for edge in distinct])
         if (np.diff(rounded) > 0).all():
             break
-    return np.unique([*rounded, *np.nextafter(piles[piles > least], -np.inf)])
+    return np.unique([*rounded, *np.nextafter(atoms[atoms > least], -np.inf)])
 
 
 def _limits(quantiles: Array, winsorise: float | None, tamed: bool) -> tuple[float, float]:
     tamed = tamed and winsorise is None
-    low = float(quantiles[1]) if winsorise or (tamed and _has_heavy_top(-quantiles[::-1])) else -np.inf
-    high = float(quantiles[-2]) if winsorise or (tamed and _has_heavy_top(quantiles)) else np.inf
+    low = float(quantiles[1]) if winsorise or (tamed and _has_heavy_upper_tail(-quantiles[::-1])) else -np.inf
+    high = float(quantiles[-2]) if winsorise or (tamed and _has_heavy_upper_tail(quantiles)) else np.inf
     return low, high
 
 
-def _has_heavy_top(quantiles: Array) -> bool:
+def _has_heavy_upper_tail(quantiles: Array) -> bool:
     """From the least value, the lower limit, the nine deciles, the upper limit and the greatest value."""
     _, low, *deciles, high, greatest = quantiles
     median = deciles[4]
     if greatest == high or low == high:  # nothing to clip, or nothing would be left
         return False
-    stretched = high - median > _STRETCH * (deciles[-1] - median)
+    stretched = high - median > _HEAVY_TAIL_RATIO * (deciles[-1] - median)
     return bool(stretched or greatest - high > high - low)
 
 
@@ -160,17 +165,14 @@ class Levels:
         base: object = None,
         min_accounts: int | None = None,
     ) -> "Levels":
-        fewest = (
-            rare_below(counts.total())
-            if min_accounts is None
-            else check_whole("min_accounts", min_accounts, 1, 10**9)
-        )
+        min_size = min_level_size(counts.total())
+        if min_accounts is not None:
+            min_size = check_whole("min_accounts", min_accounts, 1, 10**9)
         place = {name: position for position, name in enumerate(order)}
-        names = sorted(
-            counts, key=lambda name: (name == MISSING, place.get(name, len(place)), _natural(name))
-        )
-        common = [name for name in names if counts[name] >= fewest]
-        rare = [name for name in names if counts[name] < fewest]
+        names = sorted(counts, key=_natural_order)
+        names.sort(key=lambda name: (name == MISSING, place.get(name, len(place))))
+        common = [name for name in names if counts[name] >= min_size]
+        rare = [name for name in names if counts[name] < min_size]
         if base is not None:
             if label(base) not in common:
                 raise InputError(
@@ -179,9 +181,9 @@ class Levels:
             common.sort(key=lambda name: name != label(base))
         sizes = [counts[name] for name in common]
         pooled = sum(counts[name] for name in rare)
-        if pooled >= fewest or not common:
-            common = [*common, POOL]
-            sizes = [*sizes, pooled]
+        if pooled >= min_size or not common:
+            common.append(POOL)
+            sizes.append(pooled)
         return cls(tuple(common), np.array(sizes) / counts.total(), tuple(sorted(map(_digest, rare))))
 
     def commonest_first(self) -> "Levels":
@@ -197,17 +199,15 @@ class Levels:
         return bool(self.rare) and self.names[-1] == POOL
 
     @property
-    def fallback(self) -> str:
-        return f"the pool {POOL}" if self.has_pool else "the training average"
+    def pool(self) -> str | None:
+        """The level that rare and unseen ones join. Without it they get the training average."""
+        return POOL if self.has_pool else None
 
     def codes(self, labels: Labels) -> Array:
-        place = {
-            label(name): at for at, name in enumerate(self.names)
-        }  # an older file may spell it otherwise
+        place = {label(name): at for at, name in enumerate(self.names)}  # older files spell some otherwise
         other = len(self.names) - self.has_pool
-        return np.array(
-            [place.get(name, place.get(_as_typed(name), other)) for name in labels.names], np.intp
-        )[labels.codes]
+        recoded = [place.get(name, place.get(_as_typed(name), other)) for name in labels.names]
+        return np.array(recoded, np.intp)[labels.codes]
 
     def unseen(self, labels: Labels) -> dict[str, int]:
         known = set(map(label, self.names))
@@ -221,15 +221,16 @@ class Levels:
     def dummies(self, codes: Array, full: bool) -> list[Array]:
         average = codes == len(self.names)
         means = self.shares / self.shares.sum()
-        columns = [(codes == code).astype(float) for code in range(not full, len(self.names))]
+        first = 0 if full else 1
+        columns = [(codes == code).astype(float) for code in range(first, len(self.names))]
         if average.any():
-            for column, mean in zip(columns, means[not full :], strict=True):
+            for column, mean in zip(columns, means[first:], strict=True):
                 column[average] = mean
         return columns
 
 
-def rare_below(accounts: int) -> float:
-    return min(10, accounts / 20)
+def min_level_size(accounts: int) -> float:
+    return min(_MIN_LEVEL_ACCOUNTS, accounts / _MAX_EQUAL_LEVELS)
 
 
 def _as_typed(name: str) -> str:
@@ -237,11 +238,13 @@ def _as_typed(name: str) -> str:
     return {"true": "1", "false": "0"}.get(name.lower(), re.sub(r"^(-?\d+)\.0+$", r"\1", name))
 
 
-def _natural(name: str) -> tuple[float, str]:
+def _natural_order(name: str) -> tuple[float, str]:
+    """Numbers by their size, and then the other names by their spelling."""
     try:
-        return (number if np.isfinite(number := float(name)) else np.inf), name
+        number = float(name)
     except ValueError:
-        return np.inf, name
+        number = np.inf
+    return number if np.isfinite(number) else np.inf, name
 
 
 def _digest(name: str) -> str:

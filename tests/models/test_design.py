@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -100,6 +102,17 @@ def test_winsorising_learns_its_limits_in_training():
         far = model.predict(pd.DataFrame({"x": [1e9]}))
     close(far, model.predict(pd.DataFrame({"x": [np.quantile(X, 0.95)]})))
     assert "Winsorised values: x (20)." in model.notes_
+
+
+def test_notes_and_warnings_are_findings_that_survive_a_pickle():
+    gappy = np.where(np.arange(200) < 30, np.nan, X)
+    model = survlgd.InflatedBeta("x + same").fit(outcomes(RATES, x=gappy, same=3.0))
+    notes = pickle.loads(pickle.dumps(model.notes_))
+    assert [note.code for note in notes] == ["median-imputed", "mass-absent", "mass-absent", "terms-dropped"]
+    assert notes[0].values == {"counts": {"x": 30}}
+    with pytest.warns(survlgd.SurvlgdWarning, match="a code for none with missing=") as caught:
+        model.predict(pd.DataFrame({"x": [-999], "same": 3.0}))
+    assert caught[0].message.args[0].code == "outside-training-range"
 
 
 def test_a_covariate_that_is_an_outcome_is_named(book):
