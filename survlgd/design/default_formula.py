@@ -119,7 +119,7 @@ def outcome_warnings(sample: Sample, kinds: Mapping[str, str], rates: Array, ead
             r2[name] = max(_r2_of_number(values, centred), _r2_of_number(values / ead, centred))
         else:
             r2[name] = _r2_of_groups(sample.labels(name).codes, centred)
-    return [of_designs.target_leakage(name, share) for name, share in r2.items() if share > _LEAKAGE_R2]
+    return [of_designs.covariate_explains_outcome(name, r2[name]) for name in r2 if r2[name] > _LEAKAGE_R2]
 
 
 def _r2_of_number(values: Array, centred: Array) -> float:

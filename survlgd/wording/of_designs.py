@@ -5,7 +5,7 @@ from math import isfinite
 
 from survlgd.display import short_number
 from survlgd.errors import counted, in_words, listed, worded
-from survlgd.options import option
+from survlgd.options import either
 
 _MAX_LISTED = 20
 
@@ -61,7 +61,7 @@ def protected_covariates(names: Sequence[str]) -> str:
 
 
 @worded
-def target_leakage(name: str, r2: float) -> str:
+def covariate_explains_outcome(name: str, r2: float) -> str:
     return (
         f"{name!r} looks like an outcome: alone it explains {r2:.0%} of the recovery rate's variance. "
         "If it was not known at default, the scores are false: leave it out of the formula."
@@ -78,9 +78,10 @@ def unseen_missing_values(name: str, count: int) -> str:
 
 @worded
 def outside_training_range(name: str, count: int, low: float, high: float) -> str:
+    remedy = either("--missing", "missing= where the book is read")  # predict has no such option
     return (
         f"{name}: {counted(count, 'value')} far outside the training range, about {low:g} to {high:g}. "
-        f"Check the unit, and name a code for none with {option('missing')}."
+        f"Check the unit, and name a code for none with {remedy}."
     )
 
 
