@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from functools import partial, wraps
 from pathlib import Path
 from types import ModuleType
-from typing import Any, ParamSpec
+from typing import Any, ParamSpec, Self
 
 Values = ParamSpec("Values")
 
@@ -46,17 +46,33 @@ class SurvlgdWarning(UserWarning):
 class Finding(str):
     """A finding, note or warning: a stable `code` with its `values`. As text, it is its sentence.
 
-    Make one by calling its function in `survlgd.wording`. Compare codes, and never the words.
+    They are made in `survlgd.wording`. Compare codes, and never the words.
     """
 
     code: str
-    values: dict[str, Any]
     advice: str  # the remedy, where the data log keeps that apart from the sentence
-    _wording: Callable[..., "Finding"]
+    values: dict[str, Any]
+    wording: Callable[..., "Finding"] | None  # what made it from its values
+
+    def __new__(
+        cls, code: str, sentence: str, advice: str = "", values: dict[str, Any] | None = None
+    ) -> Self:
+        finding = super().__new__(cls, sentence)
+        finding.code = code
+        finding.advice = advice
+        finding.values = values or {}
+        finding.wording = None
+        return finding
+
+    def restated(self, sentence: str) -> "Finding":
+        """The same finding in fuller words."""
+        return Finding(self.code, sentence, self.advice, self.values)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """It is worded again by the process that receives it, which knows who is reading."""
-        return partial(self._wording, **self.values), ()
+        """Where it can be, it is worded again by the process that receives it, which knows who is reading."""
+        if self.wording is None:
+            return Finding, (self.code, str(self), self.advice, self.values)
+        return partial(self.wording, **self.values), ()
 
 
 def worded(words: Callable[Values, str | tuple[str, str]]) -> Callable[Values, Finding]:
@@ -67,11 +83,9 @@ def worded(words: Callable[Values, str | tuple[str, str]]) -> Callable[Values, F
     def finding_of(*arguments: Values.args, **values: Values.kwargs) -> Finding:
         said = words(*arguments, **values)
         sentence, advice = (said, "") if isinstance(said, str) else said
-        finding = Finding(sentence)
-        finding.code = words.__name__.replace("_", "-")
-        finding.values = dict(signature.bind(*arguments, **values).arguments)
-        finding.advice = advice
-        finding._wording = finding_of  # noqa: SLF001
+        named = dict(signature.bind(*arguments, **values).arguments)
+        finding = Finding(words.__name__.replace("_", "-"), sentence, advice, named)
+        finding.wording = finding_of
         return finding
 
     return finding_of

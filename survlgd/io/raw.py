@@ -24,17 +24,17 @@ NoteKind = Literal["start", "step", "total", "warning", "note"]
 class Note:
     """A line of the data log."""
 
-    rule: str
+    rule: Finding
     accounts: int = 0
     amount: float = 0.0
     rows: int = 0
     examples: tuple[str, ...] = ()
     kind: NoteKind = "note"
-    advice: str = ""  # the remedy. A note that has one is also a finding
 
-    def __post_init__(self) -> None:
-        if isinstance(self.rule, Finding):
-            object.__setattr__(self, "advice", self.advice or self.rule.advice)
+    @property
+    def advice(self) -> str:
+        """The remedy. A note that has one is also a finding."""
+        return self.rule.advice
 
 
 @dataclass(frozen=True)
@@ -131,7 +131,7 @@ class RawTable:
     def examples(self, positions: Array) -> tuple[str, ...]:
         return self.origin.rows(self.row_numbers(positions[:EXAMPLES]))
 
-    def note(self, finding: str, positions: Array, kind: NoteKind = "note", amount: float = 0.0) -> Note:
+    def note(self, finding: Finding, positions: Array, kind: NoteKind = "note", amount: float = 0.0) -> Note:
         """A line of the log that counts these rows and names the first few."""
         return Note(finding, amount=amount, rows=len(positions), examples=self.examples(positions), kind=kind)
 
@@ -225,7 +225,7 @@ def matches(texts: pa.Array | pa.ChunkedArray, pattern: str) -> Array:
     return to_numpy(pc.fill_null(pc.match_substring_regex(texts, pattern), False))
 
 
-def sentence_of(note: Note) -> str:
+def sentence_of(note: Note, with_advice: bool = True) -> str:
     """A note with its counts and its remedy, as a warning words it."""
     facts = []
     if note.accounts:
@@ -237,4 +237,4 @@ def sentence_of(note: Note) -> str:
     if note.examples:
         facts.append(f"see {'; '.join(note.examples)}")
     finding = f"{note.rule} ({', '.join(facts)})" if facts else note.rule
-    return f"{finding}. {note.advice}".strip()
+    return f"{finding}. {note.advice if with_advice else ''}".strip()

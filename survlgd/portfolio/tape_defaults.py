@@ -1,6 +1,6 @@
 """A tape's defaults as the two ordinary tables, with the log that leads to them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from survlgd.errors import Finding, InputError, listed
+from survlgd.errors import InputError, listed
 from survlgd.io.formats.sources import Batches, choose, open_tables, unread_siblings
 from survlgd.io.layouts.accounts import OUTCOMES, id_index, read_covariates, read_rates
 from survlgd.io.layouts.keys import numbered_ids
@@ -141,7 +141,7 @@ def _positions(cells: Cells, rows: TapeRows, loans: RawTable, column: str) -> Ar
             "Check that both tables use the same id."
         )
     without_terms = partial(of_books.loans_without_terms, loans.name)
-    cells.log.notes += _about_loans(rows, without_terms, rows.first[position < 0], kind="warning")
+    cells.log.notes += rows.note_rows(without_terms, rows.first[position < 0], kind="warning")
     if unused := len(ids) - int((position >= 0).sum()):
         cells.log.notes.append(Note(of_books.terms_without_loans(loans.name), unused))
     return position
@@ -348,31 +348,16 @@ def _doubts(
     balance = last_known(rows, rows.values["balance"])
     dropouts = spells.end[(spells.outcome < 0) & (rows.month[spells.end] < last_month)]
     kind: NoteKind = "warning" if len(dropouts) > _MAX_DROPOUT * len(spells.start) else "note"
-    yield from _about_loans(rows, of_books.tape_rows_stop, dropouts, balance[dropouts].sum(), kind)
+    yield from rows.note_rows(of_books.tape_rows_stop, dropouts, balance[dropouts].sum(), kind)
     chosen, _ = spells.rows_after_start(spells.end)
     chosen = np.append(chosen, spells.start[spells.start > rows.first[rows.loan[spells.start]]])
     after_gaps = np.sort(chosen[rows.month[chosen] - rows.month[chosen - 1] > 1])
-    yield from _about_loans(rows, of_books.tape_months_missing, after_gaps, kind="warning")
+    yield from rows.note_rows(of_books.tape_months_missing, after_gaps, kind="warning")
     vanished = np.nansum(balance[unexplained - 1])
-    yield from _about_loans(rows, of_books.unexplained_closures, unexplained, vanished)
-    yield from _about_loans(rows, partial(of_books.no_lagged_drivers, rules.drivers_lag), no_drivers)
+    yield from rows.note_rows(of_books.unexplained_closures, unexplained, vanished)
+    yield from rows.note_rows(partial(of_books.no_lagged_drivers, rules.drivers_lag), no_drivers)
     if rules.cash != "amount" and "interest" not in rows.values:
         yield Note(of_books.interest_missed(), kind="warning")
-
-
-def _about_loans(
-    rows: TapeRows,
-    words: Callable[[list[Any]], Finding],
-    chosen: Array,
-    amount: float = 0.0,
-    kind: NoteKind = "note",
-) -> Iterator[Note]:
-    """One note that names a few of the chosen rows' loans, if there are any."""
-    if len(chosen):
-        loans = np.unique(rows.loan[chosen])
-        finding = words(rows.ids.take(loans[:3]).to_pylist())
-        examples = rows.table.examples(rows.place[chosen])
-        yield Note(finding, len(loans), float(amount), len(chosen), examples, kind)
 
 
 def _mismatches(reconciliation: pd.DataFrame, has_interest: bool) -> Iterator[Note]:

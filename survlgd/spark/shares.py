@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from pyspark.sql import functions
 from pyspark.sql.pandas.types import to_arrow_schema
 
-from survlgd.errors import Finding, InputError, check_whole, listed
+from survlgd.errors import InputError, check_whole, listed
 from survlgd.io.layouts.reading import read_tables
 from survlgd.io.layouts.tape_columns import TapeGiven, refuse_tape
 from survlgd.io.layouts.tidy_tables import Tables
@@ -189,8 +189,8 @@ def _without_row_numbers(tables: Tables) -> Tables:
 
 
 def merged_notes(notes: Iterable[Note]) -> list[Note]:
-    """What is a warning in any share is one for the book. Advice is spelt for the driver's user."""
-    notes = [replace(note, advice="") if isinstance(note.rule, Finding) else note for note in notes]
+    """What is a warning in any share is one for the book."""
+    notes = list(notes)
     warned = {note.rule for note in notes if note.kind == "warning"}
     return [replace(note, kind="warning") if note.rule in warned else note for note in log.merged(notes)]
 

@@ -440,7 +440,7 @@ def nonpositive_ead() -> str:
 
 @worded
 def repeated_rows_kept() -> str:
-    return "repeated rows, kept (--repeated drop leaves them out)"
+    return f"repeated rows, kept ({option('repeated', 'drop')} leaves them out)"
 
 
 @worded

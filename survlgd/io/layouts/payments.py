@@ -105,7 +105,7 @@ class Payments:
             return self
         return self.select(stable_order(self.account))
 
-    def note(self, rule: str, rows: Array, amounts: Array, kind: NoteKind = "note") -> Note:
+    def note(self, rule: Finding, rows: Array, amounts: Array, kind: NoteKind = "note") -> Note:
         """A log line on the given rows, which are in order of account."""
         accounts = int(np.count_nonzero(np.diff(self.account[rows], prepend=-2)))
         return Note(rule, accounts, float(amounts.sum()), len(rows), self.examples(rows), kind)

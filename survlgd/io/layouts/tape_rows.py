@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from survlgd.errors import InputError, listed
+from survlgd.errors import Finding, InputError, listed
 from survlgd.io.formats.sources import Batches
 from survlgd.io.formats.typed_tables import joined, united
 from survlgd.io.layouts.accounts import Currencies, exchange_factors, read_outcome_words
@@ -224,18 +224,13 @@ class TapeRows:
         return list(self.ids.take(np.unique(self.loan[rows])[:EXAMPLES]).to_pylist())
 
     def note_rows(
-        self, words: Callable[[list[Any]], str], rows: Array, amount: float = 0.0, kind: NoteKind = "note"
+        self, words: Callable[[list[Any]], Finding], rows: Array, amount: float = 0.0, kind: NoteKind = "note"
     ) -> list[Note]:
         """One note, or none if there are no rows. `words` makes its finding from a few of their loans."""
         if not len(rows):
             return []
         note = self.table.note(words(self.first_loans(rows)), self.place[rows], kind, float(amount))
         return [replace(note, accounts=len(np.unique(self.loan[rows])))]
-
-    def note(self, rule: str, rows: Array, amount: float = 0.0, **more: Any) -> list[Note]:
-        """As `note_rows`, for a sentence that has no code."""
-        notes = self.note_rows(lambda loans: f"{rule}, such as loan {listed(loans)}", rows, amount)
-        return [replace(note, **more) for note in notes]
 
 
 def read_rows(scanned: Scanned, shape: Shape, cells: Cells) -> TapeRows:

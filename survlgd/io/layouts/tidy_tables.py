@@ -18,9 +18,6 @@ from survlgd.wording import of_reading as wording
 
 _EXCERPT_ACCOUNTS = 20_000
 # The lines of the log that the audit weighs.
-UNKNOWN_ACCOUNT = wording.unknown_account_payments()
-NO_EXPOSURE = wording.nonpositive_ead()
-REPEATS_KEPT = wording.repeated_rows_kept()
 
 
 @dataclass(frozen=True)
@@ -111,7 +108,7 @@ def tidied(tables: Tables, accounts: RawTable, options: ReadOptions) -> Tables:
         tables = _with_tidy_payments(tables, tables.payments, options)
     no_exposure = tables.terms["ead"] <= 0
     tables = tables.without(
-        no_exposure, Note(NO_EXPOSURE, examples=accounts.examples(np.flatnonzero(no_exposure)))
+        no_exposure, Note(wording.nonpositive_ead(), examples=accounts.examples(np.flatnonzero(no_exposure)))
     )
     return with_dates_as_given(tables, options)
 
@@ -141,7 +138,9 @@ def _with_tidy_payments(tables: Tables, payments: Payments, options: ReadOptions
     known = int(np.searchsorted(payments.account, len(tables.covariates)))
     if known < len(payments):
         unknown = np.arange(known, len(payments))
-        notes.append(payments.note(UNKNOWN_ACCOUNT, unknown, -payments.amount[unknown], "step"))
+        notes.append(
+            payments.note(wording.unknown_account_payments(), unknown, -payments.amount[unknown], "step")
+        )
         payments = payments.select(slice(known))
     if tables.layout == "wide panel":
         sums = [values != 0 for values in payments.flows().values()]

@@ -3,14 +3,13 @@
 import re
 import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from survlgd.errors import listed
+from survlgd.errors import Finding, listed
 from survlgd.io.raw import (
     Array,
     Note,
@@ -72,17 +71,9 @@ class Cells:
         if wrong.any():
             self.log.problems.append(f"{table.place(column, wrong)}: {cause}")
 
-    def note_rows(self, table: RawTable, finding: str, marked: Array, kind: NoteKind = "note") -> None:
+    def note_rows(self, table: RawTable, finding: Finding, marked: Array, kind: NoteKind = "note") -> None:
         if marked.any():
             self.log.notes.append(table.note(finding, np.flatnonzero(marked), kind))
-
-    def note(
-        self, table: RawTable, rule: str, rows: Array, kind: NoteKind = "note", advice: str = ""
-    ) -> None:
-        """As `note_rows`, for a sentence that has no code."""
-        if rows.any():
-            note = table.note(f"{table.name}: {rule}", np.flatnonzero(rows), kind)
-            self.log.notes.append(replace(note, advice=advice))
 
     def money(self, table: RawTable, column: str, role: str, *, blank: str = "", dash: float = 0.0) -> Array:
         """In the book's unit."""

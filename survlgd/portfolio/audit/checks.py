@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from survlgd.errors import Finding
-from survlgd.io.layouts.tidy_tables import NO_EXPOSURE, REPEATS_KEPT, UNKNOWN_ACCOUNT
 from survlgd.io.raw import Array, Note
 from survlgd.io.values.dates import month_end, month_of, month_start
 from survlgd.io.values.numbers import are_nines
@@ -32,22 +31,21 @@ _BEST_PAYERS = 0.99  # a quantile, so that one stray row does not hide a wrong u
 _TINY_RATE = 0.015  # a little more than full repayment, read in a unit 100 times too large
 _TINY_EARLY_RATE = 0.002  # where payers are few or young, and may have made one small payment each
 
-# By line of the log: the share of the cash from which it is a warning, and its words.
+# By the code of a line of the log: the share of the cash from which it is a warning, and its words.
 _WARNINGS: dict[str, tuple[float, Callable[[str, float | None], Finding]]] = {
-    UNKNOWN_ACCOUNT: (0.0, of_books.unmatched_cash),
-    NO_EXPOSURE: (0.0, of_books.cash_without_exposure),
-    REPEATS_KEPT: (_LARGE_SHARE, of_books.large_repeats),
-    log.CAP: (_LARGE_SHARE, of_books.large_over_recoveries),
-    log.REVERSALS["net"]: (_LARGE_SHARE, of_books.large_reversals),
-    log.REVERSALS["floor"]: (_LARGE_SHARE, of_books.large_reversals),
-    log.FLOOR: (2 * _LARGE_SHARE, of_books.large_floored_losses),
-    log.COSTS: (0.5, of_books.large_costs),
+    "unknown-account-payments": (0.0, of_books.unmatched_cash),
+    "nonpositive-ead": (0.0, of_books.cash_without_exposure),
+    "repeated-rows-kept": (_LARGE_SHARE, of_books.large_repeats),
+    log.CAP.code: (_LARGE_SHARE, of_books.large_over_recoveries),
+    "reversals-netted": (_LARGE_SHARE, of_books.large_reversals),
+    log.FLOOR.code: (2 * _LARGE_SHARE, of_books.large_floored_losses),
+    log.COSTS.code: (0.5, of_books.large_costs),
 }
 # These are what the user asked for, or what the method is for.
 _NOTES: dict[str, Callable[[str, float | None], Finding]] = {
-    log.AFTER_HORIZON: of_books.large_cash_after_horizon,
-    log.AFTER_CURE: of_books.large_cash_after_cure,
-    log.NETTED: of_books.large_negative_months,
+    log.AFTER_HORIZON.code: of_books.large_cash_after_horizon,
+    log.AFTER_CURE.code: of_books.large_cash_after_cure,
+    log.NETTED.code: of_books.large_negative_months,
 }
 
 
@@ -198,22 +196,22 @@ def _chance_of_no_rows(run: Array, has_rows: Array, age: Array) -> float:
 
 def large_rules(book: Book, notes: Iterable[Note], exposure: float) -> Iterator[Note]:
     """A rule that drops, caps or nets more than a few percent suggests that the data means something else."""
-    lines = {note.rule: note for note in notes}
-    amounts = {rule: abs(line.amount) for rule, line in lines.items()}
-    gross = sum(amounts.get(rule, 0) for rule in (log.GROSS, *log.REVERSALS.values(), log.CURES))
-    if amounts.get(log.FLOOR, 0) < MATERIALITY * exposure:
-        lines.pop(log.FLOOR, None)
-    if book.settings.options.repeated == "keep":
-        lines.pop(REPEATS_KEPT, None)
-    for rule, line in lines.items():
-        share = amounts[rule] / gross if gross else 0.0
+    lines = list(notes)
+    cash_in = (log.GROSS.code, "reversals-netted", log.CURES.code)
+    gross = sum(abs(line.amount) for line in lines if line.rule.code in cash_in)
+    for line in lines:
+        code = line.rule.code
+        immaterial = code == log.FLOOR.code and abs(line.amount) < MATERIALITY * exposure
+        if immaterial or (code == "repeated-rows-kept" and book.settings.options.repeated == "keep"):
+            continue
+        share = abs(line.amount) / gross if gross else 0.0
         shown = share if _LARGE_SHARE <= share <= 1 else None
-        if rule in _NOTES and share >= _LARGE_SHARE:
-            yield replace(line, rule=_NOTES[rule](rule, shown), kind="note")
-        elif rule in _WARNINGS and share >= _for_size(_WARNINGS[rule][0], len(book)):
-            yield replace(line, rule=_WARNINGS[rule][1](rule, shown), kind="warning")
-        elif rule == log.BEFORE_DEFAULT and share >= _for_size(_LARGE_SHARE, len(book)):
-            finding = of_books.large_cash_before_default(rule, shown, _why_before_default(book))
+        if code in _NOTES and share >= _LARGE_SHARE:
+            yield replace(line, rule=_NOTES[code](line.rule, shown), kind="note")
+        elif code in _WARNINGS and share >= _for_size(_WARNINGS[code][0], len(book)):
+            yield replace(line, rule=_WARNINGS[code][1](line.rule, shown), kind="warning")
+        elif code == log.BEFORE_DEFAULT.code and share >= _for_size(_LARGE_SHARE, len(book)):
+            finding = of_books.large_cash_before_default(line.rule, shown, _why_before_default(book))
             yield replace(line, rule=finding, kind="warning")
 
 

@@ -3,34 +3,16 @@
 import copy
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
-from typing import Any, Self
 
 import pandas as pd
 
-from survlgd.errors import Finding, warn
+from survlgd.errors import warn
 from survlgd.io.raw import Note, sentence_of
 from survlgd.io.roles import plain
 from survlgd.portfolio import log
 from survlgd.portfolio.audit import checks, leaks
 from survlgd.portfolio.book import Book
 from survlgd.wording import of_books
-
-
-class _Restated(Finding):
-    """A finding in fuller words. It keeps its code, its values and its advice."""
-
-    finding: str
-
-    def __new__(cls, finding: str, sentence: str) -> Self:
-        restated = super().__new__(cls, sentence)
-        restated.finding = finding
-        restated.code = getattr(finding, "code", "")
-        restated.values = getattr(finding, "values", {})
-        restated.advice = getattr(finding, "advice", "")
-        return restated
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Restated, (self.finding, str(self))
 
 
 def with_leaks_marked(book: Book) -> Book:
@@ -61,7 +43,7 @@ def findings_from_excerpt(excerpt: Book, notes: Iterable[Note], accounts: int, e
             return note
         return replace(
             note,
-            rule=_Restated(note.rule, of_books.with_sample_size(note.rule, len(excerpt))),
+            rule=note.rule.restated(of_books.with_sample_size(note.rule, len(excerpt))),
             accounts=round(note.accounts * accounts / len(excerpt)),
             amount=note.amount * exposure / excerpt.ledger.ead.sum(),
         )
@@ -92,16 +74,16 @@ def as_table(findings: Iterable[Note]) -> pd.DataFrame:
     for note in findings:
         level = "warning" if note.kind == "warning" else "note"
         # The accounts, the amount and the advice have columns of their own, and stay out of the sentence.
-        bare = Note(str(note.rule), rows=0 if note.accounts else note.rows, examples=note.examples)
-        code = getattr(note.rule, "code", "")
-        rows.append((level, str(sentence_of(bare)), note.accounts, abs(note.amount), note.advice, code))
+        bare = Note(note.rule, rows=0 if note.accounts else note.rows, examples=note.examples)
+        sentence = sentence_of(bare, with_advice=False)
+        rows.append((level, sentence, note.accounts, abs(note.amount), note.advice, note.rule.code))
     table = pd.DataFrame(rows, columns=["level", "finding", "accounts", "amount", "advice", "code"])
     return table.astype({"accounts": "int64", "amount": float})
 
 
 def warnings_among(findings: Iterable[Note]) -> list[str]:
     """Each is a `Finding`, with its note's code."""
-    return [_Restated(note.rule, sentence_of(note)) for note in findings if note.kind == "warning"]
+    return [note.rule.restated(sentence_of(note)) for note in findings if note.kind == "warning"]
 
 
 def raise_warnings(findings: Iterable[Note], already_raised: Collection[str] = ()) -> None:
