@@ -1,1 +1,236 @@
 """What a forecast, a price, a calibration or a validation warns of."""
+
+from collections.abc import Sequence
+
+from survlgd.display import percent, points
+from survlgd.errors import counted, listed, worded
+from survlgd.options import either, option
+
+# Forecasts
+
+
+@worded
+def no_recoveries_to_learn(model: str) -> str:
+    return f"No account has recovered anything, so {model} cannot learn, and nothing is forecast."
+
+
+@worded
+def schedule_starts_early(accounts: int) -> str:
+    return (
+        f"The data of {counted(accounts, 'open account')} ends before the as-of date, "
+        "so the schedule starts earlier."
+    )
+
+
+@worded
+def flat_tail(rate: float, month: int) -> str:
+    return (
+        f"The data shows no decay in the monthly rate of payment, so it is held at {rate:.2%} of the open "
+        f"balance after month {month}. Give {option('tail_decay')}, the share by which it falls each year."
+    )
+
+
+@worded
+def cut_not_fitted(model: str, cut: str, error: str) -> str:
+    return f"{model} could not be fitted at the cut {cut}, which is left out: {error}"
+
+
+# Prices
+
+
+@worded
+def offer_macro_filled(columns: Sequence[str]) -> str:
+    return f"The offer is given the last known value of {listed(columns)}."
+
+
+@worded
+def pricing_model_biased(model: str, actual_over_expected: float) -> str:
+    return (
+        f"To date, the book has paid {percent(actual_over_expected, 0)} of what {model} expects of it, so "
+        "the value may be as far out. Fit the model again on this book, or choose another."
+    )
+
+
+@worded
+def offer_drifted(covariates: Sequence[str]) -> str:
+    return (
+        f"The offer is unlike the book in {listed(covariates, 10)}. "
+        "The band does not cover a model that is wrong for such accounts."
+    )
+
+
+@worded
+def price_without_costs() -> str:
+    remedy = f"Give {option('cost_share')} or {option('fee')}."
+    return f"The book records no costs, so the value allows for none. {remedy}"
+
+
+@worded
+def purchase_date_unused() -> str:
+    return (
+        "The book's months count from default, and not from its purchase_date. "
+        f"Read it with {option('columns', {'default_date': 'purchase_date'})}."
+    )
+
+
+# Calibrations
+
+
+@worded
+def defaults_not_merged(defaults: int) -> str:
+    return (
+        f"{counted(defaults, 'default')} began while the same facility's last one was "
+        "open, and stand alone. Only a default after a cure is merged: check their close dates."
+    )
+
+
+@worded
+def pools_tied(model: str, asked: int, found: int) -> str:
+    return f"{model}'s predictions have too many ties for {asked} pools, so there are {found}."
+
+
+@worded
+def pattern_too_short(workouts: int) -> str:
+    return (
+        f"{counted(workouts, 'open workout')} have months ahead that no earlier workout has shown, "
+        "and get nothing for those. Shorten the horizon."
+    )
+
+
+@worded
+def late_cash_not_projected(lgd_change: float, horizon: int) -> str:
+    longer = either(option("horizon", horizon), f"book.with_horizon({horizon})")
+    return (
+        f"Cash after the horizon lowers the average by {points(lgd_change)}. It counts for old defaults, and "
+        f"so in ELBE, but is not projected for open ones. Use {longer} to project it too."
+    )
+
+
+@worded
+def pattern_borrowed(workouts: int, minimum: int) -> str:
+    return (
+        f"{counted(workouts, 'open workout')} follow the whole book's pattern in months that fewer "
+        f"than {minimum} of their pool have shown."
+    )
+
+
+@worded
+def downturn_too_thin(pools: Sequence[str], period: str, minimum: int) -> str:
+    return (
+        f"Pool {listed(pools)} has fewer than {minimum} finished workouts of {period}, "
+        "so the next downturn method stands."
+    )
+
+
+@worded
+def margin_a_needed(pools: Sequence[str]) -> str:
+    return (
+        f"Margin A is 0 in pool {listed(pools)}, but a downturn that is not "
+        f"observed needs one above 0 (EBA/GL/2019/03, 35 and 36). Give {option('margin_a')}."
+    )
+
+
+@worded
+def downturn_below_reference(pools: Sequence[str]) -> str:
+    return (
+        f"With its margins, the downturn LGD of pool {listed(pools)} is below the reference value of the "
+        "two worst years. That needs an explanation, or other downturn years (EBA/GL/2019/03, 19)."
+    )
+
+
+@worded
+def no_observed_average(pools: Sequence[str]) -> str:
+    return f"Pool {listed(pools)} has no finished workout, so no observed average."
+
+
+@worded
+def no_reference_value(pools: Sequence[str]) -> str:
+    return f"Pool {listed(pools)} has fewer than two default years, so no reference value."
+
+
+@worded
+def downturn_not_observed(period: str, chosen: str) -> str:
+    return (
+        f"The downturn of {period} is not observed, and that of {chosen} stands. "
+        "Add a margin for it (EBA/GL/2019/03, 15)."
+    )
+
+
+@worded
+def downturn_still_open(period: str, finished: int, unfinished: int) -> str:
+    return (
+        f"The downturn of {period} is measured on {finished:,} finished workouts, while {unfinished:,} are "
+        "still open. Early closures are not typical: set it beside marginal_recoveries."
+    )
+
+
+@worded
+def cure_balance_assumed(cures: int) -> str:
+    return (
+        f"For {counted(cures, 'cure')} the balance is taken as EAD less the cash so far, which "
+        "lacks interest and fees and so overstates LGD (EBA/GL/2017/16, 135). Give cure_balance."
+    )
+
+
+def _supervisory_rate() -> str:
+    give = either(f"{option('rates')} or {option('rate')}", option("rates"))
+    return f"The guidelines ask for the 3-month interbank rate plus 5 points: give {give}."
+
+
+@worded
+def lgd_not_discounted() -> str:
+    return f"Nothing is discounted. {_supervisory_rate()}"
+
+
+@worded
+def discounted_at_contract_rate() -> str:
+    return f"Each account is discounted at its own rate, which may be the contract's. {_supervisory_rate()}"
+
+
+@worded
+def discount_rate_low(rate: float) -> str:
+    return f"The discount rate is at most {percent(rate)}. {_supervisory_rate()}"
+
+
+@worded
+def observation_period_short(minimum_years: int) -> str:
+    return (
+        f"The history covers under {minimum_years} years, the least that is allowed (EBA/GL/2017/16, 147). "
+        "Add older defaults."
+    )
+
+
+# Validations
+
+
+@worded
+def rows_between_elbe_dates(rows: int) -> str:
+    return (
+        f"{counted(rows, 'row')} not at exactly 0, 1, 3, 5 or 7 years in default "
+        "are in no ELBE or in-default test."
+    )
+
+
+@worded
+def later_rows_untested(rows: int) -> str:
+    return (
+        "The tests of LGD take each account once, at its earliest row, "
+        f"and leave out {counted(rows, 'later row')}."
+    )
+
+
+@worded
+def later_defaults_beyond_pattern(defaults: int) -> str:
+    return (
+        f"{defaults:,} later defaults have months ahead that no workout of this book has shown, "
+        "so their projected LGD is too high. Add the earlier defaults."
+    )
+
+
+@worded
+def late_cash_biases_test(share: float) -> str:
+    return (
+        f"Earlier defaults brought {percent(share)} of their exposure after the maximum recovery period. "
+        "The estimates count such cash and the projected view does not, which tilts it against them. "
+        "Calibrate with a longer horizon."
+    )
