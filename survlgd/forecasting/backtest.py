@@ -87,11 +87,11 @@ class Backtest:
         table = self.by_month
         expected = table["expected"].sum()
         actual = table["actual"].sum()
-        gap = (
-            f": the forecast was {percent(abs(self.ratio - 1))} too {'high' if self.ratio > 1 else 'low'}"
-            if actual
-            else ""
-        )
+        gap = ""
+        if actual:
+            gap = (
+                f": the forecast was {percent(abs(self.ratio - 1))} too {'high' if self.ratio > 1 else 'low'}"
+            )
         inside = int(table["actual"].between(table["low"], table["high"]).sum())
         sentences = [
             f"In the {len(table)} months observed since, "

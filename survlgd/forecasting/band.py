@@ -1,7 +1,7 @@
 """The band around expected cash. It comes from the book's history, so that every model has one.
 
-Its variance is the sum of the accounts' own randomness, estimation error, what thin months may hide, and the
-errors that all accounts share: of the drift, of the economy and of the tail.
+Its variance has four parts: the process variance of the accounts' own randomness; the parameter variance,
+from a bootstrap; what sparse months may hide; and the systemic variance of drift, economy and tail.
 """
 
 from collections.abc import Mapping
@@ -14,15 +14,23 @@ from scipy import sparse, special
 from survlgd.forecasting.drift import DRAWS
 from survlgd.forecasting.expected_cash import Cohorts
 from survlgd.forecasting.projection import Projection
-from survlgd.numerics.blocks import Array
+from survlgd.forecasting.tail import NEGLIGIBLE, relative_errors
+from survlgd.numerics.blocks import Array, ratio, tail_sums
 from survlgd.portfolio.economy import Scenario
 from survlgd.portfolio.ledger import Ledger
 from survlgd.portfolio.runoff import Runoff, bootstrap_groups
 
-_LEAST_RANDOMNESS = 0.1  # the share of the mean square that the model's own spread never explains
-_FEWEST_OLD_ACCOUNTS = 100
+_COLUMNS = ["expected", "low", "high", "receipts", "costs", "cures", "extrapolated"]
+_CERTAIN = 1e-20  # a squared coefficient of variation that is only rounding
+_MAX_LOG_ERROR = 5  # from the economy, so that a wild slope cannot overflow
+# These are judgements.
+_MIN_PROCESS_SHARE = 0.1  # the share of the mean square that the model's own spread never explains
+_MIN_OLD_ACCOUNTS = 100  # the oldest, whose whole run-off shows the dispersion of what is to come
+_MIN_OLD_HISTORY = 0.75  # of the longest history, for an account to be one of those
+_SMOOTHING_KERNEL = (0.5, 1, 0.5)  # over neighbouring months
+_DISPERSION_SHRINKAGE = 0.01  # the weight of the mean month in each month's dispersion
 # One slope stands for the economy's effect on all kinds of cash, and so is less sure than its error says.
-_SLOPE_DOUBT = 0.2
+_SLOPE_RELATIVE_ERROR = 0.2
 
 
 class Uncertainty:
@@ -31,7 +39,7 @@ class Uncertainty:
         self.level = level
         self.ledger = ledger = projection.history.ledger
         self.group, self.counts = bootstrap_groups(ledger, projection.book.loan_rank, projection.seed)
-        self.monthly, self.remaining = _lumpiness(ledger)
+        self.monthly_dispersion, self.remaining_dispersion = _dispersions(ledger)
         self.errors = self._relative_errors(np.ones(len(ledger.ead), bool))
         self.month = np.minimum(np.arange(projection.until), ledger.horizon - 1)  # the nearest that was seen
 
@@ -40,103 +48,96 @@ class Uncertainty:
         futures: Mapping[Scenario, Cohorts],
         slots: Array,
         segment: Array | None = None,
-        worth: Array | float = 1.0,
+        unit_value: Array | float = 1.0,
         level_variance: float = 0.0,
     ) -> pd.DataFrame:
         """A row for each slot and a last one for the total, weighted over the scenarios.
 
         Args:
             segment: marks the book's accounts whose own history bears on the error.
-            worth: what a unit of each month's cash counts for.
+            unit_value: what a unit of each month's cash counts for.
             level_variance: a further relative variance, common to all months.
         """
-        kinds = self.projection.kinds
-        columns = ["expected", "low", "high", "receipts", "costs", "cures", "extrapolated"]
         if not len(next(iter(futures.values())).cash):
-            return pd.DataFrame(0.0, range(len(slots) + 1), columns)
+            return pd.DataFrame(0.0, range(len(slots) + 1), _COLUMNS)
         errors = [self.errors] if segment is None else [self.errors, self._relative_errors(segment)]
-        extrapolated = np.arange(self.projection.until) >= self.projection.seen
+        mix = self.projection.mix
         shares = {
             "expected": 1,
-            "receipts": kinds.receipts,
-            "costs": kinds.costs,
-            "cures": kinds.cures,
-            "extrapolated": extrapolated,
+            "receipts": mix.receipts,
+            "costs": mix.costs,
+            "cures": mix.cures,
+            "extrapolated": np.arange(self.projection.until) >= self.projection.seen,
         }
-        weights = np.array([scenario.weight for scenario in futures]) / (
-            sum(scenario.weight for scenario in futures) or 1
-        )
         sums = []
         variances = []
         for scenario, cohorts in futures.items():
             layout = cohorts.layout(slots)
-            valued = layout * np.broadcast_to(worth, cohorts.cash.shape).ravel()
+            valued = layout * np.broadcast_to(unit_value, cohorts.cash.shape).ravel()
             sums.append([valued @ (cohorts.cash * share).ravel() for share in shares.values()])
+            mean = sums[-1][0]
             # A segment's level is known no better than its own history shows it.
-            estimation = np.max([self._estimation(cohorts, valued, each) for each in errors], axis=0)
-            own = (
-                self._randomness(cohorts, layout)
-                * (sums[-1][0] / np.maximum(layout @ cohorts.cash.ravel(), 1e-300)) ** 2
+            parameter = np.max([self._parameter_variance(cohorts, valued, each) for each in errors], axis=0)
+            process = (
+                self._process_variance(cohorts, layout) * ratio(mean, layout @ cohorts.cash.ravel()) ** 2
             )
-            shared = self._shared(cohorts, valued, scenario) + level_variance * sums[-1][0] ** 2
-            variances.append(estimation + own + self._hidden(cohorts, valued) + shared)
+            systemic = self._systemic_variance(cohorts, valued, scenario) + level_variance * mean**2
+            variances.append(parameter + process + self._sparse_month_variance(cohorts, valued) + systemic)
+        weights = np.array([scenario.weight for scenario in futures])
+        weights = ratio(weights, weights.sum())
         table = pd.DataFrame(np.tensordot(weights, sums, 1).T, columns=list(shares))
         expected = table["expected"].to_numpy()
+        # The law of total variance: within the scenarios, and between them.
         variance = weights @ (variances + (np.array(sums)[:, 0] - expected) ** 2)
-        most = np.append(
-            (layout @ cohorts.most.ravel())[:-1], (cohorts.most * cohorts.to_come).max(axis=1).sum()
-        )
+        max_cash = layout @ cohorts.max_cash.ravel()
+        max_cash[-1] = (cohorts.max_cash * cohorts.to_come).max(axis=1).sum()  # an account is settled once
         low, high = gamma_limits(expected, variance, self.level)
-        table.insert(1, "low", low)
-        table.insert(2, "high", np.minimum(high, np.maximum(most, expected)))
-        return table
+        return table.assign(low=low, high=np.minimum(high, np.maximum(max_cash, expected)))[_COLUMNS]
 
     def _relative_errors(self, chosen: Array) -> Array:
         """Draws x age x month: the bootstrap's relative error in what accounts open at that age pay."""
         count = self.counts.shape[1]
         apart = Runoff.of(self.ledger, "exposure", np.where(chosen, self.group, count), count + 1)
         groups = Runoff(apart.paid[:count], apart.censored[:count])
-        counts = np.vstack([np.ones(self.counts.shape[1]), self.counts])
-        paid = np.diff(groups.resampled(counts).to_come(), axis=-1, prepend=0)
-        return np.asarray(
-            np.divide(paid[1:], paid[0], out=np.ones(paid[1:].shape), where=paid[0] > 1e-12) - 1
-        )
+        counts = np.vstack([np.ones(count), self.counts])
+        return relative_errors(np.diff(groups.resampled(counts).to_come(), axis=-1, prepend=0), NEGLIGIBLE)
 
-    def _estimation(self, cohorts: Cohorts, layout: sparse.csr_array, errors: Array) -> Array:
+    def _parameter_variance(self, cohorts: Cohorts, layout: sparse.csr_array, errors: Array) -> Array:
         months = self.ledger.horizon
         cohort, month = np.nonzero(cohorts.to_come & (np.arange(self.projection.until) < months))
         places = (cohort * self.projection.until + month, cohorts.age[cohort] * months + month)
         cash = sparse.csr_array((cohorts.cash[cohort, month], places), (cohorts.cash.size, months**2))
         return np.asarray(((layout @ cash) @ errors.reshape(len(errors), -1).T).var(axis=1))
 
-    def _randomness(self, cohorts: Cohorts, layout: sparse.csr_array) -> Array:
+    def _process_variance(self, cohorts: Cohorts, layout: sparse.csr_array) -> Array:
         """The mean square of each account's cash, less the square of its mean."""
-        squares = layout @ (cohorts.sized * self.monthly[self.month]).ravel()
-        explained = layout @ cohorts.squared.ravel()
-        squares[-1] = cohorts.total_sized @ self.remaining[self.month[cohorts.age]]
+        squares = layout @ (cohorts.cash_times_ead * self.monthly_dispersion[self.month]).ravel()
+        explained = layout @ cohorts.cash_squared.ravel()
+        squares[-1] = cohorts.total_times_ead @ self.remaining_dispersion[self.month[cohorts.age]]
         explained[-1] = cohorts.total_squared.sum()
-        return np.asarray(np.maximum(squares - explained, _LEAST_RANDOMNESS * np.maximum(squares, explained)))
+        return np.asarray(
+            np.maximum(squares - explained, _MIN_PROCESS_SHARE * np.maximum(squares, explained))
+        )
 
-    def _hidden(self, cohorts: Cohorts, layout: sparse.csr_array) -> Array:
+    def _sparse_month_variance(self, cohorts: Cohorts, layout: sparse.csr_array) -> Array:
         """A month seen on n accounts may well have missed one typical payment among n + 1.
 
         A bootstrap cannot tell.
         """
-        watched = np.cumsum(np.bincount(self.ledger.observed, minlength=self.ledger.horizon + 1)[::-1])[::-1][
-            1:
-        ]
-        behind = watched[self.month]
-        behind[: self.projection.months] = np.maximum(
-            behind[: self.projection.months], self.projection.fitted.model.training_.complete
+        reached = tail_sums(np.bincount(self.ledger.observed, minlength=self.ledger.horizon + 1))[1:]
+        sample_size = reached[self.month]
+        modelled = slice(self.projection.months)
+        sample_size[modelled] = np.maximum(
+            sample_size[modelled], self.projection.fitted.model.training_.complete
         )
-        missed = cohorts.most * np.median(self.monthly) / (behind + 1)
+        missed = cohorts.max_cash * np.median(self.monthly_dispersion) / (sample_size + 1)
         months = np.tile(np.arange(self.projection.until), len(missed))
         by_month = sparse.csr_array(
             (missed.ravel(), (np.arange(missed.size), months)), (missed.size, self.projection.until)
         )
         return np.asarray(((layout @ by_month) ** 2).sum(axis=1))
 
-    def _shared(self, cohorts: Cohorts, layout: sparse.csr_array, scenario: Scenario) -> Array:
+    def _systemic_variance(self, cohorts: Cohorts, layout: sparse.csr_array, scenario: Scenario) -> Array:
         projection = self.projection
         experience = projection.experience
         swings = self._economy_errors(scenario)
@@ -173,12 +174,9 @@ class Uncertainty:
         first = max(each.first for each in series)
         random = np.random.default_rng([self.projection.seed, 3])
         length = max(economy.today - first, 1)
-        start = first + random.integers(
-            length - min(self.projection.months, length // 2), size=(DRAWS // 2, 1)
-        )
-        moves = np.stack(
-            [each.at(start + np.arange(self.projection.months + 1)) - each.at(start) for each in series], -1
-        )
+        months = self.projection.months
+        start = first + random.integers(length - min(months, length // 2), size=(DRAWS // 2, 1))
+        moves = np.stack([each.at(start + np.arange(months + 1)) - each.at(start) for each in series], -1)
         return np.vstack([moves, -moves])
 
     def _economy_errors(self, scenario: Scenario) -> Array | None:
@@ -195,13 +193,14 @@ class Uncertainty:
             [future.series[name].at(ahead) - past.series[name].values.mean() for name in names]
         )
         random = np.random.default_rng([self.projection.seed, 4])
-        covariance = covariance + _SLOPE_DOUBT**2 * np.outer(slopes, slopes)
+        covariance = covariance + _SLOPE_RELATIVE_ERROR**2 * np.outer(slopes, slopes)
         errors = random.multivariate_normal(np.zeros(len(names)), covariance, DRAWS, check_valid="ignore")
         held = np.array([name not in scenario.columns for name in names])
-        return np.asarray(np.clip(errors @ gaps.T + self._past_swings @ (slopes * held), -5, 5))
+        log_errors = errors @ gaps.T + self._past_swings @ (slopes * held)
+        return np.asarray(np.clip(log_errors, -_MAX_LOG_ERROR, _MAX_LOG_ERROR))
 
 
-def _lumpiness(ledger: Ledger) -> tuple[Array, Array]:
+def _dispersions(ledger: Ledger) -> tuple[Array, Array]:
     """Sum of cash² over sum of cash x EAD: for each month's cash, and by age for all that is to come."""
     assert ledger.paid is not None
     paid = ledger.paid
@@ -209,28 +208,31 @@ def _lumpiness(ledger: Ledger) -> tuple[Array, Array]:
     monthly = [
         np.bincount(paid.indices, paid.data * by, months) for by in (paid.data, ledger.ead[ledger.payer])
     ]
-    enough = np.sort(ledger.observed)[-_FEWEST_OLD_ACCOUNTS:][0]
-    oldest = np.flatnonzero(ledger.observed >= max(enough, 0.75 * ledger.observed.max()))
-    later = np.cumsum(ledger.monthly_rates(oldest)[:, ::-1], axis=1)[:, ::-1]
+    old_enough = np.sort(ledger.observed)[-_MIN_OLD_ACCOUNTS:][0]
+    oldest = np.flatnonzero(ledger.observed >= max(old_enough, _MIN_OLD_HISTORY * ledger.observed.max()))
+    later = tail_sums(ledger.monthly_rates(oldest))
     later *= ledger.close_month[oldest, None] > np.arange(months)
     remaining = [ledger.ead[oldest] ** 2 @ power for power in (later**2, later)]
+    return _smoothed_ratio(*monthly), _smoothed_ratio(*remaining)
 
-    def ratio(top: Array, bottom: Array) -> Array:
-        # A few large debts may make a sum, so each leans on its neighbours, and a little on all months.
-        top, bottom = (np.convolve(sums, [0.5, 1, 0.5])[1:-1] + sums.mean() / 100 for sums in (top, bottom))
-        return np.asarray(np.divide(top, bottom, out=np.ones(months), where=bottom > 0))
 
-    return ratio(*monthly), ratio(*remaining)
+def _smoothed_ratio(top: Array, bottom: Array) -> Array:
+    """A few large debts may make a sum, so each becomes (s[t - 1] + s[t + 1]) / 2 + s[t] + k mean(s)."""
+    top, bottom = (
+        np.convolve(sums, _SMOOTHING_KERNEL)[1:-1] + _DISPERSION_SHRINKAGE * sums.mean()
+        for sums in (top, bottom)
+    )
+    return np.where(bottom > 0, ratio(top, bottom), 1)
 
 
 def gamma_limits(mean: Array, variance: Array, level: float) -> tuple[Array, Array]:
     """Cash is skewed and never negative, and so is a gamma with the same two moments."""
-    spread = (mean > 0) & (variance > 1e-20 * mean**2)
-    shape = np.divide(mean**2, variance, out=np.ones(len(mean)), where=spread)
+    uncertain = (mean > 0) & (variance > _CERTAIN * mean**2)
+    shape = np.where(uncertain, ratio(mean**2, variance), 1)
     low, high = (
-        np.where(spread, special.gammaincinv(shape, tail) / shape, 1)
+        np.where(uncertain, special.gammaincinv(shape, tail) / shape, 1)
         for tail in ((1 - level) / 2, (1 + level) / 2)
     )
     # With a spread far above its mean, a gamma puts nearly all its weight at 0, and would claim certainty.
-    doubtful = (variance > mean**2) * (mean + special.ndtri((1 + level) / 2) * np.sqrt(variance))
-    return mean * np.minimum(low, 1), np.maximum(mean * np.maximum(high, 1), doubtful)
+    normal_high = (variance > mean**2) * (mean + special.ndtri((1 + level) / 2) * np.sqrt(variance))
+    return mean * np.minimum(low, 1), np.maximum(mean * np.maximum(high, 1), normal_high)

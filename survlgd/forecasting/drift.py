@@ -10,17 +10,25 @@ from survlgd.errors import collecting_warnings
 from survlgd.io.values.dates import as_timestamps, last_whole_month, month_end
 from survlgd.models.interface import Fitted
 from survlgd.models.remainder import Remainder
-from survlgd.numerics.blocks import Array
+from survlgd.numerics.blocks import Array, ratio
 from survlgd.numerics.factors import Factors, fit_factors
 from survlgd.portfolio.book import Book
 
-DRAWS = 200
-_MOST_CELLS = 3_000_000  # accounts x months; more would sharpen no factor that matters
-_MOST_VINTAGES = 240
-_FEWEST_VINTAGES = 3
-_FEWEST_PAYMENTS = 100
+DRAWS = 200  # of each simulated error in the band, which give its standard deviation to about 5%
+_MAX_CELLS = 3_000_000  # accounts x months; more would sharpen no factor that matters
+_MAX_VINTAGES = 240
+_TINY_WEIGHT = 1e-300  # makes an average over cells that all weigh nothing a plain one
+_UNTRAINED_WEIGHT = 1e-9  # of months after the model's fit: they count only at ages that have no others
+_MIN_UNPAID = 1e-9  # keeps the log of a curve that reaches 1 finite
+_MIN_DISPERSION = 1e-12  # keeps the weights finite where all accounts pay alike
+# These are judgements.
+_MIN_VINTAGES = 3
+_MIN_PAYMENTS = 100
+_MAX_HAZARD = 5  # in one month, which pays 99.3% of a balance
+_DISPERSION_SHRINKAGE = 1 / 20  # the weight of the mean age in each age's dispersion
 _FADING_MONTHS = 6  # in which a month's cash fades from an account's history
 _LEARNING_MONTHS = 2  # after which a history shows half of what it will
+_MAX_LEARNED_SHARE = 1.5  # a model may read more into a history than the factor shows, but not without limit
 
 
 @dataclass(frozen=True)
@@ -29,7 +37,7 @@ class Experience:
 
     past: int
     factors: Factors
-    usual: Array  # draws x months of the workout: the factor that the model has learned as normal
+    baseline: Array  # draws x months of the workout: the factor that the model has learned as normal
     learned: Array  # by vintage: the log factor that the model has already read from the accounts' histories
     seen: tuple[Array, Array]  # the vintages and the calendar months that have data
 
@@ -38,38 +46,39 @@ class Experience:
         cls, book: Book, fitted: Fitted, remainder: Remainder, until: int, seed: int
     ) -> "Experience | None":
         """None where the book has no calendar, or too little to tell a drift from its age."""
-        cells = _Cells.of(book, fitted)
-        if cells is None:
+        triangle = _Triangle.of(book, fitted)
+        if triangle is None:
             return None
-        count, months = cells.expected.shape
+        expected = triangle.expected
+        count, months = expected.shape
+        width = max(until, months)
         random = np.random.default_rng([seed, 1])
         factors = fit_factors(
-            cells.actual,
-            cells.expected,
-            cells.dispersion,
-            cells.noise,
-            count + max(until, months) + 1,
-            DRAWS,
-            random,
+            triangle.actual, expected, triangle.dispersion, triangle.noise, count + width + 1, DRAWS, random
         )
         calendar = np.arange(count)[:, None] + np.arange(1, months + 1)
+
+        def level(draw: int) -> Array:
+            return np.asarray(np.exp(factors.vintage[draw, :count, None] + factors.calendar[draw, calendar]))
+
         trained = fitted.model.training_.economy
         assert book.settings.as_of is not None
-        since = 0 if trained is None else last_whole_month(book.settings.as_of) - trained.today
-        weight = cells.expected * np.where(calendar < count - since, 1, 1e-9) + 1e-300
-        usual = np.ones((len(factors.vintage), max(until, months)))
-        for draw, (vintage, by_month) in enumerate(zip(factors.vintage, factors.calendar, strict=True)):
-            level = np.exp(vintage[:count, None] + by_month[calendar])
-            usual[draw, :months] = np.average(level, 0, weight)
-            usual[draw, months:] = usual[draw, months - 1]
-        level = np.exp(factors.vintage[0, :count, None] + factors.calendar[0, calendar]) / usual[0, :months]
+        model_age = 0 if trained is None else last_whole_month(book.settings.as_of) - trained.today
+        weight = expected * np.where(calendar < count - model_age, 1, _UNTRAINED_WEIGHT) + _TINY_WEIGHT
+        baseline = np.array([np.average(level(draw), 0, weight) for draw in range(len(factors.vintage))])
+
+        # What each vintage's histories show: its recent level, with the credibility age / (age + k).
         age = np.arange(count)[::-1]
-        recent = np.exp((calendar - count).clip(max=0) / _FADING_MONTHS)
-        shown = (
-            np.log(np.average(level, 1, cells.expected * recent + 1e-300)) * age / (age + _LEARNING_MONTHS)
+        recency = np.exp((calendar - count).clip(max=0) / _FADING_MONTHS)
+        recent_level = np.average(level(0) / baseline[0], 1, expected * recency + _TINY_WEIGHT)
+        shown = np.log(recent_level) * age / (age + _LEARNING_MONTHS)
+        return cls(
+            past=count - 1,
+            factors=factors,
+            baseline=np.pad(baseline, ((0, 0), (0, width - months)), "edge"),
+            learned=np.append(triangle.learned(remainder, shown), 0),
+            seen=(np.flatnonzero(expected.any(axis=1)), np.unique(calendar[expected > 0])),
         )
-        seen = np.flatnonzero(cells.expected.any(axis=1)), np.unique(calendar[cells.expected > 0])
-        return cls(count - 1, factors, usual, np.append(cells.learned(remainder, shown), 0), seen)
 
     def multipliers(self, start: Array, months: int, draw: int = 0) -> Array:
         """Of the rate of payment, by month of the workout, for vintages `start` months from now."""
@@ -79,7 +88,7 @@ class Experience:
         )
         own = self.factors.vintage[draw, vintage] - self.learned[vintage]
         return np.asarray(
-            np.exp(own[:, None] + self.factors.calendar[draw, calendar]) / self.usual[draw, :months]
+            np.exp(own[:, None] + self.factors.calendar[draw, calendar]) / self.baseline[draw, :months]
         )
 
     def table(self, book: Book, level: float) -> pd.DataFrame:
@@ -91,25 +100,22 @@ class Experience:
         ):
             values = np.exp(logs[:, seen] - logs[:, seen].mean(axis=1, keepdims=True))
             low, high = np.quantile(values[1:], [(1 - level) / 2, (1 + level) / 2], axis=0)
-            limits = {
-                "factor": values[0],
-                "low": np.minimum(low, values[0]),
-                "high": np.maximum(high, values[0]),
-            }
+            table = pd.DataFrame({"kind": kind, "month": as_timestamps(month_end(first + seen))})
+            factor = values[0]
             tables.append(
-                pd.DataFrame({"kind": kind, "month": as_timestamps(month_end(first + seen)), **limits})
+                table.assign(factor=factor, low=np.minimum(low, factor), high=np.maximum(high, factor))
             )
         return pd.concat(tables, ignore_index=True)
 
 
 @dataclass(frozen=True)
-class _Cells:
+class _Triangle:
     """Vintages x months of the workout. Expected cash is what was owed times the model's rate at default."""
 
     actual: Array
     expected: Array
-    dispersion: Array
-    noise: Array
+    dispersion: Array  # by month: the quasi-Poisson variance over the mean
+    noise: Array  # by vintage: the variance of its log level from the same accounts paying again
     rows: Array  # the accounts used
     vintage: Array
     weights: Array
@@ -117,49 +123,53 @@ class _Cells:
     to_come: Array  # each one's remainder, had the model not seen its history
 
     @classmethod
-    def of(cls, book: Book, fitted: Fitted) -> "_Cells | None":
+    def of(cls, book: Book, fitted: Fitted) -> "_Triangle | None":
         ledger = book.ledger
         if book.settings.as_of is None or ledger.ages.default_month is None:
             return None
         age = last_whole_month(book.settings.as_of) - ledger.ages.default_month
         months = int(min(ledger.observed.max(), fitted.model.training_.months_seen))
-        rows = book.spread_sample(_MOST_CELLS // max(months, 1), (age >= 0) & (age < _MOST_VINTAGES))
+        rows = book.spread_sample(_MAX_CELLS // max(months, 1), (age >= 0) & (age < _MAX_VINTAGES))
         paid = ledger.monthly_rates(rows)[:, :months]
-        watched = np.arange(months) < ledger.observed[rows, None]
+        observed = np.arange(months) < ledger.observed[rows, None]
         if (
-            np.count_nonzero(paid) < _FEWEST_PAYMENTS
-            or len(np.unique(age[rows][watched[:, 0]])) < _FEWEST_VINTAGES
+            np.count_nonzero(paid) < _MIN_PAYMENTS
+            or len(np.unique(age[rows][observed[:, 0]])) < _MIN_VINTAGES
         ):
             return None
         with collecting_warnings():  # scoring the same accounts has raised them
             sample = Sample(fitted.intake.accounts_of(book), rows, fitted.intake.economy_of(book))
-            left = np.clip(1 - fitted.curves(sample)[:, :months], 1e-9, 1)
-        rate = np.clip(-np.diff(np.log(left), axis=1, prepend=0), 0, 5)
+            survival = np.clip(1 - fitted.curves(sample)[:, :months], _MIN_UNPAID, 1)
+        hazard = np.clip(-np.diff(np.log(survival), axis=1, prepend=0), 0, _MAX_HAZARD)
         # The root of the exposure: at full weight, a few large debts would be the whole vintage.
         weights = np.sqrt(ledger.ead[rows] / ledger.ead[rows].mean())
-        expected = (1 - np.cumsum(paid, axis=1) + paid) * -np.expm1(-rate) * watched * weights[:, None]
+        due = (1 - np.cumsum(paid, axis=1) + paid) * -np.expm1(-hazard) * observed * weights[:, None]
         paid = paid * weights[:, None]
         count = int(age[rows].max()) + 1
         vintage = count - 1 - age[rows]
-        sums = [
+        actual, expected = (
             np.column_stack([np.bincount(vintage, column, count) for column in table.T])
-            for table in (paid, expected)
-        ]
-        residual = paid - expected * sums[0].sum(axis=0) / np.maximum(sums[1].sum(axis=0), 1e-300)
+            for table in (paid, due)
+        )
+
+        # Shrink each age's dispersion towards the pooled value, in case it has had next to no payment:
+        # (squares + k mean(squares)) / (cash + k mean(cash)).
+        cash = actual.sum(axis=0)
+        residual = paid - due * ratio(cash, expected.sum(axis=0))
         squares = (residual**2).sum(axis=0)
-        # Each age leans a little on all, in case it has had next to no payment.
-        dispersion = (squares + squares.mean() / 20) / (
-            sums[0].sum(axis=0) + sums[0].sum() / months / 20
-        ) + 1e-12
-        together = (np.cumsum(residual, axis=1) ** 2 * watched).sum(axis=0)
-        apart = (np.cumsum(residual**2, axis=1) * watched).sum(axis=0)
-        excess = np.maximum(together / np.maximum(apart, 1e-300) - 1, 0)[
-            np.clip(np.arange(count)[::-1], 1, months) - 1
-        ]
-        noise = excess * (sums[1] @ dispersion) / np.maximum(sums[1].sum(axis=1), 1e-100) ** 2
+        dispersion = shrunk(squares, _DISPERSION_SHRINKAGE) / shrunk(cash, _DISPERSION_SHRINKAGE)
+        dispersion += _MIN_DISPERSION
+
+        # The design effect of clustering by account: the squares of summed residuals over the summed squares.
+        clustered = (np.cumsum(residual, axis=1) ** 2 * observed).sum(axis=0)
+        independent = (np.cumsum(residual**2, axis=1) * observed).sum(axis=0)
+        last_month = np.clip(np.arange(count)[::-1], 1, months) - 1
+        excess = np.maximum(ratio(clustered, independent) - 1, 0)[last_month]
+        noise = ratio(excess * (expected @ dispersion), expected.sum(axis=1) ** 2)
+
         unpaid = 1 - ledger.recovery_rate[rows]
-        to_come = unpaid * -np.expm1(-(rate * ~watched).sum(axis=1))
-        return cls(sums[0], sums[1], dispersion, noise, rows, vintage, weights, unpaid, to_come)
+        to_come = unpaid * -np.expm1(-(hazard * ~observed).sum(axis=1))
+        return cls(actual, expected, dispersion, noise, rows, vintage, weights, unpaid, to_come)
 
     def learned(self, remainder: Remainder, shown: Array) -> Array:
         """The part of each vintage's past factor that the model has read, by regression across vintages."""
@@ -176,4 +186,9 @@ class _Cells:
         # As rates on the balance, since that is what the factors scale.
         rates = [np.log1p(-cash[usable] / owed[usable]) for cash in (with_history, without)]
         share = weighted @ np.log(rates[0] / rates[1]) / (weighted @ shown[usable])
-        return np.asarray(np.clip(share, 0, 1.5) * shown)
+        return np.asarray(np.clip(share, 0, _MAX_LEARNED_SHARE) * shown)
+
+
+def shrunk(sums: Array, weight: float) -> Array:
+    """sums + weight x mean(sums). A ratio of two of these is shrunk towards the pooled ratio."""
+    return np.asarray(sums + weight * sums.mean())

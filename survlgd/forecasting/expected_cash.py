@@ -22,10 +22,10 @@ class Cohorts:
     age: Array
     last: Array
     cash: Array
-    most: Array  # the cash that would settle the accounts in that month
-    sized: Array  # the sum of cash x EAD
-    squared: Array
-    total_sized: Array  # the same two, of each account's cash over all months
+    max_cash: Array  # the cash that would settle the accounts in that month
+    cash_times_ead: Array  # summed over the accounts, as are the next three
+    cash_squared: Array
+    total_times_ead: Array  # the same two, of each account's cash over all months
     total_squared: Array
 
     def where(self, chosen: Array) -> "Cohorts":
@@ -70,9 +70,9 @@ class ExpectedCash:
         accounts: OpenAccounts,
         segment: Array,
         rate: Array | float,
-        worth: Array | float = 1.0,
+        unit_value: Array | float = 1.0,
     ) -> "ExpectedCash":
-        """The present value is at `rate`, of each month's cash times its `worth`."""
+        """The present value is at `rate`, of each month's cash times its `unit_value`."""
         keys = pd.DataFrame(
             {"segment": segment, "start": accounts.start, "age": accounts.age, "last": accounts.last}
         )
@@ -80,32 +80,30 @@ class ExpectedCash:
         cohort = grouped.ngroup().to_numpy(np.intp)
         months = np.arange(1, projection.until + 1)
         tables = np.zeros((4, grouped.ngroups, projection.until))
-        by_account = np.zeros((3, len(accounts)))
+        total, remaining_rate, present_value = np.zeros((3, len(accounts)))
         rate = np.broadcast_to(rate, len(accounts))
         for rows in slices(len(accounts), projection.until // 4):
             part = accounts.take(rows)
             cash = projection.cash(part)
             to_default = discount(part.rate[:, None], months)
             to_now = discount(rate[rows, None], np.maximum(part.start[:, None] + months, 0))
-            by_account[:, rows] = [
-                (cash * factor).sum(axis=1) for factor in (1, to_default / part.ead[:, None], to_now * worth)
-            ]
+            total[rows] = cash.sum(axis=1)
+            remaining_rate[rows] = (cash * (to_default / part.ead[:, None])).sum(axis=1)
+            present_value[rows] = (cash * (to_now * unit_value)).sum(axis=1)
             members = sparse.csr_array(
                 (np.ones(len(part)), (cohort[rows], np.arange(len(part)))), (grouped.ngroups, len(part))
             )
-            most = np.where(
-                months <= projection.months,
-                (part.unpaid * part.ead)[:, None] / to_default,
-                part.owed[:, None],
+            discounted_balance = (part.unpaid * part.ead)[:, None]
+            max_cash = np.where(
+                months <= projection.months, discounted_balance / to_default, part.owed[:, None]
             )
-            for table, values in zip(tables, (cash, most, cash * part.ead[:, None], cash**2), strict=True):
+            moments = (cash, max_cash, cash * part.ead[:, None], cash**2)
+            for table, values in zip(tables, moments, strict=True):
                 table += members @ values
-        total = by_account[0]
         sums = (np.bincount(cohort, total * by, grouped.ngroups) for by in (accounts.ead, total))
         first = np.unique(cohort, return_index=True)[1]
-        return cls(
-            total, by_account[1], by_account[2], Cohorts(*keys.to_numpy(np.intp)[first].T, *tables, *sums)
-        )
+        cohorts = Cohorts(*keys.to_numpy(np.intp)[first].T, *tables, *sums)
+        return cls(total, remaining_rate, present_value, cohorts)
 
 
 def calendar(book: Book, slots: Array) -> pd.Index:

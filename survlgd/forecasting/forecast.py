@@ -2,40 +2,28 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
 
-from survlgd.design.sample import segments_beside_all, segments_of
+from survlgd.design.sample import segments_beside_all
 from survlgd.display import LONG_SCHEDULE, by_year, money, percent
-from survlgd.errors import (
-    FitError,
-    InputError,
-    check_between,
-    check_choice,
-    check_seed,
-    check_whole,
-    collecting_warnings,
-    counted,
-    warn,
-)
-from survlgd.forecasting import wording
+from survlgd.errors import FitError, InputError, check_whole, collecting_warnings, counted, in_words, warn
 from survlgd.forecasting.backtest import Backtest
 from survlgd.forecasting.band import Uncertainty
 from survlgd.forecasting.expected_cash import ExpectedCash, calendar
-from survlgd.forecasting.projection import Projection
-from survlgd.io.provenance import describe_sources
+from survlgd.forecasting.projection import Projection, ProjectionSettings, flattened
+from survlgd.io.provenance import Source, describe_sources
 from survlgd.io.values.dates import as_timestamps, last_whole_month, month_end
-from survlgd.limits import MAX_HORIZON
 from survlgd.models.base import PortfolioModel
 from survlgd.models.interface import Fitted
 from survlgd.models.registry import as_model, fitted_for, is_fitted
 from survlgd.models.training import default_formula_sentences
 from survlgd.numerics.blocks import Array
-from survlgd.options import checks_names
+from survlgd.options import checks_names, option
 from survlgd.parallel import single_blas
 from survlgd.portfolio.audit.findings import findings_of, warnings_among
 from survlgd.portfolio.book import Book
@@ -45,13 +33,43 @@ from survlgd.portfolio.ledger import Weighting
 from survlgd.portfolio.log import undated_closures
 from survlgd.portfolio.portfolio import Portfolio, sealed
 from survlgd.portfolio.summary import SHOWN_GAP, final_rate, recovery_sentences
-from survlgd.result import Outline, Result, attach_warnings
+from survlgd.result import Outline, Result
+from survlgd.wording import of_answers
 
 _BAND = ["expected", "low", "high"]
 _TO_DATE = ["to_date", "curve_to_date"]
 _KINDS = ["receipts", "costs", "cures", "extrapolated"]
+_RECORD = ["model", "cut", "months", "expected", "low", "high", "actual", "ratio", "inside"]
+# Where a record's cuts lie. Both are judgements.
+_STRAY_DEFAULTS = 0.05  # the oldest share of the book, which is too little to learn from
+_MONTHS_AFTER_LAST_CUT = 6
 
 
+class ForecastOptions(TypedDict, total=False):
+    """What `forecast_record` passes on to `forecast`."""
+
+    formula: str | None
+    weighting: Weighting | None
+    segment: str | None
+    discount_rate: float | None
+    level: float
+    until: int | None
+    tail_decay: float | None
+    drift: bool
+    scenario: Any
+    seed: int
+
+
+@dataclass(frozen=True)
+class ForecastSettings:
+    segment: str | None
+    discount_rate: float | None
+    cut: str | None
+    scenario: Path | Mapping[str, Any] | str | None
+    projection: ProjectionSettings
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Forecast(Result):
     """What `forecast` returns. Rates are discounted to default as the book is; cash is undiscounted.
 
@@ -72,130 +90,26 @@ class Forecast(Result):
 
     _kind = "forecast"
 
-    def __init__(
-        self,
-        book: Portfolio,
-        model: PortfolioModel,
-        settings: dict[str, Any],
-        scenarios: Sequence[Scenario],
-        later: Book | None,
-    ) -> None:
-        """`later` is the book as it is known now, in a back-test."""
-        self.book = book
-        self.model = model
-        self.settings = settings
-        self._book = sealed(book)
-        self._scenarios = scenarios
-        given = settings["scenario"]
-        self._sources = describe_sources(given) if isinstance(given, Path) else ()
-        self._projection = projection = Projection(
-            self._book,
-            Fitted(model),
-            settings["until"],
-            settings["drift"],
-            settings["tail_decay"],
-            settings["seed"],
-        )
-        column = settings["segment"]
-        codes, names = (
-            (np.zeros(len(book), np.intp), []) if column is None else segments_of(self._book.accounts, column)
-        )
-        accounts = {scenario: projection.open_accounts(scenario) for scenario in scenarios}
-        rate = settings["discount_rate"]
-        futures = {
-            scenario: ExpectedCash.of(
-                projection, each, codes[projection.rows], each.rate if rate is None else rate
-            )
-            for scenario, each in accounts.items()
-        }
-        self.accounts = self._by_account(futures)
-        uncertainty = Uncertainty(projection, settings["level"])
-        self._lay_out(uncertainty, futures, codes, names)
-        self.experience = pd.DataFrame(columns=["kind", "month", "factor", "low", "high"])
-        if projection.experience is not None:
-            self.experience = projection.experience.table(self._book, settings["level"])
-        self.backtest = None if later is None else Backtest.of(uncertainty, accounts, later)
-        first = accounts[scenarios[0]]
-        if stale := int((first.start + first.age < 0).sum()):
-            warn(
-                f"The data of {counted(stale, 'open account')} ends before the as-of date, "
-                "so the schedule starts earlier."
-            )
-        for sentence in wording.tail_warnings(projection):
-            warn(sentence)
+    accounts: pd.DataFrame
+    schedule: pd.DataFrame
+    totals: pd.DataFrame
+    experience: pd.DataFrame
+    by_scenario: pd.DataFrame | None
+    segment_schedule: pd.DataFrame | None
+    backtest: Backtest | None
+    model: PortfolioModel
+    settings: dict[str, Any]
+    warnings: list[str]
+    _book: Book
+    _settings: ForecastSettings
+    _projection: Projection
+    _scenarios: Sequence[Scenario]
+    _sources: Sequence[Source]
 
-    def _by_account(self, futures: Mapping[Scenario, ExpectedCash]) -> pd.DataFrame:
-        view = self._projection.view
-        recovered = view.ledger.recovery_rate
-        sums = np.zeros((3, len(view)))
-        for scenario, future in futures.items():
-            sums[:, self._projection.rows] += scenario.weight * np.array(
-                [future.rate, future.cash, future.present_value]
-            )
-        remaining = np.minimum(sums[0], 1 - recovered)
-        return view.accounts[["ead", "months_observed", "closed"]].assign(
-            recovered_rate=recovered,
-            remaining_rate=remaining,
-            ultimate_rate=np.minimum(recovered + remaining, 1),
-            remaining_cash=sums[1],
-            present_value=sums[2],
-        )
-
-    def _lay_out(
-        self,
-        uncertainty: Uncertainty,
-        futures: Mapping[Scenario, ExpectedCash],
-        codes: Array,
-        names: list[str],
-    ) -> None:
-        whole = {scenario: future.cohorts for scenario, future in futures.items()}
-        slots = whole[self._scenarios[0]].slots()
-        schedules = {}
-        totals = []
-        for at, name in [(None, "all"), *enumerate(names)]:
-            chosen = np.full(len(codes), True) if at is None else codes == at
-            parts = (
-                whole
-                if at is None
-                else {each: cohorts.where(cohorts.segment == at) for each, cohorts in whole.items()}
-            )
-            table = uncertainty.schedule(parts, slots, None if at is None else chosen)
-            schedules[name] = table.iloc[:-1].set_axis(calendar(self._book, slots))
-            accounts = self.accounts[chosen]
-            total = {
-                "segment": name,
-                "accounts": len(accounts),
-                "open_accounts": int(chosen[self._projection.rows].sum()),
-                "ead": accounts["ead"].sum(),
-                **{
-                    rate: np.average(accounts[rate], weights=accounts["ead"])
-                    for rate in ("recovered_rate", "ultimate_rate")
-                },
-                **table.iloc[-1][_BAND],
-                "present_value": accounts["present_value"].sum(),
-                **table.iloc[-1][_KINDS],
-            }
-            totals.append(total)
-        self.totals = pd.DataFrame(totals)
-        if names:
-            ledger = self._book.ledger
-            curve = self._projection.fitted.rates_to_date(self._book)
-            for column, rates in (("to_date", ledger.recovery_rate), ("curve_to_date", curve)):
-                sums = np.bincount(codes, rates * ledger.ead)
-                self.totals[column] = np.append(sums.sum(), sums)
-        self.schedule = schedules.pop("all")
-        self.segment_schedule = pd.concat(schedules, names=["segment"]) if schedules else None
-        self.by_scenario = None
-        if self._scenarios[0].columns:
-            self.by_scenario = pd.DataFrame(
-                {
-                    "scenario": each.name,
-                    "weight": each.weight,
-                    **uncertainty.schedule({replace(each, weight=1.0): future.cohorts}, slots).iloc[-1],
-                    "present_value": future.present_value.sum(),
-                }
-                for each, future in futures.items()
-            )
+    @property
+    def book(self) -> Portfolio:
+        """The portfolio that was forecast. It is a new one each time, so no edit of it reaches the result."""
+        return Portfolio(self._book)
 
     def summary(self) -> list[str]:
         """The answer in a few sentences.
@@ -205,31 +119,21 @@ class Forecast(Result):
         """
         book = self._book
         whole = self.totals.iloc[0]
-        rate = self.settings["discount_rate"]
-        until = self.settings["until"]
+        until = self._settings.projection.until
         of_book = recovery_sentences(book, self.model.weighting)
         if not whole["open_accounts"]:
             end = "the horizon" if until == book.horizon else f"month {until}"
             return [f"Every account is closed or past {end}, so nothing more is forecast.", *of_book]
-        since = "" if book.as_of is None else f"After {pd.offsets.MonthEnd().rollback(book.as_of):%Y-%m-%d}, "
-        rate = book.ledger.rate if rate is None else rate
-        at = "each account's own rate" if isinstance(rate, np.ndarray) else f"{100 * rate:.4g}% a year"
         sentences = [
-            f"{since}{self.model.name} expects the {counted(whole['open_accounts'], 'open workout')} to "
-            f"bring {money(whole['expected'])} more by their month {until} "
-            f"({percent(self.settings['level'], 0)} band {money(whole['low'])} to {money(whole['high'])})"
-            + (f", worth {money(whole['present_value'])} at {at}." if np.any(rate) else "."),
-            *wording.kinds_sentences(whole),
-            *wording.tail_sentences(self._projection, whole["extrapolated"] / (whole["expected"] or 1)),
-            *wording.rate_sentences(book, self.settings["discount_rate"]),
-            *wording.band_sentences(self._projection, self._scenarios, self.settings["drift"]),
+            *self._cash_sentences(whole),
+            *tail_sentences(self._projection, whole["extrapolated"] / (whole["expected"] or 1), "it"),
+            *self._rate_sentences(),
+            *self._band_sentences(),
             f"This cash takes the book from {percent(whole['recovered_rate'])} of exposure recovered to "
             f"{percent(whole['ultimate_rate'])}.",
         ]
-        if (
-            until == book.horizon == self._projection.months
-            and abs(whole["ultimate_rate"] - (curve := final_rate(book, "exposure"))) >= SHOWN_GAP
-        ):
+        curve = final_rate(book, "exposure") if until == book.horizon == self._projection.months else None
+        if curve is not None and abs(whole["ultimate_rate"] - curve) >= SHOWN_GAP:
             sentences.append(
                 f"That is not the curve's {percent(curve)} of exposure, because the curve treats all "
                 f"balances of one age alike, open or closed, and {self.model.name} projects the open ones."
@@ -237,15 +141,75 @@ class Forecast(Result):
         if past := int((~book.ledger.closed & (book.ledger.ages.watched >= until)).sum()):
             sentences.append(
                 f"Nothing is forecast for {counted(past, 'open workout')} past month {until}; "
-                "--until takes a later one."
+                f"{option('until')} takes a later one."
             )
         if self.backtest:
             sentences += self.backtest.sentences()
         return sentences + of_book + default_formula_sentences([self.model])
 
+    def _cash_sentences(self, whole: pd.Series) -> list[str]:
+        book = self._book
+        settings = self._settings.projection
+        since = "" if book.as_of is None else f"After {pd.offsets.MonthEnd().rollback(book.as_of):%Y-%m-%d}, "
+        rate = book.ledger.rate if self._settings.discount_rate is None else self._settings.discount_rate
+        at = "each account's own rate" if isinstance(rate, np.ndarray) else f"{100 * rate:.4g}% a year"
+        worth = f", worth {money(whole['present_value'])} at {at}" if np.any(rate) else ""
+        answer = (
+            f"{since}{self.model.name} expects the {counted(whole['open_accounts'], 'open workout')} to "
+            f"bring {money(whole['expected'])} more by their month {settings.until} "
+            f"({percent(settings.level, 0)} band {money(whole['low'])} to {money(whole['high'])}){worth}."
+        )
+        parts = ""
+        if whole["costs"]:
+            parts += f", less {money(whole['costs'])} of costs"
+        if whole["cures"]:
+            parts += f", plus {money(whole['cures'])} in the balances of cures, which are no cash"
+        return [answer, f"It is {money(whole['receipts'])} of receipts{parts}."] if parts else [answer]
+
+    def _rate_sentences(self) -> list[str]:
+        rate = self._settings.discount_rate
+        own = self._book.ledger.common_rate
+        if not rate or rate == own:
+            return []
+        at = "each account's own rate" if own is None else f"{100 * own:.4g}%"
+        return [
+            f"The {100 * rate:.4g}% is for the present value alone. Recovery rates and LGD are "
+            f"discounted to default at {at}."
+        ]
+
+    def _band_sentences(self) -> list[str]:
+        """What the figure and its band make of drift and of the economy."""
+        experience = self._projection.experience
+        if experience is None:
+            wanted = self._settings.projection.drift
+            why = "The book has too few dated vintages to show a drift, so the" if wanted else "The"
+            sentences = [f"{why} band leaves out drift in the vintages and in the calendar."]
+        elif experience.factors.detected:
+            sentences = [
+                "The book has drifted by vintage or by calendar month. "
+                "The figure and its band allow for that."
+            ]
+        else:
+            sentences = [
+                "The book shows no clear drift, "
+                "and the band allows for no greater shift than its past has had."
+            ]
+        fitted = self._projection.fitted
+        economy = fitted.intake.economy_of(self._book)
+        followed = fitted.design.followed if fitted.design else ()
+        held = [name for name in followed if any(name not in each.columns for each in self._scenarios)]
+        if held and economy is not None:
+            today = np.array(economy.today)
+            values = in_words(f"{name} at {economy.series[name].at(today):g}" for name in held)
+            sentences.append(f"It holds {values}, as last known, and the band allows for past swings.")
+        if len(self._scenarios) > 1:
+            weights = in_words(f"{each.name} ({each.weight:.0%})" for each in self._scenarios)
+            sentences.append(f"It is weighted over the scenarios {weights}.")
+        return sentences
+
     def _outline(self) -> Outline:
         details = {}
-        if self.settings["segment"]:
+        if self._settings.segment:
             details["By segment"] = self.totals[
                 ["segment", "open_accounts", *_TO_DATE, *_BAND, "present_value"]
             ]
@@ -288,23 +252,29 @@ class Forecast(Result):
         return tables | {"totals": self.totals, "data_log": self.book.log, "findings": self.book.findings}
 
 
-def projection_settings(
-    book: Book, until: int | None, tail_decay: float | None, drift: bool, level: float, seed: int
-) -> dict[str, Any]:
-    check_choice("drift", drift, (True, False))
-    return {
-        "until": book.horizon if until is None else check_whole("until", until, 1, MAX_HORIZON),
-        "tail_decay": None if tail_decay is None else check_between("tail_decay", tail_decay, 0, 0.999),
-        "drift": drift,
-        "level": check_between("level", level, 0.5, 0.999),
-        "seed": check_seed(seed),
-    }
+def tail_sentences(projection: Projection, share: float, whole: str) -> list[str]:
+    """`share` is the part of the answer that is extrapolated, and `whole` names the answer."""
+    tail = projection.tail
+    if tail is None or projection.seen >= projection.until:
+        return []
+    sentence = (
+        f"{percent(share)} of {whole} lies past month {projection.seen}, the last with enough data, "
+        "and is an assumption."
+    )
+    if tail.holdout_ratio > 0:
+        sentence += (
+            " With the last third of the seen months hidden, "
+            f"the same rule gave {tail.holdout_ratio:.2f} times their cash."
+        )
+    return [sentence]
 
 
-def scenario_for_the_record(scenario: Any) -> Any:
-    if isinstance(scenario, str | os.PathLike):
-        return Path(scenario)
-    return scenario if isinstance(scenario, Mapping | None) else "a table in memory"
+def announced(own: Sequence[str], book: Book | None) -> list[str]:
+    """A result's warnings. The run's own are raised now; the book's were raised when it was read."""
+    for sentence in own:
+        warn(sentence)
+    of_data = [] if book is None else warnings_among(findings_of(book))
+    return [*of_data, *own]
 
 
 @checks_names
@@ -355,45 +325,174 @@ def forecast(
     now = sealed(book, "forecast")
     now.payments_for("A forecast")
     then = now if cut is None else now.rewind(cut)
-    projecting = projection_settings(now, until, tail_decay, drift, level, seed)
+    if isinstance(scenario, str | os.PathLike):
+        recorded_scenario: Any = Path(scenario)
+    else:
+        recorded_scenario = scenario if isinstance(scenario, Mapping | None) else "a table in memory"
+    settings = ForecastSettings(
+        projection=ProjectionSettings.checked(now, until, tail_decay, drift, level, seed),
+        segment=segment,
+        discount_rate=settle_rate(discount_rate, name="discount_rate"),
+        cut=None if cut is None else f"{then.as_of:%Y-%m-%d}",
+        scenario=recorded_scenario,
+    )
     if cut is not None:
-        watched = now.ledger.ages.watched[now.ids.get_indexer(then.ids)]
-        if not (np.minimum(watched, projecting["until"]) > then.ledger.ages.watched).any():
+        age_now = now.ledger.ages.watched[now.ids.get_indexer(then.ids)]
+        if not (np.minimum(age_now, settings.projection.until) > then.ledger.ages.watched).any():
             raise InputError(
                 f"No month within the horizon has been observed since the cut, {cut}. Choose an earlier one."
             )
-    settings = {
-        "segment": segment,
-        "discount_rate": settle_rate(discount_rate, name="discount_rate"),
-        "cut": None if cut is None else f"{then.as_of:%Y-%m-%d}",
-        "scenario": scenario_for_the_record(scenario),
-        **projecting,
-    }
-    if segment is not None:
-        segments_beside_all(then.accounts, segment)
+    segments = segment_codes(then.accounts, segment)
     with collecting_warnings() as said, single_blas():
         scenarios = read_scenarios(scenario, now.settings.options.for_side_table())
         if not then.ledger.recovery_rate.any() and not is_fitted(model):
-            asked = as_model(model).name
-            warn(f"No account has recovered anything, so {asked} cannot learn, and nothing is forecast.")
+            warn(of_answers.no_recoveries_to_learn(as_model(model).name))
             model = "chain-ladder"
-        fitted = fitted_for(then, model, formula, weighting, seed)
-        settings |= {"model": fitted.name, "weighting": fitted.weighting}
-        if cut is None:
-            result = Forecast(book, fitted, settings, scenarios, None)
+        projection = settings.projection.project(
+            then, Fitted(fitted_for(then, model, formula, weighting, seed))
+        )
+        result = _forecast_of(projection, settings, scenarios, segments, None if cut is None else now)
+    return replace(result, warnings=announced(said + undated_closures(then.log), then))
+
+
+def segment_codes(accounts: pd.DataFrame, column: str | None) -> tuple[Array, list[str]]:
+    """Each account's segment, and their names. Without a column there are no names."""
+    return (np.zeros(len(accounts), np.intp), []) if column is None else segments_beside_all(accounts, column)
+
+
+def _forecast_of(
+    projection: Projection,
+    settings: ForecastSettings,
+    scenarios: Sequence[Scenario],
+    segments: tuple[Array, list[str]],
+    later: Book | None,
+) -> Forecast:
+    """`later` is the book as it is known now, in a back-test."""
+    book = projection.book
+    model = projection.fitted.model
+    codes, names = segments
+    open_accounts = {scenario: projection.open_accounts(scenario) for scenario in scenarios}
+    rate = settings.discount_rate
+    futures = {
+        scenario: ExpectedCash.of(
+            projection, each, codes[projection.rows], each.rate if rate is None else rate
+        )
+        for scenario, each in open_accounts.items()
+    }
+    accounts = _account_table(projection, futures)
+    uncertainty = Uncertainty(projection, settings.projection.level)
+    slots = futures[scenarios[0]].cohorts.slots()
+    schedules, totals = _segment_tables(uncertainty, futures, slots, accounts, codes, names)
+    schedule = schedules.pop("all")
+    experience = pd.DataFrame(columns=["kind", "month", "factor", "low", "high"])
+    if projection.experience is not None:
+        experience = projection.experience.table(book, settings.projection.level)
+    first = open_accounts[scenarios[0]]
+    if stale := int((first.start + first.age < 0).sum()):
+        warn(of_answers.schedule_starts_early(stale))
+    projection.warn_of_flat_tail()
+    return Forecast(
+        accounts=accounts,
+        schedule=schedule,
+        totals=totals,
+        experience=experience,
+        by_scenario=_scenario_table(uncertainty, futures, slots) if scenarios[0].columns else None,
+        segment_schedule=pd.concat(schedules, names=["segment"]) if schedules else None,
+        backtest=None if later is None else Backtest.of(uncertainty, open_accounts, later),
+        model=model,
+        settings=flattened(settings) | {"model": model.name, "weighting": model.weighting},
+        warnings=[],
+        _book=book,
+        _settings=settings,
+        _projection=projection,
+        _scenarios=scenarios,
+        _sources=describe_sources(settings.scenario) if isinstance(settings.scenario, Path) else (),
+    )
+
+
+def _account_table(projection: Projection, futures: Mapping[Scenario, ExpectedCash]) -> pd.DataFrame:
+    view = projection.view
+    recovered = view.ledger.recovery_rate
+    remaining, cash, present_value = np.zeros((3, len(view)))
+    for scenario, future in futures.items():
+        remaining[projection.rows] += scenario.weight * future.rate
+        cash[projection.rows] += scenario.weight * future.cash
+        present_value[projection.rows] += scenario.weight * future.present_value
+    remaining = np.minimum(remaining, 1 - recovered)
+    return view.accounts[["ead", "months_observed", "closed"]].assign(
+        recovered_rate=recovered,
+        remaining_rate=remaining,
+        ultimate_rate=np.minimum(recovered + remaining, 1),
+        remaining_cash=cash,
+        present_value=present_value,
+    )
+
+
+def _segment_tables(
+    uncertainty: Uncertainty,
+    futures: Mapping[Scenario, ExpectedCash],
+    slots: Array,
+    accounts: pd.DataFrame,
+    codes: Array,
+    names: list[str],
+) -> tuple[dict[str, pd.DataFrame], pd.DataFrame]:
+    """The schedules of `all` and of each segment, and their totals."""
+    projection = uncertainty.projection
+    book = projection.book
+    whole = {scenario: future.cohorts for scenario, future in futures.items()}
+    schedules = {}
+    rows = []
+    for at, name in [(None, "all"), *enumerate(names)]:
+        if at is None:
+            chosen = np.full(len(codes), True)
+            table = uncertainty.schedule(whole, slots)
         else:
-            result = Forecast(Portfolio(then), fitted, settings, scenarios, now)
-    attach_warnings(result, said + undated_closures(then.log), warnings_among(findings_of(then)))
-    return result
+            chosen = codes == at
+            parts = {scenario: cohorts.where(cohorts.segment == at) for scenario, cohorts in whole.items()}
+            table = uncertainty.schedule(parts, slots, chosen)
+        schedules[name] = table.iloc[:-1].set_axis(calendar(book, slots))
+        part = accounts[chosen]
+        total = {
+            "segment": name,
+            "accounts": len(part),
+            "open_accounts": int(chosen[projection.rows].sum()),
+            "ead": part["ead"].sum(),
+            "recovered_rate": np.average(part["recovered_rate"], weights=part["ead"]),
+            "ultimate_rate": np.average(part["ultimate_rate"], weights=part["ead"]),
+            **table.iloc[-1][_BAND],
+            "present_value": part["present_value"].sum(),
+            **table.iloc[-1][_KINDS],
+        }
+        rows.append(total)
+    totals = pd.DataFrame(rows)
+    if names:
+        curve = projection.fitted.rates_to_date(book)
+        for column, rates in (("to_date", book.ledger.recovery_rate), ("curve_to_date", curve)):
+            sums = np.bincount(codes, rates * book.ledger.ead)
+            totals[column] = np.append(sums.sum(), sums)
+    return schedules, totals
 
 
-# `forecast_record`: the same forecast from several past dates, against what came.
+def _scenario_table(
+    uncertainty: Uncertainty, futures: Mapping[Scenario, ExpectedCash], slots: Array
+) -> pd.DataFrame:
+    return pd.DataFrame(
+        {
+            "scenario": scenario.name,
+            "weight": scenario.weight,
+            **uncertainty.schedule({replace(scenario, weight=1.0): future.cohorts}, slots).iloc[-1],
+            "present_value": future.present_value.sum(),
+        }
+        for scenario, future in futures.items()
+    )
 
-_COLUMNS = ["model", "cut", "months", "expected", "low", "high", "actual", "ratio", "inside"]
 
-
+@checks_names
 def forecast_record(
-    book: Portfolio, models: Any = "boosted", cuts: int | Sequence[Any] = 6, **settings: Any
+    book: Portfolio,
+    models: Any = "boosted",
+    cuts: int | Sequence[Any] = 6,
+    **settings: Unpack[ForecastOptions],
 ) -> pd.DataFrame:
     """Make the same forecast from several past dates, and set each against what came.
 
@@ -418,16 +517,13 @@ def forecast_record(
                 with collecting_warnings():  # of a book that no longer exists
                     ahead = forecast(book, model, cut=cut, **settings)
             except FitError as error:
-                warn(
-                    f"{model.name} could not be fitted at the cut {pd.Timestamp(cut):%Y-%m-%d}, "
-                    f"which is left out: {error}"
-                )
+                warn(of_answers.cut_not_fitted(model.name, f"{pd.Timestamp(cut):%Y-%m-%d}", str(error)))
                 continue
             test = ahead.backtest
             assert test is not None
             inside = bool(test.total["low"] <= test.total["actual"] <= test.total["high"])
             rows.append((model.name, ahead.book.as_of, len(test.by_month), *test.total, test.ratio, inside))
-    return pd.DataFrame(rows, columns=_COLUMNS)
+    return pd.DataFrame(rows, columns=_RECORD)
 
 
 def _spread_cuts(book: Book, count: int) -> list[pd.Timestamp]:
@@ -436,10 +532,10 @@ def _spread_cuts(book: Book, count: int) -> list[pd.Timestamp]:
     if start is None or book.settings.as_of is None:
         raise InputError("A record needs default dates, and this book has none. Add default_date.")
     today = last_whole_month(book.settings.as_of)
-    oldest = int(np.quantile(start, 0.05))
+    oldest = int(np.quantile(start, _STRAY_DEFAULTS))
     first = oldest + max(min(book.horizon, (today - oldest) // 2), 1)
     end = min(today, int(start.max()) + book.horizon)
-    last = end - max(min(6, (end - first) // 3), 1)
+    last = end - max(min(_MONTHS_AFTER_LAST_CUT, (end - first) // 3), 1)
     if last < first:
         raise InputError("The book's history is too short for a record. Give the cuts as dates.")
     months = np.unique(np.linspace(last, first, count).round().astype(int))

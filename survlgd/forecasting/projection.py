@@ -2,41 +2,82 @@
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from survlgd.forecasting.drift import Experience
-from survlgd.forecasting.tail import Tail, open_sums
+from survlgd.errors import check_between, check_choice, check_seed, check_whole, warn
+from survlgd.forecasting.drift import Experience, shrunk
+from survlgd.forecasting.tail import NEGLIGIBLE, Tail, hazards_of, open_sums
 from survlgd.io.values.dates import last_whole_month
+from survlgd.limits import MAX_HORIZON
 from survlgd.models.interface import Fitted
-from survlgd.models.remainder import Remainder
-from survlgd.numerics.blocks import Array
+from survlgd.numerics.blocks import Array, ratio
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.economy import Scenario
 from survlgd.portfolio.flows import discount
 from survlgd.portfolio.runoff import Runoff, accounts_by_age, last_supported_month
+from survlgd.wording.of_answers import flat_tail
 
-# Splits expected cash into receipts, costs and the balances of cures, as the book's own cash splits.
+_MIX_SHRINKAGE = 0.01  # the weight of the mean month in each month's mix; a judgement
+_MAX_SHARE = 1 - 1e-9  # keeps the hazard of an account that is to pay in full finite
 
 
 @dataclass(frozen=True)
-class Kinds:
-    """By month of the workout, for each unit of recovered cash. Drawings are set against the receipts."""
+class ProjectionSettings:
+    """Those that `forecast` and `price` share."""
+
+    until: int
+    tail_decay: float | None
+    drift: bool
+    level: float
+    seed: int
+
+    @classmethod
+    def checked(
+        cls, book: Book, until: int | None, tail_decay: float | None, drift: bool, level: float, seed: int
+    ) -> "ProjectionSettings":
+        check_choice("drift", drift, (True, False))
+        return cls(
+            until=book.horizon if until is None else check_whole("until", until, 1, MAX_HORIZON),
+            tail_decay=None if tail_decay is None else check_between("tail_decay", tail_decay, 0, 0.999),
+            drift=drift,
+            level=check_between("level", level, 0.5, 0.999),
+            seed=check_seed(seed),
+        )
+
+    def project(self, book: Book, fitted: Fitted) -> "Projection":
+        return Projection(book, fitted, self.until, self.drift, self.tail_decay, self.seed)
+
+
+def flattened(settings: object) -> dict[str, Any]:
+    """A command's settings as one dict, with its `projection` spelt out at the end."""
+    own = dict(vars(settings))
+    projection = own.pop("projection")
+    return {**own, **vars(projection)}
+
+
+@dataclass(frozen=True)
+class CashMix:
+    """Splits expected cash as the book's own splits: by month of the workout, for each unit recovered.
+
+    Drawings are set against the receipts.
+    """
 
     costs: Array
     cures: Array
     drawings: Array
-    uncovered: (
-        Array  # the costs and drawings that no receipt of the same account covers, which the ledger floors
-    )
+    uncovered: Array  # costs and drawings that no receipt of the same account covers, which the ledger floors
 
     @classmethod
-    def of(cls, book: Book, until: int) -> "Kinds":
+    def of(cls, book: Book, until: int) -> "CashMix":
         """`book` is undiscounted. Months past its horizon are like the later half of those within."""
         ledger = book.ledger
         paid = book.payments_for("A forecast")
-        flows = book.flows.where(book.flows.month <= book.horizon)
         recovered = np.bincount(paid.indices, paid.data, book.horizon)
+        if not recovered.any():
+            return cls(*np.zeros((4, until)))
+        flows = book.flows.where(book.flows.month <= book.horizon)
         short = np.bincount(flows.account, flows.net, len(book)) < 0
         # A cure may bring more than the ledger counts, where the balance has grown past the EAD.
         cures = np.minimum(flows.amount("cure"), (ledger.ead * ledger.recovery_rate)[flows.account])
@@ -44,14 +85,13 @@ class Kinds:
         def share(values: Array) -> Array:
             sums = np.bincount(flows.month - 1, values, book.horizon)
             later = slice(book.horizon // 2, None)
-            # Each month leans a little on all, in case it has had next to no cash.
-            own = (sums + sums.mean() / 100) / np.maximum(recovered + recovered.mean() / 100, 1e-300)
+            # Shrink each month's share towards the pooled one, in case it has had next to no cash:
+            # (sums + k mean(sums)) / (recovered + k mean(recovered)).
+            own = shrunk(sums, _MIX_SHRINKAGE) / shrunk(recovered, _MIX_SHRINKAGE)
             # The ledger nets the costs of a month without cash against other months, which so bear them.
-            own += max(sums.sum() - own @ recovered, 0) / max(recovered.sum(), 1e-300)
+            own += max(sums.sum() - own @ recovered, 0) / recovered.sum()
             beyond = sums[later].sum() / recovered[later].sum() if recovered[later].any() else own[-1]
-            return np.where(
-                recovered.any(), np.append(own, np.full(max(until - book.horizon, 0), beyond))[:until], 0
-            )
+            return np.append(own, np.full(max(until - book.horizon, 0), beyond))[:until]
 
         return cls(
             costs=share(flows.amount("cost")),
@@ -77,7 +117,7 @@ class OpenAccounts:
     unpaid: Array  # share of EAD
     owed: Array  # in money, undiscounted
     monthly: Array  # the model's months: the share of EAD expected
-    pace: Array  # in the tail, against an average account of its age
+    relative_hazard: Array  # in the tail, against an average account of its age
 
     def __len__(self) -> int:
         return len(self.ead)
@@ -105,10 +145,10 @@ class Projection:
         self.months = min(until, book.horizon, fitted.model.training_.months_seen)
         self.base = fitted.remainder(book)
         self.experience = Experience.of(book, fitted, self.base, until, seed) if drift else None
-        watched = accounts_by_age(book.ledger.ages.watched)
+        supported = last_supported_month(accounts_by_age(book.ledger.ages.watched))
         seen = min(self.months, int(book.ledger.ages.watched.max()))
         if until > self.months:
-            seen = max(last_supported_month(watched), seen)
+            seen = max(supported, seen)
         # Undiscounted, since a discounted balance would seem to decay faster than its cash does.
         self.history = (
             book.with_settings(horizon=max(seen, 1), rate=0.0)
@@ -118,7 +158,7 @@ class Projection:
         self.tail = None
         if until > self.months:
             paid, lost, owed = open_sums(Runoff.of(self.history.ledger, "exposure"))
-            enough = slice(max(last_supported_month(watched), 1))
+            enough = slice(max(supported, 1))
             self.tail = Tail.of(paid[enough], lost[enough], owed[enough], until, tail_decay, seed)
 
     @property
@@ -126,9 +166,14 @@ class Projection:
         """Later months are extrapolated."""
         return self.months if self.tail is None else max(self.months, self.tail.seen)
 
+    def warn_of_flat_tail(self) -> None:
+        tail = self.tail
+        if tail and not tail.decays and self.seen < self.until and tail.payment_rate[-1] > NEGLIGIBLE:
+            warn(flat_tail(float(tail.payment_rate[-1]), tail.seen))
+
     @cached_property
-    def kinds(self) -> Kinds:
-        return Kinds.of(self.history, self.until)
+    def mix(self) -> CashMix:
+        return CashMix.of(self.history, self.until)
 
     @cached_property
     def rows(self) -> Array:
@@ -138,7 +183,7 @@ class Projection:
     def open_accounts(self, scenario: Scenario) -> OpenAccounts:
         ledger = self.view.ledger
         rows = self.rows
-        remainder: Remainder = self.fitted.remainder(self.book, scenario) if scenario.columns else self.base
+        remainder = self.fitted.remainder(self.book, scenario) if scenario.columns else self.base
         monthly = np.zeros((len(rows), self.months))
         _, ours, theirs = np.intersect1d(rows, remainder.rows, assume_unique=True, return_indices=True)
         monthly[ours] = remainder.monthly[theirs, : self.months]
@@ -156,9 +201,9 @@ class Projection:
             unpaid=1 - ledger.recovery_rate[rows],
             owed=nominal.unpaid[rows],
             monthly=monthly,
-            pace=np.ones(len(rows)),
+            relative_hazard=np.ones(len(rows)),
         )
-        return accounts if self.tail is None else replace(accounts, pace=paces(accounts, accounts))
+        return accounts if self.tail is None else with_relative_hazards(accounts, accounts)
 
     @cached_property
     def _tail_hazards(self) -> Array:
@@ -169,40 +214,40 @@ class Projection:
         """Accounts x months since default, undiscounted."""
         monthly = accounts.monthly
         scale = np.ones((1, self.until))
-        if self.experience is not None and self.experience.factors.moves:
+        if self.experience is not None and self.experience.factors.detected:
             starts, vintage = np.unique(accounts.start, return_inverse=True)
             scale = self.experience.multipliers(starts, self.until)[vintage]
-            unpaid = np.maximum(accounts.unpaid, 1e-300)[:, None]
-            monthly = unpaid * _paid_at(_log_rates(monthly / unpaid) * scale[:, : self.months])
+            unpaid = accounts.unpaid[:, None]
+            monthly = unpaid * _paid_at(hazards_of(ratio(monthly, unpaid)) * scale[:, : self.months])
         cash = (
             monthly * accounts.ead[:, None] / discount(accounts.rate[:, None], np.arange(1, self.months + 1))
         )
         if self.tail is not None:
             left = np.maximum(accounts.owed - cash.sum(axis=1), 0)[:, None]
-            rates = self._tail_hazards[accounts.age] * accounts.pace[:, None] * scale[:, self.months :]
-            cash = np.hstack([cash, left * _paid_at(rates)])
+            hazards = self._tail_hazards[accounts.age] * accounts.relative_hazard[:, None]
+            cash = np.hstack([cash, left * _paid_at(hazards * scale[:, self.months :])])
         return np.asarray(cash * (np.arange(self.until) < accounts.last[:, None]))
 
 
-def paces(accounts: OpenAccounts, peers: OpenAccounts) -> Array:
-    """Who pays faster in the model's months does so later too, but less so. The peers' total is unchanged."""
+def with_relative_hazards(accounts: OpenAccounts, peers: OpenAccounts) -> OpenAccounts:
+    """Who pays faster in the model's months does so later too, but less so. The peers' total is unchanged.
 
-    def speed(some: OpenAccounts) -> tuple[Array, Array]:
-        share = np.minimum(some.monthly.sum(axis=1) / np.maximum(some.unpaid, 1e-300), 1 - 1e-9)
+    It is sqrt(H), H being an account's cumulative hazard over those months, over the mean of that among the
+    peers of its age, weighted by the balances that they have left.
+    """
+
+    def root_hazard_and_balance(some: OpenAccounts) -> tuple[Array, Array]:
+        share = np.minimum(ratio(some.monthly.sum(axis=1), some.unpaid), _MAX_SHARE)
         return np.sqrt(-np.log1p(-share)), some.owed * (1 - share)
 
-    own, left = speed(peers)
+    of_peers, balance = root_hazard_and_balance(peers)
     ages = max(peers.age.max(initial=0), accounts.age.max(initial=0)) + 1
-    usual = (
-        np.bincount(peers.age, own * left, ages) / np.maximum(np.bincount(peers.age, left, ages), 1e-300)
-    )[accounts.age]
-    return np.asarray(np.divide(speed(accounts)[0], usual, out=np.ones(len(accounts)), where=usual > 0))
+    by_age = ratio(np.bincount(peers.age, of_peers * balance, ages), np.bincount(peers.age, balance, ages))
+    mean = by_age[accounts.age]
+    own, _ = root_hazard_and_balance(accounts)
+    return replace(accounts, relative_hazard=np.where(mean > 0, ratio(own, mean), 1))
 
 
-def _log_rates(shares: Array) -> Array:
-    return np.asarray(-np.diff(np.log(np.maximum(1 - np.cumsum(shares, axis=1), 1e-12)), axis=1, prepend=0))
-
-
-def _paid_at(rates: Array) -> Array:
-    """The share of a balance that is paid in each month, at these log rates."""
-    return np.asarray(np.diff(-np.expm1(-np.cumsum(rates, axis=1)), axis=1, prepend=0))
+def _paid_at(hazards: Array) -> Array:
+    """The share of a balance that is paid in each month: the inverse of `hazards_of`."""
+    return np.asarray(np.diff(-np.expm1(-np.cumsum(hazards, axis=1)), axis=1, prepend=0))

@@ -1,7 +1,8 @@
 """Actual over expected cash by vintage and age, explained by a vintage factor and a calendar factor.
 
-Each factor is an AR(1) series around 0, on a quasi-Poisson likelihood. Each age has a free level, and each
-vintage a noise of known size, since the same accounts pay month after month. Both are integrated out.
+This is an age-period-cohort model on a quasi-Poisson likelihood, in which each factor is an AR(1) series
+around 0. Each age has a free level, and each vintage a noise of known size, since the same accounts pay month
+after month. Both are integrated out. The AR(1) parameters are chosen from a grid by marginal likelihood.
 """
 
 from dataclasses import dataclass
@@ -10,40 +11,47 @@ from itertools import product
 import numpy as np
 from scipy import linalg, sparse
 
-from survlgd.numerics.blocks import Array
+from survlgd.numerics.blocks import Array, ratio
 
-_SPREADS = (0.02, 0.04, 0.07, 0.11, 0.17, 0.26, 0.4, 0.6)
-_MEMORIES = (0.5, 0.8, 0.92, 0.97)
-_CHANCE_OF_NONE = 0.5
-_CLEAR_ODDS = 5  # before a factor moves the estimate. The band takes every choice by its chance
+# The grid and its prior are judgements: from a drift of 2% to one of 60%, with half-lives of 1 to 23 months.
+_SIGMAS = (0.02, 0.04, 0.07, 0.11, 0.17, 0.26, 0.4, 0.6)
+_PHIS = (0.5, 0.8, 0.92, 0.97)
+_PRIOR_OF_NO_FACTOR = 0.5
+_MIN_POSTERIOR_ODDS = 5  # before a factor moves the estimate. The band takes every choice by its chance
+_AGE_PRECISION = 0.1  # of the prior on an age's log level, which leaves it nearly free
+_MIN_NOISE = 1e-8  # keeps the precision of a vintage's noise finite
+_MAX_START_RATIO = 20  # of actual to expected, either way, so that an empty age starts from a finite log
+_MAX_LOG_RATIO = 4  # the same guard, for the later passes
 _PASSES = 3
 _HYPER_DRAWS = 10
+_VINTAGE, _CALENDAR = 0, 1
 
 
 @dataclass(frozen=True)
-class Process:
-    spread: float
-    memory: float
+class AR1:
+    """x[t] = phi x[t - 1] + a shock, with a stationary standard deviation of sigma."""
 
-    def root(self, count: int) -> Array:
-        """The matrix that turns independent shocks into the series."""
+    sigma: float
+    phi: float
+
+    def cholesky(self, count: int) -> Array:
+        """Of the covariance: the matrix that turns independent shocks into the series."""
         lag = np.subtract.outer(np.arange(count), np.arange(count))
-        root = np.tril(self.memory ** np.abs(lag)) * self.spread
-        root[:, 1:] *= np.sqrt(1 - self.memory**2)
+        root = np.tril(self.phi ** np.abs(lag)) * self.sigma
+        root[:, 1:] *= np.sqrt(1 - self.phi**2)
         return np.asarray(root)
 
     def continued(self, series: Array, shocks: Array) -> Array:
         """`series` and `shocks` are draws x months; the result has the months of both."""
         steps = shocks.shape[1]
-        ahead = (
-            series[:, -1:] * self.memory ** np.arange(1, steps + 1) + shocks @ self.root(steps + 1)[1:, 1:].T
-        )
-        return np.hstack([series, ahead])
+        mean = series[:, -1:] * self.phi ** np.arange(1, steps + 1)
+        return np.hstack([series, mean + shocks @ self.cholesky(steps + 1)[1:, 1:].T])
 
 
-_NONE = Process(0.0, 0.5)
-_CHOICES = (_NONE, *(Process(*pair) for pair in product(_SPREADS, _MEMORIES)))
-_LOG_PRIOR = np.log([_CHANCE_OF_NONE, *[(1 - _CHANCE_OF_NONE) / (len(_CHOICES) - 1)] * (len(_CHOICES) - 1)])
+_NO_FACTOR = AR1(0.0, _PHIS[0])
+_GRID = [AR1(sigma, phi) for sigma, phi in product(_SIGMAS, _PHIS)]
+_CHOICES = [_NO_FACTOR, *_GRID]
+_LOG_PRIOR = np.log([_PRIOR_OF_NO_FACTOR] + [(1 - _PRIOR_OF_NO_FACTOR) / len(_GRID)] * len(_GRID))
 
 
 @dataclass(frozen=True)
@@ -52,7 +60,7 @@ class Factors:
 
     vintage: Array
     calendar: Array
-    moves: bool  # whether the estimate is anything but 0
+    detected: bool  # whether the estimate is anything but 0
 
 
 def fit_factors(
@@ -65,44 +73,59 @@ def fit_factors(
     random: np.random.Generator,
 ) -> Factors:
     """Row v and column t of the tables fall in month v + t + 1. The factors are continued to `months`."""
-    problem = _Problem(actual, expected, dispersion, noise)
-    chosen = [0, 0]
+    model = _WorkingModel(actual, expected, dispersion, noise)
+    vintage = _NO_FACTOR
     for _ in range(_PASSES):
-        scores = [problem.choose(chosen, side) for side in (1, 0)][::-1]
-        problem.update(*(_CHOICES[at] for at in chosen))
-    processes = [_with_mean_memory(_CHOICES[at], score) for at, score in zip(chosen, scores, strict=True)]
-    best = problem.series(processes, 1, months, None)
-    rows = [best]
-    for _ in range(_HYPER_DRAWS):  # the variances are estimates too
-        chances = (np.exp(score - score.max()) for score in scores)
-        drawn = [_CHOICES[random.choice(len(_CHOICES), p=chance / chance.sum())] for chance in chances]
-        rows.append(problem.series(drawn, draws // _HYPER_DRAWS, months, random))
-    vintage, calendar = (np.vstack(side) for side in zip(*rows, strict=True))
-    return Factors(vintage, calendar, any(chosen))
+        of_calendar = model.log_posterior(_CALENDAR, vintage)
+        calendar = _selected(of_calendar)
+        of_vintage = model.log_posterior(_VINTAGE, calendar)
+        vintage = _selected(of_vintage)
+        model.update(vintage, calendar)
+    estimate = [_with_mean_phi(vintage, of_vintage), _with_mean_phi(calendar, of_calendar)]
+    rows = [model.series(estimate, 1, months, None)]
+    for _ in range(_HYPER_DRAWS):  # the AR(1) parameters are estimates too
+        drawn = [
+            _CHOICES[random.choice(len(_CHOICES), p=_chances(logs))] for logs in (of_vintage, of_calendar)
+        ]
+        rows.append(model.series(drawn, draws // _HYPER_DRAWS, months, random))
+    by_vintage, by_month = (np.vstack(side) for side in zip(*rows, strict=True))
+    return Factors(by_vintage, by_month, vintage.sigma > 0 or calendar.sigma > 0)
 
 
-def _with_mean_memory(process: Process, scores: Array) -> Process:
-    """A few years of data say little of the memory, and the likeliest one would carry a swing too far."""
-    chances = np.exp(scores[1:] - scores[1:].max())
-    return Process(process.spread, float(np.average([each.memory for each in _CHOICES[1:]], weights=chances)))
+def _chances(log_posterior: Array) -> Array:
+    odds = np.exp(log_posterior - log_posterior.max())
+    return np.asarray(odds / odds.sum())
 
 
-class _Problem:
+def _selected(log_posterior: Array) -> AR1:
+    """The likeliest process, if the odds on there being any are clear."""
+    clear = np.logaddexp.reduce(log_posterior[1:]) > log_posterior[0] + np.log(_MIN_POSTERIOR_ODDS)
+    return _GRID[int(log_posterior[1:].argmax())] if clear else _NO_FACTOR
+
+
+def _with_mean_phi(process: AR1, log_posterior: Array) -> AR1:
+    """A few years of data say little of phi, and the likeliest one would carry a swing too far."""
+    return AR1(process.sigma, float(_chances(log_posterior[1:]) @ [each.phi for each in _GRID]))
+
+
+class _WorkingModel:
+    """The Gaussian approximation of iteratively reweighted least squares, profiled to the two factors."""
+
     def __init__(self, actual: Array, expected: Array, dispersion: Array, noise: Array) -> None:
         vintage, age = np.nonzero(expected > 0)
         count = self.count = len(actual)
         self.actual = actual[vintage, age]
         self.expected = expected[vintage, age]
         self.dispersion = dispersion[age]
-        # The two factors, then what is integrated out: each vintage's noise and each age's level.
+        # The two factors, then the nuisance terms: each vintage's noise and each age's level.
         places = np.column_stack([vintage, count + vintage + age + 1, 2 * count + vintage, 3 * count + age])
         self.design = sparse.csr_array(
             (np.ones(places.size), places.ravel(), np.arange(0, places.size + 1, 4)),
             (len(age), 3 * count + actual.shape[1]),
         )
-        self.prior = np.append(1 / np.maximum(noise, 1e-8), np.full(actual.shape[1], 0.1))
-        level = actual.sum(axis=0) / np.maximum(expected.sum(axis=0), 1e-300)
-        self._linearise(np.log(np.clip(level, 0.05, 20))[age])
+        self.prior = np.append(1 / np.maximum(noise, _MIN_NOISE), np.full(actual.shape[1], _AGE_PRECISION))
+        level = ratio(actual.sum(axis=0), expected.sum(axis=0))
+        self._linearise(np.log(np.clip(level, 1 / _MAX_START_RATIO, _MAX_START_RATIO))[age])
 
     def _linearise(self, index: Array) -> None:
         mean = self.expected * np.exp(index)
@@ -110,64 +133,58 @@ class _Problem:
         information = (self.design.T @ (self.design * weight[:, None])).toarray()
         score = self.design.T @ (weight * index + (self.actual - mean) / self.dispersion)
         cut = 2 * self.count
-        others = linalg.cho_factor(information[cut:, cut:] + np.diag(self.prior))
-        self.response = linalg.cho_solve(others, information[cut:, :cut])
-        self.alone = linalg.cho_solve(others, score[cut:])
-        self.information = information[:cut, :cut] - information[:cut, cut:] @ self.response
-        self.score = score[:cut] - information[:cut, cut:] @ self.alone
+        nuisance = linalg.cho_factor(information[cut:, cut:] + np.diag(self.prior))
+        self.nuisance_slopes = linalg.cho_solve(nuisance, information[cut:, :cut])
+        self.nuisance_at_zero = linalg.cho_solve(nuisance, score[cut:])
+        self.information = information[:cut, :cut] - information[:cut, cut:] @ self.nuisance_slopes
+        self.score = score[:cut] - information[:cut, cut:] @ self.nuisance_at_zero
 
-    def _posterior(self, vintage: Process, calendar: Process) -> tuple[Array, Array, Array]:
-        """The prior's root, the Cholesky factor of the shocks' precision, and their half-solved score."""
-        root = linalg.block_diag(vintage.root(self.count), calendar.root(self.count))
+    def _posterior(self, vintage: AR1, calendar: AR1, shocks: Array | float = 0.0) -> Array:
+        """Both factors end to end: their posterior mean, or a draw for each row of `shocks`."""
+        root = linalg.block_diag(vintage.cholesky(self.count), calendar.cholesky(self.count))
         factor = np.linalg.cholesky(root.T @ self.information @ root + np.eye(len(root)))
-        return root, factor, linalg.solve_triangular(factor, root.T @ self.score, lower=True)
+        whitened = linalg.solve_triangular(factor, root.T @ self.score, lower=True)
+        return np.asarray((root @ linalg.solve_triangular(factor.T, (whitened + shocks).T)).T)
 
-    def choose(self, chosen: list[int], side: int) -> Array:
-        """Sets one factor's process by marginal likelihood, and returns every choice's log posterior."""
+    def log_posterior(self, side: int, other_process: AR1) -> Array:
+        """Of each choice of process for one factor, given the other factor's."""
         own, other = (slice(at * self.count, (at + 1) * self.count) for at in (side, 1 - side))
         # With the other factor integrated out, each choice needs a matrix of half the size.
-        root = _CHOICES[chosen[1 - side]].root(self.count)
+        root = other_process.cholesky(self.count)
         cross = self.information[own, other] @ root
         precision = root.T @ self.information[other, other] @ root + np.eye(self.count)
         information = self.information[own, own] - cross @ np.linalg.solve(precision, cross.T)
         score = self.score[own] - cross @ np.linalg.solve(precision, root.T @ self.score[other])
-        evidence = [0.0]
-        by_memory = {}
-        for memory in _MEMORIES:
-            root = Process(1.0, memory).root(self.count)
+        spectra = {}
+        for phi in _PHIS:
+            root = AR1(1.0, phi).cholesky(self.count)
             values, vectors = np.linalg.eigh(root.T @ information @ root)
-            by_memory[memory] = np.maximum(values, 0), (vectors.T @ (root.T @ score)) ** 2
-        for process in _CHOICES[1:]:
-            values, squares = (process.spread**2 * part for part in by_memory[process.memory])
-            evidence.append(float((squares / (1 + values) - np.log1p(values)).sum() / 2))
-        posterior = evidence + _LOG_PRIOR
-        some = np.logaddexp.reduce(posterior[1:]) > posterior[0] + np.log(_CLEAR_ODDS)
-        chosen[side] = 1 + int(posterior[1:].argmax()) if some else 0
-        return np.asarray(posterior)
+            spectra[phi] = np.maximum(values, 0), (vectors.T @ (root.T @ score)) ** 2
+        log_evidence = [0.0]
+        for process in _GRID:
+            values, squares = (process.sigma**2 * part for part in spectra[process.phi])
+            log_evidence.append(float((squares / (1 + values) - np.log1p(values)).sum() / 2))
+        return np.asarray(log_evidence + _LOG_PRIOR)
 
-    def update(self, vintage: Process, calendar: Process) -> None:
-        root, factor, half = self._posterior(vintage, calendar)
-        factors = root @ linalg.solve_triangular(factor.T, half)
-        self._linearise(
-            np.clip(self.design @ np.append(factors, self.alone - self.response @ factors), -4, 4)
-        )
+    def update(self, vintage: AR1, calendar: AR1) -> None:
+        factors = self._posterior(vintage, calendar)
+        index = self.design @ np.append(factors, self.nuisance_at_zero - self.nuisance_slopes @ factors)
+        self._linearise(np.clip(index, -_MAX_LOG_RATIO, _MAX_LOG_RATIO))
 
     def series(
-        self, processes: list[Process], draws: int, months: int, random: np.random.Generator | None
+        self, processes: list[AR1], draws: int, months: int, random: np.random.Generator | None
     ) -> list[Array]:
         """Without `random`, the estimate."""
 
         def shocks(count: int) -> Array:
             return np.zeros((draws, count)) if random is None else random.normal(size=(draws, count))
 
-        root, factor, half = self._posterior(*processes)
-        both = (root @ linalg.solve_triangular(factor.T, (half + shocks(len(half))).T)).T
+        vintage, calendar = processes
+        by_vintage, by_month = np.hsplit(self._posterior(vintage, calendar, shocks(2 * self.count)), 2)
         ahead = months - self.count
-        pairs = zip(processes, np.hsplit(both, 2), strict=True)
-        series = [process.continued(past, shocks(ahead)) for process, past in pairs]
-        if random is None:  # the mean of a factor that is still to come, and not its median
-            calendar = processes[1]
-            series[1][:, self.count :] += (
-                calendar.spread**2 * (1 - calendar.memory ** (2 * np.arange(1, ahead + 1))) / 2
-            )
-        return series
+        by_vintage = vintage.continued(by_vintage, shocks(ahead))
+        by_month = calendar.continued(by_month, shocks(ahead))
+        if random is None:  # the lognormal mean of a factor that is still to come, and not its median
+            variance = calendar.sigma**2 * (1 - calendar.phi ** (2 * np.arange(1, ahead + 1)))
+            by_month[:, self.count :] += variance / 2
+        return [by_vintage, by_month]

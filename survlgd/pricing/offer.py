@@ -1,7 +1,7 @@
 """A seller's list of accounts, how it differs from the buyer's book, and the cash that it should bring."""
 
-from dataclasses import dataclass, fields, replace
-from typing import Any
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from survlgd.design.formula import Expression, written
 from survlgd.design.sample import Sample
 from survlgd.errors import InputError, collecting_warnings, counted, listed, warn
 from survlgd.forecasting.expected_cash import Cohorts, ExpectedCash
-from survlgd.forecasting.projection import OpenAccounts, Projection, paces
+from survlgd.forecasting.projection import OpenAccounts, Projection, with_relative_hazards
 from survlgd.io.layouts.side_tables import by_role, read_accounts
 from survlgd.io.roles import plain
 from survlgd.models.diagnostics import drift
@@ -19,11 +19,20 @@ from survlgd.models.interface import Fitted
 from survlgd.numerics.blocks import Array
 from survlgd.options import ReadOptions
 from survlgd.portfolio.book import Book
-
-# A seller's list of accounts, and how it differs from the buyer's book.
+from survlgd.wording.of_answers import offer_macro_filled
 
 GROUP = "portfolio"
 _BALANCES = ("ead", "face_value", "balance")
+_BLOCK_CELLS = 2_000_000  # accounts x months held at once
+_MAX_PEERS = 50_000
+_MIN_GROUPS = 3  # the fewest whose spread Student's t can bound usefully
+_T_QUANTILE = 0.95  # that of the default 90% band, at which the t's extra width is measured
+# These are judgements.
+_MIN_VARIANCE_SHARE = (
+    0.001  # of the mean group's, so that one which paid just as expected has a finite weight
+)
+_MATERIAL_BIAS = 0.1
+_BIAS_STD_ERRORS = 3
 
 
 @dataclass(frozen=True)
@@ -31,6 +40,7 @@ class Offer:
     """`outside` marks the accounts with a number beyond the book's range, or a level that it lacks."""
 
     frame: pd.DataFrame
+    segment: str | None
     purchase_date: pd.Timestamp | None
     against_book: pd.DataFrame
     outside: Array
@@ -69,7 +79,9 @@ class Offer:
         table["face_value_outside"] = table["covariate"].map(shares)
         # The months of collection count from the purchase, and not from a default that the seller dates.
         frame = frame.drop(columns="default_date", errors="ignore")
-        return cls(frame, _purchase_date(frame), table, outside)
+        if segment is None and GROUP in frame:
+            segment = GROUP
+        return cls(frame, segment, _purchase_date(frame), table, outside)
 
 
 def _face_value(frame: pd.DataFrame) -> Array:
@@ -93,7 +105,7 @@ def _economy_today(frame: pd.DataFrame, book: Book, fitted: Fitted) -> dict[str,
         return {}
     names = [name for name in fitted.intake.kinds if name in economy.series and name not in frame]
     if names:
-        warn(f"The offer is given the last known value of {listed(names)}.")
+        warn(offer_macro_filled(names))
     return {name: float(economy.series[name].at(np.array(economy.today))) for name in names}
 
 
@@ -119,24 +131,15 @@ def _beyond(offer: Sample, book: Sample, name: str, kind: str) -> Array:
     return np.asarray(~pd.Index(labels.names).isin(list(book.labels(name).counts()))[labels.codes])
 
 
-# An offer's cash from the forecast's projection, and how far a new portfolio may be from it.
-
-_BLOCK_CELLS = 2_000_000  # accounts x months held at once
-_MOST_PEERS = 50_000
-_FEWEST_GROUPS = 3
-_LARGE_MISS = 0.1
-
-
 def offer_cash(
-    projection: Projection, frame: pd.DataFrame, segment: Array, hurdle: float, worth: Array
+    projection: Projection, frame: pd.DataFrame, segment: Array, hurdle: float, unit_value: Array
 ) -> ExpectedCash:
     book = projection.book
-    peers = _at_purchase(projection, book.accounts, book.spread_sample(_MOST_PEERS))
+    peers = _at_purchase(projection, book.accounts, book.spread_sample(_MAX_PEERS))
     parts = []
     for rows in np.array_split(np.arange(len(frame)), len(frame) * book.horizon // _BLOCK_CELLS + 1):
-        accounts = _at_purchase(projection, frame, rows)
-        accounts = replace(accounts, pace=paces(accounts, peers))
-        parts.append(ExpectedCash.of(projection, accounts, segment[rows], hurdle, worth))
+        accounts = with_relative_hazards(_at_purchase(projection, frame, rows), peers)
+        parts.append(ExpectedCash.of(projection, accounts, segment[rows], hurdle, unit_value))
     cohorts = [
         np.concatenate([getattr(part.cohorts, each.name) for part in parts]) for each in fields(Cohorts)
     ]
@@ -163,23 +166,29 @@ def _at_purchase(projection: Projection, frame: pd.DataFrame, rows: Array) -> Op
         unpaid=np.ones(len(ead)),
         owed=ead,
         monthly=np.maximum(np.diff(curves[:, : projection.months], axis=1, prepend=0), 0),
-        pace=np.ones(len(ead)),
+        relative_hazard=np.ones(len(ead)),
     )
 
 
-def spread_of_past_purchases(projection: Projection) -> tuple[float, int, str]:
-    """The variance of a new portfolio's level, relative to its prediction; from how many groups, and of what.
+class Heterogeneity(NamedTuple):
+    variance: float  # of a new portfolio's level, relative to its prediction
+    groups: int  # 0 where the book cannot show it
+    unit: str  # "portfolio" or "vintage"
+
+
+def heterogeneity(projection: Projection) -> Heterogeneity:
+    """How far past purchases have differed from their predictions.
 
     It is DerSimonian and Laird's estimate from each group's cash to date over the model's curve: the
     variance between the groups, less what their accounts' own randomness explains.
     """
     book = projection.book
     accounts = book.accounts
-    if GROUP in accounts and accounts[GROUP].nunique() >= _FEWEST_GROUPS:
-        noun = "portfolio"
+    if GROUP in accounts and accounts[GROUP].nunique() >= _MIN_GROUPS:
+        unit = "portfolio"
         group = pd.factorize(accounts[GROUP], use_na_sentinel=False)[0]
     else:
-        noun = "vintage"
+        unit = "vintage"
         group = book.ledger.ages.watched
     ledger = book.ledger
     expected = _to_date_as_new(projection) * ledger.ead
@@ -187,15 +196,16 @@ def spread_of_past_purchases(projection: Projection) -> tuple[float, int, str]:
     sums = pd.DataFrame({"expected": expected, "residual": residual, "squares": residual**2}).groupby(group)
     groups = sums.sum().query("expected > 0")
     count = len(groups)
-    if count < _FEWEST_GROUPS or not groups["squares"].any():
-        return 0.0, 0, noun
+    if count < _MIN_GROUPS or not groups["squares"].any():
+        return Heterogeneity(0.0, 0, unit)
     gap = groups["residual"] / groups["expected"]
-    weight = groups["expected"] ** 2 / np.maximum(groups["squares"], groups["squares"].mean() / 1000)
-    excess = weight @ (gap - np.average(gap, weights=weight)) ** 2 - (count - 1)
-    between = max(excess / (weight.sum() - weight @ weight / weight.sum()), 0)
+    squares = np.maximum(groups["squares"], _MIN_VARIANCE_SHARE * groups["squares"].mean())
+    weight = groups["expected"] ** 2 / squares
+    cochran_q = weight @ (gap - np.average(gap, weights=weight)) ** 2
+    tau_squared = max((cochran_q - (count - 1)) / (weight.sum() - weight @ weight / weight.sum()), 0)
     # Few groups show their spread poorly, so the band is as wide as a prediction interval from Student's t.
-    widening = (1 + 1 / count) * (special.stdtrit(count - 1, 0.95) / special.ndtri(0.95)) ** 2
-    return float(between * widening), count, noun
+    widening = (1 + 1 / count) * (special.stdtrit(count - 1, _T_QUANTILE) / special.ndtri(_T_QUANTILE)) ** 2
+    return Heterogeneity(float(tau_squared * widening), count, unit)
 
 
 def _to_date_as_new(projection: Projection) -> Array:
@@ -211,18 +221,18 @@ def _to_date_as_new(projection: Projection) -> Array:
         )
 
 
-def common_miss(projection: Projection) -> float | None:
+def significant_bias(projection: Projection) -> float | None:
     """The book's cash to date over the model's curve, where that is far from 1 and not by chance."""
     ledger = projection.book.ledger
     expected = projection.fitted.rates_to_date(projection.book) * ledger.ead
     residual = ledger.recovery_rate * ledger.ead - expected
-    least = max(_LARGE_MISS * expected.sum(), 3 * np.sqrt(residual @ residual))
-    return (
-        float(1 + residual.sum() / expected.sum()) if abs(residual.sum()) > least and expected.any() else None
-    )
+    threshold = max(_MATERIAL_BIAS * expected.sum(), _BIAS_STD_ERRORS * np.sqrt(residual @ residual))
+    if abs(residual.sum()) > threshold and expected.any():
+        return float(1 + residual.sum() / expected.sum())
+    return None
 
 
-def allowed_by_drift(projection: Projection) -> float:
-    """The part of that variance which the forecast's band has already."""
+def drift_variance(projection: Projection) -> float:
+    """That of the next vintage's factor: the part of the heterogeneity which the band has already."""
     experience = projection.experience
     return 0.0 if experience is None else float(experience.factors.vintage[1:, experience.past + 1].var())

@@ -1,89 +1,65 @@
 """`price`: what a seller's list of accounts is worth to a buyer with this book."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 from scipy import optimize
 
-from survlgd.design.sample import Sample, segments_beside_all
+from survlgd.design.sample import Sample
 from survlgd.display import by_year, money, percent
 from survlgd.errors import InputError, check_between, collecting_warnings, counted, listed, warn
-from survlgd.forecasting import wording
 from survlgd.forecasting.band import Uncertainty
-from survlgd.forecasting.expected_cash import Cohorts
-from survlgd.forecasting.forecast import projection_settings
-from survlgd.forecasting.projection import Projection
-from survlgd.io.provenance import describe_sources
+from survlgd.forecasting.forecast import announced, segment_codes, tail_sentences
+from survlgd.forecasting.projection import Projection, ProjectionSettings, flattened
+from survlgd.forecasting.tail import NEGLIGIBLE
+from survlgd.io.provenance import Source, describe_sources
+from survlgd.models.base import PortfolioModel
 from survlgd.models.interface import Fitted, thawed
 from survlgd.models.registry import as_model, fitted_for, is_fitted
 from survlgd.numerics.blocks import Array
-from survlgd.options import TableOptions, checks_names
+from survlgd.options import TableOptions, checks_names, option
 from survlgd.parallel import single_blas
-from survlgd.portfolio.audit.findings import findings_of, warnings_among
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.book_settings import settle_rate
-from survlgd.portfolio.economy import read_scenarios
+from survlgd.portfolio.economy import Scenario
 from survlgd.portfolio.flows import discount
 from survlgd.portfolio.portfolio import Portfolio, sealed
 from survlgd.pricing.offer import (
     GROUP,
+    Heterogeneity,
     Offer,
-    allowed_by_drift,
-    common_miss,
+    drift_variance,
+    heterogeneity,
     offer_cash,
-    spread_of_past_purchases,
+    significant_bias,
 )
-from survlgd.result import Outline, Result, attach_warnings
+from survlgd.result import Outline, Result
+from survlgd.wording import of_answers
 
-# Value, IRR and payback of net cash by month, where month 0 is the purchase.
-
-LOWEST_IRR = -0.99
-HIGHEST_IRR = 100.0
+# An IRR outside this range most likely comes of a bid in the wrong unit.
+_MIN_IRR = -0.99
+_MAX_IRR = 100.0
+_IRR_GRID = 200  # rates that are tried, to bracket the highest root
+_IRR_TOLERANCE = 1e-13
+# The sensitivity table's steps, by convention: in the collections, and in months.
 _CHANGES = (-0.2, -0.1, 0.0, 0.1, 0.2)
 _DELAYS = (0, 6, 12)
 
 
-def value_at(rate: float, net: Array) -> float:
-    return float(net @ discount(rate, np.arange(len(net))))
+@dataclass(frozen=True)
+class PriceSettings:
+    hurdle: float
+    bid: float | None
+    cost_share: float | None
+    fee: float
+    cure_value: float
+    projection: ProjectionSettings
 
 
-def irr(net: Array, bid: float) -> float:
-    """The highest rate at which the cash is worth the bid. NaN if there is none in range."""
-    rates = np.geomspace(1 + HIGHEST_IRR, 1 + LOWEST_IRR, 200) - 1
-    enough = np.flatnonzero([value_at(rate, net) >= bid for rate in rates])
-    if not len(enough) or enough[0] == 0:
-        return np.nan
-    first = enough[0]
-    return float(
-        optimize.brentq(lambda rate: value_at(rate, net) - bid, rates[first], rates[first - 1], xtol=1e-13)
-    )
-
-
-def payback_month(net: Array, bid: float) -> int | None:
-    repaid = np.flatnonzero(np.cumsum(net) >= bid * (1 - 1e-12))
-    return int(repaid[0]) if len(repaid) else None
-
-
-def sensitivity(net: Array, hurdle: float, bid: float | None, face_value: float) -> pd.DataFrame:
-    """Costs move with the collections. The fees of month 0 stay."""
-    rows = []
-    for delay in _DELAYS:
-        for change in _CHANGES:
-            moved = np.concatenate([net[:1], np.zeros(delay), net[1:] * (1 + change)])
-            value = value_at(hurdle, moved)
-            rows.append(
-                {
-                    "collections": change,
-                    "delay": delay,
-                    "value": value,
-                    "cents": 100 * value / face_value,
-                    "irr": np.nan if bid is None else irr(moved, bid),
-                }
-            )
-    return pd.DataFrame(rows)
-
-
+@dataclass(frozen=True, eq=False, repr=False)
 class Price(Result):
     """What `price` returns.
 
@@ -104,88 +80,35 @@ class Price(Result):
 
     _kind = "price"
 
-    def __init__(self, projection: Projection, offer: Offer, settings: dict[str, Any], sources: Any) -> None:
-        self.book = Portfolio(projection.book)
-        self.model = projection.fitted.model
-        self.settings = settings
-        self.offer_against_book = offer.against_book
-        self.face_value = float(offer.frame["ead"].sum())
-        self._projection = projection
-        self._sources = sources
-        self._outside = float(np.average(offer.outside, weights=offer.frame["ead"]))
-        self._spread = spread_of_past_purchases(projection)
+    value: float
+    low: float
+    high: float
+    face_value: float
+    cents: float
+    irr: float | None
+    multiple: float | None
+    payback_month: int | None
+    extrapolated: float
+    schedule: pd.DataFrame
+    accounts: pd.DataFrame
+    segments: pd.DataFrame
+    sensitivity: pd.DataFrame
+    offer_against_book: pd.DataFrame
+    model: PortfolioModel
+    settings: dict[str, Any]
+    warnings: list[str]
+    _book: Book
+    _settings: PriceSettings
+    _projection: Projection
+    _heterogeneity: Heterogeneity
+    _cure_balances: float
+    _share_outside: float
+    _sources: Sequence[Source]
 
-        # What each unit of the projected cash brings and costs, by month.
-        kinds = projection.kinds
-        brings = np.maximum(kinds.receipts - kinds.uncovered, 0) + settings["cure_value"] * kinds.cures
-        costs = kinds.costs if settings["cost_share"] is None else settings["cost_share"] * brings
-        codes = np.zeros(len(offer.frame), np.intp)
-        names: list[str] = []
-        if settings["segment"] is not None:
-            codes, names = segments_beside_all(offer.frame, settings["segment"])
-        cash = offer_cash(projection, offer.frame, codes, settings["hurdle"], brings - costs)
-
-        self._lay_out(cash.cohorts, brings, costs, len(codes))
-        if offer.purchase_date is not None:
-            months = pd.period_range(offer.purchase_date, periods=len(self.schedule), freq="M")
-            self.schedule.insert(0, "date", months.to_timestamp(how="end").normalize())
-        self.accounts = offer.frame[["ead"]].set_axis(["face_value"], axis=1).rename_axis("account_id")
-        self.accounts["value"] = cash.present_value - settings["fee"]
-        by_segment = self.accounts.assign(accounts=1).groupby(codes).sum()
-        sums = pd.concat([by_segment.sum().to_frame().T, by_segment.iloc[: len(names)]], ignore_index=True)
-        sums = sums.assign(segment=["all", *names], accounts=sums["accounts"].astype(int))
-        self.segments = self._with_shares(sums[["segment", "accounts", "face_value", "value"]])
-        self.accounts = self._with_shares(self.accounts)
-        self._judge(settings["bid"])
-
-    def _lay_out(self, cohorts: Cohorts, brings: Array, costs: Array, accounts: int) -> None:
-        projection = self._projection
-        months = np.arange(projection.until + 1)
-        to_now = discount(self.settings["hurdle"], months)
-        uncertainty = Uncertainty(projection, self.settings["level"])
-        futures = dict.fromkeys(read_scenarios(None), cohorts)
-        variance = max(self._spread[0] - allowed_by_drift(projection), 0)
-        monthly = uncertainty.schedule(futures, months[1:], None, brings, variance).iloc[:-1]
-        total = uncertainty.schedule(futures, months[1:], None, brings * to_now[1:], variance).iloc[-1]
-        fees = self.settings["fee"] * accounts
-        table = monthly[["expected", "low", "high"]].set_axis(months[1:]).reindex(months, fill_value=0.0)
-        table = table.rename(columns={"expected": "collections"}).rename_axis("month")
-        table["costs"] = np.append(fees, cohorts.cash.sum(axis=0) * costs)
-        table["net_cash"] = table["collections"] - table["costs"]
-        table["present_value"] = table["net_cash"] * to_now
-        self.schedule = table
-        self.value = float(table["present_value"].sum())
-        self.cents = 100 * self.value / self.face_value
-        self._cures = float(cohorts.cash.sum(axis=0) @ projection.kinds.cures)
-        # Costs rise and fall with the collections, and the fees do not.
-        whole = total["expected"] or 1
-        limits = (self.value + fees) * total[["low", "high"]].to_numpy(float) / whole - fees
-        self.low = float(min(*limits, self.value))
-        self.high = float(max(*limits, self.value))
-        self.extrapolated = float(total["extrapolated"] / whole)
-
-    def _with_shares(self, table: pd.DataFrame) -> pd.DataFrame:
-        return table.assign(
-            cents=100 * table["value"] / table["face_value"], share=table["value"] / (self.value or np.nan)
-        )
-
-    def _judge(self, bid: float | None) -> None:
-        net = self.schedule["net_cash"].to_numpy()
-        self.sensitivity = sensitivity(net, self.settings["hurdle"], bid, self.face_value)
-        self.irr: float | None = None
-        self.multiple: float | None = None
-        self.payback_month: int | None = None
-        if bid is None:
-            return
-        self.irr = irr(net, bid)
-        if np.isnan(self.irr):
-            raise InputError(
-                f"No rate from {LOWEST_IRR:.0%} to {HIGHEST_IRR:,.0%} a year returns a bid "
-                f"of {money(bid)}, since the expected net cash is {money(net.sum())}. "
-                "Give the bid in money, for the whole offer."
-            )
-        self.multiple = float(self.schedule["collections"].sum() / bid)
-        self.payback_month = payback_month(net, bid)
+    @property
+    def book(self) -> Portfolio:
+        """The buyer's book. It is a new one each time, so no edit of it reaches the result."""
+        return Portfolio(self._book)
 
     def summary(self) -> list[str]:
         """The answer in a few sentences.
@@ -193,68 +116,65 @@ class Price(Result):
         Returns:
             A list of sentences, as the terminal and the report show them.
         """
-        settings = self.settings
+        settings = self._settings
         collections, costs = self.schedule[["collections", "costs"]].sum()
         low, high = 100 * np.array([self.low, self.high]) / self.face_value
         sentences = [
-            f"At a hurdle of {100 * settings['hurdle']:.4g}% a year, the offer of "
+            f"At a hurdle of {100 * settings.hurdle:.4g}% a year, the offer of "
             f"{counted(len(self.accounts), 'account')} is worth {money(self.value)}, or {self.cents:.2f} "
             f"cents for each unit of its face value of {money(self.face_value)}. The "
-            f"{percent(settings['level'], 0)} band is {money(self.low)} to {money(self.high)}, or {low:.2f} "
-            f"to {high:.2f} cents.",
+            f"{percent(settings.projection.level, 0)} band is {money(self.low)} to {money(self.high)}, "
+            f"or {low:.2f} to {high:.2f} cents.",
             f"From the book's experience, {self.model.name} expects collections of {money(collections)} in "
-            f"{counted(settings['until'], 'month')}, at a cost of {money(costs)}.",
+            f"{counted(settings.projection.until, 'month')}, at a cost of {money(costs)}.",
         ]
-        if self.irr is not None:
+        if settings.bid is not None and self.irr is not None:
             back = (
                 f"is back in month {self.payback_month}" if self.payback_month else "never comes back whole"
             )
             sentences.append(
-                f"A bid of {money(settings['bid'])} returns {percent(self.irr)} a year, collects "
+                f"A bid of {money(settings.bid)} returns {percent(self.irr)} a year, collects "
                 f"{self.multiple:.2f} times itself before costs, and {back}."
             )
-            if settings["bid"] > self.value:
+            if settings.bid > self.value:
                 sentences.append(
-                    f"That misses the hurdle: the bid is {money(settings['bid'] - self.value)} too high."
+                    f"That misses the hurdle: the bid is {money(settings.bid - self.value)} too high."
                 )
-        if self._cures:
+        if self._cure_balances:
             sentences.append(
-                f"Accounts that cure are expected to owe {money(self._cures)} then. That is no cash, and "
-                f"is valued at {percent(settings['cure_value'], 0)} (--cure-value)."
+                f"Accounts that cure are expected to owe {money(self._cure_balances)} then. That is no cash, "
+                f"and is valued at {percent(settings.cure_value, 0)} ({option('cure_value')})."
             )
-        sentences += [
-            sentence.replace("of it lies", "of the discounted collections lies")
-            for sentence in wording.tail_sentences(self._projection, self.extrapolated)
-            if self.extrapolated
-        ]
-        variance, count, noun = self._spread
+        if self.extrapolated:
+            sentences += tail_sentences(self._projection, self.extrapolated, "the discounted collections")
+        variance, count, unit = self._heterogeneity
         if not count:
             sentences.append("The book cannot show how purchases differ, so the band leaves that out.")
         elif variance:
             sentences.append(
-                f"The book's {counted(count, noun)} seem to have differed from their own predictions by "
+                f"The book's {counted(count, unit)} seem to have differed from their own predictions by "
                 f"about {percent(np.sqrt(variance))} net of chance. The band allows for this offer to do so "
                 "too."
             )
         else:
             sentences.append(
-                f"The book's {counted(count, noun)} did alike against their predictions, to within chance."
+                f"The book's {counted(count, unit)} did alike against their predictions, to within chance."
             )
-        if self._outside:
+        if self._share_outside:
             table = self.offer_against_book
             sentences.append(
-                f"{percent(self._outside)} of the face value has a value that the book has never had, in "
-                f"{listed(table.loc[table['face_value_outside'] > 0, 'covariate'], 10)}."
+                f"{percent(self._share_outside)} of the face value has a value that the book has never had, "
+                f"in {listed(table.loc[table['face_value_outside'] > 0, 'covariate'], 10)}."
             )
         return sentences
 
     def _outline(self) -> Outline:
         years = by_year(self.schedule[["collections", "costs", "net_cash", "present_value"]])
-        years = years.drop(columns="months").iloc[0 if self.settings["fee"] else 1 :].reset_index(drop=True)
+        years = years.drop(columns="months").iloc[0 if self._settings.fee else 1 :].reset_index(drop=True)
         moved = self.sensitivity.pivot(index="collections", columns="delay", values="value").map(money)
         moved = moved.rename(index="{:+.0%}".format, columns="{} months late".format)
         details = {"Value if collections change or come late": moved.reset_index()}
-        if self.settings["segment"]:
+        if len(self.segments) > 1:
             details["Value by segment"] = self.segments
         models = {self.model.name: self.model}
         return Outline(self._kind, "Cash by year after the purchase", years, details, models, self._sources)
@@ -328,29 +248,26 @@ def price(
     """
     known = sealed(book, "price")
     known.payments_for("A price")
-    if hurdle is None:
+    rate = settle_rate(hurdle, name="hurdle")
+    if rate is None:
         raise InputError("hurdle is None. Give the yearly return that you ask for, as 0.15.")
-    settings: dict[str, Any] = {
-        "hurdle": settle_rate(hurdle, name="hurdle"),
-        "bid": None if bid is None else check_between("bid", bid, 0.01, 1e18),
-        "cost_share": None if cost_share is None else check_between("cost_share", cost_share, 0, 1),
-        "fee": check_between("fee", fee, 0, 1e18),
-        "cure_value": check_between("cure_value", cure_value, 0, 1),
-    }
-    settings |= projection_settings(known, until, tail_decay, drift, level, seed)
+    settings = PriceSettings(
+        hurdle=rate,
+        bid=None if bid is None else check_between("bid", bid, 0.01, 1e18),
+        cost_share=None if cost_share is None else check_between("cost_share", cost_share, 0, 1),
+        fee=check_between("fee", fee, 0, 1e18),
+        cure_value=check_between("cure_value", cure_value, 0, 1),
+        projection=ProjectionSettings.checked(known, until, tail_decay, drift, level, seed),
+    )
     reading = known.settings.options.for_side_table(**options)
     with collecting_warnings() as said, single_blas():
         basis, fitted = _learn(known, thawed(model), formula, seed)
         offered = Offer.read(offer, basis, fitted, segment, reading)
         fitted.intake.checked(Sample(offered.frame, None, fitted.intake.economy_of(basis)))
-        settings["model"] = fitted.model.name
-        settings["segment"] = GROUP if segment is None and GROUP in offered.frame else segment
-        projection = Projection(basis, fitted, settings["until"], drift, tail_decay, seed)
-        result = Price(projection, offered, settings, describe_sources(offer))
-        for sentence in _cautions(result, projection):
-            warn(sentence)
-    attach_warnings(result, said, warnings_among(findings_of(known)))
-    return result
+        projection = settings.projection.project(basis, fitted)
+        result = _price_of(projection, offered, settings, describe_sources(offer))
+        _warn_of_value(result, projection, settings)
+    return replace(result, warnings=announced(said, known))
 
 
 def _learn(book: Book, model: Any, formula: str | None, seed: int) -> tuple[Book, Fitted]:
@@ -368,27 +285,158 @@ def _learn(book: Book, model: Any, formula: str | None, seed: int) -> tuple[Book
     return book, Fitted(fitted_for(learned_from, model, formula, None, seed))
 
 
-def _cautions(result: Price, projection: Projection) -> list[str]:
-    sentences = wording.tail_warnings(projection) if result.extrapolated else []
-    if (ratio := common_miss(projection)) is not None:
-        sentences.append(
-            f"To date, the book has paid {percent(ratio, 0)} of what {result.model.name} expects of it, so "
-            "the value may be as far out. Fit the model again on this book, or choose another."
-        )
+def _price_of(
+    projection: Projection, offer: Offer, settings: PriceSettings, sources: Sequence[Source]
+) -> Price:
+    # What each unit of the projected cash brings and costs, by month.
+    mix = projection.mix
+    collections = np.maximum(mix.receipts - mix.uncovered, 0) + settings.cure_value * mix.cures
+    costs = mix.costs if settings.cost_share is None else settings.cost_share * collections
+    codes, names = segment_codes(offer.frame, offer.segment)
+    cash = offer_cash(projection, offer.frame, codes, settings.hurdle, collections - costs)
+    by_month = cash.cohorts.cash.sum(axis=0)
+
+    months = np.arange(projection.until + 1)
+    to_now = discount(settings.hurdle, months)
+    uncertainty = Uncertainty(projection, settings.projection.level)
+    between = heterogeneity(projection)
+    variance = max(between.variance - drift_variance(projection), 0)
+    monthly, discounted = (
+        uncertainty.schedule({Scenario(): cash.cohorts}, months[1:], None, unit_value, variance)
+        for unit_value in (collections, collections * to_now[1:])
+    )
+    fees = settings.fee * len(codes)
+    schedule = _schedule(monthly.iloc[:-1], np.append(fees, by_month * costs), to_now, offer.purchase_date)
+    value = float(schedule["present_value"].sum())
+    total = discounted.iloc[-1]
+    whole = total["expected"] or 1
+    # Costs rise and fall with the collections, and the fees do not.
+    limits = (value + fees) * total[["low", "high"]].to_numpy(float) / whole - fees
+
+    face_value = float(offer.frame["ead"].sum())
+    accounts, segments = _value_tables(offer, cash.present_value - settings.fee, value, codes, names)
+    net = schedule["net_cash"].to_numpy()
+    bid = settings.bid
+    return Price(
+        value=value,
+        low=float(min(*limits, value)),
+        high=float(max(*limits, value)),
+        face_value=face_value,
+        cents=100 * value / face_value,
+        irr=None if bid is None else _irr_in_range(net, bid),
+        multiple=None if bid is None else float(schedule["collections"].sum() / bid),
+        payback_month=None if bid is None else payback_month(net, bid),
+        extrapolated=float(total["extrapolated"] / whole),
+        schedule=schedule,
+        accounts=accounts,
+        segments=segments,
+        sensitivity=sensitivity(net, settings.hurdle, bid, face_value),
+        offer_against_book=offer.against_book,
+        model=projection.fitted.model,
+        settings=flattened(settings) | {"model": projection.fitted.model.name, "segment": offer.segment},
+        warnings=[],
+        _book=projection.book,
+        _settings=settings,
+        _projection=projection,
+        _heterogeneity=between,
+        _cure_balances=float(by_month @ mix.cures),
+        _share_outside=float(np.average(offer.outside, weights=offer.frame["ead"])),
+        _sources=sources,
+    )
+
+
+def _schedule(band: pd.DataFrame, costs: Array, to_now: Array, start: pd.Timestamp | None) -> pd.DataFrame:
+    """`band` is that of the collections, from month 1. The others begin with the purchase, in month 0."""
+    months = np.arange(len(costs))
+    table = band[["expected", "low", "high"]].set_axis(months[1:]).reindex(months, fill_value=0.0)
+    table = table.rename(columns={"expected": "collections"}).rename_axis("month")
+    table["costs"] = costs
+    table["net_cash"] = table["collections"] - costs
+    table["present_value"] = table["net_cash"] * to_now
+    if start is not None:
+        periods = pd.period_range(start, periods=len(table), freq="M")
+        table.insert(0, "date", periods.to_timestamp(how="end").normalize())
+    return table
+
+
+def _value_tables(
+    offer: Offer, values: Array, total: float, codes: Array, names: list[str]
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """By account, and for `all` and each segment."""
+
+    def with_shares(table: pd.DataFrame) -> pd.DataFrame:
+        value = table["value"]
+        return table.assign(cents=100 * value / table["face_value"], share=value / (total or np.nan))
+
+    accounts = pd.DataFrame({"face_value": offer.frame["ead"], "value": values}).rename_axis("account_id")
+    by_segment = accounts.assign(accounts=1).groupby(codes).sum()
+    sums = pd.concat([by_segment.sum().to_frame().T, by_segment.iloc[: len(names)]], ignore_index=True)
+    sums = sums.assign(segment=["all", *names], accounts=sums["accounts"].astype(int))
+    return with_shares(accounts), with_shares(sums[["segment", "accounts", "face_value", "value"]])
+
+
+def _warn_of_value(result: Price, projection: Projection, settings: PriceSettings) -> None:
+    if result.extrapolated:
+        projection.warn_of_flat_tail()
+    if (bias := significant_bias(projection)) is not None:
+        warn(of_answers.pricing_model_biased(result.model.name, bias))
     table = result.offer_against_book
-    if table["drifted"].any():
-        sentences.append(
-            f"The offer is unlike the book in {listed(table.loc[table['drifted'], 'covariate'], 10)}. "
-            "The band does not cover a model that is wrong for such accounts."
+    if drifted := table.loc[table["drifted"].astype(bool), "covariate"].tolist():
+        warn(of_answers.offer_drifted(drifted))
+    if settings.cost_share is None and not result.schedule["costs"].any():
+        warn(of_answers.price_without_costs())
+    if {"purchase_date", "default_date"} <= set(projection.book.accounts):
+        warn(of_answers.purchase_date_unused())
+
+
+def _npv(rate: float, net: Array) -> float:
+    """Of net cash by month, where month 0 is the purchase."""
+    return float(net @ discount(rate, np.arange(len(net))))
+
+
+def irr(net: Array, bid: float) -> float:
+    """The highest rate at which the cash is worth the bid. NaN if there is none in range."""
+    rates = np.geomspace(1 + _MAX_IRR, 1 + _MIN_IRR, _IRR_GRID) - 1
+    enough = np.flatnonzero([_npv(rate, net) >= bid for rate in rates])
+    if not len(enough) or enough[0] == 0:
+        return np.nan
+    first = enough[0]
+    return float(
+        optimize.brentq(
+            lambda rate: _npv(rate, net) - bid, rates[first], rates[first - 1], xtol=_IRR_TOLERANCE
         )
-    if result.settings["cost_share"] is None and not result.schedule["costs"].any():
-        sentences.append(
-            "The book records no costs, so the value allows for none. Give --cost-share or --fee."
+    )
+
+
+def _irr_in_range(net: Array, bid: float) -> float:
+    rate = irr(net, bid)
+    if np.isnan(rate):
+        raise InputError(
+            f"No rate from {_MIN_IRR:.0%} to {_MAX_IRR:,.0%} a year returns a bid of {money(bid)}, since "
+            f"the expected net cash is {money(net.sum())}. Give the bid in money, for the whole offer."
         )
-    accounts = projection.book.accounts
-    if "purchase_date" in accounts and "default_date" in accounts:
-        sentences.append(
-            "The book's months count from default, and not from its purchase_date. "
-            "Read it with --column default_date=purchase_date."
-        )
-    return sentences
+    return rate
+
+
+def payback_month(net: Array, bid: float) -> int | None:
+    repaid = np.flatnonzero(np.cumsum(net) >= bid * (1 - NEGLIGIBLE))
+    return int(repaid[0]) if len(repaid) else None
+
+
+def sensitivity(net: Array, hurdle: float, bid: float | None, face_value: float) -> pd.DataFrame:
+    """Costs move with the collections. The fees of month 0 stay."""
+    rows = []
+    for delay in _DELAYS:
+        for change in _CHANGES:
+            moved = np.concatenate([net[:1], np.zeros(delay), net[1:] * (1 + change)])
+            value = _npv(hurdle, moved)
+            rows.append(
+                {
+                    "collections": change,
+                    "delay": delay,
+                    "value": value,
+                    "cents": 100 * value / face_value,
+                    "irr": np.nan if bid is None else irr(moved, bid),
+                }
+            )
+    return pd.DataFrame(rows)

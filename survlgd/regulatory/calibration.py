@@ -1,80 +1,47 @@
 """`calibrate`: the LGD figures that a bank files."""
 
 import os
-from collections.abc import Mapping, Sequence
-from functools import partial
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from survlgd.design.formula import parse
+from survlgd.display import percent, points
 from survlgd.errors import check_whole, collecting_warnings, counted, warn
+from survlgd.forecasting.forecast import announced
 from survlgd.io.provenance import Source, describe_sources
+from survlgd.models.base import PortfolioModel
 from survlgd.models.rating_system import FIGURES, GRID, LossBasis, RatingSystem
 from survlgd.models.registry import as_model, fitted_for
 from survlgd.models.training import InMemory, Training
 from survlgd.numerics.blocks import Array
 from survlgd.options import checks_names
 from survlgd.parallel import single_blas
-from survlgd.portfolio.audit.findings import findings_of, warnings_among
 from survlgd.portfolio.book import Book
+from survlgd.portfolio.flows import CURED
+from survlgd.portfolio.ledger import Weighting
 from survlgd.portfolio.log import undated_closures
 from survlgd.portfolio.outcomes import MERGE_MONTHS
 from survlgd.portfolio.portfolio import Portfolio, sealed
-from survlgd.regulatory import evidence, pool_estimates, wording
-from survlgd.regulatory import evidence as impact
-from survlgd.regulatory.economic_lgd import CostKey, Economic
-from survlgd.regulatory.open_workouts import PATTERN, Completion, Workouts, expected_flows
+from survlgd.portfolio.runoff import CurveShape, accounts_by_age, last_supported_month
+from survlgd.portfolio.summary import SHOWN_GAP, final_rate
+from survlgd.regulatory import evidence, pool_estimates
+from survlgd.regulatory.economic_lgd import AFTER_HORIZON, CostKey, Economic, LossRules
+from survlgd.regulatory.open_workouts import MATERIAL_LATE_CASH, MIN_IN_POOL, PATTERN, Completion, complete
 from survlgd.regulatory.pool_estimates import CalibrationSettings, Margin, Preset
-from survlgd.regulatory.pools import Pools
-from survlgd.result import Outline, Result, attach_warnings
+from survlgd.regulatory.pools import ROUNDING, Pools
+from survlgd.result import Outline, Result
+from survlgd.wording import of_answers
 
-# From a calibration to the rating system that goes into production.
-
-
-def rating_system_of(
-    book: Book,
-    economic: Economic,
-    pools: Pools,
-    estimates: pd.DataFrame,
-    elbe: pd.DataFrame,
-    settings: CalibrationSettings,
-) -> RatingSystem:
-    downturn = estimates["downturn"].fillna(estimates["long_run_average"])
-    table = estimates.assign(
-        downturn=downturn, margin=(estimates["downturn_with_margin"] - downturn).fillna(0)
-    )
-    unreached = pd.Index(pools.names).difference(table["pool"])
-    # A model's pool may have no default of its own, and is then rated as the book is.
-    table = pd.concat(
-        [
-            table.iloc[:-1],
-            table.iloc[[-1] * len(unreached)].assign(pool=unreached, defaults=0),
-            table.iloc[-1:],
-        ]
-    )
-    basis = LossBasis(
-        preset=settings.preset,
-        rate_source=economic.source,
-        rate=float(np.max(economic.rate)) if economic.source == "one" else economic.add_on,
-        indirect_cost_share=settings.indirect_costs / float(economic.defaults.ead.sum()),
-        cost_key=settings.cost_key,
-        drawings_in_ead=settings.drawings_in_ead,
-        costs_in_ead=settings.costs_in_ead,
-        merge_months=settings.merge_months,
-    )
-    return RatingSystem(
-        model=pools.model,
-        pool_column=settings.pool,
-        cuts=np.zeros(0) if pools.edges is None else pools.edges,
-        pools=table[list(FIGURES)].reset_index(drop=True),
-        elbe=elbe[list(GRID)].head(0 if book.ledger.paid is None else len(elbe)),
-        basis=basis,
-        training_=Training.of(InMemory(book), "account"),
-    )
+_PROJECTED = "open workouts projected"  # a rule of the bridge
+_MIN_SUPERVISORY_RATE = 0.04  # 5 points above the lowest interbank rates
+_MIN_YEARS = 5  # of history (EBA/GL/2017/16, 147), which may start at any day of its first month
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class Calibration(Result):
     """What `calibrate` returns. Averages are by number of defaults.
 
@@ -98,59 +65,31 @@ class Calibration(Result):
 
     _kind = "calibrate"
 
-    def __init__(
-        self,
-        book: Portfolio,
-        economic: Economic,
-        pools: Pools,
-        stress: Array | None,
-        settings: CalibrationSettings,
-        sources: Sequence[Source],
-        expected: Array | None,
-    ) -> None:
-        self.book = book
-        self.settings = vars(settings) | {"discounting": economic.basis}
-        self.pool_model = pools.model
-        self._book = known = sealed(book)
-        self._irb = settings.irb
-        self._sources = sources
-        rows = economic.defaults.row
-        workouts = Workouts.of(
-            economic, book.horizon, pools.codes[rows], known.loan_rank[rows], settings.irb, expected
-        )
-        projection = Completion(workouts, len(pools.names))
-        draws = projection.draws(settings.seed)
-        self.accounts = pool_estimates.default_table(known, economic, projection, pools)
-        own_stress = None if stress is None else stress[rows]
-        by_pool = pool_estimates.pool_table(self.accounts, projection, draws, pools, own_stress, settings)
-        self.estimates = by_pool.reset_index(drop=True)
-        self.pool_tests = pools.neighbour_tests(projection.averages(), draws)
-        self.bridge = economic.bridge_to(
-            {pool_estimates.PROJECTED: projection.raw, "each LGD floored at 0": projection.lgd}
-        )
-        self.reconciliation = pool_estimates.reconciliation(known, self.bridge)
-        by_age = pool_estimates.elbe_by_age(
-            workouts, by_pool, len(pools.names), partial(pool_estimates.margin_c, settings)
-        )
-        self.elbe = by_age.reset_index(drop=True)
-        self.open_accounts = pool_estimates.open_accounts(workouts, self.accounts, by_pool, by_age)
-        period = evidence.recovery_period(economic.defaults)
-        self.recovery_period = period.iloc[:0] if known.ledger.paid is None else period
-        self.backtest = evidence.projection_backtest(workouts, pools.names)
-        self.years = self.marginal_recoveries = self.calendar_years = None
-        has_cash = known.ledger.paid is not None
-        if "year" in self.accounts:
-            self.years = impact.by_default_year(self.accounts, economic.defaults, has_cash)
-        if "year" in self.accounts and has_cash:
-            self.marginal_recoveries = impact.marginal_recoveries(self.accounts, economic.defaults)
-            self.calendar_years = impact.by_calendar_year(known, economic.defaults)
-        self.rating_system = rating_system_of(known, economic, pools, self.estimates, self.elbe, settings)
-        for sentence in (
-            *wording.projection_cautions(projection, self.bridge, period, known),
-            *wording.pool_cautions(self.estimates, settings),
-            *wording.downturn_cautions(self.accounts, self.estimates, settings.downturn_years),
-        ):
-            warn(sentence)
+    estimates: pd.DataFrame
+    accounts: pd.DataFrame
+    bridge: pd.DataFrame
+    reconciliation: pd.DataFrame
+    elbe: pd.DataFrame
+    open_accounts: pd.DataFrame
+    pool_tests: pd.DataFrame
+    recovery_period: pd.DataFrame
+    backtest: pd.DataFrame
+    years: pd.DataFrame | None
+    marginal_recoveries: pd.DataFrame | None
+    calendar_years: pd.DataFrame | None
+    rating_system: RatingSystem
+    pool_model: PortfolioModel | None
+    settings: dict[str, Any]
+    warnings: list[str]
+    _book: Book
+    _settings: CalibrationSettings
+    _discounting: str
+    _sources: Sequence[Source]
+
+    @property
+    def book(self) -> Portfolio:
+        """The book that was calibrated. It is a new one each time, so no edit of it reaches the result."""
+        return Portfolio(self._book)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the rating system as one JSON file, for `survlgd.load_model`.
@@ -166,21 +105,60 @@ class Calibration(Result):
         Returns:
             A list of sentences, as the terminal and the report show them.
         """
-        whole = self.estimates.iloc[-1]
-        sentences = list(
-            wording.average_sentences(whole, self._book, self.settings["discounting"], self._irb)
-        )
+        book = self._book
+        sentences = list(self._average_sentences())
         if len(self.pool_tests):
             sentences.append(
                 f"Neighbouring pools clearly differ in {self.pool_tests['rises'].sum()} of "
                 f"{counted(len(self.pool_tests), 'pair')}."
             )
-        sentences += wording.reconciliation_sentences(self.reconciliation, self._book)
-        return [*sentences, wording.period_sentence(self.recovery_period, self._book)]
+        steps = self.reconciliation[self.reconciliation["change"].abs() >= SHOWN_GAP]
+        if len(steps):
+            within = "" if book.ledger.paid is None else f" within {counted(book.horizon, 'month')}"
+            causes = "; ".join(f"{step.rule} ({100 * step.change:+.1f})" for step in steps.itertuples())
+            sentences.append(
+                "The commands check, compare and forecast give this book an LGD of "
+                f"{percent(self.reconciliation['lgd'].iloc[0])}, by exposure{within}. These rules, "
+                f"in points, lead from there to the long-run average: {causes}."
+            )
+        if book.ledger.paid is None:
+            return [*sentences, "ELBE and the recovery period need payments."]
+        recovered, closed = (_shape_of(self.recovery_period[name], book) for name in ("recovered", "closed"))
+        return [
+            *sentences,
+            f"The maximum recovery period is {counted(book.horizon, 'month')}. By number of defaults and "
+            f"before costs, the recovery curve {recovered.in_words()}. The share closed {closed.in_words()}.",
+        ]
+
+    def _average_sentences(self) -> Iterator[str]:
+        whole = self.estimates.iloc[-1]
+        average = whole["long_run_average"]
+        observed = whole["observed_average"]
+        defaults = counted(
+            whole["defaults"], "simulated default" if self._book.settings.simulated else "default"
+        )
+        basis = "" if self._book.ledger.paid is None else f", discounted at {self._discounting}"
+        yield f"The long-run average LGD is {percent(average)} over {defaults}{basis}."
+        if whole["projected"] and not np.isnan(observed):
+            yield (
+                f"That projects {counted(whole['projected'], 'open workout')}; finished ones alone give "
+                f"{percent(observed)}, {points(observed - average)} "
+                f"{'higher' if observed > average else 'lower'}."
+            )
+        if not self._settings.irb:
+            yield "The IFRS 9 preset applies no margins, floors or downturn."
+            return
+        yield (
+            f"With margins it is {percent(whole['long_run_with_margin'])}. Downturn LGD, by the "
+            f"{whole['downturn_method']} method, is {percent(whole['downturn'])}, "
+            f"and {percent(whole['downturn_with_margin'])} with margins."
+        )
+        if whole["lgd"] > whole["downturn_with_margin"] + ROUNDING:
+            yield f"The floor raises that to {percent(whole['lgd'])}."
 
     def _outline(self) -> Outline:
         columns = ["pool", "defaults", "observed_average", "long_run_average"]
-        if self._irb:
+        if self._settings.irb:
             columns += ["downturn", "margins", "lgd"]
         table = self.estimates.assign(
             margins=self.estimates["downturn_with_margin"] - self.estimates["downturn"]
@@ -300,8 +278,9 @@ def calibrate(
     sources = describe_sources(rates) if isinstance(rates, str | os.PathLike) else ()
     if not settings.irb:
         rates = known.accounts.get("rate")
+    rules = LossRules(indirect_costs, cost_key, drawings_in_ead, costs_in_ead, merge_months)
     with collecting_warnings() as said, single_blas():
-        economic = Economic.of(known, rates, add_on, settings.loss_rules)
+        economic = Economic.of(known, rates, add_on, rules)
         if pools is None:
             grouping = Pools.from_column(known, pool)
         else:
@@ -309,16 +288,164 @@ def calibrate(
         fitted = grouping.model
         stress = None
         if scenario:
-            fitted = fitted or fitted_for(
-                known, model, formula, "account" if isinstance(model, str) else None, seed
-            )
-            stress = (fitted.predict(book) - fitted.predict(book, scenario)).to_numpy()
-        expected = expected_flows(known, economic.defaults, economic.chains, projection, formula, seed)
-        result = Calibration(book, economic, grouping, stress, settings, sources, expected)
-        own_rates = economic.source == "account" and rates is None
-        for sentence in wording.data_cautions(known, economic.rate, own_rates, settings.irb):
-            warn(sentence)
-    result.settings["projection"] = getattr(projection, "name", projection)
-    result.settings |= {"model": fitted and fitted.name, "formula": fitted and fitted.formula_}
-    attach_warnings(result, said + undated_closures(known.log), warnings_among(findings_of(known)))
-    return result
+            weighting: Weighting | None = "account" if isinstance(model, str) else None
+            fitted = fitted or fitted_for(known, model, formula, weighting, seed)
+            rise = fitted.predict(book) - fitted.predict(book, scenario)
+            stress = rise.to_numpy()[economic.defaults.row]
+        completion = complete(
+            known, economic, grouping.codes, len(grouping.names), settings.irb, projection, formula, seed
+        )
+        record = vars(settings) | {
+            "discounting": economic.discounting,
+            "projection": getattr(projection, "name", projection),
+            "model": fitted and fitted.name,
+            "formula": fitted and fitted.formula_,
+        }
+        result = _calibration_of(known, economic, completion, grouping, stress, settings, record, sources)
+        _warn_of_completion(completion, result, known)
+        pool_estimates.warn_of_estimates(result.accounts, result.estimates, settings)
+        _warn_of_data(known, economic.rate, economic.rate_source == "account" and rates is None, settings.irb)
+    return replace(result, warnings=announced(said + undated_closures(known.log), known))
+
+
+def _calibration_of(
+    book: Book,
+    economic: Economic,
+    completion: Completion,
+    pools: Pools,
+    stress: Array | None,
+    settings: CalibrationSettings,
+    record: dict[str, Any],
+    sources: Sequence[Source],
+) -> Calibration:
+    defaults = economic.defaults
+    workouts = completion.workouts
+    draws = completion.draws(settings.seed)
+    accounts = pool_estimates.default_table(book, economic, completion, pools)
+    by_pool = pool_estimates.pool_table(accounts, completion, draws, pools, stress, settings)
+    by_age = pool_estimates.elbe_by_age(workouts, by_pool, len(pools.names), settings)
+    estimates = by_pool.reset_index(drop=True)
+    elbe = by_age.reset_index(drop=True)
+    bridge = economic.bridge_to({_PROJECTED: completion.raw, "each LGD floored at 0": completion.lgd})
+    period = evidence.recovery_period(defaults)
+    has_cash = book.ledger.paid is not None
+    dated = "year" in accounts
+    return Calibration(
+        estimates=estimates,
+        accounts=accounts,
+        bridge=bridge,
+        reconciliation=_reconciliation(book, bridge),
+        elbe=elbe,
+        open_accounts=pool_estimates.open_accounts(workouts, accounts, by_pool, by_age),
+        pool_tests=pools.neighbour_tests(completion.averages(), draws),
+        recovery_period=period if has_cash else period.iloc[:0],
+        backtest=evidence.projection_backtest(workouts, pools.names),
+        years=evidence.by_default_year(accounts, defaults, has_cash) if dated else None,
+        marginal_recoveries=evidence.marginal_recoveries(accounts, defaults) if dated and has_cash else None,
+        calendar_years=evidence.by_calendar_year(book, defaults) if dated and has_cash else None,
+        rating_system=_rating_system(book, economic, pools, estimates, elbe, settings),
+        pool_model=pools.model,
+        settings=record,
+        warnings=[],
+        _book=book,
+        _settings=settings,
+        _discounting=economic.discounting,
+        _sources=sources,
+    )
+
+
+def _reconciliation(book: Book, bridge: pd.DataFrame) -> pd.DataFrame:
+    """From the LGD that the other commands print to the long-run average.
+
+    The bridge starts from what has been recovered so far. The recovery curve already allows for what open
+    workouts will bring, so here the projection counts only for what it adds to the curve.
+    """
+    by_exposure = 1 - final_rate(book, "exposure")
+    by_number = 1 - final_rate(book, "account")
+    steps = bridge.set_index("rule")["change"].iloc[1:]
+    steps[_PROJECTED] += bridge["lgd"].iloc[0] - by_number
+    changes = {
+        "1 - recovery rate at the horizon, by exposure": 0.0,
+        "each default counted once": by_number - by_exposure,
+        **steps.rename({_PROJECTED: "open workouts projected from their balances, not by the curve"}),
+    }
+    table = pd.DataFrame({"rule": list(changes), "change": list(changes.values())})
+    return table.assign(lgd=by_exposure + table["change"].cumsum())
+
+
+def _rating_system(
+    book: Book,
+    economic: Economic,
+    pools: Pools,
+    estimates: pd.DataFrame,
+    elbe: pd.DataFrame,
+    settings: CalibrationSettings,
+) -> RatingSystem:
+    downturn = estimates["downturn"].fillna(estimates["long_run_average"])
+    table = estimates.assign(
+        downturn=downturn, margin=(estimates["downturn_with_margin"] - downturn).fillna(0)
+    )
+    unreached = pd.Index(pools.names).difference(table["pool"])
+    # A model's pool may have no default of its own, and is then rated as the book is.
+    table = pd.concat(
+        [
+            table.iloc[:-1],
+            table.iloc[[-1] * len(unreached)].assign(pool=unreached, defaults=0),
+            table.iloc[-1:],
+        ]
+    )
+    basis = LossBasis(
+        preset=settings.preset,
+        rate_source=economic.rate_source,
+        rate=float(np.max(economic.rate)) if economic.rate_source == "one" else economic.add_on,
+        indirect_cost_share=settings.indirect_costs / float(economic.defaults.ead.sum()),
+        cost_key=settings.cost_key,
+        drawings_in_ead=settings.drawings_in_ead,
+        costs_in_ead=settings.costs_in_ead,
+        merge_months=settings.merge_months,
+    )
+    return RatingSystem(
+        model=pools.model,
+        pool_column=settings.pool,
+        cuts=np.zeros(0) if pools.edges is None else pools.edges,
+        pools=table[list(FIGURES)].reset_index(drop=True),
+        elbe=elbe[list(GRID)].head(0 if book.ledger.paid is None else len(elbe)),
+        basis=basis,
+        training_=Training.of(InMemory(book), "account"),
+    )
+
+
+def _shape_of(curve: pd.Series, book: Book) -> CurveShape:
+    months = last_supported_month(accounts_by_age(book.ledger.ages.watched))
+    return CurveShape.of(curve.to_numpy()[:months])
+
+
+def _warn_of_completion(completion: Completion, result: Calibration, book: Book) -> None:
+    if unseen := int(completion.unseen.sum()):
+        warn(of_answers.pattern_too_short(unseen))
+    late = -result.bridge.set_index("rule").loc[AFTER_HORIZON, "change"]
+    if late > MATERIAL_LATE_CASH and completion.workouts.unfinished.any():
+        curve = result.recovery_period["recovered"]
+        months = _shape_of(curve, book).month_99
+        warn(of_answers.late_cash_not_projected(late, int(months) if months > book.horizon else len(curve)))
+    if borrowed := int(completion.borrowed.sum()):
+        warn(of_answers.pattern_borrowed(borrowed, MIN_IN_POOL))
+
+
+def _warn_of_data(book: Book, rate: Array, contract_rates: bool, irb: bool) -> None:
+    terms = book.tables.terms
+    has_cash = book.ledger.paid is not None
+    lacking = (book.ledger.ages.outcome == CURED) & np.isnan(terms.get("cure_balance", np.nan))
+    if has_cash and lacking.any():
+        warn(of_answers.cure_balance_assumed(int(lacking.sum())))
+    if not irb:
+        return
+    if has_cash and not rate.any():
+        warn(of_answers.lgd_not_discounted())
+    elif has_cash and contract_rates:
+        warn(of_answers.discounted_at_contract_rate())
+    elif has_cash and rate.max() < _MIN_SUPERVISORY_RATE:
+        warn(of_answers.discount_rate_low(float(rate.max())))
+    as_of = book.settings.as_of
+    if as_of is not None and as_of - terms["default_date"].min() < _MIN_YEARS * 365 - 31:
+        warn(of_answers.observation_period_short(_MIN_YEARS))

@@ -7,28 +7,37 @@ from typing import Any, Literal, get_args
 import numpy as np
 import pandas as pd
 
-from survlgd.errors import InputError, check_between, check_choice, check_whole, counted, listed, warn
+from survlgd.errors import InputError, check_between, check_choice, check_whole, listed, warn
 from survlgd.io.layouts.side_tables import read_series
 from survlgd.io.values.dates import NEVER
+from survlgd.limits import MAX_HORIZON
 from survlgd.numerics.blocks import Array
+from survlgd.options import option
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.book_settings import settle_rate
 from survlgd.portfolio.economy import latest_rows
-from survlgd.portfolio.flows import Flows, Monthly, Timing, discount
+from survlgd.portfolio.flows import TOLERANCE, Flows, Monthly, Timing, discount
 from survlgd.portfolio.outcomes import MERGE_MONTHS, Chains
+from survlgd.wording.of_answers import defaults_not_merged
 
-# The supervisory view of the flows: signed, uncapped, and with a loan's repeated defaults merged.
+CostKey = Literal["ead", "account", "months", "recoveries"]
+AFTER_HORIZON = "flows after the horizon"  # a rule of the bridge
+_TABLE_ADD_ON = 0.05  # over the interbank rate (EBA/GL/2017/16, 143)
+_UNCHANGED = 2 * TOLERANCE  # in LGD: each of two figures may have been rounded to 0 or 1
 
 
 @dataclass(frozen=True)
 class Defaults:
-    """Each array has one entry for each default. Months count from the first default of a chain."""
+    """The supervisory view of the flows: signed, uncapped, and with a loan's repeated defaults merged.
+
+    Each array has one entry for each default. Months count from the first default of a chain.
+    """
 
     flows: Flows
     row: Array  # the book's account that starts the default
     merged: Array  # how many of the book's accounts it holds
     ead: Array
-    watched: Array
+    months_since_default: Array
     close_month: Array
     upfront_cost: Array  # borne on the day of default
 
@@ -42,7 +51,7 @@ class Defaults:
             row=np.arange(len(book)),
             merged=np.ones(len(book), np.int64),
             ead=ledger.ead,
-            watched=ledger.ages.watched if has_cash else ledger.observed,
+            months_since_default=ledger.ages.watched if has_cash else ledger.observed,
             close_month=ledger.close_month if has_cash else np.ones(len(book), np.int64),
             upfront_cost=np.zeros(len(book)),
         )
@@ -77,7 +86,7 @@ class Defaults:
             row=heads,
             merged=np.bincount(position),
             ead=terms["ead"],
-            watched=ages.watched,
+            months_since_default=ages.watched,
             close_month=ending(ledger.close_month),
             upfront_cost=np.zeros(len(heads)),
         )
@@ -106,12 +115,6 @@ class Defaults:
         return np.asarray(loss / (self.ead + drawn))
 
 
-# Economic LGD: its discount rate, indirect costs, and the bridge to it from 1 - recovery rate.
-
-CostKey = Literal["ead", "account", "months", "recoveries"]
-TABLE_ADD_ON = 0.05
-
-
 @dataclass(frozen=True)
 class LossRules:
     indirect_costs: float
@@ -123,7 +126,7 @@ class LossRules:
     def __post_init__(self) -> None:
         check_between("indirect_costs", self.indirect_costs, 0, np.inf)
         check_choice("cost_key", self.cost_key, get_args(CostKey))
-        check_whole("merge_months", self.merge_months, MERGE_MONTHS, 600)
+        check_whole("merge_months", self.merge_months, MERGE_MONTHS, MAX_HORIZON)
 
 
 @dataclass(frozen=True)
@@ -132,15 +135,15 @@ class Economic:
     chains: Chains
     rate: Array
     drawings_in_ead: bool
-    source: str  # of the discount rate: "one", "account" or "table"
+    rate_source: str  # "one", "account" or "table"
     add_on: float
-    basis: str  # the discount rate in words
+    discounting: str  # the discount rate in words
     bridge: list[tuple[str, int, float, float]]  # rule, accounts changed, LGD by number and by exposure
 
     @classmethod
     def of(cls, book: Book, rates: Any, add_on: float | None, rules: LossRules) -> "Economic":
         ledger = book.ledger
-        rate, source, extra, basis = _discount_rates(book, rates, add_on)
+        rate, source, extra, words = _discount_rates(book, rates, add_on)
         bridge = _Bridge(ledger.ead, 1 - ledger.recovery_rate)
         signed = Monthly.of(book.flows, book.flows.net, ledger.ead, book.horizon)
         positive = signed.without_negative_months(book.settings.negative_months)
@@ -152,14 +155,11 @@ class Economic:
         # The floor can close an account whose payments have bounced, and it has no place in this view.
         book = book.with_settings(negative_months="net")
         defaults = Defaults.of(book)
-        bridge.add("flows after the horizon", defaults.lgd(np.broadcast_to(ledger.rate, len(book))))
+        bridge.add(AFTER_HORIZON, defaults.lgd(np.broadcast_to(ledger.rate, len(book))))
         bridge.add("the discount rate", defaults.lgd(rate))
         chains = Chains.of(book, rules.merge_months)
         if chains.overlapping:
-            warn(
-                f"{counted(chains.overlapping, 'default')} began while the same facility's last one was "
-                "open, and stand alone. Only a default after a cure is merged: check their close dates."
-            )
+            warn(defaults_not_merged(int(chains.overlapping)))
         if chains.continuing:
             defaults = Defaults.of_chains(book, chains)
         rate = rate[defaults.row]
@@ -172,7 +172,7 @@ class Economic:
         defaults = _with_indirect_costs(defaults, rules.indirect_costs, rules.cost_key)
         bridge.add(f"indirect costs, by {rules.cost_key}", defaults.lgd(rate))
         bridge.add("drawings in the denominator", defaults.lgd(rate, rules.drawings_in_ead))
-        return cls(defaults, chains, rate, rules.drawings_in_ead, source, extra, basis, bridge.rows)
+        return cls(defaults, chains, rate, rules.drawings_in_ead, source, extra, words, bridge.rows)
 
     @property
     def lgd(self) -> Array:
@@ -199,7 +199,7 @@ class _Bridge:
         ]
 
     def add(self, rule: str, lgd: Array, kept: Array | slice = slice(None)) -> None:
-        changed = len(self.lgd) - int((np.abs(lgd - self.lgd[kept]) < 2e-9).sum())
+        changed = len(self.lgd) - int((np.abs(lgd - self.lgd[kept]) < _UNCHANGED).sum())
         self.ead = self.ead[kept]
         self.lgd = lgd
         self.rows.append((rule, changed, float(lgd.mean()), float(np.average(lgd, weights=self.ead))))
@@ -208,10 +208,8 @@ class _Bridge:
 def _discount_rates(book: Book, rates: Any, add_on: float | None) -> tuple[Array, str, float, str]:
     """The rates, their source, the add-on, and all that in words."""
     source = "account"
-    index = book.ids
-    by_account = isinstance(rates, pd.Series) and not isinstance(
-        rates.index, pd.DatetimeIndex | pd.PeriodIndex
-    )
+    dated = pd.DatetimeIndex | pd.PeriodIndex
+    by_account = isinstance(rates, pd.Series) and not isinstance(rates.index, dated)
     extra = settle_rate(add_on, name="add_on")
     if by_account:
         base = book.with_rates(rates).ledger.rate
@@ -225,11 +223,10 @@ def _discount_rates(book: Book, rates: Any, add_on: float | None) -> tuple[Array
             raise InputError(
                 f"The table of rates has the columns {listed(series)}. Keep the date and one rate."
             )
-        base = series.to_numpy()[
-            latest_rows(series, book.tables.terms["default_date"], index, "table of rates", None), 0
-        ]
+        rows = latest_rows(series, book.tables.terms["default_date"], book.ids, "table of rates", None)
+        base = series.to_numpy()[rows, 0]
         source = "table"
-        extra = TABLE_ADD_ON if extra is None else extra
+        extra = _TABLE_ADD_ON if extra is None else extra
     words = "each account's own rate" if by_account or rates is None else "the table's rate at default"
     if isinstance(base, np.ndarray):
         words += f" ({100 * base.min():.3g}% to {100 * base.max():.3g}%)"
@@ -255,10 +252,12 @@ def _with_indirect_costs(defaults: Defaults, total: float, key: CostKey) -> Defa
         month = flows.month
         shares = flows.recovered
     else:
-        length = np.minimum(defaults.watched, defaults.close_month)
+        length = np.minimum(defaults.months_since_default, defaults.close_month)
         account = np.repeat(np.arange(len(length)), length)
         month = np.arange(len(account)) - (np.cumsum(length) - length)[account] + 1
         shares = np.ones(len(account))
     if not shares.sum() > 0:
-        raise InputError(f"The book has no {key} to spread the indirect costs by. Use cost_key 'ead'.")
+        raise InputError(
+            f"The book has no {key} to spread the indirect costs by. Use {option('cost_key', 'ead')}."
+        )
     return replace(defaults, flows=flows.with_rows("cost", account, month, total * shares / shares.sum()))

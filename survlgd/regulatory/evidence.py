@@ -4,14 +4,15 @@ import numpy as np
 import pandas as pd
 
 from survlgd.limits import MAX_HORIZON
+from survlgd.numerics.blocks import tail_sums
 from survlgd.portfolio.book import Book
-from survlgd.regulatory import pool_estimates
+from survlgd.portfolio.flows import TOLERANCE
 from survlgd.regulatory.economic_lgd import Defaults
 from survlgd.regulatory.open_workouts import Completion, Workouts
+from survlgd.regulatory.pool_estimates import by_year
 
-# The evidence behind the projection: where recoveries and closures flatten, and a back-test.
-
-_BACK_MONTHS = 12
+_BACKTEST_MONTHS = 12
+_CURE_MONTHS = 12  # within which a cure counts towards a year's cure rate
 
 
 def recovery_period(defaults: Defaults) -> pd.DataFrame:
@@ -19,32 +20,30 @@ def recovery_period(defaults: Defaults) -> pd.DataFrame:
 
     Each month adds the mean over the defaults watched that long, so young ones count while they can.
     """
-    months = min(int(defaults.watched.max()), MAX_HORIZON)
-    watched = np.cumsum(np.bincount(np.minimum(defaults.watched, months), minlength=months + 1)[::-1])[::-1][
-        1:
-    ]
+    months = min(int(defaults.months_since_default.max()), MAX_HORIZON)
+    age = np.minimum(defaults.months_since_default, months)
+    observed = tail_sums(np.bincount(age, minlength=months + 1))[1:]
     flows = defaults.flows
     paid = np.bincount(flows.month, flows.recovered / defaults.ead[flows.account], months + 1)[1 : months + 1]
     closed = np.bincount(np.minimum(defaults.close_month, months + 1), minlength=months + 2)[1 : months + 1]
-    left = np.bincount(
-        np.minimum(np.minimum(defaults.close_month, defaults.watched), months), minlength=months + 1
+    at_risk = tail_sums(np.bincount(np.minimum(defaults.close_month, age), minlength=months + 1))[1:]
+    return pd.DataFrame(
+        {
+            "month": np.arange(1, months + 1),
+            "accounts": observed,
+            "recovered": np.cumsum(paid / observed),
+            "closed": 1 - np.cumprod(1 - closed / np.maximum(at_risk, 1)),  # Kaplan and Meier's
+        }
     )
-    still_open = np.cumsum(left[::-1])[::-1][1:]
-    shares = {
-        "recovered": np.cumsum(paid / watched),
-        "closed": 1 - np.cumprod(1 - closed / np.maximum(still_open, 1)),
-    }
-    return pd.DataFrame({"month": np.arange(1, months + 1), "accounts": watched, **shares})
 
 
 def projection_backtest(workouts: Workouts, pools: list[str]) -> pd.DataFrame:
     """Projects from a year ago, or less in a young book: mean net recovery since, as a share of exposure."""
-    back = min(
-        _BACK_MONTHS, max(int(workouts.watched.max()) - workouts.months, int(workouts.watched.max()) // 4)
-    )
+    oldest = int(workouts.months_since_default.max())
+    back = min(_BACKTEST_MONTHS, max(oldest - workouts.months, oldest // 4))
     columns = ["pool", "months_back", "accounts", "projected_rate", "actual_rate", "std_error"]
     then = Completion(workouts.earlier(back), len(pools))
-    since = (np.arange(workouts.months) < workouts.watched[:, None]) & ~then.seen
+    since = (np.arange(workouts.months) < workouts.months_since_default[:, None]) & ~then.seen
     since &= then.seen.any(axis=0)  # months that no workout had reached then could not be projected
     projected, actual = (
         (since * (flows[0] - flows[1] - flows[2])).sum(axis=1) for flows in (then.to_come, workouts.flows)
@@ -53,19 +52,16 @@ def projection_backtest(workouts: Workouts, pools: list[str]) -> pd.DataFrame:
         {"pool": workouts.pool, "projected": projected, "actual": actual, "gap": projected - actual}
     )
     table = table[(then.owed > 0) & since.any(axis=1)]
-    parts = [(name, table[table["pool"] == at]) for at, name in enumerate(pools) if len(pools) > 1] + [
-        ("all", table)
-    ]
+    parts = [(name, table[table["pool"] == at]) for at, name in enumerate(pools) if len(pools) > 1]
     rows = [
         (name, back, len(part), part["projected"].mean(), part["actual"].mean(), part["gap"].sem())
-        for name, part in parts
+        for name, part in [*parts, ("all", table)]
+        if len(part)
     ]
-    return pd.DataFrame([row for row in rows if row[2]], columns=columns)
+    return pd.DataFrame(rows, columns=columns)
 
 
 # The yearly evidence that paragraph 27 of the downturn guidelines asks for.
-
-CURE_MONTHS = 12
 
 
 def by_default_year(table: pd.DataFrame, defaults: Defaults, has_cash: bool) -> pd.DataFrame:
@@ -73,12 +69,14 @@ def by_default_year(table: pd.DataFrame, defaults: Defaults, has_cash: bool) -> 
 
     The cure rate is among the defaults watched for its whole horizon.
     """
-    years = pool_estimates.by_year(table)
+    years = by_year(table)
     years["finished_average"] = table[~table["projected"]].groupby("year")["final_lgd"].mean()
     if has_cash:
-        cured = (defaults.total(defaults.flows.amount("cure")) > 0) & (defaults.close_month <= CURE_MONTHS)
+        cured = (defaults.total(defaults.flows.amount("cure")) > 0) & (defaults.close_month <= _CURE_MONTHS)
         years["cure_rate"] = (
-            table.assign(cured=cured)[defaults.watched >= CURE_MONTHS].groupby("year")["cured"].mean()
+            table.assign(cured=cured)[defaults.months_since_default >= _CURE_MONTHS]
+            .groupby("year")["cured"]
+            .mean()
         )
         years["months_in_default"] = table.groupby("year")["months_in_default"].mean()
     return years.reset_index()
@@ -87,7 +85,7 @@ def by_default_year(table: pd.DataFrame, defaults: Defaults, has_cash: bool) -> 
 def marginal_recoveries(table: pd.DataFrame, defaults: Defaults) -> pd.DataFrame:
     """By default year and year after default: the mean share of EAD recovered, finished workouts apart."""
     flows = defaults.flows
-    years = int(defaults.watched.max()) // 12
+    years = int(defaults.months_since_default.max()) // 12
     after = (flows.month - 1) // 12
     inside = after < years
     shares = np.bincount(
@@ -95,7 +93,7 @@ def marginal_recoveries(table: pd.DataFrame, defaults: Defaults) -> pd.DataFrame
         (flows.recovered / defaults.ead[flows.account])[inside],
         len(table) * years,
     )
-    account, year = np.nonzero(12 * np.arange(1, years + 1) <= defaults.watched[:, None])
+    account, year = np.nonzero(12 * np.arange(1, years + 1) <= defaults.months_since_default[:, None])
     cells = pd.DataFrame(
         {
             "year": table["year"].to_numpy()[account],
@@ -114,8 +112,8 @@ def by_calendar_year(book: Book, defaults: Defaults) -> pd.DataFrame:
     assert book.ledger.ages.default_month is not None
     start = book.ledger.ages.default_month[defaults.row]
     first = int(start.min()) // 12 * 12
-    months = (int((start + defaults.watched).max()) - first) // 12 * 12 + 12
-    end = start + np.minimum(defaults.watched, defaults.close_month)
+    months = (int((start + defaults.months_since_default).max()) - first) // 12 * 12 + 12
+    end = start + np.minimum(defaults.months_since_default, defaults.close_month)
     entering, leaving = (
         np.bincount(edge + 1 - first, defaults.ead, months + 1)[:months] for edge in (start, end)
     )
@@ -129,5 +127,5 @@ def by_calendar_year(book: Book, defaults: Defaults) -> pd.DataFrame:
     )
     table["receipts"] = np.bincount(year, flows.amount("receipt"), len(table))
     table["cures"] = np.bincount(year, flows.amount("cure"), len(table))
-    table = table[table["ead_in_workout"] > 1e-9 * defaults.ead.sum()]
+    table = table[table["ead_in_workout"] > TOLERANCE * defaults.ead.sum()]
     return table.assign(receipt_rate=table["receipts"] / table["ead_in_workout"])

@@ -11,20 +11,25 @@ from scipy import special, stats
 
 from survlgd.display import percent
 from survlgd.errors import InputError, warn
-from survlgd.models.base import PortfolioModel
 from survlgd.models.diagnostics import shifts
 from survlgd.models.interface import Fitted
 from survlgd.models.rating_system import RatingSystem
 from survlgd.numerics.blocks import Array
+from survlgd.options import option
 from survlgd.portfolio.book import Book
+from survlgd.portfolio.flows import TOLERANCE
 from survlgd.portfolio.portfolio import Portfolio
 from survlgd.regulatory.economic_lgd import CostKey, Economic, LossRules
-from survlgd.regulatory.open_workouts import Completion, Workouts
+from survlgd.regulatory.open_workouts import MATERIAL_LATE_CASH, Completion, complete
 from survlgd.regulatory.supervisory_tests import Figures, Unsupported, row_of, stability, t_test
+from survlgd.wording.of_answers import late_cash_biases_test, later_defaults_beyond_pattern
 
-CLOSED, PROJECTED, TO_DATE = VIEWS = ("closed", "projected", "to date")
+# The views of the back-test.
+CLOSED = "closed"
+PROJECTED = "projected"
+TO_DATE = "to date"
 _POOLS = 5  # of equal numbers, for a model that has none
-_FEWEST_IN_HALF = 10
+_MIN_IN_HALF = 10  # accounts, for Welch's t; a judgement
 
 
 @dataclass(frozen=True)
@@ -32,9 +37,8 @@ class LaterDefaults:
     """`table` has a row for every default of the book, since the earlier ones shape the projection."""
 
     table: pd.DataFrame
-    projection: Completion
+    completion: Completion
     pools: list[str]
-    model: PortfolioModel | None
     system: RatingSystem | None
     drivers: pd.DataFrame
 
@@ -69,19 +73,15 @@ class LaterDefaults:
         )
         if model is not None:
             fitted = Fitted(model)
-            to_date, final = fitted.rates_at(
-                fitted.intake.rows_of(own),
-                np.maximum(own.ledger.observed, 1)
-                if own.ledger.paid is not None
-                else np.full(len(own), model.horizon_),
-            )
+            ages = np.full(len(own), model.horizon_) if own.ledger.paid is None else own.ledger.observed
+            to_date, final = fitted.rates_at(fitted.intake.rows_of(own), np.maximum(ages, 1))
             table = table.assign(expected_to_date=to_date, score=1 - final)
         if system is None:
             edges = np.unique(np.quantile(table.loc[later, "score"], np.arange(1, _POOLS) / _POOLS))
             pool = np.searchsorted(edges, table["score"])
             names = [str(at + 1) for at in range(len(edges) + 1)]
             table["estimated_lgd"] = table["score"]
-            workouts = Workouts.of_ledger(own, pool)
+            completion = complete(own, None, pool, len(names))
         else:
             rated = system.predict(Portfolio(own))
             pool, names = pd.factorize(rated["pool"].replace("all", "(whole book)"), sort=True)
@@ -89,22 +89,16 @@ class LaterDefaults:
             _warn_of_late_cash(book, ~later)
             rows = economic.defaults.row
             table = table.assign(estimated_lgd=rated["long_run_average"], final_lgd=rated["lgd"]).iloc[rows]
-            workouts = Workouts.of(
-                economic, book.horizon, pool[rows], book.loan_rank[rows], system.basis.preset == "irb"
-            )
-        projection = Completion(workouts, len(names))
+            completion = complete(book, economic, pool, len(names), system.basis.preset == "irb")
         table = table.assign(
-            segment=np.array(names, object)[workouts.pool],
-            realised_lgd=projection.lgd,
-            finished=~workouts.unfinished,
+            segment=np.array(names, object)[completion.workouts.pool],
+            realised_lgd=completion.lgd,
+            finished=~completion.workouts.unfinished,
         )
-        if unseen := int((projection.unseen & table["later"]).sum()):
-            warn(
-                f"{unseen:,} later defaults have months ahead that no workout of this book has shown, "
-                "so their projected LGD is too high. Add the earlier defaults."
-            )
+        if unseen := int((completion.unseen & table["later"]).sum()):
+            warn(later_defaults_beyond_pattern(unseen))
         drivers = pd.DataFrame() if model is None else shifts(model, book.accounts[later])
-        return cls(table, projection, list(names), model, system, drivers)
+        return cls(table, completion, list(names), system, drivers)
 
     @property
     def later(self) -> pd.DataFrame:
@@ -114,7 +108,7 @@ class LaterDefaults:
         years = sorted(self.later["year"].unique().tolist())
         for year in [None, *years] if len(years) > 1 else [None]:
             chosen = (self.table["later"] & ((self.table["year"] == year) | (year is None))).to_numpy()
-            errors = self.projection.gap_errors(chosen, self.table["estimated_lgd"].to_numpy(), seed)
+            errors = self.completion.gap_errors(chosen, self.table["estimated_lgd"].to_numpy(), seed)
             for pool, error in reversed(list(zip([*self.pools, "all"], errors, strict=True))):
                 part = self.table[chosen & ((self.table["segment"] == pool) | (pool == "all"))]
                 if len(part) and (pool == "all" or len(self.pools) > 1):
@@ -135,9 +129,8 @@ class LaterDefaults:
         yield row_of("t_test", pool, part, partial(_with_error, "estimated_lgd", error)) | {"view": PROJECTED}
         yield row_of("t_test", pool, part, _to_date) | {"view": TO_DATE}
         if self.system is not None:
-            yield row_of("final_t_test", pool, part, partial(_with_error, "final_lgd", error)) | {
-                "view": PROJECTED
-            }
+            final = partial(_with_error, "final_lgd", error)
+            yield row_of("final_t_test", pool, part, final) | {"view": PROJECTED}
 
     def _of_the_system(self) -> Iterator[Figures]:
         if self.system is None:
@@ -159,19 +152,16 @@ def _warn_of_late_cash(book: Book, earlier: Array) -> None:
         return
     flows = book.flows
     share = flows.net[flows.month > book.horizon].sum() / book.ledger.ead[earlier].sum()
-    if share > 0.01:
-        warn(
-            f"Earlier defaults brought {percent(share)} of their exposure after the maximum recovery period. "
-            "The estimates count such cash and the projected view does not, which tilts it against them. "
-            "Calibrate with a longer horizon."
-        )
+    if share > MATERIAL_LATE_CASH:
+        warn(late_cash_biases_test(float(share)))
 
 
 def _economic(book: Book, system: RatingSystem, rates: Any) -> Economic:
     basis = system.basis
     if rates is None and basis.rate_source == "table":
         raise InputError(
-            "This rating system was discounted at a dated table of rates. Give today's table with --rates."
+            "This rating system was discounted at a dated table of rates. "
+            f"Give today's table with {option('rates')}."
         )
     if rates is None and basis.rate_source == "account" and book.ledger.common_rate is not None:
         raise InputError(
@@ -197,11 +187,11 @@ def _with_error(estimate: str, error: float, part: pd.DataFrame) -> Figures:
     if not error > 0:
         raise Unsupported("the bootstrap shows no error")
     value = (figures["mean_realised"] - figures["mean_estimated"]) / error
-    chance = special.stdtr(len(part) - 1, -value)
+    p_value = special.stdtr(len(part) - 1, -value)
     return figures | {
         "value": value,
         "statistic": value,
-        "p_value": chance,
+        "p_value": p_value,
         "std_error": error,
         "variance": error**2 * len(part),
     }
@@ -222,7 +212,7 @@ def _homogeneity(part: pd.DataFrame) -> Figures:
     """The halves are by the model's score, or without a model by exposure."""
     upper: Array = (part["score"] > part["score"].median()).to_numpy()
     residual = part["rate_to_date"] - part.groupby("age")["rate_to_date"].transform("mean")
-    if min(upper.sum(), (~upper).sum()) < _FEWEST_IN_HALF or not residual.std() > 1e-9:
-        raise Unsupported(f"it needs {_FEWEST_IN_HALF} accounts in each half, and some recovery")
+    if min(upper.sum(), (~upper).sum()) < _MIN_IN_HALF or not residual.std() > TOLERANCE:
+        raise Unsupported(f"it needs {_MIN_IN_HALF} accounts in each half, and some recovery")
     result = stats.ttest_ind(residual[upper], residual[~upper], equal_var=False)
     return {"value": result.statistic, "statistic": result.statistic, "p_value": result.pvalue}

@@ -1,6 +1,6 @@
 """Each pool's long-run average, margins, downturn LGD and ELBE."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, get_args
 
@@ -8,20 +8,29 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from survlgd.errors import InputError, check_between, check_choice, check_seed, listed
+from survlgd.errors import InputError, check_between, check_choice, check_seed, listed, warn
 from survlgd.io.values.dates import NEVER
 from survlgd.models.rating_system import floored, latest_ages
 from survlgd.numerics.blocks import Array
+from survlgd.options import option
 from survlgd.portfolio.book import Book
-from survlgd.portfolio.summary import final_rate
-from survlgd.regulatory.economic_lgd import CostKey, Economic, LossRules
+from survlgd.regulatory.economic_lgd import CostKey, Economic
 from survlgd.regulatory.open_workouts import Completion, Workouts
-from survlgd.regulatory.pools import Pools
-
-# The settings of a calibration, checked before any work is done.
+from survlgd.regulatory.pools import ROUNDING, Pools
+from survlgd.wording import of_answers
 
 Preset = Literal["irb", "ifrs9"]
 Margin = float | Mapping[str, float]  # one figure, or one for each pool
+
+# The downturn where none is observed or modelled (EBA/GL/2019/03, 36).
+_FALLBACK_ADD_ON = 0.15
+_FALLBACK_CAP = 1.05
+_MAX_SPREAD = 0.5  # the standard deviation of a share. Workouts that all ended alike prove no certainty
+_DECIMALS = 12  # so that the mean of equal margins is that margin
+_MAX_ELBE_AGES = 60
+# Both are judgements.
+_MIN_FINISHED = 10  # workouts of a downturn period, for their average to stand
+_MAX_OPEN_PER_FINISHED = 0.25  # in a downturn period, before that average is called untypical
 
 
 @dataclass(frozen=True)
@@ -53,12 +62,6 @@ class CalibrationSettings:
     def irb(self) -> bool:
         return self.preset == "irb"
 
-    @property
-    def loss_rules(self) -> LossRules:
-        return LossRules(
-            self.indirect_costs, self.cost_key, self.drawings_in_ead, self.costs_in_ead, self.merge_months
-        )
-
     def check_against(self, book: Book, rates: Any, add_on: float | None) -> None:
         if self.downturn_years and "default_date" not in book.accounts:
             raise InputError("Downturn years need default dates, and this book has none. Add default_date.")
@@ -81,91 +84,14 @@ class CalibrationSettings:
         if "rate" not in book.accounts and book.settings.rate is None and book.ledger.paid is not None:
             raise InputError(
                 "IFRS 9 discounts at each loan's effective rate. "
-                "Add a rate column, or map one with --column rate=NAME."
+                f"Add a rate column, or map one with {option('columns', {'rate': 'NAME'})}."
             )
 
 
-def margins_by_pool(key: str, given: Margin, pools: Sequence[str]) -> list[float]:
-    by_name = (
-        {str(name): value for name, value in given.items()}
-        if isinstance(given, Mapping)
-        else dict.fromkeys(pools, given)
-    )
-    if set(by_name) != set(pools):
-        raise InputError(
-            f"{key} names the pools {listed(by_name, 20)}. Give one for each of {listed(pools, 20)}."
-        )
-    return [check_between(f"{key}, with 0.02 for 2 points,", by_name[pool], 0, 0.99) for pool in pools]
-
-
-# Downturn LGD by the best method that the data allows, and the reference value (EBA/GL/2019/03).
-
-FALLBACK_ADD_ON = 0.15
-FALLBACK_CAP = 1.05
-FEWEST_OBSERVED = 10  # finished workouts of a downturn period, for their average to stand
-
-
-@dataclass(frozen=True)
-class Downturn:
-    estimate: float  # before it is held at the long-run average
-    method: str
-    defaults: int  # the finished workouts of the period
-    error: float | None = None  # None where it is the long-run average's
-
-
-def periods_of(years: Sequence[int]) -> list[list[int]]:
-    """Years that follow each other are one period."""
-    ordered = np.unique(years)
-    return [
-        part.tolist() for part in np.split(ordered, np.flatnonzero(np.diff(ordered) > 1) + 1) if len(part)
-    ]
-
-
-def period_name(period: Sequence[int]) -> str:
-    return "" if not period else str(period[0]) if len(period) == 1 else f"{period[0]}-{period[-1]}"
-
-
-def finished_in(defaults: pd.DataFrame, period: Sequence[int]) -> pd.Series:
-    """Open workouts would be projected at the calm years' pattern, and so are left out (27)."""
-    chosen = defaults["year"].isin(period) & ~defaults["projected"] if period else []
-    return defaults.loc[chosen, "final_lgd"]
-
-
-def downturn(defaults: pd.DataFrame, period: Sequence[int], stress: Array | None) -> Downturn:
-    """`stress` is each default's rise in predicted LGD under the scenario."""
-    average = defaults["final_lgd"].mean()
-    hit = finished_in(defaults, period)
-    if len(hit) >= FEWEST_OBSERVED:
-        spread = hit.std() if hit.std() > 1e-12 else 0.5  # workouts that all ended alike prove no certainty
-        return Downturn(hit.mean(), "observed", len(hit), spread / np.sqrt(len(hit)))
-    if stress is not None:
-        return Downturn(average + stress.mean(), "model", len(hit))
-    return Downturn(min(average + FALLBACK_ADD_ON, FALLBACK_CAP), "fallback", len(hit))
-
-
-def by_year(defaults: pd.DataFrame) -> pd.DataFrame:
-    """By default year: the average LGD, and total loss over total exposure. Open workouts are projected."""
-    years = defaults.assign(loss=defaults["final_lgd"] * defaults["ead"]).groupby("year")
-    table = years.agg(defaults=("ead", "size"), open=("projected", "sum"), average_lgd=("final_lgd", "mean"))
-    return table.assign(loss_rate=years["loss"].sum() / years["ead"].sum())
-
-
-def reference_value(defaults: pd.DataFrame) -> float:
-    """NaN with fewer than two default years."""
-    if "year" not in defaults or defaults["year"].nunique() < 2:
-        return np.nan
-    return float(by_year(defaults).nlargest(2, "loss_rate")["average_lgd"].mean())
-
-
-# The tables of a calibration: each default's LGD, and each pool's averages, margins and downturn.
-
-PROJECTED = "open workouts projected"
-
-
-def default_table(book: Book, economic: Economic, projection: Completion, pools: Pools) -> pd.DataFrame:
+def default_table(book: Book, economic: Economic, completion: Completion, pools: Pools) -> pd.DataFrame:
     defaults = economic.defaults
     flows = defaults.flows
-    workouts = projection.workouts
+    workouts = completion.workouts
     raw = economic.lgd
     source = book.accounts.iloc[defaults.row]
     table = source[["ead"]].assign(pool=np.array(pools.names, object)[workouts.pool])
@@ -173,7 +99,7 @@ def default_table(book: Book, economic: Economic, projection: Completion, pools:
         table["year"] = source["default_date"].dt.year.astype(np.int64)
     return table.assign(
         defaults=defaults.merged,
-        months_in_default=np.minimum(defaults.watched, defaults.close_month).astype(np.int64),
+        months_in_default=np.minimum(defaults.months_since_default, defaults.close_month).astype(np.int64),
         closed=defaults.close_month != NEVER,
         projected=workouts.unfinished,
         rate=economic.rate,
@@ -183,117 +109,112 @@ def default_table(book: Book, economic: Economic, projection: Completion, pools:
         pv_drawings=defaults.present(flows.amount("drawing"), economic.rate),
         raw_lgd=raw,
         economic_lgd=np.maximum(raw, 0) if workouts.floored else raw,
-        final_lgd=projection.lgd,
+        final_lgd=completion.lgd,
     )
-
-
-def margin_c(settings: CalibrationSettings, projection: Completion, draws: Array | None = None) -> Array:
-    """By pool, and last for all."""
-    if not settings.irb:
-        return np.zeros(projection.pools + 1)
-    error = np.std(projection.draws(settings.seed) if draws is None else draws, axis=0)
-    # Defaults that all ended alike prove no certainty: they get the widest error that a share can have.
-    error = np.where(error > 1e-12, error, 0.5 / np.sqrt(np.maximum(projection.counts(), 1)))
-    return np.asarray(special.ndtri(settings.confidence) * error)
 
 
 def pool_table(
     defaults: pd.DataFrame,
-    projection: Completion,
+    completion: Completion,
     draws: Array,
     pools: Pools,
     stress: Array | None,
     settings: CalibrationSettings,
 ) -> pd.DataFrame:
-    """A row for each pool and one for all, by position in `Projection.averages`.
+    """A row for each pool and one for all, by position in `Completion.averages`.
 
     One downturn period stands for every pool: that which gives the highest average over the same mix of
     pools, with its margins (15). A period that has only the fallback gives way to one that has more.
+    `stress` is each default's rise in predicted LGD under the scenario.
     """
+    pool = completion.workouts.pool
+    defaults = defaults.assign(
+        margin_a=_by_pool("margin_a", settings.margin_a, pools.names)[pool],
+        margin_b=_by_pool("margin_b", settings.margin_b, pools.names)[pool],
+        floor=_by_pool("floor", settings.floor, pools.names)[pool],
+    )
+    if stress is not None:
+        defaults["stress"] = stress
+    margin_c = _margin_c(completion, settings, draws)
+    names = [*pools.names, "all"]
+    parts = {at: defaults[pool == at] for at in np.unique(pool).tolist() if names[at] != "all"}
+    parts[len(pools.names)] = defaults
 
-    def severity(candidate: tuple[list[int], pd.DataFrame]) -> tuple[bool, float]:
-        period, table = candidate
-        method = downturn(defaults, period, stress).method
-        return method != "fallback", table["downturn_with_margin"].iloc[-1]
-
-    candidates = [
-        (period, _for_period(defaults, projection, draws, pools, stress, settings, period))
-        for period in periods_of(settings.downturn_years) or [[]]
-    ]
-    return max(candidates, key=severity)[1]
-
-
-def _for_period(
-    defaults: pd.DataFrame,
-    projection: Completion,
-    draws: Array,
-    pools: Pools,
-    stress: Array | None,
-    settings: CalibrationSettings,
-    period: list[int],
-) -> pd.DataFrame:
-    pool = projection.workouts.pool
-    margin_a = np.array(margins_by_pool("margin_a", settings.margin_a, pools.names))[pool]
-    margin_b = np.array(margins_by_pool("margin_b", settings.margin_b, pools.names))[pool]
-    floor = np.array(margins_by_pool("floor", settings.floor, pools.names))[pool]
-    estimation = margin_c(settings, projection, draws)
-    members = {at: pool == at for at, name in enumerate(pools.names) if name != "all"}
-    members[len(pools.names)] = np.ones(len(pool), bool)
-    rows = {}
-    for at, chosen in members.items():
-        if not chosen.any():
-            continue
-        part = defaults[chosen]
-        average = part["final_lgd"].mean()
-        margins = {
-            "margin_a": margin_a[chosen].mean().round(12),
-            "margin_b": margin_b[chosen].mean().round(12),
-            "margin_c": estimation[at],
+    candidates = []
+    for period in _periods_of(settings.downturn_years) or [[]]:
+        rows = {
+            at: {"pool": names[at], **_pool_row(part, draws[:, at].std(), margin_c[at], period, settings)}
+            for at, part in parts.items()
         }
-        rows[at] = {
-            "pool": [*pools.names, "all"][at],
-            "defaults": len(part),
-            "closed": int(part["closed"].sum()),
-            "past_period": int((~part["closed"] & ~part["projected"]).sum()),
-            "projected": int(part["projected"].sum()),
-            "observed_average": part.loc[~part["projected"], "economic_lgd"].mean(),
-            "long_run_average": average,
-            "std_error": np.std(draws[:, at]),
-            **margins,
-            "long_run_with_margin": average + sum(margins.values()),
-            **_downturn(part, period, None if stress is None else stress[chosen], margins, settings),
-            "reference_value": reference_value(part) if settings.irb else np.nan,
-            "floor": floor[chosen].mean().round(12),
-        }
-    table = pd.DataFrame.from_dict(rows, orient="index")
-    table["lgd"] = floored(table["downturn_with_margin"].fillna(table["long_run_average"]), table["floor"])
-    if len(table) > 1:
-        _agree_with_pools(table)
+        table = pd.DataFrame.from_dict(rows, orient="index")
+        table["lgd"] = floored(
+            table["downturn_with_margin"].fillna(table["long_run_average"]), table["floor"]
+        )
+        has_evidence = table["downturn_method"].iloc[-1] != "fallback"
+        if len(table) > 1:
+            _agree_with_pools(table)
+        candidates.append(((has_evidence, table["downturn_with_margin"].iloc[-1]), table))
+    _, table = max(candidates, key=lambda candidate: candidate[0])
     if pools.edges is not None:
         table["predicted_lgd_up_to"] = pd.Series(np.append(pools.edges, 1.0))
     return table
 
 
-def _downturn(
-    part: pd.DataFrame,
-    period: list[int],
-    stress: Array | None,
-    margins: dict[str, float],
-    settings: CalibrationSettings,
+def _by_pool(key: str, given: Margin, pools: Sequence[str]) -> Array:
+    if isinstance(given, Mapping):
+        by_name = {str(name): value for name, value in given.items()}
+    else:
+        by_name = dict.fromkeys(pools, given)
+    if set(by_name) != set(pools):
+        raise InputError(
+            f"{key} names the pools {listed(by_name, 20)}. Give one for each of {listed(pools, 20)}."
+        )
+    return np.array(
+        [check_between(f"{key}, with 0.02 for 2 points,", by_name[pool], 0, 0.99) for pool in pools]
+    )
+
+
+def _margin_c(completion: Completion, settings: CalibrationSettings, draws: Array | None = None) -> Array:
+    """By pool, and last for all: z x the bootstrap's standard error."""
+    if not settings.irb:
+        return np.zeros(completion.pools + 1)
+    errors = np.std(completion.draws(settings.seed) if draws is None else draws, axis=0)
+    widest = _MAX_SPREAD / np.sqrt(np.maximum(completion.counts(), 1))
+    return np.asarray(special.ndtri(settings.confidence) * np.where(errors > ROUNDING, errors, widest))
+
+
+def _pool_row(
+    part: pd.DataFrame, error: float, margin_c: float, period: list[int], settings: CalibrationSettings
 ) -> dict[str, Any]:
-    """With its own margin, it is never below the long-run average with that one's (16)."""
     average = part["final_lgd"].mean()
-    found = downturn(part, period, stress) if settings.irb else Downturn(np.nan, "none", 0)
-    own = margins["margin_c"] if found.error is None else special.ndtri(settings.confidence) * found.error
-    estimate = np.maximum(found.estimate, average)
-    bound = np.maximum(found.estimate + own, average + margins["margin_c"])
+    margin_a, margin_b, floor = (
+        np.round(part[name].mean(), _DECIMALS) for name in ("margin_a", "margin_b", "floor")
+    )
+    found = _downturn(part, period) if settings.irb else _Downturn(np.nan, "none", 0)
+    own_margin = margin_c if found.error is None else special.ndtri(settings.confidence) * found.error
+    downturn = np.maximum(found.estimate, average)
+    # With its own margin, the downturn is never below the long-run average with that one's (16).
+    bound = np.maximum(found.estimate + own_margin, average + margin_c)
     return {
-        "downturn": estimate,
+        "defaults": len(part),
+        "closed": int(part["closed"].sum()),
+        "past_period": int((~part["closed"] & ~part["projected"]).sum()),
+        "projected": int(part["projected"].sum()),
+        "observed_average": part.loc[~part["projected"], "economic_lgd"].mean(),
+        "long_run_average": average,
+        "std_error": error,
+        "margin_a": margin_a,
+        "margin_b": margin_b,
+        "margin_c": margin_c,
+        "long_run_with_margin": average + (margin_a + margin_b + margin_c),
+        "downturn": downturn,
         "downturn_method": found.method,
         "downturn_defaults": found.defaults,
-        "downturn_with_margin": bound + margins["margin_a"] + margins["margin_b"],
-        "downturn_margin_c": bound - estimate,
-        "downturn_period": period_name(period),
+        "downturn_with_margin": bound + margin_a + margin_b,
+        "downturn_margin_c": bound - downturn,
+        "downturn_period": _period_name(period),
+        "reference_value": _reference_value(part) if settings.irb else np.nan,
+        "floor": floor,
     }
 
 
@@ -306,50 +227,111 @@ def _agree_with_pools(table: pd.DataFrame) -> None:
     table.loc[book, "downturn_method"] = " and ".join(pools["downturn_method"].unique())
 
 
-def reconciliation(book: Book, bridge: pd.DataFrame) -> pd.DataFrame:
-    """From the LGD that the other commands print to the long-run average.
+def warn_of_estimates(defaults: pd.DataFrame, estimates: pd.DataFrame, settings: CalibrationSettings) -> None:
+    def pools_where(chosen: pd.Series) -> list[str]:
+        return list(estimates.loc[chosen, "pool"])
 
-    The bridge starts from what has been recovered so far. The recovery curve already allows for what open
-    workouts will bring, so here the projection counts only for what it adds to the curve.
-    """
-    by_exposure = 1 - final_rate(book, "exposure")
-    by_number = 1 - final_rate(book, "account")
-    steps = bridge.set_index("rule")["change"].iloc[1:]
-    steps[PROJECTED] += bridge["lgd"].iloc[0] - by_number
-    changes = {
-        "1 - recovery rate at the horizon, by exposure": 0.0,
-        "each default counted once": by_number - by_exposure,
-        **steps.rename({PROJECTED: "open workouts projected from their balances, not by the curve"}),
-    }
-    table = pd.DataFrame({"rule": list(changes), "change": list(changes.values())})
-    return table.assign(lgd=by_exposure + table["change"].cumsum())
+    chosen = estimates["downturn_period"].iloc[-1]
+    if settings.downturn_years and (pools := pools_where(estimates["downturn_defaults"] < _MIN_FINISHED)):
+        warn(of_answers.downturn_too_thin(pools, chosen, _MIN_FINISHED))
+    unobserved = estimates["downturn_method"].isin(["model", "fallback"])
+    if pools := pools_where(unobserved & (estimates["margin_a"] == 0)):
+        warn(of_answers.margin_a_needed(pools))
+    if pools := pools_where(estimates["downturn_with_margin"] < estimates["reference_value"]):
+        warn(of_answers.downturn_below_reference(pools))
+    if pools := pools_where(estimates["observed_average"].isna()):
+        warn(of_answers.no_observed_average(pools))
+    if settings.irb and (pools := pools_where(estimates["reference_value"].isna())):
+        warn(of_answers.no_reference_value(pools))
+    for period in _periods_of(settings.downturn_years):
+        name = _period_name(period)
+        finished = len(_finished_in(defaults, period))
+        unfinished = int(defaults["year"].isin(period).sum()) - finished
+        if name != chosen and finished < _MIN_FINISHED:
+            warn(of_answers.downturn_not_observed(name, chosen))
+        elif finished >= _MIN_FINISHED and unfinished > _MAX_OPEN_PER_FINISHED * finished:
+            warn(of_answers.downturn_still_open(name, finished, unfinished))
+
+
+# Downturn LGD by the best method that the data allows, and the reference value (EBA/GL/2019/03).
+
+
+@dataclass(frozen=True)
+class _Downturn:
+    estimate: float  # before it is held at the long-run average
+    method: str
+    defaults: int  # the finished workouts of the period
+    error: float | None = None  # None where it is the long-run average's
+
+
+def _downturn(defaults: pd.DataFrame, period: Sequence[int]) -> _Downturn:
+    average = defaults["final_lgd"].mean()
+    hit = _finished_in(defaults, period)
+    if len(hit) >= _MIN_FINISHED:
+        spread = hit.std() if hit.std() > ROUNDING else _MAX_SPREAD
+        return _Downturn(hit.mean(), "observed", len(hit), spread / np.sqrt(len(hit)))
+    if "stress" in defaults:
+        return _Downturn(average + defaults["stress"].mean(), "model", len(hit))
+    return _Downturn(min(average + _FALLBACK_ADD_ON, _FALLBACK_CAP), "fallback", len(hit))
+
+
+def _periods_of(years: Sequence[int]) -> list[list[int]]:
+    """Years that follow each other are one period."""
+    ordered = np.unique(years)
+    starts = np.flatnonzero(np.diff(ordered) > 1) + 1
+    return [part.tolist() for part in np.split(ordered, starts) if len(part)]
+
+
+def _period_name(period: Sequence[int]) -> str:
+    if not period:
+        return ""
+    return str(period[0]) if len(period) == 1 else f"{period[0]}-{period[-1]}"
+
+
+def _finished_in(defaults: pd.DataFrame, period: Sequence[int]) -> pd.Series:
+    """Open workouts would be projected at the calm years' pattern, and so are left out (27)."""
+    chosen = defaults["year"].isin(period) & ~defaults["projected"] if period else []
+    return defaults.loc[chosen, "final_lgd"]
+
+
+def by_year(defaults: pd.DataFrame) -> pd.DataFrame:
+    """By default year: the average LGD, and total loss over total exposure. Open workouts are projected."""
+    years = defaults.assign(loss=defaults["final_lgd"] * defaults["ead"]).groupby("year")
+    table = years.agg(defaults=("ead", "size"), open=("projected", "sum"), average_lgd=("final_lgd", "mean"))
+    return table.assign(loss_rate=years["loss"].sum() / years["ead"].sum())
+
+
+def _reference_value(defaults: pd.DataFrame) -> float:
+    """The mean LGD of the two years with the highest loss rates. NaN with fewer than two default years."""
+    if "year" not in defaults or defaults["year"].nunique() < 2:
+        return np.nan
+    return float(by_year(defaults).nlargest(2, "loss_rate")["average_lgd"].mean())
 
 
 # ELBE: the long-run average of the workouts still open at a reference age, re-based to that age.
 
-_MOST_AGES = 60
-
 
 def elbe_by_age(
-    workouts: Workouts, estimates: pd.DataFrame, pools: int, margin_c: Callable[[Completion], Array]
+    workouts: Workouts, estimates: pd.DataFrame, pools: int, settings: CalibrationSettings
 ) -> pd.DataFrame:
-    """A row for each pool and age. `estimates` is by position in `Projection.averages`."""
+    """A row for each pool and age. `estimates` is by position in `Completion.averages`."""
     tables = []
-    for age in range(0, workouts.months, -(-workouts.months // _MOST_AGES)):
+    for age in range(0, workouts.months, -(-workouts.months // _MAX_ELBE_AGES)):
         counted = workouts.material_at(age)
-        if not (counted & (workouts.watched > age)).any():
+        if not (counted & (workouts.months_since_default > age)).any():
             continue
-        projection = Completion(workouts.rebased(age), pools)
+        completion = Completion(workouts.rebased(age), pools)
         small = np.bincount(workouts.pool[workouts.open_at[:, age] & ~counted], minlength=pools)
         at = estimates.index.to_numpy()
         table = estimates[["pool"]].assign(
             months_in_default=age,
-            accounts=projection.counts()[at],
-            projected=projection.counts(projection.workouts.unfinished)[at],
+            accounts=completion.counts()[at],
+            projected=completion.counts(completion.workouts.unfinished)[at],
             immaterial=np.append(small, small.sum())[at],
-            elbe=projection.averages()[at],
+            elbe=completion.averages()[at],
         )
-        tables.append(_with_add_ons(table, estimates, margin_c(projection)[at]))
+        margin_c = _margin_c(completion, settings)
+        tables.append(_with_add_ons(table, estimates, margin_c[at]))
     if not tables:
         raise InputError("No default has been watched for a whole month. Choose a later as-of date.")
     table = pd.concat(tables)
@@ -374,7 +356,7 @@ def open_accounts(
     """
     rows = np.flatnonzero(workouts.close_month == NEVER)
     chosen = defaults.iloc[rows]
-    age = workouts.watched[rows]
+    age = workouts.months_since_default[rows]
     table = chosen[["pool"]].assign(months_in_default=age, balance=np.maximum(chosen["balance"], 0))
     own = estimates.set_index("pool").loc[table["pool"]]
     table = _with_add_ons(

@@ -18,6 +18,12 @@ from survlgd.models.self_check import without_self_check
 from survlgd.numerics.blocks import Array
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.portfolio import Portfolio
+from survlgd.wording.of_answers import pools_tied
+
+ROUNDING = 1e-12  # a difference or a spread of LGDs that is only rounding
+_TIE_DECIMALS = 10  # predictions that differ only by rounding share a pool
+_MIN_ACCOUNTS_PER_POOL = 5
+_SIGNIFICANCE = 0.05
 
 
 @dataclass(frozen=True)
@@ -36,25 +42,22 @@ class Pools:
     @classmethod
     def from_model(cls, book: Book, model: Any, count: int, formula: str | None, seed: int) -> "Pools":
         """Equal numbers by rising predicted LGD. A model fitted here places accounts out of fold."""
-        if 5 * check_whole("pools", count, 2, 50) > len(book):
+        if _MIN_ACCOUNTS_PER_POOL * check_whole("pools", count, 2, 50) > len(book):
             raise InputError(f"{len(book):,} accounts are too few for {count} pools. Ask for fewer.")
         fitted = fitted_for(book, model, formula, "account" if isinstance(model, str) else None, seed)
-        lgd = 1 - fitted.predict(Portfolio(book))
+        portfolio = Portfolio(book)
+        lgd = 1 - fitted.predict(portfolio)
         if not is_fitted(model):
             with collecting_warnings(), without_self_check():  # the fit above has said it all
-                held_out = compare(Portfolio(book), [clone(fitted)], seed=seed, jobs=1).predictions
+                held_out = compare(portfolio, [clone(fitted)], seed=seed, jobs=1).predictions
             lgd.update(1 - held_out.set_index("account_id")["predicted_final"])
-        values = np.round(lgd.to_numpy(), 10)
+        values = np.round(lgd.to_numpy(), _TIE_DECIMALS)
         edges = np.unique(np.quantile(values, np.arange(1, count) / count, method="inverted_cdf"))
         edges = edges[edges < values.max()]
-        if len(edges) + 1 < count:
-            warn(
-                f"{fitted.name}'s predictions have too many ties for {count} pools, "
-                f"so there are {len(edges) + 1}."
-            )
-        return cls(
-            np.searchsorted(edges, values), [str(at + 1) for at in range(len(edges) + 1)], fitted, edges
-        )
+        names = [str(at + 1) for at in range(len(edges) + 1)]
+        if len(names) < count:
+            warn(pools_tied(fitted.name, count, len(names)))
+        return cls(np.searchsorted(edges, values), names, fitted, edges)
 
     def neighbour_tests(self, averages: Array, draws: Array) -> pd.DataFrame:
         """Two-sided, on the bootstrap's errors. A column's pools are taken in order of their averages."""
@@ -64,11 +67,10 @@ class Pools:
         for lower, upper in pairwise(order):
             gap = averages[upper] - averages[lower]
             error = np.std(draws[:, upper] - draws[:, lower])
-            known = min(np.std(draws[:, lower]), np.std(draws[:, upper])) > 1e-12
-            chance = 2 * special.ndtr(-abs(gap) / error) if known else np.nan
-            rows.append(
-                (self.names[lower], self.names[upper], gap, error, chance, bool(gap > 0 and chance < 0.05))
-            )
+            known = min(np.std(draws[:, lower]), np.std(draws[:, upper])) > ROUNDING
+            p_value = 2 * special.ndtr(-abs(gap) / error) if known else np.nan
+            rises = bool(gap > 0 and p_value < _SIGNIFICANCE)
+            rows.append((self.names[lower], self.names[upper], gap, error, p_value, rises))
         return pd.DataFrame(
             rows, columns=["pool", "next_pool", "difference", "std_error", "p_value", "rises"]
         )

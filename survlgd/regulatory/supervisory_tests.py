@@ -14,131 +14,18 @@ from survlgd.design.sample import segments_beside_all, segments_of
 from survlgd.errors import InputError, counted
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.measures import LARGE_SHIFT, SOME_SHIFT, Stability, ranks_of, reaches
+from survlgd.options import option
+from survlgd.regulatory.pools import ROUNDING
 
-# The statistics of the supervisory tests. Each raises `Unsupported` where the data cannot bear it.
-
+_DECIMALS = 12  # estimates that differ only by rounding are one pool's
+# The ECB's twelve segments, and the most pools that it tests as they are.
 _EDGES = np.array([5, *range(10, 101, 10)]) / 100
-_MOST_POOLS = 20
+_MAX_POOLS = 20
 BANDS = (
     "below 5%",
     *(f"{100 * low:.0f}% to {100 * high:.0f}%" for low, high in pairwise(_EDGES)),
     "100% and over",
 )
-
-
-class Unsupported(InputError):
-    """The reason why a test is not evaluated."""
-
-
-def band_of(lgd: Array) -> Array:
-    """Among the ECB's twelve segments. Each includes its lower bound."""
-    return np.asarray(reaches(lgd[:, None], _EDGES).sum(axis=1))
-
-
-def t_statistic(estimated: Array, realised: Array, two_sided: bool) -> tuple[float, float]:
-    gap = realised - estimated
-    if len(gap) < 2:
-        raise Unsupported("it needs two or more accounts")
-    if np.ptp(gap) < 1e-12:
-        raise Unsupported("realised less estimated LGD is the same for every account")
-    statistic = float(np.sqrt(len(gap)) * gap.mean() / gap.std(ddof=1))
-    tail = special.stdtr(len(gap) - 1, -abs(statistic) if two_sided else -statistic)
-    return statistic, float(tail * (1 + two_sided))
-
-
-def pool_levels(estimated: Array, has_own_pools: bool) -> Array | None:
-    """The pools' estimates in order; None for a continuous model, or one of over twenty pools."""
-    levels = np.unique(estimated.round(12))
-    repeats = has_own_pools or len(estimated) > 2 * len(levels)
-    return levels if len(levels) <= _MOST_POOLS and repeats else None
-
-
-def pool_names(levels: Array) -> list[str]:
-    return [f"{100 * level:.10g}%" for level in levels]
-
-
-def contingency(estimated: Array, realised: Array, levels: Array | None) -> pd.DataFrame:
-    """Counts by estimated and realised LGD: on the twelve segments, or on the pools and their gaps."""
-    if levels is None:
-        rows, columns = band_of(estimated), band_of(realised)
-        row_names = column_names = list(BANDS)
-    else:
-        rows, columns = (np.searchsorted(levels, values.round(12)) for values in (estimated, realised))
-        row_names = pool_names(levels)
-        column_names = [*(f"up to {name}" for name in row_names), f"above {row_names[-1]}"]
-    counts = np.bincount(rows * len(column_names) + columns, minlength=len(row_names) * len(column_names))
-    return pd.DataFrame(
-        counts.reshape(len(row_names), -1), pd.Index(row_names, name="estimated"), column_names
-    )
-
-
-def gauc(counts: Array) -> tuple[float, float]:
-    """From a contingency table: the generalised AUC, given the estimate, and its standard error."""
-    total = counts.sum()
-    rows = counts.sum(axis=1, keepdims=True)
-    pairs = total**2 - (rows**2).sum()
-    if not pairs:
-        raise Unsupported("every estimate lies in one pool or segment")
-    above, left = (np.sign(np.subtract.outer(np.arange(size), np.arange(size))) for size in counts.shape)
-    agreement = above @ counts @ left.T  # for each cell, concordant less discordant counts
-    excess = (counts * agreement).sum()
-    error = np.sqrt((counts * (pairs * agreement - excess * (total - rows)) ** 2).sum()) / pairs**2
-    return float((excess / pairs + 1) / 2), float(error)
-
-
-def capture_curve(score: Array, lgd: Array, ead: Array) -> tuple[Array, Array]:
-    """From the highest score down: the share of exposure, and of realised loss. Ties are one step."""
-    rank = ranks_of(-score)
-    exposure, loss = (np.append(0, np.cumsum(np.bincount(rank, values))) for values in (ead, ead * lgd))
-    if not loss[-1] > 0:
-        raise Unsupported("there is no realised loss")
-    return exposure / exposure[-1], loss / loss[-1]
-
-
-def loss_capture(estimated: Array, realised: Array, ead: Array) -> float:
-    own, ideal = (
-        np.trapezoid(*capture_curve(score, realised, ead)[::-1]) - 0.5 for score in (estimated, realised)
-    )
-    if ideal < 1e-12:
-        raise Unsupported("every realised LGD is the same")
-    return float(own / ideal)
-
-
-def clar_curve(estimated: Array, realised: Array) -> tuple[Array, Array]:
-    """For each segment from the top: the share estimated in or above it, and the share rightly so.
-
-    An account is rightly there if it is among as many highest realised LGDs. Ties count in proportion.
-    """
-    band = band_of(estimated)
-    rank = ranks_of(-realised)
-    if not np.ptp(band) or not rank.any():
-        raise Unsupported(
-            "every realised LGD is the same"
-            if np.ptp(band)
-            else "every estimate lies in one of the twelve segments"
-        )
-    tied = np.bincount(rank)
-    ahead = np.cumsum(tied) - tied
-    points = [(0.0, 0.0)]
-    for lowest in np.unique(band)[::-1]:
-        top = band >= lowest
-        points.append((top.mean(), np.clip((top.sum() - ahead) / tied, 0, 1)[rank[top]].sum() / len(band)))
-    share, correct = np.array(points).T
-    return share, correct
-
-
-def clar(estimated: Array, realised: Array) -> float:
-    return float(2 * np.trapezoid(*clar_curve(estimated, realised)[::-1]))
-
-
-def loss_shortfall(estimated: Array, realised: Array, ead: Array) -> float:
-    if not ead @ realised > 0:
-        raise Unsupported("there is no realised loss")
-    return float(1 - (ead @ estimated) / (ead @ realised))
-
-
-# The rows of a validation's table: each supervisory test on a table of estimated and realised LGDs.
-
 ELBE_YEARS = (0, 1, 3, 5, 7)
 FORMULAS = {
     "t_test": "sqrt(N) mean(d) / sd(d), d = realised - estimated; one-sided p for estimates that are too low",
@@ -158,9 +45,10 @@ FORMULAS = {
     "realised LGD",
     "loss_shortfall": "1 - sum(EAD x estimated) / sum(EAD x realised); above 0, losses were underestimated",
 }
-_RED, _AMBER = 0.01, 0.05
+_RED = 0.01
+AMBER = 0.05  # the usual level of significance
 LIGHTS = (
-    f"A test is red where p is below {_RED} and amber below {_AMBER}; both count as failed. A stability "
+    f"A test is red where p is below {_RED} and amber below {AMBER}; both count as failed. A stability "
     f"index is red above {LARGE_SHIFT} and amber above {SOME_SHIFT}, unless chance explains it."
 )
 _COLUMNS = {
@@ -183,10 +71,114 @@ _COLUMNS = {
 Figures = dict[str, Any]
 
 
+class Unsupported(InputError):
+    """The reason why a test is not evaluated."""
+
+
+# The statistics. Each raises `Unsupported` where the data cannot bear it.
+
+
+def band_of(lgd: Array) -> Array:
+    """Among the ECB's twelve segments. Each includes its lower bound."""
+    return np.asarray(reaches(lgd[:, None], _EDGES).sum(axis=1))
+
+
+def _pool_levels(estimated: Array, has_own_pools: bool) -> Array | None:
+    """The pools' estimates in order; None for a continuous model, or one of over twenty pools."""
+    levels = np.unique(estimated.round(_DECIMALS))
+    repeats = has_own_pools or len(estimated) > 2 * len(levels)
+    return levels if len(levels) <= _MAX_POOLS and repeats else None
+
+
+def _pool_names(levels: Array) -> list[str]:
+    return [f"{100 * level:.10g}%" for level in levels]
+
+
+def _contingency(estimated: Array, realised: Array, levels: Array | None) -> pd.DataFrame:
+    """Counts by estimated and realised LGD: on the twelve segments, or on the pools and their gaps."""
+    if levels is None:
+        rows, columns = band_of(estimated), band_of(realised)
+        row_names = column_names = list(BANDS)
+    else:
+        rows, columns = (np.searchsorted(levels, values.round(_DECIMALS)) for values in (estimated, realised))
+        row_names = _pool_names(levels)
+        column_names = [*(f"up to {name}" for name in row_names), f"above {row_names[-1]}"]
+    counts = np.bincount(rows * len(column_names) + columns, minlength=len(row_names) * len(column_names))
+    return pd.DataFrame(
+        counts.reshape(len(row_names), -1), pd.Index(row_names, name="estimated"), column_names
+    )
+
+
+def _gauc(counts: Array) -> tuple[float, float]:
+    """From a contingency table: (Somers' D + 1) / 2, given the estimate, and its standard error.
+
+    `somers_d` takes each row for one account, so on the cells it gives this value but too large an error.
+    """
+    total = counts.sum()
+    rows = counts.sum(axis=1, keepdims=True)
+    pairs = total**2 - (rows**2).sum()
+    if not pairs:
+        raise Unsupported("every estimate lies in one pool or segment")
+    above, left = (np.sign(np.subtract.outer(np.arange(size), np.arange(size))) for size in counts.shape)
+    agreement = above @ counts @ left.T  # for each cell, concordant less discordant counts
+    excess = (counts * agreement).sum()
+    error = np.sqrt((counts * (pairs * agreement - excess * (total - rows)) ** 2).sum()) / pairs**2
+    return float((excess / pairs + 1) / 2), float(error)
+
+
+def capture_curve(score: Array, lgd: Array, ead: Array) -> tuple[Array, Array]:
+    """From the highest score down: the share of exposure, and of realised loss. Ties are one step."""
+    rank = ranks_of(-score)
+    exposure, loss = (np.append(0, np.cumsum(np.bincount(rank, values))) for values in (ead, ead * lgd))
+    if not loss[-1] > 0:
+        raise Unsupported("there is no realised loss")
+    return exposure / exposure[-1], loss / loss[-1]
+
+
+def _loss_capture(estimated: Array, realised: Array, ead: Array) -> float:
+    own, ideal = (
+        np.trapezoid(*capture_curve(score, realised, ead)[::-1]) - 0.5 for score in (estimated, realised)
+    )
+    if ideal < ROUNDING:
+        raise Unsupported("every realised LGD is the same")
+    return float(own / ideal)
+
+
+def _clar(estimated: Array, realised: Array) -> float:
+    """The cumulative LGD accuracy ratio.
+
+    For each segment from the top, its curve has the share estimated there or above, and the share rightly so.
+    An account is rightly there if it is among as many highest realised LGDs. Ties count in proportion.
+    """
+    band = band_of(estimated)
+    rank = ranks_of(-realised)
+    if not np.ptp(band):
+        raise Unsupported("every estimate lies in one of the twelve segments")
+    if not rank.any():
+        raise Unsupported("every realised LGD is the same")
+    tied = np.bincount(rank)
+    ahead = np.cumsum(tied) - tied
+    points = [(0.0, 0.0)]
+    for lowest in np.unique(band)[::-1]:
+        top = band >= lowest
+        points.append((top.mean(), np.clip((top.sum() - ahead) / tied, 0, 1)[rank[top]].sum() / len(band)))
+    share, correct = np.array(points).T
+    return float(2 * np.trapezoid(correct, share))
+
+
+def _loss_shortfall(estimated: Array, realised: Array, ead: Array) -> float:
+    if not ead @ realised > 0:
+        raise Unsupported("there is no realised loss")
+    return float(1 - (ead @ estimated) / (ead @ realised))
+
+
+# The rows of a validation's table: each supervisory test on a table of estimated and realised LGDs.
+
+
 def as_table(rows: list[Figures]) -> pd.DataFrame:
     table = pd.DataFrame(rows, columns=list(_COLUMNS)).astype(_COLUMNS)
-    chance = table["p_value"]
-    by_chance = np.select([chance < _RED, chance < _AMBER, chance.notna()], ["red", "amber", "green"], "")
+    p_value = table["p_value"]
+    by_chance = np.select([p_value < _RED, p_value < AMBER, p_value.notna()], ["red", "amber", "green"], "")
     table["light"] = table["light"].where(table["light"].notna(), by_chance)
     table["view"] = table["view"].where(table["view"].notna(), "")
     table.insert(8, "formula", table["test"].map(FORMULAS))
@@ -205,15 +197,22 @@ def row_of(
 
 
 def t_test(data: pd.DataFrame, estimate: str = "estimated_lgd", two_sided: bool = False) -> Figures:
-    estimated, realised = _column(estimate, data), data["realised_lgd"].to_numpy()
-    value, chance = t_statistic(estimated, realised, two_sided)
+    estimated = _column(estimate, data)
+    realised = data["realised_lgd"].to_numpy()
+    gap = realised - estimated
+    if len(gap) < 2:
+        raise Unsupported("it needs two or more accounts")
+    if np.ptp(gap) < ROUNDING:
+        raise Unsupported("realised less estimated LGD is the same for every account")
+    statistic = float(np.sqrt(len(gap)) * gap.mean() / gap.std(ddof=1))
+    tail = special.stdtr(len(gap) - 1, -abs(statistic) if two_sided else -statistic)
     return {
-        "value": value,
-        "p_value": chance,
-        "statistic": value,
+        "value": statistic,
+        "p_value": 2 * tail if two_sided else tail,
+        "statistic": statistic,
         "mean_estimated": estimated.mean(),
         "mean_realised": realised.mean(),
-        "variance": np.var(realised - estimated, ddof=1),
+        "variance": gap.var(ddof=1),
     }
 
 
@@ -246,24 +245,24 @@ class TableTests:
         if not len(data):
             return pd.DataFrame(index=pd.Index([], name="estimated"))
         if self.pool_estimates is not None:
-            return contingency(*_pair(data), pool_levels(self.pool_estimates, True))
+            return _contingency(*_pair(data), _pool_levels(self.pool_estimates, True))
         own = "segment" in data and bool(
             (data.groupby("segment", observed=True)["estimated_lgd"].nunique() == 1).all()
         )
-        return contingency(*_pair(data), pool_levels(data["estimated_lgd"].to_numpy(), own))
+        return _contingency(*_pair(data), _pool_levels(data["estimated_lgd"].to_numpy(), own))
 
     def rows(self) -> Iterator[Figures]:
         for segment, part in _segments(self.data):
             yield row_of("t_test", segment, part, t_test)
         yield from self._in_default()
-        yield row_of("gauc", "all", self.data, self._gauc)
+        yield row_of("gauc", "all", self.data, self._gauc_test)
         yield row_of("psi", "all", self.data, partial(self._psi, "estimated_lgd"))
         if self.reference is not None and "segment" in self.data and "segment" in self.reference:
             yield row_of("psi_segments", "all", self.data, partial(self._psi, "segment"))
         measures: dict[str, Callable[[pd.DataFrame], Figures]] = {
-            "loss_capture": lambda data: {"value": loss_capture(*_pair(data), _column("ead", data))},
-            "clar": lambda data: {"value": clar(*_pair(data))},
-            "loss_shortfall": lambda data: {"value": loss_shortfall(*_pair(data), _column("ead", data))},
+            "loss_capture": lambda data: {"value": _loss_capture(*_pair(data), _column("ead", data))},
+            "clar": lambda data: {"value": _clar(*_pair(data))},
+            "loss_shortfall": lambda data: {"value": _loss_shortfall(*_pair(data), _column("ead", data))},
         }
         yield from (row_of(name, "all", self.data, compute) for name, compute in measures.items())
 
@@ -288,13 +287,13 @@ class TableTests:
                 for name, compute in tests.items() if segment == "all" or len(then) else ():
                     yield row_of(name, segment, then, compute) | {"years_in_default": years}
 
-    def _gauc(self, data: pd.DataFrame) -> Figures:
-        value, error = gauc(self.contingency.to_numpy(float))
+    def _gauc_test(self, data: pd.DataFrame) -> Figures:
+        value, error = _gauc(self.contingency.to_numpy(float))
         rows, columns = self.contingency.shape
         basis = "on the twelve segments" if rows == columns else f"on the {rows} pools"
         figures = {"value": value, "std_error": error, "variance": error**2}
         if self.earlier_gauc is None or not error:
-            why = "it needs --earlier-gauc" if error else "the error is 0"
+            why = f"it needs {option('earlier_gauc')}" if error else "the error is 0"
             return figures | {"note": f"no p-value: {why}; {basis}"}
         fall = (self.earlier_gauc - value) / error
         return figures | {
@@ -305,7 +304,7 @@ class TableTests:
 
     def _psi(self, column: str, data: pd.DataFrame) -> Figures:
         if self.reference is None:
-            raise Unsupported("it needs a reference file (--reference)")
+            raise Unsupported(f"it needs a reference file ({option('reference')})")
         both = pd.concat([self.reference[[column]].astype(object), data[[column]].astype(object)])
         codes = segments_of(both, column)[0] if column == "segment" else band_of(both[column].to_numpy(float))
         before, now = (
@@ -321,9 +320,9 @@ def _segments(data: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
     names = list(BANDS)
     if "segment" in data:
         codes, names = segments_beside_all(data, "segment")
-    elif (levels := pool_levels(data["estimated_lgd"].to_numpy(), False)) is not None:
-        codes = np.searchsorted(levels, data["estimated_lgd"].round(12))
-        names = pool_names(levels)
+    elif (levels := _pool_levels(data["estimated_lgd"].to_numpy(), False)) is not None:
+        codes = np.searchsorted(levels, data["estimated_lgd"].round(_DECIMALS))
+        names = _pool_names(levels)
     yield from ((names[at], data[codes == at]) for at in np.unique(codes))
 
 

@@ -1,7 +1,8 @@
 """`validate`: the supervisory tests, on any model's estimates, or of a frozen model on later defaults."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
 import numpy as np
@@ -9,17 +10,19 @@ import pandas as pd
 
 from survlgd.display import p_value, percent
 from survlgd.errors import InputError, check_between, check_seed, collecting_warnings, counted, listed, warn
+from survlgd.forecasting.forecast import announced
 from survlgd.io.layouts.side_tables import read_estimates
 from survlgd.io.provenance import Source, describe_sources
 from survlgd.models.interface import thawed
 from survlgd.models.saving import load_model
-from survlgd.options import ReadOptions, TableOptions, checks_names
+from survlgd.options import ReadOptions, TableOptions, checks_names, either
 from survlgd.parallel import single_blas
-from survlgd.portfolio.audit.findings import findings_of, warnings_among
+from survlgd.portfolio.book import Book
 from survlgd.portfolio.portfolio import Portfolio, sealed
 from survlgd.regulatory.later_defaults import CLOSED, PROJECTED, TO_DATE, LaterDefaults
-from survlgd.regulatory.supervisory_tests import ELBE_YEARS, Figures, TableTests, as_table
-from survlgd.result import Outline, Result, attach_warnings
+from survlgd.regulatory.supervisory_tests import AMBER, ELBE_YEARS, Figures, TableTests, as_table
+from survlgd.result import Outline, Result
+from survlgd.wording.of_answers import later_rows_untested, rows_between_elbe_dates
 
 _VIEWS = {
     PROJECTED: "With the open workouts projected",
@@ -28,6 +31,22 @@ _VIEWS = {
 }
 
 
+@dataclass(frozen=True)
+class ValidationSettings:
+    segment: str | None
+    earlier_gauc: float | None
+    # Only a book's validation has these.
+    seed: int | None = None
+    model: str | None = None
+    fitted_as_of: str | None = None
+
+    def as_dict(self) -> dict[str, Any]:
+        if self.model is None:
+            return {"segment": self.segment, "earlier_gauc": self.earlier_gauc}
+        return dict(vars(self))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Validation(Result):
     """What `validate` returns.
 
@@ -42,22 +61,21 @@ class Validation(Result):
 
     _kind = "validate"
 
-    def __init__(
-        self,
-        table: TableTests,
-        rows: list[Figures],
-        settings: dict[str, Any],
-        sources: tuple[Source, ...],
-        accounts: pd.DataFrame | None = None,
-    ) -> None:
-        self.data = table.every_row
-        self.reference = table.reference
-        self.contingency = table.contingency
-        self.accounts = accounts
-        self.tests = as_table(rows)
-        self.settings = settings
-        self._tested = table.data if accounts is None else accounts
-        self._sources = sources
+    tests: pd.DataFrame
+    contingency: pd.DataFrame
+    data: pd.DataFrame
+    reference: pd.DataFrame | None
+    accounts: pd.DataFrame | None
+    settings: dict[str, Any]
+    warnings: list[str]
+    _book: Book | None
+    _settings: ValidationSettings
+    _tested: pd.DataFrame  # each account once
+    _sources: Sequence[Source]  # the book's own too
+
+    @property
+    def _whole(self) -> pd.DataFrame:
+        return self.tests[(self.tests["segment"] == "all") & self.tests["year"].isna()]
 
     def summary(self) -> list[str]:
         """The answer in a few sentences.
@@ -65,10 +83,8 @@ class Validation(Result):
         Returns:
             A list of sentences, as the terminal and the report show them.
         """
-        whole = self.tests[(self.tests["segment"] == "all") & self.tests["year"].isna()]
-        sentences = list(
-            self._of_estimates(whole) if self.accounts is None else self._of_later_defaults(whole)
-        )
+        whole = self._whole
+        sentences = list(self._of_estimates() if self.accounts is None else self._of_later_defaults())
         ranking = whole[whole["test"] == "gauc"].iloc[0]
         if not np.isnan(ranking["value"]):
             subject = "The" if self.accounts is None else "On the finished workouts, the"
@@ -78,13 +94,12 @@ class Validation(Result):
             )
         if ranking["light"] in ("red", "amber"):
             sentences.append(
-                f"That is a significant fall from {self.settings['earlier_gauc']:g} (p "
+                f"That is a significant fall from {self._settings.earlier_gauc:g} (p "
                 f"{p_value(ranking['p_value'])})."
             )
         sentences += _failures(self.tests)
-        if lacking := [
-            test for test, values in whole.groupby("test", sort=False)["value"] if values.isna().all()
-        ]:
+        values = whole.groupby("test", sort=False)["value"].count()
+        if lacking := values.index[values == 0].tolist():
             sentences.append(f"Not evaluated: {listed(lacking, 12)}. The table gives each reason.")
         return sentences
 
@@ -92,33 +107,31 @@ class Validation(Result):
         simulated = any(source.simulated for source in self._sources)
         return counted(len(self._tested), f"simulated {noun}" if simulated else noun)
 
-    def _of_estimates(self, whole: pd.DataFrame) -> Iterator[str]:
+    def _of_estimates(self) -> Iterator[str]:
         estimated, realised = self._tested[["estimated_lgd", "realised_lgd"]].mean()
         yield (
             f"Over {self._counted('account')}, LGD was estimated at {percent(estimated)} and realised at "
             f"{percent(realised)}."
         )
-        if not np.isnan(chance := whole.loc[whole["test"] == "t_test", "p_value"].iloc[0]):
-            finding = (
-                "The estimates are too low"
-                if chance < 0.05
-                else "The back-test does not find the estimates too low"
-            )
-            yield f"{finding} (one-sided p {p_value(chance)})."
+        chance = self._whole.query("test == 't_test'")["p_value"].iloc[0]
+        if chance < AMBER:
+            yield f"The estimates are too low (one-sided p {p_value(chance)})."
+        elif not np.isnan(chance):
+            yield f"The back-test does not find the estimates too low (one-sided p {p_value(chance)})."
 
-    def _of_later_defaults(self, whole: pd.DataFrame) -> Iterator[str]:
+    def _of_later_defaults(self) -> Iterator[str]:
         yield (
-            f"The test is of {self.settings['model']} as it was fitted on {self.settings['fitted_as_of']}. "
+            f"The test is of {self._settings.model} as it was fitted on {self._settings.fitted_as_of}. "
             f"It takes the {self._counted('default')} since then that have been watched for a month or "
             f"more, of which {int((~self._tested['finished']).sum()):,} are still open."
         )
-        views = whole[whole["test"] == "t_test"].dropna(subset="p_value").set_index("view")
+        views = self._whole.query("test == 't_test'").dropna(subset="p_value").set_index("view")
         for view in (view for view in _VIEWS if view in views.index):
             row = views.loc[view]
             what = "the share unrecovered" if view == TO_DATE else "LGD"
             verdict = (
                 "the estimates are too low"
-                if row["p_value"] < 0.05
+                if row["p_value"] < AMBER
                 else "no sign that the estimates are too low"
             )
             yield (
@@ -127,7 +140,7 @@ class Validation(Result):
             )
         if (
             TO_DATE in views.index
-            and views.loc[TO_DATE, "p_value"] < 0.05
+            and views.loc[TO_DATE, "p_value"] < AMBER
             and not self._tested["finished"].all()
         ):
             yield (
@@ -137,10 +150,9 @@ class Validation(Result):
             )
 
     def _outline(self) -> Outline:
-        whole = self.tests[(self.tests["segment"] == "all") & self.tests["year"].isna()]
         keys = ["test", "years_in_default"] if "months_in_default" in self.data else ["test"]
         keys += [] if self.accounts is None else ["view"]
-        headline = whole[[*keys, "accounts", "value", "p_value", "light", "note"]]
+        headline = self._whole[[*keys, "accounts", "value", "p_value", "light", "note"]]
         return Outline(self._kind, "Tests of the whole book", headline, sources=self._sources)
 
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -163,20 +175,21 @@ def _failures(tests: pd.DataFrame) -> Iterator[str]:
             "chance alone fails up to 1 in 20."
         )
     for (test, view), rows in failed.groupby(["test", "view"], sort=False):
-        places = (
-            (
-                "the whole book"
-                if row.segment == "all"
-                else row.segment
-                if test == "psi_driver"
-                else f"segment {row.segment}"
-            )
-            + ("" if pd.isna(row.year) else f" in {row.year}")
-            + ("" if pd.isna(row.years_in_default) else f" at {counted(row.years_in_default, 'year')}")
-            + f" ({row.light})"
-            for row in rows.itertuples()
-        )
-        yield f"Failed, {test}{f' ({view})' if view else ''}: {listed(places, len(rows))}."
+        places = ", ".join(map(_place, rows.itertuples()))
+        yield f"Failed, {test}{f' ({view})' if view else ''}: {places}."
+
+
+def _place(row: Any) -> str:
+    """Where a row of the tests failed, and how badly."""
+    if row.segment == "all":
+        place = "the whole book"
+    else:
+        place = row.segment if row.test == "psi_driver" else f"segment {row.segment}"
+    if not pd.isna(row.year):
+        place += f" in {row.year}"
+    if not pd.isna(row.years_in_default):
+        place += f" at {counted(row.years_in_default, 'year')}"
+    return f"{place} ({row.light})"
 
 
 @checks_names
@@ -220,78 +233,83 @@ def validate(
         options["columns"] = {**(options.get("columns") or {}), "segment": segment}
     reading = ReadOptions.of(**options)
     earlier = None if earlier_gauc is None else check_between("earlier_gauc", earlier_gauc, 0, 1)
-    settings = {"segment": segment, "earlier_gauc": earlier}
-    of_data: list[str] = []
+    book = sealed(estimates) if isinstance(estimates, Portfolio) else None
+    settings = ValidationSettings(segment, earlier)
     with collecting_warnings() as said, single_blas():
         before = None if reference is None else read_estimates(reference, reading, realised=False)
-        if isinstance(estimates, Portfolio):
-            result = _of_book(estimates, model, rates, before, settings | {"seed": check_seed(seed)})
-            of_data = warnings_among(findings_of(sealed(estimates)))
+        if book is not None:
+            result = _of_book(book, model, rates, before, settings, check_seed(seed))
+        elif isinstance(model, str | None):
+            table = TableTests(read_estimates(estimates, reading, model=model), before, earlier)
+            _warn_of_rows_left_out(table)
+            result = _validation_of(
+                table, list(table.rows()), settings, describe_sources(estimates, reference)
+            )
         else:
-            if not isinstance(model, str | None):
-                raise InputError(
-                    "A fitted model is tested on a Portfolio, and this is a table. "
-                    "Make one with read_portfolio."
-                )
-            data = read_estimates(estimates, reading, model=model)
-            table = TableTests(data, before, earlier)
-            _count_rows_left_out(table)
-            result = Validation(table, list(table.rows()), settings, describe_sources(estimates, reference))
-    attach_warnings(result, said, of_data)
-    return result
+            raise InputError(
+                "A fitted model is tested on a Portfolio, and this is a table. Make one with read_portfolio."
+            )
+    return replace(result, warnings=announced(said, book))
 
 
-def _count_rows_left_out(table: TableTests) -> None:
+def _warn_of_rows_left_out(table: TableTests) -> None:
     data = table.every_row
     if "months_in_default" not in data:
         return
     if others := int((~data["months_in_default"].isin(np.multiply(ELBE_YEARS, 12))).sum()):
-        warn(
-            f"{counted(others, 'row')} not at exactly 0, 1, 3, "
-            "5 or 7 years in default are in no ELBE or in-default test."
-        )
+        warn(rows_between_elbe_dates(others))
     if again := len(data) - len(table.data):
-        warn(
-            "The tests of LGD take each account once, at its earliest row, "
-            f"and leave out {counted(again, 'later row')}."
-        )
+        warn(later_rows_untested(again))
 
 
 def _of_book(
-    book: Portfolio, model: Any, rates: Any, before: pd.DataFrame | None, settings: dict[str, Any]
+    book: Book, model: Any, rates: Any, before: pd.DataFrame | None, settings: ValidationSettings, seed: int
 ) -> Validation:
-    if model is None or settings["segment"] is not None:
+    if model is None or settings.segment is not None:
         raise InputError(
-            "A book is validated by pool and year. Give model=, a fitted model or a rating system, "
-            "and no segment."
+            f"A book is validated by pool and year. Give {either('--model-file', 'model=')}, "
+            "a fitted model or a rating system, and no segment."
         )
     files = describe_sources(*(each for each in (model, rates) if isinstance(each, str | os.PathLike)))
-    frozen = (
-        load_model(model)
-        if isinstance(model, str | os.PathLike)
-        else thawed(getattr(model, "rating_system", model))
-    )
-    later = LaterDefaults.of(sealed(book), frozen, rates)
+    if isinstance(model, str | os.PathLike):
+        frozen = load_model(model)
+    else:
+        frozen = thawed(getattr(model, "rating_system", model))
+    later = LaterDefaults.of(book, frozen, rates)
     accounts = later.later.drop(columns="score")
     pool_estimates = None
     if later.system is not None:
         pool_estimates = np.append(
             accounts["estimated_lgd"], later.system.pools["long_run_average"].iloc[:-1]
         )
-    table = TableTests(
-        accounts.loc[accounts["finished"], ["estimated_lgd", "realised_lgd", "ead", "segment"]],
-        before,
-        settings["earlier_gauc"],
-        pool_estimates,
-    )
+    finished = accounts.loc[accounts["finished"], ["estimated_lgd", "realised_lgd", "ead", "segment"]]
+    table = TableTests(finished, before, settings.earlier_gauc, pool_estimates)
     # The back-test has its three views, and a book has no rows by months in default.
     unwanted = ("t_test", "elbe_t_test", *(["psi"] if before is None else []))
     rows = [row | {"view": CLOSED} for row in table.rows() if row["test"] not in unwanted]
-    settings = settings | {"model": frozen.name, "fitted_as_of": frozen.training_.as_of}
+    settings = replace(settings, seed=seed, model=frozen.name, fitted_as_of=frozen.training_.as_of)
+    sources = (*book.settings.sources, *files)
+    return _validation_of(table, [*later.rows(seed), *rows], settings, sources, book, accounts)
+
+
+def _validation_of(
+    table: TableTests,
+    rows: list[Figures],
+    settings: ValidationSettings,
+    sources: Sequence[Source],
+    book: Book | None = None,
+    accounts: pd.DataFrame | None = None,
+) -> Validation:
     return Validation(
-        table,
-        [*later.rows(settings["seed"]), *rows],
-        settings,
-        (*sealed(book).settings.sources, *files),
-        accounts,
+        tests=as_table(rows),
+        contingency=table.contingency,
+        data=table.every_row,
+        reference=table.reference,
+        accounts=accounts,
+        settings=settings.as_dict(),
+        warnings=[],
+        _book=book,
+        _settings=settings,
+        _tested=table.data if accounts is None else accounts,
+        _sources=sources,
     )

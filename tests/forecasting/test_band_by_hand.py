@@ -10,7 +10,7 @@ from scipy import optimize, stats
 from support import close, quietly
 
 import survlgd
-from survlgd.forecasting.band import Uncertainty, _lumpiness, gamma_limits
+from survlgd.forecasting.band import Uncertainty, _dispersions, gamma_limits
 from survlgd.forecasting.expected_cash import Cohorts
 from survlgd.portfolio.economy import Economy, Scenario, Series
 from survlgd.portfolio.portfolio import sealed
@@ -64,7 +64,7 @@ def uncertainty(small_book):
         book=small_book,
         history=small_book,
         fitted=fitted,
-        kinds=kinds,
+        mix=kinds,
         seed=5,
         until=3,
         months=3,
@@ -75,7 +75,7 @@ def uncertainty(small_book):
     return Uncertainty(projection, 0.9)
 
 
-def two_accounts(older=(0, 20, 10), newer=(30, 50, 40), most=(800, 1000)):
+def two_accounts(older=(0, 20, 10), newer=(30, 50, 40), max_cash=(800, 1000)):
     """One of EAD 900 that is a month old, and a new one of 1000.
 
     So the months ahead bring 20 + 30, 10 + 50 and 40, which is 150 in all.
@@ -88,19 +88,19 @@ def two_accounts(older=(0, 20, 10), newer=(30, 50, 40), most=(800, 1000)):
         age=np.array([1, 0]),
         last=np.full(2, len(older)),
         cash=cash,
-        most=np.outer(most, np.ones(len(older))),
-        sized=cash * ead[:, None],
-        squared=cash**2,
-        total_sized=cash.sum(axis=1) * ead,
+        max_cash=np.outer(max_cash, np.ones(len(older))),
+        cash_times_ead=cash * ead[:, None],
+        cash_squared=cash**2,
+        total_times_ead=cash.sum(axis=1) * ead,
         total_squared=cash.sum(axis=1) ** 2,
     )
 
 
 def with_parts(uncertainty, **variances):
     """Each part of the variance is the one given, or else 0."""
-    for part in ("randomness", "estimation", "hidden", "shared"):
+    for part in ("process", "parameter", "sparse_month", "systemic"):
         variance = np.full(4, variances.get(part, 0.0))
-        setattr(uncertainty, f"_{part}", lambda *_, variance=variance: variance)
+        setattr(uncertainty, f"_{part}_variance", lambda *_, variance=variance: variance)
     return uncertainty
 
 
@@ -160,14 +160,14 @@ def test_a_whole_band_from_accounts_that_all_pay_alike():
 
 
 def test_the_parts_and_the_level_variance_add_up(uncertainty):
-    with_parts(uncertainty, randomness=1, estimation=2, hidden=4, shared=8)
+    with_parts(uncertainty, process=1, parameter=2, sparse_month=4, systemic=8)
     table = uncertainty.schedule({BASE: two_accounts()}, SLOTS, level_variance=0.01)
     has_band(table, [50, 60, 40, 150], [15 + 5**2, 15 + 6**2, 15 + 4**2, 15 + 15**2])
 
 
 def test_the_accounts_own_randomness_scales_with_the_square_of_what_cash_is_worth(uncertainty):
-    with_parts(uncertainty, randomness=100)
-    table = uncertainty.schedule({BASE: two_accounts()}, SLOTS, worth=np.array([1, 0.5, 0.25]))
+    with_parts(uncertainty, process=100)
+    table = uncertainty.schedule({BASE: two_accounts()}, SLOTS, unit_value=np.array([1, 0.5, 0.25]))
     worth = np.array([20 / 2 + 30, 10 / 4 + 50 / 2, 40 / 4, 77.5])
     has_band(table, worth, 100 * (worth / [50, 60, 40, 150]) ** 2)
 
@@ -188,7 +188,7 @@ def test_with_no_open_account_every_figure_is_nothing(uncertainty):
 
 @pytest.mark.parametrize("weights", [(0.75, 0.25), (0.3, 0.1)])
 def test_the_variance_between_scenarios_is_added_to_that_within_them(uncertainty, weights):
-    with_parts(uncertainty, hidden=9)
+    with_parts(uncertainty, sparse_month=9)
     futures = {
         Scenario("base", weights[0]): two_accounts(),
         Scenario("slump", weights[1]): two_accounts(older=(0, 10, 5), newer=(15, 25, 20)),
@@ -226,23 +226,23 @@ def test_a_forecasts_band_is_that_of_the_mixture_of_its_scenarios():
 
 
 def test_the_upper_limit_is_at_most_what_is_owed(uncertainty):
-    with_parts(uncertainty, hidden=1e6)
+    with_parts(uncertainty, sparse_month=1e6)
     # The first month of the older account is past, and no account can be settled twice.
-    cohorts = replace(two_accounts(), most=np.array([[999, 60, 70], [100, 110, 120]]))
+    cohorts = replace(two_accounts(), max_cash=np.array([[999, 60, 70], [100, 110, 120]]))
     close(uncertainty.schedule({BASE: cohorts}, SLOTS)["high"], [60 + 100, 70 + 110, 120, 70 + 120])
 
 
 def test_the_cap_never_takes_the_upper_limit_below_the_expected_cash(uncertainty):
-    with_parts(uncertainty, hidden=1e6)
-    close(uncertainty.schedule({BASE: two_accounts(most=(1, 1))}, SLOTS)["high"], [50, 60, 40, 150])
+    with_parts(uncertainty, sparse_month=1e6)
+    close(uncertainty.schedule({BASE: two_accounts(max_cash=(1, 1))}, SLOTS)["high"], [50, 60, 40, 150])
 
 
 # The accounts' own randomness
 
 
 def test_randomness_is_the_mean_square_less_the_square_of_the_mean(uncertainty):
-    uncertainty.monthly = np.array([0.5, 0.2, 0.1])
-    uncertainty.remaining = np.array([0.6, 0.4, 0.3])
+    uncertainty.monthly_dispersion = np.array([0.5, 0.2, 0.1])
+    uncertainty.remaining_dispersion = np.array([0.6, 0.4, 0.3])
     cohorts = two_accounts()
     by_hand = [
         20 * 900 * 0.2 - 20**2 + 30 * 1000 * 0.5 - 30**2,
@@ -250,14 +250,14 @@ def test_randomness_is_the_mean_square_less_the_square_of_the_mean(uncertainty):
         40 * 1000 * 0.1 - 40**2,
         30 * 900 * 0.4 - 30**2 + 120 * 1000 * 0.6 - 120**2,
     ]
-    close(uncertainty._randomness(cohorts, cohorts.layout(SLOTS)), by_hand)
+    close(uncertainty._process_variance(cohorts, cohorts.layout(SLOTS)), by_hand)
 
 
 @pytest.mark.parametrize(("lumpiness", "larger"), [(0.042, 40 * 1000 * 0.042), (0.01, 40**2)])
 def test_randomness_is_at_least_a_tenth_of_the_larger_of_those(uncertainty, lumpiness, larger):
-    uncertainty.monthly = np.full(3, lumpiness)
+    uncertainty.monthly_dispersion = np.full(3, lumpiness)
     cohorts = two_accounts()
-    close(uncertainty._randomness(cohorts, cohorts.layout(SLOTS))[2], larger / 10)
+    close(uncertainty._process_variance(cohorts, cohorts.layout(SLOTS))[2], larger / 10)
 
 
 def leaning(sums):
@@ -271,7 +271,7 @@ def leaning(sums):
 def test_a_months_lumpiness_is_squared_cash_over_cash_times_ead(small_book):
     squares = [10**2 + 40**2 + 30**2 + 20**2, 20**2 + 60**2, 30**2 + 10**2]
     sized = [10 * 100 + 40 * 200 + 30 * 300 + 20 * 400, 20 * 100 + 60 * 300, 30 * 100 + 10 * 200]
-    close(_lumpiness(small_book.ledger)[0], leaning(squares) / leaning(sized))
+    close(_dispersions(small_book.ledger)[0], leaning(squares) / leaning(sized))
 
 
 @pytest.mark.parametrize(("complete", "with_the_younger"), [(1, True), (99, True), (100, False)])
@@ -283,15 +283,15 @@ def test_the_lumpiness_of_all_to_come_is_from_the_oldest_accounts_while_open(com
     younger = np.array([80, 80, 0, 0, 0, 0, 0, 0]) * with_the_younger  # it closed in month 2
     squares = complete * to_come**2 + younger**2
     sized = complete * to_come * 100 + younger * 200
-    close(_lumpiness(sealed(book_paying(accounts, horizon=8)).ledger)[1], leaning(squares) / leaning(sized))
+    close(_dispersions(sealed(book_paying(accounts, horizon=8)).ledger)[1], leaning(squares) / leaning(sized))
 
 
 def test_a_book_without_cash_is_taken_to_pay_in_whole_lumps():
-    close(_lumpiness(sealed(book_paying([(100, [0, 0])], horizon=2)).ledger), np.ones((2, 2)))
+    close(_dispersions(sealed(book_paying([(100, [0, 0])], horizon=2)).ledger), np.ones((2, 2)))
 
 
 def test_lumpiness_does_not_depend_on_the_currency():
-    close(_lumpiness(sealed(book_paying([(0.1, [0.02, 0.02])], horizon=2)).ledger)[0], [0.2, 0.2])
+    close(_dispersions(sealed(book_paying([(0.1, [0.02, 0.02])], horizon=2)).ledger)[0], [0.2, 0.2])
 
 
 # Estimation error and thin months
@@ -328,7 +328,7 @@ def test_estimation_error_is_the_variance_of_cash_times_the_error_of_its_age_and
     moves = np.array([30 * 0.1 - 20 * 0.4, 50 * 0.2 + 10 * 0.5, 40 * 0.3, 0, 22])
     # Two draws at 3 and 1 times those errors lie one such error from their mean.
     draws = np.array([3 * errors, errors])
-    close(uncertainty._estimation(cohorts, cohorts.layout(np.arange(1, 5)), draws), moves**2)
+    close(uncertainty._parameter_variance(cohorts, cohorts.layout(np.arange(1, 5)), draws), moves**2)
 
 
 @pytest.mark.parametrize(("own", "larger"), [(0.2, 0.2), (0.05, 0.1)])
@@ -336,14 +336,14 @@ def test_a_segment_takes_the_larger_of_its_own_error_and_the_books(uncertainty, 
     either_way = np.array([np.ones((3, 3)), -np.ones((3, 3))])
     uncertainty.errors = 0.1 * either_way
     uncertainty._relative_errors = lambda chosen: own * either_way
-    uncertainty._randomness = uncertainty._hidden = lambda *_: np.zeros(4)
+    uncertainty._process_variance = uncertainty._sparse_month_variance = lambda *_: np.zeros(4)
     cash = np.array([50, 60, 40, 150])
     table = uncertainty.schedule({BASE: two_accounts()}, SLOTS, segment=np.arange(5) < 2)
     has_band(table, cash, (larger * cash) ** 2)
 
 
 def test_a_month_seen_on_n_accounts_may_have_missed_a_typical_payment_in_n_plus_one(uncertainty):
-    uncertainty.monthly = np.array([0.9, 0.2, 0.1])  # the typical payment is the median, 0.2
+    uncertainty.monthly_dispersion = np.array([0.9, 0.2, 0.1])  # the typical payment is the median, 0.2
     cohorts = two_accounts()
     # Months 1, 2 and 3 were seen on 4, 3 and 2 accounts. All accounts share one month's miss.
     by_hand = [
@@ -352,7 +352,7 @@ def test_a_month_seen_on_n_accounts_may_have_missed_a_typical_payment_in_n_plus_
         (200 / 3) ** 2,
         (200 / 5) ** 2 + (360 / 4) ** 2 + (360 / 3) ** 2,
     ]
-    close(uncertainty._hidden(cohorts, cohorts.layout(SLOTS)), by_hand)
+    close(uncertainty._sparse_month_variance(cohorts, cohorts.layout(SLOTS)), by_hand)
 
 
 def test_a_model_from_a_larger_book_has_seen_its_own_months_on_more_accounts(uncertainty):
@@ -360,11 +360,11 @@ def test_a_model_from_a_larger_book_has_seen_its_own_months_on_more_accounts(unc
     projection.until = 4
     projection.fitted.model.training_.complete = 9
     longer = Uncertainty(projection, 0.9)
-    longer.monthly = np.full(3, 0.2)
+    longer.monthly_dispersion = np.full(3, 0.2)
     cohorts = two_accounts(older=(0, 20, 10, 7), newer=(30, 50, 40, 9))
     # Month 4 is the tail's, and has the two accounts of the book's last month behind it.
     total = (200 / 10) ** 2 + 2 * (360 / 10) ** 2 + (360 / 3) ** 2
-    close(longer._hidden(cohorts, cohorts.layout(np.arange(1, 5)))[-1], total)
+    close(longer._sparse_month_variance(cohorts, cohorts.layout(np.arange(1, 5)))[-1], total)
 
 
 # The errors that all accounts share
@@ -372,7 +372,7 @@ def test_a_model_from_a_larger_book_has_seen_its_own_months_on_more_accounts(unc
 
 def shared_variance(uncertainty):
     cohorts = two_accounts()
-    return uncertainty._shared(cohorts, cohorts.layout(SLOTS), BASE)
+    return uncertainty._systemic_variance(cohorts, cohorts.layout(SLOTS), BASE)
 
 
 def drift_of(scales):
@@ -411,7 +411,7 @@ def test_the_economys_error_goes_by_calendar_month(uncertainty):
 def test_an_account_whose_data_ends_early_has_todays_error_until_today(uncertainty):
     uncertainty._economy_errors = lambda scenario: np.tile(np.log([1.5, 1.1, 9, 9]), (200, 1))
     cohorts = replace(two_accounts(), start=np.array([-3, -2]))
-    variance = uncertainty._shared(cohorts, cohorts.layout(np.array([-1, 0, 1])), BASE)
+    variance = uncertainty._systemic_variance(cohorts, cohorts.layout(np.array([-1, 0, 1])), BASE)
     close(variance, np.array([50 * 0.5, 60 * 0.5, 40 * 0.1, 59]) ** 2)
 
 

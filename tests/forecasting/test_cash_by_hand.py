@@ -11,7 +11,7 @@ from support import book_of, close, quietly
 import survlgd
 from survlgd.forecasting.expected_cash import ExpectedCash
 from survlgd.forecasting.forecast import _spread_cuts
-from survlgd.forecasting.projection import Kinds, OpenAccounts, Projection
+from survlgd.forecasting.projection import CashMix, OpenAccounts, Projection
 from survlgd.models.interface import Fitted
 from survlgd.models.remainder import Remainder, share_along_curves
 from survlgd.numerics.resampling import draw_counts, random_groups
@@ -277,7 +277,7 @@ def three_accounts():
         unpaid=np.array([0.8, 1, 0.5]),
         owed=np.array([79.0, 200, 190]),
         monthly=np.array([[0, 0.2], [0.1, 0.18], [0, 0.25]]),
-        pace=np.array([1, 1, 2]),
+        relative_hazard=np.array([1, 1, 2]),
     )
 
 
@@ -291,12 +291,12 @@ def test_expected_cash_is_summed_by_cohort():
     close(found.present_value, [5 / 1.02 + 1 / 1.02**2, 20 / 1.02 + 15 / 1.02**2, 20 / 1.02 + 3 / 1.02**2])
     cohorts = found.cohorts
     close(cohorts.cash, [[0, 50, 20], [20, 30, 0]])
-    close(cohorts.sized, [[0, 10 * 100 + 40 * 400, 5 * 100 + 15 * 400], [20 * 200, 30 * 200, 0]])
-    close(cohorts.squared, [[0, 10**2 + 40**2, 5**2 + 15**2], [20**2, 30**2, 0]])
-    close(cohorts.total_sized, [15 * 100 + 55 * 400, 50 * 200])
+    close(cohorts.cash_times_ead, [[0, 10 * 100 + 40 * 400, 5 * 100 + 15 * 400], [20 * 200, 30 * 200, 0]])
+    close(cohorts.cash_squared, [[0, 10**2 + 40**2, 5**2 + 15**2], [20**2, 30**2, 0]])
+    close(cohorts.total_times_ead, [15 * 100 + 55 * 400, 50 * 200])
     close(cohorts.total_squared, [15**2 + 55**2, 50**2])
     # In the model's months, the discounted balance grows at the book's rate. Then it is what is owed.
-    close(cohorts.most, [[280 * 1.01, 280 * 1.01**2, 79 + 190], [200 * 1.01, 200 * 1.01**2, 200]])
+    close(cohorts.max_cash, [[280 * 1.01, 280 * 1.01**2, 79 + 190], [200 * 1.01, 200 * 1.01**2, 200]])
     close(cohorts.slots(), [1, 2])
     # The older cohort's months 2 and 3 meet the newer one's months 1 and 2.
     close(cohorts.layout(cohorts.slots()) @ [1, 2, 4, 8, 16, 32], [2 + 8, 4 + 16, 30])
@@ -309,7 +309,7 @@ def test_drift_and_pace_scale_the_log_rates_and_the_tail_takes_what_is_left():
     projection._tail_hazards = -np.log([[0.7], [0.9]])  # by age
     scales = {-1: [9, 2, 3], 0: [0.5, 1, 9]}
     projection.experience = SimpleNamespace(
-        factors=SimpleNamespace(moves=True),
+        factors=SimpleNamespace(detected=True),
         multipliers=lambda starts, months: np.array([scales[start] for start in starts]),
     )
     growth = np.array([1.01, 1.01**2])
@@ -353,7 +353,7 @@ def test_cash_is_split_as_the_books_own_was_in_each_month_and_then_as_in_the_lat
         cures,1,100,0,0
         costly,2,0,8,0
     """
-    kinds = Kinds.of(sealed(book_of(accounts, payments, horizon=4, as_of="2024-12-31")), 5)
+    kinds = CashMix.of(sealed(book_of(accounts, payments, horizon=4, as_of="2024-12-31")), 5)
     cash = [200, 50, 400, 60]
     costs = [*leaning([10, 28, 0, 5], cash), 5 / 460]
     cures = [*leaning([0, 0, 400, 0], cash), 400 / 460]
@@ -366,7 +366,7 @@ def test_cash_is_split_as_the_books_own_was_in_each_month_and_then_as_in_the_lat
 def test_the_costs_of_a_month_without_cash_are_borne_by_the_others():
     accounts = "account_id,default_date,ead\nA,2024-01-10,1000"
     payments = "account_id,month,amount,cost\nA,1,130,0\nA,2,0,30"
-    kinds = Kinds.of(sealed(book_of(accounts, payments, horizon=2, as_of="2024-12-31")), 3)
+    kinds = CashMix.of(sealed(book_of(accounts, payments, horizon=2, as_of="2024-12-31")), 3)
     close(kinds.costs[0], 30 / 100)
     close(kinds.costs[2], kinds.costs[1])  # the later half has no cash to go by
 
@@ -378,14 +378,14 @@ def test_a_cure_counts_for_no_more_than_the_ledger_gives_it():
         B,2024-01-10,1000,,,
     """
     book = book_of(accounts, "account_id,month,amount\nB,1,300", horizon=1, as_of="2024-12-31")
-    close(Kinds.of(sealed(book), 1).cures, [100 / 400])
+    close(CashMix.of(sealed(book), 1).cures, [100 / 400])
 
 
 def test_cures_are_at_most_all_of_a_months_cash():
     # The cure of 100 in month 2 is more than that month's net cash of 60.
     accounts = "account_id,default_date,ead,close_date,outcome\nA,2024-01-10,150,2024-03-31,cured"
     payments = "account_id,month,amount,cost\nA,1,50,0\nA,2,0,40"
-    kinds = Kinds.of(sealed(book_of(accounts, payments, horizon=2, as_of="2024-12-31")), 2)
+    kinds = CashMix.of(sealed(book_of(accounts, payments, horizon=2, as_of="2024-12-31")), 2)
     close(kinds.cures[1], 1)
 
 

@@ -10,10 +10,10 @@ from support import close, quietly
 
 import survlgd
 from survlgd.forecasting import drift
-from survlgd.forecasting.drift import Experience, _Cells
+from survlgd.forecasting.drift import Experience, _Triangle
 from survlgd.models.interface import Fitted
 from survlgd.models.remainder import Remainder
-from survlgd.numerics.factors import Factors, Process, _Problem, fit_factors
+from survlgd.numerics.factors import AR1, Factors, _selected, _WorkingModel, fit_factors
 from survlgd.portfolio.portfolio import sealed
 
 pytestmark = quietly
@@ -42,14 +42,14 @@ def ar1(spread, memory, months):
 
 
 def test_the_root_of_a_process_is_the_cholesky_factor_of_its_covariance():
-    close(Process(0.3, 0.8).root(4), np.linalg.cholesky(ar1(0.3, 0.8, 4)))
+    close(AR1(0.3, 0.8).cholesky(4), np.linalg.cholesky(ar1(0.3, 0.8, 4)))
 
 
 def test_a_series_goes_on_from_its_last_value_with_new_shocks():
     # A shock counts for 0.5 x the root of (1 - 0.8²), which is 0.3.
     first = 0.8 * 2 + 0.3 * 1
     second = 0.8 * first - 0.3 * 2
-    series = Process(0.5, 0.8).continued(np.array([[7.0, 5.0, 2.0]]), np.array([[1.0, -2.0]]))
+    series = AR1(0.5, 0.8).continued(np.array([[7.0, 5.0, 2.0]]), np.array([[1.0, -2.0]]))
     close(series, [[7, 5, 2, first, second]])
 
 
@@ -143,8 +143,8 @@ def near(actual, expected):
 
 def test_the_estimate_is_the_posterior_mean_and_months_to_come_get_a_lognormals_mean():
     triangle = Triangle(by_vintage=0.3, by_month=0.2)
-    processes = [Process(0.2, 0.9), Process(0.3, 0.6)]
-    vintage, calendar = _Problem(*triangle.tables()).series(processes, 1, MONTHS, None)
+    processes = [AR1(0.2, 0.9), AR1(0.3, 0.6)]
+    vintage, calendar = _WorkingModel(*triangle.tables()).series(processes, 1, MONTHS, None)
     mean, _ = triangle.posterior((0.2, 0.9), (0.3, 0.6))
     # Half the variance of the shocks that are still to come.
     mean[-3:] += 0.09 * (1 - np.array([0.36, 0.36**2, 0.36**3])) / 2
@@ -156,7 +156,7 @@ def test_the_draws_have_the_posteriors_covariance():
     # Each of 18 draws has one unit shock of its own, so their products add up to the covariance exactly.
     shocks = iter(np.hsplit(np.eye(18), [12, 15]))
     random = SimpleNamespace(normal=lambda size: next(shocks))
-    drawn = _Problem(*triangle.tables()).series([Process(0.2, 0.9), Process(0.3, 0.6)], 18, MONTHS, random)
+    drawn = _WorkingModel(*triangle.tables()).series([AR1(0.2, 0.9), AR1(0.3, 0.6)], 18, MONTHS, random)
     mean, covariance = triangle.posterior((0.2, 0.9), (0.3, 0.6))
     moves = np.hstack(drawn) - mean
     near(moves.T @ moves, covariance)
@@ -184,7 +184,7 @@ def test_each_factors_process_is_chosen_by_marginal_likelihood(settings, found):
     factors = fit_factors(*triangle.tables(), MONTHS, 20, random)
     chosen, chances = triangle.fit()
     assert [process != NO_FACTOR for process in chosen] == found
-    assert factors.moves == any(found)
+    assert factors.detected == any(found)
 
     # The estimate has the likeliest spread, and the mean memory.
     memories = [memory for _, memory in CHOICES[1:]]
@@ -207,9 +207,8 @@ def test_a_factor_moves_the_estimate_only_at_odds_of_over_five_to_one(odds, take
         return none - 1 / (1 + odds)
 
     triangle = Triangle(by_month=optimize.brentq(gap, 0, 0.4, xtol=1e-4))
-    chosen = [0, 0]
-    _Problem(*triangle.tables()).choose(chosen, 1)
-    assert bool(chosen[1]) == taken
+    log_posterior = _WorkingModel(*triangle.tables()).log_posterior(1, AR1(*NO_FACTOR))
+    assert (_selected(log_posterior).sigma > 0) == taken
 
 
 def test_a_month_in_which_every_vintage_paid_double_is_found_at_its_date():
@@ -269,7 +268,7 @@ def test_the_cells_set_cash_against_what_was_owed_times_the_models_rate(uneven):
             owed -= amount
         to_come.append(owed / ead * (1 - np.prod(1 - HAZARDS[len(cash) :])))
     actual, expected = (table.reshape(5, 12, 3).sum(axis=1) for table in (paid, due))
-    cells = _Cells.of(uneven, model_of())
+    cells = _Triangle.of(uneven, model_of())
     close([cells.actual, cells.expected], [actual, expected])
     close(cells.to_come, to_come)
 
@@ -292,11 +291,11 @@ def test_the_cells_set_cash_against_what_was_owed_times_the_models_rate(uneven):
 
 def test_accounts_that_make_up_for_a_poor_month_add_no_noise():
     accounts = [(100, cash[:age]) for cash in ([5, 15, 5], [15, 5, 15]) for age in (1, 2, 3)] * 9
-    close(_Cells.of(sealed(book_paying(accounts, horizon=3)), model_of()).noise, np.zeros(4))
+    close(_Triangle.of(sealed(book_paying(accounts, horizon=3)), model_of()).noise, np.zeros(4))
 
 
 def test_a_models_log_rate_counts_for_at_most_five(uneven):
-    usual, sudden = (_Cells.of(uneven, model_of([0, 0, last])).expected for last in (0.5, 0.9999))
+    usual, sudden = (_Triangle.of(uneven, model_of([0, 0, last])).expected for last in (0.5, 0.9999))
     close(sudden, usual / 0.5 * (1 - np.exp(-5)))
 
 
@@ -312,14 +311,14 @@ def test_a_models_log_rate_counts_for_at_most_five(uneven):
 )
 def test_a_drift_needs_a_hundred_payments_and_three_vintages(ages, enough):
     book = sealed(book_paying([(1000, [1] * age) for age in ages], horizon=3))
-    assert (_Cells.of(book, model_of()) is not None) == enough
+    assert (_Triangle.of(book, model_of()) is not None) == enough
 
 
 @pytest.mark.parametrize(("most", "fewest"), [(361, 120), (180, 40)])
 def test_a_large_book_is_thinned_to_the_most_cells(monkeypatch, most, fewest):
-    monkeypatch.setattr(drift, "_MOST_CELLS", most)
+    monkeypatch.setattr(drift, "_MAX_CELLS", most)
     book = sealed(book_paying([(100, [1] * age) for age in (5, 4, 3) for _ in range(40)], horizon=3))
-    assert fewest <= len(_Cells.of(book, model_of()).rows) <= most / 3
+    assert fewest <= len(_Triangle.of(book, model_of()).rows) <= most / 3
 
 
 # What the model has learned already
@@ -327,7 +326,7 @@ def test_a_large_book_is_thinned_to_the_most_cells(monkeypatch, most, fewest):
 
 def learned(with_history, shown, without=(0.2, 0.1, 0.3)):
     """Three vintages of one account, each of which owes 0.8 and has a weight of its own."""
-    cells = _Cells(
+    cells = _Triangle(
         actual=None,
         expected=np.zeros((3, 2)),
         dispersion=None,
@@ -378,7 +377,7 @@ def known_factors(monkeypatch):
         return Factors(*(np.outer(powers, np.log(each[:months])) for each in (BY_VINTAGE, BY_MONTH)), True)
 
     monkeypatch.setattr(drift, "fit_factors", fit)
-    monkeypatch.setattr(_Cells, "learned", lambda self, remainder, shown: shown / 2)
+    monkeypatch.setattr(_Triangle, "learned", lambda self, remainder, shown: shown / 2)
 
 
 def usual_level(expected, last_month=4, power=1):
@@ -393,13 +392,13 @@ def usual_level(expected, last_month=4, power=1):
 
 @pytest.mark.usefixtures("known_factors")
 def test_the_usual_level_is_the_mean_factor_that_the_model_was_fitted_on(uneven):
-    expected = _Cells.of(uneven, model_of()).expected
+    expected = _Triangle.of(uneven, model_of()).expected
     found = Experience.of(uneven, model_of(), None, 4, 0)
     assert found.past == 4
     assert found.factors.calendar.shape == (201, 10)
     for draw, power in ((0, 1), (200, 2)):
         usual = usual_level(expected, power=power)
-        close(found.usual[draw], [*usual, usual[-1]])  # the last age stands for later ones
+        close(found.baseline[draw], [*usual, usual[-1]])  # the last age stands for later ones
     close(found.seen[0], [0, 1, 2, 3])
     close(found.seen[1], [1, 2, 3, 4])
 
@@ -408,13 +407,13 @@ def test_the_usual_level_is_the_mean_factor_that_the_model_was_fitted_on(uneven)
 @pytest.mark.parametrize("months_old", [0, 1])
 def test_an_older_model_has_not_seen_the_latest_months(uneven, months_old):
     model = model_of(trained=SimpleNamespace(today=uneven.economy.today - months_old))
-    usual = usual_level(_Cells.of(uneven, model).expected, last_month=4 - months_old)
-    close(Experience.of(uneven, model, None, 3, 0).usual[0], usual, 1e-7)
+    usual = usual_level(_Triangle.of(uneven, model).expected, last_month=4 - months_old)
+    close(Experience.of(uneven, model, None, 3, 0).baseline[0], usual, 1e-7)
 
 
 @pytest.mark.usefixtures("known_factors")
 def test_a_history_shows_its_recent_months_most_and_more_with_age(uneven):
-    expected = _Cells.of(uneven, model_of()).expected
+    expected = _Triangle.of(uneven, model_of()).expected
     usual = usual_level(expected)
     shown = []
     for vintage, age in enumerate([4, 3, 2, 1]):
@@ -456,7 +455,7 @@ def test_a_forecast_raises_each_months_share_left_to_the_power_of_its_multiplier
     found = Experience.of(sealed(book), Fitted(model), None, 3, 0)
     # November's accounts owe 900. Their months 2 and 3 are January and February, numbered 5 and 6.
     own = BY_VINTAGE[3] / np.exp(found.learned[3])
-    january, february = own * BY_MONTH[[5, 6]] / found.usual[0, 1:]
+    january, february = own * BY_MONTH[[5, 6]] / found.baseline[0, 1:]
     cash = 900 * (1 - 0.8**january * 0.75**february)
     close(survlgd.forecast(book, model).accounts.loc["003", "remaining_cash"], cash)
     close(survlgd.forecast(book, model, drift=False).accounts.loc["003", "remaining_cash"], 360)

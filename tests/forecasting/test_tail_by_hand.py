@@ -7,8 +7,8 @@ from scipy import optimize
 from support import close, quietly
 
 import survlgd
-from survlgd.forecasting.projection import OpenAccounts, paces
-from survlgd.forecasting.tail import Tail, _Family, open_sums
+from survlgd.forecasting.projection import OpenAccounts, with_relative_hazards
+from survlgd.forecasting.tail import Tail, _DecayCurve, open_sums
 from survlgd.portfolio.portfolio import sealed
 from survlgd.portfolio.runoff import Runoff
 
@@ -89,77 +89,77 @@ def test_each_family_carries_on_a_rate_of_its_own_kind_from_the_later_half(scale
     paid = OWED * rate(np.arange(1.0, 10))
     paid[:4] = 500
     later = np.array([10.0, 30])
-    close(np.exp(_Family.of(paid, OWED, scale).logs(later)), rate(later), 1e-7)
+    close(np.exp(_DecayCurve.of(paid, OWED, scale).logs(later)), rate(later), 1e-7)
 
 
 @pytest.mark.parametrize("scale", [np.asarray, np.log])
 def test_a_family_is_a_poisson_fit_with_pearsons_dispersion(scale):
-    family = _Family.of(PAID, OWED, scale)
+    family = _DecayCurve.of(PAID, OWED, scale)
     line = Line(scale, 9)
     close([family.level, family.slope, *family.errors], [line.level, line.slope, *line.errors], 1e-7)
 
 
 def test_seen_months_are_as_they_were_and_later_ones_the_geometric_mean_of_the_families():
     tail = Tail.of(PAID, LOST, OWED, 12, None, 0)
-    close(tail.paying, [*(PAID / OWED), *middle(np.array([10, 11, 12]), 9)], 1e-7)
+    close(tail.payment_rate, [*(PAID / OWED), *middle(np.array([10, 11, 12]), 9)], 1e-7)
     assert tail.decays
     assert tail.seen == 9
 
 
 def test_closures_go_on_at_the_rate_of_the_later_half():
     later = (17 + 78 + 30 + 38) / (650 + 600 + 500 + 450 + 400)
-    close(Tail.of(PAID, LOST, OWED, 11, None, 0).closing, [*(LOST / OWED), later, later])
+    close(Tail.of(PAID, LOST, OWED, 11, None, 0).closure_rate, [*(LOST / OWED), later, later])
 
 
 def test_a_users_decay_is_the_yearly_fall_from_the_fitted_rate_of_the_last_month_seen():
-    paying = Tail.of(PAID, LOST, OWED, 33, 0.2, 0).paying
+    paying = Tail.of(PAID, LOST, OWED, 33, 0.2, 0).payment_rate
     close(paying[[9, 20, 32]], middle(9, 9) * np.array([0.8 ** (1 / 12), 0.8, 0.64]), 1e-7)
 
 
 def test_a_rate_that_rises_is_held_at_the_later_halfs_mean():
     tail = tail_of([1, 1, 1, 10, 20, 60], until=8)
-    close(tail.paying[6:], [0.03, 0.03])
+    close(tail.payment_rate[6:], [0.03, 0.03])
     assert not tail.decays
     assert tail_of([1, 1, 1, 10, 20, 60], decay=0.1).decays
 
 
 def test_draws_of_a_rising_slope_start_from_level_and_may_only_fall():
-    family = _Family(np.asarray, centre=4, level=-3, slope=0.5, errors=(0.1, 0.2))
+    family = _DecayCurve(np.asarray, centre=4, level=-3, slope=0.5, errors=(0.1, 0.2))
     logs = family.logs(np.array([6]), np.array([[1, -1], [-1, 1]]))
     close(logs, [[-3 + 0.1 - 0.2 * 2], [-3 - 0.1]])
 
 
 def test_two_months_with_cash_show_no_slope():
     tail = tail_of([99, 99, 99, 50, 0, 10], until=8)
-    close(tail.paying[6:], [0.02, 0.02])
+    close(tail.payment_rate[6:], [0.02, 0.02])
     assert not tail.decays
-    close(_Family.of(np.array([9.0, 9, 5, 1]), np.full(4, 100.0), np.log).errors, [0.5, 0])
+    close(_DecayCurve.of(np.array([9.0, 9, 5, 1]), np.full(4, 100.0), np.log).errors, [0.5, 0])
 
 
 def test_a_month_in_which_nothing_was_owed_is_passed_over():
     paid = np.array([0.9, 0.9, 0.9, 0.9, 0.08, 0.04, 0.02, 0])
     owed = np.array([1, 1, 1, 1, 1, 1, 1, 0])
-    close(tail_of(paid, owed).paying[:8], paid)
-    family = _Family.of(paid, owed, np.asarray)
+    close(tail_of(paid, owed).payment_rate[:8], paid)
+    family = _DecayCurve.of(paid, owed, np.asarray)
     close(np.exp(family.logs(np.array([8, 9]))), [0.01, 0.005], 1e-7)
     assert family.errors == pytest.approx((0, 0), abs=1e-7)
 
 
 def test_without_cash_in_the_later_half_there_is_no_tail():
     tail = tail_of([50, 50, 0, 0], until=6)
-    close(tail.paying, [0.05, 0.05, 0, 0, 0, 0])
+    close(tail.payment_rate, [0.05, 0.05, 0, 0, 0, 0])
     close(tail.errors, np.zeros((200, 6)))
     assert not tail.decays
 
 
 def test_the_rule_is_tested_on_the_last_third_of_the_months_seen():
     ratio = middle(np.array([7, 8, 9]), 6) @ [500, 450, 400] / (20 + 12 + 11)
-    close(Tail.of(PAID, LOST, OWED, 12, None, 0).test_ratio, ratio, 1e-7)
+    close(Tail.of(PAID, LOST, OWED, 12, None, 0).holdout_ratio, ratio, 1e-7)
 
 
 @pytest.mark.parametrize("paid", [[10] * 8, [10] * 6 + [0] * 3])
 def test_the_test_needs_six_months_shown_and_cash_in_those_hidden(paid):
-    assert np.isnan(tail_of(paid).test_ratio)
+    assert np.isnan(tail_of(paid).holdout_ratio)
 
 
 def cash_of(rates, closing):
@@ -185,16 +185,16 @@ def test_the_errors_are_draws_across_the_families_widened_by_the_test_and_by_dis
     exponential, power = both_lines(seen)
     months = np.arange(seen + 1, 13)
     # The test's own miss and 0.2, or 0.5 without a test, at a quarter past the months seen.
-    error = np.sqrt(np.log(tail.test_ratio) ** 2 + 0.2**2) if seen == 9 else 0.5
+    error = np.sqrt(np.log(tail.holdout_ratio) ** 2 + 0.2**2) if seen == 9 else 0.5
     widths = error * np.sqrt(np.emath.logn(1.25, months / seen))
     # With the user's decay, only the level of the last month seen is drawn.
     read_at = months if decay is None else seen
     fall = 1 if decay is None else 0.7 ** ((months - seen) / 12)
-    estimate = cash_of(tail.paying[seen:], tail.closing[-1])
+    estimate = cash_of(tail.payment_rate[seen:], tail.closure_rate[-1])
     by_hand = []
     for shocks, weight, shock in draws_of(7):
         logs = weight * exponential.at(read_at, shocks) + (1 - weight) * power.at(read_at, shocks)
-        by_hand.append(cash_of(np.exp(logs + shock * widths) * fall, tail.closing[-1]) / estimate - 1)
+        by_hand.append(cash_of(np.exp(logs + shock * widths) * fall, tail.closure_rate[-1]) / estimate - 1)
     close(tail.errors[:, :seen], np.zeros((200, seen)))
     np.testing.assert_allclose(tail.errors[:, seen:], by_hand, atol=1e-7)
 
@@ -203,12 +203,12 @@ def test_a_failed_test_widens_the_log_rate_by_at_most_one():
     # The hidden months pay a hundredth of those before them.
     paid = np.array([10] * 6 + [0.1] * 3)
     tail = tail_of(paid, until=10)
-    close(tail.test_ratio, 100)
-    families = [_Family.of(paid, np.full(9, 1000.0), scale) for scale in (np.asarray, np.log)]
+    close(tail.holdout_ratio, 100)
+    families = [_DecayCurve.of(paid, np.full(9, 1000.0), scale) for scale in (np.asarray, np.log)]
     shocks, weight, shock = next(draws_of(0))
     logs = [family.logs(np.array([10]), shocks[None]).item() for family in families]
     drawn = np.exp(np.dot([weight, 1 - weight], logs) + shock * np.sqrt(np.emath.logn(1.25, 10 / 9)))
-    close(tail.errors[0, 9], drawn / tail.paying[9] - 1)
+    close(tail.errors[0, 9], drawn / tail.payment_rate[9] - 1)
 
 
 def test_hazards_are_on_all_that_is_unpaid_though_only_open_balances_pay():
@@ -229,6 +229,10 @@ def accounts_of(age, unpaid, owed, expected):
     monthly = np.outer(expected, [0.25, 0.75])
     ones = np.ones(count)
     return OpenAccounts(ones, 0 * ones, np.array(age), ones, ones, np.array(unpaid), owed, monthly, ones)
+
+
+def paces(accounts, peers):
+    return with_relative_hazards(accounts, peers).relative_hazard
 
 
 def test_a_pace_is_the_root_of_an_accounts_log_rate_against_that_of_its_age():

@@ -13,7 +13,7 @@ from survlgd.models.interface import Fitted
 from survlgd.portfolio.portfolio import sealed
 from survlgd.pricing import offer as collections
 from survlgd.pricing import price
-from survlgd.pricing.offer import allowed_by_drift, common_miss, spread_of_past_purchases
+from survlgd.pricing.offer import Heterogeneity, drift_variance, heterogeneity, significant_bias
 
 pytestmark = quietly
 ONE_PERCENT_A_MONTH = 1.01**12 - 1
@@ -93,8 +93,8 @@ def test_each_months_collections_have_their_own_band(even_book):
 
 @pytest.mark.parametrize(("in_drift", "added"), [(0, 0.04), (0.01, 0.03), (0.09, 0)])
 def test_the_band_adds_the_spread_of_purchases_that_drift_has_not(even_book, monkeypatch, in_drift, added):
-    monkeypatch.setattr("survlgd.pricing.price.spread_of_past_purchases", lambda _: (0.04, 3, "portfolio"))
-    monkeypatch.setattr("survlgd.pricing.price.allowed_by_drift", lambda _: in_drift)
+    monkeypatch.setattr("survlgd.pricing.price.heterogeneity", lambda _: Heterogeneity(0.04, 3, "portfolio"))
+    monkeypatch.setattr("survlgd.pricing.price.drift_variance", lambda _: in_drift)
     deal = price_of(even_book)
     close([deal.low, deal.high], limits(GROSS, variance_of_gross() + added * GROSS**2))
     assert "by about 20.0% net of chance" in " ".join(deal.summary())
@@ -104,8 +104,8 @@ def test_drift_allows_for_the_variance_of_its_draws_of_the_next_vintage():
     # Today's vintage is number 1. The first row is the estimate, and no draw.
     vintage = np.array([[9, 9, 9, 9], [1, 2, 0.1, 3], [4, 5, 0.5, 6]])
     experience = SimpleNamespace(past=1, factors=SimpleNamespace(vintage=vintage))
-    close(allowed_by_drift(SimpleNamespace(experience=experience)), 0.2**2)
-    assert allowed_by_drift(SimpleNamespace(experience=None)) == 0
+    close(drift_variance(SimpleNamespace(experience=experience)), 0.2**2)
+    assert drift_variance(SimpleNamespace(experience=None)) == 0
 
 
 def test_the_tail_is_priced_and_its_share_is_of_the_discounted_collections():
@@ -181,19 +181,19 @@ BETWEEN = dersimonian_laird([150 / 300, -140 / 400, 5 / 200], [8300 / 300**2, 54
 def test_the_spread_between_portfolios_is_dersimonian_and_lairds_widened_for_their_number():
     cash = [[paid] for group in GROUPS.values() for paid in group]
     projection = against_a_tenth(cash, portfolio=list("aaabbbbcc"))
-    assert spread_of_past_purchases(projection) == (pytest.approx(BETWEEN * WIDENING), 3, "portfolio")
+    assert heterogeneity(projection) == (pytest.approx(BETWEEN * WIDENING), 3, "portfolio")
 
 
 def test_with_two_portfolios_the_vintages_stand_in():
     cash = [[paid] + [0] * older for older, group in enumerate(GROUPS.values()) for paid in group]
     projection = against_a_tenth(cash, portfolio=list("aaaaabbbb"))
-    assert spread_of_past_purchases(projection) == (pytest.approx(BETWEEN * WIDENING), 3, "vintage")
+    assert heterogeneity(projection) == (pytest.approx(BETWEEN * WIDENING), 3, "vintage")
 
 
 def test_a_portfolio_that_paid_just_as_expected_has_a_thousandth_of_the_mean_variance():
     projection = against_a_tenth([[150]] * 4 + [[50]] * 4 + [[100]] * 4, portfolio=list("aaaabbbbcccc"))
     between = dersimonian_laird([0.5, -0.5, 0], np.array([10_000, 10_000, 20_000 / 3 / 1000]) / 400**2)
-    close(spread_of_past_purchases(projection)[0], between * WIDENING)
+    close(heterogeneity(projection)[0], between * WIDENING)
 
 
 @pytest.mark.parametrize(
@@ -206,7 +206,7 @@ def test_a_portfolio_that_paid_just_as_expected_has_a_thousandth_of_the_mean_var
 )
 def test_no_spread_is_found_within_chance_or_without_three_groups(cash, portfolios, found):
     projection = against_a_tenth([[paid] for paid in cash], portfolio=list(portfolios))
-    assert spread_of_past_purchases(projection) == found
+    assert heterogeneity(projection) == found
 
 
 def test_a_model_that_knows_the_portfolios_is_judged_as_if_each_were_new():
@@ -218,7 +218,7 @@ def test_a_model_that_knows_the_portfolios_is_judged_as_if_each_were_new():
     gaps = [each.mean() / new for each in residuals]
     variances = [each @ each / (len(each) * new) ** 2 for each in residuals]
     projection = SimpleNamespace(book=sealed(book), fitted=Fitted(knowing))
-    close(spread_of_past_purchases(projection)[0], dersimonian_laird(gaps, variances) * WIDENING)
+    close(heterogeneity(projection)[0], dersimonian_laird(gaps, variances) * WIDENING)
 
 
 @pytest.mark.parametrize(
@@ -231,7 +231,7 @@ def test_a_model_that_knows_the_portfolios_is_judged_as_if_each_were_new():
     ],
 )
 def test_a_common_miss_is_over_a_tenth_and_over_three_standard_errors(accounts, paid, ratio):
-    assert common_miss(against_a_tenth([[paid]] * accounts)) == pytest.approx(ratio)
+    assert significant_bias(against_a_tenth([[paid]] * accounts)) == pytest.approx(ratio)
 
 
 # Returns
