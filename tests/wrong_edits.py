@@ -18,8 +18,8 @@ WRONG_EDITS = {
     ),
     "fees scaled with a price's band": (
         "pricing/price.py",
-        '(self.value + fees) * total[["low", "high"]].to_numpy(float) / whole - fees',
-        'self.value * total[["low", "high"]].to_numpy(float) / whole',
+        '(value + fees) * total[["low", "high"]].to_numpy(float) / whole - fees',
+        'value * total[["low", "high"]].to_numpy(float) / whole',
     ),
     "all recovery beside collateral dropped from the severity": (
         "models/severity.py",

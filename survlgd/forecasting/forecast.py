@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, TypedDict, Unpack
 
@@ -106,9 +107,9 @@ class Forecast(Result):
     _scenarios: Sequence[Scenario]
     _sources: Sequence[Source]
 
-    @property
+    @cached_property
     def book(self) -> Portfolio:
-        """The portfolio that was forecast. It is a new one each time, so no edit of it reaches the result."""
+        """The portfolio that was forecast. It is a copy, so no edit of it reaches the result."""
         return Portfolio(self._book)
 
     def summary(self) -> list[str]:

@@ -97,13 +97,18 @@ def ranks_of(score: Array) -> Array:
 
 
 def somers_d(
-    rank: Array, grade: Array, weights: Array, repeats: int = 1, stratum: Array | None = None
+    rank: Array,
+    grade: Array,
+    weights: Array,
+    repeats: int = 1,
+    stratum: Array | None = None,
+    accounts: Array | int = 1,
 ) -> tuple[float, float]:
     """Among pairs of different grades, concordant less discordant; and its standard error by account.
 
     With two grades this is the accuracy ratio, 2·AUC - 1. NaN where no pair differs in grade.
     With `repeats`, the rows are that many runs over the same accounts. With `stratum`, only the pairs
-    within one count, and `rank` must come from `ranks_within`.
+    within one count, and `rank` must come from `ranks_within`. A row may stand for several like `accounts`.
     """
     weights = weights / weights.sum()
     grade = grade.astype(np.intp)
@@ -123,7 +128,7 @@ def somers_d(
         return np.nan, np.nan
     value = weights @ concordance / pairs
     influence = (weights * (concordance - value * comparable)).reshape(repeats, -1).sum(axis=0)
-    return float(value), float(2 * np.linalg.norm(influence) / pairs)
+    return float(value), float(2 * np.linalg.norm(influence / np.sqrt(accounts)) / pairs)
 
 
 def ranks_within(rank: Array, stratum: Array) -> Array:

@@ -8,7 +8,7 @@ from typing import Literal, get_args
 import numpy as np
 from scipy import sparse
 
-from survlgd.errors import check_choice
+from survlgd.errors import Finding, check_choice
 from survlgd.io.layouts.payments import Payments
 from survlgd.io.layouts.tidy_tables import Tables
 from survlgd.io.raw import Array, Note, NoteKind
@@ -233,7 +233,7 @@ class _LogLines:
         payers = np.count_nonzero(payments.account[1:] != payments.account[:-1]) + bool(len(payments))
         self.notes = [Note(log.GROSS, int(payers), float(payments.amount.sum()), len(payments), kind="start")]
 
-    def _add(self, rule: str, rows: Array, amounts: Array, kind: NoteKind = "step") -> None:
+    def _add(self, rule: Finding, rows: Array, amounts: Array, kind: NoteKind = "step") -> None:
         rows = rows[amounts[rows] != 0]
         if len(rows):
             sign = -1.0 if kind == "step" else 1.0
@@ -290,7 +290,7 @@ class _LogLines:
         self.of_cells(log.FLOOR, short, -totals[short], examples=True)
 
     def of_cells(
-        self, rule: str, account: Array, change: Array, examples: bool = False, kind: NoteKind = "step"
+        self, rule: Finding, account: Array, change: Array, examples: bool = False, kind: NoteKind = "step"
     ) -> None:
         """`account` is in order, with one entry for each `change`."""
         changed = account[change != 0]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Unpack
 
 import numpy as np
@@ -105,9 +106,9 @@ class Price(Result):
     _share_outside: float
     _sources: Sequence[Source]
 
-    @property
+    @cached_property
     def book(self) -> Portfolio:
-        """The buyer's book. It is a new one each time, so no edit of it reaches the result."""
+        """The buyer's book. It is a copy, so no edit of it reaches the result."""
         return Portfolio(self._book)
 
     def summary(self) -> list[str]:

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -86,9 +87,9 @@ class Calibration(Result):
     _discounting: str
     _sources: Sequence[Source]
 
-    @property
+    @cached_property
     def book(self) -> Portfolio:
-        """The book that was calibrated. It is a new one each time, so no edit of it reaches the result."""
+        """The book that was calibrated. It is a copy, so no edit of it reaches the result."""
         return Portfolio(self._book)
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -13,8 +13,7 @@ from scipy import special
 from survlgd.design.sample import segments_beside_all, segments_of
 from survlgd.errors import InputError, counted
 from survlgd.numerics.blocks import Array
-from survlgd.numerics.measures import LARGE_SHIFT, SOME_SHIFT, Stability, ranks_of, reaches
-from survlgd.options import option
+from survlgd.numerics.measures import LARGE_SHIFT, SOME_SHIFT, Stability, ranks_of, reaches, somers_d
 from survlgd.regulatory.pools import ROUNDING
 
 _DECIMALS = 12  # estimates that differ only by rounding are one pool's
@@ -110,20 +109,13 @@ def _contingency(estimated: Array, realised: Array, levels: Array | None) -> pd.
 
 
 def _gauc(counts: Array) -> tuple[float, float]:
-    """From a contingency table: (Somers' D + 1) / 2, given the estimate, and its standard error.
-
-    `somers_d` takes each row for one account, so on the cells it gives this value but too large an error.
-    """
-    total = counts.sum()
-    rows = counts.sum(axis=1, keepdims=True)
-    pairs = total**2 - (rows**2).sum()
-    if not pairs:
+    """From a contingency table: (Somers' D + 1) / 2, given the estimate, and its standard error."""
+    estimated, realised = np.nonzero(counts)
+    if len(np.unique(estimated)) < 2:
         raise Unsupported("every estimate lies in one pool or segment")
-    above, left = (np.sign(np.subtract.outer(np.arange(size), np.arange(size))) for size in counts.shape)
-    agreement = above @ counts @ left.T  # for each cell, concordant less discordant counts
-    excess = (counts * agreement).sum()
-    error = np.sqrt((counts * (pairs * agreement - excess * (total - rows)) ** 2).sum()) / pairs**2
-    return float((excess / pairs + 1) / 2), float(error)
+    cells = counts[estimated, realised]
+    value, error = somers_d(realised, estimated, cells, accounts=cells)
+    return (value + 1) / 2, error / 2
 
 
 def capture_curve(score: Array, lgd: Array, ead: Array) -> tuple[Array, Array]:
@@ -293,7 +285,7 @@ class TableTests:
         basis = "on the twelve segments" if rows == columns else f"on the {rows} pools"
         figures = {"value": value, "std_error": error, "variance": error**2}
         if self.earlier_gauc is None or not error:
-            why = f"it needs {option('earlier_gauc')}" if error else "the error is 0"
+            why = "it needs an earlier gAUC" if error else "the error is 0"
             return figures | {"note": f"no p-value: {why}; {basis}"}
         fall = (self.earlier_gauc - value) / error
         return figures | {
@@ -304,7 +296,7 @@ class TableTests:
 
     def _psi(self, column: str, data: pd.DataFrame) -> Figures:
         if self.reference is None:
-            raise Unsupported(f"it needs a reference file ({option('reference')})")
+            raise Unsupported("it needs a reference file")
         both = pd.concat([self.reference[[column]].astype(object), data[[column]].astype(object)])
         codes = segments_of(both, column)[0] if column == "segment" else band_of(both[column].to_numpy(float))
         before, now = (

@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 from scipy import sparse
 
+from survlgd.errors import Finding
 from survlgd.io.layouts.accounts import read_months
 from survlgd.io.raw import (
     EXAMPLES,
