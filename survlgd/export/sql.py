@@ -8,26 +8,30 @@ from typing import Any
 import numpy as np
 
 from survlgd.errors import InputError, check_choice
-from survlgd.export.sql_arithmetic import Query, Sql, Value, among, at_most, case, clip, fill, text
-from survlgd.export.sql_design import Table, is_level
-from survlgd.export.sql_models import ModelSql
 from survlgd.models.interface import Fitted, thawed
-from survlgd.models.rating_system import AGE, CUT_SLACK, RatingSystem
+from survlgd.models.rating_system import AGE, CUT_TOLERANCE, RatingSystem
 from survlgd.models.saving import load_model
-from survlgd.options import checks_names
+from survlgd.models.sql_arithmetic import Query, Sql, Value, among, at_most, case, clip, fill, text
+from survlgd.models.sql_design import Table, is_level
+from survlgd.options import checks_names, either, option
 
 
 @dataclass(frozen=True)
 class _Dialect:
     sqlglot: str
-    most_columns: int = 10_000
-    longest_name: int = 255  # in bytes
+    max_columns: int = 10_000
+    max_name_bytes: int = 255
     barred: str = "\0"  # in a name
+    fence: str = ""  # ends an inner SELECT, where the engine would copy each kept value into every use
+
+    def allows(self, name: str) -> bool:
+        size = len(name.encode(errors="replace"))
+        return 0 < size <= self.max_name_bytes and not set(name) & set(self.barred)
 
 
-DIALECTS = {
-    "duckdb": _Dialect("duckdb", longest_name=10_000),
-    "sqlite": _Dialect("sqlite", 2000, 10_000),
+_DIALECTS = {
+    "duckdb": _Dialect("duckdb", max_name_bytes=10_000),
+    "sqlite": _Dialect("sqlite", 2000, 10_000, fence=" LIMIT -1 OFFSET 0"),
     "postgres": _Dialect("postgres", 1664, 63),
     "tsql": _Dialect("tsql", 4096, 128),
     "oracle": _Dialect("oracle", 1000, 128, '\0"'),
@@ -68,13 +72,11 @@ def to_sql(
 
     name = str(dialect).lower().replace(" ", "")
     name = _OTHER_NAMES.get(name, name)
-    check_choice("dialect", name, DIALECTS)
-    target = DIALECTS[name]
-    model = (
-        load_model(model)
-        if isinstance(model, str | os.PathLike)
-        else thawed(getattr(model, "rating_system", model))
-    )
+    check_choice("dialect", name, _DIALECTS)
+    target = _DIALECTS[name]
+    if isinstance(model, str | os.PathLike):
+        model = load_model(model)
+    model = thawed(getattr(model, "rating_system", model))
     if not isinstance(model, RatingSystem):
         Fitted(model, "to_sql")
     query = Query()
@@ -83,31 +85,26 @@ def to_sql(
     if isinstance(model, RatingSystem):
         outputs |= _ratings(model, source, in_default)
     elif in_default:
-        raise InputError("in_default needs a rating system, and this is a model. Save one from calibrate.")
+        raise InputError(
+            f"{either('--in-default', 'in_default')} needs a rating system, and this is a model. "
+            "Save one from calibrate."
+        )
     else:
-        rate = ModelSql(model, source).rate()
-        outputs |= {"lgd": 1 - rate}
-    # SQLite would otherwise copy each kept value into every place that uses it.
-    written = query.select(
-        outputs, table.split("."), target.most_columns, " LIMIT -1 OFFSET 0" if name == "sqlite" else ""
-    )
+        outputs["lgd"] = 1 - Fitted(model).rate_sql(source)
+    written = query.select(outputs, table.split("."), target.max_columns, target.fence)
     for identifier in sorted(query.identifiers):
-        if (
-            len(identifier.encode(errors="replace")) > target.longest_name
-            or set(identifier) & set(target.barred)
-            or not identifier
-        ):
+        if not target.allows(identifier):
             raise InputError(
-                f"{name} cannot express the name {identifier!r}. Give the table's own with columns=."
+                f"{name} cannot express the name {identifier!r}. "
+                f"Give the table's own with {option('columns')}."
             )
     if "\0" in written:
         raise InputError(f"{name} cannot express a level with a NUL character in it. Rename the level.")
     tree = sqlglot.parse_one(written, read="duckdb")
-    for literal in list(tree.find_all(sqlglot.exp.Literal)) if name == "tsql" else ():
-        if (
-            literal.is_string and not literal.name.isascii()
-        ):  # else SQL Server would squeeze it into a code page
-            literal.replace(sqlglot.exp.National(this=literal.name))
+    if name == "tsql":  # SQL Server would squeeze other text into a code page
+        for literal in list(tree.find_all(sqlglot.exp.Literal)):
+            if literal.is_string and not literal.name.isascii():
+                literal.replace(sqlglot.exp.National(this=literal.name))
     return tree.sql(target.sqlglot, pretty=False, copy=False, unsupported_level=sqlglot.ErrorLevel.RAISE)
 
 
@@ -117,9 +114,9 @@ def _ratings(system: RatingSystem, table: Table, in_default: bool) -> dict[str, 
     book = float(len(rows) - 1)
     row: Value = book
     if system.model is not None:
-        lgd = keep(1 - ModelSql(system.model, table).rate())
+        lgd = keep(1 - Fitted(system.model).rate_sql(table))
         row = case(
-            [(at_most(lgd, cut + CUT_SLACK), rows[str(at)]) for at, cut in enumerate(system.cuts, 1)],
+            [(at_most(lgd, cut + CUT_TOLERANCE), rows[str(at)]) for at, cut in enumerate(system.cuts, 1)],
             rows[str(len(system.cuts) + 1)],
         )
     elif system.pool_column is not None:
@@ -138,7 +135,8 @@ def _ratings(system: RatingSystem, table: Table, in_default: bool) -> dict[str, 
         return outputs
     if not len(system.elbe):
         raise InputError(
-            "This rating system has no ELBE, since its book had no payments. Leave in_default out."
+            "This rating system has no ELBE, since its book had no payments. "
+            f"Leave {either('--in-default', 'in_default')} out."
         )
     age = table.number(AGE)
     for name in ("elbe", "lgd_in_default"):
@@ -147,13 +145,8 @@ def _ratings(system: RatingSystem, table: Table, in_default: bool) -> dict[str, 
             grid = system.elbe[system.elbe["pool"] == own.pool]
             late = 1.0 if name == "elbe" else 1 + own.downturn - own.long_run_average + own.margin
             ends = [*grid[AGE].iloc[1:], system.training_.horizon]
-            value = case(
-                [
-                    (fill("{} < {}", age, float(end)), each)
-                    for end, each in zip(ends, grid[name], strict=False)
-                ],
-                late,
-            )
+            steps = zip(ends, grid[name], strict=False)
+            value = case([(fill("{} < {}", age, float(end)), each) for end, each in steps], late)
             by_age.append(clip(value, -np.inf if name == "elbe" else float(own.floor)))
         outputs[name] = fill("CASE WHEN {} IS NOT NULL THEN {} END", age, by_pool(by_age))
     return outputs

@@ -10,15 +10,16 @@ from scipy import special
 from survlgd.design.sample import Sample
 from survlgd.errors import FitError, check_choice, check_whole
 from survlgd.limits import MAX_HORIZON
-from survlgd.models import cox
 from survlgd.models.base import ModelWithEstimates, by_month
-from survlgd.models.cox import Engine, payment_records
-from survlgd.models.saved_format import ESTIMATES
-from survlgd.models.saved_values import Fields
+from survlgd.models.cox import Engine, aft_coefficients, payment_records
+from survlgd.models.sql_arithmetic import Value
+from survlgd.models.sql_scoring import ModelSql
 from survlgd.models.training import Training, TrainingBook, matrix_of
 from survlgd.numerics import likelihoods
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.regression import IndexProblem, Rows
+
+_MAX_Z = 300  # exp() of it is still a double
 
 
 @dataclass(eq=False, repr=False)
@@ -45,7 +46,6 @@ class WeibullAFT(ModelWithEstimates):
 
     name = "weibull-aft"
     _distribution: ClassVar[likelihoods.Family] = "weibull"
-    _parameters: ClassVar[Fields] = {"estimates": ("estimates_", ESTIMATES)}
 
     def _fit(self, data: TrainingBook, training: Training) -> None:
         check_choice("engine", self.engine, get_args(Engine))
@@ -53,10 +53,11 @@ class WeibullAFT(ModelWithEstimates):
         records = payment_records(book.ledger, self.weighting)
         if len(np.unique(records.events.indices)) < 2:
             raise FitError("A shape needs payments in two or more months. Use cox.")
-        weights = book.ledger.weights(self.weighting)[book.ledger.observed > 0]
+        seen = book.ledger.observed > 0
+        weights = book.ledger.weights(self.weighting)[seen]
         shares = np.hstack([records.events.toarray(), records.censored.toarray()]) / weights[:, None]
         X = matrix_of(self._learn_design(data, "observed"), "observed", book)
-        rows = Rows(X, shares, weights, book.clusters(book.ledger.observed > 0))
+        rows = Rows(X, shares, weights, book.clusters(seen))
         parts = {"main": np.arange(X.shape[1]), "log_shape": np.zeros(0, np.intp)}
         problem = IndexProblem(rows.blocks(), parts)
         # The start is the exponential's mean time: months at risk over the share paid.
@@ -66,14 +67,20 @@ class WeibullAFT(ModelWithEstimates):
         solution = problem.solve(likelihood, start)
         if self.engine == "lifelines":
             Z = problem.scaling.standardise(X, problem.kept["main"])[:, 1:]
-            solution = replace(solution, theta=cox.aft_coefficients(self._distribution, Z, records))
-        self._keep(problem.estimates(likelihood, solution))
+            solution = replace(solution, theta=aft_coefficients(self._distribution, Z, records))
+        self._store_estimates(problem.estimates(likelihood, solution))
 
     def _curve(self, sample: Sample, months: int | None = None) -> Array:
-        scale = self.estimates_.index("main", self._matrix(sample))
+        log_scale = self.estimates_.index("main", self._matrix(sample))
         shape = np.exp(self.estimates_.intercepts("log_shape"))
-        z = np.minimum((np.log(np.arange(1, (months or self.horizon_) + 1)) - scale[:, None]) * shape, 300)
+        log_month = np.log(np.arange(1, (months or self.horizon_) + 1))
+        z = np.minimum((log_month - log_scale[:, None]) * shape, _MAX_Z)
         return np.asarray(-np.expm1(-np.exp(z)) if self._distribution == "weibull" else special.expit(z))
+
+    def _rate_sql(self, sql: ModelSql) -> Value:
+        shape = np.exp(self.estimates_.intercepts("log_shape").sum())
+        z = (np.log(self.horizon_) - sql.index(self.estimates_)) * shape
+        return sql.inverse_link("cloglog" if self._distribution == "weibull" else "logit", z)
 
     def predict_curve(
         self, data: Any, scenario: Any = None, months: int | None = None, *, by_scenario: bool = False

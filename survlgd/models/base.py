@@ -16,10 +16,13 @@ from survlgd.design.sample import Sample
 from survlgd.display import html_table
 from survlgd.errors import FitError, InputError, SurvlgdError, collecting_warnings, warn
 from survlgd.io.values.dates import setting_as_day
-from survlgd.models import remainder, self_check
-from survlgd.models.saved_format import model_content, write_content
+from survlgd.models import self_check
+from survlgd.models.remainder import Remainder, check_same_horizon, share_along_curves
+from survlgd.models.saved_format import ESTIMATES, model_content, write_content
 from survlgd.models.saved_values import Fields
-from survlgd.models.scoring import Intake
+from survlgd.models.scoring import Preprocessor, unwrapped
+from survlgd.models.sql_arithmetic import Value
+from survlgd.models.sql_scoring import ModelSql
 from survlgd.models.training import (
     Cohort,
     Training,
@@ -41,22 +44,6 @@ from survlgd.portfolio.ledger import Weighting, check_weighting
 from survlgd.portfolio.portfolio import Portfolio, sealed
 from survlgd.regressors.estimator import coefficient_table, solver_notes, term_names
 from survlgd.wording import of_models
-
-# How a model shows in a notebook.
-
-
-def as_html(model: Any) -> str:
-    if not model.__sklearn_is_fitted__():
-        return html_table(model.name, {"not fitted:": repr(model)})
-    facts = {
-        "formula": model.formula_,
-        "horizon": f"{model.horizon_} months",
-        "weighting": model.weighting,
-        "accounts": f"{model.training_.accounts:,}",
-    }
-    table = model.coefficients()
-    return html_table(model.name, facts, table if len(table) else None)
-
 
 Family = Literal["survival", "regression", "boosting", "benchmark"]
 
@@ -94,7 +81,7 @@ class PortfolioModel(BaseEstimator):
     _follows_economy: ClassVar[bool] = False  # it takes current(x)
     _parameters: ClassVar[Fields] = {}  # what a saved file holds of the fit
 
-    def fit(self, book: Portfolio, y: None = None) -> Self:
+    def fit(self, book: Portfolio | Book, y: None = None) -> Self:
         """Learn from a book, and warn where the predictions then miss that book's own recovery.
 
         Args:
@@ -116,13 +103,10 @@ class PortfolioModel(BaseEstimator):
             training = Training.of(data, self.weighting)
             self._fit(data, training)
             self.training_ = training
-            if self_check.wanted.get():
-                for sentence in self._bias_sentences(data.head):
-                    self._caution(sentence)
+            if self_check.enabled.get():
+                self._note_and_warn(*self._bias_findings(data.head))
         if not training.complete:
-            self._caution(
-                "No account is complete, so the last months of the horizon are unseen. Shorten the horizon."
-            )
+            self._note_and_warn(of_models.fit_without_complete_accounts())
         return self
 
     @overload
@@ -175,28 +159,24 @@ class PortfolioModel(BaseEstimator):
             >>> bool(rates[1] > rates[2])
             True
         """
+        data = unwrapped(data)
         if default_dates is None:
             return self._rates_by_scenario(data, scenario, None, by_scenario)
-        dates = {
-            pd.Timestamp(setting_as_day("A default date", date), unit="D"): date for date in default_dates
-        }
-        columns = {
-            day: self._rates_by_scenario(data, scenario, date, by_scenario) for day, date in dates.items()
-        }
+        days = [pd.Timestamp(setting_as_day("A default date", date), unit="D") for date in default_dates]
+        columns = {day: self._rates_by_scenario(data, scenario, day, by_scenario) for day in days}
         return pd.concat(columns, axis=1, names=["default_date"])
 
-    def _rates_by_scenario(self, data: Any, scenario: Any, default_date: Any, apart: bool) -> Any:
-        samples = self._intake.samples(data, scenario, default_date)
+    def _rates_by_scenario(self, data: Any, scenario: Any, default_date: Any, by_scenario: bool) -> Any:
+        samples = self._preprocessor.samples(data, scenario, default_date)
         with single_blas():
             rates = {
                 each: self._rate(sample) if len(sample) else np.zeros(0) for each, sample in samples.items()
             }
         index = next(iter(samples.values())).frame.index
         weighted = sum(each.weight * values for each, values in rates.items())
-        if apart:
-            return pd.DataFrame(
-                {each.name: values for each, values in rates.items()} | {"weighted": weighted}, index
-            )
+        if by_scenario:
+            named = {each.name: values for each, values in rates.items()}
+            return pd.DataFrame(named | {"weighted": weighted}, index)
         return pd.Series(weighted, index, name="recovery_rate")
 
     @checks_names
@@ -216,16 +196,16 @@ class PortfolioModel(BaseEstimator):
         )
 
     def _over_scenarios(
-        self, data: Any, scenario: Any, apart: bool, table_of: Callable[[Sample], pd.DataFrame]
+        self, data: Any, scenario: Any, by_scenario: bool, table_of: Callable[[Sample], pd.DataFrame]
     ) -> pd.DataFrame:
         with single_blas():
-            tables = {each: table_of(sample) for each, sample in self._intake.samples(data, scenario).items()}
+            tables = {
+                each: table_of(sample) for each, sample in self._preprocessor.samples(data, scenario).items()
+            }
         weighted = sum(each.weight * table for each, table in tables.items())
-        if apart:
-            return pd.concat(
-                {each.name: table for each, table in tables.items()} | {"weighted": weighted},
-                names=["scenario"],
-            )
+        if by_scenario:
+            named = {each.name: table for each, table in tables.items()}
+            return pd.concat(named | {"weighted": weighted}, names=["scenario"])
         return weighted
 
     def project(self, book: Portfolio) -> pd.DataFrame:
@@ -276,7 +256,7 @@ class PortfolioModel(BaseEstimator):
         Args:
             path: the file to write.
         """
-        write_content(model_content(self._fitted(), self._parameters), path)
+        write_content(self._saved_content(), path)
 
     @property
     def horizon_(self) -> int:
@@ -289,7 +269,7 @@ class PortfolioModel(BaseEstimator):
         design = self._fitted().design_
         return design.formula if design else "1"
 
-    # A family gives `_fit`, and `_rate` or `_curve`.
+    # A model gives `_fit`, `_rate` or `_curve`, and `_rate_sql`.
 
     def _fit(self, data: TrainingBook, training: Training) -> None:
         raise NotImplementedError
@@ -306,9 +286,13 @@ class PortfolioModel(BaseEstimator):
             )
         return np.outer(self._rate(sample), curve / curve[-1] if curve[-1] > 0 else np.ones(len(curve)))
 
+    def _rate_sql(self, sql: ModelSql) -> Value:
+        """`_rate` of a loan that defaults now, with the economy held as the model last knew it."""
+        raise InputError(f"SQL cannot express {self.name}, which is not one of survlgd's own models.")
+
     def _share_to_come(self, sample: Sample, book: Book, rows: Array) -> Array:
         """Accounts x months: the share of today's balance paid by each later month."""
-        return remainder.share_along_curves(self._curve(sample), book.ledger.observed[rows], self.training_)
+        return share_along_curves(self._curve(sample), book.ledger.observed[rows], self.training_)
 
     def _estimates(self) -> tuple[Estimates, list[str]]:
         """The coefficients, and each one's term."""
@@ -318,18 +302,18 @@ class PortfolioModel(BaseEstimator):
         """Of the log rate of payment in each column that the design follows, and their covariance."""
         return np.zeros(0), np.zeros((0, 0))
 
-    def _held_to(self, book: Book) -> tuple[Cohort, Array | None]:
+    def _bias_benchmark(self, book: Book) -> tuple[Cohort, Array | None]:
         """The accounts that the predictions must match, and their final rates; or None for their curve."""
         return ("complete", book.ledger.recovery_rate) if book.ledger.paid is None else ("observed", None)
 
     def _bias(self, book: Book, kinds: Mapping[str, str], screened: bool = False) -> pd.DataFrame:
-        cohort, final = self._held_to(book)
+        cohort, final = self._bias_benchmark(book)
         chosen = members(book.ledger, cohort)
         if not chosen.any():
             raise InputError(
                 f"This book has no {cohort} account to hold {self.name} to. Shorten the horizon."
             )
-        sample = self._intake.cohort_of(book, cohort)
+        sample = self._preprocessor.cohort_of(book, cohort)
         if self.design_ is not None:
             self.design_.check_columns(sample)
         predicted = np.zeros(len(book))
@@ -337,36 +321,19 @@ class PortfolioModel(BaseEstimator):
         weights = book.ledger.weights(self.weighting) * chosen
         return self_check.BiasTest(book, weights, predicted, final).table(kinds, screened)
 
-    def _remedy_for_bias(self, term: str | None) -> str:
-        """A logit's residuals sum to 0 over each level and each bin that has a coefficient."""
-        with_term = f" with {term} in the formula" if term else ""
-        return f"Try fractional-logit{with_term}, which matches such means on the complete accounts."
+    def _remedy_for_bias(self) -> of_models.Remedy:
+        return "model"
 
     # What the families build on.
 
-    def _bias_sentences(self, book: Book) -> list[str]:
-        kinds = self._intake.kinds
+    def _bias_findings(self, book: Book) -> list[str]:
+        kinds = self._preprocessor.kinds
         try:
             with collecting_warnings():  # what scoring has to say of these accounts, `predict` says
                 table = self._bias(book, kinds, screened=True)
         except SurvlgdError:
             return []
-        found: list[str] = []
-        if table["biased"][0]:
-            found.append(
-                of_models.book_missed(self.name, table.iloc[0].to_dict(), self._remedy_for_bias(None))
-            )
-        if miss := self_check.clearest_miss(table):
-            segment, others = miss
-            name = segment["covariate"]
-            term = self_check.term_for_fifths(book, name) if kinds[name] == "number" else None
-            found.append(
-                of_models.segment_missed(self.name, segment.to_dict(), others, self._remedy_for_bias(term))
-            )
-        at_zero = table[table["biased"] & (table["covariate"] == self_check.NO_RECOVERY)]
-        return found + [
-            of_models.mass_at_zero_missed(row.predicted, row.observed) for row in at_zero.itertuples()
-        ]
+        return self_check.findings(table, book, kinds, self.name, self._remedy_for_bias())
 
     def _check_can_learn_from(self, data: TrainingBook) -> None:
         if not self._fits_from_sums:
@@ -385,13 +352,13 @@ class PortfolioModel(BaseEstimator):
         self.notes_ += check_followed(learned.design, data.head, self.name, self._follows_economy)
         self.design_ = learned.design
         self.notes_ += learned.notes
-        for sentence in learned.warnings:
-            self._caution(sentence)
+        self._note_and_warn(*learned.warnings)
         return learned.design
 
-    def _caution(self, sentence: str) -> None:
-        self.notes_.append(sentence)
-        warn(sentence)
+    def _note_and_warn(self, *findings: str) -> None:
+        for finding in findings:
+            self.notes_.append(finding)
+            warn(finding)
 
     @property
     def _design(self) -> Design:
@@ -400,22 +367,28 @@ class PortfolioModel(BaseEstimator):
         return self.design_
 
     @property
-    def _intake(self) -> Intake:
-        return Intake(self._fitted().design_, self.training_)
+    def _preprocessor(self) -> Preprocessor:
+        return Preprocessor(self._fitted().design_, self.training_)
 
     def _matrix(self, sample: Sample) -> Array:
         return shared(("matrix", self._design, sample), lambda: self._design.matrix(sample))
 
-    def _remainder(self, book: Book, scenario: Scenario | None = None) -> remainder.Remainder:
-        intake = self._intake
+    def _remainder(self, book: Book, scenario: Scenario | None = None) -> Remainder:
+        preprocessor = self._preprocessor
+        book.payments_for("A forecast")
+        check_same_horizon(self.training_, book.horizon)
+        if book.ledger.common_rate != self.training_.rate:
+            warn(of_models.model_discount_rate_differs())
+        rows = np.flatnonzero(book.ledger.running)
+        if not len(rows):
+            return Remainder(rows, np.zeros((0, book.horizon)))
+        with single_blas():
+            sample = Sample(preprocessor.accounts_of(book), rows, preprocessor.economy_of(book))
+            sample = preprocessor.checked(preprocessor.under(scenario or Scenario(), sample))
+            return Remainder.of(book.ledger, self._share_to_come(sample, book, rows))
 
-        def share_to_come(rows: Array) -> Array:
-            sample = Sample(intake.accounts_of(book), rows, intake.economy_of(book))
-            return self._share_to_come(
-                intake.checked(intake.under(scenario or Scenario(), sample)), book, rows
-            )
-
-        return remainder.Remainder.of(book, self.training_, share_to_come)
+    def _saved_content(self) -> dict[str, Any]:
+        return model_content(self._fitted(), self.name, self.get_params(deep=False), self._parameters)
 
     def _fitted(self) -> Self:
         if not self.__sklearn_is_fitted__():
@@ -429,17 +402,28 @@ class PortfolioModel(BaseEstimator):
         return {"text/plain": repr(self), "text/html": self._repr_html_()}
 
     def _repr_html_(self) -> str:
-        return as_html(self)
+        if not self.__sklearn_is_fitted__():
+            return html_table(self.name, {"not fitted:": repr(self)})
+        facts = {
+            "formula": self.formula_,
+            "horizon": f"{self.horizon_} months",
+            "weighting": self.weighting,
+            "accounts": f"{self.training_.accounts:,}",
+        }
+        table = self.coefficients()
+        return html_table(self.name, facts, table if len(table) else None)
 
 
 class ModelWithEstimates(PortfolioModel):
     """A model whose coefficients come straight from the solver."""
 
+    _parameters: ClassVar[Fields] = {"estimates": ("estimates_", ESTIMATES)}
+
     @property
     def _column_names(self) -> list[str]:
         return [*self._design.names, *(f"current({name})" for name in self._design.followed)]
 
-    def _keep(self, estimates: Estimates) -> None:
+    def _store_estimates(self, estimates: Estimates) -> None:
         self.estimates_ = estimates
         self.notes_ += solver_notes(estimates, self._column_names)
 

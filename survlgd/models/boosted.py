@@ -42,19 +42,24 @@ from survlgd.models.saved_values import (
     record,
     vector,
 )
+from survlgd.models.sql_arithmetic import Value, clip, expit, total
+from survlgd.models.sql_scoring import ModelSql
 from survlgd.models.training import Training, TrainingBook, matrix_of, runoff_of, shared
-from survlgd.numerics.blocks import Array
+from survlgd.numerics.blocks import Array, ratio
 from survlgd.numerics.regression import Rows
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.ledger import Weighting
 from survlgd.portfolio.portfolio import Portfolio, sealed
+from survlgd.wording import of_models
 
-_MOST_ROWS = 300_000  # account-months; past this, more rows add time and next to no accuracy
-_FEW_ROWS = 10_000
-_ENOUGH_ROWS = 60_000
-_PRIOR_ACCOUNTS = 200  # how firmly a calibration slope is held to 1
-_EXPLAINED_ACCOUNTS = 1000
-_FARTHEST = 5  # standard deviations: past that, a straight line would give one account an absurd score
+# The sizes are judgements, the same for every book.
+_MAX_ROWS = 300_000  # account-months; past this, more rows add time and next to no accuracy
+_THIN_FROM_ROWS = 10_000
+_THIN_TO_ROWS = 60_000
+_PRIOR_ACCOUNTS = 200  # the weight of the prior that a calibration slope is 1
+_SHAP_ACCOUNTS = 1000
+_ROUNDING = 1e-12  # a contribution that varies by less is constant
+_MAX_Z = 5.0  # standard deviations: past that, a straight line would give one account an absurd score
 _LEARNER = record(Learner, {"coefficients": ("coefficients", NUMBERS), "trees": ("trees", many(TEXT))})
 
 
@@ -110,11 +115,9 @@ class Boosted(PortfolioModel):
         self.design_ = self._learn_design(data, "observed").in_fixed_order()
         X = matrix_of(self.design_, "observed", book)
         order = book.value_order
-        rows = np.random.default_rng(seed).permutation(order[seen[order]])[:_MOST_ROWS]
+        rows = np.random.default_rng(seed).permutation(order[seen[order]])[:_MAX_ROWS]
         if len(rows) < seen.sum():
-            self.notes_.append(
-                f"It learned from a random {len(rows):,} of the {seen.sum():,} observed accounts."
-            )
+            self.notes_.append(of_models.boosting_subsampled(len(rows), int(seen.sum())))
         X = X[(np.cumsum(seen) - 1)[rows]]
         self.centre_ = X.mean(axis=0)
         self.spread_ = np.where(np.ptp(X, axis=0) > 0, X.std(axis=0), np.inf)
@@ -124,28 +127,26 @@ class Boosted(PortfolioModel):
             self.economy_ = EconomyEffect.learn(book, self.formula, self.winsorise, followed)
         average = self._average(Sample(book.accounts, None, book.economy))
         average = replace(average, vintage=average.vintage[rows])
-        self._learn(_TrainingAccounts(book, rows, self.weighting, average), self._standard(X), seed)
+        self._learn(_TrainingAccounts(book, rows, self.weighting, average), self._standardised(X), seed)
         if not self.at_default_.trees and not (self.in_default_ and self.in_default_.trees):
-            self.notes_.append("Trees did not clearly help on unseen accounts, so this is a shrunken logit.")
+            self.notes_.append(of_models.boosting_without_trees())
 
     def _average(self, sample: Sample) -> AverageToCome:
         return AverageToCome.of(self.to_come_, self.economy_, sample, self._design.followed)
 
     def _economy_slopes(self) -> tuple[Array, Array]:
-        return (
-            super()._economy_slopes()
-            if self.economy_ is None
-            else (self.economy_.slopes, self.economy_.covariance)
-        )
+        if self.economy_ is None:
+            return super()._economy_slopes()
+        return self.economy_.slopes, self.economy_.covariance
 
-    def _standard(self, X: Array) -> Array:
-        return np.asarray(np.clip((X - self.centre_) / self.spread_, -_FARTHEST, _FARTHEST))
+    def _standardised(self, X: Array) -> Array:
+        return np.asarray(np.clip((X - self.centre_) / self.spread_, -_MAX_Z, _MAX_Z))
 
     def _learn(self, accounts: "_TrainingAccounts", Z: Array, seed: int) -> None:
         everyone = np.arange(len(Z))
         self.at_default_, first = learn(accounts.training_rows(everyone, 0 * everyone, Z, Z), seed)
         # The accounts are in random order, so the first rows are a fair sample.
-        account, age = (values[:_MOST_ROWS] for values in accounts.later_ages())
+        account, age = (values[:_MAX_ROWS] for values in accounts.later_ages())
         self.in_default_: Learner | None = None
         later = np.zeros(0)
         if len(account):
@@ -155,19 +156,14 @@ class Boosted(PortfolioModel):
         self.calibration_ = np.zeros((len(self.to_come_), 2))
         for month in reversed(range(len(self.to_come_))):
             known, score = (account[age == month], later[age == month]) if month else (everyone, first)
+            shift = accounts.average.shift(self.to_come_, known, month)
             self.calibration_[month] = accounts.calibrate(
-                known,
-                month,
-                score,
-                final,
-                self.to_come_[month, -1],
-                accounts.average.shift(self.to_come_, known, month),
+                known, month, score, final, self.to_come_[month, -1], shift
             )
             due = np.flatnonzero(accounts.open & (accounts.observed == month))
             if len(due):
-                share = self._share(
-                    accounts.history, accounts.average, due, accounts.observed[due], Z, first[None]
-                )
+                ages = accounts.observed[due]
+                share = self._share(accounts.history, accounts.average, due, ages, Z, first[None])
                 final[due] += share * (1 - final[due])
 
     def _share(
@@ -185,14 +181,26 @@ class Boosted(PortfolioModel):
     def _calibrated(self, scores: Array, age: Array | int, shift: Array) -> Array:
         # Each fold's score is what was calibrated. Averaging log odds first would shrink the totals.
         level, slope = self.calibration_[age].T
-        return np.asarray(
-            special.expit(level + shift + slope * scores).mean(axis=0) * (self.to_come_[age, -1] > 0)
-        )
+        share = special.expit(level + shift + slope * scores).mean(axis=0)
+        return np.asarray(share * (self.to_come_[age, -1] > 0))
 
     def _rate(self, sample: Sample) -> Array:
-        Z = self._standard(self._matrix(sample))
+        Z = self._standardised(self._matrix(sample))
         shift = self._average(sample).shift(self.to_come_, np.arange(len(Z)), 0)
         return self._calibrated(self.at_default_.scores(Z, Z), 0, shift)
+
+    def _rate_sql(self, sql: ModelSql) -> Value:
+        if not self.to_come_[0, -1] > 0:
+            return 0.0
+        Z = [
+            sql.keep(clip((x - centre) / spread, -_MAX_Z, _MAX_Z) if np.isfinite(spread) else 0.0)
+            for x, centre, spread in zip(sql.X, self.centre_, self.spread_, strict=True)
+        ]
+        level, slope = self.calibration_[0]
+        now = Sample(pd.DataFrame(index=[0]), None, self.training_.economy)
+        level += self._average(now).shift(self.to_come_, np.zeros(1, int), 0)[0]
+        scores = self.at_default_.scores_sql(Z, sql)
+        return total(expit(level + slope * score) for score in scores) / len(scores)
 
     def _curve(self, sample: Sample) -> Array:
         if self.economy_ is None:
@@ -200,10 +208,10 @@ class Boosted(PortfolioModel):
         return np.asarray(self._rate(sample)[:, None] * self._average(sample).timing(0))
 
     def _share_to_come(self, sample: Sample, book: Book, rows: Array) -> Array:
-        Z = self._standard(self._matrix(sample))
+        Z = self._standardised(self._matrix(sample))
         age = book.ledger.observed[rows]
         average = self._average(sample)
-        history = history_of(book, rows, average.climate)
+        history = history_of(book, rows, average.macro_factor)
         share = self._share(history, average, np.arange(len(rows)), age, Z, self.at_default_.scores(Z, Z))
         return np.asarray(share[:, None] * average.timing(age))
 
@@ -220,29 +228,23 @@ class Boosted(PortfolioModel):
         """
         known = sealed(book, "drivers")
         ledger = known.ledger
-        intake = self._intake
+        preprocessor = self._preprocessor
         terms = {term_name(term): columns for term, columns in self._design.terms().items()}
         tables = []
         for stage, eligible in (("at default", None), ("in default", ledger.running & (ledger.observed > 0))):
-            rows = known.spread_sample(_EXPLAINED_ACCOUNTS, eligible)
-            sample = intake.rows_of(known, rows)
-            Z = self._standard(self._matrix(sample))
+            rows = known.spread_sample(_SHAP_ACCOUNTS, eligible)
+            sample = preprocessor.rows_of(known, rows)
+            Z = self._standardised(self._matrix(sample))
             if stage == "at default":
                 values = Z
                 parts = self.at_default_.contributions(Z, Z, range(Z.shape[1]))
             elif self.in_default_ is not None and len(rows):
-                history = history_of(known, rows, self._average(sample).climate)
+                history = history_of(known, rows, self._average(sample).macro_factor)
                 width = Z.shape[1]
-                linear, values = _inputs(
-                    history,
-                    np.arange(len(rows)),
-                    ledger.observed[rows],
-                    Z,
-                    self.at_default_.scores(Z, Z).mean(axis=0),
-                )
-                parts = self.in_default_.contributions(
-                    linear, values, [width, *(width + 1 + at for at in LINEAR_SOURCES)]
-                )
+                first = self.at_default_.scores(Z, Z).mean(axis=0)
+                linear, values = _inputs(history, np.arange(len(rows)), ledger.observed[rows], Z, first)
+                sources = [width, *(width + 1 + at for at in LINEAR_SOURCES)]
+                parts = self.in_default_.contributions(linear, values, sources)
                 terms = terms | {name: [at] for at, name in enumerate(["score at default", *FEATURES], width)}
             else:
                 continue
@@ -256,18 +258,18 @@ def _driver_table(stage: str, terms: dict[str, list[int]], values: Array, parts:
         part = parts[:, columns].sum(axis=1)
         part = part - part.mean()
         value = values[:, columns[:1]].sum(axis=1)
-        ordered = len(columns) == 1 and np.ptp(part) > 1e-12 and np.ptp(value) > 0
+        ordered = len(columns) == 1 and np.ptp(part) > _ROUNDING and np.ptp(value) > 0
         rows.append((stage, name, np.abs(part).mean(), np.corrcoef(value, part)[0, 1] if ordered else np.nan))
     table = pd.DataFrame(rows, columns=["stage", "term", "effect", "direction"])
-    table.insert(3, "share", table["effect"] / max(table["effect"].sum(), 1e-300))
+    table.insert(3, "share", ratio(table["effect"].to_numpy(float), table["effect"].sum()))
     return table.sort_values("effect", ascending=False)
 
 
 def _inputs(history: History, account: Array, age: Array, Z: Array, first: Array) -> tuple[Array, Array]:
+    """The linear terms and the trees' features in default. `first` is each account's score at default."""
     features = history.features(account, age)
-    return np.column_stack([first[account], linear_form(features)]), np.column_stack(
-        [Z[account], first[account], features]
-    )
+    linear = np.column_stack([first[account], linear_form(features)])
+    return linear, np.column_stack([Z[account], first[account], features])
 
 
 class _TrainingAccounts:
@@ -277,7 +279,7 @@ class _TrainingAccounts:
         ledger = book.ledger
         self.average = average
         weights = ledger.weights(weighting)
-        self.history = history_of(book, rows, average.climate)
+        self.history = history_of(book, rows, average.macro_factor)
         self.rate = ledger.recovery_rate[rows]
         self.observed = ledger.observed[rows]
         self.close_month = ledger.close_month[rows]
@@ -286,9 +288,8 @@ class _TrainingAccounts:
 
     def later_ages(self) -> tuple[Array, Array]:
         """Each account and age from 1 at which it was open and after which it was still watched."""
-        account, age = np.nonzero(
-            np.arange(1, self.observed.max()) < np.minimum(self.observed, self.close_month)[:, None]
-        )
+        end = np.minimum(self.observed, self.close_month)
+        account, age = np.nonzero(np.arange(1, self.observed.max()) < end[:, None])
         return account, age + 1
 
     def _share(self, account: Array, age: Array, final: Array) -> Array:
@@ -303,12 +304,11 @@ class _TrainingAccounts:
         offset = log_odds(self.average.at(account, age, self.observed[account] - 1))
         # An account's neighbouring months say nearly the same, so a few of them are enough to learn from.
         accounts = account.max() + 1
-        wanted = np.clip(_ENOUGH_ROWS, 2 * accounts, 4 * accounts)
+        wanted = np.clip(_THIN_TO_ROWS, 2 * accounts, 4 * accounts)
         fitted_on = (account // FOLDS + age) % max(1, round(len(age) / wanted)) == 0
+        fitted_on |= len(age) < _THIN_FROM_ROWS
         share = np.clip(self._share(account, age, self.rate), 0, 1)
-        return TrainingRows(
-            linear, features, share, offset, weights, account, fitted_on | (len(age) < _FEW_ROWS)
-        )
+        return TrainingRows(linear, features, share, offset, weights, account, fitted_on)
 
     def calibrate(
         self, account: Array, month: int, score: Array, final: Array, average: float, shift: Array
@@ -324,21 +324,20 @@ class _TrainingAccounts:
         # The slope on tempered weights, or one huge debt would set it; then the level on the money itself.
         weights = np.sqrt(money)
         ridge = _PRIOR_ACCOUNTS * (weights @ weights) / weights.sum() ** 2
-        ((_, tilt),) = ridge_path(
-            Rows(score[:, None], np.column_stack([share, level + shift + score]), weights), [ridge]
-        )
+        y = np.column_stack([share, level + shift + score])
+        slope_change = ridge_path(Rows(score[:, None], y, weights), [ridge])[0][1]
         # Scaled so that the total also bears what later negative months took back.
-        share *= np.clip(money @ signed / max(money @ share, 1e-300), 0, 1)
-        y = np.column_stack([share, level + shift + (1 + tilt) * score])
-        ((lift,),) = ridge_path(Rows(np.zeros((len(y), 0)), y, money), [ridge])
-        return level + lift, 1 + tilt
+        share *= np.clip(ratio(money @ signed, money @ share), 0, 1)
+        y = np.column_stack([share, level + shift + (1 + slope_change) * score])
+        level_change = ridge_path(Rows(np.zeros((len(y), 0)), y, money), [ridge])[0][0]
+        return level + level_change, 1 + slope_change
 
 
 def completed_rates(book: Book, formula: str | None, weighting: Weighting, seed: int) -> Array:
     """Every account's final rate: known, or projected by `boosted` from this book alone."""
 
     def complete() -> Array:
-        model = Boosted(formula, weighting, seed=seed).fit(Portfolio(book))
+        model = Boosted(formula, weighting, seed=seed).fit(book)
         return Fitted(model).remainder(book).final_rates(book.ledger)
 
     return shared(("completed", book, formula, weighting, seed), complete)

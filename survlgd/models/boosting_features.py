@@ -11,13 +11,11 @@ from survlgd.models.cox import Cox
 from survlgd.models.interface import Fitted
 from survlgd.models.saved_values import NUMBER, NUMBERS, matrix, record
 from survlgd.models.training import sample_of
-from survlgd.numerics.blocks import Array
+from survlgd.numerics.blocks import Array, ratio, tail_sums
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.flows import DUST, Monthly
-from survlgd.portfolio.portfolio import Portfolio
 
 # How an account has paid up to a given age, as numbers that are free of the currency.
-
 FEATURES = (
     "months in default",
     "share paid so far",
@@ -33,21 +31,32 @@ FEATURES = (
 # The feature behind each column of `linear_form`.
 LINEAR_SOURCES = (1, 2, 3, 7, 8, 9, 9, 6)
 
+# The shapes of the features. All three are judgements.
+_MAX_PACE = 10  # recent payments, in balances left: a nearly repaid account would be an outlier
+_PACE_OFFSET = 0.01  # so that a month without payment has a logarithm
+_RECENCY_MONTHS = 2  # over which the last payment's weight falls by the factor e
+# These only keep logarithms, exponentials and quotients finite.
+_MIN_BALANCE = 1e-12
+_MIN_SHARE = 1e-6
+_MIN_WEIGHT = 1e-300
+_MAX_LOG_FACTOR = 30
+
 
 class History:
     """From accounts x months shares of EAD. Column m of each running table describes age m."""
 
-    def __init__(self, monthly: Array, climate: Array | None) -> None:
-        """`climate` is the economy's factor on each payment. A slump must not pass for a poor payer."""
+    def __init__(self, monthly: Array, macro_factor: Array | None) -> None:
+        """Each payment is divided by the economy's `macro_factor`, or a slump would pass for a poor payer."""
         paying = monthly > DUST
-        self.paid, self.payments = (_from_zero(np.cumsum(values, axis=1)) for values in (monthly, paying))
-        usual = monthly if climate is None else monthly / climate
-        self.usual = self.paid if climate is None else _from_zero(np.cumsum(usual, axis=1))
-        self.largest = _from_zero(np.maximum.accumulate(usual, axis=1))
+        self.paid = _from_zero(np.cumsum(monthly, axis=1))
+        self.payments = _from_zero(np.cumsum(paying, axis=1))
+        adjusted = monthly if macro_factor is None else monthly / macro_factor
+        self.adjusted = self.paid if macro_factor is None else _from_zero(np.cumsum(adjusted, axis=1))
+        self.largest = _from_zero(np.maximum.accumulate(adjusted, axis=1))
         self.latest = _from_zero(np.maximum.accumulate(paying * np.arange(1, monthly.shape[1] + 1), axis=1))
 
     def balance(self, account: Array, age: Array) -> Array:
-        return np.asarray(np.maximum(1 - self.paid[account, age], 1e-12))
+        return np.asarray(np.maximum(1 - self.paid[account, age], _MIN_BALANCE))
 
     def features(self, account: Array, age: Array) -> Array:
         """Nothing after `age` is read. Recent payments are shares of the balance that they left."""
@@ -58,49 +67,44 @@ class History:
         balance = self.balance(account, age)
         count = self.payments[account, age]
         latest = self.latest[account, age]
-        paces = [np.clip(recent(self.usual, months) / balance, 0, 10) for months in (1, 3, 6)]
+        paces = [np.clip(recent(self.adjusted, months) / balance, 0, _MAX_PACE) for months in (1, 3, 6)]
         since = np.where(latest > 0, age - latest, self.paid.shape[1])
-        columns = [
-            age,
-            self.usual[account, age],
-            *paces,
-            self.largest[account, age],
-            count,
-            count / np.maximum(age, 1),
-        ]
-        return np.column_stack([*columns, recent(self.payments, 3), since])
+        amounts = [self.adjusted[account, age], *paces, self.largest[account, age]]
+        counts = [count, count / np.maximum(age, 1), recent(self.payments, 3)]
+        return np.column_stack([age, *amounts, *counts, since])
 
 
 def linear_form(features: Array) -> Array:
     """The features in shapes that act about linearly on the log odds of what is to come."""
     age, paid, month, quarter, _, _, count, regular, lately, since = features.T
-    fading = np.where(count > 0, np.exp(-since / 2), 0)
-    silence = np.where(count > 0, 0, np.log1p(age))
-    logs = [np.log(values + 0.01) for values in (month, quarter)]
-    return np.column_stack([np.sqrt(np.maximum(paid, 0)), *logs, regular, lately, fading, silence, count > 0])
+    recency = np.where(count > 0, np.exp(-since / _RECENCY_MONTHS), 0)
+    never_paid = np.where(count > 0, 0, np.log1p(age))
+    logs = [np.log(values + _PACE_OFFSET) for values in (month, quarter)]
+    root_paid = np.sqrt(np.maximum(paid, 0))
+    return np.column_stack([root_paid, *logs, regular, lately, recency, never_paid, count > 0])
 
 
 def _from_zero(table: Array) -> Array:
     return np.pad(table, ((0, 0), (1, 0)))
 
 
-def history_of(book: Book, rows: Array, climate: Array | None) -> History:
+def history_of(book: Book, rows: Array, macro_factor: Array | None) -> History:
     """As it was known at each age. The ledger's netting looks back, and so would tell what came later."""
     ledger = book.ledger
     if book.settings.negative_months == "floor":
-        return History(ledger.monthly_rates(rows), climate)
+        return History(ledger.monthly_rates(rows), macro_factor)
     signed = Monthly.of(book.flows, book.flows.net, ledger.ead, book.horizon).discounted(ledger.rate)
     cells = (signed.amount, (signed.account, signed.month - 1))
     by_month = sparse.csr_array(cells, (len(book), book.horizon))[rows].toarray() / ledger.ead[rows, None]
     so_far = np.clip(np.cumsum(by_month, axis=1), 0, 1)
-    return History(np.diff(so_far, axis=1, prepend=0), climate)
+    return History(np.diff(so_far, axis=1, prepend=0), macro_factor)
 
 
 # How `boosted` follows the economy: it moves what an average open account pays in each month.
 
 
 def log_odds(share: Array | float) -> Array:
-    return np.asarray(special.logit(np.clip(share, 1e-6, 1 - 1e-6)))
+    return np.asarray(special.logit(np.clip(share, _MIN_SHARE, 1 - _MIN_SHARE)))
 
 
 @dataclass(frozen=True)
@@ -113,20 +117,16 @@ class EconomyEffect:
     def learn(
         cls, book: Book, formula: str | None, winsorise: float | None, names: list[str]
     ) -> "EconomyEffect":
-        """The slopes are Cox's.
-
-        Each account counts once, since a few large debts say little of the economy.
-        """
+        """Cox's slopes. Each account counts once, since a few large debts say little of the economy."""
         with collecting_warnings():  # they are those of the same design
-            slopes, covariance = Fitted(
-                Cox(formula, "account", winsorise).fit(Portfolio(book))
-            ).economy_slopes()
+            cox = Cox(formula, "account", winsorise).fit(book)
+        slopes, covariance = Fitted(cox).economy_slopes()
         seen = book.ledger.observed > 0
         vintage, values = sample_of("observed", book).paths(names, book.horizon)
         index = values @ slopes
         cells = vintage * book.horizon + book.ledger.observed[seen] - 1
         ending = np.bincount(cells, book.ledger.ead[seen], index.size).reshape(index.shape)
-        weight = np.cumsum(ending[:, ::-1], axis=1)[:, ::-1] + 1e-300
+        weight = tail_sums(ending) + _MIN_WEIGHT
         centre = index.mean()
         return cls(slopes, covariance, centre + np.log(np.average(np.exp(index - centre), 0, weight)))
 
@@ -151,28 +151,27 @@ class AverageToCome:
 
     @classmethod
     def of(
-        cls, usual: Array, effect: EconomyEffect | None, sample: Sample, names: list[str]
+        cls, baseline: Array, effect: EconomyEffect | None, sample: Sample, names: list[str]
     ) -> "AverageToCome":
         if effect is None:
-            return cls(np.zeros(len(sample), np.intp), usual[None])
-        vintage, values = sample.paths(names, len(usual))
-        factor = np.exp(np.clip(values @ effect.slopes - effect.level, -30, 30))
-        steps = np.diff(np.log1p(-np.minimum(usual, 1 - 1e-12)), axis=1, prepend=0)
+            return cls(np.zeros(len(sample), np.intp), baseline[None])
+        vintage, values = sample.paths(names, len(baseline))
+        factor = np.exp(np.clip(values @ effect.slopes - effect.level, -_MAX_LOG_FACTOR, _MAX_LOG_FACTOR))
+        steps = np.diff(np.log1p(-np.minimum(baseline, 1 - _MIN_BALANCE)), axis=1, prepend=0)
         return cls(vintage, -np.expm1(np.cumsum(steps * factor[:, None], axis=2)), factor)
 
     @property
-    def climate(self) -> Array | None:
+    def macro_factor(self) -> Array | None:
         """The factor by account."""
         return None if self.factor is None else self.factor[self.vintage]
 
     def at(self, account: Array, age: Array | int, month: Array | int = -1) -> Array:
         return np.asarray(self.table[self.vintage[account], age, month])
 
-    def shift(self, usual: Array, account: Array, age: Array | int) -> Array:
+    def shift(self, baseline: Array, account: Array, age: Array | int) -> Array:
         """What the economy adds to the log odds of the share to come."""
-        return np.asarray(log_odds(self.at(account, age)) - log_odds(usual[age, -1]))
+        return np.asarray(log_odds(self.at(account, age)) - log_odds(baseline[age, -1]))
 
     def timing(self, age: Array | int) -> Array:
         """Accounts x months: the part of what is to come that has come by each month."""
-        shares = self.table / np.maximum(self.table[..., -1:], 1e-300)
-        return np.asarray(shares[self.vintage, age])
+        return np.asarray(ratio(self.table, self.table[..., -1:])[self.vintage, age])

@@ -1,6 +1,7 @@
 """A shrunken logit with boosted trees on top. Each is kept as far as unseen accounts bear it out."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -8,21 +9,28 @@ from typing import Any
 import numpy as np
 
 from survlgd.errors import SurvlgdError
+from survlgd.models.sql_arithmetic import Sql, as_sql, at_most, total
+from survlgd.models.sql_scoring import Leaves, ModelSql, leaf_value
 from survlgd.numerics import likelihoods
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.newton import ROUGH
 from survlgd.numerics.regression import IndexProblem, Rows
 from survlgd.parallel import on_threads
 
+# The sizes and the trees' settings are judgements, the same for every book.
 FOLDS = 4
 _RIDGES = (1e4, 10.0, 1.0, 0.1, 0.01, 0.001)  # against a unit of information per standardised term
-_LINEAR_ROWS = 60_000
-_FEWEST_FOR_TREES = 1000
-_MOST_ROUNDS = 400
+_DOUBTFUL_RIDGE = _RIDGES.index(1.0)  # it halves an effect that may be noise
+_MAX_CV_ROWS = 60_000  # on which the ridge is cross-validated
+_MIN_SHARE = 1e-7  # a trace of a prior, which keeps an intercept finite
+_MIN_LEAF_ROWS = 40
+_LEAF_PRIOR_ROWS = 100  # the L2 penalty on a leaf, as the information of so many rows
+_MIN_ACCOUNTS_FOR_TREES = 1000
+_MAX_ROUNDS = 400
 _MANY_ROWS = 30_000
 # The learning rate, and the rounds without gain that end the growth. On many rows, longer steps lose nothing.
-_PACE = (0.1, 12)
-_PACE_ON_MANY = (0.2, 5)
+_SCHEDULE = (0.1, 12)
+_SCHEDULE_ON_MANY = (0.2, 5)
 _TREE_SETTINGS: dict[str, Any] = {
     "objective": "cross_entropy",
     "num_leaves": 12,
@@ -74,6 +82,12 @@ class Learner:
         """Folds x rows, in log odds."""
         return np.asarray(_index(self.coefficients, linear) + self._from_trees(features, raw_score=True))
 
+    def scores_sql(self, Z: Sequence[Sql], sql: ModelSql) -> list[Sql]:
+        """Each fold's score, where the linear terms and the trees both read Z."""
+        linear = sql.linear(self.coefficients[0], self.coefficients[1:], Z)
+        folds = [sql.keep(total(map(leaf_value, _trees_sql(text, Z)))) for text in self.trees]
+        return [linear + fold for fold in folds or [as_sql(0.0)]]
+
     def contributions(self, linear: Array, features: Array, sources: Sequence[int]) -> Array:
         """Each feature's part in each row's log odds; `sources` names the feature behind each linear term."""
         parts = np.zeros((len(features), features.shape[1] + 1))
@@ -87,12 +101,12 @@ def learn(training: TrainingRows, seed: int) -> tuple[Learner, Array]:
     fold = training.account % FOLDS
     coefficients, unseen = _fit_linear(training, fold)
     can_split = np.ptp(training.features[training.fitted_on], axis=0).any()
-    if len(np.unique(training.account)) < _FEWEST_FOR_TREES or not can_split:
+    if len(np.unique(training.account)) < _MIN_ACCOUNTS_FOR_TREES or not can_split:
         return Learner(coefficients, ()), unseen
-    trees, lift = _fit_trees(training, fold, _index(coefficients, training.linear), seed)
-    if not _clearly_better(training, unseen + lift, unseen):
+    trees, tree_score = _fit_trees(training, fold, _index(coefficients, training.linear), seed)
+    if not _better_by_one_se(training, unseen + tree_score, unseen):
         return Learner(coefficients, ()), unseen
-    return Learner(coefficients, trees), unseen + lift
+    return Learner(coefficients, trees), unseen + tree_score
 
 
 def _lightgbm() -> Any:
@@ -111,15 +125,15 @@ def _index(coefficients: Array, linear: Array) -> Array:
     return np.asarray(coefficients[0] + linear @ coefficients[1:])
 
 
-def _clearly_better(training: TrainingRows, score: Array, other: Array) -> bool:
-    """By more than one standard error over accounts."""
+def _better_by_one_se(training: TrainingRows, score: Array, other: Array) -> bool:
+    """The one-standard-error rule, on the losses summed by account."""
     gain = np.bincount(training.account, training.loss(other) - training.loss(score))
     return bool(gain.sum() > gain.std() * np.sqrt(len(gain)))
 
 
 def ridge_path(rows: Rows, ridges: Sequence[float]) -> list[Array]:
-    """Offset logits, from the most shrunken on. A trace of a prior keeps the intercept finite."""
-    share = np.clip(rows.y[:, 0], 1e-7, 1 - 1e-7)
+    """Offset logits, from the most shrunken on."""
+    share = np.clip(rows.y[:, 0], _MIN_SHARE, 1 - _MIN_SHARE)
     rows = Rows(rows.X, np.column_stack([share, rows.y[:, 1]]), rows.weights)
     problem = IndexProblem(rows.blocks(), {"main": np.arange(rows.X.shape[1])})
     mean = rows.mean(share)
@@ -135,7 +149,7 @@ def ridge_path(rows: Rows, ridges: Sequence[float]) -> list[Array]:
 
 def _fit_linear(training: TrainingRows, fold: Array) -> tuple[Array, Array]:
     rows = Rows(training.linear, np.column_stack([training.share, training.offset]), training.weights)
-    used = training.account <= training.account.max() * min(1, _LINEAR_ROWS / training.fitted_on.sum())
+    used = training.account <= training.account.max() * min(1, _MAX_CV_ROWS / training.fitted_on.sum())
     used &= training.fitted_on
     unseen = np.zeros((len(_RIDGES), len(fold)))
     for held in range(FOLDS):
@@ -144,25 +158,25 @@ def _fit_linear(training: TrainingRows, fold: Array) -> tuple[Array, Array]:
             path = ridge_path(rows.where(used & ~out), _RIDGES)
             unseen[:, out] = [_index(coefficients, training.linear[out]) for coefficients in path]
     best = int(np.argmin([training.loss(score).sum() for score in unseen]))
-    if not _clearly_better(training, unseen[best], unseen[0]):
-        best = min(best, 2)  # an effect that may be noise is at least halved
+    if not _better_by_one_se(training, unseen[best], unseen[0]):
+        best = min(best, _DOUBTFUL_RIDGE)
     coefficients = ridge_path(rows.where(training.fitted_on), _RIDGES[: best + 1])[-1]
+    if (used == training.fitted_on).all():
+        return coefficients, unseen[best]
     # Folds of a subsample sit at another level than this fit, and calibration would carry that into the
     # totals. With so many rows, the fit's own scores are as good as unseen ones.
-    return coefficients, unseen[best] if (used == training.fitted_on).all() else _index(
-        coefficients, training.linear
-    )
+    return coefficients, _index(coefficients, training.linear)
 
 
 def _fit_trees(training: TrainingRows, fold: Array, base: Array, seed: int) -> tuple[tuple[str, ...], Array]:
     lightgbm = _lightgbm()
     mean = np.average(training.share, weights=training.weights)
     fitted_on = np.flatnonzero(training.fitted_on)
-    rate, patience = _PACE_ON_MANY if len(fitted_on) >= _MANY_ROWS else _PACE
+    rate, patience = _SCHEDULE_ON_MANY if len(fitted_on) >= _MANY_ROWS else _SCHEDULE
     settings = _TREE_SETTINGS | {
         "learning_rate": rate,
-        "min_data_in_leaf": max(40, len(fitted_on) // 1000),
-        "lambda_l2": 100 * mean * (1 - mean),
+        "min_data_in_leaf": max(_MIN_LEAF_ROWS, len(fitted_on) // 1000),
+        "lambda_l2": _LEAF_PRIOR_ROWS * mean * (1 - mean),
         "seed": seed,
     }
     features = training.features.astype(np.float32)
@@ -182,7 +196,7 @@ def _fit_trees(training: TrainingRows, fold: Array, base: Array, seed: int) -> t
         )
         boosters.append(lightgbm.Booster(settings, seen).add_valid(unseen, "unseen"))
     losses = np.zeros(0)
-    while len(losses) < _MOST_ROUNDS and (not len(losses) or len(losses) - losses.argmin() <= patience):
+    while len(losses) < _MAX_ROUNDS and (not len(losses) or len(losses) - losses.argmin() <= patience):
         losses = np.append(losses, np.sum(on_threads(partial(_grow, patience), boosters), axis=0))
     # Without the text's end, which holds the run's settings.
     trees = tuple(
@@ -190,13 +204,13 @@ def _fit_trees(training: TrainingRows, fold: Array, base: Array, seed: int) -> t
         for booster in boosters
     )
 
-    def unseen_lift(held: int) -> Array:
+    def out_of_fold_score(held: int) -> Array:
         return _predict(lightgbm.Booster(model_str=trees[held]), features[fold == held], raw_score=True)
 
-    lift = np.zeros(len(fold))
-    for held, values in enumerate(on_threads(unseen_lift, range(FOLDS))):
-        lift[fold == held] = values
-    return trees, lift
+    tree_score = np.zeros(len(fold))
+    for held, values in enumerate(on_threads(out_of_fold_score, range(FOLDS))):
+        tree_score[fold == held] = values
+    return trees, tree_score
 
 
 def _grow(rounds: int, booster: Any) -> list[float]:
@@ -211,3 +225,23 @@ def _grow(rounds: int, booster: Any) -> list[float]:
 
 def _predict(booster: Any, features: Array, **options: bool) -> Array:
     return np.asarray(booster.predict(features, num_threads=1, verbose=-1, **options))
+
+
+def _trees_sql(text: str, Z: Sequence[Sql]) -> Iterator[Leaves]:
+    """From LightGBM's own text, in which a child below 0 is a leaf."""
+    for tree in text.split("\nend of trees")[0].split("\nTree=")[1:]:
+        lists = {key: values.split() for key, values in re.findall(r"^(\w+)=(.*)$", tree, re.MULTILINE)}
+        yield _leaves(lists, Z, 0 if lists["left_child"] else -1, [])
+
+
+def _leaves(tree: dict[str, list[str]], Z: Sequence[Sql], node: int, turns: list[Sql]) -> Leaves:
+    if node < 0:
+        return [(turns, float(tree["leaf_value"][-node - 1]))]
+    # The trees see single precision, so the cut is where a double starts to round above the threshold.
+    threshold = float(tree["threshold"][node])
+    below = np.float32(threshold)
+    below = below if float(below) <= threshold else np.nextafter(below, np.float32(-np.inf))
+    cut = (float(below) + float(np.nextafter(below, np.float32(np.inf)))) / 2
+    left = at_most(Z[int(tree["split_feature"][node])], cut)
+    lower = _leaves(tree, Z, int(tree["left_child"][node]), [*turns, left])
+    return lower + _leaves(tree, Z, int(tree["right_child"][node]), turns)

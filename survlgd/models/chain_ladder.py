@@ -7,11 +7,14 @@ import numpy as np
 from survlgd.design.sample import Sample
 from survlgd.models.base import PortfolioModel
 from survlgd.models.saved_values import NUMBERS, Fields
+from survlgd.models.sql_arithmetic import Value
+from survlgd.models.sql_scoring import ModelSql
 from survlgd.models.training import Training, TrainingBook
-from survlgd.numerics.blocks import Array
+from survlgd.numerics.blocks import Array, ratio
 from survlgd.portfolio.book import Book
+from survlgd.wording import of_models
 
-_LEAST_BASE = 0.02  # a factor above 50 would let one tiny payment decide a vintage
+_MIN_BASE_SHARE = 0.02  # a factor above 50 would let one tiny payment decide a vintage; a judgement
 
 
 class ChainLadder(PortfolioModel):
@@ -48,28 +51,25 @@ class ChainLadder(PortfolioModel):
             now = triangle[older, month].sum()
             before = triangle[older, month - 1].sum() if month else 0.0
             so_far = self.pattern_[month - 1] if month else 0.0
-            # With next to nothing paid yet there is no usable factor, and the month's own rate is taken.
-            step = (
-                so_far * (now / before - 1)
-                if before > _LEAST_BASE * now
-                else (now - before) / max(exposure[older].sum(), 1e-300)
-            )
+            if before > _MIN_BASE_SHARE * now:
+                step = so_far * (now / before - 1)
+            else:  # with next to nothing paid yet there is no usable factor, so take the month's own rate
+                step = ratio(now - before, exposure[older].sum())
             self.pattern_[month] = so_far + step
         if self.pattern_[-1] > 1:
-            self.notes_.append(
-                f"The factors lead to a rate of {self.pattern_[-1]:.3f}, which is capped at 1."
-            )
+            self.notes_.append(of_models.chain_ladder_capped(self.pattern_[-1]))
 
     @property
     def factors_(self) -> Array:
         """The development factors, from each month to the next."""
         earlier = self.pattern_[:-1]
-        return np.asarray(
-            np.divide(self.pattern_[1:], earlier, out=np.full(len(earlier), np.inf), where=earlier > 0)
-        )
+        return np.where(earlier > 0, ratio(self.pattern_[1:], earlier), np.inf)
 
     def _curve(self, sample: Sample) -> Array:
         return np.tile(np.minimum(self.pattern_, 1), (len(sample), 1))
+
+    def _rate_sql(self, sql: ModelSql) -> Value:
+        return min(float(self.pattern_[-1]), 1.0)
 
     def _share_to_come(self, sample: Sample, book: Book, rows: Array) -> Array:
         """Each vintage's paid total, developed; what that adds is spread over its open balances."""
@@ -80,6 +80,7 @@ class ChainLadder(PortfolioModel):
         exposure = np.bincount(ledger.observed, weights, size)
         open_balance = np.bincount(ledger.observed[rows], (weights * (1 - ledger.recovery_rate))[rows], size)
         so_far = np.append(0, self.pattern_)
-        level = np.divide(paid, so_far, out=exposure, where=so_far > _LEAST_BASE * so_far[-1])
+        implied_exposure = np.where(so_far > _MIN_BASE_SHARE * so_far[-1], ratio(paid, so_far), exposure)
         age = ledger.observed[rows]
-        return np.asarray((level[age] / open_balance[age])[:, None] * (self.pattern_ - so_far[age, None]))
+        scale = implied_exposure[age] / open_balance[age]
+        return np.asarray(scale[:, None] * (self.pattern_ - so_far[age, None]))

@@ -1,6 +1,6 @@
 """`competing-risks`: the chance of each way of ending in each month, and the recovery that goes with it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar
 
@@ -9,7 +9,8 @@ import pandas as pd
 from scipy import special
 
 from survlgd.design.sample import Sample
-from survlgd.errors import FitError, InputError, check_choice, check_whole, counted
+from survlgd.errors import FitError, InputError, check_choice, check_whole
+from survlgd.limits import MAX_HORIZON
 from survlgd.models.base import ModelWithEstimates
 from survlgd.models.saved_format import ESTIMATES
 from survlgd.models.saved_values import FLAG, NUMBER, NUMBERS, Fields, by_name, rectangle
@@ -18,12 +19,14 @@ from survlgd.models.severity import (
     MONTH_TERMS,
     SEVERITY,
     Severity,
-    affordable,
     fit_open,
+    with_min_events_per_variable,
     with_months,
 )
+from survlgd.models.sql_arithmetic import Sql, Value, exp, expit, ln, total
+from survlgd.models.sql_scoring import ModelSql
 from survlgd.models.training import Training, TrainingBook, learn_design, matrix_of
-from survlgd.numerics.blocks import Array, slices
+from survlgd.numerics.blocks import Array, ratio, slices, tail_sums
 from survlgd.numerics.estimates import Estimates
 from survlgd.numerics.multinomial_hazards import Exit, ExitProblem
 from survlgd.numerics.regression import Rows
@@ -31,16 +34,25 @@ from survlgd.parallel import on_threads
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.collateral import VALUE
 from survlgd.portfolio.outcomes import EXITS, OPEN, STATES, Exits, why_no_outcomes
+from survlgd.wording import of_models
 
-# Each exit's baseline is constant within pieces of the workout, which are as short as the exits allow.
+_RATES = tuple(f"rate_if_{state}" for state in STATES)
+_COLLATERAL = "collateral"  # the part that makes the design ask for the value, and follow the price index
+_MIN_EXITS_PER_PIECE = 10  # a judgement: the piece's hazard then has an error of about a third
+_DIFFERENCE_STEP = 1e-4  # of a series' standard deviation, for a slope by forward differences
+_SLOPE_ACCOUNTS = 2000  # over which that slope is averaged
+# These only keep logarithms, exponentials and quotients finite.
+_MIN_SURVIVORS = 0.01
+_MIN_BALANCE = 1e-9
+_MIN_RATE = 1e-300
+_MAX_LOG_ODDS = 300
 
-_FEWEST_EXITS = 10  # in a piece
 
+def baseline_pieces(exits: Array, certain: Array, seen: int, cuts: Sequence[int] | None) -> Array:
+    """Each month's piece of a piecewise-constant baseline. It is -1 where the exit is taken to be impossible.
 
-def pieces_of(exits: Array, certain: Array, seen: int, cuts: Sequence[int] | None) -> Array:
-    """Each month's piece, from the exits by month. It is -1 where the exit is taken to be impossible.
-
-    A month that no account survives, as under a write-off policy, is a piece of its own.
+    The pieces are as short as the exits by month allow. A month that no account survives, as under a
+    write-off policy, is a piece of its own.
     """
     months = np.arange(len(exits))
     if cuts is not None:
@@ -53,20 +65,30 @@ def pieces_of(exits: Array, certain: Array, seen: int, cuts: Sequence[int] | Non
         for month in months[first:]:
             piece[month] = number
             so_far += exits[month] * ~certain[month]
-            if so_far >= _FEWEST_EXITS and exits[month + 1 :][~certain[month + 1 :]].sum() >= _FEWEST_EXITS:
+            later = exits[month + 1 :][~certain[month + 1 :]].sum()
+            if min(so_far, later) >= _MIN_EXITS_PER_PIECE:
                 number += 1
                 so_far = 0
-        if exits.sum() < _FEWEST_EXITS:  # too few to show that the first months have none
+        if exits.sum() < _MIN_EXITS_PER_PIECE:  # too few to show that the first months have none
             piece[:] = 1
     piece = np.where(certain, piece.max() + 1 + months, piece)
     used = (np.bincount(piece, exits)[piece] > 0) & (months < seen)
     return np.where(used, np.searchsorted(np.unique(piece[used]), piece), -1)
 
 
-_RATES = tuple(f"rate_if_{state}" for state in STATES)
-_COLLATERAL = "collateral"  # the part that makes the design ask for the value, and follow the price index
-_STEP = 1e-4  # of a series' spread, for a slope by differences
-_SLOPE_ACCOUNTS = 2000
+@dataclass(frozen=True)
+class _Cover:
+    """The collateral's value over EAD."""
+
+    at_default: Array
+    prices: Array  # vintages x months, relative to the price at default
+    vintage: Array  # of each account
+
+    def by_month(self, rows: slice) -> Array:
+        return np.asarray(self.at_default[rows, None] * self.prices[self.vintage[rows]])
+
+    def at_exit(self, rows: Array, month: Array) -> Array:
+        return np.asarray(self.at_default[rows] * self.prices[self.vintage[rows], month - 1])
 
 
 @dataclass(frozen=True)
@@ -79,8 +101,8 @@ class _Future:
     recovered: Array  # that chance times the rate that goes with it
 
     def curve(self) -> Array:
-        total = np.cumsum(self.recovered.sum(axis=0), axis=1) + self.still_open * self.open_rate
-        return np.asarray(np.clip(np.minimum(np.maximum.accumulate(total, axis=1), total[:, -1:]), 0, 1))
+        rates = np.cumsum(self.recovered.sum(axis=0), axis=1) + self.still_open * self.open_rate
+        return np.asarray(np.clip(np.minimum(np.maximum.accumulate(rates, axis=1), rates[:, -1:]), 0, 1))
 
 
 @dataclass(eq=False, repr=False)
@@ -135,7 +157,7 @@ class CompetingRisks(ModelWithEstimates):
         for part in self.formulas or {}:
             check_choice("A part in formulas", part, (*EXITS, *_RATES))
         for month in np.ravel(self.baseline_cuts or []).tolist():
-            check_whole("A month in baseline_cuts", month, 1, 600)
+            check_whole("A month in baseline_cuts", month, 1, MAX_HORIZON)
         if cause := why_no_outcomes(data.head):
             raise FitError(f"{self.name} needs each workout's end, but {cause}")
 
@@ -150,28 +172,24 @@ class CompetingRisks(ModelWithEstimates):
         if (exits.kind == OPEN).all():
             raise FitError("No workout has ended within the horizon, so there is no exit to model. Use cox.")
         if "outcome" not in book.tables.terms:
-            self.notes_.append(
-                "The book has no outcome, so a closed account is paid or lost by its cash, and none cures."
-            )
+            self.notes_.append(of_models.exits_inferred_from_cash())
         X = matrix_of(self._design, "observed", book)
-        rows = Rows(
-            X, book.ledger.recovery_rate[seen], book.ledger.weights(self.weighting)[seen], book.clusters(seen)
-        )
+        weights = book.ledger.weights(self.weighting)[seen]
+        rows = Rows(X, book.ledger.recovery_rate[seen], weights, book.clusters(seen))
         pieces = [
             self._fit_hazards(rows, exits, sample, book.horizon),
             *self._fit_severities(rows, exits, sample, book.horizon),
         ]
         ending = np.where(exits.kind == OPEN, exits.month + 1, exits.month)
-        running = np.cumsum(book.ledger.monthly_rates(seen), axis=1)
+        cumulative = np.cumsum(book.ledger.monthly_rates(seen), axis=1)
         still_open = np.arange(1, book.horizon + 1) < ending[:, None]
         age = book.ledger.observed[seen]
         self.open_level_, of_open = fit_open(
-            _RATES[OPEN], rows, self._columns(_RATES[OPEN]), running, still_open, age
+            _RATES[OPEN], rows, self._columns(_RATES[OPEN]), cumulative, still_open, age
         )
-        self._keep(Estimates.joined([*pieces, of_open], [1.0] + [0.0] * len(pieces)))
-        self.economy_slopes_ = self._measure_economy(
-            Sample(sample.frame, book.spread_sample(_SLOPE_ACCOUNTS), sample.economy)
-        )
+        self._store_estimates(Estimates.joined([*pieces, of_open], [1.0] + [0.0] * len(pieces)))
+        some = Sample(sample.frame, book.spread_sample(_SLOPE_ACCOUNTS), sample.economy)
+        self.economy_slopes_ = self._measure_economy(some)
 
     def _learn_parts(self, data: TrainingBook, book: Book) -> None:
         parts = dict(self.formulas or {})
@@ -180,10 +198,8 @@ class CompetingRisks(ModelWithEstimates):
             parts[_COLLATERAL] = f"I({VALUE} / ead)"
             if self.formula is None and not (covariates[VALUE] < 0).any():
                 # Whether a sale repays the loan turns on the cover, which no sum of the default terms gives.
-                usual = learn_design(
-                    data, "observed", None, {}, self.winsorise, self.weighting
-                ).design.formula
-                parts = dict.fromkeys(EXITS[1:], f"{usual} + log1p({VALUE} / ead)") | parts
+                default = learn_design(data, "observed", None, {}, self.winsorise, self.weighting).design
+                parts = dict.fromkeys(EXITS[1:], f"{default.formula} + log1p({VALUE} / ead)") | parts
             if book.settings.price_index is not None:
                 parts[_COLLATERAL] += f" + current({book.settings.price_index})"
         design = self._learn_design(data, "observed", parts)
@@ -203,37 +219,36 @@ class CompetingRisks(ModelWithEstimates):
         design = self._design
         counts = np.zeros((len(STATES), months))
         np.add.at(counts, (exits.kind, exits.month - 1), 1)
-        at_risk = np.cumsum(counts.sum(axis=0)[::-1])[::-1]
-        certain = (counts[:OPEN].sum(axis=0) == at_risk) & (at_risk > 0)
+        at_risk = tail_sums(counts.sum(axis=0))
+        survivors = at_risk - counts[:OPEN].sum(axis=0)
+        certain = (survivors == 0) & (at_risk > 0)
+        width = len(design.names)
         chosen = []
         levels = []
         for kind, name in enumerate(EXITS):
-            total = int(counts[kind].sum())
-            if not total:
-                self.notes_.append(f"No account is {name} within the horizon, so that exit has no chance.")
+            events = int(counts[kind].sum())
+            if not events:
+                self.notes_.append(of_models.exit_never_seen(name))
                 continue
             followed = design.current.get(name if name in design.parts else "main", ())
-            columns = np.append(
-                self._columns(name), [len(design.names) + design.followed.index(each) for each in followed]
-            ).astype(np.intp)
-            if len(columns) > len(columns := affordable(columns, total)):
-                self.notes_.append(f"With {counted(total, 'account')} {name}, that hazard has no covariates.")
-            piece = pieces_of(counts[kind], certain, int(exits.month.max()), self.baseline_cuts)
-            own = columns < len(design.names)
-            chosen.append(Exit(name, kind, piece, columns[own], columns[~own] - len(design.names)))
-            sums = [
-                np.bincount(piece + 1, values)[1:]
-                for values in (counts[kind], at_risk - counts[:OPEN].sum(axis=0))
-            ]
-            levels.append(np.log(sums[0] / np.maximum(sums[1], 0.01)))
+            current = [width + design.followed.index(each) for each in followed]
+            wanted = np.append(self._columns(name), current).astype(np.intp)
+            columns = with_min_events_per_variable(wanted, events)
+            if len(columns) < len(wanted):
+                self.notes_.append(of_models.hazard_without_covariates(name, events))
+            piece = baseline_pieces(counts[kind], certain, int(exits.month.max()), self.baseline_cuts)
+            chosen.append(
+                Exit(name, kind, piece, columns[columns < width], columns[columns >= width] - width)
+            )
+            left = np.bincount(piece + 1, counts[kind])[1:]
+            stayed = np.bincount(piece + 1, survivors)[1:]
+            levels.append(np.log(left / np.maximum(stayed, _MIN_SURVIVORS)))
         vintage = np.zeros(len(exits.kind), np.intp)
         calendar = None
         if any(len(each.followed) for each in chosen):
             vintage, calendar = sample.calendar(design.followed, exits.month, months)
-        problem = ExitProblem(
-            replace(rows, y=np.column_stack([exits.kind, exits.month, vintage])), chosen, calendar
-        )
-        estimates, log_odds = problem.fit(levels, certain)
+        y = np.column_stack([exits.kind, exits.month, vintage])
+        estimates, log_odds = ExitProblem(replace(rows, y=y), chosen, calendar).fit(levels, certain)
         self.log_odds_ = np.full((OPEN, months), -np.inf)
         self.log_odds_[[each.kind for each in chosen]] = log_odds
         return estimates
@@ -249,39 +264,34 @@ class CompetingRisks(ModelWithEstimates):
             month = exits.month[chosen]
             own = rows.where(chosen)
             own = replace(own, X=with_months(own.X, month, len(self._design.followed)))
-            at_exit = (
-                None
-                if cover is None or name != "lost"
-                else cover[0][chosen] * cover[1][cover[2][chosen], month - 1]
-            )
-            self.severity_[name], estimates = Severity.fit(
-                _RATES[kind], own, self._columns(_RATES[kind]), at_exit
-            )
+            at_exit = cover.at_exit(chosen, month) if cover and name == "lost" else None
+            part = _RATES[kind]
+            self.severity_[name], estimates = Severity.fit(part, own, self._columns(part), at_exit)
             pieces.append(estimates)
             if at_exit is not None and not estimates.has(HAIRCUT):
-                self.notes_.append(
-                    "Too few secured accounts have been lost to show a haircut, so prices change no loss."
-                )
+                self.notes_.append(of_models.haircut_not_estimated())
         return pieces
 
-    def _cover(self, sample: Sample, months: int) -> tuple[Array, Array, Array] | None:
-        """Value over EAD at default; by vintage and month, the price relative to then; the vintages."""
+    def _cover(self, sample: Sample, months: int) -> _Cover | None:
         if _COLLATERAL not in self._design.parts:
             return None
         cover = np.maximum(np.nan_to_num(sample.numbers(VALUE) / sample.numbers("ead")), 0)
         if _COLLATERAL not in self._design.current:
-            return cover, np.ones((1, months)), np.zeros(len(sample), np.intp)
+            return _Cover(cover, np.ones((1, months)), np.zeros(len(sample), np.intp))
         assert sample.economy is not None
         vintage, prices = sample.economy.paths(
             self._design.current[_COLLATERAL], sample.default_months() - 1, months + 1
         )
-        return cover, prices[:, 1:, 0] / prices[:, :1, 0], vintage
+        return _Cover(cover, prices[:, 1:, 0] / prices[:, :1, 0], vintage)
 
-    def _futures(self, sample: Sample, age: Array | None, summary: Any, shift: Array | None = None) -> Array:
-        """`summary` of each block's `_Future`, stacked.
-
-        `shift` is added to the followed columns after default.
-        """
+    def _futures(
+        self,
+        sample: Sample,
+        summary: Callable[[_Future, slice], Array],
+        age: Array | None = None,
+        shift: Array | None = None,
+    ) -> Array:
+        """`summary` of each block's `_Future`, stacked. `shift` moves the followed columns after default."""
         X = self._matrix(sample)
         months = self.log_odds_.shape[1]
         width = len(self._column_names)
@@ -296,12 +306,11 @@ class CompetingRisks(ModelWithEstimates):
             by_cell = by_cell + np.moveaxis(moved @ slopes[:, X.shape[1] : -2].T, -1, 0)
             if cover is not None and _COLLATERAL in self._design.current:
                 price = followed.index(self._design.current[_COLLATERAL][0])
-                cover = (cover[0], cover[1] * moved[..., price] / values[..., price], cover[2])
+                cover = replace(cover, prices=cover.prices * moved[..., price] / values[..., price])
 
-        def of(rows: slice) -> Array:
-            odds = np.exp(
-                np.minimum(by_cell[:, vintage[rows]] + (slopes[:, : X.shape[1]] @ X[rows].T)[..., None], 300)
-            )
+        def of_block(rows: slice) -> Array:
+            index = slopes[:, : X.shape[1]] @ X[rows].T
+            odds = np.exp(np.minimum(by_cell[:, vintage[rows]] + index[..., None], _MAX_LOG_ODDS))
             if age is not None:
                 odds *= np.arange(months) >= age[rows, None]
             still_open = np.cumprod(1 / (1 + odds.sum(axis=0)), axis=1)
@@ -309,56 +318,69 @@ class CompetingRisks(ModelWithEstimates):
             recovered = np.zeros(ends.shape)
             for name, severity in self.severity_.items():
                 kind = EXITS.index(name)
-                own = (
-                    None
-                    if cover is None or name != "lost"
-                    else cover[0][rows, None] * cover[1][cover[2][rows]]
-                )
-                recovered[kind] = ends[kind] * severity.rates(
-                    _RATES[kind], self.estimates_, X[rows], width, months, own
-                )
-            open_rate = special.expit(
-                self.open_level_ + self.estimates_.index(_RATES[OPEN], X[rows])[:, None]
-            )
-            return np.asarray(summary(_Future(still_open, open_rate, ends, recovered), rows))
+                own = cover.by_month(rows) if cover and name == "lost" else None
+                rates = severity.rates(_RATES[kind], self.estimates_, X[rows], width, months, own)
+                recovered[kind] = ends[kind] * rates
+            open_index = self.estimates_.index(_RATES[OPEN], X[rows])
+            open_rate = special.expit(self.open_level_ + open_index[:, None])
+            return summary(_Future(still_open, open_rate, ends, recovered), rows)
 
-        return np.asarray(np.concatenate(on_threads(of, slices(len(X), months, 1024))))
+        return np.asarray(np.concatenate(on_threads(of_block, slices(len(X), months, 1024))))
 
     def _curve(self, sample: Sample) -> Array:
-        return self._futures(sample, None, lambda future, _: future.curve())
+        return self._futures(sample, lambda future, _: future.curve())
 
-    def _rate(self, sample: Sample) -> Array:
-        return self._futures(sample, None, lambda future, _: future.curve()[:, -1])
+    def _rate(self, sample: Sample, shift: Array | None = None) -> Array:
+        return self._futures(sample, lambda future, _: future.curve()[:, -1], shift=shift)
+
+    def _rate_sql(self, sql: ModelSql) -> Value:
+        estimates = self.estimates_
+        width = len(self._column_names)
+        economy = self.training_.last_values(self._design.followed)
+        levels = [
+            self.log_odds_[kind] + estimates.slopes(name, width)[len(sql.X) : -2] @ economy
+            for kind, name in enumerate(EXITS)
+        ]
+        indices = [sql.index(estimates, name) for name in EXITS]
+
+        def rate(kind: int, month: int) -> Value:
+            name = EXITS[kind]
+            return self.severity_[name].rate_sql(_RATES[kind], estimates, sql, width, month, name == "lost")
+
+        hazards: list[Sql] = []  # by month: -log of the chance of staying open
+        terms = []
+        for month in range(self.horizon_):
+            odds = {
+                kind: sql.keep(exp(indices[kind] + level[month]))
+                for kind, level in enumerate(levels)
+                if level[month] > -np.inf
+            }
+            hazards.append(sql.keep(ln(total([1.0, *odds.values()]))))
+            recovered = total(each * rate(kind, month + 1) for kind, each in odds.items())
+            terms.append(exp(-total(hazards)) * recovered)
+        open_rate = expit(sql.index(estimates, _RATES[OPEN]) + self.open_level_[-1])
+        return total([*terms, exp(-total(hazards)) * open_rate])
 
     def _share_to_come(self, sample: Sample, book: Book, rows: Array) -> Array:
         """What the same sums add, from the account's age, to the rate that an open account has by then."""
         age = book.ledger.observed[rows]
 
         def share(future: _Future, part: slice) -> Array:
-            so_far = np.where(age[part] > 0, future.open_rate[np.arange(len(age[part])), age[part] - 1], 0)[
-                :, None
-            ]
-            return np.asarray((future.curve() - so_far) / np.maximum(1 - so_far, 1e-9))
+            ages = age[part]
+            so_far = np.where(ages > 0, future.open_rate[np.arange(len(ages)), ages - 1], 0)[:, None]
+            return np.asarray((future.curve() - so_far) / np.maximum(1 - so_far, _MIN_BALANCE))
 
-        return self._futures(sample, age, share)
+        return self._futures(sample, share, age)
 
     def _measure_economy(self, sample: Sample) -> Array:
         """The slope of the log of the mean rate in each followed column, for the forecast's band."""
         if not self._design.followed or sample.economy is None:
             return np.zeros(0)
-        steps = np.diag(
-            [_STEP * (sample.economy.series[name].values.std() or 1) for name in self._design.followed]
-        )
-        means = [
-            self._futures(sample, None, lambda future, _: future.curve()[:, -1], shift).mean()
-            for shift in (None, *steps)
-        ]
-        return np.asarray(
-            np.diff(np.log(np.maximum(np.column_stack([np.full(len(steps), means[0]), means[1:]]), 1e-300)))[
-                :, 0
-            ]
-            / np.diag(steps)
-        )
+        spreads = [sample.economy.series[name].values.std() or 1 for name in self._design.followed]
+        steps = _DIFFERENCE_STEP * np.array(spreads)
+        means = [self._rate(sample, shift).mean() for shift in (None, *np.diag(steps))]
+        logs = np.log(np.maximum(means, _MIN_RATE))
+        return np.asarray((logs[1:] - logs[0]) / steps)
 
     def _economy_slopes(self) -> tuple[Array, Array]:
         return self.economy_slopes_, np.zeros((len(self.economy_slopes_),) * 2)
@@ -377,19 +399,16 @@ class CompetingRisks(ModelWithEstimates):
 
         def sums(future: _Future, _: slice) -> Array:
             chances = np.vstack([future.ends.sum(axis=2), future.still_open[:, -1]])
-            recovered = np.vstack(
-                [future.recovered.sum(axis=2), (future.still_open * future.open_rate)[:, -1]]
-            )
+            if_open = future.still_open[:, -1] * future.open_rate[:, -1]
+            recovered = np.vstack([future.recovered.sum(axis=2), if_open])
             return np.vstack([chances, chances - recovered]).T
 
-        table = self._over_scenarios(
-            data,
-            scenario,
-            False,
-            lambda sample: pd.DataFrame(self._futures(sample, None, sums), sample.frame.index),
-        )
+        def table_of(sample: Sample) -> pd.DataFrame:
+            return pd.DataFrame(self._futures(sample, sums), sample.frame.index)
+
+        table = self._over_scenarios(data, scenario, False, table_of)
         chances, losses = np.hsplit(table.to_numpy(), 2)
-        given = np.divide(losses, chances, out=np.zeros(losses.shape), where=chances > 0)
+        given = ratio(losses, chances)
         names = [*STATES, *(f"lgd_if_{state}" for state in STATES), "lgd"]
         return pd.DataFrame(np.column_stack([chances, given, losses.sum(axis=1)]), table.index, names)
 
@@ -403,13 +422,12 @@ class CompetingRisks(ModelWithEstimates):
         Returns:
             By account_id and month: cured, paid and lost.
         """
-        sample = self._intake.sample(data, scenario)
+        sample = self._preprocessor.sample(data, scenario)
 
         def chances(future: _Future, _: slice) -> Array:
             before = future.still_open + future.ends.sum(axis=0)
-            return np.asarray(np.moveaxis(future.ends / np.maximum(before, 1e-300), 0, -1))
+            return np.moveaxis(ratio(future.ends, before), 0, -1)
 
-        index = pd.MultiIndex.from_product(
-            [sample.frame.index, pd.RangeIndex(1, self.horizon_ + 1, name="month")]
-        )
-        return pd.DataFrame(self._futures(sample, None, chances).reshape(-1, OPEN), index, list(EXITS))
+        months = pd.RangeIndex(1, self.horizon_ + 1, name="month")
+        index = pd.MultiIndex.from_product([sample.frame.index, months])
+        return pd.DataFrame(self._futures(sample, chances).reshape(-1, OPEN), index, list(EXITS))

@@ -16,6 +16,8 @@ from survlgd.errors import FitError, InputError, check_choice, import_extra
 from survlgd.models.base import ModelWithEstimates
 from survlgd.models.saved_format import ESTIMATES
 from survlgd.models.saved_values import NUMBER, NUMBERS, Fields
+from survlgd.models.sql_arithmetic import Sql, Value, exp
+from survlgd.models.sql_scoring import ModelSql
 from survlgd.models.training import Training, TrainingBook, matrix_of
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.likelihoods import Family
@@ -27,11 +29,20 @@ from survlgd.portfolio.book import Book
 from survlgd.portfolio.ledger import Ledger, Weighting
 from survlgd.portfolio.portfolio import Portfolio, sealed
 
-# A ledger as the weighted records that the survival models learn from.
+Engine = Literal["survlgd", "lifelines"]
+COX_PARAMETERS: Fields = {
+    "estimates": ("estimates_", ESTIMATES),
+    "cumulative_hazard": ("hazard_", NUMBERS),
+    "centre": ("centre_", NUMBER),
+}
+MAX_SQL_HAZARD = 1e100  # stands for an infinite one, and can still be multiplied by a hazard ratio
+_MAX_HAZARD = 1e6  # stands for an infinite one where its monthly steps are needed
+_MAX_INDEX = 600  # exp() of it is still a double
+_SCORE_TOLERANCE = 1e-6  # on the book of the fit, the likelihood's gradient is 0 to within this
 
 
 def payment_records(ledger: Ledger, weighting: Weighting) -> Records:
-    """Those of the observed accounts, without copying the payments."""
+    """The observed accounts' money-weighted records, made without copying the payments."""
     assert ledger.paid is not None
     observed = ledger.observed > 0
     # An account that is not observed has no payments, so only its row pointer goes.
@@ -44,10 +55,8 @@ def payment_records(ledger: Ledger, weighting: Weighting) -> Records:
 
 # Refits the same records in lifelines, for a validator who wants another implementation's word.
 
-Engine = Literal["survlgd", "lifelines"]
 
-
-def cox_coefficients(rows: CoxRows, problem: CoxProblem) -> Array:
+def _cox_coefficients(rows: CoxRows, problem: CoxProblem) -> Array:
     if problem.ties != "efron":
         raise InputError("lifelines has only Efron's ties. Use ties='efron', or leave the engine out.")
     frame = _frame(problem.scaling.standardise(rows.X, problem.kept)[:, 1:], rows.records)
@@ -95,13 +104,6 @@ def _lifelines() -> Iterator[ModuleType]:
             raise FitError(f"lifelines did not converge: {str(error).splitlines()[0]}") from error
 
 
-COX_PARAMETERS: Fields = {
-    "estimates": ("estimates_", ESTIMATES),
-    "cumulative_hazard": ("hazard_", NUMBERS),
-    "centre": ("centre_", NUMBER),
-}
-
-
 @dataclass(eq=False, repr=False)
 class CoxFamily(ModelWithEstimates):
     """A model fitted by partial likelihood.
@@ -128,7 +130,9 @@ class CoxFamily(ModelWithEstimates):
             data.whole("engine='lifelines'")
         super()._check_can_learn_from(data)
 
-    def _rows(self, book: Book, records: Records) -> CoxRows:
+    def _rows(self, book: Book, records: Records | None = None) -> CoxRows:
+        if records is None:
+            records = self._records(book.ledger)[0]
         observed = book.ledger.observed > 0
         weights = book.ledger.weights(self.weighting)[observed]
         return CoxRows(matrix_of(self._design, "observed", book), weights, records, book.clusters(observed))
@@ -146,17 +150,23 @@ class CoxFamily(ModelWithEstimates):
     def _solve(self, problem: CoxProblem, data: TrainingBook) -> None:
         solution = problem.solve()
         if self.engine == "lifelines" and len(problem.kept):
-            book = data.whole("engine='lifelines'")
-            theta = cox_coefficients(self._rows(book, self._records(book.ledger)[0]), problem)
-            solution = replace(solution, theta=theta)
+            rows = self._rows(data.whole("engine='lifelines'"))
+            solution = replace(solution, theta=_cox_coefficients(rows, problem))
         estimates, self.hazard_, self.centre_ = problem.finish(solution)
-        self._keep(estimates)
+        self._store_estimates(estimates)
 
     def _index(self, X: Array) -> Array:
-        return np.clip(self.estimates_.index("main", X) - self.centre_, -600, 600)
+        return np.clip(self.estimates_.index("main", X) - self.centre_, -_MAX_INDEX, _MAX_INDEX)
 
     def _chance_by_horizon(self, sample: Sample) -> Array:
         return 1 - survival(self.hazard_[-1:], self._index(self._matrix(sample)))[:, 0]
+
+    def _hazard_ratio_sql(self, sql: ModelSql) -> Sql:
+        economy = self._economy_slopes()[0] @ self.training_.last_values(self._design.followed)
+        return sql.keep(exp(sql.index(self.estimates_) + (float(economy) - self.centre_)))
+
+    def _chance_by_horizon_sql(self, sql: ModelSql) -> Sql:
+        return 1 - exp(-min(self.hazard_[-1], MAX_SQL_HAZARD) * self._hazard_ratio_sql(sql))
 
     def _times(self) -> pd.Index:
         return pd.RangeIndex(1, self.horizon_ + 1, name="month")
@@ -197,32 +207,22 @@ class CoxFamily(ModelWithEstimates):
         known.payments_for("The test")
         records, times = self._records(ledger)
         with single_blas():
-            sample = self._intake.rows_of(known, np.flatnonzero(observed))
-            rows = CoxRows(
-                self._matrix(sample),
-                ledger.weights(self.weighting)[observed],
-                records,
-                known.clusters(observed),
-            )
+            sample = self._preprocessor.rows_of(known, np.flatnonzero(observed))
+            weights = ledger.weights(self.weighting)[observed]
+            rows = CoxRows(self._matrix(sample), weights, records, known.clusters(observed))
             problem = self._problem(rows, sample, ledger)
             same = np.array_equal(problem.kept, estimates.columns[estimates.parts == "main"])
             spread = np.append(problem.scaling.spread, problem.calendar.spread if problem.calendar else [])
             beta = estimates.values * spread[estimates.columns]
-            if not same or np.abs(problem.evaluate(beta)[1]).max(initial=0) > 1e-6:
+            if not same or np.abs(problem.evaluate(beta)[1]).max(initial=0) > _SCORE_TOLERANCE:
                 raise InputError("The test needs the book that the model was fitted on. Pass that one.")
             if not terms or np.count_nonzero(problem.risk_sets(beta).paid) < 2:
                 raise FitError("The test needs a covariate, and events at two or more times.")
             score, variance = problem.proportional_hazards_test(beta, times.astype(float))
         statistic = np.append(score**2 / np.diag(variance), score @ invert(variance) @ score)
         df = np.append(np.ones(len(terms), int), len(terms))
-        return pd.DataFrame(
-            {
-                "term": [*terms, "all"],
-                "statistic": statistic,
-                "df": df,
-                "p_value": special.chdtrc(df, statistic),
-            }
-        )
+        p_value = special.chdtrc(df, statistic)
+        return pd.DataFrame({"term": [*terms, "all"], "statistic": statistic, "df": df, "p_value": p_value})
 
 
 class Cox(CoxFamily):
@@ -273,16 +273,16 @@ class Cox(CoxFamily):
             if self.engine != "survlgd":
                 raise InputError("current() is fitted only by survlgd's own engine. Leave engine out.")
             book = data.whole("current()")
-            rows = self._rows(book, self._records(book.ledger)[0])
-            self._solve(self._problem(rows, data.sample("observed"), book.ledger), data)
-            return
-        blocks = data.blocks(
-            "observed", lambda book: self._rows(book, self._records(book.ledger)[0]).blocks()
-        )
-        self._solve(CoxProblem(blocks, self.ties), data)
+            problem = self._problem(self._rows(book), data.sample("observed"), book.ledger)
+        else:
+            problem = CoxProblem(data.blocks("observed", lambda book: self._rows(book).blocks()), self.ties)
+        self._solve(problem, data)
 
     def _rate(self, sample: Sample) -> Array:
         return self._curve(sample)[:, -1] if self._design.followed else self._chance_by_horizon(sample)
+
+    def _rate_sql(self, sql: ModelSql) -> Value:
+        return self._chance_by_horizon_sql(sql)
 
     def _curve(self, sample: Sample) -> Array:
         if not self._design.followed:
@@ -290,7 +290,9 @@ class Cox(CoxFamily):
         vintage, values = sample.paths(self._design.followed, len(self.hazard_))
         own = self.estimates_.index("main", self._matrix(sample)) - self.centre_
         index = own[:, None] + (values @ self._economy_slopes()[0])[vintage]
-        steps = np.diff(np.minimum(self.hazard_, 1e6), prepend=0) * np.exp(np.clip(index, -600, 600))
+        steps = np.diff(np.minimum(self.hazard_, _MAX_HAZARD), prepend=0) * np.exp(
+            np.clip(index, -_MAX_INDEX, _MAX_INDEX)
+        )
         return np.asarray(1 - np.exp(-np.cumsum(steps, axis=1)))
 
     def _economy_slopes(self) -> tuple[Array, Array]:

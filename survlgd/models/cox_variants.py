@@ -12,6 +12,8 @@ from survlgd.models.base import ModelWithEstimates
 from survlgd.models.cox import COX_PARAMETERS, CoxFamily, complete_cohort
 from survlgd.models.saved_format import ESTIMATES, HIGH_LOW, SEARCH
 from survlgd.models.saved_values import NUMBERS, Fields
+from survlgd.models.sql_arithmetic import Value, exp
+from survlgd.models.sql_scoring import ModelSql
 from survlgd.models.training import Training, TrainingBook, matrix_of
 from survlgd.numerics import likelihoods
 from survlgd.numerics.blocks import Array
@@ -22,8 +24,6 @@ from survlgd.numerics.regression import IndexProblem, Rows
 from survlgd.numerics.risk_sets import Records
 from survlgd.portfolio.flows import TOLERANCE
 from survlgd.portfolio.ledger import Ledger, Weighting
-
-# Cox on the month in which an account's recovery rate reaches a threshold.
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -72,22 +72,22 @@ class HighLowCox(CoxFamily):
         return pd.DataFrame(self._fitted().search_, columns=["threshold", "r2"])
 
     def _records(self, ledger: Ledger) -> tuple[Records, Array]:
-        return _Crossings(ledger, self.weighting).at(self.threshold_), np.arange(ledger.horizon)
+        return _FirstPassages(ledger, self.weighting).at(self.threshold_), np.arange(ledger.horizon)
 
     def _fit(self, data: TrainingBook, training: Training) -> None:
         book = data.whole(self.name)
         ledger = book.ledger
         complete = complete_cohort(ledger, "the means above and below the threshold")
-        crossings = _Crossings(ledger, self.weighting)
+        passages = _FirstPassages(ledger, self.weighting)
         self._learn_design(data, "observed")
-        rows = self._rows(book, crossings.at(TOLERANCE * 2))
+        rows = self._rows(book, passages.at(TOLERANCE * 2))
         problem = CoxProblem(rows.blocks(), self.ties)
         Z = problem.scaling.standardise(rows.X[complete[ledger.observed > 0]], problem.kept)[:, 1:]
         start = None
 
         def chance_of_high(threshold: float, rough: bool) -> Array:
             nonlocal start
-            problem.use_records(crossings.at(threshold))
+            problem.use_records(passages.at(threshold))
             solution = problem.solve_from(start, ROUGH if rough else CLOSE)
             start = as_start(solution)
             return 1 - problem.survival_to_end(solution.theta, Z)
@@ -95,27 +95,29 @@ class HighLowCox(CoxFamily):
         rates = ledger.recovery_rate[complete]
         weights = ledger.weights(self.weighting)[complete]
         self.split_, self.search_ = choose_threshold(self.threshold, rates, weights, chance_of_high)
-        problem.use_records(crossings.at(self.threshold_))
+        problem.use_records(passages.at(self.threshold_))
         self._solve(problem, data)
 
     def _rate(self, sample: Sample) -> Array:
         return self.split_.rate(self._chance_by_horizon(sample))
 
+    def _rate_sql(self, sql: ModelSql) -> Value:
+        return self.split_.low + (self.split_.high - self.split_.low) * self._chance_by_horizon_sql(sql)
 
-class _Crossings:
+
+class _FirstPassages:
+    """The month in which each observed account's recovery first reaches a threshold, or is censored."""
+
     def __init__(self, ledger: Ledger, weighting: Weighting) -> None:
         seen = np.flatnonzero(ledger.observed > 0)
-        self.running = np.cumsum(ledger.monthly_rates(seen), axis=1)
+        self.cumulative = np.cumsum(ledger.monthly_rates(seen), axis=1)
         self.months = ledger.horizon
         self.last = ledger.observed[seen] - 1
         self.weights = ledger.weights(weighting)[seen]
 
     def at(self, threshold: float) -> Records:
-        before = self.months - np.count_nonzero(reaches(self.running, threshold), axis=1)
+        before = self.months - np.count_nonzero(reaches(self.cumulative, threshold), axis=1)
         return Records.single(np.minimum(before, self.last), before < self.months, self.weights, self.months)
-
-
-# Witzany, Rychnovský and Charamza's pseudo-Cox model.
 
 
 class PseudoCox(ModelWithEstimates):
@@ -156,7 +158,10 @@ class PseudoCox(ModelWithEstimates):
         y = np.column_stack([ledger.recovery_rate[seen], self.hazard_[age - 1]])
         rows = Rows(X, y, ledger.weights(self.weighting)[seen] * age / book.horizon, book.clusters(seen))
         problem = IndexProblem(rows.blocks(), {"main": np.arange(X.shape[1])})
-        self._keep(problem.fit(likelihoods.pseudo_survival, 0.0))
+        self._store_estimates(problem.fit(likelihoods.pseudo_survival, 0.0))
 
     def _curve(self, sample: Sample) -> Array:
         return 1 - survival(self.hazard_, self.estimates_.index("main", self._matrix(sample)))
+
+    def _rate_sql(self, sql: ModelSql) -> Value:
+        return 1 - exp(-self.hazard_[-1] * exp(sql.index(self.estimates_)))

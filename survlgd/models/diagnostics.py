@@ -33,6 +33,14 @@ from survlgd.portfolio.book import Book
 from survlgd.portfolio.portfolio import Portfolio, sealed
 from survlgd.regressors.estimator import Regressor, inference
 from survlgd.regressors.interface import Unchecked
+from survlgd.wording import of_models
+
+# The steps of numerical derivatives: small against curvature, and large against rounding.
+_COEFFICIENT_STEP = 1e-3  # of its standard error
+_COVARIATE_STEP = 1e-6  # of its size
+_MIN_TAIL = 1e-15  # keeps a normal quantile finite
+_WORM_Z = 1.96  # the conventional two-sided 95% limit
+_MAX_LEVELS_NAMED = 20
 
 
 def _design(model: PortfolioModel, purpose: str) -> Design:
@@ -170,8 +178,8 @@ def partial_effects(model: PortfolioModel, book: Portfolio) -> pd.DataFrame:
     frame = Fitted(model).intake.rows_of(known).frame[list(design.kinds)].take(rows)
     weights = known.ledger.weights(model.weighting)[rows]
     means = np.average(design.matrix(Sample(frame)), axis=0, weights=weights)
-    steps = np.diag(np.where(estimates.unbounded, 0, estimates.std_errors) * 1e-3)
-    nudged = [[_with_values(model, sign * step, means) for sign in (1, -1)] for step in steps]
+    steps = np.diag(np.where(estimates.unbounded, 0, estimates.std_errors) * _COEFFICIENT_STEP)
+    perturbed = [[_perturbed(model, sign * step, means) for sign in (1, -1)] for step in steps]
     table = []
     for name, before, after, unit in _contrasts(design, frame):
 
@@ -180,7 +188,7 @@ def partial_effects(model: PortfolioModel, book: Portfolio) -> pd.DataFrame:
 
         share = weights * np.isfinite(unit) / (weights @ np.isfinite(unit)) / np.nan_to_num(unit, nan=1)
         with sharing():
-            changes = np.array([share @ (effect(up) - effect(down)) / 2 for up, down in nudged])
+            changes = np.array([share @ (effect(up) - effect(down)) / 2 for up, down in perturbed])
             slope = np.divide(changes, np.diag(steps), out=np.zeros(len(changes)), where=np.diag(steps) > 0)
             table.append((name, share @ effect(model), np.sqrt(max(slope @ estimates.covariance @ slope, 0))))
     terms, effects, errors = zip(*table, strict=True) if table else ((), (), ())
@@ -208,16 +216,14 @@ def _contrasts(design: Design, frame: pd.DataFrame) -> Iterator[tuple[str, Sampl
             for text, f in design.factors.items()
             if name in f.expression.variables and (f.levels or f.expression.steps)
         ]:
-            warn(
-                f"{name!r} has no slope, since {steps[0]} moves in steps. "
-                "For its effect, add that as a column."
-            )
+            warn(of_models.no_partial_effect(name, steps[0]))
         else:
-            step = 1e-6 * np.maximum(np.abs(values), np.nanmedian(np.abs(values)) or np.nanstd(values))
+            typical = np.nanmedian(np.abs(values)) or np.nanstd(values)
+            step = _COVARIATE_STEP * np.maximum(np.abs(values), typical)
             yield name, sample, setting(name, values + step), step
 
 
-def _with_values(model: PortfolioModel, change: Array, means: Array) -> PortfolioModel:
+def _perturbed(model: PortfolioModel, change: Array, means: Array) -> PortfolioModel:
     changed = holder = copy.copy(model)
     if isinstance(changed, Regression):
         holder = changed.regressor_ = copy.copy(changed.regressor_)
@@ -298,17 +304,14 @@ def quantile_residuals(model: PortfolioModel, book: Portfolio, seed: int = 0) ->
     rows, rates = _accounts_used(model, known)
     X = fitted.matrix(fitted.intake.rows_of(known, rows))
     below, up_to = Unchecked(regressor).probability_interval(X, rates[rows])
-    chance = np.empty(len(book))
-    chance[known.id_order] = np.random.default_rng(check_seed(seed)).random(len(book))
-    residual = special.ndtri(np.clip(below + chance[rows] * (up_to - below), 1e-15, 1 - 1e-15))
+    chance = np.empty(len(known))
+    chance[known.id_order] = np.random.default_rng(check_seed(seed)).random(len(known))
+    residual = special.ndtri(np.clip(below + chance[rows] * (up_to - below), _MIN_TAIL, 1 - _MIN_TAIL))
     level = (np.argsort(np.argsort(residual)) + 0.5) / len(rows)
     expected = special.ndtri(level)
-    band = 1.96 * np.sqrt(2 * np.pi * level * (1 - level) / len(rows)) * np.exp(expected**2 / 2)
+    band = _WORM_Z * np.sqrt(2 * np.pi * level * (1 - level) / len(rows)) * np.exp(expected**2 / 2)
     columns = {"residual": residual, "expected": expected, "deviation": residual - expected, "band": band}
     return pd.DataFrame(columns, known.ids[rows])
-
-
-# How far the accounts being scored have moved from those that a model learned on.
 
 
 @checks_names
@@ -339,7 +342,7 @@ def shifts(model: PortfolioModel, data: Any) -> pd.DataFrame:
         name: str, shares: Array, counts: Array, missing: int, unseen: dict[str, int], clipped: int
     ) -> None:
         shift = Stability.of(np.round(shares * model.training_.accounts, 6), counts)
-        named = ", ".join(list(unseen)[:20])
+        named = ", ".join(list(unseen)[:_MAX_LEVELS_NAMED])
         rows.append((name, shift.psi, shift.light, missing, sum(unseen.values()), named, clipped))
 
     if design is not None and len(sample):

@@ -4,32 +4,38 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import numpy as np
 import pandas as pd
 
 from survlgd import regressors
 from survlgd.errors import InputError
-from survlgd.models.regression_model import Regression
+from survlgd.models.regression_model import Regression, exports
+from survlgd.models.saved_values import NUMBER, NUMBERS, WHOLE, vector
+from survlgd.models.sql_arithmetic import Sql, Value, exp, expit, total
+from survlgd.models.sql_scoring import ModelSql
+from survlgd.models.training import Cohort, TrainingBook
 from survlgd.regressors.beta import BEINF_PARTS, INFLATED_BETA_PARTS, BetaLink
 from survlgd.regressors.estimator import Regressor
 from survlgd.regressors.interface import Unchecked
 from survlgd.regressors.ordinal import OrdinalLink
 
-# Masses at 0 and 1 with a beta between them.
-
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class Mixture(Regression):
-    """`formulas` gives any part a formula of its own, as {"dispersion": "1"}; the others use `formula`."""
+    """Masses at 0 and 1 with a beta between them.
+
+    `formulas` gives any part a formula of its own, as {"dispersion": "1"}; the others use `formula`.
+    """
 
     formulas: Mapping[str, str] | None = None
 
-    def _part_formulas(self) -> Mapping[str, str]:
+    def _learn_terms(self, data: TrainingBook, cohort: Cohort) -> None:
         if not isinstance(self.formulas or {}, Mapping):
             raise InputError("formulas must map parts to formulas, such as {'dispersion': '1'}.")
-        return self.formulas or {}
+        self._learn_design(data, cohort, self.formulas)
 
     def _columns(self, parts: Sequence[str]) -> dict[str, list[int]]:
-        return {part: self._design.columns(part) for part in (*parts, *self._part_formulas())}
+        return {part: self._design.columns(part) for part in (*parts, *(self.formulas or {}))}
 
     def predict_distribution(
         self,
@@ -48,12 +54,9 @@ class Mixture(Regression):
             A row for each account: mean, variance, p_zero, p_one, and a column such as q0.05 for each
             quantile.
         """
-        sample = self._intake.sample(data, scenario)
-        return (
-            Unchecked(self.regressor_)
-            .distribution(self._matrix(sample), quantiles)
-            .set_axis(sample.frame.index)
-        )
+        sample = self._preprocessor.sample(data, scenario)
+        table = Unchecked(self.regressor_).distribution(self._matrix(sample), quantiles)
+        return table.set_axis(sample.frame.index)
 
 
 class InflatedBeta(Mixture):
@@ -102,6 +105,20 @@ class InflatedBetaFixed(InflatedBeta):
     _fixed = True
 
 
+@exports(
+    regressors.InflatedBetaRegressor,
+    saved={"boundary_share": ("boundary_share_", NUMBER), "full_share": ("full_share_", NUMBER)},
+)
+def _inflated_beta_sql(regressor: regressors.InflatedBetaRegressor, sql: ModelSql) -> Value:
+    estimates = regressor.estimates_
+
+    def chance(part: str, otherwise: float) -> Sql:
+        return sql.keep(expit(sql.index(estimates, part)) if estimates.has(part) else otherwise)
+
+    boundary = chance("boundary", regressor.boundary_share_)
+    return boundary * chance("full", regressor.full_share_) + (1 - boundary) * chance("mean", 0.5)
+
+
 @dataclass(eq=False, repr=False, kw_only=True)
 class Beinf(Mixture):
     """Chalupka's form of the inflated beta.
@@ -130,7 +147,13 @@ class Beinf(Mixture):
         return regressors.BeinfRegressor(self.link, self._columns(BEINF_PARTS))
 
 
-# The cumulative models of six LGD grades.
+@exports(regressors.BeinfRegressor)
+def _beinf_sql(regressor: regressors.BeinfRegressor, sql: ModelSql) -> Value:
+    estimates = regressor.estimates_
+    nu, tau = (
+        sql.keep(exp(sql.index(estimates, part)) if estimates.has(part) else 0.0) for part in ("nu", "tau")
+    )
+    return (sql.inverse_link(regressor.link, sql.index(estimates, "mu")) + tau) / (1 + nu + tau)
 
 
 class OrdinalLogit(Regression):
@@ -168,8 +191,19 @@ class OrdinalLogit(Regression):
         Returns:
             By account_id, columns 1 (an LGD below 10%) to 6 (90% and over).
         """
-        sample = self._intake.sample(data, scenario)
+        sample = self._preprocessor.sample(data, scenario)
         return Unchecked(self.regressor_).grades(self._matrix(sample)).set_axis(sample.frame.index)
+
+
+@exports(
+    regressors.OrdinalRegressor,
+    saved={"grades": ("grades_", vector(WHOLE, np.int64)), "grade_rates": ("grade_rates_", NUMBERS)},
+)
+def _ordinal_sql(regressor: regressors.OrdinalRegressor, sql: ModelSql) -> Value:
+    index = sql.index(regressor.estimates_)
+    steps = zip(-np.diff(regressor.grade_rates_), regressor.cuts_, strict=True)
+    terms = [step * sql.inverse_link(regressor.link, index + cut) for step, cut in steps]
+    return total([regressor.grade_rates_[-1], *terms])
 
 
 class OrdinalCloglog(OrdinalLogit):

@@ -12,7 +12,9 @@ from survlgd.errors import InputError
 from survlgd.models.base import Family, PortfolioModel
 from survlgd.models.remainder import Remainder
 from survlgd.models.saved_values import Fields
-from survlgd.models.scoring import Intake
+from survlgd.models.sql_arithmetic import Sql, clip
+from survlgd.models.sql_design import Table
+from survlgd.models.sql_scoring import ModelSql
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.estimates import Estimates
 from survlgd.portfolio.book import Book
@@ -41,7 +43,7 @@ class Fitted:
             raise InputError(
                 f"{purpose} needs a fitted model, not {model!r}. Use make_model(name).fit(book)."
             )
-        self.intake: Intake = model._intake
+        self.intake = model._preprocessor
         self.model = model
         self.design = model.design_
 
@@ -50,6 +52,10 @@ class Fitted:
 
     def rates(self, sample: Sample) -> Array:
         return self.model._rate(sample)
+
+    def rate_sql(self, table: Table) -> Sql:
+        sql = ModelSql(table, self.design)
+        return sql.keep(clip(self.model._rate_sql(sql), 0.0, 1.0))
 
     def curves(self, sample: Sample) -> Array:
         return self.model._curve(sample)
@@ -74,18 +80,18 @@ class Fitted:
     def bias(self, book: Book, kinds: Mapping[str, str]) -> pd.DataFrame:
         return self.model._bias(book, kinds)
 
-    def bias_sentences(self, book: Book) -> list[str]:
-        return self.model._bias_sentences(book)
+    def bias_findings(self, book: Book) -> list[str]:
+        return self.model._bias_findings(book)
 
     def economy_slopes(self) -> tuple[Array, Array]:
         return self.model._economy_slopes()
 
+    def saved_content(self) -> dict[str, Any]:
+        return self.model._saved_content()
+
     def estimates(self) -> tuple[Estimates, list[str]]:
         """The coefficients, and each one's term."""
         return self.model._estimates()
-
-
-# `Frozen`: a fitted model that a comparison must not fit again.
 
 
 class Frozen:

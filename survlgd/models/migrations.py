@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from survlgd.errors import warn
+from survlgd.wording import of_models
 
 # From format version 1, which named each value by its attribute and tagged it with its type, to version 2.
 #
@@ -113,11 +114,7 @@ def _reshaped(kind: str, fields: dict[str, Any]) -> dict[str, Any]:
 # fitted them in the matrix's own order, so the slope in place j belongs to column j.
 
 _SEVERITIES = ("rate_if_cured", "rate_if_paid", "rate_if_lost")
-_WORST_CONDITION = 1e14  # beyond this, rounding hides a direction from the solver
-_REPAIRED = (
-    "This competing-risks model was saved by version 0.2.0 with its severity's slopes on the wrong terms. "
-    "They were put right on loading, so its earlier predictions and any SQL exported before were wrong."
-)
+_MAX_CONDITION_NUMBER = 1e14  # beyond this, rounding hides a direction from the solver
 
 
 def from_version_2(content: dict[str, Any]) -> dict[str, Any]:
@@ -127,15 +124,16 @@ def from_version_2(content: dict[str, Any]) -> dict[str, Any]:
         return content
     estimates = model["parameters"]["estimates"]
     swapped = _swapped_places(estimates)
-    settled = all(_reached_its_maximum(estimates, places) for places in swapped)
+    converged = all(_converged(estimates, places) for places in swapped)
     # A rating system's cuts and figures rest on the wrong predictions, and would not fit the right ones.
-    repair = bool(swapped) and settled and not is_system
+    repair = bool(swapped) and converged and not is_system
     if repair:
         for places in swapped:
             for column, place in enumerate(places):
                 estimates["columns"][place] = column
-        model["notes"].append(_REPAIRED)
-        warn(_REPAIRED)
+        finding = of_models.swapped_slopes_repaired()
+        model["notes"].append(finding)
+        warn(finding)
     model["parameters"]["swapped_slopes"] = bool(swapped) and not repair
     return content
 
@@ -154,10 +152,10 @@ def _swapped_places(estimates: dict[str, Any]) -> list[list[int]]:
     return swapped
 
 
-def _reached_its_maximum(estimates: dict[str, Any], places: list[int]) -> bool:
+def _converged(estimates: dict[str, Any], places: list[int]) -> bool:
     """Each column was also scaled as another, which could stop the solver short."""
     with_intercept = [places[0] - 1, *places]
     if not estimates["converged"] or any(estimates["unbounded"][place] for place in with_intercept):
         return False
     covariance = np.array(estimates["covariance"], float)[np.ix_(with_intercept, with_intercept)]
-    return bool(np.isfinite(covariance).all() and np.linalg.cond(covariance) < _WORST_CONDITION)
+    return bool(np.isfinite(covariance).all() and np.linalg.cond(covariance) < _MAX_CONDITION_NUMBER)

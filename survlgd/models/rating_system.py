@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from survlgd.design.sample import Sample
-from survlgd.errors import InputError, counted, listed, warn
+from survlgd.errors import InputError, warn
 from survlgd.io.layouts.side_tables import by_role, read_accounts
 from survlgd.models.base import PortfolioModel
-from survlgd.models.interface import Fitted, Traits
-from survlgd.models.saved_format import TRAINING, model_content, write_content
+from survlgd.models.interface import Fitted
+from survlgd.models.saved_format import TRAINING, write_content
 from survlgd.models.saved_values import (
     FLAG,
     NUMBER,
@@ -26,15 +26,17 @@ from survlgd.models.saved_values import (
     record,
     write_fields,
 )
+from survlgd.models.scoring import unwrapped
 from survlgd.models.training import Training
 from survlgd.numerics.blocks import Array
 from survlgd.options import ReadOptions, TableOptions, checks_names
+from survlgd.portfolio.book import Book
 from survlgd.portfolio.outcomes import Chains
-from survlgd.portfolio.portfolio import Portfolio, sealed
+from survlgd.wording import of_models
 
 AGE = "months_in_default"
-BOOK = "all"
-CUT_SLACK = 5e-11  # the cuts are predictions rounded to ten digits, and a pool includes its upper one
+_WHOLE_BOOK = "all"
+CUT_TOLERANCE = 5e-11  # the cuts are predictions rounded to ten digits, and a pool includes its upper one
 FIGURES = {"pool": TEXT, "defaults": WHOLE} | dict.fromkeys(
     ("long_run_average", "downturn", "margin", "floor", "lgd"), NUMBER
 )
@@ -90,14 +92,9 @@ class RatingSystem:
             margin). A loan with `months_in_default`, and an open account of a book, also gets elbe and
             lgd_in_default, on its balance today.
         """
-        frame, pools = self._pooled(loans, ReadOptions.of(**options))
-        table = (
-            self.pools.drop(columns="defaults")
-            .set_index("pool")
-            .loc[pools]
-            .reset_index()
-            .set_axis(frame.index)
-        )
+        frame, pools = self._pooled(unwrapped(loans), ReadOptions.of(**options))
+        by_pool = self.pools.drop(columns="defaults").set_index("pool")
+        table = by_pool.loc[pools].reset_index().set_axis(frame.index)
         if AGE not in frame or not len(self.elbe):
             return table
         age = Sample(frame).numbers(AGE)
@@ -113,54 +110,51 @@ class RatingSystem:
         in_default = np.where(
             late, 1 + table["downturn"] - table["long_run_average"] + table["margin"], found["lgd_in_default"]
         )
-        figures = {"elbe": elbe, "lgd_in_default": floored(in_default, table["floor"])}
+        performing = np.isnan(age)
         return table.assign(
-            **{name: np.where(np.isnan(age), np.nan, values) for name, values in figures.items()}
+            elbe=np.where(performing, np.nan, elbe),
+            lgd_in_default=np.where(performing, np.nan, floored(in_default, table["floor"])),
         )
 
     def _pooled(self, loans: Any, options: ReadOptions) -> tuple[pd.DataFrame, Array]:
         """The loans as a table, and the pool of each."""
-        if not isinstance(loans, Portfolio):
+        if not isinstance(loans, Book):
             frame = self._frame(loans, options)
-            return frame, self._pools_of(loans, frame)
-        book = sealed(loans)
+            return frame, self._pools_of(frame, frame)
+        book = loans
         # A default soon after a cure continues the first, and keeps its pool and its clock.
         first = Chains.of(book, self.basis.merge_months).first
         age = book.ledger.ages.watched
         if (start := book.ledger.ages.default_month) is not None:
             age = age + start - start[first]
         frame = book.accounts.assign(**{AGE: np.where(book.ledger.closed, np.nan, age)})
-        return frame, self._pools_of(loans, frame)[first]
+        return frame, self._pools_of(book, frame)[first]
 
     def _frame(self, loans: Any, options: ReadOptions) -> pd.DataFrame:
         if isinstance(loans, pd.DataFrame):
             return by_role(loans, self.training_.columns)
         design = None if self.model is None else self.model.design_
-        kinds = (
-            (design.kinds if design else {})
-            | {AGE: "number"}
-            | ({self.pool_column: "category"} if self.pool_column else {})
-        )
+        kinds = (design.kinds if design else {}) | {AGE: "number"}
+        if self.pool_column:
+            kinds[self.pool_column] = "category"
         return read_accounts(loans, options, kinds, self.training_.columns)
 
-    def _pools_of(self, loans: Any, frame: pd.DataFrame) -> Array:
+    def _pools_of(self, loans: Book | pd.DataFrame, frame: pd.DataFrame) -> Array:
         if self.model is not None:
-            lgd = 1 - self.model.predict(loans if isinstance(loans, Portfolio) else frame).to_numpy()
-            return np.asarray((np.searchsorted(self.cuts + CUT_SLACK, lgd) + 1).astype(str).astype(object))
+            lgd = 1 - self.model.predict(loans).to_numpy()
+            return np.asarray(
+                (np.searchsorted(self.cuts + CUT_TOLERANCE, lgd) + 1).astype(str).astype(object)
+            )
         if self.pool_column is None:
-            return np.full(len(frame), BOOK, object)
+            return np.full(len(frame), _WHOLE_BOOK, object)
         if self.pool_column not in frame:
             raise InputError(f"The loans lack the column {self.pool_column!r}, which gives the pool. Add it.")
         labels = Sample(frame).labels(self.pool_column)
         known = set(self.pools["pool"])
         if unseen := {name: count for name, count in labels.counts().items() if name not in known}:
-            warn(
-                f"{counted(sum(unseen.values()), 'loan')} in no calibrated pool "
-                f"({listed(map(repr, unseen))}) got the whole book's figures."
-            )
-        return np.asarray(
-            np.array([name if name in known else BOOK for name in labels.names], object)[labels.codes]
-        )
+            warn(of_models.loans_in_no_pool(sum(unseen.values()), list(unseen)))
+        pools = np.array([name if name in known else _WHOLE_BOOK for name in labels.names], object)
+        return np.asarray(pools[labels.codes])
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the rating system as one JSON file, for `load_model`.
@@ -168,16 +162,12 @@ class RatingSystem:
         Args:
             path: the file to write.
         """
-        inner = None
-        if self.model is not None:
-            inner = model_content(Fitted(self.model).model, Traits.of(type(self.model)).parameters)
+        inner = None if self.model is None else Fitted(self.model).saved_content()
         write_content({"model": self.name, "pool_model": inner, **write_fields(self, SYSTEM)}, path)
 
     def __repr__(self) -> str:
-        return (
-            "<RatingSystem as of "
-            f"{self.training_.as_of or 'no date'}>\n{self.pools.round(4).to_string(index=False)}"
-        )
+        as_of = self.training_.as_of or "no date"
+        return f"<RatingSystem as of {as_of}>\n{self.pools.round(4).to_string(index=False)}"
 
 
 def floored(lgd: Any, floor: pd.Series) -> Array:
@@ -193,9 +183,8 @@ def latest_ages(grid: pd.DataFrame, pool: Array, age: Array) -> pd.DataFrame:
     ages = np.unique(grid[AGE])
     every = pd.MultiIndex.from_product([grid["pool"].unique(), ages])
     filled = grid.set_index(["pool", AGE]).reindex(every).groupby(level=0).ffill()
-    return filled.reindex(
-        pd.MultiIndex.from_arrays([pool, ages[np.maximum(np.searchsorted(ages, age, "right") - 1, 0)]])
-    )
+    reached = ages[np.maximum(np.searchsorted(ages, age, "right") - 1, 0)]
+    return filled.reindex(pd.MultiIndex.from_arrays([pool, reached]))
 
 
 def _table(columns: dict[str, Kind]) -> Kind:

@@ -1,81 +1,72 @@
-"""Every model by name."""
+"""Every way to get a model: by its name, or from any scikit-learn regressor."""
 
 import difflib
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from sklearn.base import clone
+from sklearn.utils.validation import has_fit_parameter
 
-from survlgd.errors import InputError, listed, warn
-from survlgd.models.aft import LogLogisticAFT, WeibullAFT
-from survlgd.models.base import PortfolioModel
-from survlgd.models.boosted import Boosted
-from survlgd.models.chain_ladder import ChainLadder
-from survlgd.models.competing_risks import CompetingRisks
-from survlgd.models.cox import Cox
-from survlgd.models.cox_variants import HighLowCox, PseudoCox
-from survlgd.models.distributions import (
-    Beinf,
-    InflatedBeta,
-    InflatedBetaFixed,
-    OrdinalCloglog,
-    OrdinalLogit,
-    OrdinalLoglog,
+from survlgd.design.sample import Sample
+from survlgd.errors import FitError, InputError, listed, warn
+from survlgd.models import (
+    aft,
+    boosted,
+    chain_ladder,
+    competing_risks,
+    cox,
+    cox_variants,
+    distributions,
+    regressions,
+    zhang_thomas,
 )
+from survlgd.models.base import PortfolioModel
 from survlgd.models.interface import Fitted, Traits, thawed
 from survlgd.models.rating_system import RatingSystem
-from survlgd.models.regression_model import RegressionModel
-from survlgd.models.regressions import (
-    FractionalCloglog,
-    FractionalLogit,
-    FractionalLoglog,
-    FractionalProbit,
-    Linear,
-    LinearStepwise,
-    Logit,
-    LogitProducts,
-    Mean,
-    Tobit,
-    Tree,
-)
-from survlgd.models.zhang_thomas import ZhangThomas, ZhangThomasGrouped, no_mean
+from survlgd.models.regression_model import Regression, SampleName, write_unfitted
+from survlgd.models.saved_format import model_content
+from survlgd.models.training import Cohort, TrainingBook
+from survlgd.numerics.blocks import Array
+from survlgd.numerics.estimates import Estimates
 from survlgd.portfolio import log
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.ledger import Weighting
 from survlgd.portfolio.outcomes import has_outcomes
-from survlgd.portfolio.portfolio import Portfolio
+from survlgd.regressors.estimator import Regressor
+from survlgd.wording import of_models
 
 _CLASSES: tuple[type[PortfolioModel], ...] = (
-    Mean,
-    Linear,
-    LinearStepwise,
-    Logit,
-    LogitProducts,
-    FractionalLogit,
-    FractionalProbit,
-    FractionalLoglog,
-    FractionalCloglog,
-    Tobit,
-    InflatedBeta,
-    InflatedBetaFixed,
-    Beinf,
-    OrdinalLogit,
-    OrdinalCloglog,
-    OrdinalLoglog,
-    Tree,
-    Cox,
-    HighLowCox,
-    ZhangThomas,
-    ZhangThomasGrouped,
-    PseudoCox,
-    WeibullAFT,
-    LogLogisticAFT,
-    ChainLadder,
-    Boosted,
-    CompetingRisks,
+    regressions.Mean,
+    regressions.Linear,
+    regressions.LinearStepwise,
+    regressions.Logit,
+    regressions.LogitProducts,
+    regressions.FractionalLogit,
+    regressions.FractionalProbit,
+    regressions.FractionalLoglog,
+    regressions.FractionalCloglog,
+    regressions.Tobit,
+    distributions.InflatedBeta,
+    distributions.InflatedBetaFixed,
+    distributions.Beinf,
+    distributions.OrdinalLogit,
+    distributions.OrdinalCloglog,
+    distributions.OrdinalLoglog,
+    regressions.Tree,
+    cox.Cox,
+    cox_variants.HighLowCox,
+    zhang_thomas.ZhangThomas,
+    zhang_thomas.ZhangThomasGrouped,
+    cox_variants.PseudoCox,
+    aft.WeibullAFT,
+    aft.LogLogisticAFT,
+    chain_ladder.ChainLadder,
+    boosted.Boosted,
+    competing_risks.CompetingRisks,
 )
 MODELS = {model.name: model for model in _CLASSES}
-DEFAULT_MODELS = (
+_DEFAULT_MODELS = (
     "mean",
     "linear",
     "logit",
@@ -90,22 +81,19 @@ DEFAULT_MODELS = (
     "chain-ladder",
     "boosted",
 )
+_WITH_OUTCOMES = "competing-risks"  # also a default, where the book tells how its workouts ended
 
 
 def default_models(book: Book) -> tuple[str, ...]:
-    return (*DEFAULT_MODELS, CompetingRisks.name) if has_outcomes(book) else DEFAULT_MODELS
+    return (*_DEFAULT_MODELS, _WITH_OUTCOMES) if has_outcomes(book) else _DEFAULT_MODELS
 
 
-def model_class(name: object) -> type[PortfolioModel]:
+def settings_of(name: object) -> list[str]:
     if not isinstance(name, str) or name not in MODELS:
         close = difflib.get_close_matches(str(name), MODELS, 1)
         hint = f"Did you mean {close[0]!r}? " if close else ""
         raise InputError(f"There is no model {name!r}. {hint}The models are {', '.join(MODELS)}.")
-    return MODELS[name]
-
-
-def settings_of(name: str) -> list[str]:
-    return list(model_class(name)().get_params())
+    return list(MODELS[name]().get_params())
 
 
 def make_model(name: str, **settings: Any) -> PortfolioModel:
@@ -130,6 +118,88 @@ def make_model(name: str, **settings: Any) -> PortfolioModel:
             f"{name} has no setting {listed(map(repr, unknown))}. Its settings are {', '.join(allowed)}."
         )
     return MODELS[name](**settings)
+
+
+# It is defined here, above every model, since each declares the saved fields and the SQL of its regressor.
+class RegressionModel(Regression):
+    """Makes a portfolio model of any scikit-learn regressor.
+
+    It predicts rate = the regressor's prediction on the formula's columns, held within 0 and 1.
+
+    Args:
+        regressor: an unfitted regressor. Another library's cannot be saved.
+        formula: the covariates, such as "log(ead) + age". By default log(ead) and every usable one.
+        weighting: "exposure", or "account" for each account to count once.
+        winsorise: the share of the training accounts to clip at each end of every number.
+        sample: learn from the "complete" accounts, or add the "closed" or the "projected" partial ones.
+        seed: for the projection of `sample="projected"`.
+
+    Examples:
+        >>> from sklearn.linear_model import Ridge
+        >>> book = survlgd.simulate(1000).portfolio()
+        >>> len(survlgd.RegressionModel(Ridge(), "utilisation + housing").fit(book).predict(book))
+        1000
+    """
+
+    def __init__(
+        self,
+        regressor: Any,
+        formula: str | None = None,
+        weighting: Weighting = "exposure",
+        winsorise: float | None = None,
+        *,
+        sample: SampleName = "complete",
+        seed: int = 0,
+    ) -> None:
+        super().__init__(formula, weighting, winsorise, sample=sample, seed=seed)
+        self.regressor = regressor
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        """The model's name in tables, made from that of the regressor."""
+        return type(self.regressor).__name__
+
+    def _regressor(self) -> Any:
+        if not (hasattr(self.regressor, "fit") and hasattr(self.regressor, "predict")):
+            raise InputError(
+                f"RegressionModel got a {self.name}, which has no fit and predict. Give a regressor."
+            )
+        return clone(self.regressor, safe=False)
+
+    def _fit_regressor(self, data: TrainingBook, cohort: Cohort) -> Any:
+        if isinstance(self.regressor, Regressor):
+            return super()._fit_regressor(data, cohort)
+        regressor = self._regressor()
+        rows = self._rows(data.whole(self.name), cohort)
+        weighted = {}
+        if self.weighting == "exposure":
+            step, last = regressor.steps[-1] if hasattr(regressor, "steps") else ("", regressor)
+            if not has_fit_parameter(last, "sample_weight"):
+                raise FitError(f"{type(last).__name__} takes no sample_weight. Use weighting='account'.")
+            keyword = f"{step}__sample_weight" if step else "sample_weight"
+            # With mean 1, so that a penalty means the same in any currency.
+            weighted[keyword] = rows.weights / rows.weights.mean()
+        # A copy, since other models share the matrix and this regressor may write into it.
+        regressor.fit(np.array(rows.X), rows.y, **weighted)
+        return regressor
+
+    def _rate(self, sample: Sample) -> Array:
+        if isinstance(self.regressor_, Regressor):
+            return super()._rate(sample)
+        X = np.array(self._matrix(sample))
+        rates = np.asarray(self.regressor_.predict(X), float).reshape(len(sample))
+        if not np.isfinite(rates).all():
+            raise FitError(f"{self.name} predicts no number for account {sample.ids(~np.isfinite(rates))}.")
+        if clipped := int(((rates < 0) | (rates > 1)).sum()):
+            warn(of_models.predictions_clipped(self.name, clipped))
+        return np.asarray(np.clip(rates, 0, 1))
+
+    def _estimates(self) -> tuple[Estimates, list[str]]:
+        return super()._estimates() if isinstance(self.regressor_, Regressor) else (Estimates.none(), [])
+
+    def _saved_content(self) -> dict[str, Any]:
+        settings = self._fitted().get_params(deep=False) | {"regressor": write_unfitted(self.regressor)}
+        return model_content(self, RegressionModel.__name__, settings, self._parameters)
 
 
 def as_model(
@@ -163,16 +233,18 @@ def fitted_for(
     """Fitted on the book; or as it is, if it has been fitted already on nothing later than the book."""
     model = thawed(model)
     if is_fitted(model):
-        _check_suits(model, book, formula, weighting)
+        _check_compatible(model, book, formula, weighting)
     else:
-        model = as_model(model, formula, weighting, seed).fit(Portfolio(book))
-    if isinstance(model, ZhangThomas) and model.quantile_ != "mean":
-        warn(no_mean(model.quantile_))
+        model = as_model(model, formula, weighting, seed).fit(book)
+    if isinstance(model, zhang_thomas.ZhangThomas) and model.quantile_ != "mean":
+        warn(of_models.quantile_is_no_mean(model.quantile_))
     assert isinstance(model, PortfolioModel)
     return model
 
 
-def _check_suits(model: PortfolioModel, book: Book, formula: str | None, weighting: Weighting | None) -> None:
+def _check_compatible(
+    model: PortfolioModel, book: Book, formula: str | None, weighting: Weighting | None
+) -> None:
     if formula not in (None, model.formula) or weighting not in (None, model.weighting):
         raise InputError(
             "A fitted model has its own formula and weighting. Leave those out, or pass it unfitted."
@@ -185,13 +257,10 @@ def _check_suits(model: PortfolioModel, book: Book, formula: str | None, weighti
         )
     rule = model.training_.negative_months
     if rule != book.settings.negative_months and book.log["rule"].isin([log.NETTED, log.FLOOR]).any():
-        warn(
-            f"The model was fitted with negative_months={rule!r}, and this book, which has negative months, "
-            f"is read with {book.settings.negative_months!r}. Fit it again, or read the book that way."
-        )
+        warn(of_models.model_negative_months_differ(rule, book.settings.negative_months))
     if (model.horizon_, model.training_.rate) == (book.horizon, book.ledger.common_rate):
-        for sentence in Fitted(model).bias_sentences(book):
-            warn(sentence)
+        for finding in Fitted(model).bias_findings(book):
+            warn(finding)
 
 
 def list_models() -> pd.DataFrame:
@@ -207,7 +276,7 @@ def list_models() -> pd.DataFrame:
             "model": name,
             "cohorts": Traits.of(kind).cohorts,
             "needs_payments": Traits.of(kind).needs_payments,
-            "default": name in DEFAULT_MODELS or kind is CompetingRisks,
+            "default": name in (*_DEFAULT_MODELS, _WITH_OUTCOMES),
             "settings": ", ".join(sorted(set(settings_of(name)) - common)),
             "description": str(kind.__doc__).splitlines()[0],
             "family": Traits.of(kind).family,

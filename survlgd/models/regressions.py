@@ -1,7 +1,7 @@
 """The regressions of the mean final recovery rate."""
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,19 +9,31 @@ import pandas as pd
 
 from survlgd import regressors
 from survlgd.design.sample import Sample
-from survlgd.models.regression_model import Regression
-from survlgd.models.saved_format import REGRESSOR
-from survlgd.models.saved_values import TEXT, Fields, by_name, many
+from survlgd.models.regression_model import REGRESSOR, Regression, exports
+from survlgd.models.saved_format import HIGH_LOW, SEARCH
+from survlgd.models.saved_values import (
+    NUMBER,
+    TEXT,
+    WHOLE,
+    Fields,
+    Kind,
+    by_name,
+    many,
+    matrix,
+    optional,
+    record,
+)
+from survlgd.models.sql_arithmetic import Sql, Value, among, at_most, exp, expit, fill
+from survlgd.models.sql_scoring import Leaves, ModelSql, leaf_value
 from survlgd.models.training import Cohort, TrainingBook, sample_of
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.likelihoods import LinkName
 from survlgd.numerics.regression import Criterion
-from survlgd.numerics.regression_tree import MAX_DEPTH
+from survlgd.numerics.regression_tree import MAX_DEPTH, Node
 from survlgd.regressors.estimator import Regressor
 from survlgd.regressors.interface import Unchecked
 from survlgd.regressors.tree import rules_of
-
-# The mean, least squares and the Tobit.
+from survlgd.wording import of_models
 
 
 class Mean(Regression):
@@ -96,7 +108,17 @@ class LinearStepwise(Regression):
     name = "linear-stepwise"
 
     def _regressor(self) -> Regressor:
-        return regressors.StepwiseRegressor(self.criterion, self._term_columns())
+        return regressors.StepwiseRegressor(self.criterion, list(self._design.terms().values()))
+
+
+@exports(
+    regressors.MeanRegressor,
+    regressors.LinearRegressor,
+    regressors.StepwiseRegressor,
+    saved={"residual_sd": ("scale_", NUMBER)},
+)
+def _least_squares_sql(regressor: regressors.LinearRegressor, sql: ModelSql) -> Value:
+    return sql.index(regressor.estimates_)
 
 
 class Tobit(Regression):
@@ -120,7 +142,16 @@ class Tobit(Regression):
         return regressors.TobitRegressor()
 
 
-# Papke and Wooldridge's fractional response models.
+@exports(regressors.TobitRegressor)
+def _tobit_sql(regressor: regressors.TobitRegressor, sql: ModelSql) -> Value:
+    """The censored mean: the expected excess over 0, less that over 1."""
+
+    def expected_excess(z: Sql) -> Sql:
+        return z * sql.normal_cdf(z) + exp(-0.5 * z * z) / float(np.sqrt(2 * np.pi))
+
+    index = sql.index(regressor.estimates_)
+    lower, upper = (sql.keep((index - limit) / regressor.scale_) for limit in (0, 1))
+    return regressor.scale_ * (expected_excess(lower) - expected_excess(upper))
 
 
 class FractionalLogit(Regression):
@@ -155,10 +186,13 @@ class FractionalLogit(Regression):
         blocks = data.blocks(cohort, lambda book: self._rows(book, cohort).blocks())
         return Unchecked(regressors.FractionalRegressor(self._link)).fit_blocks(blocks, self._design.names)
 
-    def _remedy_for_bias(self, term: str | None) -> str:
-        if term:
-            return f"Try {term} in the formula."
-        return "Give the model a term for that segment, or fit it again on this book."
+    def _remedy_for_bias(self) -> of_models.Remedy:
+        return "formula"
+
+
+@exports(regressors.FractionalRegressor)
+def _fractional_sql(regressor: regressors.FractionalRegressor, sql: ModelSql) -> Value:
+    return sql.inverse_link(regressor.link, sql.index(regressor.estimates_))
 
 
 class FractionalProbit(FractionalLogit):
@@ -221,9 +255,6 @@ class FractionalCloglog(FractionalLogit):
     _link = "cloglog"
 
 
-# Logits on whether the recovery rate reaches a threshold.
-
-
 @dataclass(eq=False, repr=False, kw_only=True)
 class Logit(Regression):
     """A logit on whether the rate reaches a threshold, by default the best by R².
@@ -249,7 +280,7 @@ class Logit(Regression):
     _products: ClassVar[bool] = False
 
     def _regressor(self) -> Regressor:
-        groups = self._term_columns()
+        groups = list(self._design.terms().values())
         if self._products:
             # z times region:z would give each level but the reference a square, so that choice would matter.
             by_factor: dict[object, list[int]] = defaultdict(list)
@@ -297,7 +328,18 @@ class LogitProducts(Logit):
     _products = True
 
 
-# Bastos's regression tree on a portfolio.
+@exports(
+    regressors.LogitRegressor,
+    saved={
+        "products": ("pairs_", matrix(WHOLE, np.int64, 2)),
+        "split": ("split_", HIGH_LOW),
+        "search": ("search_", SEARCH),
+    },
+)
+def _logit_sql(regressor: regressors.LogitRegressor, sql: ModelSql) -> Value:
+    X = [*sql.X, *(sql.X[one] * sql.X[other] for one, other in regressor.pairs_)]
+    split = regressor.split_
+    return split.low + (split.high - split.low) * expit(sql.index(regressor.estimates_, X=X))
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -338,6 +380,9 @@ class Tree(Regression):
     def _matrix(self, sample: Sample) -> Array:
         return self._design.unencoded(sample)[0]
 
+    def _rate_sql(self, sql: ModelSql) -> Value:
+        return super()._rate_sql(replace(sql, encoded=False))
+
     def rules(self) -> str:
         """The tree as rules.
 
@@ -348,3 +393,37 @@ class Tree(Regression):
 
     def __str__(self) -> str:
         return self.rules() if self.__sklearn_is_fitted__() else repr(self)
+
+
+_BRANCH = optional(Kind(lambda node: _NODE.write(node), lambda stored: _NODE.read(stored)))
+_NODE: Kind = record(
+    Node,
+    {
+        "mean": ("mean", NUMBER),
+        "accounts": ("accounts", WHOLE),
+        "share": ("share", NUMBER),
+        "column": ("column", WHOLE),
+        "threshold": ("threshold", NUMBER),
+        "left_levels": ("left_levels", many(NUMBER)),
+        "right_levels": ("right_levels", many(NUMBER)),
+        "left": ("left", _BRANCH),
+        "right": ("right", _BRANCH),
+    },
+)
+
+
+@exports(regressors.TreeRegressor, saved={"root": ("root_", _NODE)})
+def _tree_sql(regressor: regressors.TreeRegressor, sql: ModelSql) -> Value:
+    def leaves(node: Node, turns: list[Sql]) -> Leaves:
+        if node.left is None or node.right is None:
+            return [(turns, node.mean)]
+        value = sql.X[node.column]
+        if not node.left_levels:
+            left = at_most(value, node.threshold)
+        elif node.left.share >= node.right.share:  # a level that it never saw follows the heavier branch
+            left = fill("NOT ({})", among(value, node.right_levels))
+        else:
+            left = among(value, node.left_levels)
+        return leaves(node.left, [*turns, left]) + leaves(node.right, turns)
+
+    return leaf_value(leaves(regressor.root_, []))

@@ -1,15 +1,12 @@
 """What a fitted model expects of each open workout, from its age to the horizon."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from survlgd.errors import InputError, warn
+from survlgd.errors import InputError
 from survlgd.models.training import Training
-from survlgd.numerics.blocks import Array
-from survlgd.parallel import single_blas
-from survlgd.portfolio.book import Book
+from survlgd.numerics.blocks import Array, ratio
 from survlgd.portfolio.ledger import Ledger
 
 
@@ -19,22 +16,11 @@ class Remainder:
     monthly: Array  # those accounts x months: the share of EAD expected
 
     @classmethod
-    def of(cls, book: Book, training: Training, share_to_come: Callable[[Array], Array]) -> "Remainder":
-        """`share_to_come` gives, for some rows, the share of today's balance paid by each later month."""
-        ledger = book.ledger
-        book.payments_for("A forecast")
-        check_same_horizon(training, book.horizon)
-        if ledger.common_rate != training.rate:
-            warn(
-                "The model was fitted at another discount rate than this book's, "
-                "so its amounts are on another basis."
-            )
+    def of(cls, ledger: Ledger, share_to_come: Array) -> "Remainder":
+        """`share_to_come` has, for each running account, the share of today's balance paid by each month."""
         rows = np.flatnonzero(ledger.running)
-        if not len(rows):
-            return cls(rows, np.zeros((0, book.horizon)))
-        with single_blas():
-            paid_by = np.clip(share_to_come(rows), 0, 1)
-        paid_by[np.arange(book.horizon) < ledger.observed[rows, None]] = 0
+        paid_by = np.clip(share_to_come, 0, 1)
+        paid_by[np.arange(ledger.horizon) < ledger.observed[rows, None]] = 0
         balance = 1 - ledger.recovery_rate[rows, None]
         return cls(rows, np.maximum(np.diff(paid_by, axis=1, prepend=0), 0) * balance)
 
@@ -63,7 +49,7 @@ def share_along_curves(curves: Array, ages: Array, training: Training) -> Array:
     The curves keep written-off balances at risk, so accounts that are still open pay at a higher pace.
     """
     assert training.open_pace is not None
-    left = 1 - curves
-    left_now = np.where(ages > 0, left[np.arange(len(ages)), ages - 1], 1.0)[:, None]
-    ratio = np.divide(left, left_now, out=np.zeros(left.shape), where=left_now > 0)
-    return np.asarray(1 - np.clip(ratio, 0, 1) ** training.open_pace[ages, None])
+    survival = 1 - curves
+    at_age = np.where(ages > 0, survival[np.arange(len(ages)), ages - 1], 1.0)
+    conditional = np.clip(ratio(survival, np.maximum(at_age, 0)[:, None]), 0, 1)
+    return np.asarray(1 - conditional ** training.open_pace[ages, None])

@@ -14,7 +14,6 @@ from typing import Any
 
 import numpy as np
 
-from survlgd import regressors
 from survlgd._version import __version__
 from survlgd.design.bins import Bins
 from survlgd.design.formula import Expression
@@ -46,10 +45,13 @@ from survlgd.models.saved_values import (
 from survlgd.models.training import Training
 from survlgd.numerics.estimates import Estimates
 from survlgd.numerics.measures import HighLow
-from survlgd.numerics.regression_tree import Node
 from survlgd.portfolio.economy import Series
 
-# The parts of a saved file that the families share.
+FORMAT = "survlgd-model"
+FORMAT_VERSION = 3
+HEADER = ("format", "format_version", "survlgd", "checksum")
+
+# The parts of a saved file that the models share. Each model declares the rest in its `_parameters`.
 
 TRAINING = record(
     Training,
@@ -136,7 +138,7 @@ _FACTOR = record(
         "learned": ("state", by_name(Kind(_write_learned, _read_learned))),
     },
 )
-DESIGN = record(
+_DESIGN = record(
     Design,
     {
         "formula": ("formula", TEXT),
@@ -169,60 +171,10 @@ HIGH_LOW = record(
 SEARCH = matrix(NUMBER, float, 2)  # each setting that was tried, and its R²
 NOTES = many(TEXT, list)
 
-EVERY_MODEL: Fields = {
+_EVERY_MODEL: Fields = {
     "training": ("training_", TRAINING),
-    "design": ("design_", optional(DESIGN)),
+    "design": ("design_", optional(_DESIGN)),
     "notes": ("notes_", NOTES),
-}
-
-
-# What a saved file holds of each regressor.
-
-_BRANCH = optional(Kind(lambda node: _NODE.write(node), lambda stored: _NODE.read(stored)))
-_NODE: Kind = record(
-    Node,
-    {
-        "mean": ("mean", NUMBER),
-        "accounts": ("accounts", WHOLE),
-        "share": ("share", NUMBER),
-        "column": ("column", WHOLE),
-        "threshold": ("threshold", NUMBER),
-        "left_levels": ("left_levels", many(NUMBER)),
-        "right_levels": ("right_levels", many(NUMBER)),
-        "left": ("left", _BRANCH),
-        "right": ("right", _BRANCH),
-    },
-)
-_EVERY_REGRESSOR: Fields = {
-    "width": ("n_features_in_", WHOLE),
-    "column_names": ("names_", many(TEXT, list)),
-    "accounts": ("accounts_", WHOLE),
-    "effective_accounts": ("effective_accounts_", NUMBER),
-    "notes": ("notes_", NOTES),
-    "estimates": ("estimates_", ESTIMATES),
-}
-_LEAST_SQUARES: Fields = {"residual_sd": ("scale_", NUMBER)}
-_OWN: dict[str, Fields] = {
-    "MeanRegressor": _LEAST_SQUARES,
-    "LinearRegressor": _LEAST_SQUARES,
-    "StepwiseRegressor": _LEAST_SQUARES,
-    "TobitRegressor": {},
-    "FractionalRegressor": {},
-    "LogitRegressor": {
-        "products": ("pairs_", matrix(WHOLE, np.int64, 2)),
-        "split": ("split_", HIGH_LOW),
-        "search": ("search_", SEARCH),
-    },
-    "InflatedBetaRegressor": {
-        "boundary_share": ("boundary_share_", NUMBER),
-        "full_share": ("full_share_", NUMBER),
-    },
-    "BeinfRegressor": {},
-    "OrdinalRegressor": {
-        "grades": ("grades_", vector(WHOLE, np.int64)),
-        "grade_rates": ("grade_rates_", NUMBERS),
-    },
-    "TreeRegressor": {"root": ("root_", _NODE)},
 }
 
 
@@ -233,56 +185,24 @@ def cannot_save(value: object) -> InputError:
     )
 
 
-def write_unfitted(regressor: Any) -> dict[str, Any]:
-    name = type(regressor).__name__
-    if name not in _OWN or not type(regressor).__module__.startswith("survlgd."):
-        raise cannot_save(regressor)
-    return {"regressor": name, "settings": plain(regressor.get_params())}
-
-
-def read_unfitted(stored: Any) -> Any:
-    kinds = {name: getattr(regressors, name) for name in _OWN}
-    return kinds[stored["regressor"]](**stored["settings"])
-
-
-def _write(regressor: Any) -> dict[str, Any]:
-    stored = write_unfitted(regressor)
-    return stored | write_fields(regressor, {**_EVERY_REGRESSOR, **_OWN[stored["regressor"]]})
-
-
-def _read(stored: Any) -> Any:
-    regressor = read_unfitted(stored)
-    vars(regressor).update(read_fields(stored, {**_EVERY_REGRESSOR, **_OWN[stored["regressor"]]}))
-    return regressor
-
-
-REGRESSOR = Kind(_write, _read)
-
-
-# The file as a whole: its header, its checksum, and the model in it.
-
-FORMAT = "survlgd-model"
-FORMAT_VERSION = 3
-HEADER = ("format", "format_version", "survlgd", "checksum")
-BRIDGE = "RegressionModel"  # its own name is its regressor's
-
-
 def checksum(content: Mapping[str, Any]) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
-def model_content(model: Any, parameters: Fields) -> dict[str, Any]:
+def model_content(model: Any, name: str, settings: Mapping[str, Any], parameters: Fields) -> dict[str, Any]:
     if not type(model).__module__.startswith("survlgd."):
         raise cannot_save(model)
-    settings = model.get_params(deep=False)
-    if is_bridge := "regressor" in settings:
-        settings["regressor"] = write_unfitted(settings["regressor"])
     return {
-        "model": BRIDGE if is_bridge else model.name,
+        "model": name,
         "settings": plain(settings),
-        **write_fields(model, EVERY_MODEL),
+        **write_fields(model, _EVERY_MODEL),
         "parameters": write_fields(model, parameters),
     }
+
+
+def fitted_attributes(content: Mapping[str, Any], parameters: Fields) -> dict[str, Any]:
+    """What `model_content` wrote of the fit."""
+    return read_fields(content, _EVERY_MODEL) | read_fields(content["parameters"], parameters)
 
 
 def write_content(content: dict[str, Any], path: str | os.PathLike[str]) -> None:
@@ -293,12 +213,3 @@ def write_content(content: dict[str, Any], path: str | os.PathLike[str]) -> None
 
 def check_model_file(path: str | os.PathLike[str]) -> None:
     check_replaceable(Path(path).expanduser(), starts_with(json.dumps({"format": FORMAT})[:-1]))
-
-
-def read_model(kind: type, parameters: Fields, content: Mapping[str, Any]) -> Any:
-    settings = dict(content["settings"])
-    if content["model"] == BRIDGE:
-        settings["regressor"] = read_unfitted(settings["regressor"])
-    model = kind(**settings)
-    vars(model).update(read_fields(content, EVERY_MODEL) | read_fields(content["parameters"], parameters))
-    return model

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from survlgd.errors import Finding
+
 _NOT_FINITE = ("inf", "-inf", "nan")  # JSON has no numbers for these
 
 
@@ -73,7 +75,7 @@ NUMBER = Kind(_write_number, _read_number)
 POSITIVE = Kind(_write_number, _read_positive)
 WHOLE = Kind(int, lambda stored: _checked(stored, int))
 FLAG = Kind(bool, lambda stored: _checked(stored, bool))
-TEXT = Kind(str, lambda stored: _checked(stored, str))
+TEXT = Kind(str, lambda stored: _checked(stored, str, Finding))  # a migration may add a note
 NUMBER_OR_WORD = Kind(plain, lambda stored: _checked(stored, float, int, str))
 
 
@@ -98,6 +100,12 @@ def vector(kind: Kind, dtype: type) -> Kind:
 def matrix(kind: Kind, dtype: type, width: int | None = None) -> Kind:
     """As a list of rows. Without `width` it is square."""
     return many(many(kind), lambda rows: np.array(rows, dtype).reshape(len(rows), width or len(rows)))
+
+
+def rectangle(kind: Kind, dtype: type) -> Kind:
+    """A matrix of any shape."""
+    rows = many(many(kind))
+    return Kind(lambda values: rows.write(values.tolist()), lambda stored: np.array(rows.read(stored), dtype))
 
 
 NUMBERS = vector(NUMBER, float)
@@ -133,9 +141,3 @@ def row(**kinds: Kind) -> Kind:
 
     fields = {key: (key, kind) for key, kind in kinds.items()}
     return Kind(write, lambda stored: tuple(read_fields(stored, fields).values()))
-
-
-def rectangle(kind: Kind, dtype: type) -> Kind:
-    """A matrix of any shape."""
-    rows = many(many(kind))
-    return Kind(lambda values: rows.write(values.tolist()), lambda stored: np.array(rows.read(stored), dtype))

@@ -16,23 +16,24 @@ from survlgd.models import migrations
 from survlgd.models.base import PortfolioModel
 from survlgd.models.interface import Fitted, Traits
 from survlgd.models.rating_system import SYSTEM, RatingSystem
-from survlgd.models.registry import MODELS
-from survlgd.models.regression_model import RegressionModel
-from survlgd.models.saved_format import BRIDGE, FORMAT, FORMAT_VERSION, HEADER, checksum, read_model
+from survlgd.models.registry import MODELS, RegressionModel
+from survlgd.models.regression_model import read_unfitted
+from survlgd.models.saved_format import FORMAT, FORMAT_VERSION, HEADER, checksum, fitted_attributes
 from survlgd.models.saved_values import Malformed, read_fields
 from survlgd.numerics.estimates import MAX_TERMS
+from survlgd.wording import of_models
 
-_MIGRATIONS = {
-    1: migrations.from_version_1,
-    2: migrations.from_version_2,
-}  # from each older version to the next
-_REFIT = (
-    "{} holds a competing-risks model from version 0.2.0 whose severity has its slopes on the wrong terms, "
-    "and that cannot be repaired exactly. Its predictions are wrong. Fit it again."
-)
-_RECALIBRATE = (
-    "The pools of {} were cut from a competing-risks model from version 0.2.0 whose severity has its slopes "
-    "on the wrong terms. It rates loans as it did, but by a wrong ranking. Fit the model and calibrate again."
+# From each older version to the next.
+_MIGRATIONS = {1: migrations.from_version_1, 2: migrations.from_version_2}
+# What content of the wrong shape raises as it is read.
+_SHAPE_ERRORS = (
+    LookupError,
+    TypeError,
+    ValueError,
+    AttributeError,
+    ArithmeticError,
+    AssertionError,
+    RecursionError,
 )
 
 
@@ -58,19 +59,12 @@ def load_model(path: str | os.PathLike[str]) -> PortfolioModel | RatingSystem:
         loaded = _system_from(content) if content["model"] == RatingSystem.name else _model_from(content)
     except (SurvlgdError, Malformed) as error:
         raise _damaged(path, str(error).rstrip(".")) from error
-    except (
-        LookupError,
-        TypeError,
-        ValueError,
-        AttributeError,
-        ArithmeticError,
-        AssertionError,
-        RecursionError,
-    ) as error:
+    except _SHAPE_ERRORS as error:
         raise _damaged(path, f"a part is missing or of the wrong kind: {error}") from error
     model = loaded.model if isinstance(loaded, RatingSystem) else loaded
     if getattr(model, "swapped_slopes_", False):
-        warn(_REFIT.format(path) if model is loaded else _RECALIBRATE.format(path))
+        finding = of_models.swapped_slopes_in_model if model is loaded else of_models.swapped_slopes_in_pools
+        warn(finding(str(path)))
     return loaded
 
 
@@ -80,17 +74,21 @@ def _system_from(content: dict[str, Any]) -> RatingSystem:
 
 
 def _model_from(content: dict[str, Any]) -> PortfolioModel:
-    kind = RegressionModel if content["model"] == BRIDGE else MODELS[content["model"]]
-    model: PortfolioModel = read_model(kind, Traits.of(kind).parameters, content)
+    settings = dict(content["settings"])
+    if content["model"] == RegressionModel.__name__:
+        model: PortfolioModel = RegressionModel(read_unfitted(settings.pop("regressor")), **settings)
+    else:
+        model = MODELS[content["model"]](**settings)
+    model.__dict__.update(fitted_attributes(content, Traits.of(type(model)).parameters))
     parse(model.formula_)
     for factor in model.design_.factors.values() if model.design_ else ():
         if not factor.expression.variables:  # reading them checks the expression
             raise Malformed(f"the factor {factor.expression.text!r} names no column")
-    _try_out(model)
+    _check_predicts(model)
     return model
 
 
-def _try_out(model: PortfolioModel) -> None:
+def _check_predicts(model: PortfolioModel) -> None:
     """Parts that do not fit together fail here, on a typical account, and not in a later prediction."""
     design = model.design_
     values: dict[str, Any] = {}

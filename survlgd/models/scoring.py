@@ -9,19 +9,29 @@ import pandas as pd
 
 from survlgd.design.matrix import Design
 from survlgd.design.sample import Sample
-from survlgd.errors import InputError, counted, listed, warn
+from survlgd.errors import InputError, listed, warn
 from survlgd.io.layouts.side_tables import by_role, read_accounts
-from survlgd.io.values.dates import setting_as_day
 from survlgd.models.training import Cohort, Training, sample_of
 from survlgd.numerics.blocks import Array
 from survlgd.options import ReadOptions
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.economy import Economy, Scenario, read_scenarios
 from survlgd.portfolio.portfolio import Portfolio, sealed
+from survlgd.wording import of_models
+
+# A scenario is queried beyond so many of its series' past ranges, or so many times below its past minimum.
+# Both are judgements: they let a stress through, and catch a percentage that is given as a fraction.
+_MAX_RANGES = 3
+_UNIT_FACTOR = 10
+
+
+def unwrapped(data: Any) -> Any:
+    """The `Book` of a `Portfolio`, and anything else as it is."""
+    return sealed(data) if isinstance(data, Portfolio) else data
 
 
 @dataclass(frozen=True)
-class Intake:
+class Preprocessor:
     """Reads and checks accounts for one fitted model."""
 
     design: Design | None
@@ -35,8 +45,9 @@ class Intake:
         return read_accounts(source, options, self.kinds, self.training.columns, dated=bool(self._followed))
 
     def frame(self, data: Any) -> pd.DataFrame:
-        if isinstance(data, Portfolio):
-            return self.accounts_of(sealed(data))
+        data = unwrapped(data)
+        if isinstance(data, Book):
+            return self.accounts_of(data)
         if isinstance(data, pd.DataFrame):
             return by_role(data, self.training.columns)
         if type(data).__module__.startswith(("pyspark.", "survlgd.spark.")):
@@ -46,17 +57,14 @@ class Intake:
     def accounts_of(self, book: Book) -> pd.DataFrame:
         horizon = self.training.horizon
         if book.horizon != horizon and book.ledger.paid is not None:
-            warn(f"The model predicts at {horizon} months, but this book's horizon is {book.horizon}.")
+            warn(of_models.model_horizon_differs(horizon, book.horizon))
         self.check_lags(book.settings.macro_lags)
         return book.accounts
 
     def check_lags(self, lags: Mapping[str, int]) -> None:
         for name, learned in self.training.macro_lags.items():
             if name in (*self.kinds, *self._followed) and lags.get(name, learned) != learned:
-                warn(
-                    f"The model learned {name!r} at a lag of {counted(learned, 'month')}, and is given it at "
-                    f"{lags[name]}. Join it with --macro-lag {learned} (lag={learned})."
-                )
+                warn(of_models.model_macro_lag_differs(name, learned, lags[name]))
 
     def economy_of(self, book: Book | None) -> Economy | None:
         """A book's own series come before those that the model has kept."""
@@ -66,14 +74,15 @@ class Intake:
             return own or kept
         return Economy({**kept.series, **own.series}, max(own.today, kept.today))
 
-    def samples(self, data: Any, scenario: Any, default_date: Any = None) -> dict[Scenario, Sample]:
+    def samples(
+        self, data: Any, scenario: Any, default_date: pd.Timestamp | None = None
+    ) -> dict[Scenario, Sample]:
         """The accounts under each scenario; with `default_date`, as if all defaulted then."""
+        data = unwrapped(data)
         frame = self.frame(data)
-        economy = self.economy_of(sealed(data) if isinstance(data, Portfolio) else None)
+        economy = self.economy_of(data if isinstance(data, Book) else None)
         if default_date is not None:
-            frame = frame.assign(
-                default_date=pd.Timestamp(setting_as_day("A default date", default_date), unit="D")
-            )
+            frame = frame.assign(default_date=default_date)
         return {
             each: self.checked(self.under(each, Sample(frame, None, economy)))
             for each in read_scenarios(scenario)
@@ -102,7 +111,7 @@ class Intake:
             return Sample(frame, sample.rows, economy)
         future = scenario.applied_to(economy, self.training.macro_lags)
         for name in set(self._followed) & set(scenario.columns):
-            _question_range(scenario, name, economy.series[name].values, future.series[name].values)
+            _check_range(scenario, name, economy.series[name].values, future.series[name].values)
         months = Sample(frame, None, economy).default_months()
         if scenario.future is not None:
             self._check_length(scenario, economy.today, int(sample.default_months().max(initial=0)))
@@ -123,10 +132,10 @@ class Intake:
         """A table may also have macroeconomic columns that the book has and the model does not read."""
         read = dict.fromkeys([*self.kinds, *self._followed])
         known = read if scenario.future is None or economy is None else {**read, **economy.series}
-        idle = [name for name in scenario.columns if name not in known]
-        if idle or (scenario.columns and not read.keys() & set(scenario.columns)):
+        unread = [name for name in scenario.columns if name not in known]
+        if unread or (scenario.columns and not read.keys() & set(scenario.columns)):
             raise InputError(
-                f"The scenario sets {listed(map(repr, idle or scenario.columns))}, "
+                f"The scenario sets {listed(map(repr, unread or scenario.columns))}, "
                 f"but the model reads only {listed(read, 30) or 'the constant'}."
             )
         if scenario.future is not None and economy is None:
@@ -135,33 +144,26 @@ class Intake:
             )
 
     def _check_length(self, scenario: Scenario, today: int, last_default: int) -> None:
-        last = last_default + (
-            self.training.months_seen if set(self._followed) & set(scenario.columns) else 0
-        )
+        is_followed = set(self._followed) & set(scenario.columns)
+        last = last_default + (self.training.months_seen if is_followed else 0)
         lag = min(self.training.macro_lags.get(name, 0) for name in scenario.columns)
         scenario.check_covers(today + 1, last - lag)
         if last <= today:
-            warn(
-                "The scenario changes nothing, since these accounts read no month after the as-of date. "
-                "Use current(x) in the formula, or give later default dates."
-            )
+            warn(of_models.scenario_never_read())
 
     def checked(self, sample: Sample) -> Sample:
-        for sentence in self.design.surprises(sample) if self.design else ():
-            warn(sentence)
+        for finding in self.design.surprises(sample) if self.design else ():
+            warn(finding)
         return sample
 
 
-def _question_range(scenario: Scenario, name: str, past: Array, values: Array) -> None:
+def _check_range(scenario: Scenario, name: str, past: Array, values: Array) -> None:
     """A stress may go well beyond the past. This is for another unit, or a typo."""
-    reach = 3 * np.ptp(past)
-    far = (
-        (values > past.max() + reach)
-        | (values < past.min() - reach)
-        | ((values < past.min() / 10) & (past.min() > past.max() / 10))
-    )
+    low = past.min()
+    high = past.max()
+    reach = _MAX_RANGES * (high - low)
+    far = (values > high + reach) | (values < low - reach)
+    if low > high / _UNIT_FACTOR:
+        far |= values < low / _UNIT_FACTOR
     if far.any():
-        warn(
-            f"The scenario {scenario.name!r} takes {name} to {values[far][0]:g}, far outside its past of "
-            f"{past.min():g} to {past.max():g}. Check the unit."
-        )
+        warn(of_models.scenario_out_of_range(scenario.name, name, values[far][0], low, high))

@@ -18,24 +18,32 @@ from survlgd.display import short_number
 from survlgd.numerics.blocks import Array, ratio
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.runoff import final_rates_by_group
+from survlgd.wording import of_models
 
-ALL = "all"
+_ALL = "all"
 NO_RECOVERY = "chance of no recovery"
+_ALPHA = 0.05  # the family-wise error rate of one fit's segments, by Bonferroni's rule
+# Judgements of what is worth a warning.
 _MATERIAL_GAP = 0.03
-_FALSE_ALARMS = 0.05  # shared among the segments of one fit, by Bonferroni's rule
-_FEWEST_ACCOUNTS = 30  # for a level to stand alone
-_FEWEST_COMPLETE = 10  # for a segment to be judged
-wanted: ContextVar[bool] = ContextVar("self_check", default=True)
+_SCREENING_GAP = _MATERIAL_GAP * 2 / 3  # the screen is approximate, so it lets smaller gaps through
+_SCREENING_ACCOUNTS = 2000  # by which the screen cuts: sorting every value would take longer than the rest
+_MIN_CONFIRMED_SHARE = 0.5  # of a gap, that the complete accounts must show too
+_MIN_ACCOUNTS = 30  # for a level to stand alone
+_MIN_COMPLETE = 10  # for a segment to be judged
+_MIN_STD_ERROR = 1e-9  # a gap with no variance at all is certain
+_ROUNDING = 1e-12  # weights whose logarithms vary by less are equal
+
+enabled: ContextVar[bool] = ContextVar("self_check", default=True)
 
 
 @contextmanager
 def without_self_check() -> Iterator[None]:
     """For a fit that the user never gets, such as a fold's."""
-    token = wanted.set(False)
+    token = enabled.set(False)
     try:
         yield
     finally:
-        wanted.reset(token)
+        enabled.reset(token)
 
 
 @dataclass(frozen=True)
@@ -58,15 +66,16 @@ class BiasTest:
         sample = Sample(self.book.accounts)
         levels = {name: _common_levels(sample.labels(name)) for name in kinds if kinds[name] != "number"}
         tests = 1 + sum(len(levels[name].names) if name in levels else 5 for name in kinds)
-        tested = [(ALL, Labels(np.zeros(len(sample), np.intp), [ALL]))]
+        tested = [(_ALL, Labels(np.zeros(len(sample), np.intp), [_ALL]))]
         for name in kinds:
-            # Sorting every value would take longer than all the rest, so the screen cuts by a sample.
-            if screened and not self._may_be_biased(levels.get(name) or _fifths(sample.numbers(name), 2000)):
-                continue
-            labels = levels.get(name) or _fifths(sample.numbers(name))
+            if screened:
+                rough = levels.get(name) or _quintiles(sample.numbers(name), _SCREENING_ACCOUNTS)
+                if not self._may_be_biased(rough):
+                    continue
+            labels = levels.get(name) or _quintiles(sample.numbers(name))
             if len(labels.names) > 1:
                 tested.append((name, labels))
-        parts = [self._test(name, labels, _FALSE_ALARMS / tests) for name, labels in tested]
+        parts = [self._test(name, labels, _ALPHA / tests) for name, labels in tested]
         return pd.DataFrame({column: np.concatenate([part[column] for part in parts]) for column in parts[0]})
 
     @cached_property
@@ -94,7 +103,7 @@ class BiasTest:
         predicted, observed, influence = self._whole
         share = np.bincount(labels.codes, self.weights) / self.weights.sum()
         gap = ratio(np.bincount(labels.codes, influence), share) + predicted - observed
-        return bool((np.abs(gap) > _MATERIAL_GAP * 2 / 3).any())
+        return bool((np.abs(gap) > _SCREENING_GAP).any())
 
     def _test(self, covariate: str, labels: Labels, level: float) -> dict[str, Array]:
         group = labels.codes
@@ -105,9 +114,9 @@ class BiasTest:
         complete_share = _shares(self._complete_weights, group, count)
         effective = np.maximum(ratio(1.0, np.bincount(group, complete_share**2, count)), 1)  # Kish's number
         variance = np.maximum(
-            self._sandwich(influence, group, count), self._least_variance(predicted, effective)
+            self._sandwich(influence, group, count), self._variance_floor(predicted, effective)
         )
-        variance += self._variance_of_fit(group, count)
+        variance += self._leverage_variance(group, count)
         critical = special.stdtrit(np.maximum(effective - 1, 1), 1 - level / 2)
         # Where young accounts are unlike old ones, it is the curve that misses. The complete accounts tell.
         final = self.book.ledger.recovery_rate if self.final is None else self.final
@@ -115,8 +124,8 @@ class BiasTest:
         biased = (
             (np.abs(gap) > _MATERIAL_GAP)
             & (self._z(gap, variance, group) > critical)
-            & (ratio(complete_gap, gap) > 0.5)
-            & (complete >= _FEWEST_COMPLETE)
+            & (ratio(complete_gap, gap) > _MIN_CONFIRMED_SHARE)
+            & (complete >= _MIN_COMPLETE)
         )
         at_horizon = np.where(complete > 0, 1.0, np.nan)
         columns = {
@@ -139,7 +148,7 @@ class BiasTest:
         cells, cell = np.unique(self.book.loan_rank * count + group, return_inverse=True)
         return np.bincount(cells % count, np.bincount(cell, influence) ** 2, count)
 
-    def _least_variance(self, predicted: Array, effective: Array) -> Array:
+    def _variance_floor(self, predicted: Array, effective: Array) -> Array:
         """A few accounts that ended alike show no variance, so they get at least the book's.
 
         It is scaled down by p(1 - p) for a segment that is predicted nearer to 0 or 1 than the book is.
@@ -150,7 +159,7 @@ class BiasTest:
         scale = np.minimum(ratio(predicted * (1 - predicted), whole * (1 - whole)), 1)
         return np.asarray(of_one_account * scale / effective)
 
-    def _variance_of_fit(self, group: Array, count: int) -> Array:
+    def _leverage_variance(self, group: Array, count: int) -> Array:
         """A few large loans set a weighted fit, which is then less sure the further it is from them.
 
         As for a regression line, that is the variance of the book's mean times the squared distance, in
@@ -159,7 +168,7 @@ class BiasTest:
         size = np.log(np.where(self.weights > 0, self.weights, 1))
         size -= np.average(size, weights=self.weights)
         spread = np.average(size**2, weights=self.weights)
-        if spread < 1e-12:
+        if spread < _ROUNDING:
             return np.zeros(count)
         distance = np.bincount(group, _shares(self.weights, group, count) * size, count)
         return np.asarray((self._whole[2] ** 2).sum() * distance**2 / spread)
@@ -172,9 +181,8 @@ class BiasTest:
         share = np.bincount(group, self.weights, len(gap)) / self.weights.sum()
         apart = (gap - share @ gap) * np.sign(gap)
         variance_apart = variance * (1 - 2 * share) + share**2 @ variance
-        tiny = 1e-18  # a gap with no variance at all is certain
-        own = np.abs(gap) / np.sqrt(variance + tiny)
-        return np.asarray(np.maximum(own, apart / np.sqrt(variance_apart + tiny)))
+        own = np.abs(gap) / np.sqrt(variance + _MIN_STD_ERROR**2)
+        return np.asarray(np.maximum(own, apart / np.sqrt(variance_apart + _MIN_STD_ERROR**2)))
 
 
 def _shares(weights: Array, group: Array, count: int) -> Array:
@@ -184,14 +192,14 @@ def _shares(weights: Array, group: Array, count: int) -> Array:
 
 def _common_levels(labels: Labels) -> Labels:
     counts = labels.counts()
-    pooled = [name if counts[name] >= _FEWEST_ACCOUNTS else POOL for name in labels.names]
+    pooled = [name if counts[name] >= _MIN_ACCOUNTS else POOL for name in labels.names]
     names = list(
         dict.fromkeys(level for level, name in zip(pooled, labels.names, strict=True) if counts[name])
     )
     return Labels(pd.Index(names).get_indexer(pooled)[labels.codes], names)
 
 
-def _cuts(values: Array) -> Array:
+def _quintile_cuts(values: Array) -> Array:
     """Between the fifths. Each fifth includes its upper cut, and a pile at the top is cut off below it."""
     ordered = in_order(values)
     below_greatest = np.searchsorted(ordered, ordered[-1]) if len(ordered) else 0
@@ -199,8 +207,8 @@ def _cuts(values: Array) -> Array:
     return np.unique(ordered[places[places >= 0]])
 
 
-def _fifths(values: Array, sample_size: int | None = None) -> Labels:
-    cuts = _cuts(values[:: 1 + len(values) // sample_size] if sample_size else values)
+def _quintiles(values: Array, sample_size: int | None = None) -> Labels:
+    cuts = _quintile_cuts(values[:: 1 + len(values) // sample_size] if sample_size else values)
     codes = np.zeros(len(values), np.int8)
     for cut in cuts:
         codes += values > cut
@@ -214,7 +222,24 @@ def _fifths(values: Array, sample_size: int | None = None) -> Labels:
     return Labels(codes.astype(np.intp), names)
 
 
-def clearest_miss(table: pd.DataFrame) -> tuple[pd.Series, list[str]] | None:
+def findings(
+    table: pd.DataFrame, book: Book, kinds: Mapping[str, str], model: str, remedy: of_models.Remedy
+) -> list[str]:
+    """What a fit warns of, from a table of `BiasTest`."""
+    found: list[str] = []
+    if table["biased"][0]:
+        found.append(of_models.book_missed(model, table.iloc[0].to_dict(), remedy))
+    if miss := _worst_segment(table):
+        segment, others = miss
+        name = segment["covariate"]
+        term = _quintile_term(book, name) if kinds[name] == "number" else None
+        found.append(of_models.segment_missed(model, segment.to_dict(), others, remedy, term))
+    for row in table[table["biased"] & (table["covariate"] == NO_RECOVERY)].itertuples():
+        found.append(of_models.mass_at_zero_missed(row.predicted, row.observed))
+    return found
+
+
+def _worst_segment(table: pd.DataFrame) -> tuple[pd.Series, list[str]] | None:
     """The segment that is most clearly missed beyond the book's own gap, and the other covariates missed."""
     whole = table.iloc[0]
     segments = table.iloc[1:]
@@ -223,14 +248,14 @@ def clearest_miss(table: pd.DataFrame) -> tuple[pd.Series, list[str]] | None:
         missed = missed[(missed["gap"] - whole["gap"]).abs() > _MATERIAL_GAP]
     if not len(missed):
         return None
-    clearest = missed.iloc[int(np.argmax(missed["gap"].abs() / (missed["std_error"] + 1e-9)))]
-    return clearest, [name for name in missed["covariate"].unique() if name != clearest["covariate"]]
+    worst = missed.iloc[int(np.argmax(missed["gap"].abs() / (missed["std_error"] + _MIN_STD_ERROR)))]
+    return worst, [name for name in missed["covariate"].unique() if name != worst["covariate"]]
 
 
-def term_for_fifths(book: Book, name: str) -> str | None:
+def _quintile_term(book: Book, name: str) -> str | None:
     """A term that gives each fifth of a number its own coefficient. None for a flag, which has one."""
     values = Sample(book.accounts).numbers(name)
     if len(np.unique(values[~np.isnan(values)])) <= 2:
         return None
-    cuts = ", ".join(f"{cut:.6g}" for cut in _cuts(values))
+    cuts = ", ".join(f"{cut:.6g}" for cut in _quintile_cuts(values))
     return f"bin({Expression.column(name).spelling}, cuts=[{cuts}])"

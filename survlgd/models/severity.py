@@ -6,18 +6,36 @@ import numpy as np
 from scipy import special
 
 from survlgd.models.saved_values import NUMBER, WHOLE, optional, record
+from survlgd.models.sql_arithmetic import Sql, Value, clip, exp, expit, fill, ln
+from survlgd.models.sql_scoring import ModelSql
 from survlgd.numerics import likelihoods
-from survlgd.numerics.blocks import Array
+from survlgd.numerics.blocks import Array, ratio
 from survlgd.numerics.estimates import Estimates
 from survlgd.numerics.likelihoods import LINKS, USUAL_LOG_SPREAD, secured_rate, secured_share
 from survlgd.numerics.regression import IndexProblem, Rows, fit_fractional
+from survlgd.portfolio.collateral import VALUE
 
 MONTH_TERMS = ["log(month)", "month"]
 HAIRCUT = "log_proceeds_over_value"
 SPREAD = "log_haircut_spread"
-_FEWEST_SECURED = 20
-_ALIKE = 0.005  # rates within this of each other need no model
-_SETTLED = 1e-6  # after so short a step, Newton's error is about its square
+
+_MIN_EVENTS_PER_VARIABLE = 5  # the lenient end of the usual rule of thumb
+# Judgements of when there is enough to model.
+_MIN_ACCOUNTS = 15
+_MIN_SECURED = 20
+_MIN_VARIATION = 0.005  # rates within this of each other need no model
+_LOW_COVER = 0.25  # below this, an account shows what comes besides the collateral
+# The solver starts from a sale at half the value, and little besides.
+_START_LOG_PROCEEDS = np.log(0.5)
+_START_LOGIT_REST = -2.0
+_MAX_NEWTON_STEPS = 12
+_STEP_TOLERANCE = 1e-6  # after so short a step, Newton's error is about its square
+# These only keep logarithms, exponentials and quotients finite.
+_MIN_COVER = 1e-30
+_MIN_RATE = 1e-9
+_MIN_SLOPE = 1e-300
+_LOG_SPREAD_RANGE = (-5, 2)
+_MAX_LOG_PROCEEDS = 50.0
 
 
 def with_months(X: Array, month: Array, gap: int) -> Array:
@@ -25,9 +43,9 @@ def with_months(X: Array, month: Array, gap: int) -> Array:
     return np.column_stack([X, np.zeros((len(X), gap)), np.log(month), month])
 
 
-def affordable(columns: Array, accounts: int) -> Array:
-    """No covariates at all where there are under five accounts for each."""
-    return columns if accounts >= 5 * (len(columns) + 2) else columns[:0]
+def with_min_events_per_variable(columns: Array, events: int) -> Array:
+    """These columns, or none where the events are too few for them and two parameters more."""
+    return columns if events >= _MIN_EVENTS_PER_VARIABLE * (len(columns) + 2) else columns[:0]
 
 
 @dataclass(frozen=True)
@@ -45,22 +63,19 @@ class Severity:
         severity = cls(int(month.min()), int(month.max()), None)
         count = len(month)
         mean = rows.mean(rows.y)
-        if count < 15 or rows.mean(np.abs(rows.y - mean)) < _ALIKE:
+        if count < _MIN_ACCOUNTS or rows.mean(np.abs(rows.y - mean)) < _MIN_VARIATION:
             return replace(severity, constant=mean), Estimates.none()
         months = np.arange(rows.X.shape[1])[-2:]
+        events = int((np.abs(rows.y - np.median(rows.y)) > _MIN_VARIATION).sum())
         # The month comes first: without it, early closures would stand for late ones.
-        columns = np.append(
-            months, affordable(columns, int((np.abs(rows.y - np.median(rows.y)) > _ALIKE).sum()))
-        )
-        if cover is None or (cover > 0).sum() < _FEWEST_SECURED:
+        columns = np.append(months, with_min_events_per_variable(columns, events))
+        if cover is None or (cover > 0).sum() < _MIN_SECURED:
             return severity, fit_fractional(rows.blocks(), columns, LINKS["logit"], part)
-        # What comes besides the collateral shows only on accounts that have little or none.
-        columns = affordable(columns, int((cover < 0.25).sum()))
-        y = np.column_stack([rows.y, np.log(np.maximum(cover, 1e-30))])
-        problem = IndexProblem(
-            replace(rows, y=y).blocks(), {HAIRCUT: months[:1], SPREAD: months[:0], part: columns}
-        )
-        start = problem.start(np.log(0.5), USUAL_LOG_SPREAD, -2.0)
+        columns = with_min_events_per_variable(columns, int((cover < _LOW_COVER).sum()))
+        y = np.column_stack([rows.y, np.log(np.maximum(cover, _MIN_COVER))])
+        parts = {HAIRCUT: months[:1], SPREAD: months[:0], part: columns}
+        problem = IndexProblem(replace(rows, y=y).blocks(), parts)
+        start = problem.start(_START_LOG_PROCEEDS, USUAL_LOG_SPREAD, _START_LOGIT_REST)
         likelihood = secured_rate(count)
         return severity, problem.estimates(likelihood, problem.solve(likelihood, start))
 
@@ -80,9 +95,36 @@ class Severity:
         rest = special.expit(index(part))
         if cover is None or not estimates.has(HAIRCUT):
             return np.asarray(rest)
-        spread = np.exp(np.clip(estimates.intercepts(SPREAD).sum(), -5, 2))
-        share = secured_share(index(HAIRCUT) + np.log(np.maximum(cover, 1e-30)), spread)[0]
+        log_proceeds = index(HAIRCUT) + np.log(np.maximum(cover, _MIN_COVER))
+        share = secured_share(log_proceeds, _haircut_spread(estimates))[0]
         return np.asarray(share + (1 - share) * rest)
+
+    def rate_sql(
+        self, part: str, estimates: Estimates, sql: ModelSql, width: int, month: int, secured: bool
+    ) -> Value:
+        """One month of `rates`, with prices as they are at default."""
+        if self.constant is not None:
+            return float(self.constant)
+        month = int(np.clip(month, self.first, self.last))
+
+        def index(name: str) -> Sql:
+            by_month = estimates.slopes(name, width)[-2:] @ [np.log(month), month]
+            return sql.index(estimates, name) + float(by_month)
+
+        rest = sql.keep(expit(index(part)))
+        if not secured or not estimates.has(HAIRCUT):
+            return rest
+        cover = fill("COALESCE({}, 0e0)", sql.table.number(VALUE) / sql.table.number("ead"))
+        log_proceeds = index(HAIRCUT) + ln(clip(cover, _MIN_COVER))
+        # E[min(1, proceeds)] for lognormal proceeds.
+        mu = sql.keep(clip(log_proceeds, -_MAX_LOG_PROCEEDS, _MAX_LOG_PROCEEDS))
+        sigma = _haircut_spread(estimates)
+        share = sql.normal_cdf(mu / sigma) + exp(mu + sigma**2 / 2) * sql.normal_cdf(-mu / sigma - sigma)
+        return rest + (1 - rest) * share
+
+
+def _haircut_spread(estimates: Estimates) -> float:
+    return float(np.exp(np.clip(estimates.intercepts(SPREAD).sum(), *_LOG_SPREAD_RANGE)))
 
 
 SEVERITY = record(
@@ -96,7 +138,7 @@ SEVERITY = record(
 
 
 def fit_open(
-    part: str, rows: Rows, columns: Array, running: Array, still_open: Array, age: Array
+    part: str, rows: Rows, columns: Array, cumulative: Array, still_open: Array, age: Array
 ) -> tuple[Array, Estimates]:
     """The logit of an open workout's rate so far: a level for each month, and slopes that hold at every age.
 
@@ -104,31 +146,33 @@ def fit_open(
     calendar and not by how they paid, so they are a fair sample.
 
     Args:
-        running, still_open: accounts x months.
+        cumulative, still_open: accounts x months.
     """
     weights = rows.weights[:, None] * still_open
-    mean = (weights * running).sum(axis=0) / np.maximum(weights.sum(axis=0), 1e-300)
-    seen = np.maximum.accumulate(np.where(still_open.any(axis=0), np.arange(len(mean)), 0))
-    level = special.logit(np.clip(mean[seen], 1e-9, 1 - 1e-9))
+    mean = ratio((weights * cumulative).sum(axis=0), weights.sum(axis=0))
+    level = special.logit(np.clip(_carried_forward(mean, still_open.any(axis=0)), _MIN_RATE, 1 - _MIN_RATE))
     everyone = np.arange(len(age))
     chosen = still_open[everyone, age - 1] & (mean[age - 1] > 0)
-    y = np.column_stack([running[everyone, age - 1], level[age - 1]])
-    columns = affordable(columns, int((y[chosen, 0] > 0).sum()))
+    y = np.column_stack([cumulative[everyone, age - 1], level[age - 1]])
+    columns = with_min_events_per_variable(columns, int((y[chosen, 0] > 0).sum()))
     if not len(columns):
         return level, Estimates.none()
-    fitted = IndexProblem(replace(rows, y=y).where(chosen).blocks(), {part: columns}).fit(
-        likelihoods.offset_logit, 0.0
-    )
+    problem = IndexProblem(replace(rows, y=y).where(chosen).blocks(), {part: columns})
+    fitted = problem.fit(likelihoods.offset_logit, 0.0)
     fitted = fitted.where(fitted.columns >= 0)
     index = fitted.index(part, rows.X)[:, None]
-    weights /= np.maximum(weights.sum(axis=0), 1e-300)
+    weights = ratio(weights, weights.sum(axis=0))
     level = level - (weights * index).sum(axis=0)
-    for _ in range(12):  # Newton, until each month's open accounts have their mean
+    for _ in range(_MAX_NEWTON_STEPS):  # Newton, until each month's open accounts have their mean
         rates = special.expit(level + index)
-        gap = (weights * rates).sum(axis=0) - np.clip(mean, 1e-9, 1 - 1e-9)
-        slope = np.maximum((weights * rates * (1 - rates)).sum(axis=0), 1e-300)
+        gap = (weights * rates).sum(axis=0) - np.clip(mean, _MIN_RATE, 1 - _MIN_RATE)
+        slope = np.maximum((weights * rates * (1 - rates)).sum(axis=0), _MIN_SLOPE)
         step = np.clip(gap / slope, -1, 1) * weights.any(axis=0)
         level = level - step
-        if np.abs(step).max() < _SETTLED:
+        if np.abs(step).max() < _STEP_TOLERANCE:
             break
-    return level[np.maximum.accumulate(np.where(weights.any(axis=0), np.arange(len(mean)), 0))], fitted
+    return _carried_forward(level, weights.any(axis=0)), fitted
+
+
+def _carried_forward(values: Array, known: Array | np.bool_) -> Array:
+    return np.asarray(values[np.maximum.accumulate(np.where(known, np.arange(len(values)), 0))])

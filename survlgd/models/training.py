@@ -1,7 +1,7 @@
 """The book that a model learns from, in memory or on a cluster, and what the model keeps of it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -16,50 +16,54 @@ from survlgd.design.formula import Expression
 from survlgd.design.matrix import Design, values_to_bin
 from survlgd.design.protected import protected_note
 from survlgd.design.sample import Sample
-from survlgd.errors import InputError, in_words
+from survlgd.errors import InputError
 from survlgd.io.layouts.side_tables import SCORING_ROLES
 from survlgd.io.values.dates import last_whole_month, setting_as_day
 from survlgd.numerics.blocks import Array, Blocks, LocalBlocks, Sums
-from survlgd.options import NegativeMonths
+from survlgd.options import NegativeMonths, either
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.economy import Economy, Series
 from survlgd.portfolio.ledger import Ledger, Weighting
 from survlgd.portfolio.portfolio import sealed
 from survlgd.portfolio.runoff import Runoff
 from survlgd.portfolio.tape_defaults import TAPE
-
-# Lets the models of one fold share work that is the same for them all, such as a design matrix.
+from survlgd.wording import of_models
 
 Value = TypeVar("Value")
+Block = TypeVar("Block")
+Cohort = Literal["observed", "complete", "complete or closed"]
+
+_MAX_MACRO_GAP = 12  # months by which a followed series may end before the as-of date; a judgement
+# The check for covariates that leak the outcome reads about so many accounts: complete ones, if enough are.
+_LEAKAGE_ACCOUNTS = 1000
+_LEAKAGE_MIN_COMPLETE = 30
+
 # Only within `sharing`, so that a matrix is freed once its fold is done.
-_kept: ContextVar[dict[Hashable, Any] | None] = ContextVar("kept", default=None)
+_cache: ContextVar[dict[Hashable, Any] | None] = ContextVar("cache", default=None)
 
 
 @contextmanager
 def sharing() -> Iterator[None]:
-    outer = _kept.get()
-    token = _kept.set({} if outer is None else outer)
+    """Lets the models of one fold share work that is the same for them all, such as a design matrix."""
+    outer = _cache.get()
+    token = _cache.set({} if outer is None else outer)
     try:
         yield
     finally:
-        _kept.reset(token)
+        _cache.reset(token)
 
 
 def shared(key: Hashable, make: Callable[[], Value]) -> Value:
     """An array is made read-only, so that no model can spoil it for the next."""
-    kept = _kept.get()
-    if kept is None:
+    cache = _cache.get()
+    if cache is None:
         return make()
-    if key not in kept:
-        kept[key] = make()
-        if isinstance(kept[key], np.ndarray):
-            kept[key].flags.writeable = False
-    value: Value = kept[key]
+    if key not in cache:
+        cache[key] = make()
+        if isinstance(cache[key], np.ndarray):
+            cache[key].flags.writeable = False
+    value: Value = cache[key]
     return value
-
-
-Block = TypeVar("Block")
-Cohort = Literal["observed", "complete", "complete or closed"]
 
 
 def members(ledger: Ledger, cohort: Cohort) -> Array:
@@ -134,8 +138,8 @@ class InMemory(TrainingBook):
 
 @singledispatch
 def training_book(book: object, caller: str) -> TrainingBook:
-    """From what a user passed to `fit`. `survlgd.spark` registers its own portfolio."""
-    return InMemory(sealed(book, caller))
+    """From a user's `Portfolio` or a package's `Book`. `survlgd.spark` registers its own portfolio."""
+    return InMemory(book if isinstance(book, Book) else sealed(book, caller))
 
 
 @dataclass(frozen=True)
@@ -180,6 +184,10 @@ class Training:
             },
         )
 
+    def last_values(self, names: Sequence[str]) -> Array:
+        """The last known value of each of these macroeconomic columns."""
+        return np.array([self.macro[name].values[-1] for name in names])
+
     @property
     def economy(self) -> Economy | None:
         if self.as_of is None:
@@ -201,11 +209,6 @@ OPENING_SUMS = (
     *(partial(_overview, weighting) for weighting in get_args(Weighting)),
     *(partial(_count, cohort) for cohort in get_args(Cohort)),
 )
-
-
-# Learns a model's design on its training accounts, and words what that did.
-
-_OUTCOME_CHECK_ACCOUNTS = 1000
 
 
 @dataclass(frozen=True)
@@ -235,12 +238,11 @@ def learn_design(
         notes = design.notes() + design.clipping_notes(winsorise)
         if formula is None:
             notes += protected_note(design)
-        return LearnedDesign(design, notes, _outcome_warnings(data.head, cohort, design))
+        return LearnedDesign(design, notes, _leakage_warnings(data.head, cohort, design))
 
     # By repr, since a setting of the wrong type must get as far as its own error.
-    return shared(
-        ("design", data.head, cohort, repr((formula, dict(part_formulas), winsorise, weighting))), learn
-    )
+    settings = repr((formula, dict(part_formulas), winsorise, weighting))
+    return shared(("design", data.head, cohort, settings), learn)
 
 
 def _learn_bins(data: TrainingBook, weighting: Weighting, expression: Expression) -> Bins:
@@ -249,20 +251,19 @@ def _learn_bins(data: TrainingBook, weighting: Weighting, expression: Expression
     ledger = book.ledger
     seen = ledger.observed > 0
     weights = ledger.weights(weighting)[seen]
-    come = np.ones(len(weights))
+    development = np.ones(len(weights))
     if ledger.paid is not None and (curve := book.curve(weighting))[-1] > 0:
-        come = curve[ledger.observed[seen] - 1] / curve[-1]
+        development = curve[ledger.observed[seen] - 1] / curve[-1]
     start = ledger.ages.default_month
     year = None if start is None else 1970 + start[seen] // 12
-    target = BinTarget(weights * ledger.recovery_rate[seen], weights * come, ledger.ead[seen], year)
-    return Bins.learn(
-        values_to_bin(data.sample("observed"), expression), target, expression.category_options["cuts"]
-    )
+    target = BinTarget(weights * ledger.recovery_rate[seen], weights * development, ledger.ead[seen], year)
+    values = values_to_bin(data.sample("observed"), expression)
+    return Bins.learn(values, target, expression.category_options["cuts"])
 
 
 def check_followed(design: Design, book: Book, model: str, can_follow: bool) -> list[str]:
     """Refuses a current(x) that cannot be followed. Returns the notes on those that can."""
-    notes = []
+    notes: list[str] = []
     economy = book.economy
     for name in design.followed:
         if not can_follow:
@@ -273,22 +274,23 @@ def check_followed(design: Design, book: Book, model: str, can_follow: bool) -> 
         if economy is None or name not in economy.series:
             raise InputError(
                 f"current({name}) needs {name!r} in a macroeconomic table. "
-                "Give it with --macro (book.with_macro)."
+                f"Give it with {either('--macro', 'book.with_macro')}."
             )
         series = economy.series[name]
-        if series.last <= economy.today - 12:
+        if series.last <= economy.today - _MAX_MACRO_GAP:
             raise InputError(
                 f"current({name}) needs values up to the as-of date, "
                 f"and they end in {np.datetime64(series.last, 'M')}. Extend the table."
             )
-        notes.append(f"Without a scenario, {name} is held at its last known value, {series.values[-1]:g}.")
+        notes.append(of_models.macro_held_at_last_value(name, series.values[-1]))
     return notes
 
 
-def _outcome_warnings(book: Book, cohort: Cohort, design: Design) -> list[str]:
+def _leakage_warnings(book: Book, cohort: Cohort, design: Design) -> list[str]:
     ledger = book.ledger
-    rows = np.flatnonzero(ledger.complete if ledger.complete.sum() >= 30 else members(ledger, cohort))
-    rows = rows[:: 1 + len(rows) // _OUTCOME_CHECK_ACCOUNTS]
+    enough = ledger.complete.sum() >= _LEAKAGE_MIN_COMPLETE
+    rows = np.flatnonzero(ledger.complete if enough else members(ledger, cohort))
+    rows = rows[:: 1 + len(rows) // _LEAKAGE_ACCOUNTS]
     sample = Sample(book.accounts, rows)
     return outcome_warnings(sample, design.kinds, ledger.recovery_rate[rows], ledger.ead[rows])
 
@@ -296,13 +298,8 @@ def _outcome_warnings(book: Book, cohort: Cohort, design: Design) -> list[str]:
 def default_formula_sentences(models: Collection[Any]) -> list[str]:
     """What a reader of the answer should know of the default formula, where any of these models used it."""
     users = [model for model in models if model.design_ and model.formula is None]
-    tamed = dict.fromkeys(
-        name for model in users if model.winsorise is None for name in model.design_.clipped
-    )
-    sentences = []
-    if tamed:
-        sentences.append(
-            f"The default formula clips the heavy tails of {in_words(tamed)}, "
-            "at quantiles that each fit learns from its own training accounts."
-        )
-    return sentences + (protected_note(users[0].design_) if users else [])
+    if not users:
+        return []
+    clipped = [name for model in users if model.winsorise is None for name in model.design_.clipped]
+    notes = [of_models.default_formula_winsorises(list(dict.fromkeys(clipped)))] if clipped else []
+    return [*notes, *protected_note(users[0].design_)]

@@ -10,10 +10,12 @@ import pandas as pd
 
 from survlgd.design.sample import Sample
 from survlgd.errors import check_between, check_choice
-from survlgd.models.cox import COX_PARAMETERS, CoxFamily, complete_cohort
+from survlgd.models.cox import COX_PARAMETERS, MAX_SQL_HAZARD, CoxFamily, complete_cohort
 from survlgd.models.saved_format import SEARCH
 from survlgd.models.saved_values import NUMBER_OR_WORD, Fields
 from survlgd.models.self_check import NO_RECOVERY, BiasTest
+from survlgd.models.sql_arithmetic import Value, at_most, case, exp, total
+from survlgd.models.sql_scoring import ModelSql
 from survlgd.models.training import Training, TrainingBook
 from survlgd.numerics.blocks import Array, slices
 from survlgd.numerics.measures import best_of, r_squared
@@ -23,8 +25,10 @@ from survlgd.portfolio.book import Book
 from survlgd.portfolio.flows import TOLERANCE
 from survlgd.portfolio.ledger import Ledger
 from survlgd.regressors.estimator import distribution_table
+from survlgd.wording import of_models
 
 Finished = Literal["closed_or_complete", "closed"]
+_MIN_QUANTILE = 1e-6  # a level of 0 or 1 has no finite hazard
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -70,9 +74,8 @@ class ZhangThomas(CoxFamily):
         seen = ledger.observed > 0
         ended = (ledger.close_month <= ledger.observed) | (ledger.complete & (self.finished != "closed"))
         rates = ledger.recovery_rate[seen]
-        values, codes = np.unique(
-            _to_step(rates, self._steps) / self._steps if self._grouped else rates, return_inverse=True
-        )
+        rounded = _to_step(rates, self._steps) / self._steps if self._grouped else rates
+        values, codes = np.unique(rounded, return_inverse=True)
         new = np.diff(values, prepend=-1) > TOLERANCE  # rates that differ only by rounding are ties
         time = (np.cumsum(new) - 1)[codes]
         weights = ledger.weights(self.weighting)[seen]
@@ -102,16 +105,16 @@ class ZhangThomas(CoxFamily):
             self.quantile_ = float(levels[best_of(scores)])
             self.search_ = np.column_stack([levels, scores])
         elif self.quantile != "mean":
-            check_between("quantile (or 'mean')", self.quantile, 1e-6, 1 - 1e-6)
+            check_between("quantile (or 'mean')", self.quantile, _MIN_QUANTILE, 1 - _MIN_QUANTILE)
         if self.quantile_ != "mean":
-            self.notes_.append(no_mean(self.quantile_))
+            self.notes_.append(of_models.quantile_is_no_mean(self.quantile_))
 
     def _bias(self, book: Book, kinds: Mapping[str, str], screened: bool = False) -> pd.DataFrame:
         """Also of the mass at 0, which is too small where open workouts have not paid yet."""
         ledger = book.ledger
         seen = ledger.observed > 0
         chance = np.zeros(len(book))
-        index = self._index(self._matrix(self._intake.cohort_of(book, "observed")))
+        index = self._index(self._matrix(self._preprocessor.cohort_of(book, "observed")))
         chance[seen] = 1 - survival(self.hazard_[:1], index)[:, 0]
         nothing = _to_step(ledger.recovery_rate, self._steps) == 0
         weights = ledger.weights(self.weighting) * ledger.complete
@@ -119,9 +122,8 @@ class ZhangThomas(CoxFamily):
         tables = [super()._bias(book, kinds, screened), at_zero.assign(covariate=NO_RECOVERY)]
         return pd.concat(tables, ignore_index=True)
 
-    def _remedy_for_bias(self, term: str | None) -> str:
-        own = "" if self.quantile_ == "mean" else "It predicts a quantile, whose total is no mean. "
-        return own + super()._remedy_for_bias(term)
+    def _remedy_for_bias(self) -> of_models.Remedy:
+        return "model" if self.quantile_ == "mean" else "mean"
 
     def search(self) -> pd.DataFrame:
         """How well each quantile that was tried fits the complete training accounts.
@@ -153,6 +155,18 @@ class ZhangThomas(CoxFamily):
             return np.clip(self._moments(index)[:, 0], 0, 1)
         return self._quantile(index, self.quantile_)
 
+    def _rate_sql(self, sql: ModelSql) -> Value:
+        hazard = np.minimum(self.hazard_, MAX_SQL_HAZARD)
+        steps = len(hazard) - 1
+        hazard_ratio = self._hazard_ratio_sql(sql)
+        levels, first, counts = np.unique(hazard[:-1], return_index=True, return_counts=True)
+        if isinstance(self.quantile_, str) or self.quantile_ is None:
+            widths = zip(levels, counts / steps, strict=True)
+            return total(width * exp(-level * hazard_ratio) for level, width in widths)
+        needed = sql.keep(-np.log1p(-self.quantile_) * (1 - TOLERANCE) / hazard_ratio)
+        rates = zip(levels, first / steps, strict=True)
+        return case([(at_most(needed, level), rate) for level, rate in rates], 1.0)
+
     def predict_distribution(
         self,
         data: Any,
@@ -170,7 +184,7 @@ class ZhangThomas(CoxFamily):
             A row for each account: mean, variance, p_zero, p_one, and a column such as q0.05 for each
             quantile.
         """
-        sample = self._intake.sample(data, scenario)
+        sample = self._preprocessor.sample(data, scenario)
         index = self._index(self._matrix(sample))
         mean, square = self._moments(index).T
         above = survival(self.hazard_[[0, -2]], index)
@@ -199,13 +213,6 @@ class ZhangThomasGrouped(ZhangThomas):
     name = "zhang-thomas-grouped"
     _grouped = True
     _steps = 20
-
-
-def no_mean(quantile: object) -> str:
-    return (
-        f"The model predicts each account's {quantile} quantile, so its total is no mean. "
-        "For amounts, fit it with quantile='mean'."
-    )
 
 
 def _to_step(rates: Array, steps: int) -> Array:

@@ -1,14 +1,98 @@
 """What a fit or a prediction notes and warns of."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 from survlgd.display import percent, points
-from survlgd.errors import counted, listed, worded
+from survlgd.errors import counted, in_words, listed, worded
+from survlgd.options import either, option
+
+# What a model's bias calls for: another model, also because this one gives a quantile; or another formula.
+Remedy = Literal["model", "mean", "formula"]
+
+# Fitting.
+
+
+@worded
+def fit_without_complete_accounts() -> str:
+    return "No account is complete, so the last months of the horizon are unseen. Shorten the horizon."
+
+
+@worded
+def closed_partials_added(accounts: int) -> str:
+    return (
+        f"{accounts:,} closed partial accounts were added. Early closures are not typical, so expect a bias."
+    )
+
+
+@worded
+def projected_partials_added(accounts: int) -> str:
+    return (
+        f"{accounts:,} partial accounts were added, the open ones at their expected final rate. "
+        "Standard errors treat those as observed, and the masses at 0 and 1 are understated."
+    )
+
+
+@worded
+def macro_held_at_last_value(name: str, value: float) -> str:
+    return f"Without a scenario, {name} is held at its last known value, {value:g}."
+
+
+@worded
+def default_formula_winsorises(names: Sequence[str]) -> str:
+    return (
+        f"The default formula clips the heavy tails of {in_words(names)}, "
+        "at quantiles that each fit learns from its own training accounts."
+    )
+
+
+@worded
+def chain_ladder_capped(rate: float) -> str:
+    return f"The factors lead to a rate of {rate:.3f}, which is capped at 1."
+
+
+@worded
+def boosting_subsampled(used: int, observed: int) -> str:
+    return f"It learned from a random {used:,} of the {observed:,} observed accounts."
+
+
+@worded
+def boosting_without_trees() -> str:
+    return "Trees did not clearly help on unseen accounts, so this is a shrunken logit."
+
+
+@worded
+def exits_inferred_from_cash() -> str:
+    return "The book has no outcome, so a closed account is paid or lost by its cash, and none cures."
+
+
+@worded
+def exit_never_seen(name: str) -> str:
+    return f"No account is {name} within the horizon, so that exit has no chance."
+
+
+@worded
+def hazard_without_covariates(name: str, events: int) -> str:
+    return f"With {counted(events, 'account')} {name}, that hazard has no covariates."
+
+
+@worded
+def haircut_not_estimated() -> str:
+    return "Too few secured accounts have been lost to show a haircut, so prices change no loss."
+
+
+@worded
+def quantile_is_no_mean(quantile: object) -> str:
+    return (
+        f"The model predicts each account's {quantile} quantile, so its total is no mean. "
+        "For amounts, fit it with quantile='mean'."
+    )
+
+
+# Diagnostics. A `row` is one of `bias_by_segment`.
 
 
 def _miss(model: str, row: Mapping[str, Any]) -> str:
-    """`row` is one of `bias_by_segment`."""
     return (
         f"({counted(row['accounts'], 'account')}), {model} predicts a recovery of "
         f"{percent(row['predicted'])} against their own {percent(row['observed'])}: "
@@ -16,15 +100,28 @@ def _miss(model: str, row: Mapping[str, Any]) -> str:
     )
 
 
-@worded
-def book_missed(model: str, row: Mapping[str, Any], remedy: str) -> str:
-    return f"For the whole book {_miss(model, row)} {remedy}"
+def _advice(remedy: Remedy, term: str | None) -> str:
+    """A logit's residuals sum to 0 over each level and each bin that has a coefficient."""
+    if remedy == "formula" and term:
+        return f"Try {term} in the formula."
+    if remedy == "formula":
+        return "Give the model a term for that segment, or fit it again on this book."
+    cause = "It predicts a quantile, whose total is no mean. " if remedy == "mean" else ""
+    with_term = f" with {term} in the formula" if term else ""
+    return f"{cause}Try fractional-logit{with_term}, which matches such means on the complete accounts."
 
 
 @worded
-def segment_missed(model: str, row: Mapping[str, Any], others: Sequence[str], remedy: str) -> str:
+def book_missed(model: str, row: Mapping[str, Any], remedy: Remedy) -> str:
+    return f"For the whole book {_miss(model, row)} {_advice(remedy, None)}"
+
+
+@worded
+def segment_missed(
+    model: str, row: Mapping[str, Any], others: Sequence[str], remedy: Remedy, term: str | None
+) -> str:
     also = f" It also misses segments of {listed(others, 3)}." if others else ""
-    return f"Where {row['covariate']} is {row['segment']} {_miss(model, row)}{also} {remedy}"
+    return f"Where {row['covariate']} is {row['segment']} {_miss(model, row)}{also} {_advice(remedy, term)}"
 
 
 @worded
@@ -32,4 +129,98 @@ def mass_at_zero_missed(predicted: float, observed: float) -> str:
     return (
         f"Its distribution gives no recovery a chance of {percent(predicted)}, but that is the fate of "
         f"{percent(observed)} of the complete accounts. Take distributions from inflated-beta."
+    )
+
+
+@worded
+def no_partial_effect(name: str, term: str) -> str:
+    return f"{name!r} has no slope, since {term} moves in steps. For its effect, add that as a column."
+
+
+# Scoring.
+
+
+@worded
+def model_horizon_differs(fitted: int, given: int) -> str:
+    return f"The model predicts at {fitted} months, but this book's horizon is {given}."
+
+
+@worded
+def model_discount_rate_differs() -> str:
+    return (
+        "The model was fitted at another discount rate than this book's, so its amounts are on another basis."
+    )
+
+
+@worded
+def model_negative_months_differ(fitted: str, given: str) -> str:
+    return (
+        f"The model was fitted with {option('negative_months', fitted)}, and this book, which has negative "
+        f"months, is read with {given!r}. Fit it again, or read the book that way."
+    )
+
+
+@worded
+def model_macro_lag_differs(name: str, fitted: int, given: int) -> str:
+    return (
+        f"The model learned {name!r} at a lag of {counted(fitted, 'month')}, and is given it at {given}. "
+        f"Join it with {either(f'--macro-lag {fitted}', f'lag={fitted}')}."
+    )
+
+
+@worded
+def scenario_never_read() -> str:
+    return (
+        "The scenario changes nothing, since these accounts read no month after the as-of date. "
+        "Use current(x) in the formula, or give later default dates."
+    )
+
+
+@worded
+def scenario_out_of_range(scenario: str, name: str, value: float, low: float, high: float) -> str:
+    return (
+        f"The scenario {scenario!r} takes {name} to {value:g}, far outside its past of "
+        f"{low:g} to {high:g}. Check the unit."
+    )
+
+
+@worded
+def predictions_clipped(model: str, count: int) -> str:
+    return f"{model}: {count:,} predictions lay outside 0 to 1 and were clipped."
+
+
+@worded
+def loans_in_no_pool(loans: int, pools: Sequence[str]) -> str:
+    return (
+        f"{counted(loans, 'loan')} in no calibrated pool ({listed(map(repr, pools))}) "
+        "got the whole book's figures."
+    )
+
+
+# Loading a saved model.
+
+
+@worded
+def swapped_slopes_repaired() -> str:
+    return (
+        "This competing-risks model was saved by version 0.2.0 with its severity's slopes on the wrong "
+        "terms. They were put right on loading, so its earlier predictions and any SQL exported before "
+        "were wrong."
+    )
+
+
+@worded
+def swapped_slopes_in_model(path: str) -> str:
+    return (
+        f"{path} holds a competing-risks model from version 0.2.0 whose severity has its slopes on the wrong "
+        "terms, and that cannot be repaired exactly. Its predictions are wrong. Fit it again."
+    )
+
+
+@worded
+def swapped_slopes_in_pools(path: str) -> str:
+    return (
+        f"The pools of {path} were cut from a competing-risks model from version 0.2.0 whose severity has "
+        "its slopes on the wrong terms. It rates loans as it did, but by a wrong ranking. Fit the model and "
+        "calibrate again."
     )

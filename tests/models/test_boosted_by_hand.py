@@ -36,8 +36,8 @@ pytestmark = quietly
 PAYMENTS = [0.05, 0.2, 0.04, 0, 0.1, 0.03, 0.08, 0, 0, 0.3]
 
 
-def features_at(age, payments=PAYMENTS, climate=None):
-    history = History(np.array([payments]), None if climate is None else np.array([climate]))
+def features_at(age, payments=PAYMENTS, macro_factor=None):
+    history = History(np.array([payments]), None if macro_factor is None else np.array([macro_factor]))
     return history.features(np.array([0]), np.array([age]))[0]
 
 
@@ -78,7 +78,7 @@ def test_a_pace_is_held_between_nothing_and_ten_balances():
 
 def test_payments_are_read_as_in_a_usual_economy_but_the_balance_is_the_real_one():
     # In a slump that halves payments, 0.1 stands for 0.2. In a boom that doubles them, 0.3 for 0.15.
-    found = features_at(2, [0.1, 0.3], climate=[0.5, 2])
+    found = features_at(2, [0.1, 0.3], macro_factor=[0.5, 2])
     close(found, [2, 0.35, 0.15 / 0.6, 0.35 / 0.6, 0.35 / 0.6, 0.2, 2, 1, 2, 0])
 
 
@@ -187,7 +187,7 @@ def test_clearly_better_is_by_one_standard_error_over_accounts(lost, better):
     weights = np.array([0.5, 0.5, lost])
     rows = replace(noisy_rows(3, 0, 0), share=np.full(3, 0.5), offset=np.zeros(3), weights=weights)
     # A score of 0 is right, and 2 is wrong by the same loss in every row.
-    assert boosting_learner._clearly_better(rows, np.array([0, 0, 2.0]), np.array([2.0, 2, 0])) == better
+    assert boosting_learner._better_by_one_se(rows, np.array([0, 0, 2.0]), np.array([2.0, 2, 0])) == better
 
 
 RIDGES = [1e4, 10, 1, 0.1, 0.01, 0.001]
@@ -230,7 +230,7 @@ def test_the_ridge_is_the_best_on_unseen_accounts_but_a_doubtful_effect_is_halve
 
 
 def test_where_the_folds_saw_only_some_rows_the_scores_are_the_whole_fits(monkeypatch):
-    monkeypatch.setattr(boosting_learner, "_LINEAR_ROWS", 24)
+    monkeypatch.setattr(boosting_learner, "_MAX_CV_ROWS", 24)
     rows = noisy_rows(48, 0.5, 0)
     fitted, unseen = learn(rows, 0)
     b = fit_on(rows, slice(None), 0.001)
@@ -358,8 +358,8 @@ def test_a_row_has_the_share_of_its_balance_against_the_average_over_the_same_mo
     ("few", "enough", "every"), [(121, 1, 1), (120, 1, 12), (120, 15, 8), (120, 1000, 6)]
 )
 def test_many_rows_are_thinned_to_between_two_and_four_for_each_account(monkeypatch, few, enough, every):
-    monkeypatch.setattr(boosted, "_FEW_ROWS", few)
-    monkeypatch.setattr(boosted, "_ENOUGH_ROWS", enough)
+    monkeypatch.setattr(boosted, "_THIN_FROM_ROWS", few)
+    monkeypatch.setattr(boosted, "_THIN_TO_ROWS", enough)
     accounts = pd.DataFrame({"account_id": range(5), "ead": 1.0, "months_observed": 25})
     payments = accounts[["account_id"]].assign(month=25, amount=0.5)
     book = sealed(survlgd.Portfolio.from_frames(accounts, payments, horizon=25))

@@ -12,9 +12,16 @@ from sklearn.base import clone
 from support import close, quietly
 
 import survlgd
-from survlgd.models.competing_risks import _Future, pieces_of
+from survlgd.models.competing_risks import _Future, baseline_pieces
 from survlgd.models.interface import Fitted
-from survlgd.models.severity import HAIRCUT, SPREAD, Severity, affordable, fit_open, with_months
+from survlgd.models.severity import (
+    HAIRCUT,
+    SPREAD,
+    Severity,
+    fit_open,
+    with_min_events_per_variable,
+    with_months,
+)
 from survlgd.numerics.estimates import INTERCEPT, Estimates
 from survlgd.numerics.likelihoods import secured_rate, secured_share
 from survlgd.numerics.newton import Solution
@@ -124,8 +131,8 @@ def test_the_months_terms_follow_the_gap_for_the_economy():
 
 
 def test_covariates_need_five_accounts_each_and_ten_more():
-    assert affordable(np.array([4, 7]), 20).tolist() == [4, 7]
-    assert affordable(np.array([4, 7]), 19).tolist() == []
+    assert with_min_events_per_variable(np.array([4, 7]), 20).tolist() == [4, 7]
+    assert with_min_events_per_variable(np.array([4, 7]), 19).tolist() == []
 
 
 def ended(count, rates=None):
@@ -236,7 +243,9 @@ def test_with_a_covariate_each_months_open_accounts_still_have_their_mean():
 )
 def test_the_pieces_of_a_baseline(exits, settings, pieces):
     certain = np.arange(len(exits)) == settings.get("certain")
-    found = pieces_of(np.array(exits, float), certain, settings.get("seen", len(exits)), settings.get("cuts"))
+    found = baseline_pieces(
+        np.array(exits, float), certain, settings.get("seen", len(exits)), settings.get("cuts")
+    )
     assert found.tolist() == pieces
 
 

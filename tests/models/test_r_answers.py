@@ -113,7 +113,7 @@ def test_the_hazards_of_competing_risks(book, weighting):
         pd.DataFrame({"date": dates, "jobless": 6 + np.sin((12 * dates.year + dates.month) / 3)})
     )
     terms = ["log(ead)", "utilisation", "current(jobless)"]
-    with patch("survlgd.models.competing_risks.affordable", lambda columns, _: columns):
+    with patch("survlgd.models.competing_risks.with_min_events_per_variable", lambda columns, _: columns):
         model = survlgd.CompetingRisks(" + ".join(terms), weighting, baseline_cuts=[7]).fit(book)
     answer = ANSWERS[weighting]["hazards"]
     found = model.coefficients().pivot(index="part", columns="term", values="estimate")

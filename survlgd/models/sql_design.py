@@ -14,7 +14,7 @@ from survlgd.design.matrix import Design, Factor
 from survlgd.design.sample import MISSING, label
 from survlgd.design.variables import Levels
 from survlgd.errors import InputError
-from survlgd.export.sql_arithmetic import (
+from survlgd.models.sql_arithmetic import (
     Query,
     Sql,
     Value,
@@ -34,7 +34,7 @@ from survlgd.export.sql_arithmetic import (
 _COMPARISONS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "=", ast.NotEq: "<>"}
 
 
-def _whether(condition: Sql) -> Sql:
+def _indicator(condition: Sql) -> Sql:
     return case([(condition, 1.0)], 0.0)
 
 
@@ -61,8 +61,8 @@ _FUNCTIONS: dict[Any, Callable[..., Sql]] = {
     ast.USub: lambda x: -x,
     ast.FloorDiv: lambda x, y: fill("FLOOR({})", x / y),
     ast.Mod: lambda x, y: x - y * fill("FLOOR({})", x / y),
-    ast.BitAnd: lambda x, y: _whether(fill("{} <> 0 AND {} <> 0", x, y)),
-    ast.BitOr: lambda x, y: _whether(fill("{} <> 0 OR {} <> 0", x, y)),
+    ast.BitAnd: lambda x, y: _indicator(fill("{} <> 0 AND {} <> 0", x, y)),
+    ast.BitOr: lambda x, y: _indicator(fill("{} <> 0 OR {} <> 0", x, y)),
 }
 
 
@@ -81,10 +81,10 @@ class Table:
 
     def label(self, name: str) -> Sql:
         """As `design.sample.label` spells it, as far as every engine can."""
-        spelt = fill("CAST({} AS VARCHAR(4000))", self.column(name))
+        spelling = fill("CAST({} AS VARCHAR(4000))", self.column(name))
         for old in ("\u00a0", "   ", "  ", "  "):
-            spelt = fill("REPLACE({}, {}, ' ')", spelt, text(old))
-        return self.query.keep(fill("COALESCE(NULLIF(TRIM({}), ''), {})", spelt, text(MISSING)))
+            spelling = fill("REPLACE({}, {}, ' ')", spelling, text(old))
+        return self.query.keep(fill("COALESCE(NULLIF(TRIM({}), ''), {})", spelling, text(MISSING)))
 
 
 def is_level(value: Sql, name: str) -> Sql:
@@ -92,10 +92,8 @@ def is_level(value: Sql, name: str) -> Sql:
     name = label(name)
     spellings = [name, unicodedata.normalize("NFD", name)]
     if name.lstrip("-").isdecimal():
-        spellings += [
-            f"{name}.0",
-            *{"1": ["true", "True", "TRUE"], "0": ["false", "False", "FALSE"]}.get(name, []),
-        ]
+        flags = {"1": ["true", "True", "TRUE"], "0": ["false", "False", "FALSE"]}
+        spellings += [f"{name}.0", *flags.get(name, [])]
     return among(value, [text(each) for each in dict.fromkeys(spellings)])
 
 
@@ -120,7 +118,7 @@ class DesignSql:
 
     def _indicators(self) -> list[Sql]:
         return [
-            self.query.keep(_whether(fill("{} IS NULL", self.table.number(name))))
+            self.query.keep(_indicator(fill("{} IS NULL", self.table.number(name))))
             for name in self.design.indicators
         ]
 
@@ -162,11 +160,8 @@ class DesignSql:
             if name not in self.design.numbers:
                 return self.table.label(name)
             number = self.design.numbers[name]
-            return clip(
-                fill("COALESCE({}, {})", self.table.number(name), number.median),
-                float(number.low),
-                float(number.high),
-            )
+            imputed = fill("COALESCE({}, {})", self.table.number(name), number.median)
+            return clip(imputed, float(number.low), float(number.high))
 
         return self._evaluate(factor, variable)
 
@@ -175,14 +170,14 @@ class DesignSql:
 
         def columns(node: ast.expr) -> list[Sql]:
             if isinstance(node, ast.Call) and (state := factor.state.get(ast.unparse(node))) is not None:
-                return _learned(called(node), self.query.keep(value(node.args[0])), state)
+                return _stateful_transform(called(node), self.query.keep(value(node.args[0])), state)
             if isinstance(node, ast.Name):
                 return [variable(names[node.id])]
             if isinstance(node, ast.Constant):
                 return [text(node.value) if isinstance(node.value, str) else as_sql(float(node.value))]  # type: ignore[arg-type]
             values = list(map(value, operands(node)))
             if isinstance(node, ast.Compare):
-                return [_whether(fill(f"{{}} {_COMPARISONS[type(node.ops[0])]} {{}}", *values))]
+                return [_indicator(fill(f"{{}} {_COMPARISONS[type(node.ops[0])]} {{}}", *values))]
             return [_FUNCTIONS[called(node) if isinstance(node, ast.Call) else type(node.op)](*values)]  # type: ignore[attr-defined]
 
         def value(node: ast.expr) -> Sql:
@@ -203,7 +198,7 @@ def _as_given(name: str) -> Value:
         return text(name)
 
 
-def _learned(name: str, x: Sql, state: Mapping[str, Any]) -> list[Sql]:
+def _stateful_transform(name: str, x: Sql, state: Mapping[str, Any]) -> list[Sql]:
     if name == "poly":
         alpha, norms = state["alpha"], state["norms2"]
         basis = [as_sql(1.0), x - alpha[0]]
@@ -233,10 +228,6 @@ def _spline(x: Sql, knots: Sequence[float]) -> list[Sql]:
             )
             for piece, start in enumerate(starts)
         ]
-        columns.append(
-            case(
-                [(fill("{} < {}", x, end), piece) for end, piece in zip(starts[1:], pieces, strict=False)],
-                pieces[-1],
-            )
-        )
+        branches = [(fill("{} < {}", x, end), piece) for end, piece in zip(starts[1:], pieces, strict=False)]
+        columns.append(case(branches, pieces[-1]))
     return columns

@@ -9,6 +9,9 @@ import numpy as np
 from survlgd.errors import InputError
 
 _SOURCE = "t0"
+_MAX_LITERAL = 1e300  # SQL has no portable infinity
+_MAX_EXPONENT = 300.0  # the product of two such powers is still a double
+_TERMS_PER_SUM = 20
 
 
 @dataclass(frozen=True)
@@ -54,7 +57,7 @@ Value = Sql | float
 def as_sql(value: Value) -> Sql:
     if isinstance(value, Sql):
         return value
-    digits = repr(float(np.clip(value, -1e300, 1e300)))
+    digits = repr(float(np.clip(value, -_MAX_LITERAL, _MAX_LITERAL)))
     digits = digits if "e" in digits else f"{digits}e0"
     return Sql(f"({digits})" if digits.startswith("-") else digits)
 
@@ -71,7 +74,7 @@ def text(value: str) -> Sql:
     return Sql("'" + value.replace("'", "''") + "'")
 
 
-def quoted(name: str) -> str:
+def _quoted(name: str) -> str:
     return '"' + name.replace('"', '""') + '"'
 
 
@@ -79,18 +82,16 @@ def total(terms: Iterable[Value]) -> Sql:
     """In short runs, since engines limit the depth of an expression."""
     parts = list(terms) or [0.0]
     while len(parts) > 1:
-        runs = (parts[start : start + 20] for start in range(0, len(parts), 20))
+        runs = (parts[start : start + _TERMS_PER_SUM] for start in range(0, len(parts), _TERMS_PER_SUM))
         parts = [fill(f"({' + '.join(['{}'] * len(run))})", *run) for run in runs]
     return as_sql(parts[0])
 
 
 def case(branches: Iterable[tuple[Sql, Value]], otherwise: Value) -> Sql:
     flat = [part for branch in branches for part in branch]
-    return (
-        fill(f"CASE{' WHEN {} THEN {}' * (len(flat) // 2)} ELSE {{}} END", *flat, otherwise)
-        if flat
-        else as_sql(otherwise)
-    )
+    if not flat:
+        return as_sql(otherwise)
+    return fill(f"CASE{' WHEN {} THEN {}' * (len(flat) // 2)} ELSE {{}} END", *flat, otherwise)
 
 
 def all_of(conditions: Sequence[Sql]) -> Sql:
@@ -112,7 +113,7 @@ def clip(value: Value, low: Value = -np.inf, high: Value = np.inf) -> Sql:
 
 def exp(value: Value) -> Sql:
     """Some engines stop at an overflow, and at an underflow too."""
-    return fill("EXP({})", clip(value, -300.0, 300.0))
+    return fill("EXP({})", clip(value, -_MAX_EXPONENT, _MAX_EXPONENT))
 
 
 def ln(value: Value) -> Sql:
@@ -134,7 +135,7 @@ class Query:
     def column(self, name: str) -> Sql:
         """Of the table. It must be kept before it meets a kept value."""
         self.identifiers.add(name)
-        return Sql(f"{_SOURCE}.{quoted(name)}")
+        return Sql(f"{_SOURCE}.{_quoted(name)}")
 
     def keep(self, value: Value) -> Sql:
         value = as_sql(value)
@@ -147,65 +148,23 @@ class Query:
     def _depth(self, value: Sql) -> int:
         return max((self._kept[name][0] for name in value.uses), default=0)
 
-    def select(self, outputs: Mapping[str, Value], table: Sequence[str], widest: int, fence: str) -> str:
+    def select(self, outputs: Mapping[str, Value], table: Sequence[str], max_columns: int, fence: str) -> str:
         """`fence` stops an engine from folding the inner SELECTs into the outer ones."""
         results = {name: as_sql(value) for name, value in outputs.items()}
         layers = [[f"{value.text} AS {name}" for name, value in results.items()]]
         needed = frozenset().union(*(value.uses for value in results.values()))
         for depth in range(max(map(self._depth, results.values())), 0, -1):
             names = sorted(needed, key=lambda name: int(name[1:]))
-            if len(names) > widest:
+            if len(names) > max_columns:
                 raise InputError(
                     f"This model needs {len(names):,} columns in one SELECT, "
-                    f"and the dialect allows {widest:,}. Use a shorter formula or horizon."
+                    f"and the dialect allows {max_columns:,}. Use a shorter formula or horizon."
                 )
             own = {name: self._kept[name][1] for name in names if self._kept[name][0] == depth}
             layers.append([f"{own[name].text} AS {name}" if name in own else name for name in names])
             needed = (needed - own.keys()).union(*(value.uses for value in own.values()))
         self.identifiers.update(table)
-        source = f"{'.'.join(map(quoted, table))} AS {_SOURCE}"
+        source = f"{'.'.join(map(_quoted, table))} AS {_SOURCE}"
         for depth, columns in enumerate(reversed(layers[1:]), 1):
             source = f"(SELECT {', '.join(columns)} FROM {source}{fence}) AS t{depth}"
         return f"SELECT {', '.join(layers[0])} FROM {source}"
-
-    def normal_tail(self, value: Value) -> tuple[Sql, Sql]:
-        """|z|, and P(Z > |z|) / exp(-z²/2), by Hart's rational function and then a continued fraction."""
-        z = self.keep(fill("ABS({})", value))
-        near = _polynomial(_HART_TOP, z) / _polynomial(_HART_BOTTOM, z)
-        far = 1 / (z + 1 / (z + 2 / (z + 3 / (z + 4 / (z + 0.65))))) / np.sqrt(2 * np.pi)
-        return z, case([(at_most(z, 7.07), near)], far)
-
-    def normal(self, value: Value) -> Sql:
-        """The normal distribution function, which few engines have. It is right to about 1e-15."""
-        value = self.keep(value)
-        z, ratio = self.normal_tail(value)
-        tail = self.keep(ratio * exp(-0.5 * z * z))
-        return case([(at_most(value, 0.0), tail)], 1 - tail)
-
-
-_HART_TOP = (
-    220.206867912376,
-    221.213596169931,
-    112.079291497871,
-    33.912866078383,
-    6.37396220353165,
-    0.700383064443688,
-    0.0352624965998911,
-)
-_HART_BOTTOM = (
-    440.413735824752,
-    793.826512519948,
-    637.333633378831,
-    296.564248779674,
-    86.7807322029461,
-    16.064177579207,
-    1.75566716318264,
-    0.0883883476483184,
-)
-
-
-def _polynomial(coefficients: Sequence[float], z: Sql) -> Sql:
-    return total(
-        fill(" * ".join(["{}"] * (power + 1)), weight, *[z] * power)
-        for power, weight in enumerate(coefficients)
-    )
