@@ -160,24 +160,16 @@ class PortfolioModel(BaseEstimator):
             True
         """
         data = unwrapped(data)
-        if default_dates is None:
-            return self._rates_by_scenario(data, scenario, None, by_scenario)
-        days = [pd.Timestamp(setting_as_day("A default date", date), unit="D") for date in default_dates]
-        columns = {day: self._rates_by_scenario(data, scenario, day, by_scenario) for day in days}
-        return pd.concat(columns, axis=1, names=["default_date"])
 
-    def _rates_by_scenario(self, data: Any, scenario: Any, default_date: Any, by_scenario: bool) -> Any:
-        samples = self._preprocessor.samples(data, scenario, default_date)
-        with single_blas():
-            rates = {
-                each: self._rate(sample) if len(sample) else np.zeros(0) for each, sample in samples.items()
-            }
-        index = next(iter(samples.values())).frame.index
-        weighted = sum(each.weight * values for each, values in rates.items())
-        if by_scenario:
-            named = {each.name: values for each, values in rates.items()}
-            return pd.DataFrame(named | {"weighted": weighted}, index)
-        return pd.Series(weighted, index, name="recovery_rate")
+        def rates(sample: Sample) -> pd.Series:
+            values = self._rate(sample) if len(sample) else np.zeros(0)
+            return pd.Series(values, sample.frame.index, name="recovery_rate")
+
+        if default_dates is None:
+            return self._over_scenarios(data, scenario, by_scenario, rates)
+        days = [pd.Timestamp(setting_as_day("A default date", date), unit="D") for date in default_dates]
+        columns = {day: self._over_scenarios(data, scenario, by_scenario, rates, day) for day in days}
+        return pd.concat(columns, axis=1, names=["default_date"])
 
     @checks_names
     def predict_curve(self, data: Any, scenario: Any = None, *, by_scenario: bool = False) -> pd.DataFrame:
@@ -194,19 +186,6 @@ class PortfolioModel(BaseEstimator):
         return self._over_scenarios(
             data, scenario, by_scenario, lambda sample: by_month(self._curve(sample), sample.frame.index)
         )
-
-    def _over_scenarios(
-        self, data: Any, scenario: Any, by_scenario: bool, table_of: Callable[[Sample], pd.DataFrame]
-    ) -> pd.DataFrame:
-        with single_blas():
-            tables = {
-                each: table_of(sample) for each, sample in self._preprocessor.samples(data, scenario).items()
-            }
-        weighted = sum(each.weight * table for each, table in tables.items())
-        if by_scenario:
-            named = {each.name: table for each, table in tables.items()}
-            return pd.concat(named | {"weighted": weighted}, names=["scenario"])
-        return weighted
 
     def project(self, book: Portfolio) -> pd.DataFrame:
         """Each account's recovery so far, continued by what the model still expects of it.
@@ -334,6 +313,24 @@ class PortfolioModel(BaseEstimator):
         except SurvlgdError:
             return []
         return self_check.findings(table, book, kinds, self.name, self._remedy_for_bias())
+
+    def _over_scenarios(
+        self,
+        data: Any,
+        scenario: Any,
+        by_scenario: bool,
+        predict: Callable[[Sample], Any],
+        default_date: pd.Timestamp | None = None,
+    ) -> Any:
+        """The weighted mean of a Series or a table; or by scenario, a table of them all."""
+        samples = self._preprocessor.samples(data, scenario, default_date)
+        with single_blas():
+            results = {each: predict(sample) for each, sample in samples.items()}
+        weighted: Any = sum(each.weight * result for each, result in results.items())
+        if not by_scenario:
+            return weighted
+        named = {each.name: result for each, result in results.items()} | {"weighted": weighted}
+        return pd.DataFrame(named) if weighted.ndim == 1 else pd.concat(named, names=["scenario"])
 
     def _check_can_learn_from(self, data: TrainingBook) -> None:
         if not self._fits_from_sums:

@@ -237,9 +237,8 @@ class CompetingRisks(ModelWithEstimates):
             if len(columns) < len(wanted):
                 self.notes_.append(of_models.hazard_without_covariates(name, events))
             piece = baseline_pieces(counts[kind], certain, int(exits.month.max()), self.baseline_cuts)
-            chosen.append(
-                Exit(name, kind, piece, columns[columns < width], columns[columns >= width] - width)
-            )
+            own = columns < width
+            chosen.append(Exit(name, kind, piece, columns[own], columns[~own] - width))
             left = np.bincount(piece + 1, counts[kind])[1:]
             stayed = np.bincount(piece + 1, survivors)[1:]
             levels.append(np.log(left / np.maximum(stayed, _MIN_SURVIVORS)))
@@ -279,9 +278,8 @@ class CompetingRisks(ModelWithEstimates):
         if _COLLATERAL not in self._design.current:
             return _Cover(cover, np.ones((1, months)), np.zeros(len(sample), np.intp))
         assert sample.economy is not None
-        vintage, prices = sample.economy.paths(
-            self._design.current[_COLLATERAL], sample.default_months() - 1, months + 1
-        )
+        index = self._design.current[_COLLATERAL]
+        vintage, prices = sample.economy.paths(index, sample.default_months() - 1, months + 1)
         return _Cover(cover, prices[:, 1:, 0] / prices[:, :1, 0], vintage)
 
     def _futures(

@@ -54,15 +54,19 @@ def payment_records(ledger: Ledger, weighting: Weighting) -> Records:
 
 
 # Refits the same records in lifelines, for a validator who wants another implementation's word.
+# It is run to rounding error, so that a difference is not one of stopping rules.
+
+_COX_STOP = {"precision": 1e-15, "r_precision": 1e-20, "max_steps": 100}
+_AFT_STOP = {"ftol": 1e-15, "maxiter": 1000}
 
 
 def _cox_coefficients(rows: CoxRows, problem: CoxProblem) -> Array:
     if problem.ties != "efron":
         raise InputError("lifelines has only Efron's ties. Use ties='efron', or leave the engine out.")
     frame = _frame(problem.scaling.standardise(rows.X, problem.kept)[:, 1:], rows.records)
-    options = {"precision": 1e-15, "r_precision": 1e-20, "max_steps": 100}
     with _lifelines() as lifelines:
-        fit = lifelines.CoxPHFitter().fit(frame, "time", "event", weights_col="weight", fit_options=options)
+        fitter = lifelines.CoxPHFitter()
+        fit = fitter.fit(frame, "time", "event", weights_col="weight", fit_options=_COX_STOP)
     return np.asarray(fit.params_.to_numpy())
 
 
@@ -72,10 +76,9 @@ def aft_coefficients(family: Family, Z: Array, records: Records) -> Array:
     time = frame.pop("time")
     paid = frame.pop("event")
     frame = frame.assign(after=time - paid, by=time.where(paid, np.inf))
-    options = {"ftol": 1e-15, "maxiter": 1000}
     with _lifelines() as lifelines:
         fitter = lifelines.WeibullAFTFitter() if family == "weibull" else lifelines.LogLogisticAFTFitter()
-        fit = fitter.fit_interval_censoring(frame, "after", "by", weights_col="weight", fit_options=options)
+        fit = fitter.fit_interval_censoring(frame, "after", "by", weights_col="weight", fit_options=_AFT_STOP)
     scale, shape = ("lambda_", "rho_") if family == "weibull" else ("alpha_", "beta_")
     names = ["Intercept", *(f"z{column}" for column in range(Z.shape[1]))]
     return np.append(fit.params_[scale][names].to_numpy(), fit.params_[shape]["Intercept"])
@@ -141,9 +144,8 @@ class CoxFamily(ModelWithEstimates):
         """For a book in memory. `sample` has its observed accounts."""
         if not self._design.followed:
             return CoxProblem(rows.blocks(), self.ties)
-        vintage, calendar = sample.calendar(
-            self._design.followed, ledger.observed[ledger.observed > 0], ledger.horizon
-        )
+        ages = ledger.observed[ledger.observed > 0]
+        vintage, calendar = sample.calendar(self._design.followed, ages, ledger.horizon)
         rows = replace(rows, records=rows.records.by_vintage(vintage, len(calendar.month)))
         return CoxProblem(rows.blocks(), self.ties, calendar)
 
@@ -290,10 +292,9 @@ class Cox(CoxFamily):
         vintage, values = sample.paths(self._design.followed, len(self.hazard_))
         own = self.estimates_.index("main", self._matrix(sample)) - self.centre_
         index = own[:, None] + (values @ self._economy_slopes()[0])[vintage]
-        steps = np.diff(np.minimum(self.hazard_, _MAX_HAZARD), prepend=0) * np.exp(
-            np.clip(index, -_MAX_INDEX, _MAX_INDEX)
-        )
-        return np.asarray(1 - np.exp(-np.cumsum(steps, axis=1)))
+        baseline = np.diff(np.minimum(self.hazard_, _MAX_HAZARD), prepend=0)
+        hazard = baseline * np.exp(np.clip(index, -_MAX_INDEX, _MAX_INDEX))
+        return np.asarray(1 - np.exp(-np.cumsum(hazard, axis=1)))
 
     def _economy_slopes(self) -> tuple[Array, Array]:
         chosen = self.estimates_.parts == "current"

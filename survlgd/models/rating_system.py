@@ -107,9 +107,8 @@ class RatingSystem:
         # Past the maximum recovery period, nothing more is expected.
         late = (age >= self.training_.horizon) | found["elbe"].isna().to_numpy()
         elbe = np.where(late, 1, found["elbe"])
-        in_default = np.where(
-            late, 1 + table["downturn"] - table["long_run_average"] + table["margin"], found["lgd_in_default"]
-        )
+        when_late = 1 + table["downturn"] - table["long_run_average"] + table["margin"]
+        in_default = np.where(late, when_late, found["lgd_in_default"])
         performing = np.isnan(age)
         return table.assign(
             elbe=np.where(performing, np.nan, elbe),
@@ -142,9 +141,8 @@ class RatingSystem:
     def _pools_of(self, loans: Book | pd.DataFrame, frame: pd.DataFrame) -> Array:
         if self.model is not None:
             lgd = 1 - self.model.predict(loans).to_numpy()
-            return np.asarray(
-                (np.searchsorted(self.cuts + CUT_TOLERANCE, lgd) + 1).astype(str).astype(object)
-            )
+            pool = np.searchsorted(self.cuts + CUT_TOLERANCE, lgd) + 1
+            return np.asarray(pool.astype(str).astype(object))
         if self.pool_column is None:
             return np.full(len(frame), _WHOLE_BOOK, object)
         if self.pool_column not in frame:

@@ -149,7 +149,6 @@ def _p_values(model: PortfolioModel, terms: Sequence[Term]) -> dict[Term, float]
     tested = wald_test(model, [term_name(term) for term in terms]).iloc[:-1]
     estimates = Fitted(model).estimates()[0]
     columns = model.design_.terms() if model.design_ else {}
-    separated = np.array(
-        [estimates.unbounded[np.isin(estimates.columns, columns[term])].any() for term in terms]
-    )
-    return dict(zip(terms, tested["p_value"].mask((tested["df"] == 0) & separated, 0.0), strict=True))
+    separated = [estimates.unbounded[np.isin(estimates.columns, columns[term])].any() for term in terms]
+    p_values = tested["p_value"].mask((tested["df"] == 0) & np.array(separated), 0.0)
+    return dict(zip(terms, p_values, strict=True))

@@ -113,9 +113,8 @@ class BiasTest:
         complete = np.bincount(group[self._complete_weights > 0], minlength=count)
         complete_share = _shares(self._complete_weights, group, count)
         effective = np.maximum(ratio(1.0, np.bincount(group, complete_share**2, count)), 1)  # Kish's number
-        variance = np.maximum(
-            self._sandwich(influence, group, count), self._variance_floor(predicted, effective)
-        )
+        floor = self._variance_floor(predicted, effective)
+        variance = np.maximum(self._sandwich(influence, group, count), floor)
         variance += self._leverage_variance(group, count)
         critical = special.stdtrit(np.maximum(effective - 1, 1), 1 - level / 2)
         # Where young accounts are unlike old ones, it is the curve that misses. The complete accounts tell.
@@ -193,9 +192,8 @@ def _shares(weights: Array, group: Array, count: int) -> Array:
 def _common_levels(labels: Labels) -> Labels:
     counts = labels.counts()
     pooled = [name if counts[name] >= _MIN_ACCOUNTS else POOL for name in labels.names]
-    names = list(
-        dict.fromkeys(level for level, name in zip(pooled, labels.names, strict=True) if counts[name])
-    )
+    seen = [level for level, name in zip(pooled, labels.names, strict=True) if counts[name]]
+    names = list(dict.fromkeys(seen))
     return Labels(pd.Index(names).get_indexer(pooled)[labels.codes], names)
 
 

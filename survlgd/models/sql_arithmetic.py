@@ -64,9 +64,8 @@ def as_sql(value: Value) -> Sql:
 
 def fill(template: str, *values: Value) -> Sql:
     parts = list(map(as_sql, values))
-    return Sql(
-        template.format(*(part.text for part in parts)), frozenset().union(*(part.uses for part in parts))
-    )
+    uses = frozenset().union(*(part.uses for part in parts))
+    return Sql(template.format(*(part.text for part in parts)), uses)
 
 
 def text(value: str) -> Sql:

@@ -148,11 +148,10 @@ class DesignSql:
             return self.query.keep(case([(fill("NOT ({})", known), missing), *branches], bins[-1]))
         if expression.bare_column is not None:
             value = self.table.label(expression.bare_column)
-            return self.query.keep(
-                case([(is_level(value, name), code) for name, code in codes.items()], other)
-            )
-        value = self.query.keep(self._numbers(factor)[0])
-        tests = [(among(value, [_as_given(name)]), code) for name, code in codes.items() if code != other]
+            tests = [(is_level(value, name), code) for name, code in codes.items()]
+        else:
+            value = self.query.keep(self._numbers(factor)[0])
+            tests = [(among(value, [_as_given(name)]), code) for name, code in codes.items() if code != other]
         return self.query.keep(case(tests, other))
 
     def _numbers(self, factor: Factor) -> list[Sql]:

@@ -145,9 +145,8 @@ class ZhangThomas(CoxFamily):
         """The mean and the mean square, as areas under the survival function."""
         grid = self._times().to_numpy()
         areas = np.column_stack([np.diff(grid), np.diff(grid**2)])
-        return np.vstack(
-            [survival(self.hazard_[:-1], index[rows]) @ areas for rows in slices(len(index), self._steps)]
-        )
+        blocks = slices(len(index), self._steps)
+        return np.vstack([survival(self.hazard_[:-1], index[rows]) @ areas for rows in blocks])
 
     def _rate(self, sample: Sample) -> Array:
         index = self._index(self._matrix(sample))

@@ -1,6 +1,7 @@
 """The interface that every model in the registry has. `test_battery` holds its figures to the truth."""
 
 import json
+import pickle
 import subprocess
 import sys
 
@@ -10,6 +11,8 @@ from sklearn.base import clone
 from support import ALL_MODELS, FORMULA, close, quietly
 
 import survlgd
+from survlgd.options import spelling_flags
+from survlgd.portfolio.portfolio import sealed
 
 pytestmark = quietly
 
@@ -43,6 +46,26 @@ def test_it_follows_scikit_learn(model, book):
         fresh.predict(book)
     with pytest.raises(survlgd.SurvlgdError, match="takes a Portfolio"):
         fresh.fit(book.accounts)
+
+
+def test_the_packages_may_pass_the_book_inside_a_portfolio(book):
+    model = survlgd.Cox(FORMULA).fit(sealed(book))
+    close(model.predict(sealed(book)), survlgd.Cox(FORMULA).fit(book).predict(book))
+
+
+def test_a_warning_and_its_note_are_one_finding(book):
+    with pytest.warns(survlgd.SurvlgdWarning) as caught:
+        model = survlgd.Mean(sample="closed").fit(book)
+    assert caught[0].message.args[0] is model.notes_[0]
+    assert pickle.loads(pickle.dumps(model)).notes_[0].code == "closed-partials-added"
+
+
+def test_an_error_names_what_this_user_would_type(book):
+    model = survlgd.Mean().fit(book)
+    with pytest.raises(survlgd.InputError, match=r"^in_default needs"):
+        survlgd.to_sql(model, in_default=True)
+    with spelling_flags(), pytest.raises(survlgd.InputError, match=r"^--in-default needs"):
+        survlgd.to_sql(model, in_default=True)
 
 
 def test_every_saved_model_predicts_the_same_in_a_fresh_process(book, simulated, tmp_path):
