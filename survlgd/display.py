@@ -26,10 +26,12 @@ _MONEY = {
     "extrapolated",
 }
 LONG_SCHEDULE = 12  # months; a longer one is shown by year
+PREVIEW_ROWS = 60  # of a table that Python prints, as many as pandas does
 _THREE_PLACES = ("r2", "difference", "pearson", "spearman", "accuracy_ratio", "ordinal_power", "psi")
 
 
 def percent(share: float, digits: int = 1) -> str:
+    """Here and below, adding 0.0 turns -0 into 0."""
     return "n/a" if np.isnan(share) else f"{round(100 * share, digits) + 0.0:.{digits}f}%"
 
 
@@ -101,8 +103,8 @@ def is_number_column(values: pd.Series) -> bool:
 def html_table(title: str, facts: Mapping[str, str] | list[str], table: pd.DataFrame | None = None) -> str:
     """For a notebook: a line of facts or sentences, and the first rows of a table."""
     line = " ".join(facts) if isinstance(facts, list) else "; ".join(map(" ".join, facts.items()))
-    rows = "" if table is None else as_text(table.head(60)).to_html(index=False, border=0)
-    if table is not None and len(table) > 60:
-        rows += f"<p>and {len(table) - 60:,} more rows</p>"
+    rows = "" if table is None else as_text(table.head(PREVIEW_ROWS)).to_html(index=False, border=0)
+    if table is not None and len(table) > PREVIEW_ROWS:
+        rows += f"<p>and {len(table) - PREVIEW_ROWS:,} more rows</p>"
     heading = f"<p><strong>{html.escape(title)}</strong>: {html.escape(line)}</p>"
     return f"<div class='tex2jax_ignore mathjax_ignore'>{heading}{rows}</div>"

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import pandas as pd
 
-from survlgd.display import as_text, html_table
+from survlgd.display import PREVIEW_ROWS, as_text, html_table
 from survlgd.errors import warn
 
 # Told the steps done and the steps in all.
@@ -23,6 +23,7 @@ class Outline:
     details: Mapping[str, pd.DataFrame] = field(default_factory=dict)  # by title
     models: Mapping[str, Any] = field(default_factory=dict)
     sources: Sequence[Any] = ()  # inputs besides the book's
+    book: Any = None  # the sealed `Book`, which no edit of a `Portfolio` reaches
 
 
 class Result:
@@ -57,10 +58,9 @@ class Result:
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        table = as_text(self._outline().headline.head(60)).to_string(index=False)
-        return "\n".join(
-            [*self.summary(), *(f"Warning: {sentence}" for sentence in self.warnings), "", table]
-        )
+        table = as_text(self._outline().headline.head(PREVIEW_ROWS)).to_string(index=False)
+        warnings = [f"Warning: {warning}" for warning in self.warnings]
+        return "\n".join([*self.summary(), *warnings, "", table])
 
     def _repr_html_(self) -> str:
         return html_table(type(self).__name__, [*self.summary(), *self.warnings], self._outline().headline)

@@ -1,7 +1,8 @@
 """`compare`: which model predicts recovery best on this book."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass
 from functools import cached_property
 from itertools import count
 from typing import Any
@@ -10,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from survlgd.design.sample import segments_of
-from survlgd.errors import InputError, check_seed, check_whole, collecting_warnings, listed, warn
-from survlgd.evaluation.cross_validation import Scored, Trial, run_trial, steps_of
-from survlgd.evaluation.scores import group_scores, score_tables, worth_of_open_workouts
+from survlgd.errors import InputError, check_seed, check_whole, collecting_warnings, warn
+from survlgd.evaluation.cross_validation import Evaluation, Scored, evaluate
+from survlgd.evaluation.scores import fold_scores, open_workout_scores, score_tables
 from survlgd.evaluation.splits import ValidationName, plan
 from survlgd.evaluation.verdict import at_horizon, design_in_words, ranked, verdict
 from survlgd.limits import MAX_HORIZON
@@ -26,83 +27,29 @@ from survlgd.portfolio.book import Book
 from survlgd.portfolio.ledger import Weighting, check_weighting
 from survlgd.portfolio.portfolio import Portfolio, sealed
 from survlgd.portfolio.summary import recovery_sentences
-from survlgd.result import Outline, Progress, Result, attach_warnings
-
-# The models of a comparison, from what the user named.
+from survlgd.result import Outline, Progress, Result
+from survlgd.wording import of_comparisons as wording
 
 _SAMPLES = {"complete": "complete", "closed": "with closed", "projected": "projected"}
 
 
-def _entrant(model: Any, formula: str | None, weighting: Weighting | None, seed: int) -> Any:
-    if isinstance(model, Frozen):
-        return model
-    if is_fitted(model):
-        warn(
-            f"{model.name} is fitted again on each training fold. To score it as it is, "
-            "pass survlgd.Frozen(model)."
-        )
-    return as_model(model, formula, weighting, seed)
+@dataclass(frozen=True)
+class ComparisonSettings:
+    validation: ValidationName
+    formula: str | None
+    weighting: Weighting
+    seed: int
+    folds: int | None
+    repeats: int
+    segment: str | None
+    cut: str | None
+    horizons: tuple[int, ...]
+
+    def as_dict(self) -> dict[str, Any]:
+        return asdict(self) | {"horizons": list(self.horizons)}
 
 
-def frozen_cautions(models: Mapping[str, Any], book: Book) -> list[str]:
-    """A frozen model that has seen these accounts is scored in sample, and its rivals are not."""
-    sentences = []
-    for name, model in models.items():
-        if isinstance(model, Frozen):
-            dated = model.training_.as_of is not None and "default_date" in book.accounts
-            earlier = (book.accounts["default_date"] <= model.training_.as_of).sum() if dated else len(book)
-            if earlier:
-                sentences.append(
-                    f"{name} is not refitted, and may have learned from {earlier:,} of these accounts, "
-                    "which would flatter its score."
-                )
-    return sentences
-
-
-def choose(
-    models: Any, formula: str | None, weighting: Weighting | None, seed: int
-) -> dict[str, PortfolioModel]:
-    if isinstance(models, str):
-        models = [name.strip() for name in models.split(",")]
-    if isinstance(models, Mapping):
-        chosen = {str(label): _entrant(model, formula, weighting, seed) for label, model in models.items()}
-    else:
-        given = [models] if hasattr(models, "fit") else list(models)
-        chosen = {}
-        for model in MODELS if given == ["all"] else given:
-            made = _entrant(model, formula, weighting, seed)
-            if made.name in chosen:
-                raise InputError(
-                    f"{made.name} is given twice. To compare its variants, pass a dict of label to model."
-                )
-            chosen[made.name] = made
-    if not chosen:
-        raise InputError("No model is given. Name some, or leave models out for the default set.")
-    return chosen
-
-
-def kinds_of(models: Mapping[str, Any]) -> pd.DataFrame:
-    """By label: each model's family, and the accounts that it learns from."""
-
-    def learned_from(model: Any) -> str:
-        if isinstance(model, Frozen):
-            return "its own book"
-        return _SAMPLES.get(getattr(model, "sample", ""), "all accounts")
-
-    kinds = [(Traits.of(type(thawed(model))).family, learned_from(model)) for model in models.values()]
-    return pd.DataFrame(kinds, list(models), ["family", "learned_from"])
-
-
-_EARLY_CLOSURES = (
-    "With outcomes only, an earlier date knows just the workouts that had closed by then. "
-    "Early closures are not typical, so expect a bias."
-)
-_BLANKS = (
-    "A blank score is undefined: R² needs outcomes that vary, a correlation predictions that vary, and an "
-    "accuracy ratio both good and bad accounts."
-)
-
-
+@dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Result):
     """What `compare` returns. Every table has a `horizon` column.
 
@@ -114,49 +61,33 @@ class Comparison(Result):
         fold_scores: a row for each model and fold. Out of time, a fold is a default year.
         segment_scores: `scores_by` the segment, or None.
         open_workouts: each model's R² without and with the partial cohort in training, or None.
-        models: by name, fitted on the whole book; in a back-test, on the book at the cut.
+        models: by name, fitted on the whole book; in a back-test, on the book at the cut. With several
+            horizons, at the longest.
         failures: by name, why a model could not be fitted.
         notes: what each fit imputed, pooled, dropped or doubts.
-        book: the portfolio. With several horizons, it and `models` are at the longest.
     """
 
     _kind = "compare"
 
-    def __init__(
-        self,
-        book: Portfolio,
-        trials: Sequence[Trial],
-        settings: dict[str, Any],
-        worth: Sequence[pd.DataFrame],
-        kinds: pd.DataFrame,
-    ) -> None:
-        self._kinds = kinds
-        self._trials = trials
-        self.settings = settings
-        self.book = book
-        self.models = trials[-1].models
-        scores, pairs = zip(*(score_tables(trial.scored, settings["seed"]) for trial in trials), strict=True)
-        self.scores = self._stacked(scores).assign(validation=settings["validation"])
-        self.differences = self._stacked(pairs)
-        self.fold_scores = self._stacked(group_scores(trial.scored) for trial in trials)
-        self.segment_scores = None if settings["segment"] is None else self.scores_by(settings["segment"])
-        self.open_workouts = self._stacked(worth) if worth else None
-        self.failures = {
-            name: f"At {trial.book.horizon} months: {why}" if len(trials) > 1 else why
-            for trial in trials
-            for name, why in trial.failures.items()
-        }
-        self.notes = self._stacked(map(self._notes_of, trials))
+    scores: pd.DataFrame
+    differences: pd.DataFrame
+    fold_scores: pd.DataFrame
+    segment_scores: pd.DataFrame | None
+    open_workouts: pd.DataFrame | None
+    models: dict[str, PortfolioModel]
+    failures: dict[str, str]
+    notes: pd.DataFrame
+    settings: dict[str, Any]  # type: ignore[override]
+    warnings: list[str]  # type: ignore[override]
+    _book: Book
+    _settings: ComparisonSettings
+    _evaluations: Sequence[Evaluation]  # by horizon
+    _kinds: pd.DataFrame  # by model: family and learned_from
 
-    def _notes_of(self, trial: Trial) -> pd.DataFrame:
-        notes = [(name, f"Not fitted. {why}") for name, why in trial.failures.items()] + trial.notes
-        if self.scores.isna().to_numpy().any():
-            notes.append(("", _BLANKS))
-        return pd.DataFrame(notes, columns=["model", "note"], dtype=object)
-
-    def _stacked(self, tables: Iterable[pd.DataFrame]) -> pd.DataFrame:
-        pieces = [table.assign(horizon=t.book.horizon) for table, t in zip(tables, self._trials, strict=True)]
-        return pd.concat([piece for piece in pieces if len(piece)] or pieces[:1], ignore_index=True)
+    @cached_property
+    def book(self) -> Portfolio:
+        """The portfolio as it was compared, at the longest horizon. An edit of it changes no result."""
+        return Portfolio(self._book)
 
     @cached_property
     def predictions(self) -> pd.DataFrame:
@@ -165,7 +96,7 @@ class Comparison(Result):
         `actual`, `predicted` and `benchmark` are the rates at the account's `months_observed`, and
         `predicted_final` is that at the horizon.
         """
-        return pd.concat([trial.scored.table(trial.book) for trial in self._trials], ignore_index=True)
+        return pd.concat([each.scored.table(each.book) for each in self._evaluations], ignore_index=True)
 
     def coefficients(self) -> pd.DataFrame:
         """The coefficients of every model in `models`.
@@ -180,7 +111,7 @@ class Comparison(Result):
             tables = {name: table for name, table in tables.items() if len(table)} or tables
             return pd.concat(tables, names=["model"]).reset_index(level=0)
 
-        return self._stacked(of(trial.models) for trial in self._trials)
+        return _stacked([of(each.models) for each in self._evaluations], self._settings)
 
     def scores_by(self, column: str) -> pd.DataFrame:
         """The scores within each level of a column. R² stays against the whole book's benchmark.
@@ -191,15 +122,7 @@ class Comparison(Result):
         Returns:
             The columns of `scores`, after `segment`.
         """
-        codes, names = segments_of(sealed(self.book).accounts, column)
-
-        def of(trial: Trial) -> pd.DataFrame:
-            level = codes[trial.scored.row]
-            parts = {names[at]: trial.scored.where(level == at) for at in np.unique(level)}
-            tables = {name: score_tables(part, self.settings["seed"])[0] for name, part in parts.items()}
-            return pd.concat(tables, names=["segment"]).reset_index(level=0)
-
-        return self._stacked(map(of, self._trials)).assign(validation=self.settings["validation"])
+        return _segment_scores(self._evaluations, column, self._settings)
 
     def summary(self) -> list[str]:
         """The answer in a few sentences.
@@ -207,13 +130,14 @@ class Comparison(Result):
         Returns:
             A list of sentences, as the terminal and the report show them.
         """
+        horizons = self._settings.horizons
         sentences = []
-        for horizon in self.settings["horizons"]:
+        for horizon in horizons:
             scores = at_horizon(self.scores, horizon)
             differences = at_horizon(self.differences, horizon)
-            found = verdict(scores, differences, self._kinds["family"], self.settings["validation"])
-            sentences += found if len(self._trials) == 1 else [f"At {horizon} months: {' '.join(found)}"]
-        sentences += recovery_sentences(self._trials[-1].book, self.settings["weighting"])
+            found = verdict(scores, differences, self._kinds["family"], self._settings.validation)
+            sentences += found if len(horizons) == 1 else [f"At {horizon} months: {' '.join(found)}"]
+        sentences += recovery_sentences(self._book, self._settings.weighting)
         return sentences + default_formula_sentences(self.models.values())
 
     def ranking(self) -> pd.DataFrame:
@@ -223,30 +147,28 @@ class Comparison(Result):
             A row for each: model; r2, r2_low and r2_high on the cohort that decides; r2_complete and
             r2_partial where there are both; mae, bias and horizon; its family; and what it `learned_from`.
         """
-
-        def of(trial: Trial) -> pd.DataFrame:
-            scores = at_horizon(self.scores, trial.book.horizon)
-            order = ranked(scores)
-            table = order[["model", "r2", "r2_low", "r2_high"]].set_index("model")
+        tables = []
+        for horizon in self._settings.horizons:
+            scores = at_horizon(self.scores, horizon)
+            order = ranked(scores).set_index("model")
+            table = order[["r2", "r2_low", "r2_high"]].copy()
             for cohort in ("complete", "partial") if scores["cohort"].nunique() > 2 else ():
                 if len(rows := scores[scores["cohort"] == cohort]):
                     table[f"r2_{cohort}"] = rows.set_index("model")["r2"]
-            return table.assign(mae=order["mae"].to_numpy(), bias=order["bias"].to_numpy()).reset_index()
-
-        return self._stacked(map(of, self._trials)).join(self._kinds, on="model")
+            tables.append(table.join(order[["mae", "bias"]]).reset_index())
+        return _stacked(tables, self._settings).join(self._kinds, on="model")
 
     def _outline(self) -> Outline:
-        hidden = ["horizon"] if len(self._trials) == 1 else []
+        hidden = ["horizon"] if len(self._settings.horizons) == 1 else []
         details = {}
         if self.open_workouts is not None:
             worth = self.open_workouts[self.open_workouts["cohort"].isin(["all", "later"])]
             details["What the open workouts are worth"] = worth.drop(columns=["note", *hidden])
-        title = f"Ranking: {design_in_words(self.settings, self.scores)}"
+        title = f"Ranking: {design_in_words(self._settings.as_dict(), self.scores)}"
         ranking = self.ranking().drop(columns=["mae", "bias", *hidden])
-        ranking = ranking.set_index(
-            ["model", "r2", "r2_low", "r2_high", "family", "learned_from"]
-        ).reset_index()
-        return Outline(self._kind, title, ranking, details, self.models)
+        first = ["model", "r2", "r2_low", "r2_high", "family", "learned_from"]
+        headline = ranking[[*first, *ranking.columns.drop(first)]]
+        return Outline(self._kind, title, headline, details, self.models, book=self._book)
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """Every table of the result.
@@ -254,6 +176,7 @@ class Comparison(Result):
         Returns:
             The tables, each by the name of the CSV file that `write_results` makes of it.
         """
+        unedited = Portfolio(self._book)
         tables = {
             "scores": self.scores,
             "predictions": self.predictions,
@@ -263,18 +186,10 @@ class Comparison(Result):
             "segment_scores": self.segment_scores,
             "open_workouts": self.open_workouts,
             "notes": self.notes,
-            "data_log": self.book.log,
-            "findings": self.book.findings,
+            "data_log": unedited.log,
+            "findings": unedited.findings,
         }
         return {name: table for name, table in tables.items() if table is not None}
-
-
-def _grouped(said: Iterable[tuple[str, str]]) -> list[str]:
-    """Each sentence once, behind the models that it concerns."""
-    models: dict[str, dict[str, None]] = defaultdict(dict)
-    for name, sentence in said:
-        models[sentence][name] = None
-    return [f"{listed(names, 4)}: {sentence}" for sentence, names in models.items()]
 
 
 @checks_names
@@ -326,8 +241,8 @@ def compare(
     known = sealed(book, "compare")
     seed = check_seed(seed)
     validation = validation or ("cv" if cut is None else "backtest")
-    with collecting_warnings() as of_entrants:
-        chosen = choose(default_models(known) if models is None else models, formula, weighting, seed)
+    with collecting_warnings() as warnings:
+        chosen = _models_from(default_models(known) if models is None else models, formula, weighting, seed)
     if open_workouts and any(isinstance(model, Frozen) for model in chosen.values()):
         raise InputError(
             "open_workouts fits each model twice, which a frozen one forbids. Leave one of them out."
@@ -335,8 +250,6 @@ def compare(
     weightings = {model.weighting for model in chosen.values()}
     weighting = weightings.pop() if len(weightings) == 1 else "exposure"
     books = [known] if horizons is None else [known.with_horizon(months) for months in _months(horizons)]
-    if not books:
-        raise InputError("horizons is empty. Give months, such as [12, 24], or leave it out.")
     plans = [plan(each, validation, folds, repeats, cut, seed) for each in books]
     # A fault in the call stops the run at once, and is not reported as each model's own failure.
     check_weighting(weighting)
@@ -344,52 +257,149 @@ def compare(
         learn_design(InMemory(known), "observed", formula, {}, None, weighting)
     if segment is not None:
         segments_of(known.accounts, segment)
-    total = sum(steps_of(each) + (2 * len(each.splits) if open_workouts else 0) for each in plans)
+    settings = ComparisonSettings(
+        validation=validation,
+        formula=formula,
+        weighting=weighting,
+        seed=seed,
+        folds=folds if validation == "cv" else None,
+        repeats=repeats,
+        segment=segment,
+        cut=plans[0].splits[0].known_by if validation == "backtest" else None,
+        horizons=tuple(each.horizon for each in books),
+    )
+    total = sum(1 if each.fits_once else 1 + len(each.splits) for each in plans)
+    if open_workouts:
+        total += sum(2 * len(each.splits) for each in plans)
     done = count(1)
 
     def step() -> None:
         if progress:
             progress(next(done), total)
 
-    trials = [run_trial(*pair, chosen, weighting, jobs, step) for pair in zip(books, plans, strict=True)]
-    worth = [worth_of_open_workouts(trial, weighting, jobs, seed, step) for trial in trials if open_workouts]
-    settings = {
-        "validation": validation,
-        "formula": formula,
-        "weighting": weighting,
-        "seed": seed,
-        "folds": folds if validation == "cv" else None,
-        "repeats": repeats,
-        "segment": segment,
-        "cut": plans[0].splits[0].known_by if validation == "backtest" else None,
-        "horizons": [each.horizon for each in books],
+    evaluations = [evaluate(*pair, chosen, weighting, jobs, step) for pair in zip(books, plans, strict=True)]
+    worth = [open_workout_scores(each, weighting, jobs, seed, step) for each in evaluations if open_workouts]
+    tables = [score_tables(each.scored, seed) for each in evaluations]
+    scores = _stacked([table for table, _ in tables], settings).assign(validation=validation)
+    failures = {
+        name: f"At {each.book.horizon} months: {reason}" if len(books) > 1 else reason
+        for each in evaluations
+        for name, reason in each.failures.items()
     }
-    longest = book if books[-1].horizon == book.horizon else Portfolio(books[-1])
-    result = Comparison(longest, trials, settings, worth, kinds_of(chosen))
-    said = [(name, f"Not fitted. {why}") for name, why in result.failures.items()]
-    warnings = _grouped(said + [entry for trial in trials for entry in trial.warnings])
-    if (
-        validation in ("backtest", "out-of-time")
-        and known.ledger.paid is None
-        and "close_date" in known.accounts
-    ):
-        warnings.append(_EARLY_CLOSURES)
-    attach_warnings(
-        result,
-        [*of_entrants, *frozen_cautions(chosen, known), *warnings],
-        warnings_among(findings_of(books[-1])),
+    warnings += [*_frozen_warnings(chosen, known), *_model_warnings(evaluations, failures)]
+    closures_only = known.ledger.paid is None and "close_date" in known.accounts
+    if validation in ("backtest", "out-of-time") and closures_only:
+        warnings.append(wording.early_closure_bias())
+    for warning in warnings:  # those of the data were raised when it was read
+        warn(warning)
+    return Comparison(
+        scores=scores,
+        differences=_stacked([pairs for _, pairs in tables], settings),
+        fold_scores=_stacked([fold_scores(each.scored) for each in evaluations], settings),
+        segment_scores=None if segment is None else _segment_scores(evaluations, segment, settings),
+        open_workouts=_stacked(worth, settings) if worth else None,
+        models=evaluations[-1].models,
+        failures=failures,
+        notes=_stacked([_notes(each, scores) for each in evaluations], settings),
+        settings=settings.as_dict(),
+        warnings=[*warnings_among(findings_of(books[-1])), *warnings],
+        _book=books[-1],
+        _settings=settings,
+        _evaluations=evaluations,
+        _kinds=_kinds(chosen),
     )
-    return result
-
-
-def _months(horizons: Iterable[int] | int) -> list[int]:
-    given = horizons if isinstance(horizons, Iterable) else [horizons]
-    return sorted({check_whole("A horizon", months, 1, MAX_HORIZON) for months in given})
-
-
-# What the figures may ask of a comparison beyond its tables.
 
 
 def scored_of(result: Comparison) -> Scored:
-    """The scored accounts, at the longest horizon."""
-    return result._trials[-1].scored  # noqa: SLF001
+    """For the figures: the scored accounts, at the longest horizon."""
+    return result._evaluations[-1].scored  # noqa: SLF001
+
+
+def _months(horizons: Iterable[int] | int) -> list[int]:
+    given = list(horizons) if isinstance(horizons, Iterable) else [horizons]
+    if not given:
+        raise InputError("horizons is empty. Give months, such as [12, 24], or leave it out.")
+    return sorted({check_whole("A horizon", months, 1, MAX_HORIZON) for months in given})
+
+
+def _models_from(models: Any, formula: str | None, weighting: Weighting | None, seed: int) -> dict[str, Any]:
+    """By label, from what the user named."""
+
+    def candidate(model: Any) -> Any:
+        if isinstance(model, Frozen):
+            return model
+        if is_fitted(model):
+            warn(wording.refitted_in_folds(model.name))
+        return as_model(model, formula, weighting, seed)
+
+    if isinstance(models, str):
+        models = [name.strip() for name in models.split(",")]
+    if isinstance(models, Mapping):
+        chosen = {str(label): candidate(model) for label, model in models.items()}
+    else:
+        given = [models] if hasattr(models, "fit") else list(models)
+        chosen = {}
+        for model in map(candidate, MODELS if given == ["all"] else given):
+            if model.name in chosen:
+                raise InputError(
+                    f"{model.name} is given twice. To compare its variants, pass a dict of label to model."
+                )
+            chosen[model.name] = model
+    if not chosen:
+        raise InputError("No model is given. Name some, or leave models out for the default set.")
+    return chosen
+
+
+def _kinds(models: Mapping[str, Any]) -> pd.DataFrame:
+    rows = []
+    for model in models.values():
+        sample = _SAMPLES.get(getattr(model, "sample", ""), "all accounts")
+        family = Traits.of(type(thawed(model))).family
+        rows.append((family, "its own book" if isinstance(model, Frozen) else sample))
+    return pd.DataFrame(rows, list(models), ["family", "learned_from"])
+
+
+def _stacked(tables: Sequence[pd.DataFrame], settings: ComparisonSettings) -> pd.DataFrame:
+    """From a table for each horizon."""
+    pieces = [table.assign(horizon=months) for table, months in zip(tables, settings.horizons, strict=True)]
+    return pd.concat([piece for piece in pieces if len(piece)] or pieces[:1], ignore_index=True)
+
+
+def _segment_scores(
+    evaluations: Sequence[Evaluation], column: str, settings: ComparisonSettings
+) -> pd.DataFrame:
+    codes, names = segments_of(evaluations[-1].book.accounts, column)
+    tables = []
+    for each in evaluations:
+        level = codes[each.scored.row]
+        parts = {names[at]: each.scored.where(level == at) for at in np.unique(level)}
+        scores = {name: score_tables(part, settings.seed)[0] for name, part in parts.items()}
+        tables.append(pd.concat(scores, names=["segment"]).reset_index(level=0))
+    return _stacked(tables, settings).assign(validation=settings.validation)
+
+
+def _notes(evaluation: Evaluation, scores: pd.DataFrame) -> pd.DataFrame:
+    failed = [(name, wording.model_not_fitted(reason)) for name, reason in evaluation.failures.items()]
+    blanks = [("", wording.undefined_score())] if scores.isna().to_numpy().any() else []
+    return pd.DataFrame([*failed, *evaluation.notes, *blanks], columns=["model", "note"], dtype=object)
+
+
+def _frozen_warnings(models: Mapping[str, Any], book: Book) -> Iterator[str]:
+    """A frozen model that has seen these accounts is scored in sample, and its rivals are not."""
+    for name, model in models.items():
+        if isinstance(model, Frozen):
+            dated = model.training_.as_of is not None and "default_date" in book.accounts
+            earlier = (book.accounts["default_date"] <= model.training_.as_of).sum() if dated else len(book)
+            if earlier:
+                yield wording.frozen_in_sample(name, int(earlier))
+
+
+def _model_warnings(evaluations: Sequence[Evaluation], failures: Mapping[str, str]) -> list[str]:
+    """Each once, behind the models that it concerns, and with its horizon if there are several."""
+    models: dict[tuple[str, int | None], list[str]] = defaultdict(list)
+    for name, reason in failures.items():  # the reason names the horizon
+        models[wording.model_not_fitted(reason), None].append(name)
+    for each in evaluations:
+        for name, warning in each.warnings:
+            models[warning, each.book.horizon if len(evaluations) > 1 else None].append(name)
+    return [wording.ModelWarning(warning, names, horizon) for (warning, horizon), names in models.items()]

@@ -1,11 +1,12 @@
 """Fits every model on every split, and lays their predictions side by side."""
 
-import re
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, fields, replace
+from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ import pandas as pd
 from sklearn.base import clone
 
 from survlgd.design.sample import Sample
-from survlgd.errors import FitError, SurvlgdError, check_whole, collecting_warnings
+from survlgd.errors import Finding, FitError, SurvlgdError, check_whole, collecting_warnings
 from survlgd.evaluation.splits import COHORTS, COMPLETE, PARTIAL, Plan, Split
 from survlgd.models.base import PortfolioModel
 from survlgd.models.interface import Fitted, thawed
@@ -21,115 +22,39 @@ from survlgd.models.remainder import check_same_horizon
 from survlgd.models.self_check import without_self_check
 from survlgd.models.training import sharing
 from survlgd.numerics.blocks import Array
+from survlgd.options import either, spelling_flags
 from survlgd.parallel import cores, limited_threads, single_blas, threads
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.ledger import Weighting
 from survlgd.portfolio.portfolio import Portfolio
 from survlgd.portfolio.runoff import Runoff
+from survlgd.wording.of_comparisons import account_dominates_error, warned_in_folds, year_not_scored
 
-# Fits every model on every split, on as many cores as pay off. The numbers do not depend on how many.
-
-_WORTH_PROCESSES = 12.0  # seconds of work; starting a worker costs about two
+_MIN_PARALLEL_SECONDS = 12.0  # of work; starting a worker costs about two
+# A judgement: among so many accounts, no one should make this share of the squared error.
+_DOMINANCE_MIN_ACCOUNTS = 200
+_DOMINANT_SHARE = 0.25
+_SUBJECTS = ("covariate", "name", "factor", "term", "part")  # the values that say what a warning is about
 
 
 @dataclass(frozen=True)
-class Attempt:
+class Fit:
     """One model on one split."""
 
     failure: str | None = None
     predicted: Array | None = None  # at each test account's age
-    final: Array | None = None
-    warnings: tuple[str, ...] = ()
+    final: Array | None = None  # at the horizon
+    warnings: Sequence[str] = ()
     model: PortfolioModel | None = None
 
 
-Attempts = dict[str, Attempt]
-
-
-def attempt_all(
-    book: Book,
-    split: Split,
-    models: Mapping[str, PortfolioModel],
-    keep: bool = False,
-    complete_only: bool = False,
-) -> Attempts:
-    """`complete_only` withholds the partial cohort from training; `keep` returns the fitted models too."""
-    try:
-        training = split.training(book)
-        if complete_only:
-            training = training.take(np.flatnonzero(training.ledger.complete))
-    except SurvlgdError as error:
-        return dict.fromkeys(models, Attempt(str(error)))
-    sample = Sample(book.accounts, split.test)
-    ages = book.ledger.observed[split.test]
-    with sharing(), single_blas(), nullcontext() if keep else without_self_check():
-        return {name: _attempt(clone(model), training, sample, ages, keep) for name, model in models.items()}
-
-
-def _attempt(model: PortfolioModel, training: Book, sample: Sample, ages: Array, keep: bool) -> Attempt:
-    try:
-        with collecting_warnings() as said:
-            model = thawed(model.fit(Portfolio(training)))
-            fitted = Fitted(model)
-            if training.ledger.paid is not None:
-                check_same_horizon(model.training_, training.horizon)
-            predicted = final = np.zeros(0)
-            if fitted.design and fitted.design.followed:  # with no more of the economy than the model knew
-                sample = Sample(sample.frame, sample.rows, model.training_.economy)
-            if len(ages):
-                predicted, final = fitted.rates_at(fitted.intake.checked(sample), ages)
-    except SurvlgdError as error:
-        return Attempt(str(error))
-    except Exception as error:  # anyone's regressor may raise anything, and the others must go on
-        return Attempt(f"{type(error).__name__}: {error}")
-    if not (np.isfinite(predicted).all() and np.isfinite(final).all()):
-        return Attempt(
-            "Some of its predictions are not numbers. Look for extreme values among the covariates."
-        )
-    return Attempt(None, predicted, final, tuple(said), model if keep else None)
-
-
-def attempt_splits(
-    book: Book,
-    splits: Sequence[Split],
-    models: Mapping[str, PortfolioModel],
-    jobs: int | None,
-    seconds_each: float,
-    complete_only: bool = False,
-) -> Iterator[Attempts]:
-    """In the splits' order. Without `jobs`, `seconds_each` tells whether processes are worth starting."""
-    automatic = jobs in (None, -1)
-    workers = cores() if automatic else check_whole("jobs", jobs, 1, 1024)
-    if jobs is None and seconds_each * len(splits) < _WORTH_PROCESSES:
-        workers = 1
-    own = splits[:1] if automatic and len(splits) > workers else []  # fitted here while the workers start
-    workers = min(workers, len(splits) - len(own))
-    if workers <= 1:
-        each = threads() if jobs is None or automatic else jobs
-        yield from (_attempt_on(each, book, split, models, complete_only) for split in splits)
-        return
-    from joblib import Parallel, delayed
-
-    each = max(1, cores() // workers) if automatic else 1
-    work = (delayed(_attempt_on)(each, book, split, models, complete_only) for split in splits[len(own) :])
-    others = Parallel(workers, return_as="generator", mmap_mode="c")(work)
-    yield from (_attempt_on(1, book, split, models, complete_only) for split in own)
-    yield from others
-
-
-def _attempt_on(
-    count: int, book: Book, split: Split, models: Mapping[str, PortfolioModel], complete_only: bool
-) -> Attempts:
-    with limited_threads(count):
-        return attempt_all(book, split, models, complete_only=complete_only)
-
-
-# The scored accounts with every model's predictions, side by side.
+Models = Mapping[str, PortfolioModel]
+Folds = list[tuple[Split, dict[str, Fit]]]  # each split, with its fits by model
 
 
 @dataclass(frozen=True)
 class Scored:
-    """The last axis of every array is the account."""
+    """The scored accounts with every model's predictions. The last axis of every array is the account."""
 
     names: list[str]
     row: Array  # in the book
@@ -144,34 +69,27 @@ class Scored:
     final: Array
 
     @classmethod
-    def of(
-        cls,
-        book: Book,
-        plan: Plan,
-        done: Sequence[tuple[Split, Attempts]],
-        names: list[str],
-        weighting: Weighting,
-    ) -> "Scored":
+    def of(cls, book: Book, plan: Plan, folds: Folds, names: list[str], weighting: Weighting) -> "Scored":
         ledger = book.ledger
-        shape = (len(names), plan.repeats, len(book))
-        fold = np.zeros(shape[1:], np.int64)
-        predicted = np.zeros(shape)
-        final = np.zeros(shape)
-        for split, attempts in done:
+        fold = np.zeros((plan.repeats, len(book)), np.int64)
+        predicted = np.zeros((len(names), *fold.shape))
+        final = np.zeros(predicted.shape)
+        for split, fits in folds:
             place = (split.repeat - 1, split.test)
             fold[place] = split.fold
             for at, name in enumerate(names):
-                predicted[at][place] = attempts[name].predicted
-                final[at][place] = attempts[name].final
+                predicted[at][place] = fits[name].predicted
+                final[at][place] = fits[name].final
         scored = fold[0] > 0
         weights = ledger.weights(weighting)
+        # The null model: the recovery curve at a partial account's age, and a complete one's cohort mean.
         benchmark = np.zeros(len(book))
         if ledger.paid is not None:
             benchmark = Runoff.of_accounts(ledger, weighting, scored).curve()[ledger.observed - 1]
         for cohort in np.unique(plan.cohort[scored & ledger.complete]):
             chosen = scored & ledger.complete & (plan.cohort == cohort)
             benchmark[chosen] = np.average(ledger.recovery_rate[chosen], weights=weights[chosen])
-        everyone = cls(
+        return cls(
             names=names,
             row=np.arange(len(book)),
             loan_rank=book.loan_rank,
@@ -183,19 +101,16 @@ class Scored:
             fold=fold,
             predicted=predicted,
             final=final,
-        )
-        return everyone.where(scored)
+        ).where(scored)
 
     def __len__(self) -> int:
         return len(self.row)
 
     def where(self, chosen: Array) -> "Scored":
-        if chosen.dtype == bool and chosen.all():
+        if chosen.all():
             return self
-        arrays: dict[str, Any] = {
-            part.name: getattr(self, part.name)[..., chosen] for part in fields(self)[1:]
-        }
-        return replace(self, **arrays)
+        arrays = [field.name for field in fields(self) if field.name != "names"]
+        return replace(self, **{name: getattr(self, name)[..., chosen] for name in arrays})
 
     def by_cohort(self) -> Mapping[str, "Scored"]:
         """`all` pools the complete and the partial, and never holds the later."""
@@ -208,31 +123,27 @@ class Scored:
         models, repeats, accounts = self.predicted.shape
         each = np.tile(np.arange(accounts), models * repeats)
         row = self.row[each]
-        ledger = book.ledger
-        return pd.DataFrame(
-            {
-                "account_id": book.ids.take(row),
-                "model": np.repeat(np.array(self.names, object), repeats * accounts),
-                "cohort": np.array(COHORTS, object)[self.cohort[each]],
-                "fold": np.tile(self.fold.ravel(), models),
-                "ead": ledger.ead[row],
-                "months_observed": ledger.observed[row].astype(np.int64),
-                "actual": self.actual[each],
-                "predicted": self.predicted.ravel(),
-                "benchmark": self.benchmark[each],
-                "predicted_final": self.final.ravel(),
-                "repeat": np.tile(np.repeat(np.arange(1, repeats + 1), accounts), models),
-                "horizon": book.horizon,
-            },
-            copy=False,
-        )
-
-
-# One comparison at one horizon: run the splits, and decide which models and splits stand.
+        columns = {
+            "account_id": book.ids.take(row),
+            "model": np.repeat(np.array(self.names, object), repeats * accounts),
+            "cohort": np.array(COHORTS, object)[self.cohort[each]],
+            "fold": np.tile(self.fold.ravel(), models),
+            "ead": book.ledger.ead[row],
+            "months_observed": self.age[each].astype(np.int64),
+            "actual": self.actual[each],
+            "predicted": self.predicted.ravel(),
+            "benchmark": self.benchmark[each],
+            "predicted_final": self.final.ravel(),
+            "repeat": np.tile(np.repeat(np.arange(1, repeats + 1), accounts), models),
+            "horizon": book.horizon,
+        }
+        return pd.DataFrame(columns, copy=False)
 
 
 @dataclass(frozen=True)
-class Trial:
+class Evaluation:
+    """One comparison at one horizon."""
+
     book: Book
     plan: Plan
     scored: Scored
@@ -243,98 +154,160 @@ class Trial:
     seconds: float  # to fit every model once
 
 
-def steps_of(plan: Plan) -> int:
-    return 1 if _one_fit(plan) else len(plan.splits) + 1
-
-
-def _one_fit(plan: Plan) -> bool:
-    return len(plan.splits) == 1 and plan.splits[0].fold == 1
-
-
-def run_trial(
-    book: Book,
-    plan: Plan,
-    models: Mapping[str, PortfolioModel],
-    weighting: Weighting,
-    jobs: int | None,
-    step: Callable[[], object],
-) -> Trial:
-    whole_split = plan.splits[0] if _one_fit(plan) else Split(0, 1, np.zeros(0, np.intp))
+def evaluate(
+    book: Book, plan: Plan, models: Models, weighting: Weighting, jobs: int | None, step: Callable[[], object]
+) -> Evaluation:
+    """Runs the splits, and decides which models and splits stand."""
+    full_split = plan.splits[0] if plan.fits_once else Split(0, 1, np.zeros(0, np.intp))
     start = time.perf_counter()
-    whole = attempt_all(book, whole_split, models, keep=True)
+    full = _fit_split(book, full_split, models, keep=True)
     seconds = time.perf_counter() - start
-    failures = {name: attempt.failure for name, attempt in whole.items() if attempt.failure}
-    done = [(whole_split, whole)]
-    step()
-    if not _one_fit(plan):
-        done = []
-        standing = {name: model for name, model in models.items() if name not in failures}
-        for pair in zip(plan.splits, attempt_splits(book, plan.splits, standing, jobs, seconds), strict=True):
-            done.append(pair)
-            step()
+    failures = {name: fit.failure for name, fit in full.items() if fit.failure}
     notes = [("", note) for note in plan.notes]
-    if not _one_fit(plan) and plan.splits[0].known_by:
-        done = _without_early_years(done, notes)
-    for split, attempts in reversed(done):
-        for name, attempt in attempts.items():
-            if attempt.failure and not whole[name].failure:
-                failures[name] = f"In fold {split.fold}: {attempt.failure}"
-    fitted = {name: model for name in models if name not in failures and (model := whole[name].model)}
+    step()
+    if plan.fits_once:
+        folds = [(full_split, full)]
+    else:
+        standing = {name: model for name, model in models.items() if name not in failures}
+        folds = fit_splits(book, plan.splits, standing, jobs, seconds, step)
+        if plan.splits[0].known_by:
+            folds, dropped = _without_early_years(folds)
+            notes += [("", note) for note in dropped]
+        for split, fits in reversed(folds):  # so that the first failure is the one kept
+            for name, fit in fits.items():
+                if fit.failure:
+                    failures[name] = f"In fold {split.fold}: {fit.failure}"
+    fitted = {name: fit.model for name, fit in full.items() if fit.model and name not in failures}
     if not fitted:
-        raise FitError(
-            "No model could be fitted.\n" + "\n".join(f"- {name}: {why}" for name, why in failures.items())
-        )
+        reasons = "".join(f"\n- {name}: {reason}" for name, reason in failures.items())
+        raise FitError(f"No model could be fitted.{reasons}")
     for name, model in fitted.items():
-        notes += [(name, note) for note in dict.fromkeys([*model.notes_, *whole[name].warnings])]
-        notes += [(name, note) for note in _from_folds(name, done, whole[name].warnings)]
-    plan = replace(plan, splits=[split for split, _ in done])
-    warnings = [(name, sentence) for name in fitted for sentence in whole[name].warnings]
-    scored = Scored.of(book, plan, done, list(fitted), weighting)
+        notes += [(name, note) for note in dict.fromkeys([*model.notes_, *full[name].warnings])]
+        notes += [(name, note) for note in _fold_warnings([fits[name] for _, fits in folds], full[name])]
+    plan = replace(plan, splits=[split for split, _ in folds])
+    warnings = [(name, warning) for name in fitted for warning in full[name].warnings]
+    scored = Scored.of(book, plan, folds, list(fitted), weighting)
     dominated = list(_dominated(book, scored))
-    return Trial(book, plan, scored, fitted, failures, notes + dominated, warnings + dominated, seconds)
+    return Evaluation(book, plan, scored, fitted, failures, notes + dominated, warnings + dominated, seconds)
+
+
+def fit_splits(
+    book: Book,
+    splits: Sequence[Split],
+    models: Models,
+    jobs: int | None,
+    seconds_each: float,
+    step: Callable[[], object],
+    complete_only: bool = False,
+) -> Folds:
+    """The numbers do not depend on `jobs`. Without it, `seconds_each` tells whether processes pay off."""
+    automatic = jobs in (None, -1)
+    allowed = cores() if automatic else check_whole("jobs", jobs, 1, 1024)
+    own = splits[:1] if automatic and len(splits) > allowed else []  # fitted here while the workers start
+    workers = min(allowed, len(splits) - len(own))
+    on_command_line = either("flags", "arguments") == "flags"
+    fit = partial(_fit_in_worker, on_command_line, book, models, complete_only)
+    if workers <= 1 or (jobs is None and seconds_each * len(splits) < _MIN_PARALLEL_SECONDS):
+        fits: Iterator[Any] = (fit(split, threads() if automatic else allowed) for split in splits)
+    else:
+        from joblib import Parallel, delayed
+
+        threads_each = max(1, cores() // workers) if automatic else 1
+        work = (delayed(fit)(split, threads_each) for split in splits[len(own) :])
+        others = Parallel(workers, return_as="generator", mmap_mode="c")(work)
+        fits = chain((fit(split, 1) for split in own), others)
+    folds = []
+    for fold in zip(splits, fits, strict=True):
+        folds.append(fold)
+        step()
+    return folds
+
+
+def _fit_in_worker(
+    on_command_line: bool, book: Book, models: Models, complete_only: bool, split: Split, max_threads: int
+) -> dict[str, Fit]:
+    """Another process must be told how its errors spell options."""
+    with limited_threads(max_threads), spelling_flags() if on_command_line else nullcontext():
+        return _fit_split(book, split, models, complete_only=complete_only)
+
+
+def _fit_split(
+    book: Book, split: Split, models: Models, keep: bool = False, complete_only: bool = False
+) -> dict[str, Fit]:
+    """`complete_only` withholds the partial cohort from training; `keep` returns the fitted models too."""
+    try:
+        training = split.training(book)
+        if complete_only:
+            training = training.take(np.flatnonzero(training.ledger.complete))
+    except SurvlgdError as error:
+        return dict.fromkeys(models, Fit(str(error)))
+    test = Sample(book.accounts, split.test)
+    ages = book.ledger.observed[split.test]
+    with sharing(), single_blas(), nullcontext() if keep else without_self_check():
+        return {name: _fit_model(clone(model), training, test, ages, keep) for name, model in models.items()}
+
+
+def _fit_model(model: PortfolioModel, training: Book, test: Sample, ages: Array, keep: bool) -> Fit:
+    try:
+        with collecting_warnings() as warnings:
+            model = thawed(model.fit(Portfolio(training)))
+            fitted = Fitted(model)
+            if training.ledger.paid is not None:
+                check_same_horizon(model.training_, training.horizon)
+            predicted = final = np.zeros(0)
+            if fitted.design and fitted.design.followed:  # with no more of the economy than the model knew
+                test = Sample(test.frame, test.rows, model.training_.economy)
+            if len(ages):
+                predicted, final = fitted.rates_at(fitted.intake.checked(test), ages)
+    except SurvlgdError as error:
+        return Fit(str(error))
+    except Exception as error:  # anyone's regressor may raise anything, and the others must go on
+        return Fit(f"{type(error).__name__}: {error}")
+    if not (np.isfinite(predicted).all() and np.isfinite(final).all()):
+        return Fit("Some of its predictions are not numbers. Look for extreme values among the covariates.")
+    return Fit(None, predicted, final, warnings, model if keep else None)
+
+
+def _without_early_years(folds: Folds) -> tuple[Folds, list[Finding]]:
+    """Every model is scored on the same years: those from which all that fit in the last year do fit."""
+    required = [name for name, fit in folds[-1][1].items() if not fit.failure]
+    notes = []
+    for split, fits in folds:
+        failed = [name for name in required if fits[name].failure]
+        if not failed:
+            break
+        notes.append(year_not_scored(len(split.test), split.fold, failed[0], fits[failed[0]].failure))
+    return folds[len(notes) :], notes
+
+
+def _fold_warnings(fits: Sequence[Fit], full: Fit) -> list[Finding]:
+    """Of one model: each kind of warning that folds raised and the full fit did not."""
+    by_kind = defaultdict(list)
+    for fit in fits:
+        for kind, warning in _by_kind(fit.warnings).items():
+            by_kind[kind].append(warning)
+    known = _by_kind(full.warnings)
+    return [
+        warned_in_folds(len(alike), len(fits), alike[0])
+        for kind, alike in by_kind.items()
+        if kind not in known
+    ]
+
+
+def _by_kind(warnings: Sequence[str]) -> dict[object, str]:
+    """The first of each code and covariate, whatever its counts. Another library's has only its text."""
+    first: dict[object, str] = {}
+    for warning in warnings:
+        kind: object = warning
+        if isinstance(warning, Finding):
+            kind = (warning.code, *map(warning.values.get, _SUBJECTS))
+        first.setdefault(kind, warning)
+    return first
 
 
 def _dominated(book: Book, scored: Scored) -> Iterator[tuple[str, str]]:
-    """The models whose score one account decides, in a book large enough that none should."""
+    """The models whose score one account decides."""
     for name, predicted in zip(scored.names, scored.predicted, strict=True):
         losses = scored.weights * ((predicted - scored.actual) ** 2).mean(axis=0)
-        if len(scored) >= 200 and losses.max() > losses.sum() / 4:
-            account = book.ids[scored.row[losses.argmax()]]
-            yield (
-                name,
-                (
-                    f"Account {account} alone makes over a quarter of the squared error. "
-                    "If its covariates are extreme, "
-                    "take their logs or set winsorise; if its exposure is, try weighting by account."
-                ),
-            )
-
-
-def _without_early_years(
-    done: list[tuple[Split, Attempts]], notes: list[tuple[str, str]]
-) -> list[tuple[Split, Attempts]]:
-    """Every model is scored on the same years: those from which all that fit in the last year do fit."""
-    able = [name for name, attempt in done[-1][1].items() if not attempt.failure]
-    while unfit := [name for name in able if done[0][1][name].failure]:
-        (split, attempts), *done = done
-        why = f"{unfit[0]} could not be fitted at its start. {attempts[unfit[0]].failure}"
-        notes.append(("", f"The {len(split.test):,} defaults of {split.fold} are not scored: {why}"))
-    return done
-
-
-def _from_folds(name: str, done: list[tuple[Split, Attempts]], known: tuple[str, ...]) -> list[str]:
-    """Warnings that only folds raised, once each whatever their counts."""
-
-    def kind(sentence: str) -> str:
-        return re.sub(r"\d[\d,.]*( \w+)?|\(.*?\)", "", sentence)
-
-    alike = defaultdict(list)
-    for _, attempts in done:
-        for sentence in attempts[name].warnings:
-            alike[kind(sentence)].append(sentence)
-    seen = set(map(kind, known))
-    return [
-        f"In {len(said):,} of {len(done):,} folds, such as: {said[0]}"
-        for key, said in alike.items()
-        if key not in seen
-    ]
+        if len(scored) >= _DOMINANCE_MIN_ACCOUNTS and losses.max() > _DOMINANT_SHARE * losses.sum():
+            yield name, account_dominates_error(book.ids[scored.row[losses.argmax()]])

@@ -1,4 +1,4 @@
-"""Every score of a comparison, with its interval."""
+"""Every score of a comparison, with its interval. Each is weighted, and pools the repeats."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -8,29 +8,45 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from survlgd.evaluation.cross_validation import Attempts, Scored, Trial, attempt_splits
-from survlgd.evaluation.splits import Split
+from survlgd.evaluation.cross_validation import Evaluation, Scored, fit_splits
 from survlgd.models.regression_model import Regression
-from survlgd.numerics.blocks import Array
+from survlgd.numerics.blocks import Array, ratio
 from survlgd.numerics.measures import lgd_grade, ranks_of, ranks_within, somers_d
 from survlgd.numerics.resampling import bootstrap_size, draw_counts, random_groups
 from survlgd.portfolio.ledger import Weighting
 
-# R² with its interval, from a bootstrap over accounts that refits nothing and is paired across models.
-
-_NO_SPREAD = 1e-24
-
-
-def r2_from(errors: Array, spread: Array | float, weight: float) -> Array:
-    """From sums of weighted squares. NaN where the outcomes do not vary around the benchmark."""
-    return np.asarray(1 - errors / np.where(spread > _NO_SPREAD * weight, spread, np.nan))
+ROUNDING = 1e-12  # rates and R² are of order 1, so a smaller difference is floating-point error
+_TIE_TOLERANCE = 1e-9  # relative: models whose sums of squares are this close share a fold's win
+_LIMITS_95 = (0.025, 0.975)  # the customary level
+_QUARTILES = (0.25, 0.75)  # of LGD: two further definitions of a bad account
 
 
-def r2_draws(scored: Scored, seed: int) -> tuple[Array, Array]:
-    """Each model's R², and draws x models of it. Each cohort is resampled on its own."""
-    losses = np.vstack(
-        [((scored.predicted - scored.actual) ** 2).mean(axis=1), (scored.benchmark - scored.actual) ** 2]
-    )
+def score_tables(scored: Scored, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """A row for each model and cohort; and one for each pair of models and cohort."""
+    scores = []
+    pairs = []
+    for cohort, part in scored.by_cohort().items():
+        r2, draws = _bootstrap_r2(part, seed)
+        low, high = _percentile_interval(draws)
+        columns = {"model": part.names, "cohort": cohort, "accounts": len(part)}
+        columns |= {"r2": r2, "r2_low": low, "r2_high": high, **_errors(part, r2)}
+        scores.append(pd.DataFrame(columns).join(pd.DataFrame(_discrimination(part))))
+        pairs.append(_differences(part.names, cohort, r2, draws))
+    return pd.concat(scores, ignore_index=True), pd.concat(pairs, ignore_index=True)
+
+
+def r2_from(errors: Array, spread: Array | float, weight: float = 1) -> Array:
+    """1 - SSE / SST, from sums over this weight. NaN where the outcomes do not vary around the benchmark."""
+    return np.asarray(1 - errors / np.where(spread > ROUNDING**2 * weight, spread, np.nan))
+
+
+def _bootstrap_r2(scored: Scored, seed: int) -> tuple[Array, Array]:
+    """Each model's R², and draws x models of it.
+
+    The bootstrap is over loans, stratified by cohort and paired across models. It refits nothing.
+    """
+    model_losses = ((scored.predicted - scored.actual) ** 2).mean(axis=1)
+    losses = np.vstack([model_losses, (scored.benchmark - scored.actual) ** 2])
     losses *= scored.weights / scored.weights.sum()
     max_groups, draw_count = bootstrap_size()
     sums = np.zeros((draw_count, len(losses)))
@@ -41,52 +57,25 @@ def r2_draws(scored: Scored, seed: int) -> tuple[Array, Array]:
         totals = np.column_stack([np.bincount(group, loss[rows], count) for loss in losses])
         sums += draw_counts(count, draw_count, random) @ totals
     total = losses.sum(axis=1)
-    draws = r2_from(sums[:, :-1], sums[:, -1:], 1)
-    return r2_from(total[:-1], total[-1], 1), draws[~np.isnan(draws[:, 0])]
+    draws = r2_from(sums[:, :-1], sums[:, -1:])
+    return r2_from(total[:-1], total[-1]), draws[~np.isnan(draws[:, 0])]
 
 
-def interval(draws: Array) -> Array:
-    """The 95% limits along the first axis."""
-    return np.asarray(
-        np.quantile(draws, (0.025, 0.975), axis=0) if len(draws) else np.full((2, *draws.shape[1:]), np.nan)
-    )
+def _percentile_interval(draws: Array) -> Array:
+    if not len(draws):
+        return np.full((2, *draws.shape[1:]), np.nan)
+    return np.asarray(np.quantile(draws, _LIMITS_95, axis=0))
 
 
-def differences(names: list[str], r2: Array, draws: Array) -> pd.DataFrame:
+def _differences(names: list[str], cohort: str, r2: Array, draws: Array) -> pd.DataFrame:
     """For each ordered pair: R² of `model` less that of `other`, and whether the interval lies above 0."""
     one, other = np.array(list(permutations(range(len(names)), 2)), np.intp).reshape(-1, 2).T
-    low, high = interval(draws[:, one] - draws[:, other])
+    low, high = _percentile_interval(draws[:, one] - draws[:, other])
     labels = np.array(names, object)
-    pairs = {"model": labels[one], "other": labels[other], "difference": r2[one] - r2[other]}
-    return pd.DataFrame(pairs | {"difference_low": low, "difference_high": high, "better": low > 1e-12})
-
-
-# Every score. Each is weighted, and pools the repeats of a cross-validation.
-
-_ROUNDING = 1e-12
-
-
-def score_tables(scored: Scored, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """A row for each model and cohort; and one for each pair of models and cohort."""
-    scores = []
-    pairs = []
-    for cohort, part in scored.by_cohort().items():
-        r2, draws = r2_draws(part, seed)
-        low, high = interval(draws)
-        head = {
-            "model": part.names,
-            "cohort": cohort,
-            "accounts": len(part),
-            "r2": r2,
-            "r2_low": low,
-            "r2_high": high,
-        }
-        scores.append(
-            pd.concat([pd.DataFrame(head | _errors(part, r2)), pd.DataFrame(_orderings(part))], axis=1)
-        )
-        pairs.append(differences(part.names, r2, draws))
-        pairs[-1].insert(2, "cohort", cohort)
-    return pd.concat(scores, ignore_index=True), pd.concat(pairs, ignore_index=True)
+    pairs = pd.DataFrame({"model": labels[one], "other": labels[other], "cohort": cohort})
+    return pairs.assign(
+        difference=r2[one] - r2[other], difference_low=low, difference_high=high, better=low > ROUNDING
+    )
 
 
 def _errors(scored: Scored, r2: Array) -> dict[str, Array]:
@@ -100,33 +89,37 @@ def _errors(scored: Scored, r2: Array) -> dict[str, Array]:
     mae = mean(np.abs(error))
     over = np.maximum(error, 0)
     table = {"mse": mse, "rmse": np.sqrt(mse), "mae": mae, "nrmse": np.sqrt(1 - r2), "bias": mean(error)}
-    for name, part, whole in (("mse", mean(over**2), mse), ("mae", mean(over), mae)):
-        table[f"{name}_overstated"] = part
-        table[f"{name}_overstated_share"] = np.divide(part, whole, out=np.zeros(len(part)), where=whole > 0)
-    _, squares = _by_group(scored, _fold_keys(scored))
-    winners = squares[:-1] <= squares[:-1].min(axis=0) * (1 + 1e-9)
+    for name, overstated in (("mse", mean(over**2)), ("mae", mean(over))):
+        table[f"{name}_overstated"] = overstated
+        table[f"{name}_overstated_share"] = ratio(overstated, table[name])
+    _, sse, _ = _sums_of_squares(scored, _fold_keys(scored))
+    winners = sse <= sse.min(axis=0) * (1 + _TIE_TOLERANCE)
     return table | {"folds_won": (winners / winners.sum(axis=0)).mean(axis=1)}
 
 
 def _fold_keys(scored: Scored) -> Array:
+    """Repeats x accounts: a number for each fold of each repeat."""
     return np.asarray(np.arange(len(scored.fold))[:, None] * (scored.fold.max() + 1) + scored.fold)
 
 
-def _by_group(scored: Scored, keys: Array) -> tuple[Array, Array]:
-    """Each row's group, and by group the weighted squared errors of each model and then of the benchmark."""
+def _sums_of_squares(scored: Scored, keys: Array) -> tuple[Array, Array, Array]:
+    """Each row's group; models x groups of SSE; and each group's SST, around the benchmark."""
     group = np.unique(np.broadcast_to(keys, scored.fold.shape), return_inverse=True)[1].ravel()
-    guesses = (*scored.predicted, np.broadcast_to(scored.benchmark, scored.fold.shape))
-    return group, np.array(
-        [np.bincount(group, (scored.weights * (g - scored.actual) ** 2).ravel()) for g in guesses]
-    )
+
+    def squares(predicted: Array) -> Array:
+        return np.bincount(group, (scored.weights * (predicted - scored.actual) ** 2).ravel())
+
+    sst = squares(np.broadcast_to(scored.benchmark, scored.fold.shape))
+    return group, np.array([squares(predicted) for predicted in scored.predicted]), sst
 
 
-def _orderings(scored: Scored) -> Iterator[dict[str, float]]:
+def _discrimination(scored: Scored) -> Iterator[dict[str, float]]:
+    """For each model: the correlations, and Somers' D against bad accounts and against LGD grades."""
     repeats = len(scored.fold)
     actual = np.tile(scored.actual, repeats)
     weights = np.tile(scored.weights, repeats)
     lgd = 1 - scored.actual
-    low, high = np.quantile(lgd, (0.25, 0.75), weights=scored.weights, method="inverted_cdf")
+    low, high = np.quantile(lgd, _QUARTILES, weights=scored.weights, method="inverted_cdf")
     limits = {"": np.average(lgd, weights=scored.weights), "_75": high, "_25": low}
     grades = {f"accuracy_ratio{name}": is_bad(lgd, limit) for name, limit in limits.items()}
     grades["ordinal_power"] = lgd_grade(scored.actual)
@@ -137,120 +130,100 @@ def _orderings(scored: Scored) -> Iterator[dict[str, float]]:
         "accuracy_ratio_same_age": is_bad(lgd, 1 - scored.benchmark),
         "ordinal_power_same_age": grades["ordinal_power"],
     }
-    actual_place = _places(ranks_of(actual), weights)
+    actual_mid_ranks = _mid_ranks(ranks_of(actual), weights)
     for predicted in scored.predicted.reshape(len(scored.names), -1):
         rank = ranks_of(-predicted)
         row = {
             "pearson": _correlation(actual, predicted, weights),
-            "spearman": _correlation(actual_place, -_places(rank, weights), weights),
+            "spearman": _correlation(actual_mid_ranks, -_mid_ranks(rank, weights), weights),
         }
         for name, grade in grades.items():
             row[name], row[f"{name}_se"] = somers_d(rank, np.tile(grade, repeats), weights, repeats)
-        within = ranks_within(rank, stratum)
+        rank = ranks_within(rank, stratum)
         for name, grade in same_age.items():
-            row[name], row[f"{name}_se"] = somers_d(
-                within, np.tile(grade, repeats), weights, repeats, stratum
-            )
+            row[name], row[f"{name}_se"] = somers_d(rank, np.tile(grade, repeats), weights, repeats, stratum)
         yield row
 
 
 def is_bad(lgd: Array, limit: Array | float) -> Array:
     """Above the limit. Where it is itself the highest LGD, as with many total losses, at it."""
-    return np.asarray(lgd > np.minimum(limit + _ROUNDING, lgd.max() - _ROUNDING))
+    return np.asarray(lgd > np.minimum(limit + ROUNDING, lgd.max() - ROUNDING))
 
 
-def _places(rank: Array, weights: Array) -> Array:
-    """Weighted mid-ranks."""
+def _mid_ranks(rank: Array, weights: Array) -> Array:
+    """The share of the weight below each account, and half of that tied with it."""
     mass = np.bincount(rank, weights) / weights.sum()
     return np.asarray((np.cumsum(mass) - mass / 2)[rank])
 
 
 def _correlation(one: Array, other: Array, weights: Array) -> float:
-    if min(np.ptp(one), np.ptp(other)) < _ROUNDING:
+    if min(np.ptp(one), np.ptp(other)) < ROUNDING:
         return np.nan
     one, other = (values - np.average(values, weights=weights) for values in (one, other))
     return float(weights @ (one * other) / np.sqrt((weights @ one**2) * (weights @ other**2)))
 
 
-def group_scores(scored: Scored, keys: Array | None = None) -> pd.DataFrame:
-    """The plain measures for each value of `keys`, or for each fold: no intervals, so groups may be many."""
-    by_fold = keys is None
-    keys = _fold_keys(scored) if keys is None else keys
-    group, squares = _by_group(scored, keys)
+def r2_by_group(scored: Scored, keys: Array) -> pd.DataFrame:
+    """A row for each value of `keys`, and a column for each model."""
+    _, sse, sst = _sums_of_squares(scored, keys)
+    values, group = np.unique(keys, return_inverse=True)
+    weight = np.bincount(group, scored.weights) * len(scored.fold)
+    return pd.DataFrame(r2_from(sse / weight, sst / weight).T, values, scored.names)
+
+
+def fold_scores(scored: Scored) -> pd.DataFrame:
+    """The plain measures of each model and fold: no intervals, so folds may be many."""
+    group, sse, sst = _sums_of_squares(scored, _fold_keys(scored))
     weights = np.tile(scored.weights, len(scored.fold))
+    actual = np.tile(scored.actual, len(scored.fold))
     first = np.unique(group, return_index=True)[1]
     weight = np.bincount(group, weights)
-    actual = np.tile(scored.actual, len(scored.fold))
-
-    def mean(values: Array) -> Array:
-        return np.asarray(np.bincount(group, weights * values.ravel()) / weight)
-
-    if by_fold:
-        labels = {
+    tables = []
+    for name, errors, predicted in zip(scored.names, sse, scored.predicted, strict=True):
+        columns = {
+            "model": name,
             "repeat": first // len(scored) + 1,
             "fold": scored.fold.ravel()[first],
             "accounts": np.bincount(group),
+            "r2": r2_from(errors / weight, sst / weight),
+            "rmse": np.sqrt(errors / weight),
+            "mae": np.bincount(group, weights * np.abs(predicted.ravel() - actual)) / weight,
+            "actual_rate": np.bincount(group, weights * actual) / weight,
+            "predicted_rate": np.bincount(group, weights * predicted.ravel()) / weight,
         }
-    else:
-        labels = {"group": keys[first], "accounts": np.bincount(group) // len(scored.fold)}
-    tables = [
-        pd.DataFrame(
-            {"model": name, **labels, "r2": r2_from(errors / weight, squares[-1] / weight, 1)}
-            | {"rmse": np.sqrt(errors / weight), "mae": mean(np.abs(predicted.ravel() - actual))}
-            | {"actual_rate": mean(actual), "predicted_rate": mean(predicted)}
-        )
-        for name, errors, predicted in zip(scored.names, squares, scored.predicted, strict=False)
-    ]
+        tables.append(pd.DataFrame(columns))
     return pd.concat(tables, ignore_index=True)
 
 
-# What the open workouts are worth: each model's score when it learns with the partial cohort and without.
-
-COLUMNS = (
-    "model",
-    "cohort",
-    "r2_without",
-    "r2_with",
-    "difference",
-    "difference_low",
-    "difference_high",
-    "note",
-)
-
-
-def worth_of_open_workouts(
-    trial: Trial, weighting: Weighting, jobs: int | None, seed: int, step: Callable[[], object]
+def open_workout_scores(
+    evaluation: Evaluation, weighting: Weighting, jobs: int | None, seed: int, step: Callable[[], object]
 ) -> pd.DataFrame:
-    """On the same splits and accounts. A regression takes the partial cohort in as `sample="projected"`."""
-    book = trial.book
-    splits = trial.plan.splits
-    rows = []
+    """Each model's R² without and with the partial cohort in training, on the same splits and accounts.
+
+    A regression takes that cohort in as `sample="projected"`.
+    """
+    book = evaluation.book
+    plan = evaluation.plan
     projected = {
         name: clone(model).set_params(sample="projected")
-        for name, model in trial.models.items()
+        for name, model in evaluation.models.items()
         if isinstance(model, Regression) and model.sample == "complete"
     }
-    runs: list[list[tuple[Split, Attempts]]] = []
-    for models, complete_only in ((trial.models, True), (projected, False)):
-        runs.append([])
-        for pair in zip(
-            splits, attempt_splits(book, splits, models, jobs, trial.seconds, complete_only), strict=True
-        ):
-            runs[-1].append(pair)
-            step()
-    for at, name in enumerate(trial.scored.names):
-        own = runs if name in projected else runs[:1]
-        if failed := [
-            attempts[name].failure for done in own for _, attempts in done if attempts[name].failure
-        ]:
-            rows.append((name, "all", *[np.nan] * 5, failed[0]))
+    without = fit_splits(book, plan.splits, evaluation.models, jobs, evaluation.seconds, step, True)
+    with_projected = fit_splits(book, plan.splits, projected, jobs, evaluation.seconds, step)
+    rows = []
+    for name, as_compared in zip(evaluation.scored.names, evaluation.scored.predicted, strict=True):
+        refits = [without, with_projected] if name in projected else [without]
+        if failures := [fits[name].failure for folds in refits for _, fits in folds if fits[name].failure]:
+            rows.append((name, "all", *[np.nan] * 5, failures[0]))
             continue
-        sides = [Scored.of(book, trial.plan, done, [name], weighting).predicted[0] for done in own]
-        both = np.array([*sides, trial.scored.predicted[at]][:2])
+        sides = [Scored.of(book, plan, folds, [name], weighting).predicted[0] for folds in refits]
+        both = np.array(sides if name in projected else [*sides, as_compared])
+        paired = replace(evaluation.scored, names=[name, name], predicted=both, final=both)
         note = "with: open workouts completed by the forecast" if name in projected else ""
-        for cohort, part in (
-            replace(trial.scored, names=[name] * 2, predicted=both, final=both).by_cohort().items()
-        ):
-            r2, draws = r2_draws(part, seed)
-            rows.append((name, cohort, *r2, r2[1] - r2[0], *interval(draws[:, 1] - draws[:, 0]), note))
-    return pd.DataFrame(rows, columns=COLUMNS)
+        for cohort, part in paired.by_cohort().items():
+            r2, draws = _bootstrap_r2(part, seed)
+            low, high = _percentile_interval(draws[:, 1] - draws[:, 0])
+            rows.append((name, cohort, *r2, r2[1] - r2[0], low, high, note))
+    figures = ["r2_without", "r2_with", "difference", "difference_low", "difference_high"]
+    return pd.DataFrame(rows, columns=["model", "cohort", *figures, "note"])

@@ -6,14 +6,15 @@ from typing import Any
 import pandas as pd
 
 from survlgd.errors import listed
+from survlgd.evaluation.scores import ROUNDING
 
-DESIGNS = {
+_DESIGNS = {
     "cv": "cross-validated",
     "backtest": "back-tested",
     "out-of-time": "out of time",
     "in-sample": "in-sample",
 }
-_COHORTS = {"all": "", "later": ", on defaults after the cut"}
+_SHOWN_AS_ZERO = 0.0005  # less than this reads 0.000, so it gets a fourth decimal
 
 
 def at_horizon(table: pd.DataFrame, horizon: int) -> pd.DataFrame:
@@ -21,7 +22,7 @@ def at_horizon(table: pd.DataFrame, horizon: int) -> pd.DataFrame:
 
 
 def design_in_words(settings: Mapping[str, Any], scores: pd.DataFrame) -> str:
-    words = DESIGNS[settings["validation"]]
+    words = _DESIGNS[settings["validation"]]
     if settings["validation"] == "cv":
         words += f", {settings['folds']} folds"
         if settings["repeats"] > 1:
@@ -55,8 +56,8 @@ def verdict(
             "so there is no R² and no model can beat the mean."
         ]
     score = f"R² {best['r2']:z.3f} (95% interval {best['r2_low']:z.3f} to {best['r2_high']:z.3f})"
-    score += f", {DESIGNS[validation]}{_COHORTS[cohort]}"
-    winners = order.loc[order["r2_low"] > 1e-12, "model"].tolist()
+    score += f", {_DESIGNS[validation]}" + (", on defaults after the cut" if cohort == "later" else "")
+    winners = order.loc[order["r2_low"] > ROUNDING, "model"].tolist()
     if not winners:
         sentences = [
             "No model beats the mean: every interval reaches 0 or below. "
@@ -67,9 +68,9 @@ def verdict(
         if best["model"] not in winners:
             sentences.append(f"That does not clearly beat the mean, though {listed(winners)} does.")
         pairs = differences[(differences["model"] == best["model"]) & (differences["cohort"] == cohort)]
-        level = pairs[~pairs["better"]].sort_values("difference")["other"].tolist()
-        if level:
-            sentences.append(f"Its lead over {listed(level)} is within noise.")
+        tied = pairs[~pairs["better"]].sort_values("difference")["other"].tolist()
+        if tied:
+            sentences.append(f"Its lead over {listed(tied)} is within noise.")
         elif len(pairs):
             sentences.append("Its lead over every other model is more than noise.")
     gaps = differences[differences["cohort"] == cohort].set_index(["model", "other"])
@@ -92,16 +93,14 @@ def _survival_against_regression(families: pd.Series, gaps: pd.DataFrame) -> lis
     if len(best) < 2:
         return []
     words = {"survival": "survival model", "regression": "regression"}
-    ahead, behind = (f"best {words[family]}, {name}," for name, family in best.items())
+    ahead, behind = (f"best {words[family]}, {name}" for name, family in best.items())
     gap = gaps.loc[tuple(best.index)]
-    digits = 3 if min(gap["difference"], abs(gap["difference_low"])) >= 0.0005 else 4
-    size, low, high = (
-        f"{gap[name]:.{digits}f}" for name in ("difference", "difference_low", "difference_high")
-    )
-    lead = f"by {size} of R² (95% interval {low} to {high})"
+    digits = 3 if min(gap["difference"], abs(gap["difference_low"])) >= _SHOWN_AS_ZERO else 4
+    limits = f"{gap['difference_low']:.{digits}f} to {gap['difference_high']:.{digits}f}"
+    lead = f"by {gap['difference']:.{digits}f} of R² (95% interval {limits})"
     if gap["better"]:
-        return [f"The {ahead} beats the {behind} {lead}."]
-    return [f"The {ahead} does not clearly beat the {behind[:-1]}: it leads {lead}."]
+        return [f"The {ahead}, beats the {behind}, {lead}."]
+    return [f"The {ahead}, does not clearly beat the {behind}: it leads {lead}."]
 
 
 def _advice(winners: pd.Series, gaps: pd.DataFrame) -> str:
@@ -109,9 +108,9 @@ def _advice(winners: pd.Series, gaps: pd.DataFrame) -> str:
     if not len(winners):
         return "Use the historical mean."
     best = winners.index[0]
-    plain = winners.index[winners != "boosting"]
-    if not len(plain) or plain[0] == best:
+    interpretable = winners.index[winners != "boosting"]
+    if not len(interpretable) or interpretable[0] == best:
         return f"Use {best}."
-    if gaps.loc[(best, plain[0]), "better"]:
-        return f"Use {best}; or {plain[0]}, the best of the rest, where the model must be explained."
-    return f"Use {plain[0]}: it is within noise of {best}, and is easier to explain."
+    if gaps.loc[(best, interpretable[0]), "better"]:
+        return f"Use {best}; or {interpretable[0]}, the best of the rest, where the model must be explained."
+    return f"Use {interpretable[0]}: it is within noise of {best}, and is easier to explain."

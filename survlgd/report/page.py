@@ -1,6 +1,7 @@
 """The parts of a report, and the one template that shows them."""
 
 import io
+import math
 import re
 import warnings
 from collections.abc import Callable, Iterable, Sequence
@@ -17,68 +18,16 @@ from matplotlib.figure import Figure
 from survlgd.display import as_text, is_number_column
 from survlgd.errors import collecting_warnings
 
-# A figure as inline SVG, small enough to read on a phone.
-
-# inches
+_MAX_ROWS = 150
+_MAX_LETTERS = 600
+_MAX_FIGURE_BYTES = 3_000_000  # of all the figures on a page
+_PROSE_FROM = 28  # letters in a cell
+# A figure's sizes in inches, small enough to read on a phone.
 _WIDTH = 4.7
 _PLOT_HEIGHT = 2.2
 _ROW = 0.2
 _LETTER = 0.075  # a generous mean width
 _STYLE: Any = {"font.size": 9, "font.family": "sans-serif", "svg.fonttype": "none", "lines.linewidth": 1.6}
-
-
-def as_svg(draw: Callable[..., Axes], salt: str) -> str:
-    """`salt` keeps the ids of one figure apart from another's."""
-    with matplotlib.rc_context(), warnings.catch_warnings():
-        matplotlib.rcdefaults()
-        matplotlib.rcParams.update(_STYLE | {"svg.hashsalt": salt})
-        warnings.filterwarnings(
-            "ignore", "Glyph|Matplotlib currently does not support"
-        )  # the browser sets the text
-        figure = Figure()
-        text = io.StringIO()
-        _fit(figure, draw(ax=figure.add_axes((0, 0, 1, 1))))
-        figure.savefig(text, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
-    svg = text.getvalue()
-    svg = re.sub(r'<g id="[^"]*"', "<g", svg[svg.index("<svg") :])
-    svg = re.sub(r"<style.*?</style>", "", svg, count=1, flags=re.S)
-    svg = re.sub(
-        r'font-family: [^;"]*;?|(?<=px) \'DejaVu Sans\'[^;"]*',
-        lambda m: "" if m[0][0] == "f" else " sans-serif",
-        svg,
-    )
-    return re.sub(r'^<svg[^>]*?( viewBox="[^"]*")[^>]*', r'<svg role="img"\1', svg)
-
-
-def _fit(figure: Figure, ax: Axes) -> None:
-    """Margins from the labels' lengths. Matplotlib's own layout would draw each figure twice."""
-    names = [] if not ax.axison else [text.get_text().split("\n") for text in ax.get_yticklabels()]
-    left = (
-        0.15
-        + 0.22 * bool(ax.get_ylabel())
-        + _LETTER * max((len(line) for name in names for line in name), default=-1)
-    )
-    height = _PLOT_HEIGHT
-    bottom, top = ax.get_ylim()
-    if bottom > top and not ax.images:  # a row for each name
-        row = _ROW * (1.7 if any(len(name) > 1 for name in names) else 1)
-        height = max((bottom - top) * row, min((bottom - top) * 2 * _ROW, _PLOT_HEIGHT))
-    legend = ax.get_legend()
-    below = 0.5 if ax.axison else 0.05
-    above = 0.12 + (0.06 + 0.19 * -(-len(legend.texts) // legend._ncols) if legend else 0)  # type: ignore[attr-defined]  # noqa: SLF001
-    right = 0.8 if ax.child_axes else 0.35
-    figure.set_size_inches(_WIDTH, below + height + above)
-    whole = below + height + above
-    ax.set_position((left / _WIDTH, below / whole, 1 - (left + right) / _WIDTH, height / whole))
-    if left > 1.2:  # beside long names the plot is narrow, so titles end at its right edge
-        ax.xaxis.label.set(x=1, ha="right")
-    if legend and left > 0.8:
-        legend.set_bbox_to_anchor((0.1, (below + height) / whole), figure.transFigure)
-
-
-_MOST_ROWS = 150
-_MOST_LETTERS = 600
-_MOST_FIGURE_BYTES = 3_000_000
 
 
 @dataclass
@@ -97,27 +46,19 @@ class Section:
         return self
 
     def items(self, sentences: Iterable[str]) -> "Section":
-        if lines := [_cut(sentence) for sentence in sentences]:
-            self.blocks.append({"lines": lines[:_MOST_ROWS]})
+        if lines := [_truncated(sentence) for sentence in sentences]:
+            self.blocks.append({"lines": lines[:_MAX_ROWS]})
         return self
 
-    def table(self, caption: str, table: pd.DataFrame, most: int = _MOST_ROWS) -> "Section":
+    def table(self, caption: str, table: pd.DataFrame, max_rows: int = _MAX_ROWS) -> "Section":
         if len(table):
-            if len(table) > most:
-                caption += f" The first {most:,} of {len(table):,} rows; the CSV file has all."
-            text = as_text(table.head(most)).map(_cut)
-            kinds = [
-                "number"
-                if is_number_column(values)
-                else "prose"
-                if text[name].str.len().max() > 28
-                else "word"
-                for name, values in table.items()
-            ]
+            if len(table) > max_rows:
+                caption += f" The first {max_rows:,} of {len(table):,} rows; the CSV file has all."
+            text = as_text(table.head(max_rows)).map(_truncated)
+            kinds = [_column_kind(values, text[name]) for name, values in table.items()]
             heads = [str(name).replace("_", " ").replace("r2", "R²") for name in table]
-            self.blocks.append(
-                {"caption": caption, "heads": heads, "kinds": kinds, "rows": text.to_numpy().tolist()}
-            )
+            rows = text.to_numpy().tolist()
+            self.blocks.append({"caption": caption, "heads": heads, "kinds": kinds, "rows": rows})
         return self
 
     def figure(self, caption: str, draw: Callable[..., Any], *arguments: Any) -> "Section":
@@ -127,8 +68,14 @@ class Section:
         return self
 
 
-def _cut(text: str) -> str:
-    return text if len(text) <= _MOST_LETTERS else f"{text[:_MOST_LETTERS]}…"
+def _column_kind(values: pd.Series, text: pd.Series) -> str:
+    if is_number_column(values):
+        return "number"
+    return "prose" if text.str.len().max() > _PROSE_FROM else "word"
+
+
+def _truncated(text: str) -> str:
+    return text if len(text) <= _MAX_LETTERS else f"{text[:_MAX_LETTERS]}…"
 
 
 def render(
@@ -139,20 +86,58 @@ def render(
     sections: Sequence[Section],
 ) -> str:
     size = 0
-    figures = (
-        figure for section in sections for block in section.blocks for figure in block.get("figures", ())
-    )
+    blocks = [block for section in sections for block in section.blocks]
+    figures = [figure for block in blocks for figure in block.get("figures", ())]
     with collecting_warnings():  # the run has raised these already
         for number, figure in enumerate(figures):
-            figure["svg"] = as_svg(figure["draw"], str(number)) if size < _MOST_FIGURE_BYTES else ""
+            figure["svg"] = _as_svg(figure["draw"], str(number)) if size < _MAX_FIGURE_BYTES else ""
             size += len(figure["svg"])
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("survlgd.report", "."),
-        autoescape=True,
-        trim_blocks=True,
-        lstrip_blocks=True,
+    loader = jinja2.PackageLoader("survlgd.report", ".")
+    environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    return environment.get_template("template.html").render(
+        title=title, facts=facts, answer=answer, warnings=list(map(_truncated, warnings)), sections=sections
     )
-    page = environment.get_template("template.html")
-    return page.render(
-        title=title, facts=facts, answer=answer, warnings=list(map(_cut, warnings)), sections=sections
-    )
+
+
+def _as_svg(draw: Callable[..., Axes], salt: str) -> str:
+    """`salt` keeps the ids of one figure apart from another's."""
+    with matplotlib.rc_context(), warnings.catch_warnings():
+        matplotlib.rcdefaults()
+        matplotlib.rcParams.update(_STYLE | {"svg.hashsalt": salt})
+        # The browser sets the text.
+        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
+        figure = Figure()
+        text = io.StringIO()
+        _lay_out(figure, draw(ax=figure.add_axes((0, 0, 1, 1))))
+        figure.savefig(text, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
+    svg = text.getvalue()
+    svg = re.sub(r'<g id="[^"]*"', "<g", svg[svg.index("<svg") :])
+    svg = re.sub(r"<style.*?</style>", "", svg, count=1, flags=re.S)
+    svg = re.sub(r'font-family: [^;"]*;?', "", svg)
+    svg = re.sub(r'(?<=px) \'DejaVu Sans\'[^;"]*', " sans-serif", svg)
+    return re.sub(r'^<svg[^>]*?( viewBox="[^"]*")[^>]*', r'<svg role="img"\1', svg)
+
+
+def _lay_out(figure: Figure, ax: Axes) -> None:
+    """Margins in inches, judged by eye from the labels. Matplotlib's own layout draws each figure twice."""
+    names = [text.get_text().split("\n") for text in ax.get_yticklabels()] if ax.axison else []
+    longest = max((len(line) for name in names for line in name), default=-1)
+    left = 0.15 + 0.22 * bool(ax.get_ylabel()) + _LETTER * longest
+    right = 0.8 if ax.child_axes else 0.35
+    height = _PLOT_HEIGHT
+    bottom, top = ax.get_ylim()
+    if bottom > top and not ax.images:  # a row for each name
+        row = _ROW * (1.7 if any(len(name) > 1 for name in names) else 1)
+        height = max((bottom - top) * row, min((bottom - top) * 2 * _ROW, _PLOT_HEIGHT))
+    legend = ax.get_legend()
+    below = 0.5 if ax.axison else 0.05
+    above = 0.12
+    if legend:
+        above += 0.06 + 0.19 * math.ceil(len(legend.texts) / legend._ncols)  # type: ignore[attr-defined]  # noqa: SLF001
+    whole = below + height + above
+    figure.set_size_inches(_WIDTH, whole)
+    ax.set_position((left / _WIDTH, below / whole, 1 - (left + right) / _WIDTH, height / whole))
+    if left > 1.2:  # beside long names the plot is narrow, so titles end at its right edge
+        ax.xaxis.label.set(x=1, ha="right")
+    if legend and left > 0.8:
+        legend.set_bbox_to_anchor((0.1, (below + height) / whole), figure.transFigure)

@@ -14,9 +14,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from survlgd.errors import warn
+from survlgd.wording.of_comparisons import cells_truncated, sheet_overflow
 
-_SHEET_ROWS = 1_048_575
-_CELL_LETTERS = 32_767
+_SHEET_ROWS = 1_048_575  # Excel's limit, less the header
+_CELL_LETTERS = 32_767  # Excel's limit
 _CHUNK_ROWS = 200_000
 # What a spreadsheet would run. A plain negative number is not among it.
 _FORMULA = r"^\s*[=+\-@]|^[\t\r]"
@@ -32,13 +33,12 @@ def _csv_cells(values: pd.Series) -> pa.Array:
         return pa.array(values, from_pandas=True).cast(pa.string())
     codes, distinct = pd.factorize(values)
     text = pa.array(distinct.astype(str), pa.string())
-    runs = pc.and_not(pc.match_substring_regex(text, _FORMULA), pc.match_substring_regex(text, _NUMBER))
-    text = pc.if_else(runs, pc.binary_join_element_wise("'", text, ""), text)
+    is_formula = pc.and_not(pc.match_substring_regex(text, _FORMULA), pc.match_substring_regex(text, _NUMBER))
+    text = pc.if_else(is_formula, pc.binary_join_element_wise("'", text, ""), text)
     quoted = pc.binary_join_element_wise('"', pc.replace_substring(text, '"', '""'), '"', "")
     # A semicolon or a tab is the delimiter to some spreadsheets.
-    return pc.if_else(pc.match_substring_regex(text, '[",;\t\r\n]'), quoted, text).take(
-        pa.array(codes, mask=codes < 0)
-    )
+    text = pc.if_else(pc.match_substring_regex(text, '[",;\t\r\n]'), quoted, text)
+    return text.take(pa.array(codes, mask=codes < 0))
 
 
 def write_csv(table: pd.DataFrame, file: IO[bytes]) -> None:
@@ -66,10 +66,7 @@ def save_workbook(tables: Mapping[str, pd.DataFrame], path: Path) -> None:
         bold = workbook.add_format({"bold": True})
         for name, table in tables.items():
             if len(table) > _SHEET_ROWS:
-                warn(
-                    f"{name} has {len(table):,} rows, more than a sheet holds, "
-                    "so it goes on in further sheets."
-                )
+                warn(sheet_overflow(name, len(table)))
             for part, start in enumerate(range(0, max(len(table), 1), _SHEET_ROWS), 1):
                 sheet = workbook.add_worksheet(f"{name} {part}" if part > 1 else name)
                 # Left to itself, the library writes text such as {=A1} as a formula whatever the options say.
@@ -77,11 +74,22 @@ def save_workbook(tables: Mapping[str, pd.DataFrame], path: Path) -> None:
                 sheet.write_row(0, 0, list(map(str, table.columns)), bold)
                 sheet.freeze_panes(1, 0)
                 sheet.set_column(0, table.shape[1] - 1, 18)
-                columns = [
-                    _sheet_cells(values) for _, values in table.iloc[start : start + _SHEET_ROWS].items()
-                ]
+                rows = table.iloc[start : start + _SHEET_ROWS]
+                columns = [_sheet_cells(values) for _, values in rows.items()]
                 for row, cells in enumerate(zip(*columns, strict=True), 1):
                     sheet.write_row(row, 0, cells)
+
+
+def _sheet_cells(values: pd.Series) -> list[Any]:
+    cells = values.astype(object)
+    if values.name == "account_id":  # Excel keeps only 15 digits of a number
+        cells = cells.map(str)
+    elif pd.api.types.is_float_dtype(values):
+        cells = cells.mask(np.isinf(values), values.map(str))
+    elif values.dtype.kind == "O" and (long := cells.map(lambda cell: len(str(cell)) > _CELL_LETTERS)).any():
+        warn(cells_truncated(values.name, int(long.sum()), _CELL_LETTERS))
+        cells = cells.mask(long, cells.astype(str).str[:_CELL_LETTERS])
+    return list(cells.where(values.notna(), None))
 
 
 @contextmanager
@@ -98,6 +106,15 @@ def _as_os_errors() -> Iterator[None]:
                 with suppress(OSError, ValueError):
                     archive.close()
         raise cause from None
+
+
+def writer_for(path: Path, table: pd.DataFrame) -> Callable[[Path], object]:
+    """CSV, unless the name ends in .xlsx or .parquet."""
+    if path.suffix.lower() == ".xlsx":
+        return partial(save_workbook, {"table": table})
+    if path.suffix.lower() == ".parquet":
+        return partial(table.to_parquet, index=False)
+    return partial(save_csv, table)
 
 
 def has_columns(columns: Sequence[str], path: Path) -> bool:
@@ -130,29 +147,3 @@ def _header_of(path: Path) -> list[Any]:
             return file.readline(10_000).removesuffix("\n").split(",")
     except Exception:  # of many kinds, and each means that it is no such table
         return []
-
-
-def writer_for(path: Path, table: pd.DataFrame) -> Callable[[Path], object]:
-    """CSV, unless the name ends in .xlsx or .parquet."""
-    if path.suffix.lower() == ".xlsx":
-        return partial(save_workbook, {"table": table})
-    return (
-        partial(table.to_parquet, index=False)
-        if path.suffix.lower() == ".parquet"
-        else partial(save_csv, table)
-    )
-
-
-def _sheet_cells(values: pd.Series) -> list[Any]:
-    cells = values.astype(object)
-    if values.name == "account_id":  # Excel keeps only 15 digits of a number
-        cells = cells.map(str)
-    elif pd.api.types.is_float_dtype(values):
-        cells = cells.mask(np.isinf(values), values.map(str))
-    elif values.dtype.kind == "O" and (long := cells.map(lambda cell: len(str(cell)) > _CELL_LETTERS)).any():
-        warn(
-            f"{long.sum():,} cells of {values.name} are cut to the {_CELL_LETTERS:,} letters that Excel "
-            "holds."
-        )
-        cells = cells.mask(long, cells.astype(str).str[:_CELL_LETTERS])
-    return list(cells.where(values.notna(), None))

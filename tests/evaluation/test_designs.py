@@ -101,10 +101,10 @@ def test_a_level_in_one_fold_only_is_noted(book):
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"horizons": [40]}, "No account is complete.*--horizon 29"),
+        ({"horizons": [40]}, r"No account is complete.*book.with_horizon\(29\)"),
         ({"formula": "agee"}, "no such column"),
         ({"models": ["coxx"]}, "Did you mean 'cox'"),
-        ({"validation": "backtest"}, "--cut"),
+        ({"validation": "backtest"}, "validation='backtest', cut='2023-12-31'"),
         ({"folds": 1}, "folds is 1"),
     ],
 )

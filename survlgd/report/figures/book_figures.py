@@ -1,5 +1,7 @@
 """Figures of a book."""
 
+import math
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -8,16 +10,26 @@ from matplotlib.patches import Patch
 from survlgd.design.sample import segments_of
 from survlgd.errors import InputError
 from survlgd.io.values.dates import NEVER, as_timestamps, month_start
-from survlgd.numerics.blocks import Array
+from survlgd.numerics.blocks import Array, tail_sums
 from survlgd.portfolio import summary
+from survlgd.portfolio.book import Book
 from survlgd.portfolio.ledger import Weighting
 from survlgd.portfolio.outcomes import EXITS
 from survlgd.portfolio.portfolio import Portfolio, sealed
 from survlgd.portfolio.runoff import CurveShape, Runoff, curve_band
 from survlgd.report.figures import style
-from survlgd.report.figures.style import BLUE, GREEN, GREY, MONTHS, ORANGE, RED
+from survlgd.report.figures.style import (
+    BLUE,
+    CASH,
+    GREEN,
+    GREY,
+    MONTHS,
+    ORANGE,
+    RECOVERED,
+    RED,
+)
 
-RECOVERED = "Recovered (% of EAD)"
+_MIN_AXIS_LENGTH = 1e-9  # so that an axis of zeros can be drawn
 
 
 def draw_waterfall(ax: Axes, names: list[str], first: float, changes: Array, texts: list[str]) -> None:
@@ -26,12 +38,11 @@ def draw_waterfall(ax: Axes, names: list[str], first: float, changes: Array, tex
     left = np.concatenate([[0], ends[:-1], [0]])
     width = np.concatenate([[first], changes, ends[-1:]])
     places = style.rows(ax, names, wrap=True)
-    ax.barh(
-        places, width, left=left, color=[BLUE, *(GREEN if change > 0 else RED for change in changes), BLUE]
-    )
+    colours = [BLUE, *(GREEN if change > 0 else RED for change in changes), BLUE]
+    ax.barh(places, width, left=left, color=colours)
     for place, edge, text in zip(places, np.maximum(left, left + width), texts, strict=True):
         ax.annotate(text, (edge, place), (3, 0), textcoords="offset points", va="center", fontsize="small")
-    ax.set_xlim(min(ends.min(), 0), max(ends.max(), 1e-9) * 1.3)
+    ax.set_xlim(min(ends.min(), 0), max(ends.max(), _MIN_AXIS_LENGTH) * 1.3)
 
 
 def waterfall(book: Portfolio, ax: Axes | None = None) -> Axes:
@@ -48,11 +59,11 @@ def waterfall(book: Portfolio, ax: Axes | None = None) -> Axes:
     lines = book.log[book.log["kind"].isin(["start", "step", "total"])]
     amounts = lines["amount"].tolist()
     texts = [
-        ("+" if kind == "step" and amount > 0 else "") + style.compact(float(f"{amount:.3g}"))
+        ("+" if kind == "step" and amount > 0 else "") + style.rounded(amount)
         for amount, kind in zip(amounts, lines["kind"], strict=True)
     ]
     draw_waterfall(ax, list(lines["rule"]), amounts[0], np.array(amounts[1:-1]), texts)
-    return style.label(ax, "Cash (currency units)", "")
+    return style.label(ax, CASH, "")
 
 
 def triangle(book: Portfolio, ax: Axes | None = None) -> Axes:
@@ -65,41 +76,31 @@ def triangle(book: Portfolio, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
     """
-    paid = sealed(book).payments_for("The triangle")
-    ledger = sealed(book).ledger
+    known = sealed(book)
+    paid = known.payments_for("The triangle")
+    ledger = known.ledger
     ax = style.axes(ax)
     start = -ledger.observed if ledger.ages.default_month is None else ledger.ages.default_month
     vintage = start - start.min()
-    months = book.horizon
+    months = known.horizon
     count = int(np.ptp(start)) + 1
-    cash = np.bincount(vintage[ledger.payer] * months + paid.indices, paid.data, count * months).reshape(
-        count, months
-    )
-    ending = np.bincount(vintage * (months + 1) + ledger.observed, ledger.ead, count * (months + 1)).reshape(
-        count, -1
-    )
-    watched = np.cumsum(ending[:, ::-1], axis=1)[:, -2::-1]
-    rates = np.cumsum(cash / np.where(watched > 0, watched, np.nan), axis=1)
-    image = ax.imshow(
-        100 * rates,
-        cmap="cividis",
-        aspect="auto",
-        interpolation="none",
-        vmin=0,
-        extent=(0.5, months + 0.5, count - 0.5, -0.5),
-    )
+    cash = np.bincount(vintage[ledger.payer] * months + paid.indices, paid.data, count * months)
+    by_age = np.bincount(vintage * (months + 1) + ledger.observed, ledger.ead, count * (months + 1))
+    exposure = tail_sums(by_age.reshape(count, -1))[:, 1:]  # observed in each month
+    rates = np.cumsum(cash.reshape(count, months) / np.where(exposure > 0, exposure, np.nan), axis=1)
+    extent = (0.5, months + 0.5, count - 0.5, -0.5)
+    image = ax.imshow(100 * rates, cmap="cividis", aspect="auto", interpolation="none", vmin=0, extent=extent)
     ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label=RECOVERED)
-    shown = np.arange(0, count, -(-count // 7))
-    dates = pd.DatetimeIndex(as_timestamps(month_start(shown + start.min()))).strftime("%Y-%m")
-    ax.set_yticks(
-        shown, list((-shown - start.min()).astype(str) if ledger.ages.default_month is None else dates)
-    )
     if ledger.complete.any() and not ledger.complete.all():
         line = ax.axhline(vintage[ledger.complete].max() + 0.5, color=RED, linewidth=2)
         style.legend(ax, [(line, "above: complete"), (Patch(visible=False), "below: partial")])
-    return style.label(
-        ax, MONTHS, "Months observed" if ledger.ages.default_month is None else "Default month"
-    )
+    shown = np.arange(0, count, math.ceil(count / 7))
+    if ledger.ages.default_month is None:
+        ax.set_yticks(shown, list((-shown - start.min()).astype(str)))
+        return style.label(ax, MONTHS, "Months observed")
+    dates = pd.DatetimeIndex(as_timestamps(month_start(shown + start.min())))
+    ax.set_yticks(shown, list(dates.strftime("%Y-%m")))
+    return style.label(ax, MONTHS, "Default month")
 
 
 def rate_shares(rates: Array) -> Array:
@@ -149,19 +150,18 @@ def workout_lengths(book: Portfolio, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
     """
-    sealed(book).payments_for("Workout lengths")
+    known = sealed(book)
+    known.payments_for("Workout lengths")
     ax = style.axes(ax)
-    ledger = sealed(book).ledger
+    ledger = known.ledger
     length = np.minimum(ledger.close_month, ledger.ages.watched)
     step = int(length.max()) // 60 + 1
-    closed, running = (
-        np.bincount(length[chosen] // step, minlength=length.max() // step + 1)
-        for chosen in (ledger.close_month != NEVER, ledger.close_month == NEVER)
-    )
+    total = np.bincount(length // step)
+    closed = np.bincount(length[ledger.close_month != NEVER] // step, minlength=len(total))
     edges = np.arange(len(closed) + 1) * step - 0.5
-    top = ax.stairs(closed + running, edges, baseline=closed, fill=True, color=ORANGE)
+    top = ax.stairs(total, edges, baseline=closed, fill=True, color=ORANGE)
     style.legend(ax, [(ax.stairs(closed, edges, fill=True, color=BLUE), "closed"), (top, "open, so far")])
-    ax.set_ylim(0, (closed + running).max() * 1.05)
+    ax.set_ylim(0, total.max() * 1.05)
     return style.label(ax, MONTHS, "Accounts")
 
 
@@ -176,24 +176,17 @@ def recovery_curve(book: Portfolio, weighting: Weighting = "exposure", ax: Axes 
     Returns:
         The axes.
     """
-    curve = book.recovery_curve(weighting)
-    ledger = sealed(book).ledger
+    known = sealed(book)
+    curve = known.curve(weighting)
     ax = style.axes(ax)
-    seen = max(int(ledger.observed.max()), 1)
-    low, high = curve_band(ledger, weighting, sealed(book).loan_rank)[:, :seen]
+    seen = max(int(known.ledger.observed.max()), 1)
+    low, high = curve_band(known.ledger, weighting, known.loan_rank)[:, :seen]
     months = np.arange(seen + 1)
-    entries: list[tuple[object, str]] = [
-        (ax.plot(months, np.append(0, curve[:seen]), color=BLUE)[0], "all accounts")
+    entries = [
+        (ax.plot(months, np.append(0, curve[:seen]), color=BLUE)[0], "all accounts"),
+        (style.band(ax, months, np.append(0, low), np.append(0, high)), "95% band"),
     ]
-    entries.append(
-        (
-            ax.fill_between(
-                months, np.append(0, low), np.append(0, high), color=BLUE, alpha=0.2, linewidth=0
-            ),
-            "95% band",
-        )
-    )
-    shape = CurveShape.of(sealed(book).long_curve(weighting))
+    shape = CurveShape.of(known.long_curve(weighting))
     for share, month, dashes in ((95, shape.month_95, ":"), (99, shape.month_99, "--")):
         if shape.last_level and not shape.still_rising and month <= seen:
             entries.append((ax.axvline(month, color=GREY, linestyle=dashes), f"{share}% by {month}"))
@@ -202,11 +195,9 @@ def recovery_curve(book: Portfolio, weighting: Weighting = "exposure", ax: Axes 
     return style.label(ax, MONTHS, RECOVERED)
 
 
-def _group_curves(
-    book: Portfolio, codes: Array, names: list[str], weighting: Weighting, ax: Axes | None
-) -> Axes:
-    sealed(book).payments_for("A recovery curve")
-    ledger = sealed(book).ledger
+def _group_curves(book: Book, codes: Array, names: list[str], weighting: Weighting, ax: Axes | None) -> Axes:
+    book.payments_for("A recovery curve")
+    ledger = book.ledger
     ax = style.axes(ax)
     months = np.arange(book.horizon + 1)
     curves = np.pad(Runoff.of(ledger, weighting, codes, len(names)).curve(), ((0, 0), (1, 0)))
@@ -229,16 +220,17 @@ def curves_by_vintage(book: Portfolio, weighting: Weighting = "exposure", ax: Ax
     Returns:
         The axes.
     """
-    if "default_date" not in sealed(book).accounts:
+    known = sealed(book)
+    if "default_date" not in known.accounts:
         raise InputError("Vintages need default dates, and this book has none. Add default_date.")
-    return _group_curves(book, *vintages(book, style.MOST_LINES), weighting, ax)
+    return _group_curves(known, *vintages(known), weighting, ax)
 
 
-def vintages(book: Portfolio, most: int) -> tuple[Array, list[str]]:
-    """Each account's position among at most so many periods of default, and their names."""
-    month = sealed(book).ledger.ages.default_month
+def vintages(book: Book) -> tuple[Array, list[str]]:
+    """Each account's position among a few periods of default, and their names."""
+    month = book.ledger.ages.default_month
     assert month is not None
-    span = next(span for span in (3, 6, *range(12, 2400, 12)) if np.ptp(month // span) < most)
+    span = next(span for span in (3, 6, *range(12, 2400, 12)) if np.ptp(month // span) < style.MAX_LINES)
     periods, codes = np.unique(month // span, return_inverse=True)
 
     def name(first: int) -> str:
@@ -264,20 +256,21 @@ def curves_by_segment(
     Returns:
         The axes.
     """
-    values = sealed(book).accounts.get(column)
+    known = sealed(book)
+    values = known.accounts.get(column)
     if values is not None and pd.api.types.is_numeric_dtype(values) and values.nunique() > 12:
         bands = pd.qcut(values, 4, duplicates="drop")
-        tops = [f"up to {style.compact(float(f'{band.right:.3g}'))}" for band in bands.cat.categories]
+        tops = [f"up to {style.rounded(band.right)}" for band in bands.cat.categories]
         codes = np.where(bands.isna(), len(tops), bands.cat.codes)
         names = [*tops, "(missing)"]
     else:
-        codes, names = segments_of(sealed(book).accounts, column)
-    if len(names) > style.MOST_LINES:
-        largest = np.sort(np.argsort(-np.bincount(codes), kind="stable")[: style.MOST_LINES - 1])
+        codes, names = segments_of(known.accounts, column)
+    if len(names) > style.MAX_LINES:
+        largest = np.sort(np.argsort(-np.bincount(codes), kind="stable")[: style.MAX_LINES - 1])
         place = pd.Index(largest).get_indexer(codes)
         codes = np.where(place < 0, len(largest), place)
         names = [*(names[at] for at in largest), "(all others)"]
-    return _group_curves(book, codes.astype(np.intp), names, weighting, ax)
+    return _group_curves(known, codes.astype(np.intp), names, weighting, ax)
 
 
 def defaults_by_month(book: Portfolio, ax: Axes | None = None) -> Axes:
@@ -314,13 +307,6 @@ def outcome_curves(book: Portfolio, ax: Axes | None = None) -> Axes:
     for at, name in enumerate(EXITS):
         look = style.line_style(at)
         lines.append(ax.plot(table.index, table[name], **look)[0])
-        ax.fill_between(
-            table.index,
-            table[f"{name}_low"],
-            table[f"{name}_high"],
-            color=look["color"],
-            alpha=0.2,
-            linewidth=0,
-        )
+        style.band(ax, table.index, table[f"{name}_low"], table[f"{name}_high"], look["color"])
     style.legend(ax, zip(lines, EXITS, strict=True))
     return style.label(ax, MONTHS, "Accounts (%)")

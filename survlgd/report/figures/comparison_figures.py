@@ -9,16 +9,21 @@ from matplotlib.axes import Axes
 from survlgd.errors import InputError, check_choice
 from survlgd.evaluation.comparison import Comparison, scored_of
 from survlgd.evaluation.cross_validation import Scored
-from survlgd.evaluation.scores import group_scores, is_bad
+from survlgd.evaluation.scores import is_bad, r2_by_group
 from survlgd.evaluation.verdict import at_horizon, deciding_cohort, ranked
-from survlgd.numerics.blocks import Array
 from survlgd.numerics.measures import ranks_of
-from survlgd.portfolio.portfolio import sealed
+from survlgd.report import book_of
 from survlgd.report.figures import style
 from survlgd.report.figures.book_figures import vintages
-from survlgd.report.figures.style import BLUE, GREEN, GREY, RED
+from survlgd.report.figures.style import (
+    BLUE,
+    GREEN,
+    GREY,
+    GUIDE,
+    RED,
+)
 
-_LOWEST_R2 = -0.4
+_LOWEST_R2 = -0.4  # a judgement: an axis that went lower would squeeze the useful models together
 _FAMILY_STYLES = {
     "survival": (BLUE, "o"),
     "regression": (RED, "s"),
@@ -27,25 +32,20 @@ _FAMILY_STYLES = {
 }
 
 
+def _scores(result: Comparison) -> pd.DataFrame:
+    return at_horizon(result.scores, result.scores["horizon"].max())
+
+
 def _chosen(result: Comparison, models: Sequence[str] | None) -> dict[str, int]:
     names = scored_of(result).names
-    best = (
-        ranked(at_horizon(result.scores, result.book.horizon))["model"].head(3) if models is None else models
-    )
+    best = ranked(_scores(result))["model"].head(3) if models is None else models
     for name in best:
         check_choice("A model", name, names)
     return {name: names.index(name) for name in best}
 
 
 def _deciding(result: Comparison) -> Scored:
-    return scored_of(result).by_cohort()[deciding_cohort(at_horizon(result.scores, result.book.horizon))]
-
-
-def draw_intervals(ax: Axes, names: Sequence[object], centre: Array, low: Array, high: Array) -> None:
-    places = style.rows(ax, names)
-    ax.axvline(0, color=GREY, linewidth=0.8)
-    ax.hlines(places, low, high, color=BLUE)
-    ax.plot(centre, places, "o", color=BLUE, markersize=4)
+    return scored_of(result).by_cohort()[deciding_cohort(_scores(result))]
 
 
 def r2_intervals(result: Comparison, cohort: str = "all", ax: Axes | None = None) -> Axes:
@@ -61,13 +61,13 @@ def r2_intervals(result: Comparison, cohort: str = "all", ax: Axes | None = None
     Returns:
         The axes.
     """
-    scores = at_horizon(result.scores, result.book.horizon)
+    scores = _scores(result)
     ax = style.axes(ax)
     check_choice("cohort", cohort, scores["cohort"].unique())
     table = scores[scores["cohort"] == cohort].set_index("model").loc[ranked(scores)["model"]]
     places = style.rows(ax, list(table.index))
-    ax.axvline(0, color=GREY, linewidth=0.8)
-    kinds = at_horizon(result.ranking(), result.book.horizon)
+    ax.axvline(0, **GUIDE)
+    kinds = at_horizon(result.ranking(), scores["horizon"].max())
     entries = []
     for (family, data), at in kinds.groupby(["family", "learned_from"], sort=False).indices.items():
         colour, marker = _FAMILY_STYLES[family]
@@ -77,7 +77,7 @@ def r2_intervals(result: Comparison, cohort: str = "all", ax: Axes | None = None
         dots = ax.plot(rows["r2"], places[at], marker, color=colour, markerfacecolor=fill, markersize=5)
         entries.append((dots[0], f"{family}: {data.removesuffix(' accounts')}"))
     style.legend(ax, entries)
-    if table["r2_low"].min() < _LOWEST_R2 < table["r2"].max():  # or the failures would squeeze out the rest
+    if table["r2_low"].min() < _LOWEST_R2 < table["r2"].max():
         ax.set_xlim(_LOWEST_R2, max(table["r2_high"].max(), 0) + 0.03)
         beyond = np.flatnonzero(table["r2"] < _LOWEST_R2)
         ax.plot([_LOWEST_R2] * len(beyond), beyond, "<", color=BLUE, clip_on=False)
@@ -101,20 +101,13 @@ def calibration(result: Comparison, models: Sequence[str] | None = None, ax: Axe
     for position, (name, at) in enumerate(_chosen(result, models).items()):
         predicted = scored.predicted[at, 0]
         decile = np.searchsorted(np.quantile(predicted, np.arange(1, 10) / 10), predicted)
-        weight, *sums = (
-            np.bincount(decile, scored.weights * values) for values in (1, predicted, scored.actual)
-        )
+        weight = np.bincount(decile, scored.weights)
+        sums = [np.bincount(decile, scored.weights * values) for values in (predicted, scored.actual)]
         points = [values[weight > 0] / weight[weight > 0] for values in sums]
         entries.append((ax.plot(*points, marker="o", markersize=3, **style.line_style(position))[0], name))
     top = max(ax.get_xlim()[1], ax.get_ylim()[1])
-    style.legend(ax, [*entries, (ax.plot([0, top], [0, top], color=GREY, linewidth=0.8)[0], "exact")])
+    style.legend(ax, [*entries, (ax.plot([0, top], [0, top], **GUIDE)[0], "exact")])
     return style.label(ax, "Predicted recovery (% of EAD)", "Actual recovery (% of EAD)")
-
-
-def thinned(x: Array, y: Array) -> tuple[Array, Array]:
-    """A rising curve on 0 to 1, in a number of points that does not grow with the book."""
-    grid = np.linspace(0, 1, 201)
-    return (x, y) if len(x) <= len(grid) else (grid, np.interp(grid, x, y))
 
 
 def accuracy_curves(result: Comparison, models: Sequence[str] | None = None, ax: Axes | None = None) -> Axes:
@@ -130,18 +123,17 @@ def accuracy_curves(result: Comparison, models: Sequence[str] | None = None, ax:
     """
     scored = _deciding(result)
     ax = style.axes(ax)
-    complete = sealed(result.book).ledger.complete[scored.row]
+    complete = book_of(result).ledger.complete[scored.row]
     scored = scored.where(complete) if complete.any() else scored
     lgd = 1 - scored.actual
     entries = []
     bad = scored.weights * is_bad(lgd, float(np.average(lgd, weights=scored.weights)))
     for position, (name, at) in enumerate(_chosen(result, models).items()):
         rank = ranks_of(scored.predicted[at, 0])
-        x, y = (
-            np.append(0, np.cumsum(np.bincount(rank, mass))) / mass.sum() for mass in (scored.weights, bad)
-        )
-        entries.append((ax.plot(*thinned(x, y), **style.line_style(position))[0], name))
-    bounds = ax.plot([0, bad.sum() / scored.weights.sum(), 1, 0], [0, 1, 1, 0], color=GREY, linewidth=0.8)
+        x = np.append(0, np.cumsum(np.bincount(rank, scored.weights))) / scored.weights.sum()
+        y = np.append(0, np.cumsum(np.bincount(rank, bad))) / bad.sum()
+        entries.append((ax.plot(*style.thinned(x, y), **style.line_style(position))[0], name))
+    bounds = ax.plot([0, bad.sum() / scored.weights.sum(), 1, 0], [0, 1, 1, 0], **GUIDE)
     style.legend(ax, [*entries, (bounds[0], "perfect; chance")])
     unit = "exposure" if result.settings["weighting"] == "exposure" else "accounts"
     return style.label(ax, f"Share of {unit}, worst predicted first (%)", "Share of the bad taken in (%)")
@@ -158,13 +150,14 @@ def over_time(result: Comparison, models: Sequence[str] | None = None, ax: Axes 
     Returns:
         The axes.
     """
-    if "default_date" not in result.book.accounts:
+    book = book_of(result)
+    if "default_date" not in book.accounts:
         raise InputError("Results over time need default dates, and this book has none. Add default_date.")
     scored = scored_of(result)
-    codes, names = vintages(result.book, 6)
+    codes, names = vintages(book)
     ax = style.axes(ax)
-    table = group_scores(scored, codes[scored.row]).pivot(index="group", columns="model", values="r2")
-    style.curves(ax, pd.DataFrame(table[list(_chosen(result, models))]))
-    ax.axhline(0, color=GREY, linewidth=0.8)
+    table = r2_by_group(scored, codes[scored.row])
+    style.curves(ax, table[list(_chosen(result, models))])
+    ax.axhline(0, **GUIDE)
     ax.set_xticks(table.index, [names[at] for at in table.index])
     return style.label(ax, "Period of default", "R² (share of variance)")

@@ -9,25 +9,29 @@ from survlgd.forecasting.backtest import Backtest
 from survlgd.forecasting.forecast import Forecast
 from survlgd.pricing.price import Price
 from survlgd.report.figures import style
-from survlgd.report.figures.style import BLUE, GREY, RED
+from survlgd.report.figures.style import (
+    ACTUAL,
+    BLUE,
+    CASH,
+    GREY,
+    GUIDE,
+    RED,
+)
 
-_CASH = "Cash (currency units)"
 
-
-def _schedule(table: pd.DataFrame, level: float, ax: Axes) -> Axes:
+def _schedule(table: pd.DataFrame, level: float, ax: Axes | None) -> Axes:
+    ax = style.axes(ax)
     places = np.arange(len(table))
-    band = ax.fill_between(places, table["low"], table["high"], color=BLUE, alpha=0.2, linewidth=0)
-    entries = [
-        (ax.plot(places, table["expected"], ".-", color=BLUE)[0], "expected"),
-        (band, f"{level:.0%} band"),
-    ]
+    band = style.band(ax, places, table["low"], table["high"])
+    line = ax.plot(places, table["expected"], ".-", color=BLUE)[0]
+    entries = [(line, "expected"), (band, f"{level:.0%} band")]
     if "extrapolated" in table and table["extrapolated"].any():
         entries.append((ax.plot(places, table["extrapolated"], "--", color=RED)[0], "of which extrapolated"))
     if "actual" in table:
-        entries.append((ax.plot(places, table["actual"], "D", color=RED, markersize=4)[0], "actual"))
+        entries.append((ax.plot(places, table["actual"], **ACTUAL)[0], "actual"))
     style.legend(ax, entries)
     ax.set_ylim(bottom=0)
-    return style.label(ax, style.calendar(ax, table.index), _CASH)
+    return style.label(ax, style.calendar(ax, table.index), CASH)
 
 
 def cash_by_month(result: Forecast, ax: Axes | None = None) -> Axes:
@@ -40,7 +44,7 @@ def cash_by_month(result: Forecast, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
     """
-    return _schedule(result.schedule, result.settings["level"], style.axes(ax))
+    return _schedule(result.schedule, result.settings["level"], ax)
 
 
 def _backtest(result: Forecast) -> Backtest:
@@ -59,7 +63,7 @@ def backtest_by_month(result: Forecast, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
     """
-    return _schedule(_backtest(result).by_month, result.settings["level"], style.axes(ax))
+    return _schedule(_backtest(result).by_month, result.settings["level"], ax)
 
 
 def backtest_by_vintage(result: Forecast, ax: Axes | None = None) -> Axes:
@@ -76,12 +80,9 @@ def backtest_by_vintage(result: Forecast, ax: Axes | None = None) -> Axes:
     ax = style.axes(ax)
     places = np.arange(len(table))
     bars = ax.bar(places, table["expected"], color=BLUE, alpha=0.6)
-    style.legend(
-        ax,
-        [(bars, "expected"), (ax.plot(places, table["actual"], "D", color=RED, markersize=4)[0], "actual")],
-    )
+    style.legend(ax, [(bars, "expected"), (ax.plot(places, table["actual"], **ACTUAL)[0], "actual")])
     style.calendar(ax, table.index)
-    return style.label(ax, "Default month", _CASH)
+    return style.label(ax, "Default month", CASH)
 
 
 def experience(result: Forecast, kind: str = "calendar", ax: Axes | None = None) -> Axes:
@@ -103,8 +104,8 @@ def experience(result: Forecast, kind: str = "calendar", ax: Axes | None = None)
         )
     ax = style.axes(ax)
     places = np.arange(len(table))
-    band = ax.fill_between(places, table["low"], table["high"], color=BLUE, alpha=0.2, linewidth=0)
-    ax.axhline(1, color=GREY, linewidth=0.8)
+    band = style.band(ax, places, table["low"], table["high"])
+    ax.axhline(1, **GUIDE)
     line = ax.plot(places, table["factor"], color=BLUE)[0]
     style.legend(ax, [(line, "factor"), (band, f"{result.settings['level']:.0%} limits")])
     title = style.calendar(ax, table.index)
@@ -129,10 +130,9 @@ def record(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
         expected, low, high = (rows[column] / rows["actual"] for column in ("expected", "low", "high"))
         places = cuts.get_indexer(rows["cut"]) + 0.1 * at
         colour = style.line_style(at)["color"]
-        entries.append(
-            (ax.errorbar(places, expected, [expected - low, high - expected], fmt="o", color=colour), name)
-        )
-    ax.axhline(1, color=GREY, linewidth=0.8)
+        bars = ax.errorbar(places, expected, [expected - low, high - expected], fmt="o", color=colour)
+        entries.append((bars, name))
+    ax.axhline(1, **GUIDE)
     style.legend(ax, entries)
     style.calendar(ax, cuts)
     return style.label(ax, "Date of the forecast", "Expected over actual")
@@ -157,4 +157,4 @@ def payback(result: Price, ax: Axes | None = None) -> Axes:
     if result.settings["bid"] is not None:
         entries.append((ax.axhline(result.settings["bid"], color=RED, linewidth=1), "the bid"))
     style.legend(ax, entries)
-    return style.label(ax, "Months after the purchase", _CASH)
+    return style.label(ax, "Months after the purchase", CASH)

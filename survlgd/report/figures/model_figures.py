@@ -16,20 +16,28 @@ from survlgd.models.diagnostics import quantile_residuals
 from survlgd.models.distributions import Mixture
 from survlgd.models.interface import Fitted
 from survlgd.models.regressions import Tree
-from survlgd.numerics.blocks import Array
+from survlgd.numerics.blocks import Array, ratio
 from survlgd.numerics.regression_tree import Node
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.portfolio import Portfolio, sealed
 from survlgd.regressors.interface import Unchecked
 from survlgd.regressors.tree import conditions_of
 from survlgd.report.figures import style
-from survlgd.report.figures.book_figures import RECOVERED, rate_axis, rate_shares
-from survlgd.report.figures.comparison_figures import draw_intervals
-from survlgd.report.figures.style import BLUE, GREY, MONTHS, ORANGE
+from survlgd.report.figures.book_figures import rate_axis, rate_shares
+from survlgd.report.figures.style import (
+    BLUE,
+    GREY,
+    GUIDE,
+    MONTHS,
+    ORANGE,
+    RECOVERED,
+)
 
-MOST_TERMS = 20
-_MOST_ACCOUNTS = 5000  # for a figure of a distribution
-_MOST_NODES = 21
+_MAX_TERMS = 20
+_MAX_ACCOUNTS = 5000  # for a figure of a distribution
+_MAX_NODES = 21
+_MAX_DRIVERS = 12
+_POINTS_PER_SD = 15  # of a QQ plot, along the normal scale
 
 
 def _require(model: PortfolioModel, kind: type, what: str) -> Any:
@@ -38,8 +46,8 @@ def _require(model: PortfolioModel, kind: type, what: str) -> Any:
     return model
 
 
-def _some(fitted: Fitted, book: Book, chosen: Array) -> Sample:
-    return fitted.intake.rows_of(book, book.spread_sample(_MOST_ACCOUNTS, chosen))
+def _sample(fitted: Fitted, book: Book, among: Array | None = None) -> Sample:
+    return fitted.intake.rows_of(book, book.spread_sample(_MAX_ACCOUNTS, among))
 
 
 def slopes(model: PortfolioModel) -> pd.DataFrame:
@@ -65,8 +73,11 @@ def coefficients(model: PortfolioModel, part: str | None = None, ax: Axes | None
     check_choice("part", part, table["part"].unique())
     table = table[table["part"] == part]
     ax = style.axes(ax)
-    table = table.loc[table["z"].abs().nlargest(MOST_TERMS).index.sort_values()]
-    draw_intervals(ax, list(table["term"]), *table[["estimate", "low", "high"]].to_numpy().T)
+    table = table.loc[table["z"].abs().nlargest(_MAX_TERMS).index.sort_values()]
+    places = style.rows(ax, list(table["term"]))
+    ax.axvline(0, **GUIDE)
+    ax.hlines(places, table["low"], table["high"], color=BLUE)
+    ax.plot(table["estimate"], places, "o", color=BLUE, markersize=4)
     return style.label(ax, "Coefficient (per unit of the term)", "")
 
 
@@ -85,9 +96,8 @@ def baseline(model: PortfolioModel, ax: Axes | None = None) -> Axes:
     ax.step(np.append(0, curve.index), np.append(1, curve), where="post", color=BLUE)
     if curve.index.name != "month":
         return style.label(ax, "Recovery rate (%)", "Chance of recovering more (%)")
-    return style.label(
-        ax, MONTHS, "Still below the threshold (%)" if hasattr(model, "split_") else "Outstanding (% of EAD)"
-    )
+    survival = "Still below the threshold (%)" if hasattr(model, "split_") else "Outstanding (% of EAD)"
+    return style.label(ax, MONTHS, survival)
 
 
 def account_curves(model: PortfolioModel, book: Portfolio, ax: Axes | None = None) -> Axes:
@@ -102,15 +112,11 @@ def account_curves(model: PortfolioModel, book: Portfolio, ax: Axes | None = Non
         The axes.
     """
     fitted = Fitted(model)
-    curves = fitted.curves(_some(fitted, sealed(book), np.ones(len(book), bool)))
+    curves = fitted.curves(_sample(fitted, sealed(book)))
     chosen = np.argsort(curves[:, -1])[(np.array([0.9, 0.5, 0.1]) * len(curves)).astype(int)]
     ax = style.axes(ax)
-    style.curves(
-        ax,
-        pd.DataFrame(
-            np.pad(curves[chosen], ((0, 0), (1, 0))).T, columns=["best tenth", "median", "worst tenth"]
-        ),
-    )
+    from_zero = np.pad(curves[chosen], ((0, 0), (1, 0)))
+    style.curves(ax, pd.DataFrame(from_zero.T, columns=["best tenth", "median", "worst tenth"]))
     return style.label(ax, MONTHS, RECOVERED)
 
 
@@ -135,22 +141,20 @@ def search(model: PortfolioModel, ax: Axes | None = None) -> Axes:
     return style.label(ax, f"{setting.capitalize()} (%)", "R² in training (share of variance)")
 
 
-def tree_rows(model: Tree) -> list[tuple[int, str, Node, bool]]:
+def _tree_rows(model: Tree) -> list[tuple[int, str, Node, bool]]:
     """Depth, condition, node and whether branches are hidden, for as many levels as can be read."""
 
     def walk(node: Node, condition: str, depth: int, deepest: int) -> list[tuple[int, str, Node, bool]]:
         if node.left is None or node.right is None or depth == deepest:
             return [(depth, condition, node, node.left is not None)]
-        sides = zip(
-            (node.left, node.right), conditions_of(node, model.regressor_.names_, model.levels_), strict=True
-        )
-        return [
-            (depth, condition, node, False),
-            *(row for side in sides for row in walk(*side, depth + 1, deepest)),
-        ]
+        rows = [(depth, condition, node, False)]
+        conditions = conditions_of(node, model.regressor_.names_, model.levels_)
+        for child, words in zip((node.left, node.right), conditions, strict=True):
+            rows += walk(child, words, depth + 1, deepest)
+        return rows
 
     drawings = (walk(model.regressor_.root_, "all accounts", 0, deepest) for deepest in range(6, 0, -1))
-    return next(rows for rows in drawings if len(rows) <= _MOST_NODES)
+    return next(rows for rows in drawings if len(rows) <= _MAX_NODES)
 
 
 def tree(model: PortfolioModel, ax: Axes | None = None) -> Axes:
@@ -163,31 +167,21 @@ def tree(model: PortfolioModel, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
     """
-    nodes = tree_rows(_require(model, Tree, "tree"))
+    nodes = _tree_rows(_require(model, Tree, "tree"))
     ax = style.axes(ax)
+    highest = max(node.mean for _, _, node, _ in nodes)
     parent: dict[int, int] = {}
     for place, (depth, condition, node, hidden) in enumerate(nodes):
         x = 0.035 * depth
         parent[depth] = place
         if depth:
-            ax.plot(
-                [x - 0.025, x - 0.025, x - 0.005],
-                [parent[depth - 1] + 0.4, place, place],
-                color=GREY,
-                linewidth=0.8,
-            )
+            ax.plot([x - 0.025, x - 0.025, x - 0.005], [parent[depth - 1] + 0.4, place, place], **GUIDE)
         words = textwrap.shorten(condition, 200) + (" +" if hidden else "")
+        weight = "bold" if node.left is None else "normal"
         ax.text(
-            x,
-            place,
-            style.plain(words, 48 - 3 * depth),
-            va="center",
-            fontweight="bold" if node.left is None else "normal",
-            fontsize="small",
+            x, place, style.plain(words, 48 - 3 * depth), va="center", fontweight=weight, fontsize="small"
         )
-        ax.barh(
-            place, 0.16 * node.mean / max(max(row[2].mean for row in nodes), 1e-9), 0.6, left=0.84, color=BLUE
-        )
+        ax.barh(place, ratio(0.16 * node.mean, highest), 0.6, left=0.84, color=BLUE)
         ax.text(0.83, place, f"{node.mean:.1%}", va="center", ha="right", fontsize="small")
     ax.text(1, -1, "Recovery rate", ha="right", va="center", fontsize="small", color=GREY)
     ax.set(xlim=(0, 1), ylim=(len(nodes) - 0.5, -1.5))
@@ -208,11 +202,12 @@ def mixture(model: PortfolioModel, book: Portfolio, ax: Axes | None = None) -> A
     """
     regressor = _require(model, Mixture, "mixture").regressor_
     ax = style.axes(ax)
-    ledger = sealed(book).ledger
+    known = sealed(book)
+    ledger = known.ledger
     if not ledger.complete.any():
         raise InputError("This book has no complete account to set the mixture against.")
     fitted = Fitted(model)
-    betas = Unchecked(regressor).mixture(fitted.matrix(_some(fitted, sealed(book), ledger.complete)))
+    betas = Unchecked(regressor).mixture(fitted.matrix(_sample(fitted, known, ledger.complete)))
     shares = np.diff([0, *(betas.below(edge).mean() for edge in np.arange(11) / 10), 1])
     bars = ax.bar(np.arange(12), rate_shares(ledger.recovery_rate[ledger.complete]), color=BLUE, alpha=0.5)
     ax.plot(np.arange(1, 11), shares[1:-1], color=ORANGE)
@@ -224,7 +219,7 @@ def mixture(model: PortfolioModel, book: Portfolio, ax: Axes | None = None) -> A
 def _residual_points(model: PortfolioModel, book: Portfolio) -> pd.DataFrame:
     """Evenly along the normal scale, so that the tails are all there."""
     table = quantile_residuals(model, book).sort_values("expected")
-    return table[~(table["expected"] * 15).round().duplicated()]
+    return table[~(table["expected"] * _POINTS_PER_SD).round().duplicated()]
 
 
 def qq(model: PortfolioModel, book: Portfolio, ax: Axes | None = None) -> Axes:
@@ -240,7 +235,7 @@ def qq(model: PortfolioModel, book: Portfolio, ax: Axes | None = None) -> Axes:
     """
     table = _residual_points(model, book)
     ax = style.axes(ax)
-    ax.plot(table["expected"], table["expected"], color=GREY, linewidth=0.8)
+    ax.plot(table["expected"], table["expected"], **GUIDE)
     ax.plot(table["expected"], table["residual"], ".", color=BLUE)
     return style.label(ax, "Normal quantile (standard deviations)", "Residual (standard deviations)")
 
@@ -258,21 +253,16 @@ def worm(model: PortfolioModel, book: Portfolio, ax: Axes | None = None) -> Axes
     """
     table = _residual_points(model, book)
     ax = style.axes(ax)
-    band = ax.fill_between(
-        table["expected"], -table["band"], table["band"], color=GREY, alpha=0.25, linewidth=0
-    )
-    style.legend(
-        ax,
-        [
-            (ax.plot(table["expected"], table["deviation"], ".", color=BLUE)[0], "residuals"),
-            (band, "95% band"),
-        ],
-    )
+    expected = table["expected"]
+    band = ax.fill_between(expected, -table["band"], table["band"], color=GREY, alpha=0.25, linewidth=0)
+    points = ax.plot(expected, table["deviation"], ".", color=BLUE)[0]
+    style.legend(ax, [(points, "residuals"), (band, "95% band")])
     return style.label(ax, "Normal quantile (standard deviations)", "Deviation (standard deviations)")
 
 
-def draw_drivers(table: pd.DataFrame, ax: Axes) -> Axes:
-    table = table.head(12)
+def draw_drivers(table: pd.DataFrame, ax: Axes | None) -> Axes:
+    ax = style.axes(ax)
+    table = table.head(_MAX_DRIVERS)
     ax.barh(style.rows(ax, list(table["term"])), table["share"], color=BLUE)
     return style.label(ax, "Share of the effect on log odds (%)", "")
 
@@ -293,7 +283,7 @@ def drivers(
     """
     table = _require(model, Boosted, "drivers").drivers(book)
     check_choice("stage", stage, table["stage"].unique())
-    return draw_drivers(table[table["stage"] == stage], style.axes(ax))
+    return draw_drivers(table[table["stage"] == stage], ax)
 
 
 def bins(model: PortfolioModel, term: str | None = None, ax: Axes | None = None) -> Axes:
@@ -314,16 +304,13 @@ def bins(model: PortfolioModel, term: str | None = None, ax: Axes | None = None)
     ax = style.axes(ax)
     places = np.arange(len(table))
     entries: list[tuple[object, object]] = [
-        (ax.bar(places, table["lgd"], color=style.GREY, alpha=0.35), "all years")
+        (ax.bar(places, table["lgd"], color=GREY, alpha=0.35), "all years")
     ]
     by_year = model.bins(by_year=True).query("term == @term")
-    for at, (year, rows) in enumerate(list(by_year.groupby("year"))[-style.MOST_LINES :]):
+    for at, (year, rows) in enumerate(list(by_year.groupby("year"))[-style.MAX_LINES :]):
         lgd = rows.set_index("bin")["lgd"].reindex(table["bin"])
         entries.append((ax.plot(places, lgd.to_numpy(), marker=".", **style.line_style(at))[0], year))
-    names = [
-        f"{row.bin}\n{row.accounts:,}\n{style.compact(float(f'{row.exposure:.3g}'))}"
-        for row in table.itertuples()
-    ]
+    names = [f"{row.bin}\n{row.accounts:,}\n{style.rounded(row.exposure)}" for row in table.itertuples()]
     ax.set_xticks(places, names, fontsize="x-small" if len(names) < 8 else "xx-small")
     style.legend(ax, entries)
     return style.label(ax, f"{style.plain(term)}: limits, accounts and exposure", "LGD (%)")

@@ -1,18 +1,29 @@
 """Figures of the supervisory estimates and tests."""
 
+import math
+
 import numpy as np
 from matplotlib.axes import Axes
 
 from survlgd.errors import InputError
-from survlgd.regulatory import supervisory_tests
 from survlgd.regulatory.calibration import Calibration
+from survlgd.regulatory.supervisory_tests import BANDS, band_of, capture_curve
 from survlgd.regulatory.validation import Validation
+from survlgd.report import book_of
 from survlgd.report.figures import style
 from survlgd.report.figures.book_figures import draw_waterfall
-from survlgd.report.figures.comparison_figures import thinned
-from survlgd.report.figures.style import BLUE, GREY, MONTHS, ORANGE, RED
+from survlgd.report.figures.style import (
+    ACTUAL,
+    BLUE,
+    GREY,
+    GUIDE,
+    MONTHS,
+    ORANGE,
+    RED,
+)
 
-MOST_POOLS = 25
+_MAX_POOLS = 25
+_Z_95 = 1.96  # the normal quantile of a two-sided 95% interval
 _LGD = "LGD (% of EAD)"
 
 
@@ -30,11 +41,8 @@ def lgd_bridge(result: Calibration, ax: Axes | None = None) -> Axes:
     ax = style.axes(ax)
     first = table["lgd"].iloc[0]
     changes = table["change"].to_numpy()[1:]
-    texts = [
-        f"{100 * first:.1f}",
-        *(f"{100 * change:+.1f}" for change in changes),
-        f"{100 * table['lgd'].iloc[-1]:.1f}",
-    ]
+    last = table["lgd"].iloc[-1]
+    texts = [f"{100 * first:.1f}", *(f"{100 * change:+.1f}" for change in changes), f"{100 * last:.1f}"]
     draw_waterfall(ax, [*table["rule"], "long-run average"], first, changes, texts)
     return style.label(ax, _LGD, "")
 
@@ -55,7 +63,8 @@ def recovery_period(result: Calibration, ax: Axes | None = None) -> Axes:
         (ax.plot(table["month"], table[name], **style.line_style(at))[0], name)
         for at, name in enumerate(("recovered", "closed"))
     ]
-    style.legend(ax, [*lines, (ax.axvline(result.book.horizon, color=GREY, linestyle=":"), "period's end")])
+    end = ax.axvline(book_of(result).horizon, color=GREY, linestyle=":")
+    style.legend(ax, [*lines, (end, "period's end")])
     ax.set_ylim(bottom=0)
     return style.label(ax, MONTHS, "Share of EAD, or of defaults (%)")
 
@@ -70,7 +79,7 @@ def pool_estimates(result: Calibration, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
     """
-    table = result.estimates.nlargest(MOST_POOLS, "defaults").sort_index()
+    table = result.estimates.nlargest(_MAX_POOLS, "defaults").sort_index()
     ax = style.axes(ax)
     places = style.rows(ax, list(table["pool"]))
     marks = {
@@ -78,14 +87,11 @@ def pool_estimates(result: Calibration, ax: Axes | None = None) -> Axes:
         "long_run_average": ("long-run", "o", BLUE),
         "downturn": ("downturn", "D", RED),
     }
-    shown = {column: look for column, look in marks.items() if table[column].notna().any()}
-    style.legend(
-        ax,
-        [
-            (ax.plot(table[column], places, mark, color=colour)[0], name)
-            for column, (name, mark, colour) in shown.items()
-        ],
-    )
+    entries = []
+    for column, (name, mark, colour) in marks.items():
+        if table[column].notna().any():
+            entries.append((ax.plot(table[column], places, mark, color=colour)[0], name))
+    style.legend(ax, entries)
     ax.grid(axis="y", color="#dddddd")
     return style.label(ax, _LGD, "")
 
@@ -106,11 +112,11 @@ def lgd_by_year(result: Calibration, ax: Axes | None = None) -> Axes:
     ax = style.axes(ax)
     entries = [
         (ax.bar(table["year"], table["average_lgd"], color=BLUE, alpha=0.6), "by number"),
-        (ax.plot(table["year"], table["loss_rate"], "D", color=RED, markersize=4)[0], "by exposure"),
+        (ax.plot(table["year"], table["loss_rate"], **ACTUAL)[0], "by exposure"),
         (ax.axhline(result.estimates["long_run_average"].iloc[-1], color=GREY, linestyle=":"), "long-run"),
     ]
     style.legend(ax, entries)
-    ax.set_xticks(table["year"][:: -(-len(table) // 7)])
+    ax.set_xticks(table["year"][:: math.ceil(len(table) / 7)])
     return style.label(ax, "Default year", _LGD)
 
 
@@ -129,9 +135,9 @@ def elbe(result: Calibration, pool: str = "all", ax: Axes | None = None) -> Axes
     ax = style.axes(ax)
     if not len(table):
         raise InputError(f"There is no pool {pool!r}. Choose one from the estimates.")
-    names = {"elbe": "ELBE"} | (
-        {"lgd_in_default": "LGD in-default"} if result.settings["preset"] == "irb" else {}
-    )
+    names = {"elbe": "ELBE"}
+    if result.settings["preset"] == "irb":
+        names["lgd_in_default"] = "LGD in-default"
     style.curves(ax, table[list(names)].rename(columns=names))
     return style.label(ax, MONTHS, "Loss (% of the balance then)")
 
@@ -147,14 +153,12 @@ def estimated_and_realised(result: Validation, ax: Axes | None = None) -> Axes:
         The axes.
     """
     ax = style.axes(ax)
-    data = result.data
-    groups = data.groupby(supervisory_tests.band_of(data["estimated_lgd"].to_numpy()))
-    x = groups["estimated_lgd"].mean()
-    y = groups["realised_lgd"].mean()
-    points = ax.errorbar(
-        x, y, 1.96 * groups["realised_lgd"].sem().fillna(0), fmt="o", color=BLUE, markersize=4
-    )
-    style.legend(ax, [(points, "segments"), (ax.plot([0, 1], [0, 1], color=GREY, linewidth=0.8)[0], "exact")])
+    groups = result.data.groupby(band_of(result.data["estimated_lgd"].to_numpy()))
+    realised = groups["realised_lgd"]
+    margin = _Z_95 * realised.sem().fillna(0)
+    estimated = groups["estimated_lgd"].mean()
+    points = ax.errorbar(estimated, realised.mean(), margin, fmt="o", color=BLUE, markersize=4)
+    style.legend(ax, [(points, "segments"), (ax.plot([0, 1], [0, 1], **GUIDE)[0], "exact")])
     return style.label(ax, "Estimated LGD (% of EAD)", "Realised LGD (% of EAD)")
 
 
@@ -176,9 +180,9 @@ def loss_capture(result: Validation, ax: Axes | None = None) -> Axes:
     ead = data["ead"].to_numpy()
     entries = []
     for at, (name, column) in enumerate({"estimates": "estimated_lgd", "perfect": "realised_lgd"}.items()):
-        curve = thinned(*supervisory_tests.capture_curve(data[column].to_numpy(), realised, ead))
+        curve = style.thinned(*capture_curve(data[column].to_numpy(), realised, ead))
         entries.append((ax.plot(*curve, **style.line_style(at))[0], name))
-    style.legend(ax, [*entries, (ax.plot([0, 1], [0, 1], color=GREY, linewidth=0.8)[0], "chance")])
+    style.legend(ax, [*entries, (ax.plot([0, 1], [0, 1], **GUIDE)[0], "chance")])
     return style.label(ax, "Share of exposure, highest LGD first (%)", "Share of realised loss (%)")
 
 
@@ -194,15 +198,11 @@ def stability(result: Validation, ax: Axes | None = None) -> Axes:
     """
     ax = style.axes(ax)
     bars = []
-    places = style.rows(ax, supervisory_tests.BANDS)
-    for name, data, shift, colour in (
-        ("now", result.data, -0.2, BLUE),
-        ("reference", result.reference, 0.2, ORANGE),
-    ):
+    places = style.rows(ax, BANDS)
+    samples = [("now", result.data, -0.2, BLUE), ("reference", result.reference, 0.2, ORANGE)]
+    for name, data, shift, colour in samples:
         if data is not None:
-            counts = np.bincount(
-                supervisory_tests.band_of(data["estimated_lgd"].to_numpy()), minlength=len(places)
-            )
+            counts = np.bincount(band_of(data["estimated_lgd"].to_numpy()), minlength=len(places))
             bars.append((ax.barh(places + shift, counts / len(data), 0.4, color=colour), name))
     style.legend(ax, bars)
     return style.label(ax, "Share of accounts (%)", "Estimated LGD")
