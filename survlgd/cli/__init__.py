@@ -3,15 +3,14 @@
 import signal
 import sys
 import threading
-import warnings
 
-from survlgd.errors import SurvlgdError, SurvlgdWarning
+from survlgd.errors import SurvlgdError
 from survlgd.options import spelling_flags
 
 
 def main(arguments: list[str] | None = None) -> None:
     from survlgd.cli.app import app
-    from survlgd.cli.terminal import say_aside, silence
+    from survlgd.cli.terminal import each_warning_once, say_aside, silence
 
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a level's letters must not stop a run on a narrow code page
@@ -19,17 +18,8 @@ def main(arguments: list[str] | None = None) -> None:
     if arguments is None and threading.current_thread() is threading.main_thread():
         # As an exception, so that half-written files are cleared away.
         signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    shown: set[str] = set()
-
-    def show(message: Warning | str, *_: object, **__: object) -> None:
-        if str(message) not in shown:
-            shown.add(str(message))
-            say_aside(f"Warning: {message}")
-
     try:
-        with warnings.catch_warnings(), spelling_flags():
-            warnings.simplefilter("always", SurvlgdWarning)
-            warnings.showwarning = show
+        with each_warning_once(), spelling_flags():
             # On Windows, Typer would expand ~ and brackets in every argument, formulas too.
             app(arguments, prog_name="survlgd", windows_expand_args=False)
     except SurvlgdError as error:

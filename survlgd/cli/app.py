@@ -1,10 +1,9 @@
-"""The commands, their arguments and their help."""
+"""The commands, their arguments and their help. What each does is in `commands`, which loads late."""
 
 import inspect
 from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
-from types import ModuleType
 from typing import Annotated, Any
 
 import typer
@@ -12,26 +11,12 @@ from typer.core import TyperCommand
 
 from survlgd._version import __version__
 from survlgd.cli import flags
-from survlgd.cli.flags import (
-    BOOK,
-    CALIBRATING,
-    COLLATERAL,
-    COMPARING,
-    EXPORTING,
-    FORECASTING,
-    MACRO,
-    MODELLING,
-    OPTIONS,
-    PRICING,
-    PROJECTING,
-    READING,
-    TAPE,
-    VALIDATING,
-)
-from survlgd.cli.settings_file import Settings, settle
+from survlgd.cli.settings_file import merge_settings
 
-# `--help`, with the options that most runs need apart from the rare ones.
-
+_DATA = (*flags.BOOK, *flags.MACRO, *flags.COLLATERAL, *flags.READING, *flags.TAPE, "config")
+_OUTPUT = ("xlsx", "report")
+_ANALYSIS = (*flags.MODELLING, *_OUTPUT, *_DATA)
+# `--help` sets the options that most runs need apart from the rare ones.
 _COMMON = {"horizon", "as_of", "rate", "columns", "config", "formula", "model", "models", "model_file"}
 _COMMON |= {"segment", "cut", "until", "discount_rate", "offer", "hurdle", "bid", "cost_share", "pool"}
 _COMMON |= {"pools", "downturn_years", "floor", "reference", "dialect", "table", "xlsx", "default_when"}
@@ -42,6 +27,17 @@ _RARE = {
 }
 _HEADINGS = ("Arguments", "Common options", "Further options", *_RARE)
 
+Data = Annotated[
+    list[str],
+    typer.Argument(
+        metavar="DATA",
+        help="A panel or tape, or the accounts and then the payments: files, folders or patterns.",
+    ),
+]
+Folder = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")]
+File = Annotated[Path, typer.Option(metavar="FILE", help="The file to write.")]
+FileOrOutput = Annotated[Path | None, typer.Option(metavar="FILE", help="Default: standard output.")]
+
 
 def _heading(parameter: Any) -> str:
     if parameter.param_type_name == "argument":
@@ -51,7 +47,7 @@ def _heading(parameter: Any) -> str:
     return next((heading for heading, names in _RARE.items() if parameter.name in names), "Further options")
 
 
-class GroupedHelp(TyperCommand):
+class _GroupedHelp(TyperCommand):
     def format_options(self, ctx: Any, formatter: Any) -> None:
         groups = defaultdict(list)
         for parameter in self.get_params(ctx):
@@ -66,70 +62,43 @@ app = typer.Typer(
     add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False
 )
 
-Data = Annotated[
-    list[str],
-    typer.Argument(
-        metavar="DATA",
-        help="A panel or tape, or the accounts and then the payments: files, folders or patterns.",
-    ),
-]
-Folder = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")]
-File = Annotated[Path, typer.Option(metavar="FILE", help="The file to write.")]
-_DATA = (*BOOK, *MACRO, *COLLATERAL, *READING, *TAPE, "config")
-_OUTPUT = ("xlsx", "report")
-
 
 def _command(*names: str) -> Callable[[Callable[..., None]], None]:
-    """Registers a command with these options. It gets them, and the settings file's, as its last argument."""
+    """Registers a declaration with these further options.
 
-    def register(function: Callable[..., None]) -> None:
+    Its namesake in `commands` gets the declared arguments, and then the options and the settings file's.
+    """
+
+    def register(declared: Callable[..., None]) -> None:
+        own = inspect.signature(declared).parameters
+
         def run(**given: Any) -> None:
-            settings = settle({name: given.pop(name) for name in names})
-            function(settings=settings, **{name: _at_home(value) for name, value in given.items()})
+            settings = merge_settings({name: given[name] for name in names})
+            from survlgd.cli import commands
 
-        own = list(inspect.signature(function).parameters.values())[1:]
-        own = [parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in own]
-        run.__signature__ = inspect.Signature([*own, *map(_parameter, names)])  # type: ignore[attr-defined]
-        app.command(function.__name__, help=function.__doc__, cls=GroupedHelp)(run)
+            getattr(commands, declared.__name__)(*(_expand_home(given[name]) for name in own), settings)
+
+        run.__signature__ = inspect.Signature([*own.values(), *map(_parameter, names)])  # type: ignore[attr-defined]
+        app.command(declared.__name__, help=declared.__doc__, cls=_GroupedHelp)(run)
 
     return register
 
 
-def _at_home(value: Any) -> Any:
+def _expand_home(value: Any) -> Any:
     """Windows' shells leave a ~ as it is."""
     return value.expanduser() if isinstance(value, Path) else value
 
 
 def _parameter(name: str) -> inspect.Parameter:
-    option = OPTIONS[name]
-    flag = typer.Option(
-        option.flag or f"--{name.replace('_', '-')}",
-        metavar=option.metavar,
-        help=option.help,
-        show_default=False,
-    )
-    kind: Any = (
-        list[str]
-        if option.kind is dict or option.repeats
-        else str
-        if option.kind is list or option.words
-        else option.kind
-    )
-    return inspect.Parameter(
-        name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[kind | None, flag]
-    )
-
-
-def _commands() -> ModuleType:
-    from survlgd.cli import commands
-
-    return commands
-
-
-def _scoring() -> ModuleType:
-    from survlgd.cli import commands as scoring
-
-    return scoring
+    option = flags.OPTIONS[name]
+    flag = typer.Option(flags.flag_of(name), metavar=option.metavar, help=option.help, show_default=False)
+    kind: Any = option.kind
+    if option.kind is dict or option.repeats:
+        kind = list[str]
+    elif option.kind is list or option.words:
+        kind = str
+    annotation = Annotated[kind | None, flag]
+    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
 
 
 def _version(wanted: bool) -> None:
@@ -146,69 +115,54 @@ def _root(
 
 
 @_command("seed", *_OUTPUT)
-def demo(settings: Settings, out: Folder = Path("survlgd-demo")) -> None:
+def demo(out: Folder = Path("survlgd-demo")) -> None:
     """Simulate a book, then compare and forecast on it."""
-    _commands().demo(out, settings)
 
 
 @_command(*_DATA, "weighting", "spark")
-def check(settings: Settings, data: Data) -> None:
+def check(data: Data) -> None:
     """Print the data log, cohorts and recovery curve."""
-    _commands().check(data, settings)
 
 
-@_command(*BOOK, *READING, *TAPE, "formula", "weighting", "seed")
+@_command(*flags.BOOK, *flags.READING, *flags.TAPE, "formula", "weighting", "seed")
 def init(
-    settings: Settings,
     data: Data,
     out: File = Path("survlgd.toml"),
     force: Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")] = False,
 ) -> None:
     """Write what was detected as a file for --config."""
-    _commands().init(data, out, force, settings)
 
 
 @_command(*_DATA)
-def records(
-    settings: Settings,
-    data: Data,
-    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Default: standard output.")] = None,
-) -> None:
+def records(data: Data, out: FileOrOutput = None) -> None:
     """Write the payment records as CSV."""
-    _commands().records(data, out, settings)
 
 
-@_command(*TAPE, *READING, "config")
+@_command(*flags.TAPE, *flags.READING, "config")
 def defaults(
-    settings: Settings,
     data: Annotated[list[str], typer.Argument(metavar="TAPE [LOANS]", help="The tape, and any fixed terms.")],
     out: Folder,
 ) -> None:
     """Find the defaults in a monthly servicing tape."""
-    _commands().defaults(data, out, settings)
 
 
 @_command()
-def models(settings: Settings) -> None:
+def models() -> None:
     """List the models, and the data that each uses."""
-    _commands().models()
 
 
-@_command(*COMPARING, "model_file", "cut", "segment", *MODELLING, *_OUTPUT, *_DATA, "spark", "spark_sample")
-def compare(settings: Settings, data: Data, out: Folder) -> None:
+@_command(*flags.COMPARING, "model_file", "cut", "segment", *_ANALYSIS, "spark", "spark_sample")
+def compare(data: Data, out: Folder) -> None:
     """Find which model predicts recovery best."""
-    _commands().compare(data, out, settings)
 
 
-@_command("model", *MODELLING, *_DATA, "spark")
-def fit(settings: Settings, data: Data, out: File) -> None:
+@_command("model", *flags.MODELLING, *_DATA, "spark")
+def fit(data: Data, out: File) -> None:
     """Fit one model and save it as JSON."""
-    _commands().fit(data, out, settings)
 
 
-@_command("scenario", "default_dates", *MACRO, *READING, "config", "spark")
+@_command("scenario", "default_dates", *flags.MACRO, *flags.READING, "config", "spark")
 def predict(
-    settings: Settings,
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A saved model.")],
     accounts: Annotated[
         str, typer.Argument(metavar="ACCOUNTS", help="Ids and covariates, defaulted or not.")
@@ -216,41 +170,36 @@ def predict(
     out: File,
 ) -> None:
     """Score accounts with a saved model."""
-    _scoring().predict(file, accounts, out, settings)
 
 
-@_command("model", "model_file", "cut", "segment", "scenario", *FORECASTING, *MODELLING, *_OUTPUT, *_DATA)
-def forecast(settings: Settings, data: Data, out: Folder) -> None:
+@_command("model", "model_file", "cut", "segment", "scenario", *flags.FORECASTING, *_ANALYSIS)
+def forecast(data: Data, out: Folder) -> None:
     """Forecast what the open workouts will collect.
 
     The model is boosted unless --model names another.
     """
-    _commands().forecast(data, out, settings)
 
 
-@_command(*PRICING, *PROJECTING, "model", "model_file", "segment", *MODELLING, *_OUTPUT, *_DATA)
-def price(settings: Settings, data: Data, out: Folder) -> None:
+@_command(*flags.PRICING, *flags.PROJECTING, "model", "model_file", "segment", *_ANALYSIS)
+def price(data: Data, out: Folder) -> None:
     """Value a seller's list of bad debts.
 
     It needs --offer, and learns from your own past portfolios. The model is boosted unless --model names
     another.
     """
-    _commands().price(data, out, settings)
 
 
-@_command(*CALIBRATING, "scenario", "model", "model_file", *MODELLING, *_OUTPUT, *_DATA)
-def calibrate(settings: Settings, data: Data, out: Folder) -> None:
+@_command(*flags.CALIBRATING, "scenario", "model", "model_file", *_ANALYSIS)
+def calibrate(data: Data, out: Folder) -> None:
     """Estimate long-run, downturn and in-default LGD.
 
     The horizon is the maximum recovery period. For --pools and --scenario, the model is cox, weighted by
     account, unless --model names another.
     """
-    _commands().calibrate(data, out, settings)
 
 
-@_command("segment", *VALIDATING, "model", "model_file", "rates", "seed", *_OUTPUT, *_DATA)
+@_command("segment", *flags.VALIDATING, "model", "model_file", "rates", "seed", *_OUTPUT, *_DATA)
 def validate(
-    settings: Settings,
     file: Annotated[
         list[str],
         typer.Argument(
@@ -264,14 +213,11 @@ def validate(
     --model-file names a model or rating system to test on the later defaults of a book. In the
     predictions.csv of compare, --model chooses whose estimates to test.
     """
-    _commands().validate(file, out, settings)
 
 
-@_command(*EXPORTING, "columns", "config")
+@_command(*flags.EXPORTING, "columns", "config")
 def export(
-    settings: Settings,
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A saved model or rating system.")],
-    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Default: standard output.")] = None,
+    out: FileOrOutput = None,
 ) -> None:
     """Write a saved model or rating system as one SQL SELECT."""
-    _scoring().export(file, out, settings)

@@ -14,15 +14,19 @@ class Option:
     words: tuple[str, ...] = ()  # that may stand in place of a number
 
 
+def flag_of(name: str) -> str:
+    return OPTIONS[name].flag or f"--{name.replace('_', '-')}"
+
+
 BOOK = {
     "horizon": Option(
         int,
         "MONTHS",
-        "Months after default that count, or auto. Default: 24, or the longest history.",
+        "Recovery horizon in months after default, or auto. Default: 24, or the longest history.",
         words=("auto",),
     ),
     "as_of": Option(
-        str, "DATE", "Nothing after it is used. Default: the last whole month that the data supports."
+        str, "DATE", "Reporting date: nothing later is used. Default: the data's last whole month."
     ),
     "rate": Option(float, "RATE", "Annual discount rate, as 0.05. Default: the rate column, else 0."),
     "negative_months": Option(
@@ -30,10 +34,8 @@ BOOK = {
     ),
 }
 MACRO = {
-    "macro": Option(Path, "FILE", "A dated table whose columns become covariates, by default month."),
-    "macro_lag": Option(
-        int, "MONTHS", "Take its values so many months before default. Default: 0, or a saved model's."
-    ),
+    "macro": Option(Path, "FILE", "Macroeconomic series, joined as covariates by default month."),
+    "macro_lag": Option(int, "MONTHS", "Lag its values by this many months. Default: 0, or a saved model's."),
 }
 COLLATERAL = {
     "collateral": Option(Path, "FILE", "Items by account: value, type, valuation_date, prior_liens."),
@@ -78,40 +80,40 @@ READING = {
     "payments_names": Option(list, "A,B", "The same for the payments."),
 }
 TAPE = {
-    "default_when": Option(str, "RULE", "For a tape: past-due, flag, date, missed or first-row."),
-    "default_days": Option(int, "DAYS", "For a tape: more days past due are a default. Default: 90."),
+    "default_when": Option(str, "RULE", "Default definition: past-due, flag, date, missed or first-row."),
+    "default_days": Option(int, "DAYS", "More days past due than this are a default. Default: 90."),
     "probation": Option(
-        int, "MONTHS", "For a tape: current rows running that cure; 0 for never. Default: 3."
+        int, "MONTHS", "Consecutive performing months needed to cure; 0 for never. Default: 3."
     ),
-    "least_balance": Option(float, "AMOUNT", "For a tape: no default starts on this balance or less."),
-    "drivers_lag": Option(int, "MONTHS", "For a tape: covariates come from so long before default."),
-    "cash": Option(str, "FROM", "For a tape: amount, balance or both."),
-    "first_month": Option(str, "DATE", "For a wide tape: the date of its first numbered month."),
-    "closed_as": Option(str, "OUTCOME", "For a tape: what an unexplained fall to 0 is, paid or written_off."),
+    "least_balance": Option(float, "AMOUNT", "Materiality threshold: no default starts on this or less."),
+    "drivers_lag": Option(int, "MONTHS", "Observe the risk drivers this many months before default."),
+    "cash": Option(str, "FROM", "The source of a tape's cash flows: amount, balance or both."),
+    "first_month": Option(str, "DATE", "The date of a wide tape's first numbered month."),
+    "closed_as": Option(str, "OUTCOME", "What a balance's unexplained fall to 0 is: paid or written_off."),
 }
 MODELLING = {
     "formula": Option(
         str, "TERMS", "Such as 'log(ead) + age'. Default: log(ead) and every usable covariate."
     ),
     "weighting": Option(str, "BY", "exposure (default), or account."),
-    "seed": Option(int, "N", "Default: 0."),
+    "seed": Option(int, "N", "Random seed. Default: 0."),
     "sample": Option(str, "WHICH", "What regressions learn from: complete (default), closed or projected."),
     "set": Option(dict, "[MODEL.]NAME=VALUE", "A model's setting, such as cox.ties=breslow. Repeatable."),
 }
 COMPARING = {
     "models": Option(list, "A,B", "Names from `survlgd models`, or all. Default: one or two of each family."),
     "validation": Option(str, "KIND", "cv (default), backtest, out-of-time or in-sample."),
-    "folds": Option(int, "N", "Default: 5."),
-    "repeats": Option(int, "N", "Of the cross-validation. Default: 1."),
+    "folds": Option(int, "N", "Cross-validation folds. Default: 5."),
+    "repeats": Option(int, "N", "Repeats of the cross-validation. Default: 1."),
     "horizons": Option(list, "12,24", "Compare at each of these."),
     "open_workouts": Option(bool, None, "Also score each model without and with the partial cohort."),
     "jobs": Option(int, "N", "Cores to use. Default: all."),
 }
 FORECASTING = {
     "discount_rate": Option(float, "RATE", "For the present value. Default: the book's rate."),
-    "level": Option(float, "SHARE", "Of the band. Default: 0.9."),
+    "level": Option(float, "SHARE", "Coverage of the prediction interval. Default: 0.9."),
     "until": Option(int, "MONTHS", "The age to which each workout is projected. Default: the horizon."),
-    "tail_decay": Option(float, "SHARE", "The yearly fall in the rate of payment past the months seen."),
+    "tail_decay": Option(float, "SHARE", "Annual decay of collections beyond the months observed."),
     "drift": Option(
         bool, None, "Allow for drift by vintage and by month. Default: yes.", "--drift/--no-drift"
     ),
@@ -120,29 +122,29 @@ CALIBRATING = {
     "pool": Option(str, "COLUMN", "The column of pools."),
     "pools": Option(int, "N", "Cut so many pools from --model's predictions."),
     "rates": Option(Path, "FILE", "A dated table of base rates, read at each default date."),
-    "add_on": Option(float, "RATE", "Added to the rate. Default: 0.05 with --rates, else 0."),
-    "indirect_costs": Option(float, "AMOUNT", "Their total so far."),
-    "cost_key": Option(str, "KEY", "Spread them by ead (default), account, months or recoveries."),
-    "drawings_in_ead": Option(bool, None, "Drawings enter the denominator too."),
-    "margin_a": Option(float, "LGD", "For data and method, as 0.02."),
-    "margin_b": Option(float, "LGD", "For changes, as 0.01."),
-    "confidence": Option(float, "SHARE", "Of margin C, one-sided. Default: 0.9."),
+    "add_on": Option(float, "RATE", "Add-on to the discount rate. Default: 0.05 with --rates, else 0."),
+    "indirect_costs": Option(float, "AMOUNT", "Total indirect workout costs to date."),
+    "cost_key": Option(str, "KEY", "Allocate them by ead (default), account, months or recoveries."),
+    "drawings_in_ead": Option(bool, None, "Add drawings after default to the EAD."),
+    "margin_a": Option(float, "LGD", "Margin of conservatism A, for data and methods, as 0.02."),
+    "margin_b": Option(float, "LGD", "Margin of conservatism B, for relevant changes, as 0.01."),
+    "confidence": Option(float, "SHARE", "One-sided confidence level of margin C. Default: 0.9."),
     "downturn_years": Option(list, "2009,2020", "Default years of an observed downturn."),
     "projection": Option(str, "NAME", "What completes open workouts: pattern (default), or a model's name."),
     "costs_in_ead": Option(bool, None, "Costs from before default are in the EAD already."),
-    "merge_months": Option(int, "MONTHS", "A default sooner after a cure continues the first. Default: 9."),
-    "floor": Option(float, "LGD", "The least final LGD, as 0.05."),
+    "merge_months": Option(int, "MONTHS", "Merge a re-default sooner than this after a cure. Default: 9."),
+    "floor": Option(float, "LGD", "LGD floor, as 0.05."),
     "preset": Option(str, "NAME", "irb (default), or ifrs9."),
 }
 VALIDATING = {
-    "reference": Option(Path, "FILE", "Earlier estimates, for the stability index."),
+    "reference": Option(Path, "FILE", "Earlier estimates, for the population stability index."),
     "earlier_gauc": Option(float, "VALUE", "The generalised AUC to test against."),
 }
 PRICING = {
     "offer": Option(Path, "FILE", "The seller's accounts, with balances and covariates."),
-    "hurdle": Option(float, "RATE", "The yearly return that is asked for. Default: 0.15."),
-    "bid": Option(float, "MONEY", "For the whole offer. It gives the IRR, the multiple and the payback."),
-    "cost_share": Option(float, "SHARE", "Costs as a share of collections. Default: as in the book."),
+    "hurdle": Option(float, "RATE", "Hurdle rate: the required annual return. Default: 0.15."),
+    "bid": Option(float, "MONEY", "Purchase price of the offer, for the IRR, multiple and payback."),
+    "cost_share": Option(float, "SHARE", "Cost to collect, as a share of collections. Default: the book's."),
     "fee": Option(float, "MONEY", "A cost for each account, paid at the purchase."),
     "cure_value": Option(float, "SHARE", "How much of a cured balance counts as cash. Default: 0."),
 }
@@ -169,18 +171,5 @@ OTHERS = {
     ),
     "config": Option(Path, "FILE", "Settings in TOML, as `survlgd init` writes them. Flags come first."),
 }
-OPTIONS = (
-    BOOK
-    | MACRO
-    | COLLATERAL
-    | READING
-    | TAPE
-    | MODELLING
-    | COMPARING
-    | FORECASTING
-    | CALIBRATING
-    | VALIDATING
-    | PRICING
-    | EXPORTING
-    | OTHERS
-)
+OPTIONS = BOOK | MACRO | COLLATERAL | READING | TAPE | MODELLING | OTHERS
+OPTIONS |= COMPARING | FORECASTING | CALIBRATING | VALIDATING | PRICING | EXPORTING

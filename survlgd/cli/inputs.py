@@ -9,7 +9,7 @@ import survlgd
 from survlgd.cli.flags import BOOK, COLLATERAL, READING, TAPE
 from survlgd.cli.settings_file import Settings, pick
 from survlgd.cli.terminal import facts_line, say
-from survlgd.errors import InputError, listed
+from survlgd.errors import Finding, InputError, listed
 from survlgd.io.atomic import cannot_write
 from survlgd.io.provenance import describe_sources
 from survlgd.portfolio.book import Book
@@ -20,19 +20,17 @@ from survlgd.report.output import check_folder, check_no_input
 
 @contextmanager
 def opened(
-    data: Sequence[str], settings: Settings, tell: Callable[[str], None] = say, lag: int = 0
+    data: Sequence[str], settings: Settings, model: Any = None, tell: Callable[[str], None] = say
 ) -> Iterator[Any]:
-    """The book, in memory or on Spark, with its settings and its columns' roles printed.
-
-    `lag` is that of the macroeconomic table, unless the settings give one.
-    """
+    """The book, in memory or on Spark, with its settings and its columns' roles printed."""
     if "spark" not in settings:
         book = _read(data, settings)
         if "macro" in settings:
-            book = book.with_macro(settings["macro"], lag=settings.get("macro_lag", lag))
+            book = book.with_macro(settings["macro"], lag=macro_lag(settings, model))
         if pick(settings, COLLATERAL):
             book = book.with_collateral(settings.get("collateral"), price_index=settings.get("price_index"))
-        _introduce(facts_of(sealed(book)), sealed(book), tell)
+        known = sealed(book)
+        _introduce(facts_of(known), known, tell)
         yield book
         return
     if len(data) > 2 or pick(settings, ["macro"], COLLATERAL):
@@ -61,11 +59,16 @@ def _read(data: Sequence[str], settings: Settings) -> Portfolio:
         return survlgd.read_portfolio(data[0], payments, **options)
     except InputError as error:
         # The date that --column names may be the macroeconomic table's, which finds its own.
-        date = options.get("columns", {}).get("date")
-        if "macro" not in settings or f"there is no column {date!r} for date" not in str(error):
+        if "macro" not in settings or not any(map(_lacks_date_column, error.problems)):
             raise
     options["columns"] = {role: name for role, name in options["columns"].items() if role != "date"}
     return survlgd.read_portfolio(data[0], payments, **options)
+
+
+def _lacks_date_column(problem: str) -> bool:
+    return (
+        isinstance(problem, Finding) and problem.code == "no-such-column" and problem.values["role"] == "date"
+    )
 
 
 def _introduce(facts: dict[str, str], book: Book, tell: Callable[[str], None]) -> None:
@@ -83,13 +86,13 @@ def models_from(names: Sequence[Any], settings: Settings) -> list[Any]:
     for key, value in (pick(settings, ("sample",)) | settings.get("set", {})).items():
         first, _, rest = key.partition(".")
         setting, _, part = (rest if first in chosen else key).partition(".")
-        takers = [first] if first in chosen else [name for name in chosen if setting in settings_of(name)]
-        if not takers:
+        owners = [first] if first in chosen else [name for name in chosen if setting in settings_of(name)]
+        if not owners:
             raise InputError(
                 f"The setting {key!r} belongs to none of {listed(chosen, 30)}. "
                 "`survlgd models` lists each one's."
             )
-        for name in takers:
+        for name in owners:
             chosen[name][setting] = chosen[name].get(setting, {}) | {part: str(value)} if part else value
     return [survlgd.make_model(name, **given) for name, given in chosen.items()]
 
@@ -102,9 +105,10 @@ def model_from(settings: Settings, default: str) -> Any:
     return models_from([settings.get("model", default)], settings)[0]
 
 
-def saved_lag(model: Any) -> int:
-    """The lag at which a saved model learned its macroeconomic columns."""
-    return max(model.training_.macro_lags.values(), default=0) if hasattr(model, "training_") else 0
+def macro_lag(settings: Settings, model: Any) -> int:
+    """That of the settings, or else the one at which a saved model learned its macroeconomic columns."""
+    learned = model.training_.macro_lags.values() if hasattr(model, "training_") else ()
+    return int(settings.get("macro_lag", max(learned, default=0)))
 
 
 def check_out(out: Path, data: Sequence[str | Path], settings: Settings, folder: bool) -> None:
@@ -113,9 +117,8 @@ def check_out(out: Path, data: Sequence[str | Path], settings: Settings, folder:
     try:
         check_no_input(out, [source.path for source in describe_sources(*data, *files) if source.path])
         if out.exists() and out.is_dir() != folder:
-            raise InputError(
-                f"--out is {out}, which is {'a file' if folder else 'a folder'}. Choose another name."
-            )
+            kind = "a file" if folder else "a folder"
+            raise InputError(f"--out is {out}, which is {kind}. Choose another name.")
     except OSError as error:
         raise cannot_write(out, error) from error
     if folder:

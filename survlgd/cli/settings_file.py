@@ -8,11 +8,12 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from survlgd.cli.flags import BOOK, MODELLING, OPTIONS, READING, TAPE
+from survlgd.cli.flags import BOOK, MODELLING, OPTIONS, READING, TAPE, flag_of
 from survlgd.errors import InputError
 
-FORMAT_VERSION = 1
+_FORMAT_VERSION = 1
 Settings = dict[str, Any]
+_WRITTEN = BOOK | READING | TAPE | MODELLING  # the options that `init` writes
 _TABLES = {
     "columns": "The column that plays each role.",
     "types": "What each type means.",
@@ -23,22 +24,23 @@ _TABLES = {
 _KINDS = {int: "a whole number", float: "a number", bool: "true or false", dict: "a table", list: "a list"}
 
 
-def settle(given: Mapping[str, Any]) -> Settings:
-    """The options that are set. A file's settings for other commands are passed over."""
-    stored = {} if given.get("config") is None else read_config(given["config"])
+def merge_settings(given: Mapping[str, Any]) -> Settings:
+    """The flags that are given, over the file's settings. Those for other commands are passed over."""
+    stored = {} if given.get("config") is None else _read_config(given["config"])
     settings = {name: value for name, value in stored.items() if name in given}
     for name, value in given.items():
-        if name == "scenario" and len(value or ()) == 1 and ("=" not in value[0] or Path(value[0]).exists()):
+        option = OPTIONS[name]
+        if value in (None, [], ()):
+            continue
+        if name == "scenario" and len(value) == 1 and ("=" not in value[0] or Path(value[0]).exists()):
             settings[name] = Path(value[0])
-        elif OPTIONS[name].kind is dict and value:
+        elif option.kind is dict:
             earlier = settings[name] if isinstance(settings.get(name), dict) else {}
             settings[name] = earlier | dict(_pair(name, text) for text in value)
-        elif OPTIONS[name].kind is list and value not in (None, []):
-            settings[name] = _words(name, ",".join(value) if OPTIONS[name].repeats else value)
-        elif OPTIONS[name].words and value is not None:
-            settings[name] = int(value) if value.strip().isdecimal() else value
-        elif OPTIONS[name].kind is not dict and value not in (None, []):
-            settings[name] = value
+        elif option.kind is list:
+            settings[name] = _words(name, ",".join(value) if option.repeats else value)
+        else:
+            settings[name] = int(value) if option.words and value.strip().isdecimal() else value
     return settings
 
 
@@ -49,13 +51,11 @@ def pick(settings: Settings, *groups: Iterable[str]) -> Settings:
 def _pair(option: str, text: str) -> tuple[str, Any]:
     name, equals, value = text.partition("=")
     if not equals:
-        flag = OPTIONS[option].flag or f"--{option}"
-        raise InputError(f"{flag} is {text!r}. Write it as {OPTIONS[option].metavar}.")
+        raise InputError(f"{flag_of(option)} is {text!r}. Write it as {OPTIONS[option].metavar}.")
     if option == "where":
         return name.strip(), [word.strip() for word in value.split(",")]
-    is_text = (
-        (option in READING and option != "scale") or name.endswith("formula") or ".formulas." in f".{name}"
-    )
+    is_formula = name.endswith("formula") or ".formulas." in f".{name}"
+    is_text = is_formula or (option in READING and option != "scale")
     return name.strip(), value if is_text else _value(value)
 
 
@@ -72,12 +72,11 @@ def _value(text: str) -> Any:
     return value if isinstance(value, int | float | None) else text
 
 
-def read_config(path: Path) -> Settings:
+def _read_config(path: Path) -> Settings:
     try:
         data = path.expanduser().read_bytes()
-        stored = tomllib.loads(
-            data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-        )
+        encoding = "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+        stored = tomllib.loads(data.decode(encoding))
     except OSError as error:
         raise InputError(
             f"{path} cannot be opened ({error.strerror}). Check the name and the folder."
@@ -88,9 +87,9 @@ def read_config(path: Path) -> Settings:
         raise InputError(
             f"{path} is not valid TOML: {error}. `survlgd init` writes a file to start from."
         ) from error
-    if stored.pop("format_version", FORMAT_VERSION) != FORMAT_VERSION:
+    if stored.pop("format_version", _FORMAT_VERSION) != _FORMAT_VERSION:
         raise InputError(
-            f"{path} has a newer format_version than this release's {FORMAT_VERSION}. Upgrade survlgd."
+            f"{path} has a newer format_version than this release's {_FORMAT_VERSION}. Upgrade survlgd."
         )
     return dict(_checked(path, key, value) for key, value in stored.items())
 
@@ -99,10 +98,8 @@ def _checked(path: Path, key: str, value: Any) -> tuple[str, Any]:
     name = key.replace("-", "_")
     if name not in OPTIONS or name == "config":
         close = difflib.get_close_matches(name, OPTIONS, 1)
-        raise InputError(
-            f"{path}: there is no setting {key!r}. "
-            + (f"Did you mean {close[0]!r}?" if close else "Remove it.")
-        )
+        remedy = f"Did you mean {close[0]!r}?" if close else "Remove it."
+        raise InputError(f"{path}: there is no setting {key!r}. {remedy}")
     kind = OPTIONS[name].kind
     if kind is str and isinstance(value, datetime.date):
         return name, f"{value:%Y-%m-%d}"
@@ -114,22 +111,16 @@ def _checked(path: Path, key: str, value: Any) -> tuple[str, Any]:
         return name, value
     if kind is dict and isinstance(value, dict):
         flat = _flattened(value)
-        if misplaced := [
-            inner
-            for inner in flat
-            if name in ("columns", "types")
-            and inner in (*BOOK, *MODELLING, *READING, *TAPE)
-            and inner != "rate"
-        ]:
-            raise InputError(
-                f"{path}: {misplaced[0]} stands inside [{key}]. Move it above the first [table]."
-            )
+        for inner in flat if name in ("columns", "types") else ():
+            if inner in _WRITTEN and inner != "rate":  # which is also a column's role
+                raise InputError(f"{path}: {inner} stands inside [{key}]. Move it above the first [table].")
         return name, flat
+    by_pool = name.startswith(("margin", "floor")) and type(value) is dict
     if (
         type(value) is kind
-        or value in OPTIONS[name].words
         or (kind is float and type(value) is int)
-        or (name.startswith(("margin", "floor")) and type(value) is dict)
+        or value in OPTIONS[name].words
+        or by_pool
     ):
         return name, value
     raise InputError(f"{path}: {key} is {value!r}. Give {_KINDS.get(kind, 'text in quotes')}.")
@@ -150,17 +141,15 @@ def config_text(given: Settings, found: Settings, defaults: Settings) -> str:
 
     lines = [
         "# Settings for survlgd: pass this file with --config. A flag overrides its line.",
-        f"format_version = {FORMAT_VERSION}",
+        f"format_version = {_FORMAT_VERSION}",
     ]
     chosen = found | given
-    options = BOOK | READING | TAPE | MODELLING
-    for name in (name for name in options if name in chosen | defaults and options[name].kind is not dict):
-        origin = " Detected." if name in found and name not in given else ""
-        lines += [
-            "",
-            f"# {options[name].help}{origin}",
-            ("" if name in chosen else "# ") + f"{name} = {written((defaults | chosen)[name])}",
-        ]
+    values = defaults | chosen
+    for name, option in _WRITTEN.items():
+        if name in values and option.kind is not dict:
+            origin = " Detected." if name in found and name not in given else ""
+            comment = "" if name in chosen else "# "
+            lines += ["", f"# {option.help}{origin}", f"{comment}{name} = {written(values[name])}"]
     for name, words in _TABLES.items():
         if table := found.get(name, {}) | given.get(name, {}):
             lines += ["", f"# {words}", f"[{name}]"]

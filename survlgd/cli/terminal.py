@@ -1,4 +1,4 @@
-"""Results to standard output; progress and warnings to standard error. Users' text is never markup."""
+"""Answers to standard output; progress and errors to standard error. Users' text is never markup."""
 
 import io
 import os
@@ -7,14 +7,22 @@ import shutil
 import sys
 import textwrap
 import time
-from collections.abc import Callable, Iterator, Mapping
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+from survlgd.errors import SurvlgdWarning, counted
+
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
-_QUIET_SECONDS = 5
+_QUIET_SECONDS = 5  # between lines of progress in a log
 _WIDTH = 100
 _WRAPS_FROM = 24  # letters in a cell
+
+# Of the command that is running.
+_raised: dict[str, type[Warning]] = {}
+_beside_answer: set[str] = set()
+_silenced: list[Any] = []  # streams that nobody reads any more
 
 
 def _safe(text: str) -> str:
@@ -38,14 +46,47 @@ def _print(text: str, stream: Any) -> None:
 
 def silence(stream: Any) -> None:
     os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+    _silenced.append(stream)
 
 
-def say(text: str = "") -> None:
-    _write(text, sys.stdout)
+def say(*lines: str) -> None:
+    _write("\n".join(lines), sys.stdout)
 
 
 def say_aside(text: str) -> None:
     _write(text, sys.stderr)
+
+
+@contextmanager
+def each_warning_once() -> Iterator[None]:
+    """Holds warnings back. However the block ends, those not shown beside an answer go to standard error."""
+
+    def hold(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
+        _raised[str(message)] = category
+
+    for state in (_raised, _beside_answer, _silenced):
+        state.clear()
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", SurvlgdWarning)
+            warnings.showwarning = hold
+            yield
+    finally:
+        for warning in _raised:
+            if warning not in _beside_answer or sys.stdout in _silenced:
+                say_aside(f"Warning: {warning}")
+
+
+def raised_warnings() -> list[str]:
+    """survlgd's own, so far."""
+    return [warning for warning, category in _raised.items() if category is SurvlgdWarning]
+
+
+def say_warnings(sentences: Sequence[str]) -> None:
+    """Beside the answer, wherever standard error has gone."""
+    if sentences:
+        say(f"\nRead that with {counted(len(sentences), 'warning')}:", *(f"- {line}" for line in sentences))
+        _beside_answer.update(sentences)
 
 
 def facts_line(facts: Mapping[str, str]) -> str:
@@ -62,11 +103,11 @@ def show_table(title: str, table: Any) -> None:
     numbers = {name for name, values in table.items() if is_number_column(values)}
     longest = {name: max([len(str(name)), *map(len, cells[name])]) for name in cells}
     wraps = {name for name in cells if name not in numbers and longest[name] > _WRAPS_FROM}
-    least = {name: (_WRAPS_FROM if name in wraps else longest[name]) + 2 for name in cells}
+    min_width = {name: (_WRAPS_FROM if name in wraps else longest[name]) + 2 for name in cells}
     first, *others = cells
     parts = [[first]]
     for name in others:
-        if sum(least[each] for each in (*parts[-1], name)) - 2 > width:
+        if sum(min_width[each] for each in (*parts[-1], name)) - 2 > width:
             parts.append([first])
         parts[-1].append(name)
     say(f"\n{title}")

@@ -3,13 +3,20 @@ import io
 import json
 import subprocess
 import sys
+import tomllib
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+import typer
 from support import FORMULA, WORKED_ACCOUNTS, WORKED_PAYMENTS, close, table, worked_book
 
 import survlgd
+from survlgd.cli import flags
+from survlgd.cli.app import app
+from survlgd.cli.settings_file import config_text, merge_settings
+from survlgd.options import BookOptions, TableOptions, TapeOptions
 
 DATA, WORKED = (
     ("simulated_accounts.csv", "simulated_payments.csv", "--horizon", 12),
@@ -199,6 +206,7 @@ def test_a_settings_file_of_the_first_format(run, tmp_path):
         (["compare", *WORKED, "--set", "tie=efron", "--out", "o"], "belongs to none"),
         (["compare", *WORKED, "--horizons", "3,x", "--out", "o"], "whole number"),
         (["compare", *WORKED], "--out"),
+        (["compare", *WORKED, "--validation", "backtest", "--out", "o"], "--validation backtest --cut 2023"),
         (["fit", *WORKED, "--out", "m.json"], "--model cox"),
         (["predict", "a.csv", "a.csv", "--out", "o.csv"], "no saved model"),
     ],
@@ -274,3 +282,27 @@ def test_the_horizon_and_the_rule_for_negative_months_as_flags_and_settings(run,
         assert code == 0
         assert "horizon 4 months, as of 2024-06-30, discount rate 0%, negative months floored" in out
     assert run("check", *WORKED[:2], "--horizon", "soon")[0] == 2
+
+
+def test_the_date_column_may_be_the_macro_tables(run, simulated):
+    simulated.macro.rename(columns={"date": "published"}).to_csv("macro.csv", index=False)
+    assert run("check", *DATA, "--macro", "macro.csv", "--column", "date=published")[0] == 0
+    assert "no column 'published'" in run("check", *DATA, "--column", "date=published")[2]
+
+
+def test_the_flags_the_settings_file_and_python_name_the_same_options(tmp_path):
+    names = BookOptions.__optional_keys__
+    assert set(flags.READING) == TableOptions.__optional_keys__
+    assert set(flags.READING | flags.TAPE) == TapeOptions.__optional_keys__
+    assert set(flags.READING | flags.TAPE | flags.BOOK) == names
+    of_init = {parameter.name for parameter in typer.main.get_command(app).commands["init"].params}
+    assert of_init - {"data", "out", "force"} == names | {"formula", "weighting", "seed"}
+
+    examples = {int: 1, float: 0.5, bool: True, str: "a", list: ["a"], dict: {"a": "b"}}
+    examples[Path] = (tmp_path / "a.csv").resolve()
+    given = {name: examples[flags.OPTIONS[name].kind] for name in names}
+    text = config_text(given, {}, {})
+    assert set(tomllib.loads(text)) == names | {"format_version"}
+    file = tmp_path / "s.toml"
+    file.write_text(text, encoding="utf-8")
+    assert merge_settings(dict.fromkeys(names) | {"config": file}) == given | {"config": file}

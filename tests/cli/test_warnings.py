@@ -1,0 +1,93 @@
+"""Each warning is shown once: beside the answer if it stands there, and else on the error output."""
+
+import os
+import sys
+
+import pandas as pd
+import pytest
+
+import survlgd
+from survlgd.cli.terminal import each_warning_once, say_warnings
+from survlgd.errors import collecting_warnings, warn
+
+DATA = ("accounts.csv", "payments.csv", "--horizon", 6)
+OUT = ("--no-report", "--out", "out")
+
+
+@pytest.fixture
+def warning(tmp_path, monkeypatch):
+    """That of a book with a column that gives the outcome away."""
+    monkeypatch.chdir(tmp_path)
+    source = survlgd.simulate(400, horizon=6, vintages=12)
+    rates = source.portfolio().accounts["recovery_rate"]
+    source.accounts.assign(leak=source.accounts["account_id"].map(rates)).to_csv(DATA[0], index=False)
+    source.payments.to_csv(DATA[1], index=False)
+    return "'leak' seems known only after default"
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        ("check",),
+        ("fit", "--model", "cox", "--out", "m.json"),
+        ("compare", "--models", "mean", *OUT),
+        ("forecast", "--model", "chain-ladder", *OUT),
+        ("price", "--model", "chain-ladder", "--offer", DATA[0], *OUT),
+        ("calibrate", *OUT),
+    ],
+    ids=lambda command: command[0],
+)
+def test_a_warning_beside_the_answer_is_not_repeated(run, warning, command):
+    code, out, aside = run(*command, *DATA)
+    assert (code, out.count(warning), warning in aside) == (0, 1, False)
+
+
+def test_a_validation_shows_the_books_warning_once(run, warning):
+    run("fit", *DATA, "--as-of", "2024-06-30", "--model", "cox", "--formula", "age", "--out", "m.json")
+    code, out, aside = run("validate", *DATA, "--model-file", "m.json", *OUT)
+    assert (code, out.count(warning), warning in aside) == (0, 1, False)
+
+
+def test_a_fits_own_warning_is_shown_once_and_as_a_warning(run, warning):
+    formula = ("--formula", "leak", "--model", "linear", "--out", "m.json")
+    _, out, aside = run("fit", *DATA, *formula)
+    with collecting_warnings() as of_data:
+        book = survlgd.read_portfolio(*DATA[:2], horizon=6)
+    with collecting_warnings() as of_fit:
+        survlgd.Linear("leak").fit(book)
+    assert of_fit
+    assert f"Read that with {len(of_data) + len(of_fit)} warnings" in out
+    assert (out.count(of_fit[0][:40]), "Warning" in aside) == (1, False)
+
+
+def test_a_tapes_warning_is_shown_once(run, tmp_path):
+    tape = survlgd.simulate_tape(300).tape
+    pd.concat([tape, tape.tail(1).assign(date=pd.Timestamp("2042-03-31"))]).to_csv(
+        tmp_path / "t.csv", index=False
+    )
+    with pytest.warns(survlgd.SurvlgdWarning) as raised:
+        survlgd.read_tape(tmp_path / "t.csv")
+    code, out, aside = run("defaults", tmp_path / "t.csv", "--out", tmp_path / "out")
+    assert (code, out.count(str(raised[0].message).partition(". ")[0]), "Warning" in aside) == (0, 1, False)
+
+
+def test_any_other_warning_reaches_the_error_output(run, warning):
+    code, out, aside = run("records", *DATA)
+    assert (code, warning in out, aside.count(warning)) == (0, False, 1)
+
+
+def test_a_warning_before_a_failure_comes_before_the_error(run, warning):
+    code, out, aside = run("compare", *DATA, "--folds", 1, *OUT)
+    assert (code, warning in out, aside.count(warning)) == (2, False, 1)
+    assert aside.index(warning) < aside.index("Error:")
+
+
+def test_a_warning_is_not_lost_with_a_reader_who_has_left(capsys, monkeypatch):
+    reading, writing = os.pipe()
+    os.close(reading)
+    with open(writing, "w") as pipe, monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", pipe)
+        with each_warning_once():
+            warn("A reservation.")
+            say_warnings(["A reservation."])
+    assert capsys.readouterr().err == "Warning: A reservation.\n"
