@@ -31,6 +31,13 @@ def members(kind):
             yield member, arguments(getattr(kind, member)) if callable(getattr(kind, member)) else []
 
 
+def attributes(instance):
+    """From an instance, since a class does not show those that its constructor sets."""
+    return [
+        name for name in dir(instance) if name[0] != "_" and not inspect.ismethod(getattr(instance, name))
+    ]
+
+
 def surface():
     found = {}
     for module in (survlgd, survlgd.regressors, survlgd.figures, *([survlgd.spark] if HAS_SPARK else [])):
@@ -47,7 +54,8 @@ def surface():
             for flag in (*option.opts, *option.secondary_opts)
             if flag[0] == "-"
         ]
-    book = survlgd.simulate(300, horizon=3, vintages=12).portfolio()
+    simulated = survlgd.simulate(300, horizon=3, vintages=12)
+    book = simulated.portfolio()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", survlgd.SurvlgdWarning)
         results = (
@@ -57,6 +65,15 @@ def surface():
             survlgd.price(book, book.accounts, model="chain-ladder"),
             survlgd.validate(book.accounts.assign(estimated_lgd=0.5, realised_lgd=0.4)),
         )
+        tape = survlgd.simulate_tape(100)
+        system = results[2].rating_system
+        exported = (*results, simulated, tape, survlgd.read_tape(tape.tape), system)
+        holders = {type(each).__name__: each for each in exported} | {
+            "Forecast.backtest": results[1].backtest,
+            "RatingSystem.basis": system.basis,
+            "backward_elimination()": survlgd.backward_elimination(survlgd.Linear("age"), book),
+        }
+    found |= {f"survlgd.{path}.{name}": [] for path, holder in holders.items() for name in attributes(holder)}
     found |= {
         f"{outline_of(result).command}/{name}.csv": list(table)
         for result in results
