@@ -77,8 +77,8 @@ class Comparison(Result):
     models: dict[str, PortfolioModel]
     failures: dict[str, str]
     notes: pd.DataFrame
-    settings: dict[str, Any]  # type: ignore[override]
-    warnings: list[str]  # type: ignore[override]
+    settings: dict[str, Any]
+    warnings: list[str]
     _book: Book
     _settings: ComparisonSettings
     _evaluations: Sequence[Evaluation]  # by horizon
