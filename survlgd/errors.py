@@ -92,6 +92,7 @@ def worded(words: Callable[Values, str | tuple[str, str]]) -> Callable[Values, F
 
 
 def warn(message: str) -> None:
+    """`message` is a `Finding`, unless it is another library's warning that is being passed on."""
     warnings.warn(message, SurvlgdWarning, stacklevel=_depth_of_caller())
 
 

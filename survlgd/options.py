@@ -176,11 +176,6 @@ def _check_zone(name: str) -> None:
 READ_OPTIONS = tuple(option.name for option in fields(ReadOptions))
 
 
-def spelt(name: str, value: str) -> str:
-    """An option as both the command line and Python write it, for messages."""
-    return f"--{name.replace('_', '-')} {value} ({name}={value!r})"
-
-
 def split_off_tape(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """Those given that define a tape's defaults, and the others."""
     names = TapeOptions.__optional_keys__ - TableOptions.__optional_keys__
@@ -229,15 +224,19 @@ _on_command_line = False
 
 
 @contextmanager
-def spelling_flags() -> Iterator[None]:
+def spelling_flags(flags: bool = True) -> Iterator[None]:
     """Within this, messages name the command line's flags and not Python's arguments."""
     global _on_command_line  # for every thread
     before = _on_command_line
-    _on_command_line = True
+    _on_command_line = flags
     try:
         yield
     finally:
         _on_command_line = before
+
+
+def spells_flags() -> bool:
+    return _on_command_line
 
 
 def either(flag: str, python: str) -> str:

@@ -7,7 +7,6 @@ from typing import Any, ClassVar
 import pandas as pd
 
 from survlgd.display import PREVIEW_ROWS, as_text, html_table
-from survlgd.errors import warn
 
 # Told the steps done and the steps in all.
 Progress = Callable[[int, int], object]
@@ -35,6 +34,7 @@ class Result:
     """
 
     _kind: ClassVar[str]
+    _book: Any
     settings: dict[str, Any]
     warnings: list[str]
 
@@ -70,8 +70,6 @@ def outline_of(result: Result) -> Outline:
     return result._outline()  # noqa: SLF001
 
 
-def attach_warnings(result: Result, own: Sequence[str], of_data: Sequence[str] = ()) -> None:
-    """The run's own are raised now. Those of the data were raised when it was read."""
-    result.warnings = [*of_data, *own]
-    for sentence in own:
-        warn(sentence)
+def book_of(result: Result) -> Any:
+    """The sealed `Book` that a result was computed from."""
+    return result._book  # noqa: SLF001

@@ -288,11 +288,11 @@ def predict(file: Path, accounts: str, out: Path, settings: Settings) -> None:
     fitted = Fitted(model)
     followed = fitted.design.followed if fitted.design else ()
     reading = ReadOptions.of(**pick(settings, flags.READING))
-    frame = fitted.intake.read(accounts, reading)
+    frame = fitted.preprocessor.read(accounts, reading)
     if "macro" in settings:
         lag = macro_lag(settings, model)
         joined, _, series = join_by_default_month(frame, settings["macro"], lag, reading.for_side_table())
-        fitted.intake.check_lags(dict.fromkeys(joined, lag))
+        fitted.preprocessor.check_lags(dict.fromkeys(joined, lag))
         frame = frame.assign(**joined)
         say(f"Macroeconomic values are taken {counted(lag, 'month')} before default.")
         if overridden := [name for name in series if name in followed]:
@@ -303,7 +303,7 @@ def predict(file: Path, accounts: str, out: Path, settings: Settings) -> None:
     if followed and scenario is None:
         say(f"Without a scenario, {listed(followed)} is held as it was on {trained.as_of}.")
     constants = scenario if isinstance(scenario, dict) else {}
-    if set(fitted.intake.kinds) <= {*frame, *constants}:
+    if set(fitted.preprocessor.kinds) <= {*frame, *constants}:
         drift = survlgd.drift(model, frame.assign(**constants))
         drift = drift[~drift["covariate"].isin(list(constants))]  # what a scenario sets has no drift
         if len(drift):

@@ -11,7 +11,7 @@ import pandas as pd
 
 from survlgd.errors import InputError, listed
 from survlgd.io.values.dates import NEVER, as_days, month_of
-from survlgd.limits import MOST_SEGMENTS
+from survlgd.limits import MAX_SEGMENTS
 from survlgd.numerics.blocks import Array, Sums, is_every
 from survlgd.numerics.risk_sets import Calendar
 from survlgd.parallel import on_threads
@@ -173,9 +173,9 @@ def segments_of(accounts: pd.DataFrame, column: str) -> tuple[Array, list[str]]:
         raise InputError(f"The accounts have no column {column!r}. Choose among {listed(accounts, 30)}.")
     labels = Labels.of(accounts[column].array)
     names = list(labels.counts())
-    if len(names) > MOST_SEGMENTS:
+    if len(names) > MAX_SEGMENTS:
         raise InputError(
-            f"Column {column!r} has {len(names):,} values; the limit for segments is {MOST_SEGMENTS}. "
+            f"Column {column!r} has {len(names):,} values; the limit for segments is {MAX_SEGMENTS}. "
             "Band it first."
         )
     return pd.Index(names).get_indexer(labels.names)[labels.codes], names

@@ -18,9 +18,9 @@ from survlgd.evaluation.splits import ValidationName, plan
 from survlgd.evaluation.verdict import at_horizon, design_in_words, ranked, verdict
 from survlgd.limits import MAX_HORIZON
 from survlgd.models.base import PortfolioModel
-from survlgd.models.interface import Frozen, Traits, thawed
+from survlgd.models.interface import Frozen, Traits, unfrozen
 from survlgd.models.registry import MODELS, as_model, default_models, is_fitted
-from survlgd.models.training import InMemory, default_formula_sentences, learn_design
+from survlgd.models.training import InMemory, default_formula_notes, learn_design
 from survlgd.options import checks_names
 from survlgd.portfolio.audit.findings import findings_of, warnings_among
 from survlgd.portfolio.book import Book
@@ -138,7 +138,7 @@ class Comparison(Result):
             found = verdict(scores, differences, self._kinds["family"], self._settings.validation)
             sentences += found if len(horizons) == 1 else [f"At {horizon} months: {' '.join(found)}"]
         sentences += recovery_sentences(self._book, self._settings.weighting)
-        return sentences + default_formula_sentences(self.models.values())
+        return sentences + default_formula_notes(self.models.values())
 
     def ranking(self) -> pd.DataFrame:
         """The models, best first.
@@ -289,7 +289,7 @@ def compare(
     warnings += [*_frozen_warnings(chosen, known), *_model_warnings(evaluations, failures)]
     closures_only = known.ledger.paid is None and "close_date" in known.accounts
     if validation in ("backtest", "out-of-time") and closures_only:
-        warnings.append(wording.early_closure_bias())
+        warnings.append(wording.EARLY_CLOSURE_BIAS)
     for warning in warnings:  # those of the data were raised when it was read
         warn(warning)
     return Comparison(
@@ -354,7 +354,7 @@ def _kinds(models: Mapping[str, Any]) -> pd.DataFrame:
     rows = []
     for model in models.values():
         sample = _SAMPLES.get(getattr(model, "sample", ""), "all accounts")
-        family = Traits.of(type(thawed(model))).family
+        family = Traits.of(type(unfrozen(model))).family
         rows.append((family, "its own book" if isinstance(model, Frozen) else sample))
     return pd.DataFrame(rows, list(models), ["family", "learned_from"])
 
@@ -380,7 +380,7 @@ def _segment_scores(
 
 def _notes(evaluation: Evaluation, scores: pd.DataFrame) -> pd.DataFrame:
     failed = [(name, wording.model_not_fitted(reason)) for name, reason in evaluation.failures.items()]
-    blanks = [("", wording.undefined_score())] if scores.isna().to_numpy().any() else []
+    blanks = [("", wording.UNDEFINED_SCORE)] if scores.isna().to_numpy().any() else []
     return pd.DataFrame([*failed, *evaluation.notes, *blanks], columns=["model", "note"], dtype=object)
 
 
@@ -402,4 +402,4 @@ def _model_warnings(evaluations: Sequence[Evaluation], failures: Mapping[str, st
     for each in evaluations:
         for name, warning in each.warnings:
             models[warning, each.book.horizon if len(evaluations) > 1 else None].append(name)
-    return [wording.ModelWarning(warning, names, horizon) for (warning, horizon), names in models.items()]
+    return [wording.behind_models(warning, names, horizon) for (warning, horizon), names in models.items()]

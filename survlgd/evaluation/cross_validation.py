@@ -17,12 +17,12 @@ from survlgd.design.sample import Sample
 from survlgd.errors import Finding, FitError, SurvlgdError, check_whole, collecting_warnings
 from survlgd.evaluation.splits import COHORTS, COMPLETE, PARTIAL, Plan, Split
 from survlgd.models.base import PortfolioModel
-from survlgd.models.interface import Fitted, thawed
+from survlgd.models.interface import Fitted, unfrozen
 from survlgd.models.remainder import check_same_horizon
 from survlgd.models.self_check import without_self_check
 from survlgd.models.training import sharing
 from survlgd.numerics.blocks import Array
-from survlgd.options import either, spelling_flags
+from survlgd.options import spelling_flags, spells_flags
 from survlgd.parallel import cores, limited_threads, single_blas, threads
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.ledger import Weighting
@@ -205,8 +205,7 @@ def fit_splits(
     allowed = cores() if automatic else check_whole("jobs", jobs, 1, 1024)
     own = splits[:1] if automatic and len(splits) > allowed else []  # fitted here while the workers start
     workers = min(allowed, len(splits) - len(own))
-    on_command_line = either("flags", "arguments") == "flags"
-    fit = partial(_fit_in_worker, on_command_line, book, models, complete_only)
+    fit = partial(_fit_in_worker, spells_flags(), book, models, complete_only)
     if workers <= 1 or (jobs is None and seconds_each * len(splits) < _MIN_PARALLEL_SECONDS):
         fits: Iterator[Any] = (fit(split, threads() if automatic else allowed) for split in splits)
     else:
@@ -227,7 +226,7 @@ def _fit_in_worker(
     on_command_line: bool, book: Book, models: Models, complete_only: bool, split: Split, max_threads: int
 ) -> dict[str, Fit]:
     """Another process must be told how its errors spell options."""
-    with limited_threads(max_threads), spelling_flags() if on_command_line else nullcontext():
+    with limited_threads(max_threads), spelling_flags(on_command_line):
         return _fit_split(book, split, models, complete_only=complete_only)
 
 
@@ -250,7 +249,7 @@ def _fit_split(
 def _fit_model(model: PortfolioModel, training: Book, test: Sample, ages: Array, keep: bool) -> Fit:
     try:
         with collecting_warnings() as warnings:
-            model = thawed(model.fit(Portfolio(training)))
+            model = unfrozen(model.fit(Portfolio(training)))
             fitted = Fitted(model)
             if training.ledger.paid is not None:
                 check_same_horizon(model.training_, training.horizon)
@@ -258,7 +257,7 @@ def _fit_model(model: PortfolioModel, training: Book, test: Sample, ages: Array,
             if fitted.design and fitted.design.followed:  # with no more of the economy than the model knew
                 test = Sample(test.frame, test.rows, model.training_.economy)
             if len(ages):
-                predicted, final = fitted.rates_at(fitted.intake.checked(test), ages)
+                predicted, final = fitted.rates_at(fitted.preprocessor.checked(test), ages)
     except SurvlgdError as error:
         return Fit(str(error))
     except Exception as error:  # anyone's regressor may raise anything, and the others must go on

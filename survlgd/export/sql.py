@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from survlgd.errors import InputError, check_choice
-from survlgd.models.interface import Fitted, thawed
+from survlgd.models.interface import Fitted, unfrozen
 from survlgd.models.rating_system import AGE, CUT_TOLERANCE, RatingSystem
 from survlgd.models.saving import load_model
 from survlgd.models.sql_arithmetic import Query, Sql, Value, among, at_most, case, clip, fill, text
@@ -76,7 +76,7 @@ def to_sql(
     target = _DIALECTS[name]
     if isinstance(model, str | os.PathLike):
         model = load_model(model)
-    model = thawed(getattr(model, "rating_system", model))
+    model = unfrozen(getattr(model, "rating_system", model))
     if not isinstance(model, RatingSystem):
         Fitted(model, "to_sql")
     query = Query()

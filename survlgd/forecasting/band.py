@@ -100,7 +100,9 @@ class Uncertainty:
         apart = Runoff.of(self.ledger, "exposure", np.where(chosen, self.group, count), count + 1)
         groups = Runoff(apart.paid[:count], apart.censored[:count])
         counts = np.vstack([np.ones(count), self.counts])
-        return relative_errors(np.diff(groups.resampled(counts).to_come(), axis=-1, prepend=0), NEGLIGIBLE)
+        return relative_errors(
+            np.diff(groups.resampled(counts).conditional_recovery(), axis=-1, prepend=0), NEGLIGIBLE
+        )
 
     def _parameter_variance(self, cohorts: Cohorts, layout: sparse.csr_array, errors: Array) -> Array:
         months = self.ledger.horizon
@@ -167,7 +169,7 @@ class Uncertainty:
     def _past_swings(self) -> Array:
         """Draws x months ahead x columns: how far the economy has moved in as many months, either way."""
         fitted = self.projection.fitted
-        economy = fitted.intake.economy_of(self.projection.book)
+        economy = fitted.preprocessor.economy_of(self.projection.book)
         assert economy is not None
         assert fitted.design is not None
         series = [economy.series[name] for name in fitted.design.followed]
@@ -183,7 +185,7 @@ class Uncertainty:
         """Draws x months ahead: the log error from the slopes of current(x), and from any x that is held."""
         fitted = self.projection.fitted
         slopes, covariance = fitted.economy_slopes()
-        past = fitted.intake.economy_of(self.projection.book)
+        past = fitted.preprocessor.economy_of(self.projection.book)
         if not len(slopes) or past is None or fitted.design is None:
             return None
         names = fitted.design.followed

@@ -129,7 +129,7 @@ class _Triangle:
             return None
         age = last_whole_month(book.settings.as_of) - ledger.ages.default_month
         months = int(min(ledger.observed.max(), fitted.model.training_.months_seen))
-        rows = book.spread_sample(_MAX_CELLS // max(months, 1), (age >= 0) & (age < _MAX_VINTAGES))
+        rows = book.systematic_sample(_MAX_CELLS // max(months, 1), (age >= 0) & (age < _MAX_VINTAGES))
         paid = ledger.monthly_rates(rows)[:, :months]
         observed = np.arange(months) < ledger.observed[rows, None]
         if (
@@ -138,7 +138,7 @@ class _Triangle:
         ):
             return None
         with collecting_warnings():  # scoring the same accounts has raised them
-            sample = Sample(fitted.intake.accounts_of(book), rows, fitted.intake.economy_of(book))
+            sample = Sample(fitted.preprocessor.accounts_of(book), rows, fitted.preprocessor.economy_of(book))
             survival = np.clip(1 - fitted.curves(sample)[:, :months], _MIN_UNPAID, 1)
         hazard = np.clip(-np.diff(np.log(survival), axis=1, prepend=0), 0, _MAX_HAZARD)
         # The root of the exposure: at full weight, a few large debts would be the whole vintage.

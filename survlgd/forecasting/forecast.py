@@ -22,7 +22,7 @@ from survlgd.io.values.dates import as_timestamps, last_whole_month, month_end
 from survlgd.models.base import PortfolioModel
 from survlgd.models.interface import Fitted
 from survlgd.models.registry import as_model, fitted_for, is_fitted
-from survlgd.models.training import default_formula_sentences
+from survlgd.models.training import default_formula_notes
 from survlgd.numerics.blocks import Array
 from survlgd.options import checks_names, option
 from survlgd.parallel import single_blas
@@ -139,14 +139,14 @@ class Forecast(Result):
                 f"That is not the curve's {percent(curve)} of exposure, because the curve treats all "
                 f"balances of one age alike, open or closed, and {self.model.name} projects the open ones."
             )
-        if past := int((~book.ledger.closed & (book.ledger.ages.watched >= until)).sum()):
+        if past := int((~book.ledger.closed & (book.ledger.ages.months_since_default >= until)).sum()):
             sentences.append(
                 f"Nothing is forecast for {counted(past, 'open workout')} past month {until}; "
                 f"{option('until')} takes a later one."
             )
         if self.backtest:
             sentences += self.backtest.sentences()
-        return sentences + of_book + default_formula_sentences([self.model])
+        return sentences + of_book + default_formula_notes([self.model])
 
     def _cash_sentences(self, whole: pd.Series) -> list[str]:
         book = self._book
@@ -196,7 +196,7 @@ class Forecast(Result):
                 "and the band allows for no greater shift than its past has had."
             ]
         fitted = self._projection.fitted
-        economy = fitted.intake.economy_of(self._book)
+        economy = fitted.preprocessor.economy_of(self._book)
         followed = fitted.design.followed if fitted.design else ()
         held = [name for name in followed if any(name not in each.columns for each in self._scenarios)]
         if held and economy is not None:
@@ -226,7 +226,9 @@ class Forecast(Result):
         else:
             title += " by month"
             headline = table.reset_index()
-        return Outline(self._kind, title, headline, details, {self.model.name: self.model}, self._sources)
+        return Outline(
+            self._kind, title, headline, details, {self.model.name: self.model}, self._sources, self._book
+        )
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """Every table of the result.
@@ -338,8 +340,8 @@ def forecast(
         scenario=recorded_scenario,
     )
     if cut is not None:
-        age_now = now.ledger.ages.watched[now.ids.get_indexer(then.ids)]
-        if not (np.minimum(age_now, settings.projection.until) > then.ledger.ages.watched).any():
+        age_now = now.ledger.ages.months_since_default[now.ids.get_indexer(then.ids)]
+        if not (np.minimum(age_now, settings.projection.until) > then.ledger.ages.months_since_default).any():
             raise InputError(
                 f"No month within the horizon has been observed since the cut, {cut}. Choose an earlier one."
             )

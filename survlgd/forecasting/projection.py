@@ -145,8 +145,8 @@ class Projection:
         self.months = min(until, book.horizon, fitted.model.training_.months_seen)
         self.base = fitted.remainder(book)
         self.experience = Experience.of(book, fitted, self.base, until, seed) if drift else None
-        supported = last_supported_month(accounts_by_age(book.ledger.ages.watched))
-        seen = min(self.months, int(book.ledger.ages.watched.max()))
+        supported = last_supported_month(accounts_by_age(book.ledger.ages.months_since_default))
+        seen = min(self.months, int(book.ledger.ages.months_since_default.max()))
         if until > self.months:
             seen = max(supported, seen)
         # Undiscounted, since a discounted balance would seem to decay faster than its cash does.

@@ -106,7 +106,7 @@ class PortfolioModel(BaseEstimator):
             if self_check.enabled.get():
                 self._note_and_warn(*self._bias_findings(data.head))
         if not training.complete:
-            self._note_and_warn(of_models.fit_without_complete_accounts())
+            self._note_and_warn(of_models.FIT_WITHOUT_COMPLETE_ACCOUNTS)
         return self
 
     @overload
@@ -375,7 +375,7 @@ class PortfolioModel(BaseEstimator):
         book.payments_for("A forecast")
         check_same_horizon(self.training_, book.horizon)
         if book.ledger.common_rate != self.training_.rate:
-            warn(of_models.model_discount_rate_differs())
+            warn(of_models.MODEL_DISCOUNT_RATE_DIFFERS)
         rows = np.flatnonzero(book.ledger.running)
         if not len(rows):
             return Remainder(rows, np.zeros((0, book.horizon)))

@@ -121,7 +121,7 @@ class Boosted(PortfolioModel):
         X = X[(np.cumsum(seen) - 1)[rows]]
         self.centre_ = X.mean(axis=0)
         self.spread_ = np.where(np.ptp(X, axis=0) > 0, X.std(axis=0), np.inf)
-        self.to_come_ = runoff_of(self.weighting, book).to_come()
+        self.to_come_ = runoff_of(self.weighting, book).conditional_recovery()
         self.economy_ = None
         if followed := self._design.followed:
             self.economy_ = EconomyEffect.learn(book, self.formula, self.winsorise, followed)
@@ -129,7 +129,7 @@ class Boosted(PortfolioModel):
         average = replace(average, vintage=average.vintage[rows])
         self._learn(_TrainingAccounts(book, rows, self.weighting, average), self._standardised(X), seed)
         if not self.at_default_.trees and not (self.in_default_ and self.in_default_.trees):
-            self.notes_.append(of_models.boosting_without_trees())
+            self.notes_.append(of_models.BOOSTING_WITHOUT_TREES)
 
     def _average(self, sample: Sample) -> AverageToCome:
         return AverageToCome.of(self.to_come_, self.economy_, sample, self._design.followed)
@@ -232,7 +232,7 @@ class Boosted(PortfolioModel):
         terms = {term_name(term): columns for term, columns in self._design.terms().items()}
         tables = []
         for stage, eligible in (("at default", None), ("in default", ledger.running & (ledger.observed > 0))):
-            rows = known.spread_sample(_SHAP_ACCOUNTS, eligible)
+            rows = known.systematic_sample(_SHAP_ACCOUNTS, eligible)
             sample = preprocessor.rows_of(known, rows)
             Z = self._standardised(self._matrix(sample))
             if stage == "at default":

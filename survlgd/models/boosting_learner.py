@@ -13,7 +13,7 @@ from survlgd.models.sql_arithmetic import Sql, as_sql, at_most, total
 from survlgd.models.sql_scoring import Leaves, ModelSql, leaf_value
 from survlgd.numerics import likelihoods
 from survlgd.numerics.blocks import Array
-from survlgd.numerics.newton import ROUGH
+from survlgd.numerics.newton import ROUGH_GAIN
 from survlgd.numerics.regression import IndexProblem, Rows
 from survlgd.parallel import on_threads
 
@@ -141,7 +141,7 @@ def ridge_path(rows: Rows, ridges: Sequence[float]) -> list[Array]:
     theta = problem.start(0.0)
     path = []
     for ridge in ridges:
-        solution = problem.solve(likelihoods.offset_logit, theta, ridge * variance, ROUGH * variance)
+        solution = problem.solve(likelihoods.offset_logit, theta, ridge * variance, ROUGH_GAIN * variance)
         theta = solution.theta
         path.append(problem.coefficients(solution))
     return path

@@ -172,7 +172,7 @@ class CompetingRisks(ModelWithEstimates):
         if (exits.kind == OPEN).all():
             raise FitError("No workout has ended within the horizon, so there is no exit to model. Use cox.")
         if "outcome" not in book.tables.terms:
-            self.notes_.append(of_models.exits_inferred_from_cash())
+            self.notes_.append(of_models.EXITS_INFERRED_FROM_CASH)
         X = matrix_of(self._design, "observed", book)
         weights = book.ledger.weights(self.weighting)[seen]
         rows = Rows(X, book.ledger.recovery_rate[seen], weights, book.clusters(seen))
@@ -188,7 +188,7 @@ class CompetingRisks(ModelWithEstimates):
             _RATES[OPEN], rows, self._columns(_RATES[OPEN]), cumulative, still_open, age
         )
         self._store_estimates(Estimates.joined([*pieces, of_open], [1.0] + [0.0] * len(pieces)))
-        some = Sample(sample.frame, book.spread_sample(_SLOPE_ACCOUNTS), sample.economy)
+        some = Sample(sample.frame, book.systematic_sample(_SLOPE_ACCOUNTS), sample.economy)
         self.economy_slopes_ = self._measure_economy(some)
 
     def _learn_parts(self, data: TrainingBook, book: Book) -> None:
@@ -268,7 +268,7 @@ class CompetingRisks(ModelWithEstimates):
             self.severity_[name], estimates = Severity.fit(part, own, self._columns(part), at_exit)
             pieces.append(estimates)
             if at_exit is not None and not estimates.has(HAIRCUT):
-                self.notes_.append(of_models.haircut_not_estimated())
+                self.notes_.append(of_models.HAIRCUT_NOT_ESTIMATED)
         return pieces
 
     def _cover(self, sample: Sample, months: int) -> _Cover | None:

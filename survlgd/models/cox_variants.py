@@ -18,7 +18,7 @@ from survlgd.models.training import Training, TrainingBook, matrix_of
 from survlgd.numerics import likelihoods
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.measures import choose_threshold, reaches
-from survlgd.numerics.newton import CLOSE, ROUGH, as_start
+from survlgd.numerics.newton import CLOSE_GAIN, ROUGH_GAIN, warm_start
 from survlgd.numerics.partial_likelihood import CoxProblem, survival
 from survlgd.numerics.regression import IndexProblem, Rows
 from survlgd.numerics.risk_sets import Records
@@ -88,8 +88,8 @@ class HighLowCox(CoxFamily):
         def chance_of_high(threshold: float, rough: bool) -> Array:
             nonlocal start
             problem.use_records(passages.at(threshold))
-            solution = problem.solve_from(start, ROUGH if rough else CLOSE)
-            start = as_start(solution)
+            solution = problem.solve_from(start, ROUGH_GAIN if rough else CLOSE_GAIN)
+            start = warm_start(solution)
             return 1 - problem.survival_to_end(solution.theta, Z)
 
         rates = ledger.recovery_rate[complete]

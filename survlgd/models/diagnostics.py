@@ -17,7 +17,7 @@ from survlgd.design.variables import bin_counts
 from survlgd.errors import InputError, check_seed, listed, warn
 from survlgd.models.base import PortfolioModel
 from survlgd.models.cox import CoxFamily
-from survlgd.models.interface import Fitted, thawed
+from survlgd.models.interface import Fitted, unfrozen
 from survlgd.models.regression_model import COHORTS, Regression, final_rates
 from survlgd.models.remainder import check_same_horizon
 from survlgd.models.training import members, sharing
@@ -92,7 +92,7 @@ def bias_by_segment(model: PortfolioModel, book: Portfolio) -> pd.DataFrame:
         >>> table.loc[table["covariate"] == "housing", "segment"].tolist()
         ['other', 'owner', 'tenant']
     """
-    fitted = Fitted(thawed(model), "bias_by_segment")
+    fitted = Fitted(unfrozen(model), "bias_by_segment")
     known = sealed(book, "bias_by_segment")
     training = fitted.model.training_
     if known.ledger.paid is not None:
@@ -101,9 +101,9 @@ def bias_by_segment(model: PortfolioModel, book: Portfolio) -> pd.DataFrame:
             raise InputError(
                 "The model was fitted at another discount rate than this book's. Read it at that."
             )
-    sample = fitted.intake.rows_of(known)
+    sample = fitted.preprocessor.rows_of(known)
     usable, _ = default_terms(sample, sample.survey(candidates(sample)), known.settings.known_later)
-    own = fitted.intake.kinds
+    own = fitted.preprocessor.kinds
     others = {name: sample.kind(name) for (term,) in usable for name in term.variables if name not in own}
     with single_blas():
         # Apart, so that the model's own covariates are judged exactly as its fit judged them.
@@ -175,7 +175,7 @@ def partial_effects(model: PortfolioModel, book: Portfolio) -> pd.DataFrame:
     design = _design(model, "A partial effect")
     known = sealed(book, "partial_effects")
     rows, _ = _accounts_used(model, known)
-    frame = Fitted(model).intake.rows_of(known).frame[list(design.kinds)].take(rows)
+    frame = Fitted(model).preprocessor.rows_of(known).frame[list(design.kinds)].take(rows)
     weights = known.ledger.weights(model.weighting)[rows]
     means = np.average(design.matrix(Sample(frame)), axis=0, weights=weights)
     steps = np.diag(np.where(estimates.unbounded, 0, estimates.std_errors) * _COEFFICIENT_STEP)
@@ -246,7 +246,7 @@ def variance_inflation(model: PortfolioModel, book: Portfolio) -> pd.DataFrame:
     design = _design(model, "Variance inflation")
     known = sealed(book, "variance_inflation")
     rows, rates = _accounts_used(model, known)
-    X = design.matrix(Fitted(model).intake.rows_of(known, rows))
+    X = design.matrix(Fitted(model).preprocessor.rows_of(known, rows))
     scaling = Scaling.learn(Rows(X, rates[rows], known.ledger.weights(model.weighting)[rows]).blocks())
     kept = scaling.independent(np.arange(X.shape[1]))
     factors = np.full(X.shape[1], np.inf)
@@ -302,7 +302,7 @@ def quantile_residuals(model: PortfolioModel, book: Portfolio, seed: int = 0) ->
     known = sealed(book, "quantile_residuals")
     fitted = Fitted(model)
     rows, rates = _accounts_used(model, known)
-    X = fitted.matrix(fitted.intake.rows_of(known, rows))
+    X = fitted.matrix(fitted.preprocessor.rows_of(known, rows))
     below, up_to = Unchecked(regressor).probability_interval(X, rates[rows])
     chance = np.empty(len(known))
     chance[known.id_order] = np.random.default_rng(check_seed(seed)).random(len(known))
@@ -326,16 +326,16 @@ def drift(model: PortfolioModel, data: Any) -> pd.DataFrame:
         A row for each covariate: its population stability index psi; drifted, for an index above 0.25 that
         chance does not explain; the counts of missing, unseen and clipped values; and the unseen_levels.
     """
-    table = shifts(model, data)
+    table = stability_table(model, data)
     table.insert(2, "drifted", table.pop("light") == "red")
     return table
 
 
-def shifts(model: PortfolioModel, data: Any) -> pd.DataFrame:
+def stability_table(model: PortfolioModel, data: Any) -> pd.DataFrame:
     """The table of `drift`, with each covariate's traffic light."""
     fitted = Fitted(model, "drift")
     design = fitted.design
-    sample = Sample(fitted.intake.frame(data))
+    sample = Sample(fitted.preprocessor.frame(data))
     rows = []
 
     def add(

@@ -36,14 +36,14 @@ class Traits:
 
 
 class Fitted:
-    """A fitted model on samples and sealed books: arrays in and out. `intake` makes and checks samples."""
+    """A fitted model on samples and sealed books: arrays in and out. `preprocessor` makes the samples."""
 
     def __init__(self, model: object, purpose: str = "This") -> None:
         if not isinstance(model, PortfolioModel):
             raise InputError(
                 f"{purpose} needs a fitted model, not {model!r}. Use make_model(name).fit(book)."
             )
-        self.intake = model._preprocessor
+        self.preprocessor = model._preprocessor
         self.model = model
         self.design = model.design_
 
@@ -71,7 +71,7 @@ class Fitted:
     def rates_to_date(self, book: Book) -> Array:
         """What the model's curve at default has each of the book's accounts recover by its age."""
         observed = book.ledger.observed
-        sample = Sample(self.intake.accounts_of(book), None, self.intake.economy_of(book))
+        sample = Sample(self.preprocessor.accounts_of(book), None, self.preprocessor.economy_of(book))
         return np.asarray(self.rates_at(sample, np.maximum(observed, 1))[0] * (observed > 0))
 
     def remainder(self, book: Book, scenario: Scenario | None = None) -> Remainder:
@@ -141,5 +141,5 @@ class Frozen:
         return f"Frozen({self.model!r})"
 
 
-def thawed(model: Any) -> Any:
+def unfrozen(model: Any) -> Any:
     return model.model if isinstance(model, Frozen) else model

@@ -120,6 +120,8 @@ _MAX_CONDITION_NUMBER = 1e14  # beyond this, rounding hides a direction from the
 def from_version_2(content: dict[str, Any]) -> dict[str, Any]:
     is_system = content["model"] == "rating-system"
     model = content["pool_model"] if is_system else content
+    for holder in filter(None, (content, model)):
+        holder["training"]["book_settings"] = None
     if model is None or model["model"] != "competing-risks":
         return content
     estimates = model["parameters"]["estimates"]
@@ -131,7 +133,7 @@ def from_version_2(content: dict[str, Any]) -> dict[str, Any]:
         for places in swapped:
             for column, place in enumerate(places):
                 estimates["columns"][place] = column
-        finding = of_models.swapped_slopes_repaired()
+        finding = of_models.SWAPPED_SLOPES_REPAIRED
         model["notes"].append(finding)
         warn(finding)
     model["parameters"]["swapped_slopes"] = bool(swapped) and not repair

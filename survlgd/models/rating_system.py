@@ -123,7 +123,7 @@ class RatingSystem:
         book = loans
         # A default soon after a cure continues the first, and keeps its pool and its clock.
         first = Chains.of(book, self.basis.merge_months).first
-        age = book.ledger.ages.watched
+        age = book.ledger.ages.months_since_default
         if (start := book.ledger.ages.default_month) is not None:
             age = age + start - start[first]
         frame = book.accounts.assign(**{AGE: np.where(book.ledger.closed, np.nan, age)})

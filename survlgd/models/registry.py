@@ -22,19 +22,19 @@ from survlgd.models import (
     zhang_thomas,
 )
 from survlgd.models.base import PortfolioModel
-from survlgd.models.interface import Fitted, Traits, thawed
+from survlgd.models.interface import Fitted, Traits, unfrozen
 from survlgd.models.rating_system import RatingSystem
 from survlgd.models.regression_model import Regression, SampleName, write_unfitted
 from survlgd.models.saved_format import model_content
 from survlgd.models.training import Cohort, TrainingBook
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.estimates import Estimates
-from survlgd.portfolio import log
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.ledger import Weighting
 from survlgd.portfolio.outcomes import has_outcomes
+from survlgd.portfolio.portfolio import Portfolio
 from survlgd.regressors.estimator import Regressor
-from survlgd.wording import of_models
+from survlgd.wording import of_books, of_models
 
 _CLASSES: tuple[type[PortfolioModel], ...] = (
     regressions.Mean,
@@ -210,7 +210,7 @@ def as_model(
         raise InputError(
             "That is a rating system, and a model is needed here. Give its .model, or one that fit saved."
         )
-    model = thawed(model)
+    model = unfrozen(model)
     if isinstance(model, PortfolioModel):
         made: PortfolioModel = clone(model)
     elif hasattr(model, "fit") and not isinstance(model, type):
@@ -223,7 +223,7 @@ def as_model(
 
 
 def is_fitted(model: object) -> bool:
-    model = thawed(model)
+    model = unfrozen(model)
     return isinstance(model, PortfolioModel) and model.__sklearn_is_fitted__()
 
 
@@ -231,11 +231,13 @@ def fitted_for(
     book: Book, model: Any, formula: str | None, weighting: Weighting | None, seed: int
 ) -> PortfolioModel:
     """Fitted on the book; or as it is, if it has been fitted already on nothing later than the book."""
-    model = thawed(model)
+    model = unfrozen(model)
     if is_fitted(model):
         _check_compatible(model, book, formula, weighting)
     else:
-        model = as_model(model, formula, weighting, seed).fit(book)
+        model = as_model(model, formula, weighting, seed).fit(
+            Portfolio(book)
+        )  # a user's own class expects one
     if isinstance(model, zhang_thomas.ZhangThomas) and model.quantile_ != "mean":
         warn(of_models.quantile_is_no_mean(model.quantile_))
     assert isinstance(model, PortfolioModel)
@@ -256,7 +258,10 @@ def _check_compatible(
             "future. Pass it unfitted, or by name."
         )
     rule = model.training_.negative_months
-    if rule != book.settings.negative_months and book.log["rule"].isin([log.NETTED, log.FLOOR]).any():
+    if (
+        rule != book.settings.negative_months
+        and book.log["rule"].isin([of_books.NEGATIVE_MONTHS_NETTED, of_books.NEGATIVE_SUMS_FLOORED]).any()
+    ):
         warn(of_models.model_negative_months_differ(rule, book.settings.negative_months))
     if (model.horizon_, model.training_.rate) == (book.horizon, book.ledger.common_rate):
         for finding in Fitted(model).bias_findings(book):

@@ -72,6 +72,7 @@ TRAINING = record(
         "recovery_curve": ("curve", optional(NUMBERS)),
         "open_pace": ("open_pace", optional(NUMBERS)),
         "role_columns": ("columns", by_name(TEXT)),
+        "book_settings": ("book_settings", optional(by_name(Kind(plain, plain)))),
     },
 )
 

@@ -149,7 +149,7 @@ class Preprocessor:
         lag = min(self.training.macro_lags.get(name, 0) for name in scenario.columns)
         scenario.check_covers(today + 1, last - lag)
         if last <= today:
-            warn(of_models.scenario_never_read())
+            warn(of_models.SCENARIO_NEVER_READ)
 
     def checked(self, sample: Sample) -> Sample:
         for finding in self.design.surprises(sample) if self.design else ():

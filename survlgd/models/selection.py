@@ -89,7 +89,7 @@ def _r2(model: PortfolioModel, book: Book) -> float:
     if not len(rows):
         return np.nan
     with collecting_warnings():
-        predicted = fitted.rates(fitted.intake.rows_of(book, rows))
+        predicted = fitted.rates(fitted.preprocessor.rows_of(book, rows))
     return r_squared(ledger.recovery_rate[rows], predicted, ledger.weights(model.weighting)[rows])
 
 

@@ -11,7 +11,7 @@ from survlgd.models.sql_scoring import ModelSql
 from survlgd.numerics import likelihoods
 from survlgd.numerics.blocks import Array, ratio
 from survlgd.numerics.estimates import Estimates
-from survlgd.numerics.likelihoods import LINKS, USUAL_LOG_SPREAD, secured_rate, secured_share
+from survlgd.numerics.likelihoods import LINKS, PRIOR_LOG_SPREAD, secured_rate, secured_share
 from survlgd.numerics.regression import IndexProblem, Rows, fit_fractional
 from survlgd.portfolio.collateral import VALUE
 
@@ -75,7 +75,7 @@ class Severity:
         y = np.column_stack([rows.y, np.log(np.maximum(cover, _MIN_COVER))])
         parts = {HAIRCUT: months[:1], SPREAD: months[:0], part: columns}
         problem = IndexProblem(replace(rows, y=y).blocks(), parts)
-        start = problem.start(_START_LOG_PROCEEDS, USUAL_LOG_SPREAD, _START_LOGIT_REST)
+        start = problem.start(_START_LOG_PROCEEDS, PRIOR_LOG_SPREAD, _START_LOGIT_REST)
         likelihood = secured_rate(count)
         return severity, problem.estimates(likelihood, problem.solve(likelihood, start))
 

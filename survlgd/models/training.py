@@ -14,7 +14,6 @@ from survlgd.design.bins import Bins, BinTarget
 from survlgd.design.default_formula import outcome_warnings
 from survlgd.design.formula import Expression
 from survlgd.design.matrix import Design, values_to_bin
-from survlgd.design.protected import protected_note
 from survlgd.design.sample import Sample
 from survlgd.errors import InputError
 from survlgd.io.layouts.side_tables import SCORING_ROLES
@@ -159,6 +158,9 @@ class Training:
     curve: Array | None  # None where the book had outcomes only
     open_pace: Array | None
     columns: dict[str, str]  # what the accounts' roles were called, so that the same file can be scored
+    book_settings: (
+        dict[str, Any] | None
+    )  # all that shaped the book; None in a file of version 0.2.0 or earlier
 
     @classmethod
     def of(cls, data: TrainingBook, weighting: Weighting) -> "Training":
@@ -175,8 +177,9 @@ class Training:
             accounts=accounts,
             complete=complete,
             simulated=book.settings.simulated,
+            book_settings=book.recorded_settings(),
             curve=runoff[0].curve() if runoff else None,
-            open_pace=runoff[0].open_pace() if runoff else None,
+            open_pace=runoff[0].open_hazard_ratio() if runoff else None,
             columns={
                 role: name
                 for role, name in book.tables.columns.items()
@@ -237,7 +240,7 @@ def learn_design(
         )
         notes = design.notes() + design.clipping_notes(winsorise)
         if formula is None:
-            notes += protected_note(design)
+            notes += design.protected_note()
         return LearnedDesign(design, notes, _leakage_warnings(data.head, cohort, design))
 
     # By repr, since a setting of the wrong type must get as far as its own error.
@@ -295,11 +298,11 @@ def _leakage_warnings(book: Book, cohort: Cohort, design: Design) -> list[str]:
     return outcome_warnings(sample, design.kinds, ledger.recovery_rate[rows], ledger.ead[rows])
 
 
-def default_formula_sentences(models: Collection[Any]) -> list[str]:
+def default_formula_notes(models: Collection[Any]) -> list[str]:
     """What a reader of the answer should know of the default formula, where any of these models used it."""
     users = [model for model in models if model.design_ and model.formula is None]
     if not users:
         return []
     clipped = [name for model in users if model.winsorise is None for name in model.design_.clipped]
     notes = [of_models.default_formula_winsorises(list(dict.fromkeys(clipped)))] if clipped else []
-    return [*notes, *protected_note(users[0].design_)]
+    return [*notes, *users[0].design_.protected_note()]

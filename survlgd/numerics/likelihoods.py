@@ -19,7 +19,7 @@ _CANCELLATION_FROM = 100  # from this argument on, differences of log gamma lose
 _MIN_EVENT_SHARE = 1e-100  # so that (count / share)² is finite
 
 # The secured rate's weak normal priors, and limits that keep its trial steps finite. All are judgements.
-USUAL_LOG_SPREAD = float(np.log(0.3))  # the prior mean: log proceeds have a deviation of 0.3
+PRIOR_LOG_SPREAD = float(np.log(0.3))  # the prior mean: log proceeds have a deviation of 0.3
 _PRIOR_UNSECURED_LOGIT = -4.0  # the prior mean: about 2% of what collateral leaves is recovered
 _PRIOR_PRECISION = 0.1  # on the log spread, against one account's quasi-likelihood; a tenth on the logit
 _LOG_SPREAD_LIMITS = (-5, 2)
@@ -353,7 +353,7 @@ def secured_rate(accounts: int) -> Likelihood:
     """
     # The spread shows only near full cover, and the unsecured rate at thin cover. Priors keep both finite.
     per_account = _PRIOR_PRECISION / accounts
-    priors = {1: (USUAL_LOG_SPREAD, per_account), 2: (_PRIOR_UNSECURED_LOGIT, per_account / 10)}
+    priors = {1: (PRIOR_LOG_SPREAD, per_account), 2: (_PRIOR_UNSECURED_LOGIT, per_account / 10)}
 
     def derivatives(indices: Sequence[Array], y: Array) -> Derivatives:
         rate, cover = y.T

@@ -14,8 +14,8 @@ Evaluation = tuple[float, Array, Array]
 
 # All of these are judgements. Steps are on the standard scale, and a step's gain is score · step.
 STEP_TOLERANCE = 1e-8
-ROUGH = 1e-5  # a gain small enough for a fit that only ranks settings, or starts another fit
-CLOSE = 1e-9  # and for one that decides between the best of those settings
+ROUGH_GAIN = 1e-5  # a gain small enough for a fit that only ranks settings, or starts another fit
+CLOSE_GAIN = 1e-9  # and for one that decides between the best of those settings
 _MAX_STEPS = 80
 _MAX_HALVINGS = 30
 _VALUE_TOLERANCE = 1e-13  # a relative fall in the value that is only rounding
@@ -75,7 +75,7 @@ def maximise(
     return Solution(theta, current[0], current[2], drift, flat_steps > 0, count)
 
 
-def as_start(solution: Solution) -> Array | None:
+def warm_start(solution: Solution) -> Array | None:
     """For the fit of a similar problem. None where the coefficients have run too far to come back from."""
     usable = solution.converged and np.abs(solution.theta).max(initial=0) < _MAX_WARM_START
     return solution.theta if usable else None
@@ -102,7 +102,7 @@ def maximise_from_sample(
         def with_prior(theta: Array) -> Evaluation:
             return penalised(on_sample(theta), theta - start, precision)
 
-        warm_start = maximise(with_prior, start, min_gain=ROUGH).theta
+        warm_start = maximise(with_prior, start, min_gain=ROUGH_GAIN).theta
         solution = maximise(evaluate, warm_start, tolerance=tolerance)
         if solution.converged:
             return solution

@@ -131,7 +131,12 @@ class Book:
         """
         ledger = self.ledger
         covariates = self.tables.covariates
-        keys = [ledger.ead, ledger.ages.watched, ledger.recovery_rate.round(9), ledger.close_month]
+        keys = [
+            ledger.ead,
+            ledger.ages.months_since_default,
+            ledger.recovery_rate.round(9),
+            ledger.close_month,
+        ]
         for name in sorted(covariates, key=str):
             column = covariates[name]
             keys.append(column if pd.api.types.is_numeric_dtype(column) else column.astype(str))
@@ -139,7 +144,7 @@ class Book:
         ascending = [(name, "ascending") for name in table.column_names]
         return to_numpy(pc.sort_indices(table, ascending)).astype(np.intp)
 
-    def spread_sample(self, size: int, among: Array | None = None) -> Array:
+    def systematic_sample(self, size: int, among: Array | None = None) -> Array:
         """At most so many rows, evenly spread over `value_order`. `among` marks the eligible."""
         rows = np.arange(len(self)) if among is None else np.flatnonzero(among)
         if len(rows) <= size:
@@ -241,17 +246,17 @@ class Book:
         ledger = self.ledger
         notes = []
         if unwatched := int((ledger.observed == 0).sum()):
-            notes.append(Note(log.NOT_OBSERVED, unwatched))
+            notes.append(Note(of_books.NOT_YET_OBSERVED, unwatched))
         if self.as_of is None:
-            rule = log.UNDATED_CURES
+            rule = of_books.CLOSURES_WITHOUT_CALENDAR
             undated = ledger.ages.close_month != NEVER
         else:
-            rule = log.UNDATED_CLOSURES
+            rule = of_books.CLOSURES_WITHOUT_DATE
             undated = (ledger.ages.outcome >= 0) & (self.tables.terms.get("close_date", NEVER) == NEVER)
         if ledger.paid is not None and undated.any():
             notes.append(Note(rule, int(undated.sum())))
         if len(self) and not ledger.complete.any():
-            notes.append(Note(log.NO_COMPLETE, kind="warning"))
+            notes.append(Note(of_books.NO_COMPLETE_ACCOUNT, kind="warning"))
         return notes
 
     def payments_for(self, purpose: str) -> sparse.csr_array:
@@ -272,7 +277,7 @@ class Book:
 
     def long_curve(self, weighting: Weighting) -> Array:
         """The recovery curve as far as enough accounts have been watched, whatever the horizon."""
-        months = last_supported_month(accounts_by_age(self.ledger.ages.watched))
+        months = last_supported_month(accounts_by_age(self.ledger.ages.months_since_default))
         if months <= self.horizon:
             return self.curve(weighting)[:months]
         return self.with_settings(horizon=months).curve(weighting)
@@ -283,7 +288,7 @@ class Book:
         weights = ledger.weights(weighting)
         weighted = self.flows.net * (weights / ledger.ead)[self.flows.account]
         net = np.bincount(self.flows.month, weighted, months + 1)
-        by_age = np.bincount(np.minimum(ledger.ages.watched, months), weights, months + 1)
+        by_age = np.bincount(np.minimum(ledger.ages.months_since_default, months), weights, months + 1)
         return net[1 : months + 1], tail_sums(by_age)[1:]
 
     def with_settings(self, **changes: Unpack[SettingChanges]) -> "Book":
@@ -336,7 +341,9 @@ class Book:
         if tables.payments is None and day < self.settings.as_of:
             ends = month_of(tables.terms["default_date"]) + self.horizon
             undated = tables.terms.get("close_date", np.full(len(self), NEVER)) == NEVER
-            tables = tables.without(undated & (ends > last_whole_month(day)), Note(log.NOT_YET_KNOWN))
+            tables = tables.without(
+                undated & (ends > last_whole_month(day)), Note(of_books.OUTCOME_NOT_YET_KNOWN)
+            )
         return Book(tables, replace(self.settings, as_of=day)).check_not_empty()
 
 
@@ -354,10 +361,10 @@ def as_json(value: Any) -> Any:
 
 
 def _known_by(tables: Tables, as_of: int) -> Tables:
-    tables = tables.without(tables.terms["default_date"] > as_of, Note(log.NOT_YET_DEFAULTED))
+    tables = tables.without(tables.terms["default_date"] > as_of, Note(of_books.NOT_YET_DEFAULTED))
     if tables.payments is None and "close_date" in tables.terms:
         closed = tables.terms["close_date"]
-        tables = tables.without((closed > as_of) & (closed != NEVER), Note(log.NOT_YET_KNOWN))
+        tables = tables.without((closed > as_of) & (closed != NEVER), Note(of_books.OUTCOME_NOT_YET_KNOWN))
     return tables
 
 
@@ -389,7 +396,7 @@ def by_workout_length(book: Book, months: int) -> tuple[Array, Array]:
         raise InputError("A split by workout length needs payments, or default_date and close_date.")
     ended = ledger.close_month if ledger.paid is not None else ledger.ages.close_month
     short = ended <= months
-    long = ~short & (ledger.ages.watched >= months)
+    long = ~short & (ledger.ages.months_since_default >= months)
     if not short.any() or not long.any():
         raise InputError(f"No workout is {'longer' if short.any() else 'shorter'} than {months} months.")
     if undecided := int((~short & ~long).sum()):

@@ -119,7 +119,7 @@ def _has_payments(tables: Tables) -> Sums:
 
 
 def _ages(as_of: int | None, end_of_data: int | None, tables: Tables) -> Sums:
-    return (accounts_by_age(ages_at(tables, as_of, end_of_data).watched),)
+    return (accounts_by_age(ages_at(tables, as_of, end_of_data).months_since_default),)
 
 
 def _runoff(settings: Settings, tables: Tables) -> Sums:

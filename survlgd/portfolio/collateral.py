@@ -132,7 +132,7 @@ def realised_haircuts(book: Book) -> pd.DataFrame:
     if VALUE not in covariates:
         raise InputError(f"Haircuts need a column {VALUE}. Add it, or use book.with_collateral.")
     book.payments_for("A haircut")
-    whole = book.with_horizon(max(int(book.ledger.ages.watched.max()), 1))
+    whole = book.with_horizon(max(int(book.ledger.ages.months_since_default.max()), 1))
     exits = Exits.of(whole)
     monthly = Monthly.of(book.flows, book.flows.amount("receipt"), book.ledger.ead, whole.horizon)
     cash = pd.DataFrame({"proceeds": monthly.amount, "month": monthly.month}, monthly.account)

@@ -188,6 +188,6 @@ def join_by_default_month(
         )
     rows = latest_rows(series, days, accounts.index, label, check_whole("lag", lag, 0, 120))
     earlier = int((series.index.get_level_values(0)[rows] != month_of(days) - lag).sum())
-    notes = [Note(of_books.macro_carried_forward(), earlier)] if earlier else []
+    notes = [Note(of_books.MACRO_CARRIED_FORWARD, earlier)] if earlier else []
     columns = {name: series[name].to_numpy()[rows] for name in series}
     return columns, notes, {name: Series.of(series[name], lag) for name in series}

@@ -34,7 +34,7 @@ MATERIALITY = 0.01  # of exposure: by our convention, what moves an LGD by one p
 class Ages:
     """Per account. Months count from the default month."""
 
-    watched: Array  # whole months up to the as-of date, not capped at the horizon
+    months_since_default: Array  # whole months up to the as-of date, not capped at the horizon
     close_month: Array  # NEVER while open
     outcome: Array  # position in OUTCOMES; -1 where open or not given
     default_day: Array | None
@@ -63,25 +63,25 @@ def ages_at(tables: Tables, as_of: int | None, end: int | None) -> Ages:
     dated = close_day != NEVER
     close_month = np.full(count, NEVER, np.int32)
     if as_of is None:
-        watched = terms.get("months_observed", np.full(count, MAX_HORIZON, np.int32))
+        age = terms.get("months_observed", np.full(count, MAX_HORIZON, np.int32))
         start = None
         ended = dated | (outcome >= 0)
         # Not the last month with cash, unless a cure needs one: being open would then depend on paying later.
-        month = np.where(outcome == CURED, _last_cash_month(tables), np.maximum(watched, 1))
+        month = np.where(outcome == CURED, _last_cash_month(tables), np.maximum(age, 1))
         close_month[ended] = month[ended]
     else:
         start = month_of(terms["default_date"])
-        watched = np.maximum(last_whole_month(as_of) - start, 0)
+        age = np.maximum(last_whole_month(as_of) - start, 0)
         if "months_observed" in terms:
-            watched = np.minimum(watched, terms["months_observed"])
+            age = np.minimum(age, terms["months_observed"])
         close_month[dated] = np.maximum(month_of(close_day[dated]) - start[dated], 1)
         if end is not None and as_of >= end:  # an outcome with no date is known only from the end of the data
             ended = (outcome >= 0) & ~dated
-            close_month[ended] = np.maximum(watched[ended], 1)
+            close_month[ended] = np.maximum(age[ended], 1)
     # A closure in a month that does not count yet is as unknown as that month's cash.
-    close_month[close_month > watched] = NEVER
+    close_month[close_month > age] = NEVER
     outcome = np.where(close_month == NEVER, np.int8(-1), outcome)
-    return Ages(watched, close_month, outcome, terms.get("default_date"), start)
+    return Ages(age, close_month, outcome, terms.get("default_date"), start)
 
 
 def _last_cash_month(tables: Tables) -> Array:
@@ -109,7 +109,11 @@ class Timing:
         """A row counts from the day of default to the last whole month watched, or to a cure."""
         month, before_default = ages.month_of_payments(payments)
         # A cure's balance is a flow of its own, so later instalments would count twice.
-        last = np.where(ages.outcome == CURED, np.minimum(ages.watched, ages.close_month), ages.watched)
+        last = np.where(
+            ages.outcome == CURED,
+            np.minimum(ages.months_since_default, ages.close_month),
+            ages.months_since_default,
+        )
         return cls(month, before_default, (month <= last.take(payments.account)) & ~before_default)
 
 

@@ -27,6 +27,7 @@ from survlgd.portfolio.flows import (
     discount,
     records_closures,
 )
+from survlgd.wording import of_books
 
 Weighting = Literal["exposure", "account"]
 
@@ -153,7 +154,7 @@ def post(tables: Tables, ages: Ages, rules: Rules) -> tuple[Ledger, list[Note]]:
         ead=ead,
         rate=rules.rate,
         ages=ages,
-        observed=np.minimum(ages.watched, rules.horizon),
+        observed=np.minimum(ages.months_since_default, rules.horizon),
         close_month=close_month,
         recovery_rate=rates,
         paid=sparse.csr_array((amounts, columns, pointers), shape=(len(ead), rules.horizon)),
@@ -180,14 +181,18 @@ def _post_block(terms: Mapping[str, Array], ages: Ages, payments: Payments, rule
     lines.of_rows(terms, ages, timing, rules)
     if "cure" in flows.amounts:
         cures = np.flatnonzero((flows.amounts["cure"] != 0) & (flows.month <= rules.horizon))
-        lines.of_cells(log.CURES, flows.account[cures], flows.amounts["cure"][cures])
+        lines.of_cells(of_books.CURE_BALANCES, flows.account[cures], flows.amounts["cure"][cures])
     lines.of_negative_months(signed, rules.negative_months)
     if np.any(rules.rate):
-        lines.of_cells(log.DISCOUNT, present.account, present.amount - positive.amount)
+        lines.of_cells(of_books.CASH_DISCOUNTED, present.account, present.amount - positive.amount)
     excess = np.flatnonzero(repaid & (np.abs(total - ead) > DUST * ead))
-    lines.of_cells(log.CAP, excess, (ead - total)[excess], examples=True)
+    lines.of_cells(of_books.OVER_RECOVERIES_CAPPED, excess, (ead - total)[excess], examples=True)
     recovered = Note(
-        log.RECOVERED, int(np.count_nonzero(counts)), float(paid.amount.sum()), len(paid.amount), kind="total"
+        of_books.RECOVERED_CASH,
+        int(np.count_nonzero(counts)),
+        float(paid.amount.sum()),
+        len(paid.amount),
+        kind="total",
     )
 
     reached = np.full(len(ead), NEVER, np.int32)
@@ -231,7 +236,9 @@ class _LogLines:
     def __init__(self, payments: Payments) -> None:
         self.payments = payments
         payers = np.count_nonzero(payments.account[1:] != payments.account[:-1]) + bool(len(payments))
-        self.notes = [Note(log.GROSS, int(payers), float(payments.amount.sum()), len(payments), kind="start")]
+        self.notes = [
+            Note(of_books.GROSS_CASH, int(payers), float(payments.amount.sum()), len(payments), kind="start")
+        ]
 
     def _add(self, rule: Finding, rows: Array, amounts: Array, kind: NoteKind = "step") -> None:
         rows = rows[amounts[rows] != 0]
@@ -250,26 +257,29 @@ class _LogLines:
             if payments.day is not None and "close_date" in terms:
                 close_day = np.where(ages.outcome == CURED, NEVER, terms["close_date"])
                 late |= payments.day > close_day.take(payments.account)
-            self._add(log.AFTER_CLOSURE, np.flatnonzero(late & inside), payments.amount, "note")
-        for rule, charges in ((log.COSTS, payments.cost), (log.DRAWINGS, payments.drawing)):
+            self._add(of_books.CASH_AFTER_CLOSURE, np.flatnonzero(late & inside), payments.amount, "note")
+        for rule, charges in (
+            (of_books.COSTS_DEDUCTED, payments.cost),
+            (of_books.DRAWINGS_DEDUCTED, payments.drawing),
+        ):
             if charges is not None:
                 self._add(rule, np.flatnonzero(inside & (charges != 0)), charges)
 
     def _of_rows_left_out(self, rows: Array, ages: Ages, timing: Timing, rules: Rules) -> None:
         payments = self.payments
         account = payments.account[rows]
-        unwatched = timing.month[rows] > ages.watched[account]
+        unwatched = timing.month[rows] > ages.months_since_default[account]
         future = unwatched & ~timing.before_default[rows]
         if rules.as_of is not None and payments.day is not None:
             future = payments.day[rows] > rules.as_of
         elif rules.as_of is not None and ages.default_month is not None:
             future = ages.default_month[account] + payments.when[rows] > last_whole_month(rules.as_of)
         reasons = {  # the first that applies
-            log.AFTER_AS_OF: future,
-            log.BEFORE_DEFAULT: timing.before_default[rows],
-            log.AFTER_HORIZON: timing.month[rows] > rules.horizon,
-            log.UNFINISHED_MONTH: unwatched,
-            log.AFTER_CURE: np.ones(len(rows), bool),
+            of_books.CASH_AFTER_AS_OF: future,
+            of_books.CASH_BEFORE_DEFAULT: timing.before_default[rows],
+            of_books.CASH_AFTER_HORIZON: timing.month[rows] > rules.horizon,
+            of_books.CASH_IN_UNFINISHED_MONTH: unwatched,
+            of_books.CASH_AFTER_CURE: np.ones(len(rows), bool),
         }
         unexplained = np.ones(len(rows), bool)
         for rule, applies in reasons.items():
@@ -282,12 +292,14 @@ class _LogLines:
         if not len(negative.amount):
             return
         if rule == "floor":
-            self.of_cells(log.FLOOR, negative.account, -negative.amount, examples=True)
+            self.of_cells(of_books.NEGATIVE_SUMS_FLOORED, negative.account, -negative.amount, examples=True)
             return
-        self.of_cells(log.NETTED, negative.account, negative.amount, examples=True, kind="note")
+        self.of_cells(
+            of_books.NEGATIVE_MONTHS_NETTED, negative.account, negative.amount, examples=True, kind="note"
+        )
         totals = signed.totals()
         short = np.flatnonzero(totals < -DUST * signed.ead)
-        self.of_cells(log.FLOOR, short, -totals[short], examples=True)
+        self.of_cells(of_books.NEGATIVE_SUMS_FLOORED, short, -totals[short], examples=True)
 
     def of_cells(
         self, rule: Finding, account: Array, change: Array, examples: bool = False, kind: NoteKind = "step"
@@ -308,12 +320,17 @@ def _from_outcomes(tables: Tables, ages: Ages, horizon: int) -> tuple[Ledger, li
     ead = tables.terms["ead"]
     given = tables.terms["recovery_rate"]
     rates = np.select([given >= 1 - TOLERANCE, given <= TOLERANCE], [1.0, 0.0], given)
-    notes = [Note(log.GROSS, len(ead), float(ead @ given), len(ead), kind="start")]
-    for rule, changed in ((log.FLOOR, given < 0), (log.CAP, given > 1)):
+    notes = [Note(of_books.GROSS_CASH, len(ead), float(ead @ given), len(ead), kind="start")]
+    for rule, changed in (
+        (of_books.NEGATIVE_SUMS_FLOORED, given < 0),
+        (of_books.OVER_RECOVERIES_CAPPED, given > 1),
+    ):
         if count := int(changed.sum()):
             change = float(ead[changed] @ (rates - given)[changed])
             notes.append(Note(rule, count, change, count, kind="step"))
-    notes.append(Note(log.RECOVERED, int((rates > 0).sum()), float(ead @ rates), len(ead), kind="total"))
+    notes.append(
+        Note(of_books.RECOVERED_CASH, int((rates > 0).sum()), float(ead @ rates), len(ead), kind="total")
+    )
     ledger = Ledger(
         horizon=horizon,
         ead=ead,

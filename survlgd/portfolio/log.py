@@ -8,41 +8,20 @@ import pandas as pd
 from survlgd.io.raw import EXAMPLES, Note
 from survlgd.wording import of_books
 
-GROSS = of_books.gross_cash()
-NOT_YET_DEFAULTED = of_books.not_yet_defaulted()
-NOT_YET_KNOWN = of_books.outcome_not_yet_known()
-AFTER_AS_OF = of_books.cash_after_as_of()
-BEFORE_DEFAULT = of_books.cash_before_default()
-AFTER_HORIZON = of_books.cash_after_horizon()
-UNFINISHED_MONTH = of_books.cash_in_unfinished_month()
-AFTER_CURE = of_books.cash_after_cure()
-COSTS = of_books.costs_deducted()
-DRAWINGS = of_books.drawings_deducted()
-CURES = of_books.cure_balances()
-FLOOR = of_books.negative_sums_floored()
-DISCOUNT = of_books.cash_discounted()
-CAP = of_books.over_recoveries_capped()
-RECOVERED = of_books.recovered_cash()
-NETTED = of_books.negative_months_netted()
 REVERSALS = {rule: of_books.reversals_netted(rule) for rule in ("net", "floor")}
-AFTER_CLOSURE = of_books.cash_after_closure()
-UNDATED_CLOSURES = of_books.closures_without_date()
-UNDATED_CURES = of_books.closures_without_calendar()
-NOT_OBSERVED = of_books.not_yet_observed()
-NO_COMPLETE = of_books.no_complete_account()
 
 _LEDGER_STEPS: tuple[str, ...] = (
-    AFTER_AS_OF,
-    BEFORE_DEFAULT,
-    AFTER_HORIZON,
-    UNFINISHED_MONTH,
-    AFTER_CURE,
-    COSTS,
-    DRAWINGS,
-    CURES,
-    FLOOR,
-    DISCOUNT,
-    CAP,
+    of_books.CASH_AFTER_AS_OF,
+    of_books.CASH_BEFORE_DEFAULT,
+    of_books.CASH_AFTER_HORIZON,
+    of_books.CASH_IN_UNFINISHED_MONTH,
+    of_books.CASH_AFTER_CURE,
+    of_books.COSTS_DEDUCTED,
+    of_books.DRAWINGS_DEDUCTED,
+    of_books.CURE_BALANCES,
+    of_books.NEGATIVE_SUMS_FLOORED,
+    of_books.CASH_DISCOUNTED,
+    of_books.OVER_RECOVERIES_CAPPED,
 )
 _KIND_ORDER = {"start": 0, "step": 1, "total": 2, "warning": 3, "note": 4}
 
@@ -82,5 +61,7 @@ def amount_of(table: pd.DataFrame, rule: str) -> float:
 
 def undated_closures(table: pd.DataFrame) -> list[str]:
     """For work that depends on when accounts closed."""
-    count = table.loc[table["rule"].isin([UNDATED_CLOSURES, UNDATED_CURES]), "accounts"].sum()
+    count = table.loc[
+        table["rule"].isin([of_books.CLOSURES_WITHOUT_DATE, of_books.CLOSURES_WITHOUT_CALENDAR]), "accounts"
+    ].sum()
     return [of_books.closure_months_unknown(int(count))] if count else []

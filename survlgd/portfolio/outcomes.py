@@ -10,11 +10,11 @@ from survlgd.display import percent
 from survlgd.errors import InputError, counted
 from survlgd.io.raw import Array
 from survlgd.io.values.dates import NEVER, as_days, as_timestamps, month_of
-from survlgd.limits import MOST_SEGMENTS
+from survlgd.limits import MAX_SEGMENTS
 from survlgd.numerics.blocks import ratio, tail_sums
-from survlgd.portfolio import log
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.flows import CURED, PAID, records_closures
+from survlgd.wording import of_books
 
 EXITS = ("cured", "paid", "lost")
 OPEN = len(EXITS)
@@ -79,7 +79,9 @@ def why_no_outcomes(book: Book) -> str | None:
     if not records_closures(book.tables.terms):
         return "this book has no close_date or outcome. Add both."
     undated = sum(
-        note.accounts for note in book.notes if note.rule in (log.UNDATED_CLOSURES, log.UNDATED_CURES)
+        note.accounts
+        for note in book.notes
+        if note.rule in (of_books.CLOSURES_WITHOUT_DATE, of_books.CLOSURES_WITHOUT_CALENDAR)
     )
     if undated > _MAX_UNDATED * (book.ledger.ages.close_month != NEVER).sum():
         return (
@@ -129,9 +131,9 @@ def outcome_curves(book: Book, segment: str | None, limits: bool) -> pd.DataFram
     exits = Exits.of(book)
     if segment is None:
         return exits.curves(book.horizon, limits=limits)
-    if segment not in book.accounts or book.accounts[segment].nunique() > MOST_SEGMENTS:
+    if segment not in book.accounts or book.accounts[segment].nunique() > MAX_SEGMENTS:
         raise InputError(
-            f"The accounts have no column {segment!r} of at most {MOST_SEGMENTS} levels. Choose another."
+            f"The accounts have no column {segment!r} of at most {MAX_SEGMENTS} levels. Choose another."
         )
     levels = book.accounts.groupby(book.accounts[segment], observed=True, dropna=False).indices
     return pd.concat(

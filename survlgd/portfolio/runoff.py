@@ -64,19 +64,19 @@ class Runoff:
         hazard = _hazard(self.paid.sum(axis=-2), self.censored.sum(axis=-2))
         return np.asarray(1 - np.cumprod(1 - hazard, axis=-1))
 
-    def to_come(self) -> Array:
+    def conditional_recovery(self) -> Array:
         """[..., age, month]: the share of the balance open at that age that is paid by that month."""
         hazard = _hazard(tail_sums(self.paid, -2), tail_sums(self.censored, -2))
         return np.asarray(1 - np.cumprod(1 - np.triu(hazard), axis=-1))
 
-    def open_pace(self) -> Array:
+    def open_hazard_ratio(self) -> Array:
         """By age: the cumulative hazard of the accounts still open, over that of all accounts.
 
         Written-off balances stay in the curve's risk set. Those still open therefore pay faster than it says.
         """
         hazard = _hazard(self.paid.sum(axis=0), self.censored.sum(axis=0))
         survival = np.cumprod(1 - hazard[::-1])[::-1]  # from each age to the horizon
-        open_survival = np.maximum(1 - self.to_come()[:, -1], _MIN_SURVIVAL)
+        open_survival = np.maximum(1 - self.conditional_recovery()[:, -1], _MIN_SURVIVAL)
         usable = (survival > 0) & (survival < 1)
         pace = np.ones(len(survival))
         pace[usable] = np.log(open_survival[usable]) / np.log(survival[usable])
@@ -140,9 +140,9 @@ def check_horizon(horizon: object) -> Horizon:
     return check_whole("horizon", horizon, 1, MAX_HORIZON)
 
 
-def accounts_by_age(watched: Array) -> Array:
+def accounts_by_age(age: Array) -> Array:
     """How many accounts have been watched for exactly 0, 1, ... months. It adds up over parts of a book."""
-    return np.bincount(np.minimum(watched, MAX_HORIZON), minlength=MAX_HORIZON + 1)
+    return np.bincount(np.minimum(age, MAX_HORIZON), minlength=MAX_HORIZON + 1)
 
 
 def longest_history(by_age: Array) -> int:

@@ -13,6 +13,7 @@ from survlgd.portfolio.flows import CURED, MATERIALITY, WRITTEN_OFF
 from survlgd.portfolio.ledger import Ledger, Weighting
 from survlgd.portfolio.outcomes import Chains
 from survlgd.portfolio.runoff import CurveShape, months_needed
+from survlgd.wording import of_books
 
 SHOWN_GAP = 0.0005  # a smaller difference of rates rounds to 0.0 points
 _LATE_SHARE = 0.05  # of what was recovered: in a book that recovers little, so much late cash is material too
@@ -79,7 +80,7 @@ def final_rate(book: Book, weighting: Weighting) -> float:
 
 def _net_after(book: Book, month: int) -> float:
     """Receipts and the balances of cures, less costs and drawings."""
-    if book.ledger.paid is None or book.ledger.ages.watched.max(initial=0) <= month:
+    if book.ledger.paid is None or book.ledger.ages.months_since_default.max(initial=0) <= month:
         return 0.0
     return float(book.flows.net[book.flows.month > month].sum())
 
@@ -113,7 +114,7 @@ def late_cash_sentences(book: Book, weighting: Weighting) -> list[str]:
         )
     last = max(shape.last_month, book.horizon)
     thin = _net_after(book, last)
-    if thin and abs(thin) >= _LATE_SHARE * log.amount_of(book.log, log.RECOVERED):
+    if thin and abs(thin) >= _LATE_SHARE * log.amount_of(book.log, of_books.RECOVERED_CASH):
         sentences.append(
             f"A net {_left_out(thin, last)} is from too few accounts to carry the curve on. "
             f"{option('horizon', int(book.flows.month.max()))} counts it all."
@@ -147,8 +148,8 @@ def _supervisory_rules(book: Book, weighting: Weighting, rate: float) -> list[st
         rules.append(f"counts each default once (that alone gives {percent(1 - by_number)})")
     for amount, words in (
         (_net_after(book, book.horizon), "counts flows after the horizon"),
-        (log.amount_of(book.log, log.CAP), "counts over-recoveries"),
-        (log.amount_of(book.log, log.FLOOR), "does not floor negative sums"),
+        (log.amount_of(book.log, of_books.OVER_RECOVERIES_CAPPED), "counts over-recoveries"),
+        (log.amount_of(book.log, of_books.NEGATIVE_SUMS_FLOORED), "does not floor negative sums"),
     ):
         if abs(amount) >= SHOWN_GAP * book.ledger.ead.sum():
             rules.append(words)

@@ -326,20 +326,20 @@ def _counts(source: _TapeSource, truncated: Spells, spells: Spells, performing: 
     balance = rows.values["balance"]
     ead = balance[spells.start]
     ever_in_default = len(np.unique(rows.loan[np.append(spells.start, truncated.start)]))
-    yield Note(of_books.tape_loans(), len(rows.ids), rows=int(source.rows_by_month.sum()))
-    yield Note(of_books.tape_never_defaulted(), len(rows.ids) - ever_in_default)
+    yield Note(of_books.TAPE_LOANS, len(rows.ids), rows=int(source.rows_by_month.sum()))
+    yield Note(of_books.TAPE_NEVER_DEFAULTED, len(rows.ids) - ever_in_default)
     if count := len(truncated.start):
         owed = float(balance[truncated.start].sum())
         yield Note(
             of_books.tape_left_truncated(), count, owed, kind="warning" if count > len(ead) else "note"
         )
-    yield Note(of_books.tape_defaulted_loans(), len(np.unique(rows.loan[spells.start])))
+    yield Note(of_books.TAPE_DEFAULTED_LOANS, len(np.unique(rows.loan[spells.start])))
     yield Note(of_books.tape_defaults(source.rules.default_when), len(ead), float(ead.sum()))
     for code, outcome in enumerate(("open", *OUTCOMES), -1):
         chosen = spells.outcome == code
         if chosen.any():
             yield Note(of_books.tape_outcome(outcome), int(chosen.sum()), float(ead[chosen].sum()))
-    yield Note(of_books.tape_performing(), performing)
+    yield Note(of_books.TAPE_PERFORMING, performing)
 
 
 def _doubts(

@@ -49,7 +49,7 @@ class Offer:
     def read(
         cls, source: Any, book: Book, fitted: Fitted, segment: str | None, options: ReadOptions
     ) -> "Offer":
-        kinds = fitted.intake.kinds
+        kinds = fitted.preprocessor.kinds
         usual = fitted.model.training_.columns
         if isinstance(source, pd.DataFrame):
             frame = by_role(source, {**usual, **options.columns})
@@ -100,10 +100,10 @@ def _face_value(frame: pd.DataFrame) -> Array:
 
 
 def _economy_today(frame: pd.DataFrame, book: Book, fitted: Fitted) -> dict[str, float]:
-    economy = fitted.intake.economy_of(book)
+    economy = fitted.preprocessor.economy_of(book)
     if economy is None:
         return {}
-    names = [name for name in fitted.intake.kinds if name in economy.series and name not in frame]
+    names = [name for name in fitted.preprocessor.kinds if name in economy.series and name not in frame]
     if names:
         warn(offer_macro_filled(names))
     return {name: float(economy.series[name].at(np.array(economy.today))) for name in names}
@@ -135,7 +135,7 @@ def offer_cash(
     projection: Projection, frame: pd.DataFrame, segment: Array, hurdle: float, unit_value: Array
 ) -> ExpectedCash:
     book = projection.book
-    peers = _at_purchase(projection, book.accounts, book.spread_sample(_MAX_PEERS))
+    peers = _at_purchase(projection, book.accounts, book.systematic_sample(_MAX_PEERS))
     parts = []
     for rows in np.array_split(np.arange(len(frame)), len(frame) * book.horizon // _BLOCK_CELLS + 1):
         accounts = with_relative_hazards(_at_purchase(projection, frame, rows), peers)
@@ -155,7 +155,7 @@ def _at_purchase(projection: Projection, frame: pd.DataFrame, rows: Array) -> Op
     """As accounts whose clock starts now."""
     fitted = projection.fitted
     frame = frame.iloc[rows].drop(columns="default_date", errors="ignore")
-    curves = fitted.curves(Sample(frame, None, fitted.intake.economy_of(projection.book)))
+    curves = fitted.curves(Sample(frame, None, fitted.preprocessor.economy_of(projection.book)))
     ead = frame["ead"].to_numpy(float)
     return OpenAccounts(
         ead=ead,
@@ -189,7 +189,7 @@ def heterogeneity(projection: Projection) -> Heterogeneity:
         group = pd.factorize(accounts[GROUP], use_na_sentinel=False)[0]
     else:
         unit = "vintage"
-        group = book.ledger.ages.watched
+        group = book.ledger.ages.months_since_default
     ledger = book.ledger
     expected = _to_date_as_new(projection) * ledger.ead
     residual = ledger.recovery_rate * ledger.ead - expected

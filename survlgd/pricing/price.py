@@ -18,7 +18,7 @@ from survlgd.forecasting.projection import Projection, ProjectionSettings, flatt
 from survlgd.forecasting.tail import NEGLIGIBLE
 from survlgd.io.provenance import Source, describe_sources
 from survlgd.models.base import PortfolioModel
-from survlgd.models.interface import Fitted, thawed
+from survlgd.models.interface import Fitted, unfrozen
 from survlgd.models.registry import as_model, fitted_for, is_fitted
 from survlgd.numerics.blocks import Array
 from survlgd.options import TableOptions, checks_names, option
@@ -178,7 +178,9 @@ class Price(Result):
         if len(self.segments) > 1:
             details["Value by segment"] = self.segments
         models = {self.model.name: self.model}
-        return Outline(self._kind, "Cash by year after the purchase", years, details, models, self._sources)
+        return Outline(
+            self._kind, "Cash by year after the purchase", years, details, models, self._sources, self._book
+        )
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """Every table of the result.
@@ -262,9 +264,9 @@ def price(
     )
     reading = known.settings.options.for_side_table(**options)
     with collecting_warnings() as said, single_blas():
-        basis, fitted = _learn(known, thawed(model), formula, seed)
+        basis, fitted = _learn(known, unfrozen(model), formula, seed)
         offered = Offer.read(offer, basis, fitted, segment, reading)
-        fitted.intake.checked(Sample(offered.frame, None, fitted.intake.economy_of(basis)))
+        fitted.preprocessor.checked(Sample(offered.frame, None, fitted.preprocessor.economy_of(basis)))
         projection = settings.projection.project(basis, fitted)
         result = _price_of(projection, offered, settings, describe_sources(offer))
         _warn_of_value(result, projection, settings)

@@ -14,7 +14,7 @@ from survlgd.numerics.blocks import RATE_TOLERANCE, TINY, Array, Blocks
 from survlgd.numerics.estimates import MAX_TERMS, Estimates
 from survlgd.numerics.likelihoods import LINKS, LOG_ROOT_TWO_PI, LinkName
 from survlgd.numerics.measures import choose_threshold, reaches
-from survlgd.numerics.newton import CLOSE, ROUGH, as_start
+from survlgd.numerics.newton import CLOSE_GAIN, ROUGH_GAIN, warm_start
 from survlgd.numerics.regression import CRITERIA, Criterion, IndexProblem, Rows, fit_fractional, select_terms
 from survlgd.regressors.estimator import NO_COLUMNS, SingleIndex, all_columns, check_positions
 from survlgd.wording import of_designs
@@ -178,7 +178,7 @@ class LogitRegressor(SingleIndex):
         rows = replace(rows, X=self._expanded(rows.X))
         problem = IndexProblem(rows.blocks(), {"main": all_columns(rows)})
         bernoulli = likelihoods.bernoulli(LINKS["logit"])
-        warm_start = None
+        last = None
 
         def likelihood_at(threshold: float) -> likelihoods.Likelihood:
             return lambda indices, y: bernoulli(indices, reaches(y, threshold).astype(float))
@@ -187,10 +187,12 @@ class LogitRegressor(SingleIndex):
             return float(special.logit(rows.mean(reaches(rows.y, threshold))))
 
         def chance_of_high(threshold: float, rough: bool) -> Array:
-            nonlocal warm_start
-            start = problem.start(log_odds(threshold)) if warm_start is None else warm_start
-            solution = problem.solve(likelihood_at(threshold), start, min_gain=ROUGH if rough else CLOSE)
-            warm_start = as_start(solution)
+            nonlocal last
+            start = problem.start(log_odds(threshold)) if last is None else last
+            solution = problem.solve(
+                likelihood_at(threshold), start, min_gain=ROUGH_GAIN if rough else CLOSE_GAIN
+            )
+            last = warm_start(solution)
             coefficients = problem.coefficients(solution)
             return np.asarray(special.expit(coefficients[0] + rows.X @ coefficients[1:]))
 

@@ -48,7 +48,7 @@ class TreeRegressor(Regressor):
         min_accounts = check_whole("min_accounts", min_accounts, 1, 10**9)
         self.root_ = grow(rows, set(categorical), min_accounts, depth, self.prune)
         if self.root_.left is None:
-            self.notes_.append(of_designs.tree_without_split())
+            self.notes_.append(of_designs.TREE_WITHOUT_SPLIT)
         return Estimates.none()
 
     def _predict(self, X: Array) -> Array:

@@ -164,7 +164,7 @@ class Calibration(Result):
         table = self.estimates.assign(
             margins=self.estimates["downturn_with_margin"] - self.estimates["downturn"]
         )
-        return Outline(self._kind, "Estimates", table[columns], sources=self._sources)
+        return Outline(self._kind, "Estimates", table[columns], sources=self._sources, book=self._book)
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """Every table of the result.
@@ -417,7 +417,7 @@ def _rating_system(
 
 
 def _shape_of(curve: pd.Series, book: Book) -> CurveShape:
-    months = last_supported_month(accounts_by_age(book.ledger.ages.watched))
+    months = last_supported_month(accounts_by_age(book.ledger.ages.months_since_default))
     return CurveShape.of(curve.to_numpy()[:months])
 
 

@@ -51,7 +51,7 @@ class Defaults:
             row=np.arange(len(book)),
             merged=np.ones(len(book), np.int64),
             ead=ledger.ead,
-            months_since_default=ledger.ages.watched if has_cash else ledger.observed,
+            months_since_default=ledger.ages.months_since_default if has_cash else ledger.observed,
             close_month=ledger.close_month if has_cash else np.ones(len(book), np.int64),
             upfront_cost=np.zeros(len(book)),
         )
@@ -73,7 +73,7 @@ class Defaults:
 
         ages = replace(
             ledger.ages.select(heads),
-            watched=ending(ledger.ages.watched),
+            months_since_default=ending(ledger.ages.months_since_default),
             close_month=ending(ledger.ages.close_month),
             outcome=ledger.ages.outcome[final],
         )
@@ -86,7 +86,7 @@ class Defaults:
             row=heads,
             merged=np.bincount(position),
             ead=terms["ead"],
-            months_since_default=ages.watched,
+            months_since_default=ages.months_since_default,
             close_month=ending(ledger.close_month),
             upfront_cost=np.zeros(len(heads)),
         )

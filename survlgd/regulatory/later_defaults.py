@@ -11,7 +11,7 @@ from scipy import special, stats
 
 from survlgd.display import percent
 from survlgd.errors import InputError, warn
-from survlgd.models.diagnostics import shifts
+from survlgd.models.diagnostics import stability_table
 from survlgd.models.interface import Fitted
 from survlgd.models.rating_system import RatingSystem
 from survlgd.numerics.blocks import Array
@@ -74,7 +74,7 @@ class LaterDefaults:
         if model is not None:
             fitted = Fitted(model)
             ages = np.full(len(own), model.horizon_) if own.ledger.paid is None else own.ledger.observed
-            to_date, final = fitted.rates_at(fitted.intake.rows_of(own), np.maximum(ages, 1))
+            to_date, final = fitted.rates_at(fitted.preprocessor.rows_of(own), np.maximum(ages, 1))
             table = table.assign(expected_to_date=to_date, score=1 - final)
         if system is None:
             edges = np.unique(np.quantile(table.loc[later, "score"], np.arange(1, _POOLS) / _POOLS))
@@ -97,7 +97,7 @@ class LaterDefaults:
         )
         if unseen := int((completion.unseen & table["later"]).sum()):
             warn(later_defaults_beyond_pattern(unseen))
-        drivers = pd.DataFrame() if model is None else shifts(model, book.accounts[later])
+        drivers = pd.DataFrame() if model is None else stability_table(model, book.accounts[later])
         return cls(table, completion, list(names), system, drivers)
 
     @property

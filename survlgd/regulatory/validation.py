@@ -13,7 +13,7 @@ from survlgd.errors import InputError, check_between, check_seed, collecting_war
 from survlgd.forecasting.forecast import announced
 from survlgd.io.layouts.side_tables import read_estimates
 from survlgd.io.provenance import Source, describe_sources
-from survlgd.models.interface import thawed
+from survlgd.models.interface import unfrozen
 from survlgd.models.saving import load_model
 from survlgd.options import ReadOptions, TableOptions, checks_names, either
 from survlgd.parallel import single_blas
@@ -274,7 +274,7 @@ def _of_book(
     if isinstance(model, str | os.PathLike):
         frozen = load_model(model)
     else:
-        frozen = thawed(getattr(model, "rating_system", model))
+        frozen = unfrozen(getattr(model, "rating_system", model))
     later = LaterDefaults.of(book, frozen, rates)
     accounts = later.later.drop(columns="score")
     pool_estimates = None

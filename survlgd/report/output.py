@@ -18,7 +18,6 @@ from survlgd.io.atomic import check_replaceable, write_files
 from survlgd.io.provenance import Source
 from survlgd.options import checks_names
 from survlgd.portfolio.book import Book, as_json
-from survlgd.portfolio.portfolio import sealed
 from survlgd.portfolio.tape import Tape
 from survlgd.report.table_files import save_csv, save_workbook
 from survlgd.result import Result, outline_of
@@ -74,9 +73,7 @@ def write_results(
 def _run_record(result: Result) -> tuple[dict[str, Any], list[Source]]:
     """What is needed to repeat the run, and its inputs. It holds no time, so the same run gives one file."""
     outline = outline_of(result)
-    book: Book | None = getattr(outline, "book", None)
-    if book is None and (portfolio := getattr(result, "book", None)) is not None:
-        book = sealed(portfolio)
+    book: Book | None = outline.book
     sources = [*(() if book is None else book.settings.sources), *outline.sources]
     record = _record(
         outline.command,

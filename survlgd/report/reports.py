@@ -14,9 +14,9 @@ from survlgd.regulatory.calibration import Calibration
 from survlgd.regulatory.open_workouts import PATTERN
 from survlgd.regulatory.supervisory_tests import FORMULAS, LIGHTS
 from survlgd.regulatory.validation import Validation
-from survlgd.report import book_of, figures, sections
+from survlgd.report import figures, sections
 from survlgd.report.page import Section, render
-from survlgd.result import Result, outline_of
+from survlgd.result import Result, book_of, outline_of
 
 _EBA = "EBA/GL/2017/16, paragraphs"
 _DOWNTURN = "EBA/GL/2019/03, paragraphs"

@@ -27,11 +27,11 @@ from survlgd.portfolio.outcomes import has_outcomes, outcome_table
 from survlgd.portfolio.portfolio import Portfolio
 from survlgd.portfolio.runoff import CurveShape
 from survlgd.portfolio.tape_defaults import TAPE
-from survlgd.report import book_of, figures
+from survlgd.report import figures
 from survlgd.report.figures.model_figures import draw_drivers, slopes
 from survlgd.report.figures.style import MAX_LINES
 from survlgd.report.page import Section
-from survlgd.result import outline_of
+from survlgd.result import book_of, outline_of
 
 _MAX_COEFFICIENTS = 80
 _MAX_SCORE_ROWS = 500
@@ -194,7 +194,7 @@ def _track_record(result: Forecast) -> Section:
     section = Section("The record of this forecast")
     book = book_of(result)
     sampled = len(book) > _RECORD_ACCOUNTS
-    sample = Portfolio(book.take(book.spread_sample(_RECORD_ACCOUNTS)) if sampled else book)
+    sample = Portfolio(book.take(book.systematic_sample(_RECORD_ACCOUNTS)) if sampled else book)
     settings = {name: result.settings[name] for name in ("until", "tail_decay", "drift", "level", "seed")}
     try:
         table = forecast_record(sample, result.model, _RECORD_CUTS, **settings)
@@ -217,7 +217,7 @@ def _track_record(result: Forecast) -> Section:
 def _run_off_caveat(result: Forecast) -> list[str]:
     first = int(result.totals["open_accounts"].iloc[0])
     ledger = book_of(result).ledger
-    ages = ledger.ages.watched[~ledger.closed]
+    ages = ledger.ages.months_since_default[~ledger.closed]
     last = int((ages == ages.min()).sum()) if len(ages) else first
     if last >= first:
         return []

@@ -26,6 +26,7 @@ from survlgd.portfolio.book_settings import Request
 from survlgd.portfolio.tape_rules import TapeRules
 from survlgd.spark.partitions import Answers, Foreseen, Partitions, Rehearsal
 from survlgd.spark.shares import Keyed, by_share, check_same_conventions, merged_notes
+from survlgd.wording import of_books
 
 Read = tuple[Tables, TapeRules | None]  # one share, and for a tape its rules as settled
 
@@ -94,7 +95,7 @@ def open_book(
         answers=sum((overview.answers for overview in overviews[1:]), overviews[0].answers),
         source=None,
         excerpt=audit.with_leaks_marked(excerpt),
-        notes=[note for note in notes if note.rule != log.NO_COMPLETE or not complete],
+        notes=[note for note in notes if note.rule != of_books.NO_COMPLETE_ACCOUNT or not complete],
         accounts=sum(overview.accounts for overview in overviews),
         complete=complete,
         exposure=sum(overview.exposure for overview in overviews),

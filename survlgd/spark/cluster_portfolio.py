@@ -87,7 +87,7 @@ class SparkPortfolio:
         books = self._book.books
         check_same_horizon(model.training_, self.horizon)
         samples = books.map(lambda book: Sample(book.accounts))
-        fitted.intake.checked(ClusterSample(samples, Sample(self._book.excerpt.accounts)))
+        fitted.preprocessor.checked(ClusterSample(samples, Sample(self._book.excerpt.accounts)))
         (totals,) = books.sum(partial(_cohort_sums, fitted, self.recovery_curve(model.weighting).to_numpy()))
         # The complete cohort's benchmark is its mean, which only the totals give.
         totals[0, 3] -= ratio(totals[0, 4] ** 2, totals[0, 1])

@@ -50,7 +50,9 @@ def predict(
         raise InputError(
             f"accounts is a {type(accounts).__name__}. Give a Spark DataFrame or a SparkPortfolio."
         )
-    usual = {role: name for role, name in fitted.intake.training.columns.items() if name in accounts.columns}
+    usual = {
+        role: name for role, name in fitted.preprocessor.training.columns.items() if name in accounts.columns
+    }
     reading = replace(reading, columns=usual | dict(reading.columns))
     ids = id_column(accounts, "accounts", reading)
     kinds = design.kinds if design else {}
@@ -59,8 +61,8 @@ def predict(
         raise InputError("On a cluster, give one scenario at a time, and weight the results there.")
 
     def read(batch: pa.RecordBatch) -> Sample:
-        frame = fitted.intake.read(pa.table(batch), reading)
-        sample = fitted.intake.under(future, Sample(frame, None, fitted.intake.training.economy))
+        frame = fitted.preprocessor.read(pa.table(batch), reading)
+        sample = fitted.preprocessor.under(future, Sample(frame, None, fitted.preprocessor.training.economy))
         if design:
             design.check_columns(sample)
         return sample

@@ -96,7 +96,7 @@ class Partitions(Generic[Part]):
             try:
                 self._kept.append(frame.persist())
             except PySparkException:  # as on serverless compute
-                warn(of_books.cluster_cannot_cache())
+                warn(of_books.CLUSTER_CANNOT_CACHE)
         return Partitions(frame, self.staging, (), self._kept)
 
     def scope(self) -> "Partitions[Part]":

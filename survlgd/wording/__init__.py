@@ -1,4 +1,4 @@
-"""The words of every finding, note and warning. Each is a function of its values, and its name is its code.
+"""The words of every finding, note and warning. Each is a constant, or a function of its values.
 
-A code is public in `book.findings`, so a function here is never renamed. The words may change freely.
+A function's name is its code. Codes are public in `book.findings`, and never change. The words may.
 """

@@ -5,123 +5,66 @@ from typing import Any
 
 import numpy as np
 
-from survlgd.errors import counted, in_words, listed, worded
+from survlgd.errors import Finding, counted, in_words, listed, worded
 from survlgd.options import either, option
 
 Advised = tuple[str, str]
 
+GROSS_CASH = Finding("gross-cash", "gross cash")
+NOT_YET_DEFAULTED = Finding("not-yet-defaulted", "accounts that default after the as-of date left out")
+OUTCOME_NOT_YET_KNOWN = Finding("outcome-not-yet-known", "outcomes not known by the as-of date left out")
+CASH_AFTER_AS_OF = Finding("cash-after-as-of", "cash after the as-of date")
+CASH_BEFORE_DEFAULT = Finding("cash-before-default", "cash before default")
+CASH_AFTER_HORIZON = Finding("cash-after-horizon", "cash after the horizon")
+CASH_IN_UNFINISHED_MONTH = Finding("cash-in-unfinished-month", "cash in a month that does not count yet")
+CASH_AFTER_CURE = Finding("cash-after-cure", "cash after a cure")
+COSTS_DEDUCTED = Finding("costs-deducted", "costs")
+DRAWINGS_DEDUCTED = Finding("drawings-deducted", "drawings")
+CURE_BALANCES = Finding("cure-balances", "balances of cured accounts")
+NEGATIVE_SUMS_FLOORED = Finding("negative-sums-floored", "negative sums floored at 0")
+CASH_DISCOUNTED = Finding("cash-discounted", "discounting")
+OVER_RECOVERIES_CAPPED = Finding("over-recoveries-capped", "over-recoveries capped at EAD")
+RECOVERED_CASH = Finding("recovered-cash", "recovered cash")
+NEGATIVE_MONTHS_NETTED = Finding(
+    "negative-months-netted", "negative months, set against the account's receipts in other months"
+)
+CASH_AFTER_CLOSURE = Finding("cash-after-closure", "cash after write-off or other closure, counted")
+CLOSURES_WITHOUT_DATE = Finding(
+    "closures-without-date", "outcomes without a close date, taken as closed at the end of the data"
+)
+CLOSURES_WITHOUT_CALENDAR = Finding(
+    "closures-without-calendar",
+    "closures without a calendar, placed in the last month observed; cures in the last with cash",
+)
+NOT_YET_OBSERVED = Finding("not-yet-observed", "accounts not yet watched for a whole month")
+NO_COMPLETE_ACCOUNT = Finding(
+    "no-complete-account",
+    "no account is complete, so the last months of the horizon are unseen",
+    "Shorten the horizon.",
+)
+LEAK_FOLLOWS_CASH = Finding(
+    "leak-follows-cash",
+    "as a share of the exposure, it follows the cash that open workouts have brought so far",
+)
+TAPE_LOANS = Finding("tape-loans", "loans and rows on the tape")
+TAPE_NEVER_DEFAULTED = Finding("tape-never-defaulted", "loans that are never in default")
+TAPE_DEFAULTED_LOANS = Finding("tape-defaulted-loans", "loans with a default whose start is seen")
+TAPE_PERFORMING = Finding("tape-performing", "loans that owe and are not in default at their last row")
+MACRO_CARRIED_FORWARD = Finding(
+    "macro-carried-forward", "macroeconomic values carried forward from an earlier month"
+)
+CLUSTER_CANNOT_CACHE = Finding(
+    "cluster-cannot-cache",
+    "This cluster refuses to cache, so each pass reads the tables again. Give staging=FOLDER.",
+)
+
 # The ledger's lines. Users select them by the log's `rule` column, so their words do not change.
-
-
-@worded
-def gross_cash() -> str:
-    return "gross cash"
-
-
-@worded
-def not_yet_defaulted() -> str:
-    return "accounts that default after the as-of date left out"
-
-
-@worded
-def outcome_not_yet_known() -> str:
-    return "outcomes not known by the as-of date left out"
-
-
-@worded
-def cash_after_as_of() -> str:
-    return "cash after the as-of date"
-
-
-@worded
-def cash_before_default() -> str:
-    return "cash before default"
-
-
-@worded
-def cash_after_horizon() -> str:
-    return "cash after the horizon"
-
-
-@worded
-def cash_in_unfinished_month() -> str:
-    return "cash in a month that does not count yet"
-
-
-@worded
-def cash_after_cure() -> str:
-    return "cash after a cure"
-
-
-@worded
-def costs_deducted() -> str:
-    return "costs"
-
-
-@worded
-def drawings_deducted() -> str:
-    return "drawings"
-
-
-@worded
-def cure_balances() -> str:
-    return "balances of cured accounts"
-
-
-@worded
-def negative_sums_floored() -> str:
-    return "negative sums floored at 0"
-
-
-@worded
-def cash_discounted() -> str:
-    return "discounting"
-
-
-@worded
-def over_recoveries_capped() -> str:
-    return "over-recoveries capped at EAD"
-
-
-@worded
-def recovered_cash() -> str:
-    return "recovered cash"
-
-
-@worded
-def negative_months_netted() -> str:
-    return "negative months, set against the account's receipts in other months"
-
-
-@worded
-def cash_after_closure() -> str:
-    return "cash after write-off or other closure, counted"
-
-
-@worded
-def closures_without_date() -> str:
-    return "outcomes without a close date, taken as closed at the end of the data"
-
-
-@worded
-def closures_without_calendar() -> str:
-    return "closures without a calendar, placed in the last month observed; cures in the last with cash"
-
-
-@worded
-def not_yet_observed() -> str:
-    return "accounts not yet watched for a whole month"
 
 
 @worded
 def reversals_netted(negative_months: str) -> str:
     how = "set against receipts" if negative_months == "net" else "netted within their month"
     return f"reversals, {how}"
-
-
-@worded
-def no_complete_account() -> Advised:
-    return "no account is complete, so the last months of the horizon are unseen", "Shorten the horizon."
 
 
 # A ledger's line that moves so much cash that the data may mean something else.
@@ -432,22 +375,7 @@ def leak_equals(target: str) -> str:
     return f"it equals {targets[target]}"
 
 
-@worded
-def leak_follows_cash() -> str:
-    return "as a share of the exposure, it follows the cash that open workouts have brought so far"
-
-
 # From a tape's rows to its defaults.
-
-
-@worded
-def tape_loans() -> str:
-    return "loans and rows on the tape"
-
-
-@worded
-def tape_never_defaulted() -> str:
-    return "loans that are never in default"
 
 
 @worded
@@ -460,11 +388,6 @@ def tape_left_truncated() -> Advised:
 
 
 @worded
-def tape_defaulted_loans() -> str:
-    return "loans with a default whose start is seen"
-
-
-@worded
 def tape_defaults(default_when: str | None) -> str:
     return f"defaults, by the rule {default_when}"
 
@@ -473,11 +396,6 @@ def tape_defaults(default_when: str | None) -> str:
 def tape_outcome(outcome: str) -> str:
     words = {"open": "still open", "written_off": "written off", "other": "closed otherwise"}
     return f"defaults {words.get(outcome, outcome)}"
-
-
-@worded
-def tape_performing() -> str:
-    return "loans that owe and are not in default at their last row"
 
 
 @worded
@@ -591,11 +509,6 @@ def blank_collateral_class(accounts: int) -> str:
 
 
 @worded
-def macro_carried_forward() -> str:
-    return "macroeconomic values carried forward from an earlier month"
-
-
-@worded
 def scenarios_unweighted(scenarios: int) -> str:
     return f"The scenario table has no column 'weight', so its {scenarios} scenarios count equally."
 
@@ -614,11 +527,6 @@ def closure_months_unknown(accounts: int) -> str:
 @worded
 def workout_length_unknown(accounts: int, months: int) -> str:
     return f"{accounts:,} open accounts are younger than {months} months and are in neither sample."
-
-
-@worded
-def cluster_cannot_cache() -> str:
-    return "This cluster refuses to cache, so each pass reads the tables again. Give staging=FOLDER."
 
 
 @worded

@@ -1,26 +1,27 @@
 """What a comparison or a command notes and warns of."""
 
 from collections.abc import Sequence
-from typing import Any, Self
 
 from survlgd.errors import Finding, listed, worded
 from survlgd.options import option
 
+EARLY_CLOSURE_BIAS = Finding(
+    "early-closure-bias",
+    "With outcomes only, an earlier date knows just the workouts that had closed by then. "
+    "Early closures are not typical, so expect a bias.",
+)
+UNDEFINED_SCORE = Finding(
+    "undefined-score",
+    "A blank score is undefined: R² needs outcomes that vary, a correlation predictions that vary, and "
+    "an accuracy ratio both good and bad accounts.",
+)
 
-class ModelWarning(Finding):
+
+def behind_models(warning: str, models: Sequence[str], horizon: int | None = None) -> Finding:
     """A warning behind the names of the models that raised it. It keeps its own code and values."""
-
-    _arguments: tuple[Any, ...]
-
-    def __new__(cls, warning: str, models: Sequence[str], horizon: int | None = None) -> Self:
-        own = warning if isinstance(warning, Finding) else library_warning(warning)
-        at = "" if horizon is None else f"At {horizon} months: "
-        finding = super().__new__(cls, f"{listed(models, 4)}: {at}{own}")
-        vars(finding).update(vars(own), _arguments=(own, models, horizon))
-        return finding
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return ModelWarning, self._arguments
+    own = warning if isinstance(warning, Finding) else library_warning(warning)
+    at = "" if horizon is None else f"At {horizon} months: "
+    return own.restated(f"{listed(models, 4)}: {at}{own}")
 
 
 @worded
@@ -44,22 +45,6 @@ def frozen_in_sample(model: str, accounts: int) -> str:
     return (
         f"{model} is not refitted, and may have learned from {accounts:,} of these accounts, "
         "which would flatter its score."
-    )
-
-
-@worded
-def early_closure_bias() -> str:
-    return (
-        "With outcomes only, an earlier date knows just the workouts that had closed by then. "
-        "Early closures are not typical, so expect a bias."
-    )
-
-
-@worded
-def undefined_score() -> str:
-    return (
-        "A blank score is undefined: R² needs outcomes that vary, a correlation predictions that vary, and "
-        "an accuracy ratio both good and bad accounts."
     )
 
 

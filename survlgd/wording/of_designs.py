@@ -4,10 +4,12 @@ from collections.abc import Mapping, Sequence
 from math import isfinite
 
 from survlgd.display import short_number
-from survlgd.errors import counted, in_words, listed, worded
+from survlgd.errors import Finding, counted, in_words, listed, worded
 from survlgd.options import either
 
 _MAX_LISTED = 20
+
+TREE_WITHOUT_SPLIT = Finding("tree-without-split", "No split is worth keeping, so the tree is the mean.")
 
 
 def _with_counts(counts: Mapping[str, int]) -> str:
@@ -152,8 +154,3 @@ def mass_absent(mass: str) -> str:
 @worded
 def empty_lgd_grades(grades: Sequence[int]) -> str:
     return f"LGD grade {listed(grades)} is empty and merges with its neighbour."
-
-
-@worded
-def tree_without_split() -> str:
-    return "No split is worth keeping, so the tree is the mean."

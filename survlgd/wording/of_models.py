@@ -4,18 +4,44 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 from survlgd.display import percent, points
-from survlgd.errors import counted, in_words, listed, worded
+from survlgd.errors import Finding, counted, in_words, listed, worded
 from survlgd.options import either, option
 
 # What a model's bias calls for: another model, also because this one gives a quantile; or another formula.
 Remedy = Literal["model", "mean", "formula"]
 
+FIT_WITHOUT_COMPLETE_ACCOUNTS = Finding(
+    "fit-without-complete-accounts",
+    "No account is complete, so the last months of the horizon are unseen. Shorten the horizon.",
+)
+BOOSTING_WITHOUT_TREES = Finding(
+    "boosting-without-trees", "Trees did not clearly help on unseen accounts, so this is a shrunken logit."
+)
+EXITS_INFERRED_FROM_CASH = Finding(
+    "exits-inferred-from-cash",
+    "The book has no outcome, so a closed account is paid or lost by its cash, and none cures.",
+)
+HAIRCUT_NOT_ESTIMATED = Finding(
+    "haircut-not-estimated",
+    "Too few secured accounts have been lost to show a haircut, so prices change no loss.",
+)
+MODEL_DISCOUNT_RATE_DIFFERS = Finding(
+    "model-discount-rate-differs",
+    "The model was fitted at another discount rate than this book's, so its amounts are on another basis.",
+)
+SCENARIO_NEVER_READ = Finding(
+    "scenario-never-read",
+    "The scenario changes nothing, since these accounts read no month after the as-of date. "
+    "Use current(x) in the formula, or give later default dates.",
+)
+SWAPPED_SLOPES_REPAIRED = Finding(
+    "swapped-slopes-repaired",
+    "This competing-risks model was saved by version 0.2.0 with its severity's slopes on the wrong "
+    "terms. They were put right on loading, so its earlier predictions and any SQL exported before "
+    "were wrong.",
+)
+
 # Fitting.
-
-
-@worded
-def fit_without_complete_accounts() -> str:
-    return "No account is complete, so the last months of the horizon are unseen. Shorten the horizon."
 
 
 @worded
@@ -57,16 +83,6 @@ def boosting_subsampled(used: int, observed: int) -> str:
 
 
 @worded
-def boosting_without_trees() -> str:
-    return "Trees did not clearly help on unseen accounts, so this is a shrunken logit."
-
-
-@worded
-def exits_inferred_from_cash() -> str:
-    return "The book has no outcome, so a closed account is paid or lost by its cash, and none cures."
-
-
-@worded
 def exit_never_seen(name: str) -> str:
     return f"No account is {name} within the horizon, so that exit has no chance."
 
@@ -74,11 +90,6 @@ def exit_never_seen(name: str) -> str:
 @worded
 def hazard_without_covariates(name: str, events: int) -> str:
     return f"With {counted(events, 'account')} {name}, that hazard has no covariates."
-
-
-@worded
-def haircut_not_estimated() -> str:
-    return "Too few secured accounts have been lost to show a haircut, so prices change no loss."
 
 
 @worded
@@ -146,13 +157,6 @@ def model_horizon_differs(fitted: int, given: int) -> str:
 
 
 @worded
-def model_discount_rate_differs() -> str:
-    return (
-        "The model was fitted at another discount rate than this book's, so its amounts are on another basis."
-    )
-
-
-@worded
 def model_negative_months_differ(fitted: str, given: str) -> str:
     return (
         f"The model was fitted with {option('negative_months', fitted)}, and this book, which has negative "
@@ -165,14 +169,6 @@ def model_macro_lag_differs(name: str, fitted: int, given: int) -> str:
     return (
         f"The model learned {name!r} at a lag of {counted(fitted, 'month')}, and is given it at {given}. "
         f"Join it with {either(f'--macro-lag {fitted}', f'lag={fitted}')}."
-    )
-
-
-@worded
-def scenario_never_read() -> str:
-    return (
-        "The scenario changes nothing, since these accounts read no month after the as-of date. "
-        "Use current(x) in the formula, or give later default dates."
     )
 
 
@@ -198,15 +194,6 @@ def loans_in_no_pool(loans: int, pools: Sequence[str]) -> str:
 
 
 # Loading a saved model.
-
-
-@worded
-def swapped_slopes_repaired() -> str:
-    return (
-        "This competing-risks model was saved by version 0.2.0 with its severity's slopes on the wrong "
-        "terms. They were put right on loading, so its earlier predictions and any SQL exported before "
-        "were wrong."
-    )
 
 
 @worded

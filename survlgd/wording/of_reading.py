@@ -3,10 +3,24 @@
 from collections.abc import Mapping, Sequence
 
 from survlgd.display import money
-from survlgd.errors import counted, listed, worded
+from survlgd.errors import Finding, counted, listed, worded
 from survlgd.options import either, option
 
 Advised = tuple[str, str]  # a sentence and its advice
+
+MONTHS_OBSERVED_INFERRED = Finding(
+    "months-observed-inferred", "months observed taken from each account's last row"
+)
+PAYMENTS_NOT_CHOSEN = Finding("payments-not-chosen", "payment rows left out by where")
+UNKNOWN_ACCOUNT_PAYMENTS = Finding("unknown-account-payments", "payments of no known account left out")
+NONPOSITIVE_EAD = Finding("nonpositive-ead", "accounts with EAD of 0 or less left out")
+REPEATED_ROWS_DROPPED = Finding("repeated-rows-dropped", "repeated rows left out")
+DEFAULTS_NOT_COVERED = Finding(
+    "defaults-not-covered", "accounts that defaulted before the ledger is whole left out"
+)
+DEFAULT_MONTH_CASH_COUNTED = Finding(
+    "default-month-cash-counted", "cash from the default month counted, as given"
+)
 
 
 def _column(role: str, name: str = "NAME") -> str:
@@ -395,11 +409,6 @@ def blank_rows_unobserved(table: str) -> str:
 
 
 @worded
-def months_observed_inferred() -> str:
-    return "months observed taken from each account's last row"
-
-
-@worded
 def months_before_panel(table: str, first_column: str, first_day: str) -> Advised:
     return (
         f"{table}: accounts whose first months lie before {first_column!r} are taken to "
@@ -424,38 +433,8 @@ def panel_may_be_tape(table: str, prefix: str, first: str, last: str, last_is_ea
 
 
 @worded
-def payments_not_chosen() -> str:
-    return "payment rows left out by where"
-
-
-@worded
-def unknown_account_payments() -> str:
-    return "payments of no known account left out"
-
-
-@worded
-def nonpositive_ead() -> str:
-    return "accounts with EAD of 0 or less left out"
-
-
-@worded
 def repeated_rows_kept() -> str:
     return f"repeated rows, kept ({option('repeated', 'drop')} leaves them out)"
-
-
-@worded
-def repeated_rows_dropped() -> str:
-    return "repeated rows left out"
-
-
-@worded
-def defaults_not_covered() -> str:
-    return "accounts that defaulted before the ledger is whole left out"
-
-
-@worded
-def default_month_cash_counted() -> str:
-    return "cash from the default month counted, as given"
 
 
 # Tapes.

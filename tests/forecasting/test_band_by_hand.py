@@ -54,7 +54,7 @@ def uncertainty(small_book):
     fitted = SimpleNamespace(
         model=SimpleNamespace(training_=SimpleNamespace(complete=2, macro_lags={})),
         economy_slopes=lambda: (np.zeros(0), np.zeros((0, 0))),
-        intake=SimpleNamespace(economy_of=lambda book: small_book.economy),
+        preprocessor=SimpleNamespace(economy_of=lambda book: small_book.economy),
         design=SimpleNamespace(followed=[]),
     )
     kinds = SimpleNamespace(
@@ -429,7 +429,7 @@ def test_shared_errors_multiply(uncertainty):
 def follow(uncertainty, series, today, slopes=(), covariance=()):
     fitted = uncertainty.projection.fitted
     fitted.design.followed = list(series)
-    fitted.intake.economy_of = lambda book: Economy(series, today)
+    fitted.preprocessor.economy_of = lambda book: Economy(series, today)
     fitted.economy_slopes = lambda: (np.array(slopes), np.array(covariance))
 
 

@@ -69,18 +69,21 @@ def test_the_curve_keeps_written_off_balances_at_risk(ledger):
 
 def test_what_is_to_come_at_an_age_is_from_the_accounts_still_open_then(ledger):
     by_age = [paid_by(0.1, 80 / 520, 30 / 230), paid_by(0, 80 / 360, 30 / 70), paid_by(0, 0, 30 / 70)]
-    close(Runoff.of(ledger, "exposure").to_come(), by_age)
+    close(Runoff.of(ledger, "exposure").conditional_recovery(), by_age)
 
 
 def test_the_open_pace_is_the_open_accounts_log_share_left_over_that_of_all(ledger):
     at_one = np.log(280 / 360 * 40 / 70) / np.log(440 / 520 * 200 / 230)
     at_two = np.log(40 / 70) / np.log(200 / 230)
-    close(Runoff.of(ledger, "exposure").open_pace(), [1, at_one, at_two])
+    close(Runoff.of(ledger, "exposure").open_hazard_ratio(), [1, at_one, at_two])
 
 
 @pytest.mark.parametrize("cash", [[10, 0], [10, 90]])
 def test_the_open_pace_is_one_where_nothing_or_everything_is_to_come(cash):
-    close(Runoff.of(sealed(book_paying([(100, cash)], horizon=2)).ledger, "exposure").open_pace(), [1, 1])
+    close(
+        Runoff.of(sealed(book_paying([(100, cash)], horizon=2)).ledger, "exposure").open_hazard_ratio(),
+        [1, 1],
+    )
 
 
 def test_run_offs_add_up_and_are_resampled_by_group(ledger):
@@ -135,7 +138,7 @@ def test_a_remainder_is_each_later_months_share_of_todays_balance():
     book = sealed(book_paying([(100, [10, 20, 30]), (200, [40], 1), (400, [80]), (500, [])], horizon=3))
     # Months that are past count for nothing, and no account pays more than its balance.
     shares = np.array([[0.9, 0.25, 0.75], [0.1, 0.5, 1.4]])
-    remainder = Remainder.of(book, SimpleNamespace(horizon=3, rate=0.0), lambda rows: shares)
+    remainder = Remainder.of(book.ledger, shares)
     close(remainder.rows, [2, 3])
     close(remainder.monthly, [[0, 0.8 * 0.25, 0.8 * 0.5], [0.1, 0.4, 0.5]])
     close(remainder.curves(book.ledger), [[0.1, 0.3, 0.6], [0.2] * 3, [0.2, 0.4, 0.8], [0.1, 0.5, 1]])

@@ -234,7 +234,7 @@ def model_of(curve=(0.1, 0.28, 0.46), trained=None):
     training = SimpleNamespace(months_seen=len(curve), economy=trained)
     return SimpleNamespace(
         model=SimpleNamespace(training_=training),
-        intake=SimpleNamespace(accounts_of=lambda book: book.accounts, economy_of=lambda book: None),
+        preprocessor=SimpleNamespace(accounts_of=lambda book: book.accounts, economy_of=lambda book: None),
         curves=lambda sample: np.tile(curve, (len(sample), 1)),
     )
 

@@ -40,6 +40,7 @@ def keys_of(value, inside=""):
         return {key for item in value for key in keys_of(item)}
     if not isinstance(value, dict) or inside in (
         "settings",
+        "book_settings",
         "role_columns",
         "parts",
         "left_out",
@@ -56,6 +57,18 @@ def test_the_manual_describes_every_key():
     keys = keys_of([each for each in stored if each["format_version"] == saving.FORMAT_VERSION])
     assert len(keys) > 80
     assert [key for key in sorted(keys) if f"`{key}`" not in page] == []
+
+
+@quietly
+def test_a_file_records_how_its_book_was_read(tmp_path):
+    tape = survlgd.simulate_tape(400).tape
+    book = survlgd.read_portfolio(tape, default_days=120, missing=[-999], horizon=6)
+    survlgd.Cox("1").fit(book).save(tmp_path / "cox.json")
+    survlgd.calibrate(book).save(tmp_path / "rating.json")
+    for name in ("cox.json", "rating.json"):
+        survlgd.load_model(tmp_path / name).save(tmp_path / "again.json")
+        recorded = json.loads((tmp_path / "again.json").read_text())["training"]["book_settings"]
+        assert (recorded["default_days"], recorded["missing"], recorded["horizon"]) == (120, [-999], 6)
 
 
 def test_a_missing_or_wrong_part_is_named(path):

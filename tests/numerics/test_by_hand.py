@@ -27,7 +27,7 @@ from survlgd.numerics.measures import (
     somers_d,
 )
 from survlgd.numerics.multinomial_hazards import Exit, ExitProblem
-from survlgd.numerics.newton import Solution, as_start, invert, maximise
+from survlgd.numerics.newton import Solution, invert, maximise, warm_start
 from survlgd.numerics.partial_likelihood import CoxProblem
 from survlgd.numerics.regression import Rows, fit_fractional, select_terms
 from survlgd.numerics.regression_tree import grow
@@ -403,14 +403,14 @@ def test_a_likelihood_that_rises_for_ever_settles_with_a_drift():
     solution = maximise(lambda x: (-np.exp(-x[0]), np.exp(-x), np.exp(-x)[None]), np.zeros(1))
     close([solution.theta[0], solution.drift[0]], [26, 1])
     assert solution.converged
-    assert as_start(solution) is None
-    close(as_start(replace(solution, theta=np.array([-4.9]))), [-4.9])
+    assert warm_start(solution) is None
+    close(warm_start(replace(solution, theta=np.array([-4.9]))), [-4.9])
 
 
 def test_a_likelihood_that_never_settles_has_not_converged():
     solution = maximise(lambda x: (x[0], np.ones(1), np.eye(1)), np.zeros(1))
     assert (solution.converged, solution.steps) == (False, 80)
-    assert as_start(replace(solution, theta=np.zeros(1))) is None
+    assert warm_start(replace(solution, theta=np.zeros(1))) is None
 
 
 def test_a_negative_curvature_counts_by_its_size():

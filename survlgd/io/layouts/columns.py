@@ -89,7 +89,7 @@ def chosen_rows(cells: Cells, table: RawTable, amount: str | None) -> Array:
     if not keep.all():
         out = np.flatnonzero(~keep)
         cash = _cash_in(cells, table.take(out), amount).sum()
-        cells.log.notes.append(table.note(wording.payments_not_chosen(), out, "step", 0.0 - float(cash)))
+        cells.log.notes.append(table.note(wording.PAYMENTS_NOT_CHOSEN, out, "step", 0.0 - float(cash)))
     return keep
 
 

@@ -238,7 +238,7 @@ def months_listed(cells: Cells, payments: Payments, count: int) -> Array:
             f"{payments.origin.name}: it does not say how long each account was watched. Add default_date or "
             "months_observed, or list every observed month, with 0 where nothing was paid."
         )
-    cells.log.notes.append(Note(wording.months_observed_inferred(), accounts=count))
+    cells.log.notes.append(Note(wording.MONTHS_OBSERVED_INFERRED, accounts=count))
     return last
 
 

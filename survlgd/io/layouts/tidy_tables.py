@@ -108,7 +108,7 @@ def tidied(tables: Tables, accounts: RawTable, options: ReadOptions) -> Tables:
         tables = _with_tidy_payments(tables, tables.payments, options)
     no_exposure = tables.terms["ead"] <= 0
     tables = tables.without(
-        no_exposure, Note(wording.nonpositive_ead(), examples=accounts.examples(np.flatnonzero(no_exposure)))
+        no_exposure, Note(wording.NONPOSITIVE_EAD, examples=accounts.examples(np.flatnonzero(no_exposure)))
     )
     return with_dates_as_given(tables, options)
 
@@ -122,14 +122,14 @@ def with_dates_as_given(tables: Tables, options: ReadOptions) -> Tables:
         start = tables.terms["default_date"][payments.account]
         early = (payments.day < start) & (payments.day >= month_start(month_of(start)))
         note = payments.note(
-            wording.default_month_cash_counted(), np.flatnonzero(early), payments.amount[early]
+            wording.DEFAULT_MONTH_CASH_COUNTED, np.flatnonzero(early), payments.amount[early]
         )
         payments = replace(payments, day=np.where(early, start, payments.day))
         tables = replace(tables, payments=payments, notes=(*tables.notes, note))
     if options.covered_from is None:
         return tables
     first = setting_as_day("covered_from", options.covered_from, month_end=False)
-    return tables.without(tables.terms["default_date"] < first, Note(wording.defaults_not_covered()))
+    return tables.without(tables.terms["default_date"] < first, Note(wording.DEFAULTS_NOT_COVERED))
 
 
 def _with_tidy_payments(tables: Tables, payments: Payments, options: ReadOptions) -> Tables:
@@ -139,14 +139,14 @@ def _with_tidy_payments(tables: Tables, payments: Payments, options: ReadOptions
     if known < len(payments):
         unknown = np.arange(known, len(payments))
         notes.append(
-            payments.note(wording.unknown_account_payments(), unknown, -payments.amount[unknown], "step")
+            payments.note(wording.UNKNOWN_ACCOUNT_PAYMENTS, unknown, -payments.amount[unknown], "step")
         )
         payments = payments.select(slice(known))
     if tables.layout == "wide panel":
         sums = [values != 0 for values in payments.flows().values()]
         payments = payments.select(np.flatnonzero(np.logical_or.reduce(sums)))
     elif len(again := repeated_rows(payments)) and options.repeated == "drop":
-        notes.append(payments.note(wording.repeated_rows_dropped(), again, -payments.amount[again], "step"))
+        notes.append(payments.note(wording.REPEATED_ROWS_DROPPED, again, -payments.amount[again], "step"))
         payments = payments.select(np.delete(np.arange(len(payments)), again))
     elif len(again):
         notes.append(payments.note(wording.repeated_rows_kept(), again, payments.amount[again]))

@@ -14,7 +14,6 @@ from survlgd.errors import Finding
 from survlgd.io.raw import Array, Note
 from survlgd.io.values.dates import month_end, month_of, month_start
 from survlgd.io.values.numbers import are_nines
-from survlgd.portfolio import log
 from survlgd.portfolio.audit.end_of_data import Activity, Window, activity_of, month_name, today
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.flows import CURED, MATERIALITY, PAID, SOLD, WRITTEN_OFF
@@ -36,16 +35,16 @@ _WARNINGS: dict[str, tuple[float, Callable[[str, float | None], Finding]]] = {
     "unknown-account-payments": (0.0, of_books.unmatched_cash),
     "nonpositive-ead": (0.0, of_books.cash_without_exposure),
     "repeated-rows-kept": (_LARGE_SHARE, of_books.large_repeats),
-    log.CAP.code: (_LARGE_SHARE, of_books.large_over_recoveries),
+    of_books.OVER_RECOVERIES_CAPPED.code: (_LARGE_SHARE, of_books.large_over_recoveries),
     "reversals-netted": (_LARGE_SHARE, of_books.large_reversals),
-    log.FLOOR.code: (2 * _LARGE_SHARE, of_books.large_floored_losses),
-    log.COSTS.code: (0.5, of_books.large_costs),
+    of_books.NEGATIVE_SUMS_FLOORED.code: (2 * _LARGE_SHARE, of_books.large_floored_losses),
+    of_books.COSTS_DEDUCTED.code: (0.5, of_books.large_costs),
 }
 # These are what the user asked for, or what the method is for.
 _NOTES: dict[str, Callable[[str, float | None], Finding]] = {
-    log.AFTER_HORIZON.code: of_books.large_cash_after_horizon,
-    log.AFTER_CURE.code: of_books.large_cash_after_cure,
-    log.NETTED.code: of_books.large_negative_months,
+    of_books.CASH_AFTER_HORIZON.code: of_books.large_cash_after_horizon,
+    of_books.CASH_AFTER_CURE.code: of_books.large_cash_after_cure,
+    of_books.NEGATIVE_MONTHS_NETTED.code: of_books.large_negative_months,
 }
 
 
@@ -90,7 +89,7 @@ def _calendar_months(book: Book) -> Iterator[Note]:
 def _window_note(book: Book, window: Window, words: Callable[[str, str, float], Finding]) -> Note:
     ages = book.ledger.ages
     assert ages.default_month is not None
-    ends = ages.default_month + np.minimum(ages.watched, ages.close_month)
+    ends = ages.default_month + np.minimum(ages.months_since_default, ages.close_month)
     at_risk = (ages.default_month < window.last) & (ends >= window.first)
     finding = words(month_name(window.first), month_name(window.last), window.ratio)
     return Note(finding, int(at_risk.sum()), kind="warning")
@@ -172,7 +171,7 @@ def truncated_ledger(excerpt: Book, accounts: int, in_file_order: bool) -> Itera
     if excerpt.tables.payments is None or not len(excerpt.tables.payments):
         return
     has_rows = np.bincount(excerpt.tables.payments.account, minlength=len(excerpt)) > 0
-    age = np.minimum(excerpt.ledger.ages.watched, 12)
+    age = np.minimum(excerpt.ledger.ages.months_since_default, 12)
     id_order = np.argsort(excerpt.ids, kind="stable") if excerpt.ids.dtype.kind in "iuf" else excerpt.id_order
     for by_id in (False, True) if in_file_order else (True,):
         order = id_order if by_id else np.arange(len(excerpt))
@@ -197,11 +196,11 @@ def _chance_of_no_rows(run: Array, has_rows: Array, age: Array) -> float:
 def large_rules(book: Book, notes: Iterable[Note], exposure: float) -> Iterator[Note]:
     """A rule that drops, caps or nets more than a few percent suggests that the data means something else."""
     lines = list(notes)
-    cash_in = (log.GROSS.code, "reversals-netted", log.CURES.code)
+    cash_in = (of_books.GROSS_CASH.code, "reversals-netted", of_books.CURE_BALANCES.code)
     gross = sum(abs(line.amount) for line in lines if line.rule.code in cash_in)
     for line in lines:
         code = line.rule.code
-        immaterial = code == log.FLOOR.code and abs(line.amount) < MATERIALITY * exposure
+        immaterial = code == of_books.NEGATIVE_SUMS_FLOORED.code and abs(line.amount) < MATERIALITY * exposure
         if immaterial or (code == "repeated-rows-kept" and book.settings.options.repeated == "keep"):
             continue
         share = abs(line.amount) / gross if gross else 0.0
@@ -210,7 +209,7 @@ def large_rules(book: Book, notes: Iterable[Note], exposure: float) -> Iterator[
             yield replace(line, rule=_NOTES[code](line.rule, shown), kind="note")
         elif code in _WARNINGS and share >= _for_size(_WARNINGS[code][0], len(book)):
             yield replace(line, rule=_WARNINGS[code][1](line.rule, shown), kind="warning")
-        elif code == log.BEFORE_DEFAULT.code and share >= _for_size(_LARGE_SHARE, len(book)):
+        elif code == of_books.CASH_BEFORE_DEFAULT.code and share >= _for_size(_LARGE_SHARE, len(book)):
             finding = of_books.large_cash_before_default(line.rule, shown, _why_before_default(book))
             yield replace(line, rule=finding, kind="warning")
 

@@ -63,7 +63,7 @@ def activity_of(tables: Tables, as_of: int) -> pd.DataFrame:
     assert payments is not None
     ages = ages_at(tables, as_of, None)
     assert ages.default_month is not None
-    last = np.minimum(ages.watched, ages.close_month)
+    last = np.minimum(ages.months_since_default, ages.close_month)
     # Many ledgers hold nothing for an account that cured, so its silence says nothing.
     has_rows = np.bincount(payments.account, minlength=len(last)) > 0
     last[(ages.outcome == CURED) & ~has_rows] = 0

@@ -81,7 +81,7 @@ class _Targets:
         receipts = flows.amounts["receipt"]
         net = np.bincount(flows.account, flows.net, count)
         self.cash = np.bincount(flows.account, receipts, count)
-        self.quarter = pd.factorize(ledger.ages.watched // 3)[0]  # of age
+        self.quarter = pd.factorize(ledger.ages.months_since_default // 3)[0]  # of age
         self.amounts = {
             "cash": self.cash,
             "net cash": net,
@@ -91,7 +91,7 @@ class _Targets:
         }
         last_paid = np.zeros(count, np.int64)
         np.maximum.at(last_paid, flows.account[receipts > 0], flows.month[receipts > 0])
-        self.paid_recently = last_paid > ledger.ages.watched - _RECENT_MONTHS
+        self.paid_recently = last_paid > ledger.ages.months_since_default - _RECENT_MONTHS
         self.counts = {}
         if ledger.paid is not None:
             self.counts = {
@@ -121,7 +121,7 @@ class _Targets:
             share = values[running] / ead[running]
             paid = self.cash[running] / ead[running]
             if np.ptp(share) and np.ptp(paid) and np.corrcoef(share, paid)[0, 1] ** 2 > _LEAK_R2:
-                yield of_books.leak_follows_cash()
+                yield of_books.LEAK_FOLLOWS_CASH
 
     def revealed_by(self, groups: Array) -> str | None:
         has_payments = self.ledger.paid is not None
@@ -152,7 +152,7 @@ class _Targets:
 
     def _marks_dormant(self, groups: Array) -> bool:
         """Where closures are not recorded: groups that fill with age, and in which nobody pays any more."""
-        age = self.ledger.ages.watched
+        age = self.ledger.ages.months_since_default
         payers = (self.cash > 0) & (age > 2 * _RECENT_MONTHS)
         active = payers & self.paid_recently
         active_share = ratio(np.bincount(self.quarter, active), np.bincount(self.quarter, payers))

@@ -154,7 +154,7 @@ def workout_lengths(book: Portfolio, ax: Axes | None = None) -> Axes:
     known.payments_for("Workout lengths")
     ax = style.axes(ax)
     ledger = known.ledger
-    length = np.minimum(ledger.close_month, ledger.ages.watched)
+    length = np.minimum(ledger.close_month, ledger.ages.months_since_default)
     step = int(length.max()) // 60 + 1
     total = np.bincount(length // step)
     closed = np.bincount(length[ledger.close_month != NEVER] // step, minlength=len(total))

@@ -12,7 +12,6 @@ from survlgd.evaluation.cross_validation import Scored
 from survlgd.evaluation.scores import is_bad, r2_by_group
 from survlgd.evaluation.verdict import at_horizon, deciding_cohort, ranked
 from survlgd.numerics.measures import ranks_of
-from survlgd.report import book_of
 from survlgd.report.figures import style
 from survlgd.report.figures.book_figures import vintages
 from survlgd.report.figures.style import (
@@ -22,6 +21,7 @@ from survlgd.report.figures.style import (
     GUIDE,
     RED,
 )
+from survlgd.result import book_of
 
 _LOWEST_R2 = -0.4  # a judgement: an axis that went lower would squeeze the useful models together
 _FAMILY_STYLES = {

@@ -47,7 +47,7 @@ def _require(model: PortfolioModel, kind: type, what: str) -> Any:
 
 
 def _sample(fitted: Fitted, book: Book, among: Array | None = None) -> Sample:
-    return fitted.intake.rows_of(book, book.spread_sample(_MAX_ACCOUNTS, among))
+    return fitted.preprocessor.rows_of(book, book.systematic_sample(_MAX_ACCOUNTS, among))
 
 
 def slopes(model: PortfolioModel) -> pd.DataFrame:

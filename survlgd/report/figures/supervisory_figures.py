@@ -9,7 +9,6 @@ from survlgd.errors import InputError
 from survlgd.regulatory.calibration import Calibration
 from survlgd.regulatory.supervisory_tests import BANDS, band_of, capture_curve
 from survlgd.regulatory.validation import Validation
-from survlgd.report import book_of
 from survlgd.report.figures import style
 from survlgd.report.figures.book_figures import draw_waterfall
 from survlgd.report.figures.style import (
@@ -21,6 +20,7 @@ from survlgd.report.figures.style import (
     ORANGE,
     RED,
 )
+from survlgd.result import book_of
 
 _MAX_POOLS = 25
 _Z_95 = 1.96  # the normal quantile of a two-sided 95% interval
