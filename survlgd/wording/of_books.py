@@ -10,6 +10,7 @@ from survlgd.options import either, option
 
 Advised = tuple[str, str]
 
+# The ledger's lines. Users select them by the log's `rule` column, so their words do not change.
 GROSS_CASH = Finding("gross-cash", "gross cash")
 NOT_YET_DEFAULTED = Finding("not-yet-defaulted", "accounts that default after the as-of date left out")
 OUTCOME_NOT_YET_KNOWN = Finding("outcome-not-yet-known", "outcomes not known by the as-of date left out")
@@ -36,6 +37,7 @@ CLOSURES_WITHOUT_CALENDAR = Finding(
     "closures-without-calendar",
     "closures without a calendar, placed in the last month observed; cures in the last with cash",
 )
+
 NOT_YET_OBSERVED = Finding("not-yet-observed", "accounts not yet watched for a whole month")
 NO_COMPLETE_ACCOUNT = Finding(
     "no-complete-account",
@@ -57,8 +59,6 @@ CLUSTER_CANNOT_CACHE = Finding(
     "cluster-cannot-cache",
     "This cluster refuses to cache, so each pass reads the tables again. Give staging=FOLDER.",
 )
-
-# The ledger's lines. Users select them by the log's `rule` column, so their words do not change.
 
 
 @worded
