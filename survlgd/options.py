@@ -13,6 +13,7 @@ from survlgd.errors import InputError, OptionError, check_between, check_choice
 
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
+Class = TypeVar("Class", bound=type)
 FlowType = Literal["recovery", "reversal", "cost", "drawing", "ignore"]
 Outcome = Literal["paid", "cured", "written_off", "sold", "other", "open"]
 MoneyRole = Literal["ead", "cure_balance", "amount", "cost", "drawing", "balance", "interest", "write_off"]
@@ -187,9 +188,11 @@ def check_names(given: Iterable[str], allowed: Collection[str], caller: str) -> 
     for name in given:
         if name in allowed:
             continue
-        close = difflib.get_close_matches(name, allowed, 1)
+        close = difflib.get_close_matches(name, allowed, 1) or [
+            each for each in allowed if name in each.split("_")
+        ]
         if name in TableOptions.__optional_keys__:
-            remedy = "Give it where the book is read."
+            remedy = "Give it where the book is read, and clean any other table first."
         elif name in TapeOptions.__optional_keys__:
             remedy = "It defines a tape's defaults, so give it to read_tape or read_portfolio."
         elif name in BookOptions.__optional_keys__:
@@ -197,7 +200,7 @@ def check_names(given: Iterable[str], allowed: Collection[str], caller: str) -> 
                 "It is a setting of the book, so give it to read_portfolio or to a tape's portfolio method."
             )
         else:
-            remedy = f"Its options are {', '.join(allowed)}."
+            remedy = f"Its options are {', '.join(allowed)}." if allowed else "It takes none."
         hint = f"Did you mean {close[0]!r}? " if close else ""
         raise OptionError(f"{caller} has no option {name!r}. {hint}{remedy}")
 
@@ -213,10 +216,19 @@ def checks_names(function: Callable[Arguments, Returned]) -> Callable[Arguments,
 
     @wraps(function)
     def checked(*arguments: Arguments.args, **options: Arguments.kwargs) -> Returned:
-        check_names(options, allowed, function.__name__)
+        is_constructor = function.__name__ == "__init__"
+        check_names(options, allowed, (type(arguments[0]) if is_constructor else function).__name__)
         return function(*arguments, **options)
 
     return checked
+
+
+def checks_all_names(public: Class) -> Class:
+    """`checks_names` on the constructor and the public methods that a class itself defines."""
+    for name, member in list(vars(public).items()):
+        if inspect.isfunction(member) and (name == "__init__" or not name.startswith("_")):
+            setattr(public, name, checks_names(member))
+    return public
 
 
 _FLAGS = {"columns": "column", "types": "type"}  # those that differ from the option's name

@@ -1,5 +1,6 @@
 """Small books and comparisons that several test files use."""
 
+import importlib
 import io
 import re
 import shlex
@@ -10,6 +11,7 @@ import pandas as pd
 import pytest
 
 import survlgd
+from survlgd.errors import Finding
 
 PROJECT = Path(__file__).parents[1]
 FORMULA = "log(ead) + utilisation + housing"
@@ -85,3 +87,12 @@ WORKED_PAYMENTS = """
 
 def worked_book(**settings):
     return book_of(WORKED_ACCOUNTS, WORKED_PAYMENTS, **{"horizon": 3, "as_of": "2024-06-30"} | settings)
+
+
+def codes(module):
+    """Those of the findings that a module of `survlgd.wording` words."""
+    for name, value in vars(importlib.import_module(f"survlgd.wording.{module}")).items():
+        if isinstance(value, Finding):
+            yield value.code
+        elif hasattr(value, "__wrapped__"):
+            yield name.replace("_", "-")

@@ -1,5 +1,6 @@
 """An option is taken where it belongs, and refused elsewhere with the place where it does belong."""
 
+import json
 import pickle
 from dataclasses import fields
 
@@ -34,12 +35,23 @@ pytestmark = quietly
         (lambda book: book.with_covariates("x.csv", colums={}), "Did you mean 'columns'"),
         (lambda book: survlgd.Cox().predict("x.csv", decimal=","), "where the book is read"),
         (lambda book: survlgd.simulate_tape(10, secure=True), "Did you mean 'secured'"),
+        (lambda book: survlgd.forecast(book, rate=0.05), "Did you mean 'discount_rate'"),
+        (lambda book: survlgd.Cox(horizon=3), "^Cox has no option 'horizon'.*setting of the book"),
+        (lambda book: survlgd.Cox().fit(book, horizon=3), "fit has no option 'horizon'"),
+        (lambda book: book.rewind(asof="2023-12-31"), "rewind has no option 'asof'"),
+        (lambda book: survlgd.wald_test(survlgd.Cox(), term="age"), "wald_test has no option 'term'"),
     ],
 )
 def test_a_misplaced_or_misspelt_option_is_named(book, call, message):
     with pytest.raises(survlgd.InputError, match=message) as caught:
         call(book)
     assert isinstance(caught.value, TypeError)
+
+
+@pytest.mark.parametrize("name", survlgd.list_models()["model"])
+def test_every_model_names_a_misspelt_setting(name):
+    with pytest.raises(survlgd.InputError, match="Did you mean 'formula'"):
+        type(survlgd.make_model(name))(formla="age")
 
 
 def test_an_editor_completes_exactly_the_options_that_are_taken():
@@ -67,6 +79,33 @@ def test_one_option_for_an_offer_keeps_the_books_others(coded, tmp_path):
         )
     )
     close([plain, renamed], [blank, blank])
+
+
+@pytest.mark.parametrize("balance", ["ead", "face_value"])
+@pytest.mark.parametrize("form", ["file", "frame", "frame without ids"])
+def test_an_offer_is_read_with_the_same_options_in_every_form(coded, tmp_path, form, balance):
+    clean = coded.accounts[["ead"]].head(50).assign(utilisation=[np.nan, 0.5] * 25)
+    offer = pd.DataFrame({balance: 100 * clean["ead"], "utilisation": clean["utilisation"].fillna(-999)})
+    offer.to_csv(tmp_path / "offer.csv")
+    source = {
+        "file": tmp_path / "offer.csv",
+        "frame": offer,
+        "frame without ids": offer.reset_index(drop=True),
+    }
+    model = survlgd.Cox("utilisation").fit(coded)
+    deal = survlgd.price(coded, source[form], model=model, drift=False, scale={"ead": 0.01})
+    close(deal.accounts["value"], survlgd.price(coded, clean, model=model, drift=False).accounts["value"])
+    assert deal.settings["offer_options"] == {"missing": (-999,), "scale": {"ead": 0.01}}
+    with pytest.raises(survlgd.InputError, match="book's currency"):
+        survlgd.price(coded, source[form], model=model, exchange={"USD": 0.5})
+
+
+def test_a_validation_records_how_its_input_was_read(coded, tmp_path):
+    model = survlgd.Cox("utilisation").fit(coded.rewind("2023-12-31"))
+    estimates = pd.DataFrame({"estimated_lgd": [0.2, 0.4, 0.6], "realised_lgd": [0.1, 0.7, 0.5]})
+    for result in (survlgd.validate(coded, model=model), survlgd.validate(estimates, missing=[-999])):
+        survlgd.write_results(result, tmp_path, report=False)
+        assert json.loads((tmp_path / "run.json").read_text())["settings"]["missing"] == [-999]
 
 
 def test_one_option_for_a_side_table_keeps_the_books_others_and_replaces_its_own(coded):

@@ -7,6 +7,7 @@ import warnings
 from pathlib import Path
 
 import typer
+from support import codes
 
 import survlgd
 from survlgd.cli.app import app
@@ -79,6 +80,7 @@ def surface():
         for result in results
         for name, table in result.tables().items()
     }
+    found["finding-codes"] = [*codes("of_reading"), *codes("of_books")]
     return found | {"models": list(survlgd.list_models()["model"])}
 
 

@@ -1,15 +1,13 @@
 """Every finding, note and warning is worded in one place, under a code of its own."""
 
 import ast
-import importlib
 import pkgutil
 import re
 from collections import Counter
 
-from support import PROJECT
+from support import PROJECT, codes
 
 from survlgd import wording
-from survlgd.errors import Finding
 
 SOURCE = {
     path.relative_to(PROJECT / "survlgd"): ast.parse(path.read_text(encoding="utf-8"))
@@ -17,17 +15,8 @@ SOURCE = {
 }
 
 
-def codes():
-    for module in pkgutil.iter_modules(wording.__path__):
-        for name, value in vars(importlib.import_module(f"survlgd.wording.{module.name}")).items():
-            if isinstance(value, Finding):
-                yield value.code
-            elif hasattr(value, "__wrapped__"):
-                yield name.replace("_", "-")
-
-
 def test_no_code_is_used_twice():
-    counts = Counter(codes())
+    counts = Counter(code for module in pkgutil.iter_modules(wording.__path__) for code in codes(module.name))
     assert len(counts) > 150
     assert [code for code, count in counts.items() if count > 1] == []
 

@@ -203,6 +203,13 @@ class Levels:
         """The level that rare and unseen ones join. Without it they get the training average."""
         return POOL if self.has_pool else None
 
+    def nearly_common(self) -> int:
+        """At most so many of the rare levels are half the size of the smallest common one."""
+        common = self.shares[:-1] if self.has_pool else self.shares
+        if not len(common):
+            return 0
+        return min(len(self.rare), int(2 * max(1 - common.sum(), 0) / common.min()))
+
     def codes(self, labels: Labels) -> Array:
         place = {label(name): at for at, name in enumerate(self.names)}  # older files spell some otherwise
         other = len(self.names) - self.has_pool

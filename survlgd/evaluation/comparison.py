@@ -25,7 +25,7 @@ from survlgd.options import checks_names
 from survlgd.portfolio.audit.findings import findings_of, warnings_among
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.ledger import Weighting, check_weighting
-from survlgd.portfolio.portfolio import Portfolio, sealed
+from survlgd.portfolio.portfolio import Portfolio, audit_tables, sealed
 from survlgd.portfolio.summary import recovery_sentences
 from survlgd.result import Outline, Progress, Result
 from survlgd.wording import of_comparisons as wording
@@ -176,7 +176,6 @@ class Comparison(Result):
         Returns:
             The tables, each by the name of the CSV file that `write_results` makes of it.
         """
-        unedited = Portfolio(self._book)
         tables = {
             "scores": self.scores,
             "predictions": self.predictions,
@@ -186,8 +185,7 @@ class Comparison(Result):
             "segment_scores": self.segment_scores,
             "open_workouts": self.open_workouts,
             "notes": self.notes,
-            "data_log": unedited.log,
-            "findings": unedited.findings,
+            **audit_tables(self._book),
         }
         return {name: table for name, table in tables.items() if table is not None}
 
@@ -302,7 +300,7 @@ def compare(
         failures=failures,
         notes=_stacked([_notes(each, scores) for each in evaluations], settings),
         settings=settings.as_dict(),
-        warnings=[*warnings_among(findings_of(books[-1])), *warnings],
+        warnings=[str(warning) for warning in (*warnings_among(findings_of(books[-1])), *warnings)],
         _book=books[-1],
         _settings=settings,
         _evaluations=evaluations,

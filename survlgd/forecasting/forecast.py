@@ -32,7 +32,7 @@ from survlgd.portfolio.book_settings import settle_rate
 from survlgd.portfolio.economy import Scenario, read_scenarios
 from survlgd.portfolio.ledger import Weighting
 from survlgd.portfolio.log import undated_closures
-from survlgd.portfolio.portfolio import Portfolio, sealed
+from survlgd.portfolio.portfolio import Portfolio, audit_tables, sealed
 from survlgd.portfolio.summary import SHOWN_GAP, final_rate, recovery_sentences
 from survlgd.result import Outline, Result
 from survlgd.wording import of_answers
@@ -252,7 +252,7 @@ class Forecast(Result):
             tables["by_scenario"] = self.by_scenario
         if len(self.experience):
             tables["experience"] = self.experience
-        return tables | {"totals": self.totals, "data_log": self.book.log, "findings": self.book.findings}
+        return tables | {"totals": self.totals} | audit_tables(self._book)
 
 
 def tail_sentences(projection: Projection, share: float, whole: str) -> list[str]:
@@ -277,7 +277,7 @@ def announced(own: Sequence[str], book: Book | None) -> list[str]:
     for sentence in own:
         warn(sentence)
     of_data = [] if book is None else warnings_among(findings_of(book))
-    return [*of_data, *own]
+    return [str(warning) for warning in (*of_data, *own)]
 
 
 @checks_names

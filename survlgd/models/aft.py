@@ -18,10 +18,12 @@ from survlgd.models.training import Training, TrainingBook, matrix_of
 from survlgd.numerics import likelihoods
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.regression import IndexProblem, Rows
+from survlgd.options import checks_all_names
 
 _MAX_Z = 300  # exp() of it is still a double
 
 
+@checks_all_names
 @dataclass(eq=False, repr=False)
 class WeibullAFT(ModelWithEstimates):
     """Weibull times to payment, on the money-weighted records.

@@ -36,7 +36,7 @@ from survlgd.models.training import (
 )
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.estimates import Estimates
-from survlgd.options import checks_names
+from survlgd.options import checks_all_names
 from survlgd.parallel import single_blas
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.economy import Scenario
@@ -52,6 +52,7 @@ class _NotFitted(SurvlgdError, NotFittedError):
     pass
 
 
+@checks_all_names
 @dataclass(eq=False, repr=False)
 class PortfolioModel(BaseEstimator):
     """The base of every model of the recovery rate.
@@ -129,7 +130,6 @@ class PortfolioModel(BaseEstimator):
         default_dates: Sequence[Any] | None = ...,
     ) -> pd.DataFrame: ...
 
-    @checks_names
     def predict(
         self,
         data: Any,
@@ -171,7 +171,6 @@ class PortfolioModel(BaseEstimator):
         columns = {day: self._over_scenarios(data, scenario, by_scenario, rates, day) for day in days}
         return pd.concat(columns, axis=1, names=["default_date"])
 
-    @checks_names
     def predict_curve(self, data: Any, scenario: Any = None, *, by_scenario: bool = False) -> pd.DataFrame:
         """The share of the exposure recovered by each month, from what is known at default.
 

@@ -47,6 +47,7 @@ from survlgd.models.sql_scoring import ModelSql
 from survlgd.models.training import Training, TrainingBook, matrix_of, runoff_of, shared
 from survlgd.numerics.blocks import Array, ratio
 from survlgd.numerics.regression import Rows
+from survlgd.options import checks_all_names
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.ledger import Weighting
 from survlgd.portfolio.portfolio import Portfolio, sealed
@@ -63,6 +64,7 @@ _MAX_Z = 5.0  # standard deviations: past that, a straight line would give one a
 _LEARNER = record(Learner, {"coefficients": ("coefficients", NUMBERS), "trees": ("trees", many(TEXT))})
 
 
+@checks_all_names
 @dataclass(eq=False, repr=False)
 class Boosted(PortfolioModel):
     """LightGBM on covariates and payment history, shrinking to a logit on small books.

@@ -30,6 +30,7 @@ from survlgd.numerics.blocks import Array, ratio, slices, tail_sums
 from survlgd.numerics.estimates import Estimates
 from survlgd.numerics.multinomial_hazards import Exit, ExitProblem
 from survlgd.numerics.regression import Rows
+from survlgd.options import checks_all_names
 from survlgd.parallel import on_threads
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.collateral import VALUE
@@ -105,6 +106,7 @@ class _Future:
         return np.asarray(np.clip(np.minimum(np.maximum.accumulate(rates, axis=1), rates[:, -1:]), 0, 1))
 
 
+@checks_all_names
 @dataclass(eq=False, repr=False)
 class CompetingRisks(ModelWithEstimates):
     """Monthly hazards of cure, repayment and loss, and the recovery rate given the way and the month.

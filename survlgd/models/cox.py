@@ -24,6 +24,7 @@ from survlgd.numerics.likelihoods import Family
 from survlgd.numerics.newton import invert
 from survlgd.numerics.partial_likelihood import CoxProblem, Ties, survival
 from survlgd.numerics.risk_sets import CoxRows, Records, one_per_row
+from survlgd.options import checks_all_names
 from survlgd.parallel import single_blas
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.ledger import Ledger, Weighting
@@ -107,6 +108,7 @@ def _lifelines() -> Iterator[ModuleType]:
             raise FitError(f"lifelines did not converge: {str(error).splitlines()[0]}") from error
 
 
+@checks_all_names
 @dataclass(eq=False, repr=False)
 class CoxFamily(ModelWithEstimates):
     """A model fitted by partial likelihood.

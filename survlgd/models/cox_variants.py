@@ -22,10 +22,12 @@ from survlgd.numerics.newton import CLOSE_GAIN, ROUGH_GAIN, warm_start
 from survlgd.numerics.partial_likelihood import CoxProblem, survival
 from survlgd.numerics.regression import IndexProblem, Rows
 from survlgd.numerics.risk_sets import Records
+from survlgd.options import checks_all_names
 from survlgd.portfolio.flows import TOLERANCE
 from survlgd.portfolio.ledger import Ledger, Weighting
 
 
+@checks_all_names
 @dataclass(eq=False, repr=False, kw_only=True)
 class HighLowCox(CoxFamily):
     """Cox on the month in which an account's recovery rate reaches a threshold.

@@ -71,6 +71,7 @@ def _accounts_used(model: PortfolioModel, book: Book) -> tuple[Array, Array]:
     return np.flatnonzero(used), rates
 
 
+@checks_names
 def bias_by_segment(model: PortfolioModel, book: Portfolio) -> pd.DataFrame:
     """Predicted against observed recovery, for the book and for each level or fifth of each covariate.
 
@@ -112,6 +113,7 @@ def bias_by_segment(model: PortfolioModel, book: Portfolio) -> pd.DataFrame:
     return pd.concat([of_model, of_others[of_others["covariate"].isin(list(others))]], ignore_index=True)
 
 
+@checks_names
 def wald_test(model: PortfolioModel, terms: Sequence[str] | None = None) -> pd.DataFrame:
     """Test whether a term's coefficients are all 0.
 
@@ -156,6 +158,7 @@ def _wald(estimates: Estimates, chosen: Array) -> tuple[float, int, float]:
     return statistic, len(at), float(special.chdtrc(len(at), statistic))
 
 
+@checks_names
 def partial_effects(model: PortfolioModel, book: Portfolio) -> pd.DataFrame:
     """The average change in the predicted rate, per unit of a number or from a reference level.
 
@@ -233,6 +236,7 @@ def _perturbed(model: PortfolioModel, change: Array, means: Array) -> PortfolioM
     return changed
 
 
+@checks_names
 def variance_inflation(model: PortfolioModel, book: Portfolio) -> pd.DataFrame:
     """1 / (1 - R²) of each column on the others. Infinite for one that the fit drops.
 
@@ -269,6 +273,7 @@ def _regressor_with_likelihood(model: PortfolioModel, purpose: str) -> Regressor
     return regressor
 
 
+@checks_names
 def fit_statistics(model: PortfolioModel) -> pd.DataFrame:
     """Log-likelihood, AIC and BIC. Weights are scaled to add up to the effective number of accounts.
 
@@ -286,6 +291,7 @@ def fit_statistics(model: PortfolioModel) -> pd.DataFrame:
     return pd.DataFrame([{"model": model.name, **counts, "log_likelihood": size * value, **criteria}])
 
 
+@checks_names
 def quantile_residuals(model: PortfolioModel, book: Portfolio, seed: int = 0) -> pd.DataFrame:
     """Dunn and Smyth's randomised residuals, standard normal where the model is right.
 
@@ -338,10 +344,10 @@ def stability_table(model: PortfolioModel, data: Any) -> pd.DataFrame:
     sample = Sample(fitted.preprocessor.frame(data))
     rows = []
 
-    def add(
-        name: str, shares: Array, counts: Array, missing: int, unseen: dict[str, int], clipped: int
-    ) -> None:
-        shift = Stability.of(np.round(shares * model.training_.accounts, 6), counts)
+    def shift_of(shares: Array, counts: Array, pooled_levels: int = 0) -> Stability:
+        return Stability.of(np.round(shares * model.training_.accounts, 6), counts, pooled_levels)
+
+    def add(name: str, shift: Stability, missing: int, unseen: dict[str, int], clipped: int) -> None:
         named = ", ".join(list(unseen)[:_MAX_LEVELS_NAMED])
         rows.append((name, shift.psi, shift.light, missing, sum(unseen.values()), named, clipped))
 
@@ -350,13 +356,14 @@ def stability_table(model: PortfolioModel, data: Any) -> pd.DataFrame:
         for name, number in design.numbers.items():
             values = sample.numbers(name)
             counts = bin_counts(values, number.edges)
-            add(name, number.shares, counts, int(counts[-1]), {}, number.count_clipped(values))
+            add(name, shift_of(number.shares, counts), int(counts[-1]), {}, number.count_clipped(values))
         for text, factor in design.factors.items():
             if (levels := factor.levels) is not None:
                 labels = design.labels(sample, text)
                 counts = np.bincount(levels.codes(labels), minlength=len(levels.names) + 1)
                 shares = np.append(levels.shares, max(1 - levels.shares.sum(), 0))
-                add(text, shares, counts, labels.counts()[labels.names[-1]], levels.unseen(labels), 0)
+                shift = shift_of(shares, counts, levels.nearly_common())
+                add(text, shift, labels.counts()[labels.names[-1]], levels.unseen(labels), 0)
     return pd.DataFrame(
         rows, columns=["covariate", "psi", "light", "missing", "unseen", "unseen_levels", "clipped"]
     )

@@ -14,12 +14,14 @@ from survlgd.models.saved_values import NUMBER, NUMBERS, WHOLE, vector
 from survlgd.models.sql_arithmetic import Sql, Value, exp, expit, total
 from survlgd.models.sql_scoring import ModelSql
 from survlgd.models.training import Cohort, TrainingBook
+from survlgd.options import checks_all_names
 from survlgd.regressors.beta import BEINF_PARTS, INFLATED_BETA_PARTS, BetaLink
 from survlgd.regressors.estimator import Regressor
 from survlgd.regressors.interface import Unchecked
 from survlgd.regressors.ordinal import OrdinalLink
 
 
+@checks_all_names
 @dataclass(eq=False, repr=False, kw_only=True)
 class Mixture(Regression):
     """Masses at 0 and 1 with a beta between them.
@@ -119,6 +121,7 @@ def _inflated_beta_sql(regressor: regressors.InflatedBetaRegressor, sql: ModelSq
     return boundary * chance("full", regressor.full_share_) + (1 - boundary) * chance("mean", 0.5)
 
 
+@checks_all_names
 @dataclass(eq=False, repr=False, kw_only=True)
 class Beinf(Mixture):
     """Chalupka's form of the inflated beta.

@@ -29,7 +29,7 @@ from survlgd.models.saved_values import (
 from survlgd.models.scoring import unwrapped
 from survlgd.models.training import Training
 from survlgd.numerics.blocks import Array
-from survlgd.options import ReadOptions, TableOptions, checks_names
+from survlgd.options import ReadOptions, TableOptions, checks_all_names
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.outcomes import Chains
 from survlgd.wording import of_models
@@ -57,6 +57,7 @@ class LossBasis:
     merge_months: int
 
 
+@checks_all_names
 @dataclass(frozen=True, eq=False, repr=False)
 class RatingSystem:
     """A calibration that scores loans: what `Calibration.save` writes and `load_model` opens.
@@ -78,7 +79,6 @@ class RatingSystem:
 
     name: ClassVar[str] = "rating-system"
 
-    @checks_names
     def predict(self, loans: Any, **options: Unpack[TableOptions]) -> pd.DataFrame:
         """Give each loan its pool and its supervisory LGD.
 

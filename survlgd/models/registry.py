@@ -29,6 +29,7 @@ from survlgd.models.saved_format import model_content
 from survlgd.models.training import Cohort, TrainingBook
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.estimates import Estimates
+from survlgd.options import checks_all_names
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.ledger import Weighting
 from survlgd.portfolio.outcomes import has_outcomes
@@ -121,6 +122,7 @@ def make_model(name: str, **settings: Any) -> PortfolioModel:
 
 
 # It is defined here, above every model, since each declares the saved fields and the SQL of its regressor.
+@checks_all_names
 class RegressionModel(Regression):
     """Makes a portfolio model of any scikit-learn regressor.
 

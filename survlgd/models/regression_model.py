@@ -26,6 +26,7 @@ from survlgd.models.training import Cohort, Training, TrainingBook, matrix_of, m
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.estimates import Estimates
 from survlgd.numerics.regression import Rows
+from survlgd.options import checks_all_names
 from survlgd.portfolio.book import Book
 from survlgd.regressors.estimator import Regressor
 from survlgd.regressors.interface import Unchecked
@@ -89,6 +90,7 @@ def _read_fitted(stored: Any) -> Any:
 REGRESSOR = Kind(_write_fitted, _read_fitted)
 
 
+@checks_all_names
 @dataclass(eq=False, repr=False)
 class Regression(PortfolioModel):
     """A model of the final rate alone.

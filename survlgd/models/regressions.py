@@ -30,6 +30,7 @@ from survlgd.numerics.blocks import Array
 from survlgd.numerics.likelihoods import LinkName
 from survlgd.numerics.regression import Criterion
 from survlgd.numerics.regression_tree import MAX_DEPTH, Node
+from survlgd.options import checks_all_names
 from survlgd.regressors.estimator import Regressor
 from survlgd.regressors.interface import Unchecked
 from survlgd.regressors.tree import rules_of
@@ -87,6 +88,7 @@ class Linear(Regression):
         return regressors.LinearRegressor()
 
 
+@checks_all_names
 @dataclass(eq=False, repr=False, kw_only=True)
 class LinearStepwise(Regression):
     """Least squares on the whole terms that BIC or AIC keeps.
@@ -255,6 +257,7 @@ class FractionalCloglog(FractionalLogit):
     _link = "cloglog"
 
 
+@checks_all_names
 @dataclass(eq=False, repr=False, kw_only=True)
 class Logit(Regression):
     """A logit on whether the rate reaches a threshold, by default the best by R².
@@ -342,6 +345,7 @@ def _logit_sql(regressor: regressors.LogitRegressor, sql: ModelSql) -> Value:
     return split.low + (split.high - split.low) * expit(sql.index(regressor.estimates_, X=X))
 
 
+@checks_all_names
 @dataclass(eq=False, repr=False, kw_only=True)
 class Tree(Regression):
     """Bastos's regression tree, split by standard-deviation reduction and pruned bottom-up.

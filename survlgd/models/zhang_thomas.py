@@ -21,6 +21,7 @@ from survlgd.numerics.blocks import Array, slices
 from survlgd.numerics.measures import best_of, r_squared
 from survlgd.numerics.partial_likelihood import CoxProblem, survival
 from survlgd.numerics.risk_sets import Records
+from survlgd.options import checks_all_names
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.flows import TOLERANCE
 from survlgd.portfolio.ledger import Ledger
@@ -31,6 +32,7 @@ Finished = Literal["closed_or_complete", "closed"]
 _MIN_QUANTILE = 1e-6  # a level of 0 or 1 has no finite hazard
 
 
+@checks_all_names
 @dataclass(eq=False, repr=False, kw_only=True)
 class ZhangThomas(CoxFamily):
     """Cox with the recovery rate in the place of time.

@@ -142,20 +142,20 @@ class Stability:
     light: Literal["green", "amber", "red"]
 
     @classmethod
-    def of(cls, before: Array, now: Array) -> "Stability":
+    def of(cls, before: Array, now: Array, pooled_levels: int = 0) -> "Stability":
         """The population stability index, from counts by bin: PSI = sum (p2 - p1) ln(p2 / p1).
 
-        A bin that is empty on one side alone gets half an account, to keep it finite. Without a shift, the
-        index is about chi-square times 1 / n1 + 1 / n2, so many bins or few accounts make it large by chance.
+        A bin that is empty on one side alone gets half an account, to keep it finite. Many bins or few
+        accounts make the index large by chance, so it counts only where the G-test of homogeneity rejects:
+        G = 2 sum O ln(O / E). Levels that were pooled for being rare in `before` make a bin that is too small
+        there. Pooling never raises G, so the test allows for that by keeping their degrees of freedom.
         """
-        used = (before > 0) | (now > 0)
-        first, second = (
-            np.where(counts[used] > 0, counts[used], _EMPTY_BIN_COUNT) / counts.sum()
-            for counts in (before, now)
-        )
+        counts = np.array([before, now])[:, (before > 0) | (now > 0)]
+        sizes = counts.sum(axis=1, keepdims=True)
+        first, second = np.where(counts > 0, counts, _EMPTY_BIN_COUNT) / sizes
         psi = float((second - first) @ np.log(second / first))
-        chi_square = special.chdtri(max(used.sum() - 1, 1), _PSI_SIGNIFICANCE)
-        critical_value = chi_square * (1 / before.sum() + 1 / now.sum())
-        if psi <= max(SOME_SHIFT, critical_value):
+        g_statistic = 2 * special.rel_entr(counts, sizes * counts.sum(axis=0) / sizes.sum()).sum()
+        degrees = max(counts.shape[1] - 1, 1) + pooled_levels
+        if psi <= SOME_SHIFT or special.chdtrc(degrees, g_statistic) >= _PSI_SIGNIFICANCE:
             return cls(psi, "green")
         return cls(psi, "red" if psi > LARGE_SHIFT else "amber")

@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 
 from survlgd.errors import InputError, listed, warn
+from survlgd.options import checks_names
 from survlgd.portfolio.book_settings import settle_rate
 from survlgd.portfolio.portfolio import Portfolio, sealed
 from survlgd.wording import of_books
 
 
+@checks_names
 def collateral_rate(
     book: Portfolio, risk_free: float | pd.Series, premiums: Mapping[str, float], unsecured: float
 ) -> pd.Series:
@@ -52,6 +54,7 @@ def collateral_rate(
     return (pd.Series(premium, accounts.index) + base).rename("rate")
 
 
+@checks_names
 def lgd_by_rate(book: Portfolio, rates: Iterable[float] = tuple(np.arange(11) / 100)) -> pd.DataFrame:
     """Mean LGD at the horizon against the discount rate, from the recovery curve of all accounts.
 

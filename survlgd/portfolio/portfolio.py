@@ -18,7 +18,15 @@ from survlgd.io.layouts.tape_columns import TapeGiven
 from survlgd.io.provenance import describe_sources
 from survlgd.io.raw import Note
 from survlgd.numerics.blocks import LocalBlocks
-from survlgd.options import Horizon, NegativeMonths, TableOptions, TapeOptions, checks_names, split_off_tape
+from survlgd.options import (
+    Horizon,
+    NegativeMonths,
+    TableOptions,
+    TapeOptions,
+    checks_all_names,
+    checks_names,
+    split_off_tape,
+)
 from survlgd.portfolio.audit import findings as audit
 from survlgd.portfolio.book import Book, SettingChanges, by_workout_length, rows_with_ids
 from survlgd.portfolio.book_settings import Request, auto_horizon, settle_rate
@@ -35,6 +43,7 @@ from survlgd.portfolio.tape_rules import TapeRules
 _HARMLESS = ("account_id", "lgd")
 
 
+@checks_all_names
 class Portfolio:
     """A book of defaulted accounts with their cash flows, as it was known on one date.
 
@@ -142,7 +151,6 @@ class Portfolio:
         """
         return records_table(self._sealed())
 
-    @checks_names
     def recovery_curve(self, weighting: Weighting = "exposure") -> pd.Series:
         """The share recovered by each month, from complete and partial accounts alike.
 
@@ -154,7 +162,6 @@ class Portfolio:
         """
         return curve_series(self._sealed().curve(weighting))
 
-    @checks_names
     def outcome_curves(self, segment: str | None = None, *, limits: bool = False) -> pd.DataFrame:
         """How the workouts end, with open accounts counted up to their age.
 
@@ -169,7 +176,6 @@ class Portfolio:
         """
         return outcome_curves(self._sealed(), segment, limits)
 
-    @checks_names
     def with_collateral(
         self, table: Any = None, *, price_index: str | None = None, **options: Unpack[TableOptions]
     ) -> "Portfolio":
@@ -256,7 +262,6 @@ class Portfolio:
         book.payments_for("Discounting")
         return Portfolio(book.with_settings(rate=settle_rate(rate)))
 
-    @checks_names
     def with_covariates(self, table: Any, **options: Unpack[TableOptions]) -> "Portfolio":
         """Add a table's columns as covariates, joined by account id.
 
@@ -275,7 +280,6 @@ class Portfolio:
         columns, notes = read_covariates_by_id(table, reading, book.tables)
         return _joined(book, table, columns, notes)
 
-    @checks_names
     def with_macro(self, table: Any, *, lag: int = 0, **options: Unpack[TableOptions]) -> "Portfolio":
         """Add a dated table's columns as covariates, at their values in each account's default month.
 
@@ -429,3 +433,9 @@ def read_portfolio(
         negative_months=negative_months,
         **options,
     )
+
+
+def audit_tables(book: Book) -> dict[str, pd.DataFrame]:
+    """From a new `Portfolio`, since the user may have edited the one that a result hands out."""
+    unedited = Portfolio(book)
+    return {"data_log": unedited.log, "findings": unedited.findings}

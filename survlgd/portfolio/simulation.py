@@ -25,7 +25,7 @@ from survlgd.io.values.dates import (
     setting_as_day,
 )
 from survlgd.limits import MAX_HORIZON
-from survlgd.options import BookOptions, checks_names
+from survlgd.options import BookOptions, checks_all_names, checks_names
 from survlgd.portfolio.flows import CURED, PAID, WRITTEN_OFF
 from survlgd.portfolio.portfolio import Portfolio
 
@@ -66,6 +66,7 @@ _SLIP_CHANCE = 0.03  # that a performing loan is 15 days late in a month
 _ENDS = ["account_id", "default_date", "close_date", "outcome", "ead"]
 
 
+@checks_all_names
 @dataclass(frozen=True, repr=False)
 class SimulatedBook:
     """Simulated defaults and their workouts, with the truth that a real book hides.
@@ -91,7 +92,6 @@ class SimulatedBook:
     as_of: pd.Timestamp
     final_macro: pd.DataFrame | None = None
 
-    @checks_names
     def portfolio(self, **settings: Unpack[BookOptions]) -> Portfolio:
         """The book as it is known at `as_of`.
 
@@ -104,7 +104,6 @@ class SimulatedBook:
         own: BookOptions = {"horizon": self.horizon, "as_of": self.as_of}
         return Portfolio.from_frames(self.accounts, self.payments, **own | settings)
 
-    @checks_names
     def final_portfolio(self, **settings: Unpack[BookOptions]) -> Portfolio:
         """The same accounts after every workout has run its course.
 

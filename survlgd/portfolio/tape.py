@@ -10,7 +10,15 @@ from survlgd.io.layouts.accounts import OUTCOMES
 from survlgd.io.provenance import SIMULATED, describe_sources
 from survlgd.io.raw import Note
 from survlgd.io.values.dates import as_timestamps
-from survlgd.options import Cash, DefaultWhen, Horizon, NegativeMonths, TableOptions, checks_names
+from survlgd.options import (
+    Cash,
+    DefaultWhen,
+    Horizon,
+    NegativeMonths,
+    TableOptions,
+    checks_all_names,
+    checks_names,
+)
 from survlgd.portfolio import log
 from survlgd.portfolio.audit import findings as audit
 from survlgd.portfolio.book import Book
@@ -20,6 +28,7 @@ from survlgd.portfolio.tape_defaults import TapeDefaults, find_defaults
 from survlgd.portfolio.tape_rules import TapeRules
 
 
+@checks_all_names
 class Tape:
     """The defaults of a servicing tape. Make one with `read_tape`.
 
@@ -60,7 +69,6 @@ class Tape:
         """What the audit found, as `Portfolio.findings` gives it."""
         return audit.as_table(self._findings)
 
-    @checks_names
     def portfolio(
         self,
         *,

@@ -12,7 +12,7 @@ from survlgd.design.sample import Sample
 from survlgd.errors import InputError, collecting_warnings, counted, listed, warn
 from survlgd.forecasting.expected_cash import Cohorts, ExpectedCash
 from survlgd.forecasting.projection import OpenAccounts, Projection, with_relative_hazards
-from survlgd.io.layouts.side_tables import by_role, read_accounts
+from survlgd.io.layouts.side_tables import read_accounts, read_frame
 from survlgd.io.roles import plain
 from survlgd.models.diagnostics import drift
 from survlgd.models.interface import Fitted
@@ -50,18 +50,21 @@ class Offer:
         cls, source: Any, book: Book, fitted: Fitted, segment: str | None, options: ReadOptions
     ) -> "Offer":
         kinds = fitted.preprocessor.kinds
+        if options.exchange:
+            raise InputError("exchange does not convert an offer. Give its amounts in the book's currency.")
+        numbers = dict.fromkeys(_BALANCES, "number")
         usual = fitted.model.training_.columns
         if isinstance(source, pd.DataFrame):
-            frame = by_role(source, {**usual, **options.columns})
+            frame = read_frame(source, options, numbers | kinds, usual)
         else:
             others = {GROUP: "category", segment or GROUP: "category", "purchase_date": "date"}
-            frame = read_accounts(source, options, dict.fromkeys(_BALANCES, "number") | others | kinds, usual)
+            frame = read_accounts(source, options, numbers | others | kinds, usual)
         if not len(frame):
             raise InputError("The offer has no accounts. Give a row for each.")
         if frame.index.has_duplicates:
             twice = Sample(frame).ids(frame.index.duplicated())
             raise InputError(f"The offer repeats account {twice}. Give each account one row.")
-        frame = frame.assign(ead=_face_value(frame), **_economy_today(frame, book, fitted))
+        frame = frame.assign(ead=_face_value(frame, options), **_economy_today(frame, book, fitted))
         if lacking := [name for name in kinds if name not in frame]:
             shared = [(Expression.column(name),) for name in kinds if name in frame and name != "ead"]
             raise InputError(
@@ -84,7 +87,7 @@ class Offer:
         return cls(frame, segment, _purchase_date(frame), table, outside)
 
 
-def _face_value(frame: pd.DataFrame) -> Array:
+def _face_value(frame: pd.DataFrame, options: ReadOptions) -> Array:
     names = [name for wanted in _BALANCES for name in frame if plain(str(name)) == plain(wanted)]
     if not names:
         raise InputError(
@@ -96,7 +99,7 @@ def _face_value(frame: pd.DataFrame) -> Array:
             f"{names[0]} is blank or not above 0 for {counted(bad.sum(), 'offered account')}: "
             f"{Sample(frame).ids(bad)}. Correct them, or leave them out."
         )
-    return values
+    return values if names[0] == "ead" else values * options.scale.get("ead", 1)  # reading has scaled ead
 
 
 def _economy_today(frame: pd.DataFrame, book: Book, fitted: Fitted) -> dict[str, float]:

@@ -27,7 +27,7 @@ from survlgd.portfolio.book import Book
 from survlgd.portfolio.book_settings import settle_rate
 from survlgd.portfolio.economy import Scenario
 from survlgd.portfolio.flows import discount
-from survlgd.portfolio.portfolio import Portfolio, sealed
+from survlgd.portfolio.portfolio import Portfolio, audit_tables, sealed
 from survlgd.pricing.offer import (
     GROUP,
     Heterogeneity,
@@ -194,8 +194,7 @@ class Price(Result):
             "sensitivity": self.sensitivity,
             "account_values": self.accounts.reset_index(),
             "offer_against_book": self.offer_against_book,
-            "data_log": self.book.log,
-            "findings": self.book.findings,
+            **audit_tables(self._book),
         }
 
 
@@ -237,7 +236,7 @@ def price(
         tail_decay: as in `forecast`.
         drift: as in `forecast`.
         seed: of the model and the band.
-        **options: those for reading the offer's file. By default its formats are taken to be the book's.
+        **options: those for reading the offer. By default its formats are taken to be the book's.
 
     Returns:
         A `Price`. Printing it gives the answer and the cash by year.
@@ -270,7 +269,8 @@ def price(
         projection = settings.projection.project(basis, fitted)
         result = _price_of(projection, offered, settings, describe_sources(offer))
         _warn_of_value(result, projection, settings)
-    return replace(result, warnings=announced(said, known))
+    recorded = result.settings | ({"offer_options": reading.given()} if options else {})
+    return replace(result, settings=recorded, warnings=announced(said, known))
 
 
 def _learn(book: Book, model: Any, formula: str | None, seed: int) -> tuple[Book, Fitted]:

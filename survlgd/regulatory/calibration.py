@@ -26,7 +26,7 @@ from survlgd.portfolio.flows import CURED
 from survlgd.portfolio.ledger import Weighting
 from survlgd.portfolio.log import undated_closures
 from survlgd.portfolio.outcomes import MERGE_MONTHS
-from survlgd.portfolio.portfolio import Portfolio, sealed
+from survlgd.portfolio.portfolio import Portfolio, audit_tables, sealed
 from survlgd.portfolio.runoff import CurveShape, accounts_by_age, last_supported_month
 from survlgd.portfolio.summary import SHOWN_GAP, final_rate
 from survlgd.regulatory import evidence, pool_estimates
@@ -185,8 +185,7 @@ class Calibration(Result):
             "default_years": self.years,
             "marginal_recoveries": self.marginal_recoveries,
             "calendar_years": self.calendar_years,
-            "data_log": self.book.log,
-            "findings": self.book.findings,
+            **audit_tables(self._book),
         }
         return {name: table for name, table in tables.items() if table is not None}
 

@@ -71,7 +71,7 @@ class Validation(Result):
     _book: Book | None
     _settings: ValidationSettings
     _tested: pd.DataFrame  # each account once
-    _sources: Sequence[Source]  # the book's own too
+    _sources: Sequence[Source]  # besides the book's
 
     @property
     def _whole(self) -> pd.DataFrame:
@@ -104,7 +104,8 @@ class Validation(Result):
         return sentences
 
     def _counted(self, noun: str) -> str:
-        simulated = any(source.simulated for source in self._sources)
+        sources = self._sources if self._book is None else self._book.settings.sources
+        simulated = any(source.simulated for source in sources)
         return counted(len(self._tested), f"simulated {noun}" if simulated else noun)
 
     def _of_estimates(self) -> Iterator[str]:
@@ -153,7 +154,9 @@ class Validation(Result):
         keys = ["test", "years_in_default"] if "months_in_default" in self.data else ["test"]
         keys += [] if self.accounts is None else ["view"]
         headline = self._whole[[*keys, "accounts", "value", "p_value", "light", "note"]]
-        return Outline(self._kind, "Tests of the whole book", headline, sources=self._sources)
+        return Outline(
+            self._kind, "Tests of the whole book", headline, sources=self._sources, book=self._book
+        )
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """Every table of the result.
@@ -249,7 +252,8 @@ def validate(
             raise InputError(
                 "A fitted model is tested on a Portfolio, and this is a table. Make one with read_portfolio."
             )
-    return replace(result, warnings=announced(said, book))
+    recorded = result.settings | (reading.given() if book is None else {})
+    return replace(result, settings=recorded, warnings=announced(said, book))
 
 
 def _warn_of_rows_left_out(table: TableTests) -> None:
@@ -288,8 +292,7 @@ def _of_book(
     unwanted = ("t_test", "elbe_t_test", *(["psi"] if before is None else []))
     rows = [row | {"view": CLOSED} for row in table.rows() if row["test"] not in unwanted]
     settings = replace(settings, seed=seed, model=frozen.name, fitted_as_of=frozen.training_.as_of)
-    sources = (*book.settings.sources, *files)
-    return _validation_of(table, [*later.rows(seed), *rows], settings, sources, book, accounts)
+    return _validation_of(table, [*later.rows(seed), *rows], settings, files, book, accounts)
 
 
 def _validation_of(

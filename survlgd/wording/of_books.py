@@ -91,7 +91,8 @@ def cash_without_exposure(rule: str, share: float | None) -> Advised:
 @worded
 def large_repeats(rule: str, share: float | None) -> Advised:
     return _with_share(rule, share), (
-        f"Extracts that overlap do that. If the payments are real, say {option('repeated', 'keep')}."
+        f"Extracts that overlap do that: say {option('repeated', 'drop')}. "
+        f"If the payments are real, say {option('repeated', 'keep')}."
     )
 
 

@@ -80,10 +80,10 @@ def unseen_missing_values(name: str, count: int) -> str:
 
 @worded
 def outside_training_range(name: str, count: int, low: float, high: float) -> str:
-    remedy = either("--missing", "missing= where the book is read")  # predict has no such option
+    remedy = either("name a code for none with --missing", "replace any code for none with NaN")
     return (
         f"{name}: {counted(count, 'value')} far outside the training range, about {low:g} to {high:g}. "
-        f"Check the unit, and name a code for none with {remedy}."
+        f"Check the unit, and {remedy}."
     )
 
 

@@ -9,6 +9,7 @@ from books import KINDS, TODAY, Book, as_table, month_end
 from support import close, quietly
 
 import survlgd
+from survlgd.options import spelling_flags
 
 pytestmark = [quietly, pytest.mark.xdist_group("same as Python")]
 DATA = "accounts.csv payments.csv --horizon 12 --rate 0.05 --as-of 2024-11-30"
@@ -109,7 +110,8 @@ CALLS = {
 
 
 def check_same_files(result, written, folder):
-    survlgd.write_results(result, folder, report=False, xlsx=False)
+    with spelling_flags():  # in the findings' advice
+        survlgd.write_results(result, folder, report=False, xlsx=False)
     ours, theirs = (
         {path.name: path.read_text() for path in each.glob("*.csv")} for each in (folder, written)
     )

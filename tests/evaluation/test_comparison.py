@@ -1,6 +1,5 @@
 """A comparison is frozen, and passes its models' warnings on by their codes."""
 
-import pickle
 import warnings
 from dataclasses import FrozenInstanceError
 
@@ -69,14 +68,15 @@ def test_folds_warnings_are_grouped_by_code_and_covariate(book):
 )
 def test_a_models_warning_keeps_its_code_and_names_its_horizon(book, horizons, starts):
     models = dict.fromkeys("ab", Doubtful(constant=10_000))
-    result = survlgd.compare(book, models, "age", "in-sample", horizons=horizons)
-    sent = [each for each in result.warnings if getattr(each, "values", {}).get("covariate") == "x1"]
-    with spelling_flags():
-        received = pickle.loads(pickle.dumps(sent))
-    for own, other, start in zip(sent, received, starts, strict=True):
-        assert (own.code, other.code) == ("odd-values", "odd-values")
-        assert own.startswith(start)
-        assert other == own.replace("missing=-1", "--missing -1")
+    with pytest.warns(survlgd.SurvlgdWarning) as raised:
+        result = survlgd.compare(book, models, "age", "in-sample", horizons=horizons)
+    findings = [each.message.args[0] for each in raised]
+    of_x1 = [each for each in findings if each.values.get("covariate") == "x1"]
+    for finding, start in zip(of_x1, starts, strict=True):
+        assert finding.code == "odd-values"
+        assert finding.startswith(start)
+        assert finding in result.warnings
+    assert {type(warning) for warning in result.warnings} == {str}
 
 
 def test_a_failure_in_another_process_is_spelt_for_this_user(book, monkeypatch, request):

@@ -45,7 +45,8 @@ def test_no_edit_of_a_book_changes_or_breaks_a_result(book, command):
 def test_a_warning_keeps_its_code_and_names_the_python_argument(book):
     with pytest.warns(survlgd.SurvlgdWarning) as raised:
         result = survlgd.calibrate(book)
-    by_code = {getattr(each, "code", None): each for each in result.warnings}
+    by_code = {each.message.args[0].code: each.message.args[0] for each in raised}
     assert by_code["margin-a-needed"].values == {"pools": ["all"]}
     assert by_code["margin-a-needed"].endswith("Give margin_a=.")
-    assert by_code["margin-a-needed"] in [str(each.message) for each in raised]
+    assert by_code["margin-a-needed"] in result.warnings
+    assert {type(warning) for warning in result.warnings} == {str}

@@ -301,7 +301,7 @@ def test_a_second_currency_stops_the_run_until_it_has_a_rate(clean):
         abroad = table["account_id"].isin(foreign)
         converted = {name: table[name] * np.where(abroad, 25, 1) for name in sums if name in table}
         tables.append(table.assign(**converted, mena=np.where(abroad, "CZK", "EUR")))
-    with pytest.raises(survlgd.InputError, match=r"mix CZK, EUR.*--exchange"):
+    with pytest.raises(survlgd.InputError, match=r"mix CZK, EUR.*exchange="):
         read(*tables)
     close(read(*tables, exchange={"CZK": 0.04, "EUR": 1}).recovery_curve(), read(*clean).recovery_curve())
 
@@ -316,7 +316,7 @@ def test_the_users_own_outcome_words(clean):
 @pytest.mark.parametrize("code", [-999, 9999])
 def test_a_code_is_no_outcome(code):
     accounts = pd.DataFrame({"ead": 10, "lgd": [0.2, 0.4, code, 0.6]})
-    with pytest.raises(survlgd.InputError, match=f"--missing {code}"):
+    with pytest.raises(survlgd.InputError, match=f"missing='{code}'"):
         read(accounts)
     close(read(accounts, missing=[code]).accounts["recovery_rate"], [0.8, 0.6, 0.4])
 
@@ -324,7 +324,7 @@ def test_a_code_is_no_outcome(code):
 def test_a_payments_own_row_number_is_no_key():
     accounts = pd.DataFrame({"id": [1, 2, 3], "contract": [71, 72, 73], "ead": 100, "months_observed": 2})
     payments = pd.DataFrame({"id": [1, 2], "contract": [73, 73], "month": [1, 2], "amount": 10})
-    with pytest.raises(survlgd.InputError, match="account_id=contract"):
+    with pytest.raises(survlgd.InputError, match="'account_id': 'contract'"):
         read(accounts, payments)
     close(read(accounts, payments, columns={"account_id": "contract"}).accounts["recovery_rate"], [0, 0, 0.2])
 
@@ -332,7 +332,7 @@ def test_a_payments_own_row_number_is_no_key():
 def test_a_month_beside_a_year_in_any_language():
     accounts = pd.DataFrame({"account_id": [1], "ead": 100, "default_date": "2023-10-05"})
     payments = pd.DataFrame({"account_id": 1, "rok": [2023, 2024], "month": [11, 1], "amount": [10, 20]})
-    with pytest.raises(survlgd.InputError, match="year=rok"):
+    with pytest.raises(survlgd.InputError, match="'year': 'rok'"):
         read(accounts, payments)
     close(read(accounts, payments, columns={"year": "rok"}).recovery_curve()[:3], [0.1, 0.1, 0.3])
 

@@ -68,7 +68,7 @@ def test_a_pause_before_a_late_sale_is_not_called_flat():
 def test_calibrate_names_the_horizon_that_would_project_late_cash():
     result = survlgd.calibrate(late_sales(80, np.repeat([48, 12], 40)))
     assert "lowers the average by 25.0 points" in " ".join(result.warnings)
-    assert "Use --horizon 30" in " ".join(result.warnings)
+    assert "Use book.with_horizon(30)" in " ".join(result.warnings)
 
 
 def test_without_recorded_closures_no_mean_of_closed_accounts_is_given():

@@ -177,7 +177,7 @@ def test_a_balance_that_does_not_reconcile_is_a_finding():
         ),
         (loan(payment=[0, 1]), "nothing that tells default"),
         (loan(in_default=["0", "maybe"]), "'maybe' is not known"),
-        (pd.DataFrame({"id": 1, "bal1": [5], "bal2": 5, "bal3": 5}), "--first-month"),
+        (pd.DataFrame({"id": 1, "bal1": [5], "bal2": 5, "bal3": 5}), "first_month="),
     ],
 )
 def test_a_fault_is_named(rows, words):

@@ -6,6 +6,9 @@ import pytest
 from support import quietly
 
 import survlgd
+from survlgd.design.sample import Labels
+from survlgd.design.variables import Levels
+from survlgd.numerics.measures import Stability
 
 pytestmark = quietly
 EARLIER = 1500
@@ -32,6 +35,24 @@ def test_noise_in_a_covariate_with_many_levels_is_green():
     found = [lights(random.choice(levels, EARLIER), random.choice(levels, LATER)) for _ in range(5)]
     assert np.mean([index for _, index in found]) > 0.1
     assert {light for light, _ in found} == {"green"}
+
+
+@pytest.mark.parametrize(("earlier", "later"), [(300, 300), (400, 300), (400, 1000), (2000, 150)])
+def test_levels_that_were_pooled_by_chance_raise_few_false_alarms(earlier, later):
+    random = np.random.default_rng(0)
+    alarms = []
+    for _ in range(300):
+        before, now = (Labels.of(random.integers(45, size=size)) for size in (earlier, later))
+        levels = Levels.learn("x", before.counts(), [])
+        counts = [np.bincount(levels.codes(each), minlength=46) for each in (before, now)]
+        alarms.append(Stability.of(*counts, levels.nearly_common()).light != "green")
+    assert np.mean(alarms) < 0.04
+
+
+def test_a_pool_of_many_single_accounts_hides_no_shift():
+    singles = [f"single {number}" for number in range(400)]
+    earlier = [*np.repeat(["a", "b"], [550, 550]), *singles]
+    assert lights(earlier, [*np.repeat(["a", "b"], [60, 233]), *singles[:107]])[0] == "red"
 
 
 @pytest.mark.parametrize(

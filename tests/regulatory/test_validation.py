@@ -81,7 +81,7 @@ def test_a_segment_empty_in_one_file_is_noted_and_percentages_are_asked_about():
     row = whole(FOUR, FOUR.assign(estimated_lgd=0.05)).loc["psi"]
     assert row["value"] > 1
     assert "5 segments empty in one file" in row["note"]
-    with pytest.raises(survlgd.InputError, match="--rate-unit percent"):
+    with pytest.raises(survlgd.InputError, match="rate_unit='percent'"):
         survlgd.validate(FOUR * 100)
 
 

@@ -1,6 +1,7 @@
 """Tables that hold no ledger: accounts to score, covariates, dated series, exchange rates and estimates."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -113,6 +114,19 @@ def read_accounts(
     ids = _unique_ids(cells, table, roles["account_id"])
     _finish(cells)
     return pd.DataFrame(columns, index=id_index(ids))
+
+
+def read_frame(
+    frame: pd.DataFrame, options: ReadOptions, kinds: Mapping[str, str], usual: Mapping[str, str]
+) -> pd.DataFrame:
+    """As `read_accounts`, but a DataFrame needs no ids, and keeps its other columns."""
+    frame = by_role(frame, {**usual, **options.columns})
+    options = replace(options, columns={})
+    if frame.empty or not options.given():
+        return frame
+    numbered = frame.filter(list(kinds)).reset_index(drop=True).assign(account_id=np.arange(len(frame)))
+    read = read_accounts(numbered, options, kinds, {})
+    return frame.iloc[read.index].assign(**{name: column.array for name, column in read.items()})
 
 
 def read_covariates_by_id(
