@@ -312,9 +312,9 @@ def two_term_psi(now, before=0.5):
         (1000, 656, 1000, "amber"),  # 0.1007
         (1000, 739, 1000, "amber"),  # 0.2487
         (1000, 740, 1000, "red"),  # 0.2510
-        # 0.2747, where chance explains up to 6.635 x (1/before + 1/40): 0.2765 with 60, and 0.2729 with 62.
-        (60, 30, 40, "green"),
-        (62, 30, 40, "red"),
+        # 0.2747, where chance explains a G of up to 6.635. G is 6.595 with 64, and 6.667 with 66.
+        (64, 30, 40, "green"),
+        (66, 30, 40, "red"),
     ],
 )
 def test_a_stability_light_turns_at_its_limits_unless_chance_explains_it(before, low, size, light):
