@@ -138,8 +138,9 @@ def segment_missed(
 @worded
 def mass_at_zero_missed(predicted: float, observed: float) -> str:
     return (
-        f"Its distribution gives no recovery a chance of {percent(predicted)}, but that is the fate of "
-        f"{percent(observed)} of the complete accounts. Take distributions from inflated-beta."
+        f"Its distribution gives a chance of {percent(predicted)} to a recovery that rounds to 0. Among the "
+        f"complete accounts, as the fit weights them, that share is {percent(observed)}. "
+        "Take distributions from inflated-beta."
     )
 
 

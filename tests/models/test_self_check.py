@@ -182,7 +182,8 @@ def test_it_catches_a_distribution_that_censors_those_who_never_pay():
     complete = book.accounts.query("complete")
     never = np.average(complete["recovery_rate"] == 0, weights=complete["ead"])
     chance = np.average(model.predict_distribution(complete)["p_zero"], weights=complete["ead"])
-    assert f"a chance of {chance:.1%}, but that is the fate of {never:.1%}" in said[-1]
+    assert f"a chance of {chance:.1%} to a recovery that rounds to 0" in said[-1]
+    assert f"that share is {never:.1%}" in said[-1]
     remedy = survlgd.InflatedBeta().fit(book).predict_distribution(complete)
     assert np.average(remedy["p_zero"], weights=complete["ead"]) == pytest.approx(never, abs=0.005)
 
