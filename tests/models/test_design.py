@@ -110,7 +110,7 @@ def test_notes_and_warnings_are_findings_that_survive_a_pickle():
     notes = pickle.loads(pickle.dumps(model.notes_))
     assert [note.code for note in notes] == ["median-imputed", "mass-absent", "mass-absent", "terms-dropped"]
     assert notes[0].values == {"counts": {"x": 30}}
-    with pytest.warns(survlgd.SurvlgdWarning, match="a code for none with missing=") as caught:
+    with pytest.warns(survlgd.SurvlgdWarning, match="any code for none with NaN") as caught:
         model.predict(pd.DataFrame({"x": [-999], "same": 3.0}))
     assert caught[0].message.args[0].code == "outside-training-range"
 

@@ -11,7 +11,7 @@ from support import FORMULA, close, model_named, quietly
 
 import survlgd
 
-pytestmark = pytest.mark.filterwarnings("ignore:Its distribution gives no recovery")
+pytestmark = pytest.mark.filterwarnings("ignore:Its distribution gives a chance")
 FOLDER = Path(__file__).parents[1] / "r_answers"
 ANSWERS = json.loads((FOLDER / "answers.json").read_text())
 KEYS = [key for key, answer in ANSWERS["exposure"].items() if "estimate" in answer]
