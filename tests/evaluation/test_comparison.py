@@ -31,13 +31,6 @@ class Doubtful(DummyRegressor):
         return super().fit(X, y, sample_weight)
 
 
-class Failing(DummyRegressor):
-    def fit(self, X, y, sample_weight=None):
-        if len(y) < self.constant:
-            raise survlgd.FitError(f"Give {option('folds', 9)}.")
-        return super().fit(X, y, sample_weight)
-
-
 @pytest.mark.parametrize("whose", ["the user's", "the result's"])
 def test_no_edit_of_a_book_reaches_the_result(book, whose):
     untouched, result = (survlgd.compare(book, ["linear"], "age", folds=2) for _ in range(2))
@@ -80,6 +73,12 @@ def test_a_models_warning_keeps_its_code_and_names_its_horizon(book, horizons, s
 
 
 def test_a_failure_in_another_process_is_spelt_for_this_user(book, monkeypatch, request):
+    class Failing(DummyRegressor):  # local, so that it is pickled by value: a worker cannot import tests
+        def fit(self, X, y, sample_weight=None):
+            if len(y) < self.constant:
+                raise survlgd.FitError(f"Give {option('folds', 9)}.")
+            return super().fit(X, y, sample_weight)
+
     monkeypatch.syspath_prepend(request.path.parent)
     models = {"mean": "mean", "failing": Failing(constant=book.accounts["complete"].sum())}
     with spelling_flags():
