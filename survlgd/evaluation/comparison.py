@@ -22,7 +22,7 @@ from survlgd.models.interface import Frozen, Traits, unfrozen
 from survlgd.models.registry import MODELS, as_model, default_models, is_fitted
 from survlgd.models.training import InMemory, default_formula_notes, learn_design
 from survlgd.options import checks_names
-from survlgd.portfolio.audit.findings import findings_of, warnings_among
+from survlgd.portfolio.audit.findings import announced
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.ledger import Weighting, check_weighting
 from survlgd.portfolio.portfolio import Portfolio, audit_tables, sealed
@@ -288,8 +288,6 @@ def compare(
     closures_only = known.ledger.paid is None and "close_date" in known.accounts
     if validation in ("backtest", "out-of-time") and closures_only:
         warnings.append(wording.EARLY_CLOSURE_BIAS)
-    for warning in warnings:  # those of the data were raised when it was read
-        warn(warning)
     return Comparison(
         scores=scores,
         differences=_stacked([pairs for _, pairs in tables], settings),
@@ -300,7 +298,7 @@ def compare(
         failures=failures,
         notes=_stacked([_notes(each, scores) for each in evaluations], settings),
         settings=settings.as_dict(),
-        warnings=[str(warning) for warning in (*warnings_among(findings_of(books[-1])), *warnings)],
+        warnings=announced(warnings, books[-1]),
         _book=books[-1],
         _settings=settings,
         _evaluations=evaluations,

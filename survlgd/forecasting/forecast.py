@@ -26,7 +26,7 @@ from survlgd.models.training import default_formula_notes
 from survlgd.numerics.blocks import Array
 from survlgd.options import checks_names, option
 from survlgd.parallel import single_blas
-from survlgd.portfolio.audit.findings import findings_of, warnings_among
+from survlgd.portfolio.audit.findings import announced
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.book_settings import settle_rate
 from survlgd.portfolio.economy import Scenario, read_scenarios
@@ -270,14 +270,6 @@ def tail_sentences(projection: Projection, share: float, whole: str) -> list[str
             f"the same rule gave {tail.holdout_ratio:.2f} times their cash."
         )
     return [sentence]
-
-
-def announced(own: Sequence[str], book: Book | None) -> list[str]:
-    """A result's warnings. The run's own are raised now; the book's were raised when it was read."""
-    for sentence in own:
-        warn(sentence)
-    of_data = [] if book is None else warnings_among(findings_of(book))
-    return [str(warning) for warning in (*of_data, *own)]
 
 
 @checks_names

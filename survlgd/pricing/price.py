@@ -13,7 +13,7 @@ from survlgd.design.sample import Sample
 from survlgd.display import by_year, money, percent
 from survlgd.errors import InputError, check_between, collecting_warnings, counted, listed, warn
 from survlgd.forecasting.band import Uncertainty
-from survlgd.forecasting.forecast import announced, segment_codes, tail_sentences
+from survlgd.forecasting.forecast import segment_codes, tail_sentences
 from survlgd.forecasting.projection import Projection, ProjectionSettings, flattened
 from survlgd.forecasting.tail import NEGLIGIBLE
 from survlgd.io.provenance import Source, describe_sources
@@ -23,6 +23,7 @@ from survlgd.models.registry import as_model, fitted_for, is_fitted
 from survlgd.numerics.blocks import Array
 from survlgd.options import TableOptions, checks_names, option
 from survlgd.parallel import single_blas
+from survlgd.portfolio.audit.findings import announced
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.book_settings import settle_rate
 from survlgd.portfolio.economy import Scenario

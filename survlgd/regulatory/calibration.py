@@ -12,7 +12,6 @@ import pandas as pd
 from survlgd.design.formula import parse
 from survlgd.display import percent, points
 from survlgd.errors import check_whole, collecting_warnings, counted, warn
-from survlgd.forecasting.forecast import announced
 from survlgd.io.provenance import Source, describe_sources
 from survlgd.models.base import PortfolioModel
 from survlgd.models.rating_system import FIGURES, GRID, LossBasis, RatingSystem
@@ -21,6 +20,7 @@ from survlgd.models.training import InMemory, Training
 from survlgd.numerics.blocks import Array
 from survlgd.options import checks_names
 from survlgd.parallel import single_blas
+from survlgd.portfolio.audit.findings import announced
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.flows import CURED
 from survlgd.portfolio.ledger import Weighting

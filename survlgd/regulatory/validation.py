@@ -10,13 +10,13 @@ import pandas as pd
 
 from survlgd.display import p_value, percent
 from survlgd.errors import InputError, check_between, check_seed, collecting_warnings, counted, listed, warn
-from survlgd.forecasting.forecast import announced
 from survlgd.io.layouts.side_tables import read_estimates
 from survlgd.io.provenance import Source, describe_sources
 from survlgd.models.interface import unfrozen
 from survlgd.models.saving import load_model
 from survlgd.options import ReadOptions, TableOptions, checks_names, either
 from survlgd.parallel import single_blas
+from survlgd.portfolio.audit.findings import announced
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.portfolio import Portfolio, sealed
 from survlgd.regulatory.later_defaults import CLOSED, PROJECTED, TO_DATE, LaterDefaults

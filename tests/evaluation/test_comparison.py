@@ -72,14 +72,13 @@ def test_a_models_warning_keeps_its_code_and_names_its_horizon(book, horizons, s
     assert {type(warning) for warning in result.warnings} == {str}
 
 
-def test_a_failure_in_another_process_is_spelt_for_this_user(book, monkeypatch, request):
+def test_a_failure_in_another_process_is_spelt_for_this_user(book):
     class Failing(DummyRegressor):  # local, so that it is pickled by value: a worker cannot import tests
         def fit(self, X, y, sample_weight=None):
             if len(y) < self.constant:
                 raise survlgd.FitError(f"Give {option('folds', 9)}.")
             return super().fit(X, y, sample_weight)
 
-    monkeypatch.syspath_prepend(request.path.parent)
     models = {"mean": "mean", "failing": Failing(constant=book.accounts["complete"].sum())}
     with spelling_flags():
         result = survlgd.compare(book, models, "age", folds=2, jobs=2)

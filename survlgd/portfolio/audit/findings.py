@@ -1,7 +1,7 @@
 """`book.findings`: what reading noticed and what the checks find, as one table."""
 
 import copy
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import pandas as pd
@@ -90,3 +90,11 @@ def raise_warnings(findings: Iterable[Note], already_raised: Collection[str] = (
     for warning in warnings_among(findings):
         if warning not in already_raised:
             warn(warning)
+
+
+def announced(own: Sequence[str], book: Book | None) -> list[str]:
+    """A result's warnings. The run's own are raised now; the book's were raised when it was read."""
+    for sentence in own:
+        warn(sentence)
+    of_data = [] if book is None else warnings_among(findings_of(book))
+    return [str(warning) for warning in (*of_data, *own)]
