@@ -1,19 +1,19 @@
-"""The options for reading a book: their types, their checks, and how a message spells any option."""
+"""The options of the public calls: their types, checks and descriptions, and how a message spells them."""
 
 import difflib
 import inspect
+import re
 import zoneinfo
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, fields, replace
 from functools import wraps
-from typing import Any, Literal, ParamSpec, TypedDict, TypeVar, Unpack, get_args, get_origin
+from typing import Any, Literal, TypedDict, TypeVar, Unpack, cast, dataclass_transform, get_args, get_origin
 
 from survlgd.errors import InputError, OptionError, check_between, check_choice
 
-Arguments = ParamSpec("Arguments")
-Returned = TypeVar("Returned")
-Class = TypeVar("Class", bound=type)
+Public = TypeVar("Public", bound=Callable[..., Any])
+Model = TypeVar("Model")
 FlowType = Literal["recovery", "reversal", "cost", "drawing", "ignore"]
 Outcome = Literal["paid", "cured", "written_off", "sold", "other", "open"]
 MoneyRole = Literal["ead", "cure_balance", "amount", "cost", "drawing", "balance", "interest", "write_off"]
@@ -205,8 +205,51 @@ def check_names(given: Iterable[str], allowed: Collection[str], caller: str) -> 
         raise OptionError(f"{caller} has no option {name!r}. {hint}{remedy}")
 
 
-def checks_names(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
-    """Makes a public function say where a misplaced or misspelt option belongs."""
+# A docstring's prose, its arguments and its later sections; and one argument with its further lines.
+_DOCSTRING = re.compile(r"\A(.*?)(?:\n\nArgs:(.*?))?(\n\n(?:Returns|Attributes|Examples):.*)?\Z", re.DOTALL)
+_ARGUMENT = re.compile(r"(\n {4}\**(\w+): .*(?:\n {8}.*)*)")
+# What these arguments mean wherever a docstring does not say otherwise.
+_SHARED_ARGUMENTS = {
+    "book": "a `Portfolio`.",
+    "model": "a fitted model.",
+    "data": "a `Portfolio`, or a table of accounts, defaulted or not.",
+    "formula": 'the covariates, such as "log(ead) + age". By default log(ead) and every usable one.',
+    "weighting": '"exposure", or "account" for each account to count once.',
+    "winsorise": "the share of the training accounts to clip at each end of every number.",
+    "sample": 'learn from the "complete" accounts, or add the "closed" or the "projected" partial ones.',
+    "ties": '"efron" or "breslow", the rule for events in the same month.',
+    "engine": '"lifelines" takes the coefficients from that library, as a second opinion.',
+    "scenario": "constants, or a dated table or file of futures, as `predict` takes them.",
+    "by_scenario": "give each scenario's result, and their `weighted` one.",
+    "quantiles": "the levels wanted, between 0 and 1.",
+    "seed": "of the random draws.",
+    "options": "the options for reading, as in `read_portfolio`.",
+    "ax": "the Matplotlib axes to draw on, which are returned. By default new ones.",
+}
+
+
+def public(value: Public) -> Public:
+    """Marks a function, or a class with its methods, as one that users call.
+
+    A misplaced or misspelt option then gets a clear error, and the docstring gains the shared arguments.
+    """
+    if not isinstance(value, type):
+        return cast(Public, _checking_names(value))
+    for name, member in list(vars(value).items()):
+        if inspect.isfunction(member) and (name == "__init__" or not name.startswith("_")):
+            setattr(value, name, _checking_names(member))
+    if hasattr(value, "get_params"):  # users make models themselves, and other objects through functions
+        value.__doc__ = with_shared_arguments(value)
+    return value
+
+
+@dataclass_transform(eq_default=False, kw_only_default=True)
+def has_settings(model: type[Model]) -> type[Model]:
+    """For a public model class whose annotated attributes are keyword arguments of its constructor."""
+    return public(dataclass(eq=False, repr=False, kw_only=True)(model))
+
+
+def _checking_names(function: Callable[..., Any]) -> Callable[..., Any]:
     allowed = []
     for parameter in inspect.signature(function).parameters.values():
         if get_origin(parameter.annotation) is Unpack:
@@ -215,20 +258,26 @@ def checks_names(function: Callable[Arguments, Returned]) -> Callable[Arguments,
             allowed.append(parameter.name)
 
     @wraps(function)
-    def checked(*arguments: Arguments.args, **options: Arguments.kwargs) -> Returned:
+    def checked(*arguments: Any, **options: Any) -> Any:
         is_constructor = function.__name__ == "__init__"
         check_names(options, allowed, (type(arguments[0]) if is_constructor else function).__name__)
         return function(*arguments, **options)
 
+    checked.__doc__ = with_shared_arguments(function)
     return checked
 
 
-def checks_all_names(public: Class) -> Class:
-    """`checks_names` on the constructor and the public methods that a class itself defines."""
-    for name, member in list(vars(public).items()):
-        if inspect.isfunction(member) and (name == "__init__" or not name.startswith("_")):
-            setattr(public, name, checks_names(member))
-    return public
+def with_shared_arguments(function: Callable[..., Any]) -> str | None:
+    """Its docstring, with a line under "Args:" for each shared argument that has none."""
+    if function.__doc__ is None:
+        return None
+    text, own, sections = _DOCSTRING.findall(inspect.cleandoc(function.__doc__))[0]
+    entries = dict.fromkeys(inspect.signature(function).parameters, "")
+    for name in entries.keys() & _SHARED_ARGUMENTS.keys():
+        entries[name] = f"\n    {'**options' if name == 'options' else name}: {_SHARED_ARGUMENTS[name]}"
+    entries |= {name: entry for entry, name in _ARGUMENT.findall(own)}
+    arguments = "".join(entries.values())
+    return f"{text}\n\nArgs:{arguments}{sections}" if arguments else function.__doc__
 
 
 _FLAGS = {"columns": "column", "types": "type"}  # those that differ from the option's name

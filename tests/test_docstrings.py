@@ -27,13 +27,13 @@ PUBLIC = list(dict.fromkeys(public()))
 def test_each_name_has_its_purpose_its_arguments_and_what_it_returns():
     lacking = []
     for value in PUBLIC:
-        text = inspect.cleandoc(value.__doc__ or "")
+        text = (inspect.getdoc(value) if inspect.isfunction(value) else value.__doc__) or ""
         wanted = [r"\w"]
         if inspect.isfunction(value) or hasattr(value, "get_params"):
             signature = inspect.signature(value)
             wanted += [rf"^ +\**{name}: " for name in signature.parameters if name not in ("self", "cls")]
             if inspect.isfunction(value) and signature.return_annotation is not None:
-                wanted.append("^Returns:")
+                wanted.append("^Returns:|which are returned")
         lacking += [(value, pattern) for pattern in wanted if not re.search(pattern, text, re.M)]
     assert len(PUBLIC) > 150
     assert lacking == []

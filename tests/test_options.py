@@ -39,6 +39,9 @@ pytestmark = quietly
         (lambda book: survlgd.Cox(horizon=3), "^Cox has no option 'horizon'.*setting of the book"),
         (lambda book: survlgd.Cox().fit(book, horizon=3), "fit has no option 'horizon'"),
         (lambda book: book.rewind(asof="2023-12-31"), "rewind has no option 'asof'"),
+        (lambda book: survlgd.figures.triangle(book, axes=None), "triangle has no option 'axes'"),
+        (lambda book: survlgd.regressors.TreeRegressor(depth=2), "Did you mean 'max_depth'"),
+        (lambda book: survlgd.load_model(file="cox.json"), "load_model has no option 'file'"),
         (lambda book: survlgd.wald_test(survlgd.Cox(), term="age"), "wald_test has no option 'term'"),
     ],
 )

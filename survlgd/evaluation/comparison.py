@@ -21,7 +21,7 @@ from survlgd.models.base import PortfolioModel
 from survlgd.models.interface import Frozen, Traits, unfrozen
 from survlgd.models.registry import MODELS, as_model, default_models, is_fitted
 from survlgd.models.training import InMemory, default_formula_notes, learn_design
-from survlgd.options import checks_names
+from survlgd.options import public
 from survlgd.portfolio.audit.findings import announced
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.ledger import Weighting, check_weighting
@@ -125,11 +125,6 @@ class Comparison(Result):
         return _segment_scores(self._evaluations, column, self._settings)
 
     def summary(self) -> list[str]:
-        """The answer in a few sentences.
-
-        Returns:
-            A list of sentences, as the terminal and the report show them.
-        """
         horizons = self._settings.horizons
         sentences = []
         for horizon in horizons:
@@ -171,11 +166,6 @@ class Comparison(Result):
         return Outline(self._kind, title, headline, details, self.models, book=self._book)
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        """Every table of the result.
-
-        Returns:
-            The tables, each by the name of the CSV file that `write_results` makes of it.
-        """
         tables = {
             "scores": self.scores,
             "predictions": self.predictions,
@@ -190,7 +180,7 @@ class Comparison(Result):
         return {name: table for name, table in tables.items() if table is not None}
 
 
-@checks_names
+@public
 def compare(
     book: Portfolio,
     models: Any = None,
@@ -211,7 +201,6 @@ def compare(
     """Score models on accounts that they did not learn from. One that cannot be fitted is reported.
 
     Args:
-        book: a `Portfolio`.
         models: names, models or scikit-learn regressors, in a list or by label in a dict; or "all". By
             default one or two of each family.
         formula: for each model that has none of its own.

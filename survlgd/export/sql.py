@@ -13,7 +13,7 @@ from survlgd.models.rating_system import AGE, CUT_TOLERANCE, RatingSystem
 from survlgd.models.saving import load_model
 from survlgd.models.sql_arithmetic import Query, Sql, Value, among, at_most, case, clip, fill, text
 from survlgd.models.sql_design import Table, is_level
-from survlgd.options import checks_names, either, option
+from survlgd.options import either, option, public
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ _DIALECTS = {
 _OTHER_NAMES = {"postgresql": "postgres", "sqlserver": "tsql", "mssql": "tsql"}
 
 
-@checks_names
+@public
 def to_sql(
     model: Any,
     table: str = "accounts",

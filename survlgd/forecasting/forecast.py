@@ -24,7 +24,7 @@ from survlgd.models.interface import Fitted
 from survlgd.models.registry import as_model, fitted_for, is_fitted
 from survlgd.models.training import default_formula_notes
 from survlgd.numerics.blocks import Array
-from survlgd.options import checks_names, option
+from survlgd.options import option, public
 from survlgd.parallel import single_blas
 from survlgd.portfolio.audit.findings import announced
 from survlgd.portfolio.book import Book
@@ -113,11 +113,6 @@ class Forecast(Result):
         return Portfolio(self._book)
 
     def summary(self) -> list[str]:
-        """The answer in a few sentences.
-
-        Returns:
-            A list of sentences, as the terminal and the report show them.
-        """
         book = self._book
         whole = self.totals.iloc[0]
         until = self._settings.projection.until
@@ -231,11 +226,6 @@ class Forecast(Result):
         )
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        """Every table of the result.
-
-        Returns:
-            The tables, each by the name of the CSV file that `write_results` makes of it.
-        """
         # Not accounts.csv, which is the likeliest name of the user's own input.
         indexed = {
             "account_forecasts": self.accounts,
@@ -272,7 +262,7 @@ def tail_sentences(projection: Projection, share: float, whole: str) -> list[str
     return [sentence]
 
 
-@checks_names
+@public
 def forecast(
     book: Portfolio,
     model: Any = "boosted",
@@ -295,7 +285,6 @@ def forecast(
         book: a `Portfolio` with payments.
         model: a name or a model, which is fitted on the book. One that is already fitted is used as it is.
         formula: for a model that has none of its own.
-        weighting: "exposure", or "account" for each account to count once.
         segment: an accounts column to lay the cash out by.
         discount_rate: annual, for the present value. By default the book's rate.
         level: the share of outcomes that the band should cover.
@@ -304,7 +293,6 @@ def forecast(
         tail_decay: the share by which the monthly rate of payment falls each year, past the months seen. By
             default it is extrapolated from them.
         drift: scale the forecast by how vintages and calendar months have differed from the model.
-        scenario: constants, or a dated table or file of futures, as `predict` takes them.
         seed: of the model and the band.
 
     Returns:
@@ -482,7 +470,7 @@ def _scenario_table(
     )
 
 
-@checks_names
+@public
 def forecast_record(
     book: Portfolio,
     models: Any = "boosted",

@@ -1,6 +1,6 @@
 """The accelerated failure time models. A payment in month m is known only to lie in (m - 1, m]."""
 
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import replace
 from typing import Any, ClassVar, get_args
 
 import numpy as np
@@ -18,13 +18,12 @@ from survlgd.models.training import Training, TrainingBook, matrix_of
 from survlgd.numerics import likelihoods
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.regression import IndexProblem, Rows
-from survlgd.options import checks_all_names
+from survlgd.options import has_settings
 
 _MAX_Z = 300  # exp() of it is still a double
 
 
-@checks_all_names
-@dataclass(eq=False, repr=False)
+@has_settings
 class WeibullAFT(ModelWithEstimates):
     """Weibull times to payment, on the money-weighted records.
 
@@ -35,15 +34,8 @@ class WeibullAFT(ModelWithEstimates):
     A positive coefficient means slower recovery. A payment in month m is taken to lie anywhere in that month.
 
     Source: the standard parametric model, as in R's `survreg` with interval censoring.
-
-    Args:
-        formula: the covariates, such as "log(ead) + age". By default log(ead) and every usable one.
-        weighting: "exposure", or "account" for each account to count once.
-        winsorise: the share of the training accounts to clip at each end of every number.
-        engine: "lifelines" takes the coefficients from that library, as a second opinion.
     """
 
-    _: KW_ONLY
     engine: Engine = "survlgd"
 
     name = "weibull-aft"
@@ -90,10 +82,7 @@ class WeibullAFT(ModelWithEstimates):
         """The share of the exposure recovered by each month, from what is known at default.
 
         Args:
-            data: a `Portfolio`, or a table of accounts, defaulted or not.
-            scenario: constants, or a dated table or file of futures, as `predict` takes them.
             months: the last month. Past the horizon, no data supports the curve.
-            by_scenario: give each scenario's result, and their `weighted` one.
 
         Returns:
             A row for each account_id, and a column for each month.
@@ -115,12 +104,6 @@ class LogLogisticAFT(WeibullAFT):
         recovery by month t = 1 - 1 / (1 + (t / exp(a + x'b)) ^ shape)
 
     Source: the standard parametric model, as in R's `survreg` with interval censoring.
-
-    Args:
-        formula: the covariates, such as "log(ead) + age". By default log(ead) and every usable one.
-        weighting: "exposure", or "account" for each account to count once.
-        winsorise: the share of the training accounts to clip at each end of every number.
-        engine: "lifelines" takes the coefficients from that library, as a second opinion.
     """
 
     name = "loglogistic-aft"

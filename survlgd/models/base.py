@@ -36,7 +36,7 @@ from survlgd.models.training import (
 )
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.estimates import Estimates
-from survlgd.options import checks_all_names
+from survlgd.options import public, with_shared_arguments
 from survlgd.parallel import single_blas
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.economy import Scenario
@@ -52,7 +52,7 @@ class _NotFitted(SurvlgdError, NotFittedError):
     pass
 
 
-@checks_all_names
+@public
 @dataclass(eq=False, repr=False)
 class PortfolioModel(BaseEstimator):
     """The base of every model of the recovery rate.
@@ -62,7 +62,6 @@ class PortfolioModel(BaseEstimator):
 
     Args:
         formula: the right-hand side. By default log(ead) and every usable covariate, with heavy tails tamed.
-        weighting: "exposure", or "account" for each account to count once.
         winsorise: clip each number at this quantile of the training accounts, on both sides. With 0, nothing
             is clipped, not even by the default formula.
 
@@ -81,6 +80,10 @@ class PortfolioModel(BaseEstimator):
     _fits_from_sums: ClassVar[bool] = False  # and so also on a cluster
     _follows_economy: ClassVar[bool] = False  # it takes current(x)
     _parameters: ClassVar[Fields] = {}  # what a saved file holds of the fit
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls.__doc__ = with_shared_arguments(cls)
 
     def fit(self, book: Portfolio | Book, y: None = None) -> Self:
         """Learn from a book, and warn where the predictions then miss that book's own recovery.
@@ -174,11 +177,6 @@ class PortfolioModel(BaseEstimator):
     def predict_curve(self, data: Any, scenario: Any = None, *, by_scenario: bool = False) -> pd.DataFrame:
         """The share of the exposure recovered by each month, from what is known at default.
 
-        Args:
-            data: a `Portfolio`, or a table of accounts, defaulted or not.
-            scenario: constants, or a dated table or file of futures, as `predict` takes them.
-            by_scenario: give each scenario's result, and their `weighted` one.
-
         Returns:
             A row for each account_id, and a column for each month from 1 to the horizon.
         """
@@ -188,9 +186,6 @@ class PortfolioModel(BaseEstimator):
 
     def project(self, book: Portfolio) -> pd.DataFrame:
         """Each account's recovery so far, continued by what the model still expects of it.
-
-        Args:
-            book: a `Portfolio`.
 
         Returns:
             Shares of the exposure: a row for each account_id, and a column for each month to the horizon.

@@ -6,7 +6,7 @@
    projected, so that the totals agree; the accounts of that age are then projected in turn.
 """
 
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
@@ -47,7 +47,7 @@ from survlgd.models.sql_scoring import ModelSql
 from survlgd.models.training import Training, TrainingBook, matrix_of, runoff_of, shared
 from survlgd.numerics.blocks import Array, ratio
 from survlgd.numerics.regression import Rows
-from survlgd.options import checks_all_names
+from survlgd.options import has_settings
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.ledger import Weighting
 from survlgd.portfolio.portfolio import Portfolio, sealed
@@ -64,8 +64,7 @@ _MAX_Z = 5.0  # standard deviations: past that, a straight line would give one a
 _LEARNER = record(Learner, {"coefficients": ("coefficients", NUMBERS), "trees": ("trees", many(TEXT))})
 
 
-@checks_all_names
-@dataclass(eq=False, repr=False)
+@has_settings
 class Boosted(PortfolioModel):
     """LightGBM on covariates and payment history, shrinking to a logit on small books.
 
@@ -80,9 +79,6 @@ class Boosted(PortfolioModel):
     Source: this project's own design, on LightGBM's trees.
 
     Args:
-        formula: the covariates, such as "log(ead) + age". By default log(ead) and every usable one.
-        weighting: "exposure", or "account" for each account to count once.
-        winsorise: the share of the training accounts to clip at each end of every number.
         seed: of the inner folds and the trees.
 
     Examples:
@@ -92,7 +88,6 @@ class Boosted(PortfolioModel):
         ['at default', 'in default']
     """
 
-    _: KW_ONLY
     seed: int = 0
 
     name = "boosted"
@@ -219,9 +214,6 @@ class Boosted(PortfolioModel):
 
     def drivers(self, book: Portfolio) -> pd.DataFrame:
         """What moves the scores of a book's accounts, at default and in default.
-
-        Args:
-            book: a `Portfolio`.
 
         Returns:
             A row for each stage and term. `effect` is the mean absolute contribution to the log odds (SHAP

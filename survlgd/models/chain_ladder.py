@@ -28,7 +28,6 @@ class ChainLadder(PortfolioModel):
 
     Args:
         formula: not used.
-        weighting: "exposure", or "account" for each account to count once.
         winsorise: not used.
     """
 

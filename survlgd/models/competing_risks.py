@@ -1,7 +1,7 @@
 """`competing-risks`: the chance of each way of ending in each month, and the recovery that goes with it."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -30,7 +30,7 @@ from survlgd.numerics.blocks import Array, ratio, slices, tail_sums
 from survlgd.numerics.estimates import Estimates
 from survlgd.numerics.multinomial_hazards import Exit, ExitProblem
 from survlgd.numerics.regression import Rows
-from survlgd.options import checks_all_names
+from survlgd.options import has_settings
 from survlgd.parallel import on_threads
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.collateral import VALUE
@@ -106,8 +106,7 @@ class _Future:
         return np.asarray(np.clip(np.minimum(np.maximum.accumulate(rates, axis=1), rates[:, -1:]), 0, 1))
 
 
-@checks_all_names
-@dataclass(eq=False, repr=False)
+@has_settings
 class CompetingRisks(ModelWithEstimates):
     """Monthly hazards of cure, repayment and loss, and the recovery rate given the way and the month.
 
@@ -123,9 +122,6 @@ class CompetingRisks(ModelWithEstimates):
     Source: the standard discrete-time model of competing risks, with Papke and Wooldridge's (1996) rates.
 
     Args:
-        formula: the covariates, such as "log(ead) + age". By default log(ead) and every usable one.
-        weighting: "exposure", or "account" for each account to count once.
-        winsorise: the share of the training accounts to clip at each end of every number.
         formulas: by part, in place of `formula`. The hazards are "cured", "paid" and "lost", and take
             `current(x)`. The rates are "rate_if_cured", "rate_if_paid", "rate_if_lost" and "rate_if_open".
         baseline_cuts: the months after which a new piece starts. By default each piece has ten exits or more.
@@ -137,7 +133,6 @@ class CompetingRisks(ModelWithEstimates):
         1.0
     """
 
-    _: KW_ONLY
     formulas: Mapping[str, str] | None = None
     baseline_cuts: Sequence[int] | None = None
 
@@ -388,10 +383,6 @@ class CompetingRisks(ModelWithEstimates):
     def predict_outcomes(self, data: Any, scenario: Any = None) -> pd.DataFrame:
         """Each account's LGD, broken into the ways in which its workout may stand at the horizon.
 
-        Args:
-            data: a `Portfolio`, or a table of accounts, defaulted or not.
-            scenario: constants, or a dated table or file of futures, as `predict` takes them.
-
         Returns:
             By account_id: the chances cured, paid, lost and open; the LGD given each, as lgd_if_cured and so
             on; and lgd, the sum of their products. The LGD given a way that has no chance is 0.
@@ -414,10 +405,6 @@ class CompetingRisks(ModelWithEstimates):
 
     def hazards(self, data: Any, scenario: Any = None) -> pd.DataFrame:
         """The chance of each exit in each month, for an account that is open at the month's start.
-
-        Args:
-            data: a `Portfolio`, or a table of accounts, defaulted or not.
-            scenario: constants, or a dated table or file of futures, as `predict` takes them.
 
         Returns:
             By account_id and month: cured, paid and lost.

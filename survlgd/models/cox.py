@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import replace
 from types import ModuleType
 from typing import ClassVar, Literal, get_args
 
@@ -24,7 +24,7 @@ from survlgd.numerics.likelihoods import Family
 from survlgd.numerics.newton import invert
 from survlgd.numerics.partial_likelihood import CoxProblem, Ties, survival
 from survlgd.numerics.risk_sets import CoxRows, Records, one_per_row
-from survlgd.options import checks_all_names
+from survlgd.options import has_settings
 from survlgd.parallel import single_blas
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.ledger import Ledger, Weighting
@@ -108,8 +108,7 @@ def _lifelines() -> Iterator[ModuleType]:
             raise FitError(f"lifelines did not converge: {str(error).splitlines()[0]}") from error
 
 
-@checks_all_names
-@dataclass(eq=False, repr=False)
+@has_settings
 class CoxFamily(ModelWithEstimates):
     """A model fitted by partial likelihood.
 
@@ -118,7 +117,6 @@ class CoxFamily(ModelWithEstimates):
         engine: "lifelines" takes the coefficients from lifelines' fit to the same records.
     """
 
-    _: KW_ONLY
     ties: Ties = "efron"
     engine: Engine = "survlgd"
 
@@ -244,13 +242,6 @@ class Cox(CoxFamily):
     workout.
 
     Source: Prívara, Kolman and Witzany, Recovery Rates in Consumer Lending.
-
-    Args:
-        formula: the covariates, such as "log(ead) + age". By default log(ead) and every usable one.
-        weighting: "exposure", or "account" for each account to count once.
-        winsorise: the share of the training accounts to clip at each end of every number.
-        ties: "efron" or "breslow", the rule for events in the same month.
-        engine: "lifelines" takes the coefficients from that library, as a second opinion.
 
     Attributes:
         notes_: what the fit imputed, clipped, pooled, dropped or doubts.

@@ -1,6 +1,5 @@
 """The literature's variants of the Cox model on recovery by month."""
 
-from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
@@ -22,13 +21,12 @@ from survlgd.numerics.newton import CLOSE_GAIN, ROUGH_GAIN, warm_start
 from survlgd.numerics.partial_likelihood import CoxProblem, survival
 from survlgd.numerics.regression import IndexProblem, Rows
 from survlgd.numerics.risk_sets import Records
-from survlgd.options import checks_all_names
+from survlgd.options import has_settings
 from survlgd.portfolio.flows import TOLERANCE
 from survlgd.portfolio.ledger import Ledger, Weighting
 
 
-@checks_all_names
-@dataclass(eq=False, repr=False, kw_only=True)
+@has_settings
 class HighLowCox(CoxFamily):
     """Cox on the month in which an account's recovery rate reaches a threshold.
 
@@ -40,11 +38,6 @@ class HighLowCox(CoxFamily):
     Source: Prívara, Kolman and Witzany, Recovery Rates in Consumer Lending.
 
     Args:
-        formula: the covariates, such as "log(ead) + age". By default log(ead) and every usable one.
-        weighting: "exposure", or "account" for each account to count once.
-        winsorise: the share of the training accounts to clip at each end of every number.
-        ties: "efron" or "breslow", the rule for events in the same month.
-        engine: "lifelines" takes the coefficients from that library, as a second opinion.
         threshold: the recovery rate from which an account counts as high. By default the best by R² of 0.05,
             0.10, ... 1.
     """
@@ -132,11 +125,6 @@ class PseudoCox(ModelWithEstimates):
     Each account is weighted by the share of the horizon for which it has been watched.
 
     Source: Witzany, Rychnovský and Charamza (2010).
-
-    Args:
-        formula: the covariates, such as "log(ead) + age". By default log(ead) and every usable one.
-        weighting: "exposure", or "account" for each account to count once.
-        winsorise: the share of the training accounts to clip at each end of every number.
     """
 
     name = "pseudo-cox"

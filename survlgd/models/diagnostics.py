@@ -27,7 +27,7 @@ from survlgd.numerics.estimates import INTERCEPT, Estimates, Scaling
 from survlgd.numerics.measures import Stability
 from survlgd.numerics.newton import invert
 from survlgd.numerics.regression import Rows, penalty
-from survlgd.options import checks_names
+from survlgd.options import public
 from survlgd.parallel import single_blas
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.portfolio import Portfolio, sealed
@@ -71,7 +71,7 @@ def _accounts_used(model: PortfolioModel, book: Book) -> tuple[Array, Array]:
     return np.flatnonzero(used), rates
 
 
-@checks_names
+@public
 def bias_by_segment(model: PortfolioModel, book: Portfolio) -> pd.DataFrame:
     """Predicted against observed recovery, for the book and for each level or fifth of each covariate.
 
@@ -79,7 +79,6 @@ def bias_by_segment(model: PortfolioModel, book: Portfolio) -> pd.DataFrame:
     learns from instead, which by default are the complete ones.
 
     Args:
-        model: a fitted model.
         book: a `Portfolio` at the model's horizon: the one that it was fitted on, or another.
 
     Returns:
@@ -113,7 +112,7 @@ def bias_by_segment(model: PortfolioModel, book: Portfolio) -> pd.DataFrame:
     return pd.concat([of_model, of_others[of_others["covariate"].isin(list(others))]], ignore_index=True)
 
 
-@checks_names
+@public
 def wald_test(model: PortfolioModel, terms: Sequence[str] | None = None) -> pd.DataFrame:
     """Test whether a term's coefficients are all 0.
 
@@ -121,7 +120,6 @@ def wald_test(model: PortfolioModel, terms: Sequence[str] | None = None) -> pd.D
     out of the statistic and of `df`.
 
     Args:
-        model: a fitted model.
         terms: whole terms or single coefficients, by name. By default every term.
 
     Returns:
@@ -158,7 +156,7 @@ def _wald(estimates: Estimates, chosen: Array) -> tuple[float, int, float]:
     return statistic, len(at), float(special.chdtrc(len(at), statistic))
 
 
-@checks_names
+@public
 def partial_effects(model: PortfolioModel, book: Portfolio) -> pd.DataFrame:
     """The average change in the predicted rate, per unit of a number or from a reference level.
 
@@ -166,7 +164,6 @@ def partial_effects(model: PortfolioModel, book: Portfolio) -> pd.DataFrame:
     the baseline fixed.
 
     Args:
-        model: a fitted model.
         book: the accounts to average over.
 
     Returns:
@@ -236,12 +233,11 @@ def _perturbed(model: PortfolioModel, change: Array, means: Array) -> PortfolioM
     return changed
 
 
-@checks_names
+@public
 def variance_inflation(model: PortfolioModel, book: Portfolio) -> pd.DataFrame:
     """1 / (1 - R²) of each column on the others. Infinite for one that the fit drops.
 
     Args:
-        model: a fitted model.
         book: the book that the model was fitted on.
 
     Returns:
@@ -273,7 +269,7 @@ def _regressor_with_likelihood(model: PortfolioModel, purpose: str) -> Regressor
     return regressor
 
 
-@checks_names
+@public
 def fit_statistics(model: PortfolioModel) -> pd.DataFrame:
     """Log-likelihood, AIC and BIC. Weights are scaled to add up to the effective number of accounts.
 
@@ -291,14 +287,12 @@ def fit_statistics(model: PortfolioModel) -> pd.DataFrame:
     return pd.DataFrame([{"model": model.name, **counts, "log_likelihood": size * value, **criteria}])
 
 
-@checks_names
+@public
 def quantile_residuals(model: PortfolioModel, book: Portfolio, seed: int = 0) -> pd.DataFrame:
     """Dunn and Smyth's randomised residuals, standard normal where the model is right.
 
     Args:
         model: a fitted model with a likelihood of the recovery rate.
-        book: a `Portfolio`.
-        seed: of the random draws.
 
     Returns:
         By account_id: residual; expected, the normal quantile of its rank, for a QQ plot; and their
@@ -320,13 +314,9 @@ def quantile_residuals(model: PortfolioModel, book: Portfolio, seed: int = 0) ->
     return pd.DataFrame(columns, known.ids[rows])
 
 
-@checks_names
+@public
 def drift(model: PortfolioModel, data: Any) -> pd.DataFrame:
     """How far some accounts have moved from those that a model learned on.
-
-    Args:
-        model: a fitted model.
-        data: a `Portfolio`, or a table of accounts, defaulted or not.
 
     Returns:
         A row for each covariate: its population stability index psi; drifted, for an index above 0.25 that

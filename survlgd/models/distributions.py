@@ -1,7 +1,6 @@
 """The regressions of the final recovery rate's whole distribution."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,15 +13,14 @@ from survlgd.models.saved_values import NUMBER, NUMBERS, WHOLE, vector
 from survlgd.models.sql_arithmetic import Sql, Value, exp, expit, total
 from survlgd.models.sql_scoring import ModelSql
 from survlgd.models.training import Cohort, TrainingBook
-from survlgd.options import checks_all_names
+from survlgd.options import has_settings, public
 from survlgd.regressors.beta import BEINF_PARTS, INFLATED_BETA_PARTS, BetaLink
 from survlgd.regressors.estimator import Regressor
 from survlgd.regressors.interface import Unchecked
 from survlgd.regressors.ordinal import OrdinalLink
 
 
-@checks_all_names
-@dataclass(eq=False, repr=False, kw_only=True)
+@has_settings
 class Mixture(Regression):
     """Masses at 0 and 1 with a beta between them.
 
@@ -47,11 +45,6 @@ class Mixture(Regression):
     ) -> pd.DataFrame:
         """The predicted distribution of each account's recovery rate.
 
-        Args:
-            data: a `Portfolio`, or a table of accounts, defaulted or not.
-            quantiles: the levels wanted, between 0 and 1.
-            scenario: constants, or a dated table or file of futures, as `predict` takes them.
-
         Returns:
             A row for each account: mean, variance, p_zero, p_one, and a column such as q0.05 for each
             quantile.
@@ -72,11 +65,6 @@ class InflatedBeta(Mixture):
     Source: Calabrese (2010), Predicting Bank Loan Recovery Rates in a Mixed Continuous-Discrete model.
 
     Args:
-        formula: the covariates, such as "log(ead) + age". By default log(ead) and every usable one.
-        weighting: "exposure", or "account" for each account to count once.
-        winsorise: the share of the training accounts to clip at each end of every number.
-        sample: learn from the "complete" accounts, or add the "closed" or the "projected" partial ones.
-        seed: for the projection of `sample="projected"`.
         formulas: by part, a formula in place of `formula`.
     """
 
@@ -95,11 +83,6 @@ class InflatedBetaFixed(InflatedBeta):
     Source: Calabrese (2012), Regression Model for Proportions with Probability Masses at Zero and One.
 
     Args:
-        formula: the covariates, such as "log(ead) + age". By default log(ead) and every usable one.
-        weighting: "exposure", or "account" for each account to count once.
-        winsorise: the share of the training accounts to clip at each end of every number.
-        sample: learn from the "complete" accounts, or add the "closed" or the "projected" partial ones.
-        seed: for the projection of `sample="projected"`.
         formulas: by part, a formula in place of `formula`.
     """
 
@@ -121,8 +104,7 @@ def _inflated_beta_sql(regressor: regressors.InflatedBetaRegressor, sql: ModelSq
     return boundary * chance("full", regressor.full_share_) + (1 - boundary) * chance("mean", 0.5)
 
 
-@checks_all_names
-@dataclass(eq=False, repr=False, kw_only=True)
+@has_settings
 class Beinf(Mixture):
     """Chalupka's form of the inflated beta.
 
@@ -134,11 +116,6 @@ class Beinf(Mixture):
     Source: Chalupka and Kopecsni, Modelling Bank Loan LGD of Corporate and SME Segments.
 
     Args:
-        formula: the covariates, such as "log(ead) + age". By default log(ead) and every usable one.
-        weighting: "exposure", or "account" for each account to count once.
-        winsorise: the share of the training accounts to clip at each end of every number.
-        sample: learn from the "complete" accounts, or add the "closed" or the "projected" partial ones.
-        seed: for the projection of `sample="projected"`.
         formulas: by part, a formula in place of `formula`.
         link: of `mu`: "logit", "loglog" or "cloglog".
     """
@@ -159,6 +136,7 @@ def _beinf_sql(regressor: regressors.BeinfRegressor, sql: ModelSql) -> Value:
     return (sql.inverse_link(regressor.link, sql.index(estimates, "mu")) + tau) / (1 + nu + tau)
 
 
+@public
 class OrdinalLogit(Regression):
     """The cumulative model of six LGD grades, logit link.
 
@@ -169,13 +147,6 @@ class OrdinalLogit(Regression):
     A positive coefficient raises recovery. The prediction is each grade's chance times its mean rate.
 
     Source: Chalupka and Kopecsni, Modelling Bank Loan LGD of Corporate and SME Segments.
-
-    Args:
-        formula: the covariates, such as "log(ead) + age". By default log(ead) and every usable one.
-        weighting: "exposure", or "account" for each account to count once.
-        winsorise: the share of the training accounts to clip at each end of every number.
-        sample: learn from the "complete" accounts, or add the "closed" or the "projected" partial ones.
-        seed: for the projection of `sample="projected"`.
     """
 
     name = "ordinal-logit"
@@ -186,10 +157,6 @@ class OrdinalLogit(Regression):
 
     def predict_grades(self, data: Any, scenario: Any = None) -> pd.DataFrame:
         """The chance of each LGD grade.
-
-        Args:
-            data: a `Portfolio`, or a table of accounts, defaulted or not.
-            scenario: constants, or a dated table or file of futures, as `predict` takes them.
 
         Returns:
             By account_id, columns 1 (an LGD below 10%) to 6 (90% and over).
@@ -215,13 +182,6 @@ class OrdinalCloglog(OrdinalLogit):
     It is `OrdinalLogit` with P(grade <= j) = G(cut_j + x'b), where G(z) = 1 - exp(-exp(z)).
 
     Source: Chalupka and Kopecsni, Modelling Bank Loan LGD of Corporate and SME Segments.
-
-    Args:
-        formula: the covariates, such as "log(ead) + age". By default log(ead) and every usable one.
-        weighting: "exposure", or "account" for each account to count once.
-        winsorise: the share of the training accounts to clip at each end of every number.
-        sample: learn from the "complete" accounts, or add the "closed" or the "projected" partial ones.
-        seed: for the projection of `sample="projected"`.
     """
 
     name = "ordinal-cloglog"
@@ -234,13 +194,6 @@ class OrdinalLoglog(OrdinalLogit):
     It is `OrdinalLogit` with P(grade <= j) = G(cut_j + x'b), where G(z) = exp(-exp(-z)).
 
     Source: Chalupka and Kopecsni, Modelling Bank Loan LGD of Corporate and SME Segments.
-
-    Args:
-        formula: the covariates, such as "log(ead) + age". By default log(ead) and every usable one.
-        weighting: "exposure", or "account" for each account to count once.
-        winsorise: the share of the training accounts to clip at each end of every number.
-        sample: learn from the "complete" accounts, or add the "closed" or the "projected" partial ones.
-        seed: for the projection of `sample="projected"`.
     """
 
     name = "ordinal-loglog"

@@ -29,7 +29,7 @@ from survlgd.models.saved_values import (
 from survlgd.models.scoring import unwrapped
 from survlgd.models.training import Training
 from survlgd.numerics.blocks import Array
-from survlgd.options import ReadOptions, TableOptions, checks_all_names
+from survlgd.options import ReadOptions, TableOptions, public
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.outcomes import Chains
 from survlgd.wording import of_models
@@ -57,7 +57,7 @@ class LossBasis:
     merge_months: int
 
 
-@checks_all_names
+@public
 @dataclass(frozen=True, eq=False, repr=False)
 class RatingSystem:
     """A calibration that scores loans: what `Calibration.save` writes and `load_model` opens.
@@ -85,7 +85,6 @@ class RatingSystem:
         Args:
             loans: a `Portfolio`, or a table or file with ids and covariates. For a loan in default, `ead` and
                 the covariates are those at default.
-            **options: the options for reading, as in `read_portfolio`.
 
         Returns:
             By account_id: pool, long_run_average, downturn, margin, floor, and lgd = max(floor, downturn +

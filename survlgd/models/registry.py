@@ -29,7 +29,7 @@ from survlgd.models.saved_format import model_content
 from survlgd.models.training import Cohort, TrainingBook
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.estimates import Estimates
-from survlgd.options import checks_all_names
+from survlgd.options import public
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.ledger import Weighting
 from survlgd.portfolio.outcomes import has_outcomes
@@ -122,7 +122,7 @@ def make_model(name: str, **settings: Any) -> PortfolioModel:
 
 
 # It is defined here, above every model, since each declares the saved fields and the SQL of its regressor.
-@checks_all_names
+@public
 class RegressionModel(Regression):
     """Makes a portfolio model of any scikit-learn regressor.
 
@@ -130,11 +130,6 @@ class RegressionModel(Regression):
 
     Args:
         regressor: an unfitted regressor. Another library's cannot be saved.
-        formula: the covariates, such as "log(ead) + age". By default log(ead) and every usable one.
-        weighting: "exposure", or "account" for each account to count once.
-        winsorise: the share of the training accounts to clip at each end of every number.
-        sample: learn from the "complete" accounts, or add the "closed" or the "projected" partial ones.
-        seed: for the projection of `sample="projected"`.
 
     Examples:
         >>> from sklearn.linear_model import Ridge

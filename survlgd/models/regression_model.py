@@ -1,7 +1,6 @@
 """What the regressions share: which accounts they learn from, and the regressor behind each."""
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar, Literal
 
 from survlgd.design.sample import Sample
@@ -26,7 +25,7 @@ from survlgd.models.training import Cohort, Training, TrainingBook, matrix_of, m
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.estimates import Estimates
 from survlgd.numerics.regression import Rows
-from survlgd.options import checks_all_names
+from survlgd.options import has_settings
 from survlgd.portfolio.book import Book
 from survlgd.regressors.estimator import Regressor
 from survlgd.regressors.interface import Unchecked
@@ -90,8 +89,7 @@ def _read_fitted(stored: Any) -> Any:
 REGRESSOR = Kind(_write_fitted, _read_fitted)
 
 
-@checks_all_names
-@dataclass(eq=False, repr=False)
+@has_settings
 class Regression(PortfolioModel):
     """A model of the final rate alone.
 
@@ -101,7 +99,6 @@ class Regression(PortfolioModel):
         seed: for that projection.
     """
 
-    _: KW_ONLY
     sample: SampleName = "complete"
     seed: int = 0
 

@@ -1,7 +1,7 @@
 """The regressions of the mean final recovery rate."""
 
 from collections import defaultdict
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -30,7 +30,7 @@ from survlgd.numerics.blocks import Array
 from survlgd.numerics.likelihoods import LinkName
 from survlgd.numerics.regression import Criterion
 from survlgd.numerics.regression_tree import MAX_DEPTH, Node
-from survlgd.options import checks_all_names
+from survlgd.options import has_settings
 from survlgd.regressors.estimator import Regressor
 from survlgd.regressors.interface import Unchecked
 from survlgd.regressors.tree import rules_of
@@ -46,10 +46,7 @@ class Mean(Regression):
 
     Args:
         formula: not used.
-        weighting: "exposure", or "account" for each account to count once.
         winsorise: not used.
-        sample: learn from the "complete" accounts, or add the "closed" or the "projected" partial ones.
-        seed: for the projection of `sample="projected"`.
     """
 
     name = "mean"
@@ -73,13 +70,6 @@ class Linear(Regression):
     It fits rate = a + x'b on the complete accounts.
 
     Source: Prívara, Kolman and Witzany, Recovery Rates in Consumer Lending.
-
-    Args:
-        formula: the covariates, such as "log(ead) + age". By default log(ead) and every usable one.
-        weighting: "exposure", or "account" for each account to count once.
-        winsorise: the share of the training accounts to clip at each end of every number.
-        sample: learn from the "complete" accounts, or add the "closed" or the "projected" partial ones.
-        seed: for the projection of `sample="projected"`.
     """
 
     name = "linear"
@@ -88,8 +78,7 @@ class Linear(Regression):
         return regressors.LinearRegressor()
 
 
-@checks_all_names
-@dataclass(eq=False, repr=False, kw_only=True)
+@has_settings
 class LinearStepwise(Regression):
     """Least squares on the whole terms that BIC or AIC keeps.
 
@@ -98,11 +87,6 @@ class LinearStepwise(Regression):
     Source: Prívara, Kolman and Witzany, Recovery Rates in Consumer Lending.
 
     Args:
-        formula: the covariates, such as "log(ead) + age". By default log(ead) and every usable one.
-        weighting: "exposure", or "account" for each account to count once.
-        winsorise: the share of the training accounts to clip at each end of every number.
-        sample: learn from the "complete" accounts, or add the "closed" or the "projected" partial ones.
-        seed: for the projection of `sample="projected"`.
         criterion: "bic" or "aic".
     """
 
@@ -129,13 +113,6 @@ class Tobit(Regression):
     It takes rate = min(1, max(0, a + x'b + e)), where e is normal.
 
     Source: Tobin's censored regression, with two limits.
-
-    Args:
-        formula: the covariates, such as "log(ead) + age". By default log(ead) and every usable one.
-        weighting: "exposure", or "account" for each account to count once.
-        winsorise: the share of the training accounts to clip at each end of every number.
-        sample: learn from the "complete" accounts, or add the "closed" or the "projected" partial ones.
-        seed: for the projection of `sample="projected"`.
     """
 
     name = "tobit"
@@ -165,13 +142,6 @@ class FractionalLogit(Regression):
 
     Source: Papke and Wooldridge (1996), as applied in Bastos (2009), Forecasting bank loans
     loss-given-default.
-
-    Args:
-        formula: the covariates, such as "log(ead) + age". By default log(ead) and every usable one.
-        weighting: "exposure", or "account" for each account to count once.
-        winsorise: the share of the training accounts to clip at each end of every number.
-        sample: learn from the "complete" accounts, or add the "closed" or the "projected" partial ones.
-        seed: for the projection of `sample="projected"`.
 
     Examples:
         >>> book = survlgd.simulate(1000).portfolio()
@@ -204,13 +174,6 @@ class FractionalProbit(FractionalLogit):
 
     Source: Papke and Wooldridge (1996), as applied in Bastos (2009), Forecasting bank loans
     loss-given-default.
-
-    Args:
-        formula: the covariates, such as "log(ead) + age". By default log(ead) and every usable one.
-        weighting: "exposure", or "account" for each account to count once.
-        winsorise: the share of the training accounts to clip at each end of every number.
-        sample: learn from the "complete" accounts, or add the "closed" or the "projected" partial ones.
-        seed: for the projection of `sample="projected"`.
     """
 
     name = "fractional-probit"
@@ -224,13 +187,6 @@ class FractionalLoglog(FractionalLogit):
 
     Source: Papke and Wooldridge (1996), as applied in Bastos (2009), Forecasting bank loans
     loss-given-default.
-
-    Args:
-        formula: the covariates, such as "log(ead) + age". By default log(ead) and every usable one.
-        weighting: "exposure", or "account" for each account to count once.
-        winsorise: the share of the training accounts to clip at each end of every number.
-        sample: learn from the "complete" accounts, or add the "closed" or the "projected" partial ones.
-        seed: for the projection of `sample="projected"`.
     """
 
     name = "fractional-loglog"
@@ -244,21 +200,13 @@ class FractionalCloglog(FractionalLogit):
 
     Source: Papke and Wooldridge (1996), as applied in Bastos (2009), Forecasting bank loans
     loss-given-default.
-
-    Args:
-        formula: the covariates, such as "log(ead) + age". By default log(ead) and every usable one.
-        weighting: "exposure", or "account" for each account to count once.
-        winsorise: the share of the training accounts to clip at each end of every number.
-        sample: learn from the "complete" accounts, or add the "closed" or the "projected" partial ones.
-        seed: for the projection of `sample="projected"`.
     """
 
     name = "fractional-cloglog"
     _link = "cloglog"
 
 
-@checks_all_names
-@dataclass(eq=False, repr=False, kw_only=True)
+@has_settings
 class Logit(Regression):
     """A logit on whether the rate reaches a threshold, by default the best by R².
 
@@ -269,11 +217,6 @@ class Logit(Regression):
     Source: Prívara, Kolman and Witzany, Recovery Rates in Consumer Lending.
 
     Args:
-        formula: the covariates, such as "log(ead) + age". By default log(ead) and every usable one.
-        weighting: "exposure", or "account" for each account to count once.
-        winsorise: the share of the training accounts to clip at each end of every number.
-        sample: learn from the "complete" accounts, or add the "closed" or the "projected" partial ones.
-        seed: for the projection of `sample="projected"`.
         threshold: the recovery rate from which an account counts as high. By default the best by R² of 0.05,
             0.10, ... 1.
     """
@@ -318,11 +261,6 @@ class LogitProducts(Logit):
     Source: Prívara, Kolman and Witzany, Recovery Rates in Consumer Lending.
 
     Args:
-        formula: the covariates, such as "log(ead) + age". By default log(ead) and every usable one.
-        weighting: "exposure", or "account" for each account to count once.
-        winsorise: the share of the training accounts to clip at each end of every number.
-        sample: learn from the "complete" accounts, or add the "closed" or the "projected" partial ones.
-        seed: for the projection of `sample="projected"`.
         threshold: the recovery rate from which an account counts as high. By default the best by R² of 0.05,
             0.10, ... 1.
     """
@@ -345,8 +283,7 @@ def _logit_sql(regressor: regressors.LogitRegressor, sql: ModelSql) -> Value:
     return split.low + (split.high - split.low) * expit(sql.index(regressor.estimates_, X=X))
 
 
-@checks_all_names
-@dataclass(eq=False, repr=False, kw_only=True)
+@has_settings
 class Tree(Regression):
     """Bastos's regression tree, split by standard-deviation reduction and pruned bottom-up.
 
@@ -355,11 +292,6 @@ class Tree(Regression):
     Source: Bastos (2009), Forecasting bank loans loss-given-default.
 
     Args:
-        formula: the covariates, such as "log(ead) + age". By default log(ead) and every usable one.
-        weighting: "exposure", or "account" for each account to count once.
-        winsorise: the share of the training accounts to clip at each end of every number.
-        sample: learn from the "complete" accounts, or add the "closed" or the "projected" partial ones.
-        seed: for the projection of `sample="projected"`.
         min_accounts: the fewest accounts in a leaf. By default 2% of them, and at least 5.
         max_depth: the most conditions in a rule.
         prune: False keeps the whole grown tree.

@@ -21,6 +21,7 @@ from survlgd.models.regression_model import read_unfitted
 from survlgd.models.saved_format import FORMAT, FORMAT_VERSION, HEADER, checksum, fitted_attributes
 from survlgd.models.saved_values import Malformed, read_fields
 from survlgd.numerics.estimates import MAX_TERMS
+from survlgd.options import public
 from survlgd.wording import of_models
 
 # From each older version to the next.
@@ -37,6 +38,7 @@ _SHAPE_ERRORS = (
 )
 
 
+@public
 def load_model(path: str | os.PathLike[str]) -> PortfolioModel | RatingSystem:
     """Open a saved model or rating system that was written with this release or an earlier one.
 

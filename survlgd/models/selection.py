@@ -20,7 +20,7 @@ from survlgd.models.scoring import unwrapped
 from survlgd.models.self_check import without_self_check
 from survlgd.numerics.measures import r_squared
 from survlgd.numerics.regression import CRITERIA, Criterion
-from survlgd.options import checks_names
+from survlgd.options import public
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.portfolio import Portfolio, sealed
 
@@ -49,13 +49,12 @@ def _terms_of(model: PortfolioModel, book: Book) -> list[Term]:
         return list(parse(clone(model).fit(book).formula_))
 
 
-@checks_names
+@public
 def screen(model: str | PortfolioModel, book: Portfolio) -> pd.DataFrame:
     """Fit each term of a formula alone, to see which are worth keeping.
 
     Args:
         model: a name or a model, whose formula gives the terms.
-        book: a `Portfolio`.
 
     Returns:
         A row for each term, the clearest first: its Wald statistic, df and p_value; r2 on the complete
@@ -93,7 +92,7 @@ def _r2(model: PortfolioModel, book: Book) -> float:
     return r_squared(ledger.recovery_rate[rows], predicted, ledger.weights(model.weighting)[rows])
 
 
-@checks_names
+@public
 def backward_elimination(
     model: str | PortfolioModel,
     book: Portfolio,
@@ -106,7 +105,6 @@ def backward_elimination(
 
     Args:
         model: a name or a model, whose formula gives the terms to start from.
-        book: a `Portfolio`.
         criterion: "wald" drops a term while its p-value exceeds `alpha`; "aic" or "bic" while that improves.
         alpha: the p-value above which a term goes.
 

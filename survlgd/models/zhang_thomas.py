@@ -1,7 +1,6 @@
 """Zhang and Thomas's model: Cox with the recovery rate as its time."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar, Literal, get_args
 
@@ -21,7 +20,7 @@ from survlgd.numerics.blocks import Array, slices
 from survlgd.numerics.measures import best_of, r_squared
 from survlgd.numerics.partial_likelihood import CoxProblem, survival
 from survlgd.numerics.risk_sets import Records
-from survlgd.options import checks_all_names
+from survlgd.options import has_settings
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.flows import TOLERANCE
 from survlgd.portfolio.ledger import Ledger
@@ -32,8 +31,7 @@ Finished = Literal["closed_or_complete", "closed"]
 _MIN_QUANTILE = 1e-6  # a level of 0 or 1 has no finite hazard
 
 
-@checks_all_names
-@dataclass(eq=False, repr=False, kw_only=True)
+@has_settings
 class ZhangThomas(CoxFamily):
     """Cox with the recovery rate in the place of time.
 
@@ -49,11 +47,6 @@ class ZhangThomas(CoxFamily):
     Lending.
 
     Args:
-        formula: the covariates, such as "log(ead) + age". By default log(ead) and every usable one.
-        weighting: "exposure", or "account" for each account to count once.
-        winsorise: the share of the training accounts to clip at each end of every number.
-        ties: "efron" or "breslow", the rule for events in the same month.
-        engine: "lifelines" takes the coefficients from that library, as a second opinion.
         quantile: a level between 0 and 1, or "mean". By default the level with the best R².
         finished: which workouts have ended: "closed_or_complete", or "closed" as the paper words it.
     """
@@ -176,11 +169,6 @@ class ZhangThomas(CoxFamily):
     ) -> pd.DataFrame:
         """The predicted distribution of each account's recovery rate.
 
-        Args:
-            data: a `Portfolio`, or a table of accounts, defaulted or not.
-            quantiles: the levels wanted, between 0 and 1.
-            scenario: constants, or a dated table or file of futures, as `predict` takes them.
-
         Returns:
             A row for each account: mean, variance, p_zero, p_one, and a column such as q0.05 for each
             quantile.
@@ -202,11 +190,6 @@ class ZhangThomasGrouped(ZhangThomas):
     Source: Prívara, Kolman and Witzany, Recovery Rates in Consumer Lending.
 
     Args:
-        formula: the covariates, such as "log(ead) + age". By default log(ead) and every usable one.
-        weighting: "exposure", or "account" for each account to count once.
-        winsorise: the share of the training accounts to clip at each end of every number.
-        ties: "efron" or "breslow", the rule for events in the same month.
-        engine: "lifelines" takes the coefficients from that library, as a second opinion.
         quantile: as in `ZhangThomas`.
         finished: as in `ZhangThomas`.
     """

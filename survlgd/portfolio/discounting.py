@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from survlgd.errors import InputError, listed, warn
-from survlgd.options import checks_names
+from survlgd.options import public
 from survlgd.portfolio.book_settings import settle_rate
 from survlgd.portfolio.portfolio import Portfolio, sealed
 from survlgd.wording import of_books
 
 
-@checks_names
+@public
 def collateral_rate(
     book: Portfolio, risk_free: float | pd.Series, premiums: Mapping[str, float], unsecured: float
 ) -> pd.Series:
@@ -22,7 +22,6 @@ def collateral_rate(
     Where collateral exceeds EAD, the shares are scaled to add up to 1. Pass the result to `book.with_rate`.
 
     Args:
-        book: a `Portfolio`.
         risk_free: one rate, or a Series by account_id.
         premiums: for each column that holds a class's collateral value, its premium.
         unsecured: the premium on the share of EAD that no collateral covers.
@@ -54,12 +53,11 @@ def collateral_rate(
     return (pd.Series(premium, accounts.index) + base).rename("rate")
 
 
-@checks_names
+@public
 def lgd_by_rate(book: Portfolio, rates: Iterable[float] = tuple(np.arange(11) / 100)) -> pd.DataFrame:
     """Mean LGD at the horizon against the discount rate, from the recovery curve of all accounts.
 
     Args:
-        book: a `Portfolio`.
         rates: annual rates. By default 0 to 10%.
 
     Returns:

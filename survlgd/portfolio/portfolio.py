@@ -23,8 +23,7 @@ from survlgd.options import (
     NegativeMonths,
     TableOptions,
     TapeOptions,
-    checks_all_names,
-    checks_names,
+    public,
     split_off_tape,
 )
 from survlgd.portfolio.audit import findings as audit
@@ -43,7 +42,7 @@ from survlgd.portfolio.tape_rules import TapeRules
 _HARMLESS = ("account_id", "lgd")
 
 
-@checks_all_names
+@public
 class Portfolio:
     """A book of defaulted accounts with their cash flows, as it was known on one date.
 
@@ -61,7 +60,7 @@ class Portfolio:
         self._book = book
 
     @classmethod
-    @checks_names
+    @public
     def from_frames(
         cls,
         accounts: Any,
@@ -82,7 +81,6 @@ class Portfolio:
             as_of: as in `read_portfolio`.
             rate: as in `read_portfolio`.
             negative_months: as in `read_portfolio`.
-            **options: the options for reading, as in `read_portfolio`.
 
         Returns:
             A `Portfolio`.
@@ -154,9 +152,6 @@ class Portfolio:
     def recovery_curve(self, weighting: Weighting = "exposure") -> pd.Series:
         """The share recovered by each month, from complete and partial accounts alike.
 
-        Args:
-            weighting: "exposure", or "account" for each account to count once.
-
         Returns:
             A Series `recovery_rate` by month: Kaplan and Meier's estimator, on money.
         """
@@ -186,7 +181,6 @@ class Portfolio:
                 and collateral_id. Without it, the accounts' own column `collateral_value` is used.
             price_index: the macroeconomic column that carries a value from its date to the default and the
                 sale.
-            **options: the options for reading, as in `read_portfolio`.
 
         Returns:
             A new book.
@@ -270,7 +264,6 @@ class Portfolio:
 
         Args:
             table: a file or a table with the ids in a column or its index; or a named Series by account_id.
-            **options: the options for reading, as in `read_portfolio`.
 
         Returns:
             A new book.
@@ -288,7 +281,6 @@ class Portfolio:
         Args:
             table: a file or a table with a date and the macroeconomic columns.
             lag: take each value from so many months earlier, as for a figure that is published late.
-            **options: the options for reading, as in `read_portfolio`.
 
         Returns:
             A new book.
@@ -386,7 +378,7 @@ def sealed(portfolio: object, caller: str = "This") -> Book:
     return portfolio._sealed()  # noqa: SLF001
 
 
-@checks_names
+@public
 def read_portfolio(
     accounts: Any,
     payments: Any = None,

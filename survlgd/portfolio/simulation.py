@@ -25,7 +25,7 @@ from survlgd.io.values.dates import (
     setting_as_day,
 )
 from survlgd.limits import MAX_HORIZON
-from survlgd.options import BookOptions, checks_all_names, checks_names
+from survlgd.options import BookOptions, public
 from survlgd.portfolio.flows import CURED, PAID, WRITTEN_OFF
 from survlgd.portfolio.portfolio import Portfolio
 
@@ -66,7 +66,7 @@ _SLIP_CHANCE = 0.03  # that a performing loan is 15 days late in a month
 _ENDS = ["account_id", "default_date", "close_date", "outcome", "ead"]
 
 
-@checks_all_names
+@public
 @dataclass(frozen=True, repr=False)
 class SimulatedBook:
     """Simulated defaults and their workouts, with the truth that a real book hides.
@@ -121,7 +121,7 @@ class SimulatedBook:
         return f"<SimulatedBook: {len(self.accounts):,} simulated accounts as of {self.as_of:%Y-%m-%d}>"
 
 
-@checks_names
+@public
 def simulate(
     accounts: int = 10_000,
     *,
@@ -145,7 +145,6 @@ def simulate(
 
     Args:
         accounts: the number of defaults.
-        seed: of the random draws.
         horizon: the months for which `truth` and the books count recovery.
         as_of: the date up to which the data is known.
         vintages: months over which the defaults are spread, up to `as_of`.
@@ -379,7 +378,6 @@ def simulate_tape(
 
     Args:
         loans: the number of loans, good and bad.
-        seed: of the random draws.
         months: the tape's length.
         default_share: of the loans, over that time.
         **settings: `secured=True`, and the others of `simulate`.

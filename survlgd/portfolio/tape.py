@@ -16,8 +16,7 @@ from survlgd.options import (
     Horizon,
     NegativeMonths,
     TableOptions,
-    checks_all_names,
-    checks_names,
+    public,
 )
 from survlgd.portfolio import log
 from survlgd.portfolio.audit import findings as audit
@@ -28,7 +27,7 @@ from survlgd.portfolio.tape_defaults import TapeDefaults, find_defaults
 from survlgd.portfolio.tape_rules import TapeRules
 
 
-@checks_all_names
+@public
 class Tape:
     """The defaults of a servicing tape. Make one with `read_tape`.
 
@@ -123,7 +122,7 @@ def _payments(found: TapeDefaults) -> pd.DataFrame:
     return pd.DataFrame(columns | sums)
 
 
-@checks_names
+@public
 def read_tape(
     tape: Any,
     loans: Any = None,

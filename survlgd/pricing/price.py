@@ -21,7 +21,7 @@ from survlgd.models.base import PortfolioModel
 from survlgd.models.interface import Fitted, unfrozen
 from survlgd.models.registry import as_model, fitted_for, is_fitted
 from survlgd.numerics.blocks import Array
-from survlgd.options import TableOptions, checks_names, option
+from survlgd.options import TableOptions, option, public
 from survlgd.parallel import single_blas
 from survlgd.portfolio.audit.findings import announced
 from survlgd.portfolio.book import Book
@@ -113,11 +113,6 @@ class Price(Result):
         return Portfolio(self._book)
 
     def summary(self) -> list[str]:
-        """The answer in a few sentences.
-
-        Returns:
-            A list of sentences, as the terminal and the report show them.
-        """
         settings = self._settings
         collections, costs = self.schedule[["collections", "costs"]].sum()
         low, high = 100 * np.array([self.low, self.high]) / self.face_value
@@ -184,11 +179,6 @@ class Price(Result):
         )
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        """Every table of the result.
-
-        Returns:
-            The tables, each by the name of the CSV file that `write_results` makes of it.
-        """
         return {
             "schedule": self.schedule.reset_index(),
             "segments": self.segments,
@@ -199,7 +189,7 @@ class Price(Result):
         }
 
 
-@checks_names
+@public
 def price(
     book: Portfolio,
     offer: Any,

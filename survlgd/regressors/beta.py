@@ -14,6 +14,7 @@ from survlgd.numerics.blocks import RATE_TOLERANCE, TINY, Array
 from survlgd.numerics.estimates import Estimates
 from survlgd.numerics.likelihoods import LINKS, Link
 from survlgd.numerics.regression import IndexProblem, Rows, fit_fractional
+from survlgd.options import public
 from survlgd.regressors.estimator import (
     NO_COLUMNS,
     Regressor,
@@ -151,6 +152,7 @@ class MixtureRegressor(Regressor):
         return [bool(found) for found in present.values()]
 
 
+@public
 class InflatedBetaRegressor(MixtureRegressor):
     """Calabrese's model, with parts `boundary`, `full`, `mean` and `dispersion`.
 
@@ -195,6 +197,7 @@ class InflatedBetaRegressor(MixtureRegressor):
         return InflatedBetas(boundary * (1 - full), boundary * full, chance("mean", 0.5), phi)
 
 
+@public
 class BeinfRegressor(MixtureRegressor):
     """Chalupka's inflated beta, with parts `mu`, `sigma`, `nu` and `tau`.
 

@@ -14,6 +14,7 @@ from survlgd.numerics.estimates import Estimates
 from survlgd.numerics.likelihoods import LINKS
 from survlgd.numerics.measures import LGD_CUTS, lgd_grade
 from survlgd.numerics.regression import OrdinalProblem, Rows
+from survlgd.options import public
 from survlgd.regressors.estimator import SingleIndex, all_columns
 from survlgd.wording import of_designs
 
@@ -21,6 +22,7 @@ OrdinalLink = Literal["logit", "cloglog", "loglog"]
 _GRADES = len(LGD_CUTS) + 1
 
 
+@public
 class OrdinalRegressor(SingleIndex):
     """P(grade <= j) = G(cut_j + x'b), with grade 1 the lowest LGD.
 

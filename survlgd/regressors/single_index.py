@@ -16,6 +16,7 @@ from survlgd.numerics.likelihoods import LINKS, LOG_ROOT_TWO_PI, LinkName
 from survlgd.numerics.measures import choose_threshold, reaches
 from survlgd.numerics.newton import CLOSE_GAIN, ROUGH_GAIN, warm_start
 from survlgd.numerics.regression import CRITERIA, Criterion, IndexProblem, Rows, fit_fractional, select_terms
+from survlgd.options import public
 from survlgd.regressors.estimator import NO_COLUMNS, SingleIndex, all_columns, check_positions
 from survlgd.wording import of_designs
 
@@ -60,6 +61,7 @@ class MeanRegressor(LinearRegressor):
         return tags
 
 
+@public
 class StepwiseRegressor(LinearRegressor):
     """Least squares on the terms that stepwise selection keeps.
 
@@ -115,6 +117,7 @@ class TobitRegressor(SingleIndex):
         return np.where(y == 0, 0.0, below), np.where(y == 1, 1.0, below)
 
 
+@public
 class FractionalRegressor(SingleIndex):
     """Papke and Wooldridge's fractional response: E[y] = G(a + x'b).
 
@@ -141,6 +144,7 @@ class FractionalRegressor(SingleIndex):
         return LINKS[self.link].mean(self.estimates_.index("main", X))
 
 
+@public
 class LogitRegressor(SingleIndex):
     """A logit on rate >= threshold, turned back into a rate by the means of the two sides.
 

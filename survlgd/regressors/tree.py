@@ -10,6 +10,7 @@ from survlgd.numerics.blocks import Array
 from survlgd.numerics.estimates import Estimates
 from survlgd.numerics.regression import Rows
 from survlgd.numerics.regression_tree import MAX_DEPTH, Node, grow
+from survlgd.options import public
 from survlgd.regressors.estimator import Regressor, check_positions
 from survlgd.wording import of_designs
 
@@ -17,6 +18,7 @@ _MIN_LEAF_ACCOUNTS = 5  # by default; this and the next are judgements
 _MAX_EQUAL_LEAVES = 50
 
 
+@public
 class TreeRegressor(Regressor):
     """Splits by standard-deviation reduction, prunes bottom-up, and predicts each leaf's mean.
 

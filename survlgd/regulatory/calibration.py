@@ -18,7 +18,7 @@ from survlgd.models.rating_system import FIGURES, GRID, LossBasis, RatingSystem
 from survlgd.models.registry import as_model, fitted_for
 from survlgd.models.training import InMemory, Training
 from survlgd.numerics.blocks import Array
-from survlgd.options import checks_names
+from survlgd.options import public
 from survlgd.parallel import single_blas
 from survlgd.portfolio.audit.findings import announced
 from survlgd.portfolio.book import Book
@@ -101,11 +101,6 @@ class Calibration(Result):
         self.rating_system.save(path)
 
     def summary(self) -> list[str]:
-        """The answer in a few sentences.
-
-        Returns:
-            A list of sentences, as the terminal and the report show them.
-        """
         book = self._book
         sentences = list(self._average_sentences())
         if len(self.pool_tests):
@@ -167,11 +162,6 @@ class Calibration(Result):
         return Outline(self._kind, "Estimates", table[columns], sources=self._sources, book=self._book)
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        """Every table of the result.
-
-        Returns:
-            The tables, each by the name of the CSV file that `write_results` makes of it.
-        """
         tables = {
             "estimates": self.estimates,
             "economic_lgd": self.accounts.reset_index(),
@@ -190,7 +180,7 @@ class Calibration(Result):
         return {name: table for name, table in tables.items() if table is not None}
 
 
-@checks_names
+@public
 def calibrate(
     book: Portfolio,
     pool: str | None = None,
@@ -240,7 +230,6 @@ def calibrate(
         costs_in_ead: the costs from before default are in the EAD already, and are not added.
         merge_months: a default less than so long after a cure continues the first. 9 or more.
         floor: the least final LGD, as 0.05; one figure, or one for each pool.
-        seed: of the random draws.
 
     Returns:
         A `Calibration`.

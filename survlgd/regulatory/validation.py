@@ -14,7 +14,7 @@ from survlgd.io.layouts.side_tables import read_estimates
 from survlgd.io.provenance import Source, describe_sources
 from survlgd.models.interface import unfrozen
 from survlgd.models.saving import load_model
-from survlgd.options import ReadOptions, TableOptions, checks_names, either
+from survlgd.options import ReadOptions, TableOptions, either, public
 from survlgd.parallel import single_blas
 from survlgd.portfolio.audit.findings import announced
 from survlgd.portfolio.book import Book
@@ -78,11 +78,6 @@ class Validation(Result):
         return self.tests[(self.tests["segment"] == "all") & self.tests["year"].isna()]
 
     def summary(self) -> list[str]:
-        """The answer in a few sentences.
-
-        Returns:
-            A list of sentences, as the terminal and the report show them.
-        """
         whole = self._whole
         sentences = list(self._of_estimates() if self.accounts is None else self._of_later_defaults())
         ranking = whole[whole["test"] == "gauc"].iloc[0]
@@ -159,11 +154,6 @@ class Validation(Result):
         )
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        """Every table of the result.
-
-        Returns:
-            The tables, each by the name of the CSV file that `write_results` makes of it.
-        """
         counts = self.contingency.reset_index().melt("estimated", var_name="realised", value_name="accounts")
         tables = {"tests": self.tests, "contingency": counts}
         return tables if self.accounts is None else tables | {"later_defaults": self.accounts.reset_index()}
@@ -195,7 +185,7 @@ def _place(row: Any) -> str:
     return f"{place} ({row.light})"
 
 
-@checks_names
+@public
 def validate(
     estimates: Any,
     reference: Any = None,
@@ -221,7 +211,6 @@ def validate(
             error.
         rates: the dated table of rates, for a rating system that was calibrated with one.
         seed: of the bootstrap.
-        **options: the options for reading, as in `read_portfolio`.
 
     Returns:
         A `Validation`.

@@ -16,7 +16,7 @@ from survlgd._version import __version__
 from survlgd.errors import InputError, warn
 from survlgd.io.atomic import check_replaceable, write_files
 from survlgd.io.provenance import Source
-from survlgd.options import checks_names
+from survlgd.options import public
 from survlgd.portfolio.book import Book, as_json
 from survlgd.portfolio.tape import Tape
 from survlgd.report.table_files import save_csv, save_workbook
@@ -27,7 +27,7 @@ Writers = dict[str, Callable[[Path], object]]  # by the name of the file
 _LIBRARIES = ("numpy", "scipy", "pandas", "pyarrow", "formulaic", "scikit-learn", "lightgbm", "matplotlib")
 
 
-@checks_names
+@public
 def write_results(
     result: Result, out: str | os.PathLike[str], *, xlsx: bool = False, report: bool = True
 ) -> list[Path]:

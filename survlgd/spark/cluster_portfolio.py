@@ -19,7 +19,7 @@ from survlgd.models.interface import Fitted
 from survlgd.models.remainder import check_same_horizon
 from survlgd.models.training import Training, TrainingBook, training_book
 from survlgd.numerics.blocks import Array, Sums, ratio
-from survlgd.options import Horizon, NegativeMonths, TapeOptions, checks_names, split_off_tape
+from survlgd.options import Horizon, NegativeMonths, TapeOptions, public, split_off_tape
 from survlgd.portfolio import log
 from survlgd.portfolio.audit import findings as audit
 from survlgd.portfolio.book import Book
@@ -141,7 +141,7 @@ def _for_training(book: SparkPortfolio, caller: str) -> TrainingBook:
     return OnCluster(cluster_book(book))
 
 
-@checks_names
+@public
 def read_portfolio(
     spark: Any,
     accounts: Any,
@@ -213,7 +213,7 @@ def _cohort_sums(fitted: Fitted, curve: Array, book: Book) -> Sums:
     return (np.column_stack([np.bincount(age < book.horizon, values, 2) for values in terms]),)
 
 
-@checks_names
+@public
 def read_tape(
     spark: Any,
     tape: Any,

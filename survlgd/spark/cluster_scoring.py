@@ -15,7 +15,7 @@ from survlgd.errors import InputError, SurvlgdError, warn
 from survlgd.models.base import PortfolioModel
 from survlgd.models.interface import Fitted
 from survlgd.models.saving import load_model
-from survlgd.options import ReadOptions, TableOptions, checks_names
+from survlgd.options import ReadOptions, TableOptions, public
 from survlgd.portfolio.economy import read_scenarios
 from survlgd.spark.cluster_portfolio import SparkPortfolio, cluster_book
 from survlgd.spark.cluster_training import ClusterSample
@@ -23,7 +23,7 @@ from survlgd.spark.partitions import PACKED, Partitions, packed, run
 from survlgd.spark.shares import id_column
 
 
-@checks_names
+@public
 def predict(
     model: PortfolioModel | str | os.PathLike[str],
     accounts: Any,

@@ -11,6 +11,7 @@ from survlgd.design.sample import segments_of
 from survlgd.errors import InputError
 from survlgd.io.values.dates import NEVER, as_timestamps, month_start
 from survlgd.numerics.blocks import Array, tail_sums
+from survlgd.options import public
 from survlgd.portfolio import summary
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.ledger import Weighting
@@ -18,16 +19,7 @@ from survlgd.portfolio.outcomes import EXITS
 from survlgd.portfolio.portfolio import Portfolio, sealed
 from survlgd.portfolio.runoff import CurveShape, Runoff, curve_band
 from survlgd.report.figures import style
-from survlgd.report.figures.style import (
-    BLUE,
-    CASH,
-    GREEN,
-    GREY,
-    MONTHS,
-    ORANGE,
-    RECOVERED,
-    RED,
-)
+from survlgd.report.figures.style import BLUE, CASH, GREEN, GREY, MONTHS, ORANGE, RECOVERED, RED
 
 _MIN_AXIS_LENGTH = 1e-9  # so that an axis of zeros can be drawn
 
@@ -45,16 +37,9 @@ def draw_waterfall(ax: Axes, names: list[str], first: float, changes: Array, tex
     ax.set_xlim(min(ends.min(), 0), max(ends.max(), _MIN_AXIS_LENGTH) * 1.3)
 
 
+@public
 def waterfall(book: Portfolio, ax: Axes | None = None) -> Axes:
-    """From gross cash to recovered cash, rule by rule.
-
-    Args:
-        book: a `Portfolio`.
-        ax: the Matplotlib axes to draw on. By default new ones.
-
-    Returns:
-        The axes.
-    """
+    """From gross cash to recovered cash, rule by rule."""
     ax = style.axes(ax)
     lines = book.log[book.log["kind"].isin(["start", "step", "total"])]
     amounts = lines["amount"].tolist()
@@ -66,16 +51,9 @@ def waterfall(book: Portfolio, ax: Axes | None = None) -> Axes:
     return style.label(ax, CASH, "")
 
 
+@public
 def triangle(book: Portfolio, ax: Axes | None = None) -> Axes:
-    """Each vintage's recovery by month. Above the line, vintages are complete; below it, partial.
-
-    Args:
-        book: a `Portfolio`.
-        ax: the Matplotlib axes to draw on. By default new ones.
-
-    Returns:
-        The axes.
-    """
+    """Each vintage's recovery by month. Above the line, vintages are complete; below it, partial."""
     known = sealed(book)
     paid = known.payments_for("The triangle")
     ledger = known.ledger
@@ -113,16 +91,9 @@ def rate_axis(ax: Axes) -> None:
     ax.set_xticks([0, 2.5, 4.5, 6.5, 8.5, 11], ["exactly 0", "20", "40", "60", "80", "exactly 100"])
 
 
+@public
 def distribution(book: Portfolio, ax: Axes | None = None) -> Axes:
-    """Recovery rates of the complete cohort, and of the partial cohort so far.
-
-    Args:
-        book: a `Portfolio`.
-        ax: the Matplotlib axes to draw on. By default new ones.
-
-    Returns:
-        The axes.
-    """
+    """Recovery rates of the complete cohort, and of the partial cohort so far."""
     ax = style.axes(ax)
     ledger = sealed(book).ledger
     cohorts = {
@@ -140,16 +111,9 @@ def distribution(book: Portfolio, ax: Axes | None = None) -> Axes:
     return style.label(ax, "Recovery rate (%)", "Share of accounts (%)")
 
 
+@public
 def workout_lengths(book: Portfolio, ax: Axes | None = None) -> Axes:
-    """How long closed workouts took, and how long open ones have run.
-
-    Args:
-        book: a `Portfolio`.
-        ax: the Matplotlib axes to draw on. By default new ones.
-
-    Returns:
-        The axes.
-    """
+    """How long closed workouts took, and how long open ones have run."""
     known = sealed(book)
     known.payments_for("Workout lengths")
     ax = style.axes(ax)
@@ -165,17 +129,9 @@ def workout_lengths(book: Portfolio, ax: Axes | None = None) -> Axes:
     return style.label(ax, MONTHS, "Accounts")
 
 
+@public
 def recovery_curve(book: Portfolio, weighting: Weighting = "exposure", ax: Axes | None = None) -> Axes:
-    """The curve of all accounts, with a 95% bootstrap band and where it nears its final level.
-
-    Args:
-        book: a `Portfolio`.
-        weighting: "exposure", or "account" for each account to count once.
-        ax: the Matplotlib axes to draw on. By default new ones.
-
-    Returns:
-        The axes.
-    """
+    """The curve of all accounts, with a 95% bootstrap band and where it nears its final level."""
     known = sealed(book)
     curve = known.curve(weighting)
     ax = style.axes(ax)
@@ -209,17 +165,9 @@ def _group_curves(book: Book, codes: Array, names: list[str], weighting: Weighti
     return style.label(ax, MONTHS, RECOVERED)
 
 
+@public
 def curves_by_vintage(book: Portfolio, weighting: Weighting = "exposure", ax: Axes | None = None) -> Axes:
-    """The recovery curve by default year or, in a short book, by quarter.
-
-    Args:
-        book: a `Portfolio`.
-        weighting: "exposure", or "account" for each account to count once.
-        ax: the Matplotlib axes to draw on. By default new ones.
-
-    Returns:
-        The axes.
-    """
+    """The recovery curve by default year or, in a short book, by quarter."""
     known = sealed(book)
     if "default_date" not in known.accounts:
         raise InputError("Vintages need default dates, and this book has none. Add default_date.")
@@ -242,19 +190,14 @@ def vintages(book: Book) -> tuple[Array, list[str]]:
     return codes, [name(period * span) for period in periods.tolist()]
 
 
+@public
 def curves_by_segment(
     book: Portfolio, column: str, weighting: Weighting = "exposure", ax: Axes | None = None
 ) -> Axes:
     """The recovery curve by the levels of a column.
 
     Args:
-        book: a `Portfolio`.
         column: of the accounts. The smallest levels are pooled, and a number is cut into quarters.
-        weighting: "exposure", or "account" for each account to count once.
-        ax: the Matplotlib axes to draw on. By default new ones.
-
-    Returns:
-        The axes.
     """
     known = sealed(book)
     values = known.accounts.get(column)
@@ -273,16 +216,9 @@ def curves_by_segment(
     return _group_curves(known, codes.astype(np.intp), names, weighting, ax)
 
 
+@public
 def defaults_by_month(book: Portfolio, ax: Axes | None = None) -> Axes:
-    """New defaults, cures and write-offs in each calendar month.
-
-    Args:
-        book: a `Portfolio`.
-        ax: the Matplotlib axes to draw on. By default new ones.
-
-    Returns:
-        The axes.
-    """
+    """New defaults, cures and write-offs in each calendar month."""
     table = summary.defaults_by_month(sealed(book))
     ax = style.axes(ax)
     names = {"defaults": "New defaults", "cures": "Cures", "write_offs": "Write-offs"}
@@ -291,16 +227,9 @@ def defaults_by_month(book: Portfolio, ax: Axes | None = None) -> Axes:
     return style.label(ax, style.calendar(ax, table.index), "Accounts")
 
 
+@public
 def outcome_curves(book: Portfolio, ax: Axes | None = None) -> Axes:
-    """The shares of the accounts that have cured, paid or been lost, with 95% limits.
-
-    Args:
-        book: a `Portfolio`.
-        ax: the Matplotlib axes to draw on. By default new ones.
-
-    Returns:
-        The axes.
-    """
+    """The shares of the accounts that have cured, paid or been lost, with 95% limits."""
     table = book.outcome_curves(limits=True)
     ax = style.axes(ax)
     lines = []

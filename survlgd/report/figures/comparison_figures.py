@@ -12,15 +12,10 @@ from survlgd.evaluation.cross_validation import Scored
 from survlgd.evaluation.scores import is_bad, r2_by_group
 from survlgd.evaluation.verdict import at_horizon, deciding_cohort, ranked
 from survlgd.numerics.measures import ranks_of
+from survlgd.options import public
 from survlgd.report.figures import style
 from survlgd.report.figures.book_figures import vintages
-from survlgd.report.figures.style import (
-    BLUE,
-    GREEN,
-    GREY,
-    GUIDE,
-    RED,
-)
+from survlgd.report.figures.style import BLUE, GREEN, GREY, GUIDE, RED
 from survlgd.result import book_of
 
 _LOWEST_R2 = -0.4  # a judgement: an axis that went lower would squeeze the useful models together
@@ -44,6 +39,7 @@ def _chosen(result: Comparison, models: Sequence[str] | None) -> dict[str, int]:
     return {name: names.index(name) for name in best}
 
 
+@public
 def _deciding(result: Comparison) -> Scored:
     return scored_of(result).by_cohort()[deciding_cohort(_scores(result))]
 
@@ -56,10 +52,6 @@ def r2_intervals(result: Comparison, cohort: str = "all", ax: Axes | None = None
     Args:
         result: what `compare` returns.
         cohort: "all", "complete", "partial" or, in a back-test, "later".
-        ax: the Matplotlib axes to draw on. By default new ones.
-
-    Returns:
-        The axes.
     """
     scores = _scores(result)
     ax = style.axes(ax)
@@ -84,16 +76,13 @@ def r2_intervals(result: Comparison, cohort: str = "all", ax: Axes | None = None
     return style.label(ax, "R² (share of variance)", "")
 
 
+@public
 def calibration(result: Comparison, models: Sequence[str] | None = None, ax: Axes | None = None) -> Axes:
     """Actual against predicted rate, by tenth of the accounts in order of prediction.
 
     Args:
         result: what `compare` returns.
         models: the names of those to show. By default the three best.
-        ax: the Matplotlib axes to draw on. By default new ones.
-
-    Returns:
-        The axes.
     """
     scored = _deciding(result)
     ax = style.axes(ax)
@@ -110,16 +99,13 @@ def calibration(result: Comparison, models: Sequence[str] | None = None, ax: Axe
     return style.label(ax, "Predicted recovery (% of EAD)", "Actual recovery (% of EAD)")
 
 
+@public
 def accuracy_curves(result: Comparison, models: Sequence[str] | None = None, ax: Axes | None = None) -> Axes:
     """Cumulative accuracy: how soon the worst predictions take in the accounts with LGD above the mean.
 
     Args:
         result: what `compare` returns.
         models: the names of those to show. By default the three best.
-        ax: the Matplotlib axes to draw on. By default new ones.
-
-    Returns:
-        The axes.
     """
     scored = _deciding(result)
     ax = style.axes(ax)
@@ -139,16 +125,13 @@ def accuracy_curves(result: Comparison, models: Sequence[str] | None = None, ax:
     return style.label(ax, f"Share of {unit}, worst predicted first (%)", "Share of the bad taken in (%)")
 
 
+@public
 def over_time(result: Comparison, models: Sequence[str] | None = None, ax: Axes | None = None) -> Axes:
     """R² by period of default.
 
     Args:
         result: what `compare` returns.
         models: the names of those to show. By default the three best.
-        ax: the Matplotlib axes to draw on. By default new ones.
-
-    Returns:
-        The axes.
     """
     book = book_of(result)
     if "default_date" not in book.accounts:

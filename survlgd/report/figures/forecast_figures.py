@@ -7,16 +7,10 @@ from matplotlib.axes import Axes
 from survlgd.errors import InputError, check_choice
 from survlgd.forecasting.backtest import Backtest
 from survlgd.forecasting.forecast import Forecast
+from survlgd.options import public
 from survlgd.pricing.price import Price
 from survlgd.report.figures import style
-from survlgd.report.figures.style import (
-    ACTUAL,
-    BLUE,
-    CASH,
-    GREY,
-    GUIDE,
-    RED,
-)
+from survlgd.report.figures.style import ACTUAL, BLUE, CASH, GREY, GUIDE, RED
 
 
 def _schedule(table: pd.DataFrame, level: float, ax: Axes | None) -> Axes:
@@ -34,15 +28,12 @@ def _schedule(table: pd.DataFrame, level: float, ax: Axes | None) -> Axes:
     return style.label(ax, style.calendar(ax, table.index), CASH)
 
 
+@public
 def cash_by_month(result: Forecast, ax: Axes | None = None) -> Axes:
     """Expected cash with its band.
 
     Args:
         result: what `forecast` returns.
-        ax: the Matplotlib axes to draw on. By default new ones.
-
-    Returns:
-        The axes.
     """
     return _schedule(result.schedule, result.settings["level"], ax)
 
@@ -53,28 +44,22 @@ def _backtest(result: Forecast) -> Backtest:
     return result.backtest
 
 
+@public
 def backtest_by_month(result: Forecast, ax: Axes | None = None) -> Axes:
     """The forecast from the cut, and the cash that came.
 
     Args:
         result: what `forecast` returns with a cut.
-        ax: the Matplotlib axes to draw on. By default new ones.
-
-    Returns:
-        The axes.
     """
     return _schedule(_backtest(result).by_month, result.settings["level"], ax)
 
 
+@public
 def backtest_by_vintage(result: Forecast, ax: Axes | None = None) -> Axes:
     """The same cash, by default month.
 
     Args:
         result: what `forecast` returns with a cut.
-        ax: the Matplotlib axes to draw on. By default new ones.
-
-    Returns:
-        The axes.
     """
     table = _backtest(result).by_vintage
     ax = style.axes(ax)
@@ -85,16 +70,13 @@ def backtest_by_vintage(result: Forecast, ax: Axes | None = None) -> Axes:
     return style.label(ax, "Default month", CASH)
 
 
+@public
 def experience(result: Forecast, kind: str = "calendar", ax: Axes | None = None) -> Axes:
     """Cash against the model's expectation, where 1 is the book's average.
 
     Args:
         result: what `forecast` returns.
         kind: by "calendar" month or by "vintage".
-        ax: the Matplotlib axes to draw on. By default new ones.
-
-    Returns:
-        The axes.
     """
     check_choice("kind", kind, ("calendar", "vintage"))
     table = result.experience[result.experience["kind"] == kind].set_index("month")
@@ -112,15 +94,12 @@ def experience(result: Forecast, kind: str = "calendar", ax: Axes | None = None)
     return style.label(ax, title if kind == "calendar" else "Default month", "Actual over expected")
 
 
+@public
 def record(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     """Each past forecast and its band, as a multiple of the cash that came.
 
     Args:
         table: what `forecast_record` returns.
-        ax: the Matplotlib axes to draw on. By default new ones.
-
-    Returns:
-        The axes.
     """
     ax = style.axes(ax)
     table = table[table["actual"] > 0]
@@ -138,15 +117,12 @@ def record(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     return style.label(ax, "Date of the forecast", "Expected over actual")
 
 
+@public
 def payback(result: Price, ax: Axes | None = None) -> Axes:
     """An offer's net cash as it adds up, against the bid.
 
     Args:
         result: what `price` returns.
-        ax: the Matplotlib axes to draw on. By default new ones.
-
-    Returns:
-        The axes.
     """
     ax = style.axes(ax)
     so_far = result.schedule[["net_cash", "present_value"]].cumsum()

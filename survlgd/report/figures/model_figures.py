@@ -18,20 +18,14 @@ from survlgd.models.interface import Fitted
 from survlgd.models.regressions import Tree
 from survlgd.numerics.blocks import Array, ratio
 from survlgd.numerics.regression_tree import Node
+from survlgd.options import public
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.portfolio import Portfolio, sealed
 from survlgd.regressors.interface import Unchecked
 from survlgd.regressors.tree import conditions_of
 from survlgd.report.figures import style
 from survlgd.report.figures.book_figures import rate_axis, rate_shares
-from survlgd.report.figures.style import (
-    BLUE,
-    GREY,
-    GUIDE,
-    MONTHS,
-    ORANGE,
-    RECOVERED,
-)
+from survlgd.report.figures.style import BLUE, GREY, GUIDE, MONTHS, ORANGE, RECOVERED
 
 _MAX_TERMS = 20
 _MAX_ACCOUNTS = 5000  # for a figure of a distribution
@@ -46,6 +40,7 @@ def _require(model: PortfolioModel, kind: type, what: str) -> Any:
     return model
 
 
+@public
 def _sample(fitted: Fitted, book: Book, among: Array | None = None) -> Sample:
     return fitted.preprocessor.rows_of(book, book.systematic_sample(_MAX_ACCOUNTS, among))
 
@@ -55,16 +50,12 @@ def slopes(model: PortfolioModel) -> pd.DataFrame:
     return table[(table["term"] != "Intercept") & (table["part"] != "cuts") & np.isfinite(table["std_error"])]
 
 
+@public
 def coefficients(model: PortfolioModel, part: str | None = None, ax: Axes | None = None) -> Axes:
     """Coefficients with 95% intervals, without constants and separated terms; of many, the 20 clearest.
 
     Args:
-        model: a fitted model.
         part: for a model with several, the part to show. By default the first.
-        ax: the Matplotlib axes to draw on. By default new ones.
-
-    Returns:
-        The axes.
     """
     table = slopes(model)
     if not len(table):
@@ -81,16 +72,9 @@ def coefficients(model: PortfolioModel, part: str | None = None, ax: Axes | None
     return style.label(ax, "Coefficient (per unit of the term)", "")
 
 
+@public
 def baseline(model: PortfolioModel, ax: Axes | None = None) -> Axes:
-    """A Cox model's survival at the mean covariates.
-
-    Args:
-        model: a fitted model.
-        ax: the Matplotlib axes to draw on. By default new ones.
-
-    Returns:
-        The axes.
-    """
+    """A Cox model's survival at the mean covariates."""
     curve = _require(model, CoxFamily, "baseline").baseline()
     ax = style.axes(ax)
     ax.step(np.append(0, curve.index), np.append(1, curve), where="post", color=BLUE)
@@ -100,17 +84,9 @@ def baseline(model: PortfolioModel, ax: Axes | None = None) -> Axes:
     return style.label(ax, MONTHS, survival)
 
 
+@public
 def account_curves(model: PortfolioModel, book: Portfolio, ax: Axes | None = None) -> Axes:
-    """The predicted curves of the accounts at the 10th, 50th and 90th percentile of prediction.
-
-    Args:
-        model: a fitted model.
-        book: a `Portfolio`.
-        ax: the Matplotlib axes to draw on. By default new ones.
-
-    Returns:
-        The axes.
-    """
+    """The predicted curves of the accounts at the 10th, 50th and 90th percentile of prediction."""
     fitted = Fitted(model)
     curves = fitted.curves(_sample(fitted, sealed(book)))
     chosen = np.argsort(curves[:, -1])[(np.array([0.9, 0.5, 0.1]) * len(curves)).astype(int)]
@@ -120,16 +96,9 @@ def account_curves(model: PortfolioModel, book: Portfolio, ax: Axes | None = Non
     return style.label(ax, MONTHS, RECOVERED)
 
 
+@public
 def search(model: PortfolioModel, ax: Axes | None = None) -> Axes:
-    """R² on the training accounts against the threshold or the quantile, with the one chosen.
-
-    Args:
-        model: a fitted model.
-        ax: the Matplotlib axes to draw on. By default new ones.
-
-    Returns:
-        The axes.
-    """
+    """R² on the training accounts against the threshold or the quantile, with the one chosen."""
     table = model.search() if hasattr(model, "search") else pd.DataFrame()
     if not len(table):
         raise InputError(f"This {model.name} model has searched for no threshold or quantile.")
@@ -157,16 +126,9 @@ def _tree_rows(model: Tree) -> list[tuple[int, str, Node, bool]]:
     return next(rows for rows in drawings if len(rows) <= _MAX_NODES)
 
 
+@public
 def tree(model: PortfolioModel, ax: Axes | None = None) -> Axes:
-    """The tree from its root, each node with its mean recovery rate. A plus marks deeper branches.
-
-    Args:
-        model: a fitted model.
-        ax: the Matplotlib axes to draw on. By default new ones.
-
-    Returns:
-        The axes.
-    """
+    """The tree from its root, each node with its mean recovery rate. A plus marks deeper branches."""
     nodes = _tree_rows(_require(model, Tree, "tree"))
     ax = style.axes(ax)
     highest = max(node.mean for _, _, node, _ in nodes)
@@ -189,17 +151,9 @@ def tree(model: PortfolioModel, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@public
 def mixture(model: PortfolioModel, book: Portfolio, ax: Axes | None = None) -> Axes:
-    """The fitted masses and beta, averaged over the complete accounts, over their histogram.
-
-    Args:
-        model: a fitted model.
-        book: a `Portfolio`.
-        ax: the Matplotlib axes to draw on. By default new ones.
-
-    Returns:
-        The axes.
-    """
+    """The fitted masses and beta, averaged over the complete accounts, over their histogram."""
     regressor = _require(model, Mixture, "mixture").regressor_
     ax = style.axes(ax)
     known = sealed(book)
@@ -222,17 +176,9 @@ def _residual_points(model: PortfolioModel, book: Portfolio) -> pd.DataFrame:
     return table[~(table["expected"] * _POINTS_PER_SD).round().duplicated()]
 
 
+@public
 def qq(model: PortfolioModel, book: Portfolio, ax: Axes | None = None) -> Axes:
-    """Randomised quantile residuals against the normal.
-
-    Args:
-        model: a fitted model.
-        book: a `Portfolio`.
-        ax: the Matplotlib axes to draw on. By default new ones.
-
-    Returns:
-        The axes.
-    """
+    """Randomised quantile residuals against the normal."""
     table = _residual_points(model, book)
     ax = style.axes(ax)
     ax.plot(table["expected"], table["expected"], **GUIDE)
@@ -240,17 +186,9 @@ def qq(model: PortfolioModel, book: Portfolio, ax: Axes | None = None) -> Axes:
     return style.label(ax, "Normal quantile (standard deviations)", "Residual (standard deviations)")
 
 
+@public
 def worm(model: PortfolioModel, book: Portfolio, ax: Axes | None = None) -> Axes:
-    """The QQ plot with its diagonal taken out, and the 95% band of a right model.
-
-    Args:
-        model: a fitted model.
-        book: a `Portfolio`.
-        ax: the Matplotlib axes to draw on. By default new ones.
-
-    Returns:
-        The axes.
-    """
+    """The QQ plot with its diagonal taken out, and the 95% band of a right model."""
     table = _residual_points(model, book)
     ax = style.axes(ax)
     expected = table["expected"]
@@ -267,35 +205,26 @@ def draw_drivers(table: pd.DataFrame, ax: Axes | None) -> Axes:
     return style.label(ax, "Share of the effect on log odds (%)", "")
 
 
+@public
 def drivers(
     model: PortfolioModel, book: Portfolio, stage: str = "at default", ax: Axes | None = None
 ) -> Axes:
     """The twelve strongest drivers of `boosted`.
 
     Args:
-        model: a fitted model.
-        book: a `Portfolio`.
         stage: "at default" or "in default".
-        ax: the Matplotlib axes to draw on. By default new ones.
-
-    Returns:
-        The axes.
     """
     table = _require(model, Boosted, "drivers").drivers(book)
     check_choice("stage", stage, table["stage"].unique())
     return draw_drivers(table[table["stage"] == stage], ax)
 
 
+@public
 def bins(model: PortfolioModel, term: str | None = None, ax: Axes | None = None) -> Axes:
     """Each bin's LGD as a bar, with its accounts and exposure, and each default year's LGD as a line.
 
     Args:
-        model: a fitted model.
         term: a `bin(x)` of the formula, as it is written. By default the first.
-        ax: the Matplotlib axes to draw on. By default new ones.
-
-    Returns:
-        The axes.
     """
     table = model.bins()
     term = table["term"].iloc[0] if term is None else term

@@ -6,20 +6,13 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from survlgd.errors import InputError
+from survlgd.options import public
 from survlgd.regulatory.calibration import Calibration
 from survlgd.regulatory.supervisory_tests import BANDS, band_of, capture_curve
 from survlgd.regulatory.validation import Validation
 from survlgd.report.figures import style
 from survlgd.report.figures.book_figures import draw_waterfall
-from survlgd.report.figures.style import (
-    ACTUAL,
-    BLUE,
-    GREY,
-    GUIDE,
-    MONTHS,
-    ORANGE,
-    RED,
-)
+from survlgd.report.figures.style import ACTUAL, BLUE, GREY, GUIDE, MONTHS, ORANGE, RED
 from survlgd.result import book_of
 
 _MAX_POOLS = 25
@@ -27,15 +20,12 @@ _Z_95 = 1.96  # the normal quantile of a two-sided 95% interval
 _LGD = "LGD (% of EAD)"
 
 
+@public
 def lgd_bridge(result: Calibration, ax: Axes | None = None) -> Axes:
     """From 1 - recovery rate to the long-run average, by the rules that changed something.
 
     Args:
         result: what `calibrate` returns.
-        ax: the Matplotlib axes to draw on. By default new ones.
-
-    Returns:
-        The axes.
     """
     table = result.bridge[result.bridge["accounts"] > 0]
     ax = style.axes(ax)
@@ -47,15 +37,12 @@ def lgd_bridge(result: Calibration, ax: Axes | None = None) -> Axes:
     return style.label(ax, _LGD, "")
 
 
+@public
 def recovery_period(result: Calibration, ax: Axes | None = None) -> Axes:
     """The recovery and closure curves, with the maximum recovery period.
 
     Args:
         result: what `calibrate` returns.
-        ax: the Matplotlib axes to draw on. By default new ones.
-
-    Returns:
-        The axes.
     """
     table = result.recovery_period
     ax = style.axes(ax)
@@ -69,15 +56,12 @@ def recovery_period(result: Calibration, ax: Axes | None = None) -> Axes:
     return style.label(ax, MONTHS, "Share of EAD, or of defaults (%)")
 
 
+@public
 def pool_estimates(result: Calibration, ax: Axes | None = None) -> Axes:
     """The observed and long-run averages and the downturn estimate, of the 25 largest pools.
 
     Args:
         result: what `calibrate` returns.
-        ax: the Matplotlib axes to draw on. By default new ones.
-
-    Returns:
-        The axes.
     """
     table = result.estimates.nlargest(_MAX_POOLS, "defaults").sort_index()
     ax = style.axes(ax)
@@ -96,15 +80,12 @@ def pool_estimates(result: Calibration, ax: Axes | None = None) -> Axes:
     return style.label(ax, _LGD, "")
 
 
+@public
 def lgd_by_year(result: Calibration, ax: Axes | None = None) -> Axes:
     """Average LGD and the loss rate by default year, against the long-run average.
 
     Args:
         result: what `calibrate` returns.
-        ax: the Matplotlib axes to draw on. By default new ones.
-
-    Returns:
-        The axes.
     """
     if result.years is None:
         raise InputError("Default years need default dates, and this book has none. Add default_date.")
@@ -120,16 +101,13 @@ def lgd_by_year(result: Calibration, ax: Axes | None = None) -> Axes:
     return style.label(ax, "Default year", _LGD)
 
 
+@public
 def elbe(result: Calibration, pool: str = "all", ax: Axes | None = None) -> Axes:
     """ELBE and LGD in-default by reference age.
 
     Args:
         result: what `calibrate` returns.
         pool: a pool's name, or "all".
-        ax: the Matplotlib axes to draw on. By default new ones.
-
-    Returns:
-        The axes.
     """
     table = result.elbe[result.elbe["pool"] == pool].set_index("months_in_default")
     ax = style.axes(ax)
@@ -142,15 +120,12 @@ def elbe(result: Calibration, pool: str = "all", ax: Axes | None = None) -> Axes
     return style.label(ax, MONTHS, "Loss (% of the balance then)")
 
 
+@public
 def estimated_and_realised(result: Validation, ax: Axes | None = None) -> Axes:
     """Mean realised LGD with its 95% interval, in each of the twelve segments of estimated LGD.
 
     Args:
         result: what `validate` returns.
-        ax: the Matplotlib axes to draw on. By default new ones.
-
-    Returns:
-        The axes.
     """
     ax = style.axes(ax)
     groups = result.data.groupby(band_of(result.data["estimated_lgd"].to_numpy()))
@@ -162,15 +137,12 @@ def estimated_and_realised(result: Validation, ax: Axes | None = None) -> Axes:
     return style.label(ax, "Estimated LGD (% of EAD)", "Realised LGD (% of EAD)")
 
 
+@public
 def loss_capture(result: Validation, ax: Axes | None = None) -> Axes:
     """The share of realised loss in the exposure with the highest estimates.
 
     Args:
         result: what `validate` returns.
-        ax: the Matplotlib axes to draw on. By default new ones.
-
-    Returns:
-        The axes.
     """
     data = result.data
     ax = style.axes(ax)
@@ -186,15 +158,12 @@ def loss_capture(result: Validation, ax: Axes | None = None) -> Axes:
     return style.label(ax, "Share of exposure, highest LGD first (%)", "Share of realised loss (%)")
 
 
+@public
 def stability(result: Validation, ax: Axes | None = None) -> Axes:
     """The share of accounts in each of the twelve segments, now and in the reference file.
 
     Args:
         result: what `validate` returns.
-        ax: the Matplotlib axes to draw on. By default new ones.
-
-    Returns:
-        The axes.
     """
     ax = style.axes(ax)
     bars = []
