@@ -36,6 +36,7 @@ from survlgd.models.distributions import OrdinalCloglog as OrdinalCloglog
 from survlgd.models.distributions import OrdinalLogit as OrdinalLogit
 from survlgd.models.distributions import OrdinalLoglog as OrdinalLoglog
 from survlgd.models.interface import Frozen as Frozen
+from survlgd.models.loading import load_model as load_model
 from survlgd.models.rating_system import RatingSystem as RatingSystem
 from survlgd.models.registry import RegressionModel as RegressionModel
 from survlgd.models.registry import list_models as list_models
@@ -51,7 +52,6 @@ from survlgd.models.regressions import LogitProducts as LogitProducts
 from survlgd.models.regressions import Mean as Mean
 from survlgd.models.regressions import Tobit as Tobit
 from survlgd.models.regressions import Tree as Tree
-from survlgd.models.saving import load_model as load_model
 from survlgd.models.selection import backward_elimination as backward_elimination
 from survlgd.models.selection import screen as screen
 from survlgd.models.zhang_thomas import ZhangThomas as ZhangThomas

@@ -12,6 +12,7 @@ from types import ModuleType
 from typing import Any, ParamSpec, Self
 
 Values = ParamSpec("Values")
+Advised = tuple[str, str]  # a sentence and its advice
 
 
 class SurvlgdError(Exception):
@@ -75,7 +76,7 @@ class Finding(str):
         return partial(self.wording, **self.values), ()
 
 
-def worded(words: Callable[Values, str | tuple[str, str]]) -> Callable[Values, Finding]:
+def worded(words: Callable[Values, str | Advised]) -> Callable[Values, Finding]:
     """Makes findings of a function that gives a sentence, or one and its advice. Its name is their code."""
     signature = inspect.signature(words)
 

@@ -144,10 +144,8 @@ def init(data: Sequence[str], out: Path, force: bool, settings: Settings) -> Non
         for name, values in known.tables.detected.items()
         if len(values) == 1 and values[0] and name in flags.READING | flags.TAPE
     }
-    defaults = {"horizon": known.horizon, "rate": 0.0, "weighting": "exposure", "seed": 0}
-    defaults |= {"negative_months": "net", "formula": _default_formula(known)[0]}
-    if known.as_of:
-        defaults["as_of"] = f"{known.as_of:%Y-%m-%d}"
+    defaults = {name: value for name, value in known.recorded_settings().items() if value is not None}
+    defaults |= {"rate": 0.0, "weighting": "exposure", "seed": 0, "formula": _default_formula(known)[0]}
     if "blanks" in found:
         defaults["blanks"] = found.pop("blanks")
     write_text(out, config_text(settings, found | {"columns": known.tables.columns}, defaults))
@@ -156,10 +154,9 @@ def init(data: Sequence[str], out: Path, force: bool, settings: Settings) -> Non
 
 def defaults(data: Sequence[str], out: Path, settings: Settings) -> None:
     check_out(out, data, settings | {"report": False}, folder=True)
-    given = pick(settings, flags.TAPE, flags.READING)
     with working("Reading the tape"):
-        tape = survlgd.read_tape(data[0], second_table(data), **given)
-        files = write_tape(tape, out, describe_sources(*data), given)
+        tape = survlgd.read_tape(data[0], second_table(data), **pick(settings, flags.TAPE, flags.READING))
+        files = write_tape(tape, out, describe_sources(*data))
     show_table("From the tape to its defaults", tape.log[_LOG_COLUMNS])
     say_warnings(raised_warnings())
     say(f"\nWrote {counted(len(files), 'file')} to {out}.")

@@ -12,9 +12,8 @@ import pandas as pd
 
 from survlgd.design.sample import segments_of
 from survlgd.errors import InputError, check_seed, check_whole, collecting_warnings, warn
-from survlgd.evaluation.cross_validation import Evaluation, Scored, evaluate
+from survlgd.evaluation.cross_validation import Evaluation, Scored, ValidationName, evaluate, plan
 from survlgd.evaluation.scores import fold_scores, open_workout_scores, score_tables
-from survlgd.evaluation.splits import ValidationName, plan
 from survlgd.evaluation.verdict import at_horizon, design_in_words, ranked, verdict
 from survlgd.limits import MAX_HORIZON
 from survlgd.models.base import PortfolioModel

@@ -9,10 +9,10 @@ import numpy as np
 
 from survlgd.errors import InputError, check_choice
 from survlgd.models.interface import Fitted, unfrozen
+from survlgd.models.loading import load_model
 from survlgd.models.rating_system import AGE, CUT_TOLERANCE, RatingSystem
-from survlgd.models.saving import load_model
 from survlgd.models.sql_arithmetic import Query, Sql, Value, among, at_most, case, clip, fill, text
-from survlgd.models.sql_design import Table, is_level
+from survlgd.models.sql_scoring import Table, is_level
 from survlgd.options import either, option, public
 
 

@@ -8,8 +8,7 @@ import pandas as pd
 
 from survlgd.display import money, percent
 from survlgd.forecasting.band import Uncertainty
-from survlgd.forecasting.expected_cash import ExpectedCash, calendar
-from survlgd.forecasting.projection import OpenAccounts
+from survlgd.forecasting.projection import ExpectedCash, OpenAccounts, calendar
 from survlgd.io.values.dates import as_timestamps, last_whole_month, month_start
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.measures import r_squared

@@ -12,8 +12,7 @@ import pandas as pd
 from scipy import sparse, special
 
 from survlgd.forecasting.drift import DRAWS
-from survlgd.forecasting.expected_cash import Cohorts
-from survlgd.forecasting.projection import Projection
+from survlgd.forecasting.projection import Cohorts, Projection
 from survlgd.forecasting.tail import NEGLIGIBLE, relative_errors
 from survlgd.numerics.blocks import Array, ratio, tail_sums
 from survlgd.portfolio.economy import Scenario

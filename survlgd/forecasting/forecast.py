@@ -15,8 +15,7 @@ from survlgd.display import LONG_SCHEDULE, by_year, money, percent
 from survlgd.errors import FitError, InputError, check_whole, collecting_warnings, counted, in_words, warn
 from survlgd.forecasting.backtest import Backtest
 from survlgd.forecasting.band import Uncertainty
-from survlgd.forecasting.expected_cash import ExpectedCash, calendar
-from survlgd.forecasting.projection import Projection, ProjectionSettings, flattened
+from survlgd.forecasting.projection import ExpectedCash, Projection, ProjectionSettings, calendar, flattened
 from survlgd.io.provenance import Source, describe_sources
 from survlgd.io.values.dates import as_timestamps, last_whole_month, month_end
 from survlgd.models.base import PortfolioModel

@@ -18,8 +18,7 @@ from survlgd.errors import FitError, InputError, SurvlgdError, collecting_warnin
 from survlgd.io.values.dates import setting_as_day
 from survlgd.models import self_check
 from survlgd.models.remainder import Remainder, check_same_horizon, share_along_curves
-from survlgd.models.saved_format import ESTIMATES, model_content, write_content
-from survlgd.models.saved_values import Fields
+from survlgd.models.saved_format import ESTIMATES, Fields, model_content, write_content
 from survlgd.models.scoring import Preprocessor, unwrapped
 from survlgd.models.sql_arithmetic import Value
 from survlgd.models.sql_scoring import ModelSql

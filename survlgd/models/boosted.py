@@ -16,6 +16,7 @@ from scipy import special
 from survlgd.design.formula import term_name
 from survlgd.design.sample import Sample
 from survlgd.errors import check_seed
+from survlgd.models import saved_format as saved
 from survlgd.models.base import PortfolioModel
 from survlgd.models.boosting_features import (
     ECONOMY_EFFECT,
@@ -30,18 +31,6 @@ from survlgd.models.boosting_features import (
 )
 from survlgd.models.boosting_learner import FOLDS, Learner, TrainingRows, learn, ridge_path
 from survlgd.models.interface import Fitted
-from survlgd.models.saved_values import (
-    NUMBER,
-    NUMBERS,
-    POSITIVE,
-    TEXT,
-    Fields,
-    many,
-    matrix,
-    optional,
-    record,
-    vector,
-)
 from survlgd.models.sql_arithmetic import Value, clip, expit, total
 from survlgd.models.sql_scoring import ModelSql
 from survlgd.models.training import Training, TrainingBook, matrix_of, runoff_of, shared
@@ -61,7 +50,9 @@ _PRIOR_ACCOUNTS = 200  # the weight of the prior that a calibration slope is 1
 _SHAP_ACCOUNTS = 1000
 _ROUNDING = 1e-12  # a contribution that varies by less is constant
 _MAX_Z = 5.0  # standard deviations: past that, a straight line would give one account an absurd score
-_LEARNER = record(Learner, {"coefficients": ("coefficients", NUMBERS), "trees": ("trees", many(TEXT))})
+_LEARNER = saved.record(
+    Learner, {"coefficients": ("coefficients", saved.NUMBERS), "trees": ("trees", saved.many(saved.TEXT))}
+)
 
 
 @has_settings
@@ -93,14 +84,14 @@ class Boosted(PortfolioModel):
     name = "boosted"
     _family = "boosting"
     _follows_economy = True
-    _parameters: ClassVar[Fields] = {
-        "centre": ("centre_", NUMBERS),
-        "spread": ("spread_", vector(POSITIVE, float)),
-        "to_come": ("to_come_", matrix(NUMBER, float)),
-        "economy": ("economy_", optional(ECONOMY_EFFECT)),
+    _parameters: ClassVar[saved.Fields] = {
+        "centre": ("centre_", saved.NUMBERS),
+        "spread": ("spread_", saved.vector(saved.POSITIVE, float)),
+        "to_come": ("to_come_", saved.matrix(saved.NUMBER, float)),
+        "economy": ("economy_", saved.optional(ECONOMY_EFFECT)),
         "at_default": ("at_default_", _LEARNER),
-        "in_default": ("in_default_", optional(_LEARNER)),
-        "calibration": ("calibration_", matrix(NUMBER, float, 2)),
+        "in_default": ("in_default_", saved.optional(_LEARNER)),
+        "calibration": ("calibration_", saved.matrix(saved.NUMBER, float, 2)),
     }
 
     def _fit(self, data: TrainingBook, training: Training) -> None:

@@ -7,9 +7,9 @@ from scipy import sparse, special
 
 from survlgd.design.sample import Sample
 from survlgd.errors import collecting_warnings
+from survlgd.models import saved_format as saved
 from survlgd.models.cox import Cox
 from survlgd.models.interface import Fitted
-from survlgd.models.saved_values import NUMBER, NUMBERS, matrix, record
 from survlgd.models.training import sample_of
 from survlgd.numerics.blocks import Array, ratio, tail_sums
 from survlgd.portfolio.book import Book
@@ -131,12 +131,12 @@ class EconomyEffect:
         return cls(slopes, covariance, centre + np.log(np.average(np.exp(index - centre), 0, weight)))
 
 
-ECONOMY_EFFECT = record(
+ECONOMY_EFFECT = saved.record(
     EconomyEffect,
     {
-        "slopes": ("slopes", NUMBERS),
-        "covariance": ("covariance", matrix(NUMBER, float)),
-        "level": ("level", NUMBERS),
+        "slopes": ("slopes", saved.NUMBERS),
+        "covariance": ("covariance", saved.matrix(saved.NUMBER, float)),
+        "level": ("level", saved.NUMBERS),
     },
 )
 

@@ -5,8 +5,8 @@ from typing import ClassVar
 import numpy as np
 
 from survlgd.design.sample import Sample
+from survlgd.models import saved_format as saved
 from survlgd.models.base import PortfolioModel
-from survlgd.models.saved_values import NUMBERS, Fields
 from survlgd.models.sql_arithmetic import Value
 from survlgd.models.sql_scoring import ModelSql
 from survlgd.models.training import Training, TrainingBook
@@ -33,7 +33,7 @@ class ChainLadder(PortfolioModel):
 
     name = "chain-ladder"
     _family = "benchmark"
-    _parameters: ClassVar[Fields] = {"pattern": ("pattern_", NUMBERS)}
+    _parameters: ClassVar[saved.Fields] = {"pattern": ("pattern_", saved.NUMBERS)}
 
     def _fit(self, data: TrainingBook, training: Training) -> None:
         ledger = data.whole(self.name).ledger

@@ -11,9 +11,8 @@ from scipy import special
 from survlgd.design.sample import Sample
 from survlgd.errors import FitError, InputError, check_choice, check_whole
 from survlgd.limits import MAX_HORIZON
+from survlgd.models import saved_format as saved
 from survlgd.models.base import ModelWithEstimates
-from survlgd.models.saved_format import ESTIMATES
-from survlgd.models.saved_values import FLAG, NUMBER, NUMBERS, Fields, by_name, rectangle
 from survlgd.models.severity import (
     HAIRCUT,
     MONTH_TERMS,
@@ -138,13 +137,13 @@ class CompetingRisks(ModelWithEstimates):
 
     name = "competing-risks"
     _follows_economy = True
-    _parameters: ClassVar[Fields] = {
-        "estimates": ("estimates_", ESTIMATES),
-        "log_odds": ("log_odds_", rectangle(NUMBER, float)),
-        "severity": ("severity_", by_name(SEVERITY)),
-        "open_level": ("open_level_", NUMBERS),
-        "economy_slopes": ("economy_slopes_", NUMBERS),
-        "swapped_slopes": ("swapped_slopes_", FLAG),
+    _parameters: ClassVar[saved.Fields] = {
+        "estimates": ("estimates_", saved.ESTIMATES),
+        "log_odds": ("log_odds_", saved.rectangle(saved.NUMBER, float)),
+        "severity": ("severity_", saved.by_name(SEVERITY)),
+        "open_level": ("open_level_", saved.NUMBERS),
+        "economy_slopes": ("economy_slopes_", saved.NUMBERS),
+        "swapped_slopes": ("swapped_slopes_", saved.FLAG),
     }
 
     def _check_can_learn_from(self, data: TrainingBook) -> None:

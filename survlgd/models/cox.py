@@ -13,9 +13,8 @@ from scipy import sparse, special
 
 from survlgd.design.sample import Sample
 from survlgd.errors import FitError, InputError, check_choice, import_extra
+from survlgd.models import saved_format as saved
 from survlgd.models.base import ModelWithEstimates
-from survlgd.models.saved_format import ESTIMATES
-from survlgd.models.saved_values import NUMBER, NUMBERS, Fields
 from survlgd.models.sql_arithmetic import Sql, Value, exp
 from survlgd.models.sql_scoring import ModelSql
 from survlgd.models.training import Training, TrainingBook, matrix_of
@@ -31,10 +30,10 @@ from survlgd.portfolio.ledger import Ledger, Weighting
 from survlgd.portfolio.portfolio import Portfolio, sealed
 
 Engine = Literal["survlgd", "lifelines"]
-COX_PARAMETERS: Fields = {
-    "estimates": ("estimates_", ESTIMATES),
-    "cumulative_hazard": ("hazard_", NUMBERS),
-    "centre": ("centre_", NUMBER),
+COX_PARAMETERS: saved.Fields = {
+    "estimates": ("estimates_", saved.ESTIMATES),
+    "cumulative_hazard": ("hazard_", saved.NUMBERS),
+    "centre": ("centre_", saved.NUMBER),
 }
 MAX_SQL_HAZARD = 1e100  # stands for an infinite one, and can still be multiplied by a hazard ratio
 _MAX_HAZARD = 1e6  # stands for an infinite one where its monthly steps are needed
@@ -120,7 +119,7 @@ class CoxFamily(ModelWithEstimates):
     ties: Ties = "efron"
     engine: Engine = "survlgd"
 
-    _parameters: ClassVar[Fields] = COX_PARAMETERS
+    _parameters: ClassVar[saved.Fields] = COX_PARAMETERS
 
     def _records(self, ledger: Ledger) -> tuple[Records, Array]:
         """The observed accounts' records, and the time of each of their columns."""

@@ -7,10 +7,9 @@ import pandas as pd
 
 from survlgd.design.sample import Sample
 from survlgd.errors import FitError
+from survlgd.models import saved_format as saved
 from survlgd.models.base import ModelWithEstimates
 from survlgd.models.cox import COX_PARAMETERS, CoxFamily, complete_cohort
-from survlgd.models.saved_format import ESTIMATES, HIGH_LOW, SEARCH
-from survlgd.models.saved_values import NUMBERS, Fields
 from survlgd.models.sql_arithmetic import Value, exp
 from survlgd.models.sql_scoring import ModelSql
 from survlgd.models.training import Training, TrainingBook, matrix_of
@@ -45,10 +44,10 @@ class HighLowCox(CoxFamily):
     threshold: float | None = None
 
     name = "high-low-cox"
-    _parameters: ClassVar[Fields] = {
+    _parameters: ClassVar[saved.Fields] = {
         **COX_PARAMETERS,
-        "split": ("split_", HIGH_LOW),
-        "search": ("search_", SEARCH),
+        "split": ("split_", saved.HIGH_LOW),
+        "search": ("search_", saved.SEARCH),
     }
 
     @property
@@ -128,9 +127,9 @@ class PseudoCox(ModelWithEstimates):
     """
 
     name = "pseudo-cox"
-    _parameters: ClassVar[Fields] = {
-        "estimates": ("estimates_", ESTIMATES),
-        "cumulative_hazard": ("hazard_", NUMBERS),
+    _parameters: ClassVar[saved.Fields] = {
+        "estimates": ("estimates_", saved.ESTIMATES),
+        "cumulative_hazard": ("hazard_", saved.NUMBERS),
     }
 
     def _fit(self, data: TrainingBook, training: Training) -> None:

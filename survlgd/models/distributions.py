@@ -8,8 +8,8 @@ import pandas as pd
 
 from survlgd import regressors
 from survlgd.errors import InputError
+from survlgd.models import saved_format as saved
 from survlgd.models.regression_model import Regression, exports
-from survlgd.models.saved_values import NUMBER, NUMBERS, WHOLE, vector
 from survlgd.models.sql_arithmetic import Sql, Value, exp, expit, total
 from survlgd.models.sql_scoring import ModelSql
 from survlgd.models.training import Cohort, TrainingBook
@@ -92,7 +92,7 @@ class InflatedBetaFixed(InflatedBeta):
 
 @exports(
     regressors.InflatedBetaRegressor,
-    saved={"boundary_share": ("boundary_share_", NUMBER), "full_share": ("full_share_", NUMBER)},
+    fields={"boundary_share": ("boundary_share_", saved.NUMBER), "full_share": ("full_share_", saved.NUMBER)},
 )
 def _inflated_beta_sql(regressor: regressors.InflatedBetaRegressor, sql: ModelSql) -> Value:
     estimates = regressor.estimates_
@@ -167,7 +167,10 @@ class OrdinalLogit(Regression):
 
 @exports(
     regressors.OrdinalRegressor,
-    saved={"grades": ("grades_", vector(WHOLE, np.int64)), "grade_rates": ("grade_rates_", NUMBERS)},
+    fields={
+        "grades": ("grades_", saved.vector(saved.WHOLE, np.int64)),
+        "grade_rates": ("grade_rates_", saved.NUMBERS),
+    },
 )
 def _ordinal_sql(regressor: regressors.OrdinalRegressor, sql: ModelSql) -> Value:
     index = sql.index(regressor.estimates_)

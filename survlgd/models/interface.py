@@ -11,10 +11,9 @@ from survlgd.design.sample import Sample
 from survlgd.errors import InputError
 from survlgd.models.base import Family, PortfolioModel
 from survlgd.models.remainder import Remainder
-from survlgd.models.saved_values import Fields
+from survlgd.models.saved_format import Fields
 from survlgd.models.sql_arithmetic import Sql, clip
-from survlgd.models.sql_design import Table
-from survlgd.models.sql_scoring import ModelSql
+from survlgd.models.sql_scoring import ModelSql, Table
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.estimates import Estimates
 from survlgd.portfolio.book import Book

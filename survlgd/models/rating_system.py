@@ -10,22 +10,9 @@ import pandas as pd
 from survlgd.design.sample import Sample
 from survlgd.errors import InputError, warn
 from survlgd.io.layouts.side_tables import by_role, read_accounts
+from survlgd.models import saved_format as saved
 from survlgd.models.base import PortfolioModel
 from survlgd.models.interface import Fitted
-from survlgd.models.saved_format import TRAINING, write_content
-from survlgd.models.saved_values import (
-    FLAG,
-    NUMBER,
-    NUMBERS,
-    TEXT,
-    WHOLE,
-    Fields,
-    Kind,
-    many,
-    optional,
-    record,
-    write_fields,
-)
 from survlgd.models.scoring import unwrapped
 from survlgd.models.training import Training
 from survlgd.numerics.blocks import Array
@@ -37,10 +24,10 @@ from survlgd.wording import of_models
 AGE = "months_in_default"
 _WHOLE_BOOK = "all"
 CUT_TOLERANCE = 5e-11  # the cuts are predictions rounded to ten digits, and a pool includes its upper one
-FIGURES = {"pool": TEXT, "defaults": WHOLE} | dict.fromkeys(
-    ("long_run_average", "downturn", "margin", "floor", "lgd"), NUMBER
+FIGURES = {"pool": saved.TEXT, "defaults": saved.WHOLE} | dict.fromkeys(
+    ("long_run_average", "downturn", "margin", "floor", "lgd"), saved.NUMBER
 )
-GRID = {"pool": TEXT, AGE: WHOLE, "elbe": NUMBER, "lgd_in_default": NUMBER}
+GRID = {"pool": saved.TEXT, AGE: saved.WHOLE, "elbe": saved.NUMBER, "lgd_in_default": saved.NUMBER}
 
 
 @dataclass(frozen=True)
@@ -160,7 +147,9 @@ class RatingSystem:
             path: the file to write.
         """
         inner = None if self.model is None else Fitted(self.model).saved_content()
-        write_content({"model": self.name, "pool_model": inner, **write_fields(self, SYSTEM)}, path)
+        saved.write_content(
+            {"model": self.name, "pool_model": inner, **saved.write_fields(self, SYSTEM)}, path
+        )
 
     def __repr__(self) -> str:
         as_of = self.training_.as_of or "no date"
@@ -184,30 +173,30 @@ def latest_ages(grid: pd.DataFrame, pool: Array, age: Array) -> pd.DataFrame:
     return filled.reindex(pd.MultiIndex.from_arrays([pool, reached]))
 
 
-def _table(columns: dict[str, Kind]) -> Kind:
-    return Kind(
-        lambda table: {name: many(kind).write(table[name].tolist()) for name, kind in columns.items()},
+def _table(columns: dict[str, saved.Kind]) -> saved.Kind:
+    return saved.Kind(
+        lambda table: {name: saved.many(kind).write(table[name].tolist()) for name, kind in columns.items()},
         lambda stored: pd.DataFrame(
-            {name: list(many(kind).read(stored[name])) for name, kind in columns.items()}
+            {name: list(saved.many(kind).read(stored[name])) for name, kind in columns.items()}
         ),
     )
 
 
 _BASIS = {
-    "preset": TEXT,
-    "rate_source": TEXT,
-    "rate": NUMBER,
-    "indirect_cost_share": NUMBER,
-    "cost_key": TEXT,
-    "drawings_in_ead": FLAG,
-    "costs_in_ead": FLAG,
-    "merge_months": WHOLE,
+    "preset": saved.TEXT,
+    "rate_source": saved.TEXT,
+    "rate": saved.NUMBER,
+    "indirect_cost_share": saved.NUMBER,
+    "cost_key": saved.TEXT,
+    "drawings_in_ead": saved.FLAG,
+    "costs_in_ead": saved.FLAG,
+    "merge_months": saved.WHOLE,
 }
-SYSTEM: Fields = {
-    "training": ("training_", TRAINING),
-    "pool_column": ("pool_column", optional(TEXT)),
-    "cuts": ("cuts", NUMBERS),
+SYSTEM: saved.Fields = {
+    "training": ("training_", saved.TRAINING),
+    "pool_column": ("pool_column", saved.optional(saved.TEXT)),
+    "cuts": ("cuts", saved.NUMBERS),
     "pools": ("pools", _table(FIGURES)),
     "elbe": ("elbe", _table(GRID)),
-    "basis": ("basis", record(LossBasis, {name: (name, kind) for name, kind in _BASIS.items()})),
+    "basis": ("basis", saved.record(LossBasis, {name: (name, kind) for name, kind in _BASIS.items()})),
 }

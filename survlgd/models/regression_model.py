@@ -5,20 +5,9 @@ from typing import Any, ClassVar, Literal
 
 from survlgd.design.sample import Sample
 from survlgd.errors import FitError, check_choice
+from survlgd.models import saved_format as saved
 from survlgd.models.base import Family, PortfolioModel
 from survlgd.models.boosted import completed_rates
-from survlgd.models.saved_format import ESTIMATES, NOTES, cannot_save
-from survlgd.models.saved_values import (
-    NUMBER,
-    TEXT,
-    WHOLE,
-    Fields,
-    Kind,
-    many,
-    plain,
-    read_fields,
-    write_fields,
-)
 from survlgd.models.sql_arithmetic import Value
 from survlgd.models.sql_scoring import ModelSql
 from survlgd.models.training import Cohort, Training, TrainingBook, matrix_of, members
@@ -41,24 +30,26 @@ COHORTS: dict[SampleName, Cohort] = {
 # A regressor's saved fields and its SQL. They go with the regressor, since `RegressionModel` takes any.
 
 _RegressorSql = Callable[[Any, ModelSql], Value]
-_EVERY_REGRESSOR: Fields = {
-    "width": ("n_features_in_", WHOLE),
-    "column_names": ("names_", many(TEXT, list)),
-    "accounts": ("accounts_", WHOLE),
-    "effective_accounts": ("effective_accounts_", NUMBER),
-    "notes": ("notes_", NOTES),
-    "estimates": ("estimates_", ESTIMATES),
+_EVERY_REGRESSOR: saved.Fields = {
+    "width": ("n_features_in_", saved.WHOLE),
+    "column_names": ("names_", saved.many(saved.TEXT, list)),
+    "accounts": ("accounts_", saved.WHOLE),
+    "effective_accounts": ("effective_accounts_", saved.NUMBER),
+    "notes": ("notes_", saved.NOTES),
+    "estimates": ("estimates_", saved.ESTIMATES),
 }
-_FIELDS: dict[type, Fields] = {}
+_FIELDS: dict[type, saved.Fields] = {}
 _SQL: dict[type, _RegressorSql] = {}
 
 
-def exports(*kinds: type[Regressor], saved: Fields | None = None) -> Callable[[_RegressorSql], _RegressorSql]:
+def exports(
+    *kinds: type[Regressor], fields: saved.Fields | None = None
+) -> Callable[[_RegressorSql], _RegressorSql]:
     """Declares a function as these regressors' prediction in SQL, and what a file holds of their own."""
 
     def declare(function: _RegressorSql) -> _RegressorSql:
         for kind in kinds:
-            _FIELDS[kind] = {**_EVERY_REGRESSOR, **(saved or {})}
+            _FIELDS[kind] = {**_EVERY_REGRESSOR, **(fields or {})}
             _SQL[kind] = function
         return function
 
@@ -67,8 +58,8 @@ def exports(*kinds: type[Regressor], saved: Fields | None = None) -> Callable[[_
 
 def write_unfitted(regressor: Any) -> dict[str, Any]:
     if type(regressor) not in _FIELDS:
-        raise cannot_save(regressor)
-    return {"regressor": type(regressor).__name__, "settings": plain(regressor.get_params())}
+        raise saved.cannot_save(regressor)
+    return {"regressor": type(regressor).__name__, "settings": saved.plain(regressor.get_params())}
 
 
 def read_unfitted(stored: Any) -> Any:
@@ -77,16 +68,16 @@ def read_unfitted(stored: Any) -> Any:
 
 
 def _write_fitted(regressor: Any) -> dict[str, Any]:
-    return write_unfitted(regressor) | write_fields(regressor, _FIELDS[type(regressor)])
+    return write_unfitted(regressor) | saved.write_fields(regressor, _FIELDS[type(regressor)])
 
 
 def _read_fitted(stored: Any) -> Any:
     regressor = read_unfitted(stored)
-    vars(regressor).update(read_fields(stored, _FIELDS[type(regressor)]))
+    vars(regressor).update(saved.read_fields(stored, _FIELDS[type(regressor)]))
     return regressor
 
 
-REGRESSOR = Kind(_write_fitted, _read_fitted)
+REGRESSOR = saved.Kind(_write_fitted, _read_fitted)
 
 
 @has_settings
@@ -105,7 +96,7 @@ class Regression(PortfolioModel):
     _family: ClassVar[Family] = "regression"
     _needs_payments: ClassVar[bool] = False
     _cohorts: ClassVar[str] = "complete"
-    _parameters: ClassVar[Fields] = {"regressor": ("regressor_", REGRESSOR)}
+    _parameters: ClassVar[saved.Fields] = {"regressor": ("regressor_", REGRESSOR)}
 
     def _regressor(self) -> Any:
         raise NotImplementedError

@@ -9,20 +9,8 @@ import pandas as pd
 
 from survlgd import regressors
 from survlgd.design.sample import Sample
+from survlgd.models import saved_format as saved
 from survlgd.models.regression_model import REGRESSOR, Regression, exports
-from survlgd.models.saved_format import HIGH_LOW, SEARCH
-from survlgd.models.saved_values import (
-    NUMBER,
-    TEXT,
-    WHOLE,
-    Fields,
-    Kind,
-    by_name,
-    many,
-    matrix,
-    optional,
-    record,
-)
 from survlgd.models.sql_arithmetic import Sql, Value, among, at_most, exp, expit, fill
 from survlgd.models.sql_scoring import Leaves, ModelSql, leaf_value
 from survlgd.models.training import Cohort, TrainingBook, sample_of
@@ -101,7 +89,7 @@ class LinearStepwise(Regression):
     regressors.MeanRegressor,
     regressors.LinearRegressor,
     regressors.StepwiseRegressor,
-    saved={"residual_sd": ("scale_", NUMBER)},
+    fields={"residual_sd": ("scale_", saved.NUMBER)},
 )
 def _least_squares_sql(regressor: regressors.LinearRegressor, sql: ModelSql) -> Value:
     return sql.index(regressor.estimates_)
@@ -271,10 +259,10 @@ class LogitProducts(Logit):
 
 @exports(
     regressors.LogitRegressor,
-    saved={
-        "products": ("pairs_", matrix(WHOLE, np.int64, 2)),
-        "split": ("split_", HIGH_LOW),
-        "search": ("search_", SEARCH),
+    fields={
+        "products": ("pairs_", saved.matrix(saved.WHOLE, np.int64, 2)),
+        "split": ("split_", saved.HIGH_LOW),
+        "search": ("search_", saved.SEARCH),
     },
 )
 def _logit_sql(regressor: regressors.LogitRegressor, sql: ModelSql) -> Value:
@@ -301,9 +289,9 @@ class Tree(Regression):
     max_depth: int = MAX_DEPTH
     prune: bool = True
     name = "tree"
-    _parameters: ClassVar[Fields] = {
+    _parameters: ClassVar[saved.Fields] = {
         "regressor": ("regressor_", REGRESSOR),
-        "levels": ("levels_", by_name(many(TEXT, list))),
+        "levels": ("levels_", saved.by_name(saved.many(saved.TEXT, list))),
     }
 
     def _fit_regressor(self, data: TrainingBook, cohort: Cohort) -> Any:
@@ -331,24 +319,24 @@ class Tree(Regression):
         return self.rules() if self.__sklearn_is_fitted__() else repr(self)
 
 
-_BRANCH = optional(Kind(lambda node: _NODE.write(node), lambda stored: _NODE.read(stored)))
-_NODE: Kind = record(
+_BRANCH = saved.optional(saved.Kind(lambda node: _NODE.write(node), lambda stored: _NODE.read(stored)))
+_NODE: saved.Kind = saved.record(
     Node,
     {
-        "mean": ("mean", NUMBER),
-        "accounts": ("accounts", WHOLE),
-        "share": ("share", NUMBER),
-        "column": ("column", WHOLE),
-        "threshold": ("threshold", NUMBER),
-        "left_levels": ("left_levels", many(NUMBER)),
-        "right_levels": ("right_levels", many(NUMBER)),
+        "mean": ("mean", saved.NUMBER),
+        "accounts": ("accounts", saved.WHOLE),
+        "share": ("share", saved.NUMBER),
+        "column": ("column", saved.WHOLE),
+        "threshold": ("threshold", saved.NUMBER),
+        "left_levels": ("left_levels", saved.many(saved.NUMBER)),
+        "right_levels": ("right_levels", saved.many(saved.NUMBER)),
         "left": ("left", _BRANCH),
         "right": ("right", _BRANCH),
     },
 )
 
 
-@exports(regressors.TreeRegressor, saved={"root": ("root_", _NODE)})
+@exports(regressors.TreeRegressor, fields={"root": ("root_", _NODE)})
 def _tree_sql(regressor: regressors.TreeRegressor, sql: ModelSql) -> Value:
     def leaves(node: Node, turns: list[Sql]) -> Leaves:
         if node.left is None or node.right is None:

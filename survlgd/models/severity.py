@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from survlgd.models.saved_values import NUMBER, WHOLE, optional, record
+from survlgd.models import saved_format as saved
 from survlgd.models.sql_arithmetic import Sql, Value, clip, exp, expit, fill, ln
 from survlgd.models.sql_scoring import ModelSql
 from survlgd.numerics import likelihoods
@@ -127,12 +127,12 @@ def _haircut_spread(estimates: Estimates) -> float:
     return float(np.exp(np.clip(estimates.intercepts(SPREAD).sum(), *_LOG_SPREAD_RANGE)))
 
 
-SEVERITY = record(
+SEVERITY = saved.record(
     Severity,
     {
-        "first_month": ("first", WHOLE),
-        "last_month": ("last", WHOLE),
-        "constant": ("constant", optional(NUMBER)),
+        "first_month": ("first", saved.WHOLE),
+        "last_month": ("last", saved.WHOLE),
+        "constant": ("constant", saved.optional(saved.NUMBER)),
     },
 )
 

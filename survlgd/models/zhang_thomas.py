@@ -9,9 +9,8 @@ import pandas as pd
 
 from survlgd.design.sample import Sample
 from survlgd.errors import check_between, check_choice
+from survlgd.models import saved_format as saved
 from survlgd.models.cox import COX_PARAMETERS, MAX_SQL_HAZARD, CoxFamily, complete_cohort
-from survlgd.models.saved_format import SEARCH
-from survlgd.models.saved_values import NUMBER_OR_WORD, Fields
 from survlgd.models.self_check import NO_RECOVERY, BiasTest
 from survlgd.models.sql_arithmetic import Value, at_most, case, exp, total
 from survlgd.models.sql_scoring import ModelSql
@@ -58,10 +57,10 @@ class ZhangThomas(CoxFamily):
     _grouped: ClassVar[bool] = False
     # The baseline is kept on this many equal steps, so that a saved model does not list the accounts' rates.
     _steps: ClassVar[int] = 1000
-    _parameters: ClassVar[Fields] = {
+    _parameters: ClassVar[saved.Fields] = {
         **COX_PARAMETERS,
-        "quantile": ("quantile_", NUMBER_OR_WORD),
-        "search": ("search_", SEARCH),
+        "quantile": ("quantile_", saved.NUMBER_OR_WORD),
+        "search": ("search_", saved.SEARCH),
     }
 
     def _records(self, ledger: Ledger) -> tuple[Records, Array]:

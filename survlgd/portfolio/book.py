@@ -93,12 +93,8 @@ class Book:
             "as_of": None if self.as_of is None else f"{self.as_of:%Y-%m-%d}",
             "rate": "by account" if self.ledger.common_rate is None else self.ledger.common_rate,
             "negative_months": settings.negative_months,
-            "layout": self.tables.layout,
-            **settings.options.given(),
-            "columns": self.tables.columns,
+            **reading_record(self.tables, settings.options, settings.tape),
         }
-        if settings.tape is not None:
-            record |= vars(settings.tape)
         if lags := settings.macro_lags:
             record["macro_columns"] = list(lags)
             record["macro_lag"] = max(lags.values()) if len(set(lags.values())) == 1 else lags
@@ -345,6 +341,12 @@ class Book:
                 undated & (ends > last_whole_month(day)), Note(of_books.OUTCOME_NOT_YET_KNOWN)
             )
         return Book(tables, replace(self.settings, as_of=day)).check_not_empty()
+
+
+def reading_record(tables: Tables, options: ReadOptions, tape: TapeRules | None) -> dict[str, Any]:
+    """How the input was read, with a tape's definition of default as it was settled."""
+    rules = {} if tape is None else vars(tape)
+    return {"layout": tables.layout, **options.given(), "columns": tables.columns, **rules}
 
 
 def as_json(value: Any) -> Any:

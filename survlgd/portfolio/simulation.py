@@ -378,6 +378,7 @@ def simulate_tape(
 
     Args:
         loans: the number of loans, good and bad.
+        seed: of the random draws.
         months: the tape's length.
         default_share: of the loans, over that time.
         **settings: `secured=True`, and the others of `simulate`.

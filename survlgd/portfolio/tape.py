@@ -20,7 +20,7 @@ from survlgd.options import (
 )
 from survlgd.portfolio import log
 from survlgd.portfolio.audit import findings as audit
-from survlgd.portfolio.book import Book
+from survlgd.portfolio.book import Book, reading_record
 from survlgd.portfolio.book_settings import Request
 from survlgd.portfolio.portfolio import Portfolio
 from survlgd.portfolio.tape_defaults import TapeDefaults, find_defaults
@@ -99,6 +99,11 @@ class Tape:
             f"<Tape: {counted(len(self.accounts), 'default')}, "
             f"{counted(len(self.performing), 'performing loan')}>"
         )
+
+
+def recorded_settings(tape: Tape) -> dict[str, Any]:
+    found, request = tape._found, tape._request  # noqa: SLF001
+    return reading_record(found.tables, request.options, found.rules)
 
 
 def _accounts(found: TapeDefaults) -> pd.DataFrame:

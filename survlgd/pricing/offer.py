@@ -10,8 +10,13 @@ from scipy import special
 from survlgd.design.formula import Expression, written
 from survlgd.design.sample import Sample
 from survlgd.errors import InputError, collecting_warnings, counted, listed, warn
-from survlgd.forecasting.expected_cash import Cohorts, ExpectedCash
-from survlgd.forecasting.projection import OpenAccounts, Projection, with_relative_hazards
+from survlgd.forecasting.projection import (
+    Cohorts,
+    ExpectedCash,
+    OpenAccounts,
+    Projection,
+    with_relative_hazards,
+)
 from survlgd.io.layouts.side_tables import read_accounts, read_frame
 from survlgd.io.roles import plain
 from survlgd.models.diagnostics import drift

@@ -32,8 +32,7 @@ from survlgd.portfolio.summary import SHOWN_GAP, final_rate
 from survlgd.regulatory import evidence, pool_estimates
 from survlgd.regulatory.economic_lgd import AFTER_HORIZON, CostKey, Economic, LossRules
 from survlgd.regulatory.open_workouts import MATERIAL_LATE_CASH, MIN_IN_POOL, PATTERN, Completion, complete
-from survlgd.regulatory.pool_estimates import CalibrationSettings, Margin, Preset
-from survlgd.regulatory.pools import ROUNDING, Pools
+from survlgd.regulatory.pool_estimates import ROUNDING, CalibrationSettings, Margin, Pools, Preset
 from survlgd.result import Outline, Result
 from survlgd.wording import of_answers
 

@@ -14,7 +14,7 @@ from survlgd.design.sample import segments_beside_all, segments_of
 from survlgd.errors import InputError, counted
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.measures import LARGE_SHIFT, SOME_SHIFT, Stability, ranks_of, reaches, somers_d
-from survlgd.regulatory.pools import ROUNDING
+from survlgd.regulatory.pool_estimates import ROUNDING
 
 _DECIMALS = 12  # estimates that differ only by rounding are one pool's
 # The ECB's twelve segments, and the most pools that it tests as they are.

@@ -13,7 +13,7 @@ from survlgd.errors import InputError, check_between, check_seed, collecting_war
 from survlgd.io.layouts.side_tables import read_estimates
 from survlgd.io.provenance import Source, describe_sources
 from survlgd.models.interface import unfrozen
-from survlgd.models.saving import load_model
+from survlgd.models.loading import load_model
 from survlgd.options import ReadOptions, TableOptions, either, public
 from survlgd.parallel import single_blas
 from survlgd.portfolio.audit.findings import announced

@@ -18,7 +18,7 @@ from survlgd.io.atomic import check_replaceable, write_files
 from survlgd.io.provenance import Source
 from survlgd.options import public
 from survlgd.portfolio.book import Book, as_json
-from survlgd.portfolio.tape import Tape
+from survlgd.portfolio.tape import Tape, recorded_settings
 from survlgd.report.table_files import save_csv, save_workbook
 from survlgd.result import Result, outline_of
 from survlgd.wording import of_books
@@ -107,7 +107,7 @@ def _can_be_saved(system: Any) -> bool:
     return regressor is None or type(regressor).__module__.startswith("survlgd.")
 
 
-def write_tape(tape: Tape, folder: Path, sources: Sequence[Source], settings: dict[str, Any]) -> list[Path]:
+def write_tape(tape: Tape, folder: Path, sources: Sequence[Source]) -> list[Path]:
     tables = {
         "accounts": tape.accounts,
         "payments": tape.payments,
@@ -117,7 +117,8 @@ def write_tape(tape: Tape, folder: Path, sources: Sequence[Source], settings: di
         "findings": tape.findings,
     }
     writers: Writers = {f"{name}.csv": partial(save_csv, table) for name, table in tables.items()}
-    return _write_folder(folder, writers, _record("defaults", sources, settings=settings), sources)
+    record = _record("defaults", sources, settings=recorded_settings(tape))
+    return _write_folder(folder, writers, record, sources)
 
 
 def _write_folder(

@@ -31,12 +31,11 @@ from survlgd.portfolio.summary import facts_of
 from survlgd.portfolio.tape import Tape
 from survlgd.portfolio.tape_defaults import TapeDefaults
 from survlgd.portfolio.tape_rules import TapeRules
-from survlgd.spark import shares as reading
-from survlgd.spark.cluster_book import ClusterBook, Read, open_book
+from survlgd.spark import cluster_book as reading
+from survlgd.spark.cluster_book import ClusterBook, Read, by_share, count_shares, open_book
 from survlgd.spark.cluster_training import ClusterSample, OnCluster
 from survlgd.spark.frames import as_frame, count_rows
 from survlgd.spark.partitions import Partitions
-from survlgd.spark.shares import by_share, count_shares
 
 
 class SparkPortfolio:

@@ -14,13 +14,13 @@ from survlgd.design.sample import Sample
 from survlgd.errors import InputError, SurvlgdError, warn
 from survlgd.models.base import PortfolioModel
 from survlgd.models.interface import Fitted
-from survlgd.models.saving import load_model
+from survlgd.models.loading import load_model
 from survlgd.options import ReadOptions, TableOptions, public
 from survlgd.portfolio.economy import read_scenarios
+from survlgd.spark.cluster_book import id_column
 from survlgd.spark.cluster_portfolio import SparkPortfolio, cluster_book
 from survlgd.spark.cluster_training import ClusterSample
 from survlgd.spark.partitions import PACKED, Partitions, packed, run
-from survlgd.spark.shares import id_column
 
 
 @public

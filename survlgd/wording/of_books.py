@@ -5,10 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from survlgd.errors import Finding, counted, in_words, listed, worded
+from survlgd.errors import Advised, Finding, counted, in_words, listed, worded
 from survlgd.options import either, option
-
-Advised = tuple[str, str]
 
 # The ledger's lines. Users select them by the log's `rule` column, so their words do not change.
 GROSS_CASH = Finding("gross-cash", "gross cash")

@@ -3,10 +3,8 @@
 from collections.abc import Mapping, Sequence
 
 from survlgd.display import money
-from survlgd.errors import Finding, counted, listed, worded
+from survlgd.errors import Advised, Finding, counted, listed, worded
 from survlgd.options import either, option
-
-Advised = tuple[str, str]  # a sentence and its advice
 
 MONTHS_OBSERVED_INFERRED = Finding(
     "months-observed-inferred", "months observed taken from each account's last row"

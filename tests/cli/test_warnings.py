@@ -1,5 +1,6 @@
 """Each warning is shown once: beside the answer if it stands there, and else on the error output."""
 
+import json
 import os
 import sys
 
@@ -68,6 +69,8 @@ def test_a_tapes_warning_is_shown_once(run, tmp_path):
     with pytest.warns(survlgd.SurvlgdWarning) as raised:
         survlgd.read_tape(tmp_path / "t.csv")
     code, out, aside = run("defaults", tmp_path / "t.csv", "--out", tmp_path / "out")
+    recorded = json.loads((tmp_path / "out" / "run.json").read_text())["settings"]
+    assert (recorded["default_when"], recorded["default_days"]) == ("past-due", 90)
     assert (code, out.count(str(raised[0].message).partition(". ")[0]), "Warning" in aside) == (0, 1, False)
 
 

@@ -11,7 +11,7 @@ from support import close, quietly
 
 import survlgd
 from survlgd.forecasting.band import Uncertainty, _dispersions, gamma_limits
-from survlgd.forecasting.expected_cash import Cohorts
+from survlgd.forecasting.projection import Cohorts
 from survlgd.portfolio.economy import Economy, Scenario, Series
 from survlgd.portfolio.portfolio import sealed
 

@@ -9,9 +9,8 @@ import pytest
 from support import book_of, close, quietly
 
 import survlgd
-from survlgd.forecasting.expected_cash import ExpectedCash
 from survlgd.forecasting.forecast import _spread_cuts
-from survlgd.forecasting.projection import CashMix, OpenAccounts, Projection
+from survlgd.forecasting.projection import CashMix, ExpectedCash, OpenAccounts, Projection
 from survlgd.models.interface import Fitted
 from survlgd.models.remainder import Remainder, share_along_curves
 from survlgd.numerics.resampling import draw_counts, random_groups

@@ -44,6 +44,7 @@ def _deciding(result: Comparison) -> Scored:
     return scored_of(result).by_cohort()[deciding_cohort(_scores(result))]
 
 
+@public
 def r2_intervals(result: Comparison, cohort: str = "all", ax: Axes | None = None) -> Axes:
     """Each model's R² with its 95% interval, marked by family and by the accounts learned from.
 
