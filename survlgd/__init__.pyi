@@ -37,6 +37,8 @@ from survlgd.models.distributions import OrdinalLogit as OrdinalLogit
 from survlgd.models.distributions import OrdinalLoglog as OrdinalLoglog
 from survlgd.models.interface import Frozen as Frozen
 from survlgd.models.loading import load_model as load_model
+from survlgd.models.penalised import FlexibleCox as FlexibleCox
+from survlgd.models.penalised import RidgeFractional as RidgeFractional
 from survlgd.models.rating_system import RatingSystem as RatingSystem
 from survlgd.models.registry import RegressionModel as RegressionModel
 from survlgd.models.registry import list_models as list_models

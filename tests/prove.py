@@ -21,6 +21,7 @@ import survlgd
 
 DEFAULT_MODELS = list(survlgd.list_models().query("default")["model"])
 CASH_MODELS = ("boosted", "cox", "chain-ladder")
+HALVINGS = 10
 REAL_BOOKS = {
     "auto loans": (["auto_loans/accounts.csv", "auto_loans/payments.csv"], {"as_of": "2020-12-31"}),
     "purchased debts": (
@@ -31,7 +32,7 @@ REAL_BOOKS = {
 
 
 def one_book(kind, seed):
-    """Rows for the tables of models, of bands and of supervisory figures."""
+    """Rows for the tables of models, of bands, of supervisory figures and of the advice."""
     warnings.simplefilter("ignore", survlgd.SurvlgdWarning)
     book = Book.draw(KINDS[kind], seed)
     portfolio = trials.portfolio_of(book)
@@ -39,12 +40,13 @@ def one_book(kind, seed):
     offer = book.offer(seed, len(book.accounts) // 2)
     models = [{"kind": kind, "model": "oracle", "r2": fresh.r2()}]
     bands = []
-    for name in DEFAULT_MODELS:
-        if name == "competing-risks" and "outcome" not in portfolio.accounts:
-            continue
-        model, said = trials.fit(survlgd.make_model(name), portfolio)
+    result = survlgd.compare(portfolio, jobs=1)
+    warned = result.notes.loc[result.notes["note"].map(trials.is_of_missing_the_book), "model"]
+    fresh_r2 = {}
+    for name, model in result.models.items():
         predicted = model.predict(fresh.accounts).to_numpy()
-        scores = {"bias": fresh.bias(predicted), "r2": fresh.r2(predicted), "warned": bool(said)}
+        fresh_r2[name] = fresh.r2(predicted)
+        scores = {"bias": fresh.bias(predicted), "r2": fresh_r2[name], "warned": name in set(warned)}
         models.append({"kind": kind, "model": name, **scores})
         if name in CASH_MODELS:
             place = {"kind": kind, "model": name}
@@ -52,7 +54,18 @@ def one_book(kind, seed):
             bands.append(place | {"answer": "price"} | trials.price_trial(portfolio, offer, model))
     frozen = trials.frozen_model(book)
     supervisory = trials.calibrate_trial(book, portfolio) | trials.validate_trial(book, portfolio, frozen)
-    return models, bands, [{"kind": kind} | supervisory]
+    advice = trials.advice_trial(result, fresh_r2)
+    return models, bands, [{"kind": kind} | supervisory], [{"kind": kind} | advice]
+
+
+def one_half(kind, book, seed):
+    """Compares on half of a real book, and scores each model on the other half."""
+    warnings.simplefilter("ignore", survlgd.SurvlgdWarning)
+    ids = book.accounts.index[np.random.default_rng(seed).permutation(len(book))]
+    result = survlgd.compare(book.subset(ids[::2]), jobs=1)
+    other = book.subset(ids[1::2])
+    scores = {name: model.score(other) for name, model in result.models.items()}
+    return {"kind": kind} | trials.advice_trial(result, scores)
 
 
 def show(title, table):
@@ -80,6 +93,24 @@ def show_models(models):
     show("Share of fits that warn of missing their book", by_kind(means["warned"], "{:.0%}".format))
     errors = by_cell[["bias", "r2"]].sem().groupby("kind", sort=False).median()
     show("Median standard error of those figures", errors.map("{:.3f}".format))
+
+
+def show_advice(rows):
+    by_kind = rows.groupby("kind", sort=False)
+    means = by_kind.mean()
+    errors = by_kind.sem()
+
+    def with_error(name):
+        return means[name].map("{:.3f}".format) + errors[name].map(" ± {:.3f}".format)
+
+    table = {
+        "R² given up by the advice": with_error("given_up"),
+        "by the pooled score's first": with_error("given_up_by_pooled"),
+        "flexible-cox less cox": with_error("flexible_over_cox"),
+        "false lead of a family": means["false_family_lead"].map("{:.0%}".format),
+        "false lead of the best": means["false_lead"].map("{:.0%}".format),
+    }
+    show("Following the advice, judged on other accounts", pd.DataFrame(table))
 
 
 def show_bands(bands):
@@ -113,15 +144,21 @@ def show_supervisory(rows):
 
 def show_real_books(folder):
     columns = {}
+    halves = []
     for name, (files, settings) in REAL_BOOKS.items():
         book = survlgd.read_portfolio(*(folder / file for file in files), horizon=12, **settings)
         result = survlgd.compare(book)
         ranking = result.ranking().set_index("model")
-        columns[f"{name}: R²"] = ranking["r2"].map(lambda r2: f"{round(r2, 3) + 0.0:.3f}")
+        columns[f"{name}: R²"] = ranking["r2_final"].map(lambda r2: f"{round(r2, 3) + 0.0:.3f}")
         gaps = {key: survlgd.bias_by_segment(model, book) for key, model in result.models.items()}
         columns[f"{name}: gap"] = pd.Series({key: in_points(table["gap"][0]) for key, table in gaps.items()})
+        halves += Parallel(-1)(delayed(one_half)(name, book, seed) for seed in range(HALVINGS))
+    show_advice(pd.DataFrame(halves))
     table = pd.DataFrame(columns).reindex(DEFAULT_MODELS).rename_axis("model")
-    show("Real books: cross-validated R², and the gap to the book's own recovery in points", table)
+    show(
+        "Real books: cross-validated R² on final recovery, and the gap to the book's own recovery in points",
+        table,
+    )
 
 
 def main():
@@ -135,9 +172,10 @@ def main():
     folder = os.environ.get("SURVLGD_DATA")
     os.environ["SURVLGD_THREADS"] = "1"  # the books have the cores
     done = Parallel(-1)(delayed(one_book)(kind, int(seed)) for kind in given.kinds for seed in seeds)
-    models, bands, supervisory = (pd.DataFrame(chain(*rows)) for rows in zip(*done, strict=True))
+    models, bands, supervisory, advice = (pd.DataFrame(chain(*rows)) for rows in zip(*done, strict=True))
     print(f"{given.books} simulated books of each kind.")
     show_models(models)
+    show_advice(advice)
     show_bands(bands)
     show_supervisory(supervisory)
     if folder:

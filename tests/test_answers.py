@@ -9,7 +9,7 @@ from functools import cache
 import pandas as pd
 import pytest
 import trials
-from books import KINDS, SOLD_AT_ONE_AGE, Book, Fresh
+from books import KINDS, SOLD_AT_ONE_AGE, Book, Fresh, as_table
 from support import quietly
 
 import survlgd
@@ -92,15 +92,17 @@ def test_an_offer_that_is_likely_to_cure_is_priced_as_well_as_any():
     check_total(trials.price_trial(portfolio, offer, model, offer.accounts["score"] > 0.8), 0.05)
 
 
-@known_fault("the default horizon is not questioned")
 def test_a_price_warns_where_the_default_horizon_leaves_out_most_of_the_cash():
     book = Book.draw(KINDS["mortgages"], seed=0)
     portfolio = survlgd.Portfolio.from_frames(*book.tables())
-    price = survlgd.price(portfolio, portfolio.accounts.head(200), model="cox", drift=False)
-    assert any("horizon" in sentence for sentence in price.warnings[:1])
+    offer = book.offer(0, 3000)
+    price = survlgd.price(portfolio, as_table(offer.accounts), model="cox", drift=False)
+    assert price.warnings[0].startswith("the default horizon of 24 months")
+    whole = float(price.warnings[1].split()[-1].rstrip(".").replace(",", ""))
+    assert whole == pytest.approx(offer.value(0.15).sum(), rel=0.07)
+    assert price.value < whole / 4
 
 
-@known_fault("the pooled score rewards the timing of cash")
 def test_the_model_that_compare_puts_first_is_the_best_on_fresh_mortgages():
     result = survlgd.compare(trials.portfolio_of(Book.draw(KINDS["mortgages"], seed=0)), ["linear", "cox"])
     fresh = Fresh.draw(KINDS["mortgages"])

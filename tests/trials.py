@@ -25,8 +25,30 @@ def fit(model, portfolio):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", survlgd.SurvlgdWarning)
         model.fit(portfolio)
-    said = [str(warning.message) for warning in caught]
-    return model, [sentence for sentence in said if "their own" in sentence or "Its distribution" in sentence]
+    return model, [str(warning.message) for warning in caught if is_of_missing_the_book(str(warning.message))]
+
+
+def is_of_missing_the_book(sentence):
+    return "their own" in sentence or "Its distribution" in sentence
+
+
+def advice_trial(result, fresh_r2):
+    """What the comparison said, against each model's R² on other accounts."""
+    ranking = result.ranking().set_index("model")
+    clear = result.differences.query("cohort == 'final'").set_index(["model", "other"])["better"]
+    families = ranking.query("family in ['survival', 'regression']")["family"].drop_duplicates()
+
+    def false_lead(one, other):
+        return float(clear[one, other] and fresh_r2[one] <= fresh_r2[other])
+
+    best = max(fresh_r2.values())
+    return {
+        "given_up": best - fresh_r2[result.recommended],
+        "given_up_by_pooled": best - fresh_r2[ranking["r2"].idxmax()],
+        "flexible_over_cox": fresh_r2["flexible-cox"] - fresh_r2["cox"],
+        "false_family_lead": false_lead(*families.index),
+        "false_lead": false_lead(*ranking.index[:2]),
+    }
 
 
 def forecast_trial(book, portfolio, model, **settings):

@@ -146,6 +146,8 @@ def init(data: Sequence[str], out: Path, force: bool, settings: Settings) -> Non
     }
     defaults = {name: value for name, value in known.recorded_settings().items() if value is not None}
     defaults |= {"rate": 0.0, "weighting": "exposure", "seed": 0, "formula": _default_formula(known)[0]}
+    if known.whole_workout:
+        found["horizon"] = known.whole_workout.months_needed
     if "blanks" in found:
         defaults["blanks"] = found.pop("blanks")
     write_text(out, config_text(settings, found | {"columns": known.tables.columns}, defaults))
@@ -245,7 +247,7 @@ def fit(data: Sequence[str], out: Path, settings: Settings) -> None:
     model.save(out)
     say(f"Formula: {model.formula_}")
     if len(table := model.coefficients()):
-        show_table("Coefficients, with errors clustered by loan", table.drop(columns="z"))
+        show_table(Fitted(model).coefficients_title(), table.drop(columns="z"))
     if scores is not None:
         show_table("In-sample scores", scores)
     rules = [model.rules()] if hasattr(model, "rules") else []

@@ -14,6 +14,7 @@ from survlgd.numerics.blocks import TINY, Array
 _FINE_BINS = 20  # fine classing at every 5%, and then at least 5% in a bin: the usual scorecard practice
 _MIN_SHARE = 0.05
 _MIN_ACCOUNTS = 30  # a rule of thumb for a stable mean
+_MAX_OFF_CENTRE = 0.4  # a cut lies within this share of the gap between two values from its middle
 _ROUNDING = 1e-12  # a difference in rates, or a share of the weight, that counts as none
 
 
@@ -90,13 +91,14 @@ def _codes(cuts: Array, values: Array) -> Array:
 def _monotone_cuts(values: Array, target: BinTarget) -> Array:
     """Fine classing by quantile, isotonic regression in the better direction, then small bins merged."""
     known = ~np.isnan(values)
-    distinct = np.unique(values[known])
+    distinct, counts = np.unique(values[known], return_counts=True)
     if len(distinct) < 2:
         return np.zeros(0)
     cuts = distinct[:-1]
     if len(distinct) > _FINE_BINS:
         cuts = np.quantile(values[known], np.arange(1, _FINE_BINS) / _FINE_BINS, method="inverted_cdf")
-        cuts = np.unique(cuts[cuts < distinct[-1]])
+        below_piles = distinct[:-1][counts[1:] >= _MIN_SHARE * counts.sum()]  # so that each can stand apart
+        cuts = np.union1d(cuts[cuts < distinct[-1]], below_piles)
     code = np.searchsorted(cuts, values[known])
     accounts, paid, expected = (
         np.bincount(code, by[known], len(cuts) + 1) for by in (known, target.paid, target.expected)
@@ -114,12 +116,14 @@ def _monotone_cuts(values: Array, target: BinTarget) -> Array:
         # It joins the neighbour whose mean is nearer, which keeps the order.
         gaps = np.abs(np.diff(sums / weights, prepend=np.inf, append=np.inf))
         del starts[smallest + int(gaps[smallest + 1] < gaps[smallest])]
-    return np.array([_rounded_cut(cuts[start - 1], distinct) for start in starts[1:]])
+    return np.array([cut_above(cuts[start - 1], distinct) for start in starts[1:]])
 
 
-def _rounded_cut(cut: float, distinct: Array) -> float:
-    """The shortest number from the cut to below the next value, so that no account's own is quoted."""
-    above = distinct[np.searchsorted(distinct, cut, "right")]
-    middle = (cut + above) / 2
-    roundings = (float(f"{value:.{digits}g}") for digits in range(1, 12) for value in (cut, middle))
-    return next((value for value in roundings if cut <= value < above), float(cut))
+def cut_above(value: float, ordered: Array) -> float:
+    """The shortest number well between this value and the next, where no rounding of either can reach it."""
+    above = ordered[np.searchsorted(ordered, value, "right")]
+    middle = (value + above) / 2
+    roundings = (float(f"{middle:.{digits}g}") for digits in range(1, 13))
+    return next(
+        (cut for cut in roundings if abs(cut - middle) < _MAX_OFF_CENTRE * (above - value)), float(value)
+    )

@@ -1,27 +1,18 @@
-"""Which covariates a model uses without a formula, which may be barred, and which look like outcomes."""
+"""Which covariates a model uses without a formula, and which of them may be barred."""
 
 import re
 import unicodedata
 from collections.abc import Collection, Mapping
-
-import numpy as np
 
 from survlgd.design.formula import Expression, Term
 from survlgd.design.sample import MISSING, Extent, Sample, Survey
 from survlgd.design.variables import min_level_size
 from survlgd.io.layouts.accounts import RESERVED
 from survlgd.io.values.dates import looks_like_dates
-from survlgd.numerics.blocks import Array, ratio
-from survlgd.wording import of_designs
 
 # The limits here are judgements.
 _MAX_LEVELS = 50
 _ID_NAME = re.compile(r"(?i:(^|[\W_])id)$|[a-z]I[dD]$")
-_LEAKAGE_R2 = 0.8  # no covariate known at default is expected to explain so much alone
-_LEAKAGE_MIN_ACCOUNTS = 30
-_LEAKAGE_BINS = 20
-_ACCOUNTS_PER_BIN = 6
-_ACCOUNTS_PER_LEVEL = 3  # with fewer, the adjusted R² is too noisy
 
 # Whole words of a column's name, without accents, in the main European languages.
 _PROTECTED_NAMES = {
@@ -105,42 +96,3 @@ def is_protected(name: str, levels: Collection[str]) -> bool:
         return True
     shown = {level.casefold() for level in levels}
     return len(shown) <= _MAX_PROTECTED_LEVELS and any(pair <= shown for pair in _PROTECTED_LEVELS)
-
-
-def outcome_warnings(sample: Sample, kinds: Mapping[str, str], rates: Array, ead: Array) -> list[str]:
-    """Target leakage: each covariate that alone, or as a share of EAD, nearly determines the rate."""
-    if len(rates) < _LEAKAGE_MIN_ACCOUNTS or not np.ptp(rates):
-        return []
-    centred = rates - rates.mean()
-    r2 = {}
-    for name, kind in kinds.items():
-        if kind == "number":
-            values = sample.numbers(name)
-            r2[name] = max(_r2_of_number(values, centred), _r2_of_number(values / ead, centred))
-        else:
-            r2[name] = _r2_of_groups(sample.labels(name).codes, centred)
-    return [of_designs.covariate_explains_outcome(name, r2[name]) for name in r2 if r2[name] > _LEAKAGE_R2]
-
-
-def _r2_of_number(values: Array, centred: Array) -> float:
-    """The larger of that of quantile bins and that of a straight line."""
-    bins = min(_LEAKAGE_BINS, len(values) // _ACCOUNTS_PER_BIN)
-    gaps = np.isnan(values)
-    edges = np.sort(values)[np.arange(1, bins) * len(values) // bins]
-    # Both sides, so that a value that many accounts share gets a bin of its own.
-    groups = np.searchsorted(edges, values, "left") + np.searchsorted(edges, values, "right")
-    by_bins = _r2_of_groups(np.where(gaps, 2 * bins, groups), centred)
-    if gaps.any() or not np.ptp(values):
-        return by_bins
-    deviation = values - values.mean()
-    return max(by_bins, float((deviation @ centred) ** 2 / (deviation @ deviation) / (centred @ centred)))
-
-
-def _r2_of_groups(groups: Array, centred: Array) -> float:
-    """The adjusted R² of a one-way analysis of variance."""
-    sizes = np.bincount(groups)
-    used = np.count_nonzero(sizes)
-    if used > len(centred) / _ACCOUNTS_PER_LEVEL:
-        return 0.0
-    share = ratio(np.bincount(groups, centred) ** 2, sizes).sum() / (centred @ centred)
-    return float(1 - (1 - share) * (len(centred) - 1) / (len(centred) - used))

@@ -13,11 +13,11 @@ import pandas as pd
 from survlgd.design.sample import segments_of
 from survlgd.errors import InputError, check_seed, check_whole, collecting_warnings, warn
 from survlgd.evaluation.cross_validation import Evaluation, Scored, ValidationName, evaluate, plan
-from survlgd.evaluation.scores import fold_scores, open_workout_scores, score_tables
-from survlgd.evaluation.verdict import at_horizon, design_in_words, ranked, verdict
+from survlgd.evaluation.scores import final_scores, fold_scores, open_workout_scores, score_tables
+from survlgd.evaluation.verdict import Verdict, deciding_cohort, design_in_words
 from survlgd.limits import MAX_HORIZON
 from survlgd.models.base import PortfolioModel
-from survlgd.models.interface import Frozen, Traits, unfrozen
+from survlgd.models.interface import Fitted, Frozen, Traits, unfrozen
 from survlgd.models.registry import MODELS, as_model, default_models, is_fitted
 from survlgd.models.training import InMemory, default_formula_notes, learn_design
 from survlgd.options import public
@@ -56,7 +56,8 @@ class Comparison(Result):
         scores: a row for each model and cohort: accounts, r2 with r2_low and r2_high, mse, mae, bias, and the
             other measures that the manual lists.
         differences: for each model, other model and cohort: the difference of R², difference_low,
-            difference_high, and whether it is clearly `better`.
+            difference_high, and whether it is clearly `better`. The cohort `final` has the score on final
+            recovery.
         fold_scores: a row for each model and fold. Out of time, a fold is a default year.
         segment_scores: `scores_by` the segment, or None.
         open_workouts: each model's R² without and with the partial cohort in training, or None.
@@ -81,12 +82,20 @@ class Comparison(Result):
     _book: Book
     _settings: ComparisonSettings
     _evaluations: Sequence[Evaluation]  # by horizon
-    _kinds: pd.DataFrame  # by model: family and learned_from
+    _verdicts: Sequence[Verdict]
 
     @cached_property
     def book(self) -> Portfolio:
         """The portfolio as it was compared, at the longest horizon. An edit of it changes no result."""
         return Portfolio(self._book)
+
+    @property
+    def recommended(self) -> str | None:
+        """The name of the model that the answer advises, at the longest horizon.
+
+        It is None for in-sample scores, and where every model reads a covariate known only after default.
+        """
+        return self._verdicts[-1].recommended
 
     @cached_property
     def predictions(self) -> pd.DataFrame:
@@ -126,31 +135,21 @@ class Comparison(Result):
     def summary(self) -> list[str]:
         horizons = self._settings.horizons
         sentences = []
-        for horizon in horizons:
-            scores = at_horizon(self.scores, horizon)
-            differences = at_horizon(self.differences, horizon)
-            found = verdict(scores, differences, self._kinds["family"], self._settings.validation)
+        for horizon, verdict in zip(horizons, self._verdicts, strict=True):
+            found = verdict.sentences()
             sentences += found if len(horizons) == 1 else [f"At {horizon} months: {' '.join(found)}"]
         sentences += recovery_sentences(self._book, self._settings.weighting)
         return sentences + default_formula_notes(self.models.values())
 
     def ranking(self) -> pd.DataFrame:
-        """The models, best first.
+        """The models, best first by R² on final recovery.
 
         Returns:
-            A row for each: model; r2, r2_low and r2_high on the cohort that decides; r2_complete and
-            r2_partial where there are both; mae, bias and horizon; its family; and what it `learned_from`.
+            A row for each: model; r2, r2_low and r2_high, the paper's pooled score; r2_complete and
+            r2_partial where there are both; mae, bias and horizon; its family; what it `learned_from`; and
+            r2_final, r2_final_low and r2_final_high.
         """
-        tables = []
-        for horizon in self._settings.horizons:
-            scores = at_horizon(self.scores, horizon)
-            order = ranked(scores).set_index("model")
-            table = order[["r2", "r2_low", "r2_high"]].copy()
-            for cohort in ("complete", "partial") if scores["cohort"].nunique() > 2 else ():
-                if len(rows := scores[scores["cohort"] == cohort]):
-                    table[f"r2_{cohort}"] = rows.set_index("model")["r2"]
-            tables.append(table.join(order[["mae", "bias"]]).reset_index())
-        return _stacked(tables, self._settings).join(self._kinds, on="model")
+        return _stacked([each.ranking.reset_index() for each in self._verdicts], self._settings)
 
     def _outline(self) -> Outline:
         hidden = ["horizon"] if len(self._settings.horizons) == 1 else []
@@ -159,8 +158,8 @@ class Comparison(Result):
             worth = self.open_workouts[self.open_workouts["cohort"].isin(["all", "later"])]
             details["What the open workouts are worth"] = worth.drop(columns=["note", *hidden])
         title = f"Ranking: {design_in_words(self._settings.as_dict(), self.scores)}"
-        ranking = self.ranking().drop(columns=["mae", "bias", *hidden])
-        first = ["model", "r2", "r2_low", "r2_high", "family", "learned_from"]
+        ranking = self.ranking().drop(columns=["r2_low", "r2_high", "mae", "bias", *hidden])
+        first = ["model", "r2_final", "r2_final_low", "r2_final_high", "family", "learned_from"]
         headline = ranking[[*first, *ranking.columns.drop(first)]]
         return Outline(self._kind, title, headline, details, self.models, book=self._book)
 
@@ -174,6 +173,7 @@ class Comparison(Result):
             "segment_scores": self.segment_scores,
             "open_workouts": self.open_workouts,
             "notes": self.notes,
+            "ranking": self.ranking(),
             **audit_tables(self._book),
         }
         return {name: table for name, table in tables.items() if table is not None}
@@ -235,7 +235,11 @@ def compare(
         )
     weightings = {model.weighting for model in chosen.values()}
     weighting = weightings.pop() if len(weightings) == 1 else "exposure"
-    books = [known] if horizons is None else [known.with_horizon(months) for months in _months(horizons)]
+    books = [known]
+    if horizons is not None:
+        books = [
+            known.with_horizon(months).with_settings(horizon_chosen=True) for months in _months(horizons)
+        ]
     plans = [plan(each, validation, folds, repeats, cut, seed) for each in books]
     # A fault in the call stops the run at once, and is not reported as each model's own failure.
     check_weighting(weighting)
@@ -267,6 +271,12 @@ def compare(
     worth = [open_workout_scores(each, weighting, jobs, seed, step) for each in evaluations if open_workouts]
     tables = [score_tables(each.scored, seed) for each in evaluations]
     scores = _stacked([table for table, _ in tables], settings).assign(validation=validation)
+    finals = [final_scores(each.book, each.scored, seed) for each in evaluations]
+    verdicts = [
+        _verdict(each, table, *final, chosen, validation)
+        for each, (table, _), final in zip(evaluations, tables, finals, strict=True)
+    ]
+    pairs = [pd.concat([of_cohorts[1], final[1]]) for of_cohorts, final in zip(tables, finals, strict=True)]
     failures = {
         name: f"At {each.book.horizon} months: {reason}" if len(books) > 1 else reason
         for each in evaluations
@@ -278,7 +288,7 @@ def compare(
         warnings.append(wording.EARLY_CLOSURE_BIAS)
     return Comparison(
         scores=scores,
-        differences=_stacked([pairs for _, pairs in tables], settings),
+        differences=_stacked(pairs, settings),
         fold_scores=_stacked([fold_scores(each.scored) for each in evaluations], settings),
         segment_scores=None if segment is None else _segment_scores(evaluations, segment, settings),
         open_workouts=_stacked(worth, settings) if worth else None,
@@ -290,13 +300,48 @@ def compare(
         _book=books[-1],
         _settings=settings,
         _evaluations=evaluations,
-        _kinds=_kinds(chosen),
+        _verdicts=verdicts,
     )
 
 
 def scored_of(result: Comparison) -> Scored:
     """For the figures: the scored accounts, at the longest horizon."""
     return result._evaluations[-1].scored  # noqa: SLF001
+
+
+def verdict_of(result: Comparison) -> Verdict:
+    """For the report: at the longest horizon."""
+    return result._verdicts[-1]  # noqa: SLF001
+
+
+def _verdict(
+    evaluation: Evaluation,
+    scores: pd.DataFrame,
+    final: pd.DataFrame,
+    gaps: pd.DataFrame,
+    models: Mapping[str, Any],
+    validation: ValidationName,
+) -> Verdict:
+    book = evaluation.book
+    by_cohort = {cohort: rows.set_index("model") for cohort, rows in scores.groupby("cohort")}
+    deciding = by_cohort[deciding_cohort(scores)].sort_values("mse", kind="stable")
+    table = deciding[["r2", "r2_low", "r2_high"]].copy()
+    for cohort in ("complete", "partial"):
+        if len(by_cohort) > 2 and cohort in by_cohort:
+            table[f"r2_{cohort}"] = by_cohort[cohort]["r2"]
+    table = table.join(deciding[["mae", "bias"]]).assign(horizon=book.horizon)
+    table = table.join(_kinds(models)).join(final.set_index("model"))
+    known_later = book.settings.known_later.keys()
+    return Verdict(
+        ranking=table.sort_values("r2_final", ascending=False, kind="stable"),
+        gaps=gaps.set_index(["model", "other"]).sort_index(),
+        validation=validation,
+        on_later="later" in by_cohort,
+        pooled=not book.ledger.complete[evaluation.scored.deciding().row].any(),
+        leaking=[
+            name for name, fit in evaluation.models.items() if known_later & Fitted(fit).preprocessor.kinds
+        ],
+    )
 
 
 def _months(horizons: Iterable[int] | int) -> list[int]:

@@ -246,6 +246,11 @@ class Scored:
         order = ("complete", "partial", "all", "later")
         return {name: self.where(chosen[name]) for name in order if chosen[name].any()}
 
+    def deciding(self) -> "Scored":
+        """In a back-test, the later defaults, which alone are wholly out of sample."""
+        later = self.cohort == LATER
+        return self.where(later) if later.any() else self
+
     def table(self, book: Book) -> pd.DataFrame:
         models, repeats, accounts = self.predicted.shape
         each = np.tile(np.arange(accounts), models * repeats)

@@ -8,13 +8,16 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from survlgd.evaluation.cross_validation import Evaluation, Scored, fit_splits
+from survlgd.evaluation.cross_validation import COMPLETE, PARTIAL, Evaluation, Scored, fit_splits
 from survlgd.models.regression_model import Regression
 from survlgd.numerics.blocks import Array, ratio
 from survlgd.numerics.measures import lgd_grade, ranks_of, ranks_within, somers_d
 from survlgd.numerics.resampling import bootstrap_size, draw_counts, random_groups
+from survlgd.portfolio.book import Book
 from survlgd.portfolio.ledger import Weighting
+from survlgd.portfolio.runoff import r2_on_final
 
+FINAL = "final"  # the cohort under which `differences` has the score on final recovery
 ROUNDING = 1e-12  # rates and R² are of order 1, so a smaller difference is floating-point error
 _TIE_TOLERANCE = 1e-9  # relative: models whose sums of squares are this close share a fold's win
 _LIMITS_95 = (0.025, 0.975)  # the customary level
@@ -40,25 +43,58 @@ def r2_from(errors: Array, spread: Array | float, weight: float = 1) -> Array:
     return np.asarray(1 - errors / np.where(spread > ROUNDING**2 * weight, spread, np.nan))
 
 
-def _bootstrap_r2(scored: Scored, seed: int) -> tuple[Array, Array]:
-    """Each model's R², and draws x models of it.
+def _bootstrap(scored: Scored, strata: Array, seed: int) -> tuple[Array, Array]:
+    """Each account's group, and draws x groups of counts. The first draw is the accounts as they are.
 
-    The bootstrap is over loans, stratified by cohort and paired across models. It refits nothing.
+    The bootstrap is over loans, within strata, and paired across models. It refits nothing.
     """
+    max_groups, draw_count = bootstrap_size()
+    group = np.zeros(len(scored), np.intp)
+    counts = np.zeros((draw_count, 0))
+    for stratum in np.unique(strata).tolist():
+        random = np.random.default_rng([seed, stratum])
+        own, count = random_groups(scored.loan_rank[strata == stratum], max_groups, random)
+        group[strata == stratum] = own + counts.shape[1]
+        counts = np.hstack([counts, draw_counts(count, draw_count, random)])
+    return group, np.vstack([np.ones(counts.shape[1]), counts])
+
+
+def _estimate_and_draws(r2: Array) -> tuple[Array, Array]:
+    return r2[0], r2[1:][~np.isnan(r2[1:, 0])]
+
+
+def _bootstrap_r2(scored: Scored, seed: int) -> tuple[Array, Array]:
+    """Each model's R², and draws x models of it."""
     model_losses = ((scored.predicted - scored.actual) ** 2).mean(axis=1)
     losses = np.vstack([model_losses, (scored.benchmark - scored.actual) ** 2])
     losses *= scored.weights / scored.weights.sum()
-    max_groups, draw_count = bootstrap_size()
-    sums = np.zeros((draw_count, len(losses)))
-    for cohort in np.unique(scored.cohort).tolist():
-        random = np.random.default_rng([seed, cohort])
-        rows = np.flatnonzero(scored.cohort == cohort)
-        group, count = random_groups(scored.loan_rank[rows], max_groups, random)
-        totals = np.column_stack([np.bincount(group, loss[rows], count) for loss in losses])
-        sums += draw_counts(count, draw_count, random) @ totals
-    total = losses.sum(axis=1)
-    draws = r2_from(sums[:, :-1], sums[:, -1:])
-    return r2_from(total[:-1], total[-1]), draws[~np.isnan(draws[:, 0])]
+    group, counts = _bootstrap(scored, scored.cohort, seed)
+    sums = counts @ np.column_stack([np.bincount(group, loss) for loss in losses])
+    return _estimate_and_draws(r2_from(sums[:, :-1], sums[:, -1:]))
+
+
+def final_scores(book: Book, scored: Scored, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """R² on final recovery for each model, and for each pair, over the accounts that decide.
+
+    Where none of them is complete, the pooled score stands in.
+    """
+    scored = scored.deciding()
+    complete = book.ledger.complete[scored.row]
+    if complete.any():
+
+        def by_account(values: Array) -> Array:
+            every = np.zeros((*values.shape[:-1], len(book)), values.dtype)
+            every[..., scored.row] = values
+            return every
+
+        group, counts = _bootstrap(scored, np.where(complete, COMPLETE, PARTIAL), seed)
+        weights, predicted, group = map(by_account, (scored.weights, scored.final, group))
+        r2, draws = _estimate_and_draws(r2_on_final(book.ledger, weights, predicted, group, counts))
+    else:
+        r2, draws = _bootstrap_r2(scored, seed)
+    low, high = _percentile_interval(draws)
+    table = pd.DataFrame({"model": scored.names, "r2_final": r2, "r2_final_low": low, "r2_final_high": high})
+    return table, _differences(scored.names, FINAL, r2, draws)
 
 
 def _percentile_interval(draws: Array) -> Array:

@@ -1,6 +1,7 @@
-"""The comparison's answer in sentences."""
+"""The comparison's answer: which model to use, and how sure that is."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
@@ -14,6 +15,8 @@ _DESIGNS = {
     "out-of-time": "out of time",
     "in-sample": "in-sample",
 }
+_FAMILIES = {"survival": "survival model", "regression": "regression"}  # those that can be explained
+_CLOSE = 0.01  # of R²: what an explanation is worth giving up, by our judgement
 _SHOWN_AS_ZERO = 0.0005  # less than this reads 0.000, so it gets a fourth decimal
 
 
@@ -38,79 +41,122 @@ def deciding_cohort(scores: pd.DataFrame) -> str:
     return "later" if (scores["cohort"] == "later").any() else "all"
 
 
-def ranked(scores: pd.DataFrame) -> pd.DataFrame:
-    """The deciding cohort's scores, best first."""
-    return scores[scores["cohort"] == deciding_cohort(scores)].sort_values("mse", kind="stable")
+@dataclass(frozen=True)
+class Verdict:
+    """At one horizon."""
 
+    ranking: pd.DataFrame  # by model, best first
+    gaps: pd.DataFrame  # the differences in the final score, by model and other
+    validation: str
+    on_later: bool = False  # the defaults after a back-test's cut decide
+    pooled: bool = False  # none of the deciding accounts is complete, so the pooled score stands in
+    leaking: Collection[str] = ()  # the models that read a covariate known only after default
 
-def verdict(
-    scores: pd.DataFrame, differences: pd.DataFrame, families: pd.Series, validation: str
-) -> list[str]:
-    """`families` has each model's, by name."""
-    cohort = deciding_cohort(scores)
-    order = ranked(scores)
-    best = order.iloc[0]
-    if pd.isna(best["r2"]):
-        return [
-            "The scored accounts' recovery rates do not vary, "
-            "so there is no R² and no model can beat the mean."
-        ]
-    score = f"R² {best['r2']:z.3f} (95% interval {best['r2_low']:z.3f} to {best['r2_high']:z.3f})"
-    score += f", {_DESIGNS[validation]}" + (", on defaults after the cut" if cohort == "later" else "")
-    winners = order.loc[order["r2_low"] > ROUNDING, "model"].tolist()
-    if not winners:
-        sentences = [
-            "No model beats the mean: every interval reaches 0 or below. "
-            f"The highest is {best['model']}, with {score}."
-        ]
-    else:
-        sentences = [f"The best score is {best['model']}'s, with {score}."]
-        if best["model"] not in winners:
-            sentences.append(f"That does not clearly beat the mean, though {listed(winners)} does.")
-        pairs = differences[(differences["model"] == best["model"]) & (differences["cohort"] == cohort)]
-        tied = pairs[~pairs["better"]].sort_values("difference")["other"].tolist()
-        if tied:
-            sentences.append(f"Its lead over {listed(tied)} is within noise.")
-        elif len(pairs):
-            sentences.append("Its lead over every other model is more than noise.")
-    gaps = differences[differences["cohort"] == cohort].set_index(["model", "other"])
-    by_rank = families[order["model"]]
-    sentences = _survival_against_regression(by_rank, gaps) + sentences
-    if validation == "in-sample":
-        sentences.append(
-            "In-sample scores flatter every model, and the flexible ones most: choose none by them."
+    @property
+    def _eligible(self) -> pd.DataFrame:
+        return self.ranking.drop(index=list(self.leaking)).dropna(subset="r2_final")
+
+    @property
+    def recommended(self) -> str | None:
+        """The best, unless it is `boosted` and a model that can be explained is as good."""
+        scores = self._eligible["r2_final"]
+        if self.validation == "in-sample" or not len(scores):
+            return None
+        best = str(scores.index[0])
+        if scores[best] <= scores.get("mean", 0) + ROUNDING:
+            return "mean"
+        plain = self._best_plain
+        if plain is None or plain == best:
+            return best
+        gap = self.gaps.loc[(best, plain)]
+        return best if gap["better"] or gap["difference"] > _CLOSE else plain
+
+    @property
+    def _best_plain(self) -> str | None:
+        eligible = self._eligible
+        return next(iter(eligible.index[eligible["family"].isin(list(_FAMILIES))]), None)
+
+    def sentences(self) -> list[str]:
+        if self.ranking["r2_final"].isna().all():
+            return [
+                "The scored accounts' recovery rates do not vary, "
+                "so there is no R² and no model can beat the mean."
+            ]
+        sentences = [*self._survival_against_regression(), *self._best_score(), self._advice()]
+        if self.leaking and len(self._eligible):
+            sentences.append(f"That passes over {listed(self.leaking)}, for reading what seems an outcome.")
+        if self.pooled:
+            sentences.append(
+                "None of these accounts is complete, so each is scored at its age and not on its final "
+                "recovery. That also rewards the timing of cash."
+            )
+        if self.validation == "backtest" and not self.on_later:
+            sentences.append("No account defaulted after the cut, so no cohort is wholly out of sample.")
+        return sentences
+
+    def _survival_against_regression(self) -> list[str]:
+        families = self._eligible["family"]
+        best = families[families.isin(list(_FAMILIES))].drop_duplicates()
+        if len(best) < 2:
+            return []
+        ahead, behind = (f"best {_FAMILIES[family]}, {name}" for name, family in best.items())
+        gap = self.gaps.loc[tuple(best.index)]
+        digits = 3 if min(gap["difference"], abs(gap["difference_low"])) >= _SHOWN_AS_ZERO else 4
+        limits = f"{gap['difference_low']:.{digits}f} to {gap['difference_high']:.{digits}f}"
+        lead = f"by {gap['difference']:.{digits}f} of R² (95% interval {limits})"
+        if gap["better"]:
+            return [f"The {ahead}, beats the {behind}, {lead}."]
+        return [f"The {ahead}, does not clearly beat the {behind}: it leads {lead}."]
+
+    def _best_score(self) -> list[str]:
+        """With how sure that is."""
+        if not len(eligible := self._eligible):
+            return []
+        name = eligible.index[0]
+        r2, low, high = eligible.loc[name, ["r2_final", "r2_final_low", "r2_final_high"]]
+        target = "" if self.pooled else " on final recovery"
+        design = _DESIGNS[self.validation] + (", on defaults after the cut" if self.on_later else "")
+        first = (
+            f"The best score{target} is {name}'s, with R² {r2:z.3f} "
+            f"(95% interval {low:z.3f} to {high:z.3f}), {design}."
         )
-    else:
-        sentences.append(_advice(by_rank[winners], gaps))
-    if validation == "backtest" and cohort != "later":
-        sentences.append("No account defaulted after the cut, so no cohort is wholly out of sample.")
-    return sentences
+        if not (eligible["r2_final_low"] > ROUNDING).any():
+            return [first, "No model clearly beats the mean: every interval reaches 0 or below."]
+        if len(eligible) == 1:
+            return [first]
+        pairs = self.gaps.loc[name].loc[eligible.index[1:]]
+        if tied := pairs.index[~pairs["better"]].tolist():
+            return [first, f"Its lead over {listed(tied)} is within noise."]
+        return [first, "Its lead over every other model is more than noise."]
 
+    def _advice(self) -> str:
+        if self.validation == "in-sample":
+            return "In-sample scores flatter every model, and the flexible ones most: choose none by them."
+        name = self.recommended
+        if name is None:
+            return "No model is advised, since each reads a covariate that seems known only after default."
+        best = self._eligible.index[0]
+        if name == "mean":
+            return "Use the historical mean."
+        if name != best:
+            return f"Use {name}: it is within noise of {best}, and is easier to explain."
+        if self.ranking.loc[name, "family"] == "boosting" and (plain := self._best_plain):
+            return f"Use {name}; or {plain} where the model must be explained."
+        return f"Use {name}."
 
-def _survival_against_regression(families: pd.Series, gaps: pd.DataFrame) -> list[str]:
-    """`families` is in order of rank."""
-    best = families[families.isin(["survival", "regression"])].drop_duplicates()
-    if len(best) < 2:
-        return []
-    words = {"survival": "survival model", "regression": "regression"}
-    ahead, behind = (f"best {words[family]}, {name}" for name, family in best.items())
-    gap = gaps.loc[tuple(best.index)]
-    digits = 3 if min(gap["difference"], abs(gap["difference_low"])) >= _SHOWN_AS_ZERO else 4
-    limits = f"{gap['difference_low']:.{digits}f} to {gap['difference_high']:.{digits}f}"
-    lead = f"by {gap['difference']:.{digits}f} of R² (95% interval {limits})"
-    if gap["better"]:
-        return [f"The {ahead}, beats the {behind}, {lead}."]
-    return [f"The {ahead}, does not clearly beat the {behind}: it leads {lead}."]
-
-
-def _advice(winners: pd.Series, gaps: pd.DataFrame) -> str:
-    """From the families of the models that beat the mean, in order of rank."""
-    if not len(winners):
-        return "Use the historical mean."
-    best = winners.index[0]
-    interpretable = winners.index[winners != "boosting"]
-    if not len(interpretable) or interpretable[0] == best:
-        return f"Use {best}."
-    if gaps.loc[(best, interpretable[0]), "better"]:
-        return f"Use {best}; or {interpretable[0]}, the best of the rest, where the model must be explained."
-    return f"Use {interpretable[0]}: it is within noise of {best}, and is easier to explain."
+    def disagreements(self) -> list[str]:
+        """Why the paper's scores put another model first, where they do."""
+        reasons = {
+            "r2": "The pooled score puts {} first. It takes a young account at its age, so it also rewards "
+            "the timing of cash, and a model that takes slow recovery for low can score well.",
+            "r2_complete": "The complete cohort alone puts {} first. That score is fair to final recovery, "
+            "but it is noisier, since it leaves out every younger account.",
+            "r2_partial": "The partial cohort puts {} first. It shows how fast cash comes, and not how much.",
+        }
+        table = self.ranking.dropna(axis=1)
+        first = {column: table[column].idxmax() for column in reasons if column in table}
+        return [
+            reasons[column].format(name)
+            for column, name in first.items()
+            if table.loc[name, column] > table[column].iloc[0] + ROUNDING
+        ]

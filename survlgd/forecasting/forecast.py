@@ -32,7 +32,7 @@ from survlgd.portfolio.economy import Scenario, read_scenarios
 from survlgd.portfolio.ledger import Weighting
 from survlgd.portfolio.log import undated_closures
 from survlgd.portfolio.portfolio import Portfolio, audit_tables, sealed
-from survlgd.portfolio.summary import SHOWN_GAP, final_rate, recovery_sentences
+from survlgd.portfolio.summary import SHOWN_GAP, recovery_sentences
 from survlgd.result import Outline, Result
 from survlgd.wording import of_answers
 
@@ -127,7 +127,7 @@ class Forecast(Result):
             f"This cash takes the book from {percent(whole['recovered_rate'])} of exposure recovered to "
             f"{percent(whole['ultimate_rate'])}.",
         ]
-        curve = final_rate(book, "exposure") if until == book.horizon == self._projection.months else None
+        curve = book.curve("exposure")[-1] if until == book.horizon == self._projection.months else None
         if curve is not None and abs(whole["ultimate_rate"] - curve) >= SHOWN_GAP:
             sentences.append(
                 f"That is not the curve's {percent(curve)} of exposure, because the curve treats all "
@@ -334,7 +334,22 @@ def forecast(
             then, Fitted(fitted_for(then, model, formula, weighting, seed))
         )
         result = _forecast_of(projection, settings, scenarios, segments, None if cut is None else now)
-    return replace(result, warnings=announced(said + undated_closures(then.log), then))
+    whole = None
+    if until is None and then.whole_workout:
+        with collecting_warnings(), single_blas():  # they are those of the answer
+            longer = replace(settings.projection, until=then.whole_workout.months_needed)
+            whole = of_answers.cash_of_whole_workout(
+                _total(longer.project(then, projection.fitted), scenarios), longer.until
+            )
+    return replace(result, warnings=announced(said + undated_closures(then.log), then, whole))
+
+
+def _total(projection: Projection, scenarios: Sequence[Scenario]) -> float:
+    futures = ((each.weight, projection.open_accounts(each)) for each in scenarios)
+    return sum(
+        weight * ExpectedCash.of(projection, accounts, np.zeros(len(accounts), np.intp), 0.0).cash.sum()
+        for weight, accounts in futures
+    )
 
 
 def segment_codes(accounts: pd.DataFrame, column: str | None) -> tuple[Array, list[str]]:

@@ -192,6 +192,8 @@ def to_numpy(column: pa.ChunkedArray | pa.Array) -> Array:
 
 
 def as_floats(column: pa.ChunkedArray) -> Array:
+    if pa.types.is_decimal(column.type):  # Arrow's own cast makes 0.7000000000000001 of 0.7
+        column = column.cast(pa.string())
     return to_numpy(column.cast(pa.float64(), safe=False))
 
 

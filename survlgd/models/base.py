@@ -13,11 +13,11 @@ from sklearn.exceptions import NotFittedError
 
 from survlgd.design.matrix import Design
 from survlgd.design.sample import Sample
-from survlgd.display import html_table
+from survlgd.display import as_text, html_table, p_value
 from survlgd.errors import FitError, InputError, SurvlgdError, collecting_warnings, warn
 from survlgd.io.values.dates import setting_as_day
 from survlgd.models import self_check
-from survlgd.models.remainder import Remainder, check_same_horizon, share_along_curves
+from survlgd.models.remainder import Remainder, check_same_basis, check_same_horizon, share_along_curves
 from survlgd.models.saved_format import ESTIMATES, Fields, model_content, write_content
 from survlgd.models.scoring import Preprocessor, unwrapped
 from survlgd.models.sql_arithmetic import Value
@@ -41,10 +41,20 @@ from survlgd.portfolio.book import Book
 from survlgd.portfolio.economy import Scenario
 from survlgd.portfolio.ledger import Weighting, check_weighting
 from survlgd.portfolio.portfolio import Portfolio, sealed
+from survlgd.portfolio.runoff import r2_on_final
 from survlgd.regressors.estimator import coefficient_table, solver_notes, term_names
 from survlgd.wording import of_models
 
 Family = Literal["survival", "regression", "boosting", "benchmark"]
+
+_LIFELINES_NAMES = {
+    "term": "covariate",
+    "estimate": "coef",
+    "std_error": "se(coef)",
+    "p_value": "p",
+    "low": "coef lower 95%",
+    "high": "coef upper 95%",
+}
 
 
 class _NotFitted(SurvlgdError, NotFittedError):
@@ -191,6 +201,34 @@ class PortfolioModel(BaseEstimator):
         """
         known = sealed(book, "project")
         return by_month(self._remainder(known).curves(known.ledger), known.ids)
+
+    def score(self, book: Portfolio, y: None = None) -> float:
+        """R² on final recovery, as `compare` measures it. On the training book, it flatters the model.
+
+        Args:
+            book: a `Portfolio` at the model's horizon, with some complete accounts.
+            y: not used. It is there for scikit-learn.
+
+        Returns:
+            The score, under the model's weighting. It is NaN where the complete accounts' rates do not vary.
+        """
+        known = sealed(book, "score")
+        ledger = known.ledger
+        check_same_basis(self._fitted().training_, known)
+        if y is not None or not ledger.complete.any():
+            raise InputError("score takes a Portfolio alone, with complete accounts. Give an older book.")
+        weights = ledger.weights(self.weighting) * (ledger.observed > 0)
+        predicted = self._rate(self._preprocessor.rows_of(known))[None, None]
+        return float(
+            r2_on_final(ledger, weights, predicted, np.zeros(len(known), int), np.ones((1, 1))).item()
+        )
+
+    def print_summary(self) -> None:
+        """Print what the model learned from, its coefficients and its notes, as lifelines does."""
+        lines = [self.name, *(f"{name:>10} = {value}" for name, value in self._facts().items())]
+        if len(table := self._summary_table()):
+            lines += ["", self._coefficients_title(), as_text(table).to_string(index=False)]
+        print("\n".join([*lines, "", *self.notes_]).rstrip())
 
     def coefficients(self) -> pd.DataFrame:
         """The coefficients, with errors clustered by loan.
@@ -394,14 +432,32 @@ class PortfolioModel(BaseEstimator):
     def _repr_html_(self) -> str:
         if not self.__sklearn_is_fitted__():
             return html_table(self.name, {"not fitted:": repr(self)})
-        facts = {
+        table = self.coefficients()
+        title = f"{self.name}, with shrunken estimates" if self._is_shrunken else self.name
+        return html_table(title, self._facts(), table if len(table) else None)
+
+    def _facts(self) -> dict[str, str]:
+        return {
             "formula": self.formula_,
             "horizon": f"{self.horizon_} months",
             "weighting": self.weighting,
             "accounts": f"{self.training_.accounts:,}",
+            "complete": f"{self.training_.complete:,}",
         }
-        table = self.coefficients()
-        return html_table(self.name, facts, table if len(table) else None)
+
+    @property
+    def _is_shrunken(self) -> bool:
+        return bool(np.any(getattr(self, "penalty_", 0)))
+
+    def _coefficients_title(self) -> str:
+        shrunken = "Shrunken coefficients" if self._is_shrunken else "Coefficients"
+        return f"{shrunken}, with errors clustered by loan"
+
+    def _summary_table(self) -> pd.DataFrame:
+        """Under lifelines' names."""
+        table = self.coefficients().rename(columns=_LIFELINES_NAMES)
+        table["p"] = table["p"].map(p_value)
+        return table if table["part"].nunique() > 1 else table.drop(columns="part")
 
 
 class ModelWithEstimates(PortfolioModel):

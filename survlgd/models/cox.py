@@ -1,7 +1,7 @@
 """The Cox model, and what its variants share. They differ only in the records that they fit."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from types import ModuleType
@@ -22,12 +22,13 @@ from survlgd.numerics.blocks import Array
 from survlgd.numerics.likelihoods import Family
 from survlgd.numerics.newton import invert
 from survlgd.numerics.partial_likelihood import CoxProblem, Ties, survival
-from survlgd.numerics.risk_sets import CoxRows, Records, one_per_row
-from survlgd.options import has_settings
+from survlgd.numerics.risk_sets import Calendar, CoxRows, Records, one_per_row
+from survlgd.options import has_settings, public
 from survlgd.parallel import single_blas
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.ledger import Ledger, Weighting
 from survlgd.portfolio.portfolio import Portfolio, sealed
+from survlgd.wording import of_models
 
 Engine = Literal["survlgd", "lifelines"]
 COX_PARAMETERS: saved.Fields = {
@@ -36,8 +37,8 @@ COX_PARAMETERS: saved.Fields = {
     "centre": ("centre_", saved.NUMBER),
 }
 MAX_SQL_HAZARD = 1e100  # stands for an infinite one, and can still be multiplied by a hazard ratio
-_MAX_HAZARD = 1e6  # stands for an infinite one where its monthly steps are needed
-_MAX_INDEX = 600  # exp() of it is still a double
+MAX_HAZARD = 1e6  # stands for an infinite one where its monthly steps are needed
+MAX_INDEX = 600  # exp() of it is still a double
 _SCORE_TOLERANCE = 1e-6  # on the book of the fit, the likelihood's gradient is 0 to within this
 
 
@@ -51,6 +52,16 @@ def payment_records(ledger: Ledger, weighting: Weighting) -> Records:
     events = sparse.csr_array(entries, (len(pointers) - 1, ledger.horizon))
     unpaid = (ledger.weights(weighting) * (1 - ledger.recovery_rate))[observed]
     return Records(events, one_per_row(ledger.observed[observed] - 1, unpaid, ledger.horizon))
+
+
+def on_calendar(
+    records: Records, followed: Sequence[str], sample: Sample, ledger: Ledger
+) -> tuple[Records, Calendar | None]:
+    """The records by vintage and the economy's paths, where any column is followed."""
+    if not followed:
+        return records, None
+    vintage, calendar = sample.calendar(followed, ledger.observed[ledger.observed > 0], ledger.horizon)
+    return records.by_vintage(vintage, len(calendar.month)), calendar
 
 
 # Refits the same records in lifelines, for a validator who wants another implementation's word.
@@ -107,8 +118,61 @@ def _lifelines() -> Iterator[ModuleType]:
             raise FitError(f"lifelines did not converge: {str(error).splitlines()[0]}") from error
 
 
+@public
+class HazardModel(ModelWithEstimates):
+    """A baseline hazard, which each account's covariates multiply."""
+
+    hazard_: Array  # cumulative
+
+    def _times(self) -> pd.Index:
+        return pd.RangeIndex(1, self.horizon_ + 1, name="month")
+
+    def baseline(self) -> pd.Series:
+        """The product-limit baseline, for an account with the training book's mean covariates.
+
+        Returns:
+            A Series `survival` by month, or for Zhang and Thomas's models by recovery rate.
+        """
+        return pd.Series(np.exp(-self._fitted().hazard_), self._times(), name="survival")
+
+    def hazard_ratios(self) -> pd.DataFrame:
+        """The factor exp(b) by which one more unit of each term multiplies the hazard.
+
+        Returns:
+            A row for each term: term, hazard_ratio, its 95% limits low and high, and p_value. With slopes by
+            span of months, the span comes first, as part.
+        """
+        table = self.coefficients()
+        with np.errstate(over="ignore"):
+            ratios = np.exp(table[["estimate", "low", "high"]]).rename(columns={"estimate": "hazard_ratio"})
+        labels = ["term"] if table["part"].isin(["main", "current"]).all() else ["part", "term"]
+        return pd.concat([table[labels], ratios, table["p_value"]], axis=1)
+
+    def _economy_slopes(self) -> tuple[Array, Array]:
+        chosen = self.estimates_.parts == "current"
+        return self.estimates_.values[chosen], self.estimates_.covariance[np.ix_(chosen, chosen)]
+
+    def _summary_table(self) -> pd.DataFrame:
+        table = super()._summary_table()
+        table.insert(table.columns.get_loc("se(coef)"), "exp(coef)", self.hazard_ratios()["hazard_ratio"])
+        return table
+
+    def _economy_now(self) -> float:
+        """What the followed columns add to the index, at their last known values."""
+        return float(self._economy_slopes()[0] @ self.training_.last_values(self._design.followed))
+
+    def _curve_of(self, sample: Sample, index: Array) -> Array:
+        """From the accounts' own log hazard ratios, which may differ by month."""
+        if followed := self._design.followed:
+            vintage, values = sample.paths(followed, len(self.hazard_))
+            index = index + (values @ self._economy_slopes()[0])[vintage]
+        baseline = np.diff(np.minimum(self.hazard_, MAX_HAZARD), prepend=0)
+        hazard = baseline * np.exp(np.clip(index, -MAX_INDEX, MAX_INDEX))
+        return np.asarray(1 - np.exp(-np.cumsum(hazard, axis=1)))
+
+
 @has_settings
-class CoxFamily(ModelWithEstimates):
+class CoxFamily(HazardModel):
     """A model fitted by partial likelihood.
 
     Args:
@@ -141,12 +205,8 @@ class CoxFamily(ModelWithEstimates):
 
     def _problem(self, rows: CoxRows, sample: Sample, ledger: Ledger) -> CoxProblem:
         """For a book in memory. `sample` has its observed accounts."""
-        if not self._design.followed:
-            return CoxProblem(rows.blocks(), self.ties)
-        ages = ledger.observed[ledger.observed > 0]
-        vintage, calendar = sample.calendar(self._design.followed, ages, ledger.horizon)
-        rows = replace(rows, records=rows.records.by_vintage(vintage, len(calendar.month)))
-        return CoxProblem(rows.blocks(), self.ties, calendar)
+        records, calendar = on_calendar(rows.records, self._design.followed, sample, ledger)
+        return CoxProblem(replace(rows, records=records).blocks(), self.ties, calendar)
 
     def _solve(self, problem: CoxProblem, data: TrainingBook) -> None:
         solution = problem.solve()
@@ -157,39 +217,16 @@ class CoxFamily(ModelWithEstimates):
         self._store_estimates(estimates)
 
     def _index(self, X: Array) -> Array:
-        return np.clip(self.estimates_.index("main", X) - self.centre_, -_MAX_INDEX, _MAX_INDEX)
+        return np.clip(self.estimates_.index("main", X) - self.centre_, -MAX_INDEX, MAX_INDEX)
 
     def _chance_by_horizon(self, sample: Sample) -> Array:
         return 1 - survival(self.hazard_[-1:], self._index(self._matrix(sample)))[:, 0]
 
     def _hazard_ratio_sql(self, sql: ModelSql) -> Sql:
-        economy = self._economy_slopes()[0] @ self.training_.last_values(self._design.followed)
-        return sql.keep(exp(sql.index(self.estimates_) + (float(economy) - self.centre_)))
+        return sql.keep(exp(sql.index(self.estimates_) + (self._economy_now() - self.centre_)))
 
     def _chance_by_horizon_sql(self, sql: ModelSql) -> Sql:
         return 1 - exp(-min(self.hazard_[-1], MAX_SQL_HAZARD) * self._hazard_ratio_sql(sql))
-
-    def _times(self) -> pd.Index:
-        return pd.RangeIndex(1, self.horizon_ + 1, name="month")
-
-    def baseline(self) -> pd.Series:
-        """The product-limit baseline, for an account with the training book's mean covariates.
-
-        Returns:
-            A Series `survival` by month, or for Zhang and Thomas's models by recovery rate.
-        """
-        return pd.Series(np.exp(-self._fitted().hazard_), self._times(), name="survival")
-
-    def hazard_ratios(self) -> pd.DataFrame:
-        """The factor exp(b) by which one more unit of each term multiplies the hazard.
-
-        Returns:
-            A row for each term: term, hazard_ratio, its 95% limits low and high, and p_value.
-        """
-        table = self.coefficients()
-        with np.errstate(over="ignore"):
-            ratios = np.exp(table[["estimate", "low", "high"]]).rename(columns={"estimate": "hazard_ratio"})
-        return pd.concat([table["term"], ratios, table["p_value"]], axis=1)
 
     def proportional_hazards_test(self, book: Portfolio) -> pd.DataFrame:
         """A score test that no term's effect changes linearly with time, clustered by account.
@@ -281,16 +318,11 @@ class Cox(CoxFamily):
     def _curve(self, sample: Sample) -> Array:
         if not self._design.followed:
             return 1 - survival(self.hazard_, self._index(self._matrix(sample)))
-        vintage, values = sample.paths(self._design.followed, len(self.hazard_))
         own = self.estimates_.index("main", self._matrix(sample)) - self.centre_
-        index = own[:, None] + (values @ self._economy_slopes()[0])[vintage]
-        baseline = np.diff(np.minimum(self.hazard_, _MAX_HAZARD), prepend=0)
-        hazard = baseline * np.exp(np.clip(index, -_MAX_INDEX, _MAX_INDEX))
-        return np.asarray(1 - np.exp(-np.cumsum(hazard, axis=1)))
+        return self._curve_of(sample, own[:, None])
 
-    def _economy_slopes(self) -> tuple[Array, Array]:
-        chosen = self.estimates_.parts == "current"
-        return self.estimates_.values[chosen], self.estimates_.covariance[np.ix_(chosen, chosen)]
+    def _remedy_for_bias(self) -> of_models.Remedy:
+        return "spans"
 
 
 def complete_cohort(ledger: Ledger, purpose: str) -> Array:

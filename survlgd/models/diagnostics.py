@@ -19,7 +19,7 @@ from survlgd.models.base import PortfolioModel
 from survlgd.models.cox import CoxFamily
 from survlgd.models.interface import Fitted, unfrozen
 from survlgd.models.regression_model import COHORTS, Regression, final_rates
-from survlgd.models.remainder import check_same_horizon
+from survlgd.models.remainder import check_same_basis
 from survlgd.models.training import members, sharing
 from survlgd.models.zhang_thomas import ZhangThomas
 from survlgd.numerics.blocks import Array
@@ -94,13 +94,7 @@ def bias_by_segment(model: PortfolioModel, book: Portfolio) -> pd.DataFrame:
     """
     fitted = Fitted(unfrozen(model), "bias_by_segment")
     known = sealed(book, "bias_by_segment")
-    training = fitted.model.training_
-    if known.ledger.paid is not None:
-        check_same_horizon(training, known.horizon)
-        if known.ledger.common_rate != training.rate:
-            raise InputError(
-                "The model was fitted at another discount rate than this book's. Read it at that."
-            )
+    check_same_basis(fitted.model.training_, known)
     sample = fitted.preprocessor.rows_of(known)
     usable, _ = default_terms(sample, sample.survey(candidates(sample)), known.settings.known_later)
     own = fitted.preprocessor.kinds

@@ -85,6 +85,9 @@ class Fitted:
     def economy_slopes(self) -> tuple[Array, Array]:
         return self.model._economy_slopes()
 
+    def coefficients_title(self) -> str:
+        return self.model._coefficients_title()
+
     def saved_content(self) -> dict[str, Any]:
         return self.model._saved_content()
 

@@ -18,6 +18,7 @@ from survlgd.models import (
     cox,
     cox_variants,
     distributions,
+    penalised,
     regressions,
     zhang_thomas,
 )
@@ -47,6 +48,7 @@ _CLASSES: tuple[type[PortfolioModel], ...] = (
     regressions.FractionalProbit,
     regressions.FractionalLoglog,
     regressions.FractionalCloglog,
+    penalised.RidgeFractional,
     regressions.Tobit,
     distributions.InflatedBeta,
     distributions.InflatedBetaFixed,
@@ -56,6 +58,7 @@ _CLASSES: tuple[type[PortfolioModel], ...] = (
     distributions.OrdinalLoglog,
     regressions.Tree,
     cox.Cox,
+    penalised.FlexibleCox,
     cox_variants.HighLowCox,
     zhang_thomas.ZhangThomas,
     zhang_thomas.ZhangThomasGrouped,
@@ -72,11 +75,13 @@ _DEFAULT_MODELS = (
     "linear",
     "logit",
     "fractional-logit",
+    "ridge-fractional",
     "tobit",
     "inflated-beta",
     "ordinal-logit",
     "tree",
     "cox",
+    "flexible-cox",
     "high-low-cox",
     "zhang-thomas",
     "chain-ladder",
@@ -208,6 +213,13 @@ def as_model(
             "That is a rating system, and a model is needed here. Give its .model, or one that fit saved."
         )
     model = unfrozen(model)
+    lineage = (model if isinstance(model, type) else type(model)).__mro__
+    if any(kind.__module__.startswith("lifelines.") for kind in lineage):
+        raise InputError(
+            "A lifelines fitter knows durations and events, and not a book's money. Pass "
+            "survlgd.Cox(engine='lifelines') or survlgd.WeibullAFT(engine='lifelines'), which fit it to the "
+            "payment records; or fit it yourself on book.records()."
+        )
     if isinstance(model, PortfolioModel):
         made: PortfolioModel = clone(model)
     elif hasattr(model, "fit") and not isinstance(model, type):

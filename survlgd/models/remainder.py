@@ -7,6 +7,7 @@ import numpy as np
 from survlgd.errors import InputError
 from survlgd.models.training import Training
 from survlgd.numerics.blocks import Array, ratio
+from survlgd.portfolio.book import Book
 from survlgd.portfolio.ledger import Ledger
 
 
@@ -41,6 +42,16 @@ def check_same_horizon(training: Training, horizon: int) -> None:
         raise InputError(
             f"The model has a horizon of {training.horizon} months and the book of {horizon}. Fit it again."
         )
+
+
+def check_same_basis(training: Training, book: Book) -> None:
+    """Before predictions are set against the book's own recovery."""
+    if book.ledger.paid is not None:
+        check_same_horizon(training, book.horizon)
+        if book.ledger.common_rate != training.rate:
+            raise InputError(
+                "The model was fitted at another discount rate than this book's. Read it at that."
+            )
 
 
 def share_along_curves(curves: Array, ages: Array, training: Training) -> Array:

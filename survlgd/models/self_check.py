@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from survlgd.design.bins import cut_above
 from survlgd.design.formula import Expression
 from survlgd.design.sample import MISSING, Labels, Sample, in_order
 from survlgd.design.variables import POOL
@@ -255,5 +256,6 @@ def _quintile_term(book: Book, name: str) -> str | None:
     values = Sample(book.accounts).numbers(name)
     if len(np.unique(values[~np.isnan(values)])) <= 2:
         return None
-    cuts = ", ".join(f"{cut:.6g}" for cut in _quintile_cuts(values))
+    ordered = in_order(values)
+    cuts = ", ".join(f"{cut_above(cut, ordered):.12g}" for cut in _quintile_cuts(values))
     return f"bin({Expression.column(name).spelling}, cuts=[{cuts}])"

@@ -11,7 +11,6 @@ from typing import Any, Literal, TypeVar, get_args
 import numpy as np
 
 from survlgd.design.bins import Bins, BinTarget
-from survlgd.design.default_formula import outcome_warnings
 from survlgd.design.formula import Expression
 from survlgd.design.matrix import Design, values_to_bin
 from survlgd.design.sample import Sample
@@ -33,9 +32,6 @@ Block = TypeVar("Block")
 Cohort = Literal["observed", "complete", "complete or closed"]
 
 _MAX_MACRO_GAP = 12  # months by which a followed series may end before the as-of date; a judgement
-# The check for covariates that leak the outcome reads about so many accounts: complete ones, if enough are.
-_LEAKAGE_ACCOUNTS = 1000
-_LEAKAGE_MIN_COMPLETE = 30
 
 # Only within `sharing`, so that a matrix is freed once its fold is done.
 _cache: ContextVar[dict[Hashable, Any] | None] = ContextVar("cache", default=None)
@@ -241,7 +237,8 @@ def learn_design(
         notes = design.notes() + design.clipping_notes(winsorise)
         if formula is None:
             notes += design.protected_note()
-        return LearnedDesign(design, notes, _leakage_warnings(data.head, cohort, design))
+        leaks = [name for name in design.kinds if name in data.head.settings.known_later]
+        return LearnedDesign(design, notes, [of_models.formula_reads_outcome(leaks)] if leaks else [])
 
     # By repr, since a setting of the wrong type must get as far as its own error.
     settings = repr((formula, dict(part_formulas), winsorise, weighting))
@@ -287,15 +284,6 @@ def check_followed(design: Design, book: Book, model: str, can_follow: bool) -> 
             )
         notes.append(of_models.macro_held_at_last_value(name, series.values[-1]))
     return notes
-
-
-def _leakage_warnings(book: Book, cohort: Cohort, design: Design) -> list[str]:
-    ledger = book.ledger
-    enough = ledger.complete.sum() >= _LEAKAGE_MIN_COMPLETE
-    rows = np.flatnonzero(ledger.complete if enough else members(ledger, cohort))
-    rows = rows[:: 1 + len(rows) // _LEAKAGE_ACCOUNTS]
-    sample = Sample(book.accounts, rows)
-    return outcome_warnings(sample, design.kinds, ledger.recovery_rate[rows], ledger.ead[rows])
 
 
 def default_formula_notes(models: Collection[Any]) -> list[str]:

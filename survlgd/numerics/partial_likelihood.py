@@ -8,6 +8,7 @@ have a column for each vintage and time, called a cell, and the sums are taken b
 """
 
 import copy
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal
@@ -34,6 +35,7 @@ from survlgd.numerics.risk_sets import (
     Records,
     RiskSets,
     Steps,
+    Weight,
     cumulative_hazards,
     product_limit_sums,
 )
@@ -212,25 +214,52 @@ class CoxProblem:
         products, meat, clustered, *baseline_sums = self.blocks.sum(closing_sums)
         total = self.scaling.weight
         information = sets.information(products[1:, 1:], sets.steps()) / total
-        back = self.scaling.back(self.kept, 0)
-        labels = [("main", int(column)) for column in self.kept]
-        means = self.scaling.mean[self.kept]
-        if self.calendar is not None:
-            back = block_diag(back, np.diag(1 / self.calendar.spread))
-            labels += [("current", len(self.offered) + at) for at in range(len(self.calendar.mean))]
-            means = np.append(means, self.calendar.mean)
+        back, labels = self.unscaling(["main"])
+        means = np.append(self.scaling.mean[self.kept], self.calendar.mean if self.calendar else [])
 
         def estimates_from(meat: Array) -> Estimates:
             return Estimates.of(solution, information, meat / total**2, back, labels)
 
         estimates = estimates_from(clustered_meat(meat, clustered))
         if self.calendar is not None:
-            (totals,) = self.blocks.sum(lambda block: (block.events_by_time @ block.Z,))
-            by_month = self.calendar.meat(sets.scores_by_cell(totals))
+            by_month = self.calendar.meat(self.scores_by_cell(solution.theta))
             estimates = estimates.with_larger_errors(estimates_from(by_month), estimates.parts == "current")
         estimates = estimates.with_dropped(self.scaling, {"main": self.offered})
         hazard, shift = self._solve_baseline(baseline, beta, tuple(baseline_sums))
         return estimates, hazard, float(estimates.values @ means) + shift
+
+    def unscaling(self, parts: Sequence[str]) -> tuple[Array, list[tuple[str, int]]]:
+        """The matrix back to the covariates' own scale, and each coefficient's part and column."""
+        spread = self.calendar.spread if self.calendar else np.zeros(0)
+        back = block_diag(*[self.scaling.back(self.kept, 0)] * len(parts), np.diag(1 / spread))
+        labels = [(part, int(column)) for part in parts for column in self.kept]
+        return back, labels + [("current", len(self.offered) + at) for at in range(len(spread))]
+
+    def information(self, theta: Array, g: Weight = 1.0) -> Array:
+        """The exact one, with each time weighted by g."""
+        sets = self.risk_sets(theta)
+        beta = self._beta(theta)
+        hazards = sets.hazards(g)
+        (products,) = self.blocks.sum(lambda block: (block.products(block.risk(beta), hazards),))
+        return sets.information(products[1:, 1:], sets.steps(g), g)
+
+    def score_residuals(self, theta: Array) -> Array:
+        """By account, for a book in memory."""
+        sets = self.risk_sets(theta)
+        scores = _ScoreResiduals(sets, np.ones(len(sets.paid)))
+        return np.vstack(
+            self.blocks.sum(lambda block: ([scores.of(block, block.risk(self._beta(theta)))],))[0]
+        )
+
+    def scores_by_cell(self, theta: Array) -> Array:
+        (totals,) = self.blocks.sum(lambda block: (block.events_by_time @ block.Z,))
+        return self.risk_sets(theta).scores_by_cell(totals)
+
+    def baseline_steps(self, theta: Array) -> Array:
+        """Each time's hazard at the mean covariates. It is infinite from a time that nobody survives."""
+        hazard, shift = self._solve_baseline(ProductLimit(self.risk_sets(theta)), self._beta(theta), None)
+        with np.errstate(invalid="ignore"):
+            return np.where(np.isinf(hazard), np.inf, np.diff(hazard, prepend=0) * np.exp(-shift))
 
     def _solve_baseline(self, baseline: ProductLimit, beta: Array, first: Sums | None) -> tuple[Array, float]:
         """The cumulative hazard, and how far from the mean index it holds.
@@ -259,11 +288,6 @@ class CoxProblem:
         ones = np.ones(len(g))
         g = g - sets.paid @ g / sets.paid.sum()
 
-        def information(g: Array) -> Array:
-            hazards = sets.hazards(g)
-            (products,) = self.blocks.sum(lambda block: (block.products(block.risk(beta), hazards),))
-            return sets.information(products[1:, 1:], sets.steps(g), g)
-
         scores = [_ScoreResiduals(sets, ones), _ScoreResiduals(sets, g)]
 
         def score_products(block: _Block) -> Sums:
@@ -275,7 +299,9 @@ class CoxProblem:
         (observed,) = self.blocks.sum(lambda block: ((block.events @ by_cell) @ block.Z[:, 1:],))
         observed = np.append(observed, np.tensordot(sets.paid_by_cell * g, sets.cells.path, 2))
         # What remains of the interaction's score once the fitted coefficients have taken their part.
-        remainder = np.hstack([-information(g) @ invert(information(ones)), np.eye(len(theta))])
+        remainder = np.hstack(
+            [-self.information(theta, g) @ invert(self.information(theta)), np.eye(len(theta))]
+        )
         return observed - (g * sets.weight) @ sets.means(), remainder @ meat @ remainder.T
 
 

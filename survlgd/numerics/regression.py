@@ -125,10 +125,13 @@ class IndexProblem:
             self._check_enough_rows()
         return maximise(partial(self.evaluate, likelihood, ridge=ridge), start, min_gain)
 
-    def estimates(self, likelihood: Likelihood, solution: Solution) -> Estimates:
+    def sandwich(self, likelihood: Likelihood, theta: Array) -> tuple[Array, Array]:
         with np.errstate(all="ignore"):
-            bread, meat, clustered = self.blocks.sum(lambda block: block.sandwich(likelihood, solution.theta))
-        estimates = Estimates.of(solution, bread, clustered_meat(meat, clustered), self.back, self.labels)
+            bread, meat, clustered = self.blocks.sum(lambda block: block.sandwich(likelihood, theta))
+        return bread, clustered_meat(meat, clustered)
+
+    def estimates(self, likelihood: Likelihood, solution: Solution) -> Estimates:
+        estimates = Estimates.of(solution, *self.sandwich(likelihood, solution.theta), self.back, self.labels)
         return estimates.with_dropped(self.scaling, self.offered)
 
     def coefficients(self, solution: Solution) -> Array:
@@ -182,12 +185,18 @@ def _evaluate(blocks: Blocks[_Block], likelihood: Likelihood, theta: Array) -> E
 
 def fit_fractional(blocks: Blocks[Rows], columns: Array, link: Link, part: str = "main") -> Estimates:
     problem = IndexProblem(blocks, {part: columns})
-    mean = blocks.sum(lambda rows: (rows.weights @ rows.y,))[0] / problem.scaling.weight
+    return problem.fit(bernoulli(link), float(link.index(np.array(mean_rate(blocks)))))
+
+
+def mean_rate(blocks: Blocks[Rows]) -> float:
+    """Where a fractional model starts."""
+    recovered, weight = blocks.sum(lambda rows: (rows.weights @ rows.y, rows.weights.sum()))
+    mean = float(recovered / weight)
     if not 0 < mean < _MAX_MEAN:
         raise FitError(
             f"Every recovery rate is {mean:.0f}, so there is nothing to model. Use the mean model."
         )
-    return problem.fit(bernoulli(link), float(link.index(mean)))
+    return mean
 
 
 def penalty(criterion: str, effective_rows: float) -> float:

@@ -41,6 +41,24 @@ class Records:
 
         return Records(spread(self.events), spread(self.censored))
 
+    def scaled(self, factor: Array) -> "Records":
+        """With each account's weights multiplied by its factor."""
+        by_account = sparse.diags_array(factor, format="csr")
+        return Records(by_account @ self.events, by_account @ self.censored)
+
+    def within(self, after: int, last: int, times: int) -> "Records":
+        """Those of the times from `after` to before `last`. A later record is censored at their end."""
+
+        def moved(matrix: sparse.csr_array, first: int, end: int) -> sparse.csr_array:
+            entries = matrix.tocoo()
+            time = entries.col % times
+            kept = (time >= first) & (time < end)
+            cell = entries.col - np.maximum(time - (last - 1), 0)
+            return sparse.csr_array((entries.data[kept], (entries.row[kept], cell[kept])), matrix.shape)
+
+        censored = moved(self.censored, after, times) + moved(self.events, last, times)
+        return Records(moved(self.events, after, last), censored)
+
     def rows(self, rows: slice) -> "Records":
         return Records(_row_slice(self.events, rows), _row_slice(self.censored, rows))
 
@@ -213,7 +231,7 @@ class RiskSets:
         spared = (scale / self.event_risk)[:, None] * (step - self.means())
         return (scale / self.at_risk)[:, None] * step, spared
 
-    def hazards(self, g: Array) -> Steps:
+    def hazards(self, g: Weight) -> Steps:
         """By cell, the cumulative hazard that an event and a censored record have faced."""
         return cumulative_hazards(self.cells.factor, *self.steps(g))
 

@@ -24,7 +24,15 @@ from survlgd.portfolio import log
 from survlgd.portfolio.economy import Economy, Series
 from survlgd.portfolio.flows import Flows, Timing, ages_at
 from survlgd.portfolio.ledger import Rules, Weighting, post
-from survlgd.portfolio.runoff import Runoff, accounts_by_age, last_supported_month
+from survlgd.portfolio.runoff import (
+    LATE_SHARE,
+    CurveShape,
+    Runoff,
+    WholeWorkout,
+    accounts_by_age,
+    last_supported_month,
+    months_needed,
+)
 from survlgd.portfolio.tape_rules import TapeRules
 from survlgd.wording import of_books
 
@@ -41,6 +49,7 @@ class Settings:
     sources: tuple[Source, ...]
     options: ReadOptions
     simulated: bool
+    horizon_chosen: bool = True  # or else it is the default, which the audit questions
     tape: TapeRules | None = None  # the definition of default, as settled; None unless read from a tape
     macro_lags: Mapping[str, int] = field(default_factory=dict)  # by macroeconomic column
     macro: Mapping[str, Series] = field(default_factory=dict)  # read only through `Book.economy`
@@ -53,6 +62,7 @@ class SettingChanges(TypedDict, total=False):
     """The `Settings` that may change once a book has been read."""
 
     horizon: int
+    horizon_chosen: bool
     rate: float | None
     negative_months: NegativeMonths
     sources: tuple[Source, ...]
@@ -278,6 +288,27 @@ class Book:
             return self.curve(weighting)[:months]
         return self.with_settings(horizon=months).curve(weighting)
 
+    @cached_property
+    def whole_workout(self) -> WholeWorkout | None:
+        """Where the user chose no horizon, and the default leaves out over a twentieth of the recovery."""
+        if self.settings.horizon_chosen or self.ledger.paid is None:
+            return None
+        if self.excerpt() is not self:
+            return self.excerpt().whole_workout
+        late = self.flows.net[self.flows.month > self.horizon].any()
+        whole = self.whole_workout_by("exposure") if late else None
+        return whole if whole and whole.rate * (1 - LATE_SHARE) > whole.rate_within else None
+
+    def whole_workout_by(self, weighting: Weighting) -> WholeWorkout | None:
+        """None where too few accounts have been watched past the horizon."""
+        curve = self.long_curve(weighting)
+        if len(curve) <= self.horizon:
+            return None
+        net, at_risk = self.net_by_month(weighting, len(curve))
+        months = max(months_needed(curve, net / at_risk), self.horizon + 1)
+        within = float(self.curve(weighting)[-1])
+        return WholeWorkout(within, float(curve[-1]), len(curve), months, CurveShape.of(curve).still_rising)
+
     def net_by_month(self, weighting: Weighting, months: int) -> tuple[Array, Array]:
         """The signed flows of months 1 to `months`, and the weight at risk in each. Both add up."""
         ledger = self.ledger
@@ -289,6 +320,8 @@ class Book:
 
     def with_settings(self, **changes: Unpack[SettingChanges]) -> "Book":
         settings = replace(self.settings, **changes)
+        if settings.horizon != self.horizon:
+            settings = replace(settings, horizon_chosen=True)
         return self if settings == self.settings else Book(self.tables, settings)
 
     def with_horizon(self, horizon: int) -> "Book":

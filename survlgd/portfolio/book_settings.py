@@ -95,6 +95,7 @@ class Request:
             sources=described,
             options=self.options,
             simulated=any(source.simulated for source in described),
+            horizon_chosen=self.horizon is not None,
             tape=self.tape,
             as_of_notes=found.notes if self.as_of is None else (),
         )

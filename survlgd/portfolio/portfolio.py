@@ -238,7 +238,7 @@ class Portfolio:
         if months == "auto":
             book.payments_for("Another horizon")
             months = auto_horizon(LocalBlocks([book.tables]), book.settings)
-        return Portfolio(book.with_horizon(months))
+        return Portfolio(book.with_horizon(months).with_settings(horizon_chosen=True))
 
     def with_rate(self, rate: float | pd.Series) -> "Portfolio":
         """Discount the cash to default at another rate.

@@ -14,10 +14,12 @@ from survlgd.options import Horizon
 from survlgd.portfolio.ledger import Ledger, Weighting
 
 DEFAULT_HORIZON = 24
+LATE_SHARE = 0.05  # of the recovery: by our judgement, so much of it past the horizon is material
 _MIN_ACCOUNTS = 30  # behind each month of a curve, by the usual rule of thumb; or half of a smaller book
 _LATE_LOSS_SHARE = 0.01  # of the curve's last level: the same 1% that its month_99 leaves out
 _MIN_LATE_LOSS = 0.001  # of EAD, for a curve near 0
 _LEVEL_MONTHS = 3  # a curve must stay near its last level for so long, to be called level
+_MIN_VARIANCE = 1e-24  # of rates that differ only by rounding
 _MIN_SURVIVAL = 1e-12  # keeps a cumulative hazard finite
 
 
@@ -83,6 +85,54 @@ class Runoff:
         return pace
 
 
+def _sums_by_month(ledger: Ledger, weights: Array, group: Array, count: int) -> tuple[Array, Array]:
+    """Groups x months: the weight paid and the weight censored. Outcomes alone make one month."""
+    unpaid = weights * (1 - ledger.recovery_rate) * (ledger.observed > 0)
+    if ledger.paid is None:
+        return np.bincount(group, weights - unpaid, count)[:, None], np.bincount(group, unpaid, count)[
+            :, None
+        ]
+    months = ledger.horizon
+    amounts = ledger.paid.data * (weights / ledger.ead)[ledger.payer]
+    paid = np.bincount(group[ledger.payer] * months + ledger.paid.indices, amounts, count * months)
+    censored = np.bincount(group * months + np.maximum(ledger.observed, 1) - 1, unpaid, count * months)
+    return paid.reshape(count, months), censored.reshape(count, months)
+
+
+def r2_on_final(ledger: Ledger, weights: Array, predicted: Array, group: Array, counts: Array) -> Array:
+    """Draws x models: R² on the final recovery rate y, from complete and partial accounts alike.
+
+    Let C(v) be the curve at the horizon when the accounts weigh v, and m = C(w). Then mean(p) C(w p)
+    estimates mean(p y), and R² = (2 mean(p) C(w p) - mean(p²) - m²) / V. V is the mean of (y - m)² over the
+    complete accounts. R² is NaN where their rates do not vary.
+
+    Args:
+        weights: 0 for an account that is not scored.
+        predicted: models x repeats x accounts, at the horizon.
+        counts: draws x groups, how often each group of accounts is drawn.
+    """
+
+    def mean(values: Array, by: Array = weights) -> Array:
+        sums = (counts @ np.bincount(group, each, counts.shape[1]) for each in (by * values, by))
+        return ratio(*sums)
+
+    def level(by: Array) -> Array:
+        paid, censored = _sums_by_month(ledger, by, group, counts.shape[1])
+        return np.asarray(1 - np.prod(1 - _hazard(counts @ paid, counts @ censored), axis=1))
+
+    m = level(weights)
+    complete = weights * ledger.complete
+    centre = np.average(ledger.recovery_rate, weights=complete)  # so that no digits are lost
+    deviation = ledger.recovery_rate - centre
+    variance = mean(deviation**2, complete) - 2 * (m - centre) * mean(deviation, complete) + (m - centre) ** 2
+    gains = []
+    for by_repeat in predicted:
+        p = by_repeat.mean(axis=0)
+        gains.append(2 * mean(p) * level(weights * p) - mean((by_repeat**2).mean(axis=0)) - m**2)
+    varies = mean(deviation**2, complete) > _MIN_VARIANCE
+    return np.asarray(np.column_stack(gains) / np.where(varies, variance, np.nan)[:, None])
+
+
 def final_rates_by_group(ledger: Ledger, weights: Array, group: Array, count: int) -> tuple[Array, Array]:
     """Each group's curve at the horizon, and each account's influence on that of its group.
 
@@ -96,8 +146,7 @@ def final_rates_by_group(ledger: Ledger, weights: Array, group: Array, count: in
     unpaid = weights * (1 - ledger.recovery_rate) * (ledger.observed > 0)
     paid_in = np.repeat(group * months, payments) + ledger.paid.indices
     censored_in = group * months + np.maximum(ledger.observed, 1) - 1
-    paid = np.bincount(paid_in, amounts, count * months).reshape(count, months)
-    censored = np.bincount(censored_in, unpaid, count * months).reshape(count, months)
+    paid, censored = _sums_by_month(ledger, weights, group, count)
     hazard = _hazard(paid, censored)
     survival = np.prod(1 - hazard, axis=1, keepdims=True)
     if_paid = ratio(survival, tail_sums(paid + censored) - paid)
@@ -187,6 +236,21 @@ class CurveShape:
             f"reached, and has 95% of that by month {self.month_95} and 99% by month {self.month_99}"
         )
         return f"{words}, so it may still be rising" if self.still_rising else words
+
+
+@dataclass(frozen=True)
+class WholeWorkout:
+    """The recovery curve at a horizon, and as far beyond it as enough accounts have been watched."""
+
+    rate_within: float
+    rate: float
+    last_month: int
+    months_needed: int
+    still_rising: bool
+
+    def in_words(self) -> str:
+        rising = ", and may still be rising" if self.still_rising else ""
+        return f"{self.rate:.1%} in month {self.last_month}, an LGD of {1 - self.rate:.1%}{rising}"
 
 
 def months_needed(curve: Array, net_by_month: Array) -> int:

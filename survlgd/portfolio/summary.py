@@ -6,17 +6,17 @@ import pandas as pd
 from survlgd.display import money, percent, points
 from survlgd.errors import InputError, counted, in_words
 from survlgd.io.values.dates import NEVER, as_timestamps, month_end, month_of
+from survlgd.numerics.blocks import Array
 from survlgd.options import option
 from survlgd.portfolio import log
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.flows import CURED, MATERIALITY, WRITTEN_OFF
 from survlgd.portfolio.ledger import Ledger, Weighting
 from survlgd.portfolio.outcomes import Chains
-from survlgd.portfolio.runoff import CurveShape, months_needed
+from survlgd.portfolio.runoff import LATE_SHARE
 from survlgd.wording import of_books
 
 SHOWN_GAP = 0.0005  # a smaller difference of rates rounds to 0.0 points
-_LATE_SHARE = 0.05  # of what was recovered: in a book that recovers little, so much late cash is material too
 
 
 def facts_of(book: Book, accounts: int | None = None, complete: int | None = None) -> dict[str, str]:
@@ -62,7 +62,13 @@ def recovery_sentences(book: Book, weighting: Weighting) -> list[str]:
         basis += f" within {counted(int(ledger.observed.max()), 'month')}"
     if np.any(ledger.rate):
         basis += " after discounting"
-    sentences = [f"{subject} recovers {percent(rate)} {basis}, an LGD of {percent(1 - rate)}."]
+    verb = "is estimated to recover" if _may_still_pay(book).any() else "recovered"
+    sentences = [f"{subject} {verb} {percent(rate)} {basis}, an LGD of {percent(1 - rate)}."]
+    if ledger.paid is not None and (curve := book.curve(weighting)[-1]) - rate >= SHOWN_GAP:
+        sentences.append(
+            f"That is the most that it can reach. Its recovery curve ends higher, at {percent(curve)}, "
+            "because the curve lets closed balances pay as older accounts did."
+        )
     if ledger.paid is not None:
         sentences += late_cash_sentences(book, weighting)
         sentences.append(_closed_sentence(ledger, weighting, rate))
@@ -72,10 +78,21 @@ def recovery_sentences(book: Book, weighting: Weighting) -> list[str]:
 
 
 def final_rate(book: Book, weighting: Weighting) -> float:
-    """The recovery curve at the horizon; or the mean rate, where there are outcomes only."""
-    if book.ledger.paid is None:
-        return float(np.average(book.ledger.recovery_rate, weights=book.ledger.weights(weighting)))
-    return float(book.curve(weighting)[-1])
+    """The recovery curve at the horizon, but no more than if all that can still pay did so in full."""
+    ledger = book.ledger
+    most = np.average(
+        np.where(_may_still_pay(book), 1, ledger.recovery_rate), weights=ledger.weights(weighting)
+    )
+    return float(most if ledger.paid is None else min(book.curve(weighting)[-1], most))
+
+
+def _may_still_pay(book: Book) -> Array:
+    """Within the horizon. Where cash has come after write-offs, so may more."""
+    ledger = book.ledger
+    after_closure = log.amount_of(book.log, of_books.CASH_AFTER_CLOSURE)
+    if after_closure <= MATERIALITY * log.amount_of(book.log, of_books.RECOVERED_CASH):
+        return ledger.running
+    return np.asarray(~ledger.complete & (ledger.recovery_rate < 1) & (ledger.ages.outcome != CURED))
 
 
 def _net_after(book: Book, month: int) -> float:
@@ -97,24 +114,20 @@ def late_cash_sentences(book: Book, weighting: Weighting) -> list[str]:
         return []
     sentences = []
     rate = final_rate(book, weighting)
-    curve = book.long_curve(weighting)
-    shape = CurveShape.of(curve)
-    threshold = max(SHOWN_GAP, min(MATERIALITY, _LATE_SHARE * rate))
-    if shape.last_month > book.horizon and abs(shape.last_level - rate) >= threshold:
-        net, at_risk = book.net_by_month(weighting, shape.last_month)
-        needed = months_needed(curve, net / at_risk)
-        advice = option("horizon", max(needed, book.horizon + 1))
-        if weighting == "exposure" and needed > book.horizon:
+    whole = book.whole_workout_by(weighting)
+    # In a book that recovers little, a share of that is material too.
+    threshold = max(SHOWN_GAP, min(MATERIALITY, LATE_SHARE * rate))
+    if whole and abs(whole.rate - rate) >= threshold and not book.whole_workout:
+        advice = option("horizon", whole.months_needed)
+        if weighting == "exposure" and whole.months_needed > book.horizon + 1:
             advice += f", or {option('horizon', 'auto')}"
         sentences.append(
             f"The horizon leaves out a net {_left_out(late, book.horizon)}. With it, recovery stands at "
-            f"{percent(shape.last_level)} in month {shape.last_month}, "
-            f"an LGD of {percent(1 - shape.last_level)}"
-            f"{', and may still be rising' if shape.still_rising else ''}. Use {advice}."
+            f"{whole.in_words()}. Use {advice}."
         )
-    last = max(shape.last_month, book.horizon)
+    last = whole.last_month if whole else book.horizon
     thin = _net_after(book, last)
-    if thin and abs(thin) >= _LATE_SHARE * log.amount_of(book.log, of_books.RECOVERED_CASH):
+    if thin and abs(thin) >= LATE_SHARE * log.amount_of(book.log, of_books.RECOVERED_CASH):
         sentences.append(
             f"A net {_left_out(thin, last)} is from too few accounts to carry the curve on. "
             f"{option('horizon', int(book.flows.month.max()))} counts it all."

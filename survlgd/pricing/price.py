@@ -260,8 +260,16 @@ def price(
         projection = settings.projection.project(basis, fitted)
         result = _price_of(projection, offered, settings, describe_sources(offer))
         _warn_of_value(result, projection, settings)
+    whole = None
+    if until is None and known.whole_workout and basis.horizon == known.horizon:
+        with collecting_warnings(), single_blas():  # they are those of the answer
+            longer = replace(settings.projection, until=known.whole_workout.months_needed)
+            value = _price_of(
+                longer.project(basis, fitted), offered, replace(settings, bid=None, projection=longer), ()
+            ).value
+            whole = of_answers.value_of_whole_workout(value, longer.until)
     recorded = result.settings | ({"offer_options": reading.given()} if options else {})
-    return replace(result, settings=recorded, warnings=announced(said, known))
+    return replace(result, settings=recorded, warnings=announced(said, known, whole))
 
 
 def _learn(book: Book, model: Any, formula: str | None, seed: int) -> tuple[Book, Fitted]:

@@ -1,12 +1,13 @@
 """What the other packages may ask of a regressor beyond its public methods."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
 from survlgd.numerics.blocks import Array, Blocks
+from survlgd.numerics.estimates import Estimates
 from survlgd.numerics.regression import Rows
 from survlgd.regressors.beta import InflatedBetas
 
@@ -22,7 +23,11 @@ class Unchecked:
 
     def fit_blocks(self, blocks: Blocks[Rows], names: Sequence[str]) -> Any:
         """For the fractional regressor, which needs only sums over the blocks."""
-        return self.regressor._fit_with(lambda: self.regressor._fit_blocks(blocks), blocks, names)
+        return self.fit_by(lambda: self.regressor._fit_blocks(blocks), blocks, names)
+
+    def fit_by(self, estimate: Callable[[], Estimates], blocks: Blocks[Rows], names: Sequence[str]) -> Any:
+        """With the coefficients that `estimate` finds."""
+        return self.regressor._fit_with(estimate, blocks, names)
 
     def predict(self, X: Array) -> Array:
         rates: Array = self.regressor._predict(X)

@@ -11,7 +11,7 @@ import pandas as pd
 
 from survlgd.design.formula import parse
 from survlgd.display import percent, points
-from survlgd.errors import check_whole, collecting_warnings, counted, warn
+from survlgd.errors import check_whole, collecting_warnings, counted, in_words, warn
 from survlgd.io.provenance import Source, describe_sources
 from survlgd.models.base import PortfolioModel
 from survlgd.models.rating_system import FIGURES, GRID, LossBasis, RatingSystem
@@ -102,6 +102,10 @@ class Calibration(Result):
     def summary(self) -> list[str]:
         book = self._book
         sentences = list(self._average_sentences())
+        if model := self.settings["model"]:
+            uses = {"The pools": self.pool_model, "The scenario's effects": self._settings.scenario}
+            used = in_words(use for use, given in uses.items() if given).capitalize()
+            sentences.append(f"{used} come from the predictions of {model}.")
         if len(self.pool_tests):
             sentences.append(
                 f"Neighbouring pools clearly differ in {self.pool_tests['rises'].sum()} of "
@@ -135,8 +139,10 @@ class Calibration(Result):
         basis = "" if self._book.ledger.paid is None else f", discounted at {self._discounting}"
         yield f"The long-run average LGD is {percent(average)} over {defaults}{basis}."
         if whole["projected"] and not np.isnan(observed):
+            source = self.settings["projection"]
             yield (
-                f"That projects {counted(whole['projected'], 'open workout')}; finished ones alone give "
+                f"That projects {counted(whole['projected'], 'open workout')} by "
+                f"{'the pattern of earlier ones' if source == PATTERN else source}; finished ones alone give "
                 f"{percent(observed)}, {points(observed - average)} "
                 f"{'higher' if observed > average else 'lower'}."
             )

@@ -61,8 +61,11 @@ def write_results(
     if xlsx:
         summary = pd.DataFrame({"summary": [*record["summary"], *record["warnings"]]})
         writers["results.xlsx"] = partial(save_workbook, tables | {"summary": summary})
-    if (system := getattr(result, "rating_system", None)) is not None and _can_be_saved(system):
+    if (system := getattr(result, "rating_system", None)) is not None and _can_be_saved(system.model):
         writers["rating.json"] = system.save
+    advised = outline_of(result).models.get(getattr(result, "recommended", ""))
+    if advised is not None and _can_be_saved(advised):
+        writers["model.json"] = advised.save
     if report:
         from survlgd.report.reports import report_of
 
@@ -101,9 +104,9 @@ def _record(command: str, sources: Sequence[Source], **contents: Any) -> dict[st
     }
 
 
-def _can_be_saved(system: Any) -> bool:
+def _can_be_saved(model: Any) -> bool:
     """Another library's regressor cannot."""
-    regressor = getattr(system.model, "regressor", system.model)
+    regressor = getattr(model, "regressor", model)
     return regressor is None or type(regressor).__module__.startswith("survlgd.")
 
 

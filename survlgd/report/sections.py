@@ -6,18 +6,21 @@ from typing import Any
 import pandas as pd
 
 from survlgd.errors import SurvlgdError, counted
-from survlgd.evaluation.comparison import Comparison
-from survlgd.evaluation.verdict import at_horizon, deciding_cohort, design_in_words, ranked
+from survlgd.evaluation.comparison import Comparison, verdict_of
+from survlgd.evaluation.scores import FINAL
+from survlgd.evaluation.verdict import at_horizon, design_in_words
 from survlgd.forecasting.forecast import Forecast, forecast_record
 from survlgd.models.aft import WeibullAFT
 from survlgd.models.base import PortfolioModel
 from survlgd.models.boosted import Boosted
 from survlgd.models.chain_ladder import ChainLadder
 from survlgd.models.competing_risks import CompetingRisks
-from survlgd.models.cox import Cox, CoxFamily
+from survlgd.models.cox import Cox, HazardModel
 from survlgd.models.cox_variants import PseudoCox
 from survlgd.models.diagnostics import has_likelihood
 from survlgd.models.distributions import Mixture
+from survlgd.models.interface import Fitted
+from survlgd.models.penalised import FlexibleCox
 from survlgd.models.regressions import Tree
 from survlgd.options import option
 from survlgd.portfolio.book import Book
@@ -93,16 +96,17 @@ def comparison(result: Comparison) -> Iterator[Section]:
     scores = at_horizon(result.scores, book.horizon)
     outline = outline_of(result)
     section = Section("The ranking").say(
-        "R² is the share of the differences in recovery between accounts that a model predicts. It is 0 for "
-        "a benchmark that knows only each account's age. Complete accounts have been watched for the whole "
-        "horizon, and partial ones are younger."
+        "R² is the share of the differences in recovery between accounts that a model predicts. The final "
+        "score, which decides, is about recovery at the horizon. The others take each account at its age: "
+        "complete ones have been watched for the whole horizon, partial ones are younger, and plain R² pools "
+        "them."
     )
     section.table(f"Scores are {design_in_words(result.settings, result.scores)}.", outline.headline)
+    section.say(*verdict_of(result).disagreements())
     cohorts = scores.dropna(subset="r2").groupby("cohort", sort=False)["accounts"].first()
-    deciding = deciding_cohort(scores)
-    if deciding in cohorts:
-        caption = "R² with its 95% interval, by family and by the accounts learned from."
-        section.figure(caption, figures.r2_intervals, result, deciding)
+    if verdict_of(result).ranking["r2_final"].notna().any():
+        caption = "The final score with its 95% interval, by family and by the accounts learned from."
+        section.figure(caption, figures.r2_intervals, result, FINAL)
         caption = "Calibration by decile, for the best models, with each account taken at its age."
         section.figure(caption, figures.calibration, result)
     yield section.items(f"{name} was not fitted. {why}" for name, why in result.failures.items())
@@ -111,7 +115,7 @@ def comparison(result: Comparison) -> Iterator[Section]:
     table = result.scores.sort_values(["horizon", "cohort", "mse"])
 
     section = Section("Errors by cohort and over time", level=3, folded=True)
-    for cohort, accounts in cohorts.drop(deciding, errors="ignore").items() if len(cohorts) > 2 else ():
+    for cohort, accounts in cohorts.items() if len(cohorts) > 2 else ():
         caption = f"R² with its 95% interval: {cohort}, {accounts:,} accounts."
         section.figure(caption, figures.r2_intervals, result, cohort)
     if len(cohorts) and "default_date" in book.accounts:
@@ -150,7 +154,7 @@ def models(result: Comparison) -> Iterator[Section]:
     fitted_on = "the whole book" if cut is None else f"the book as of {cut}"
     section = Section("Each model").say(f"Best first. Each is fitted on {fitted_on}.")
     yield section.items(notes.loc[notes["model"] == "", "note"])
-    for name in ranked(at_horizon(result.scores, book.horizon))["model"]:
+    for name in verdict_of(result).ranking.index:
         yield model(name, result.models[name], book, list(notes.loc[notes["model"] == name, "note"]))
 
 
@@ -158,15 +162,19 @@ def model(name: str, fitted: PortfolioModel, book: Book, notes: Sequence[str], l
     portfolio = Portfolio(book)
     section = Section(name, f"Formula: {fitted.formula_}" if fitted.design_ else "", level, folded=True)
     section.say(str(type(fitted).__doc__).splitlines()[0]).items(notes)
-    for part in slopes(fitted)["part"].unique():
+    parts = slopes(fitted)["part"].unique()
+    if isinstance(fitted, FlexibleCox) and len(parts) and fitted.cuts_:
+        section.figure("Coefficients by span of months, with 95% intervals.", figures.coefficients, fitted)
+        parts = parts[parts == "current"]
+    for part in parts:
         caption = f"Coefficients{'' if part == 'main' else f' of {part}'} with 95% intervals."
         section.figure(caption, figures.coefficients, fitted, part)
     for text, factor in fitted.design_.factors.items() if fitted.design_ else ():
         if factor.bins is not None:
             section.figure(f"The bins of {text}, and their stability by year.", figures.bins, fitted, text)
-    if isinstance(fitted, CoxFamily):
+    if isinstance(fitted, HazardModel):
         section.figure("The baseline, at the mean covariates.", figures.baseline, fitted)
-    if isinstance(fitted, Cox | PseudoCox | WeibullAFT | CompetingRisks):
+    if isinstance(fitted, Cox | FlexibleCox | PseudoCox | WeibullAFT | CompetingRisks):
         section.figure("Predicted curves of three accounts.", figures.account_curves, fitted, portfolio)
     if hasattr(fitted, "search") and len(tried := fitted.search()) > 1:
         section.figure(f"R² against the {tried.columns[0]}.", figures.search, fitted)
@@ -187,7 +195,7 @@ def model(name: str, fitted: PortfolioModel, book: Book, notes: Sequence[str], l
         section.table("Development factors, each to the next month.", factors)
     table = fitted.coefficients()
     table = table.drop(columns=["z"] if table["part"].nunique() > 1 else ["z", "part"])
-    return section.table("Coefficients, with errors clustered by loan.", table, _MAX_COEFFICIENTS)
+    return section.table(f"{Fitted(fitted).coefficients_title()}.", table, _MAX_COEFFICIENTS)
 
 
 def _track_record(result: Forecast) -> Section:

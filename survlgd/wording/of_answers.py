@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from survlgd.display import percent, points
+from survlgd.display import money, percent, points
 from survlgd.errors import counted, listed, worded
 from survlgd.options import either, option
 
@@ -35,7 +35,17 @@ def cut_not_fitted(model: str, cut: str, error: str) -> str:
     return f"{model} could not be fitted at the cut {cut}, which is left out: {error}"
 
 
+@worded
+def cash_of_whole_workout(cash: float, months: int) -> str:
+    return f"Over the whole workout, to month {months}, the open accounts would bring about {money(cash)}."
+
+
 # Prices
+
+
+@worded
+def value_of_whole_workout(value: float, months: int) -> str:
+    return f"Over the whole workout, to month {months}, the offer would be worth about {money(value)}."
 
 
 @worded

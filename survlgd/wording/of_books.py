@@ -139,6 +139,15 @@ def large_cash_before_default(rule: str, share: float | None, cause: str) -> Adv
 
 
 @worded
+def default_horizon_too_short(horizon: int, within: float, whole: str, needed: int) -> Advised:
+    return (
+        f"the default horizon of {horizon} months cuts the workouts short: within it the book recovers "
+        f"about {within:.1%}, an LGD of {1 - within:.1%}, but over the whole workout it recovers {whole}",
+        f"Use {option('horizon', needed)}; or {option('horizon', horizon)}, if you mean that.",
+    )
+
+
+@worded
 def large_cash_after_horizon(rule: str, share: float | None) -> Advised:
     return _with_share(rule, share), f"{option('horizon', 'auto')} finds a horizon that takes it in."
 
@@ -358,6 +367,11 @@ def leak_reveals(feature: str, target: str) -> str:
         "dormant": "which accounts have stopped paying",
     }
     return f"{features[feature]} {targets[target]}"
+
+
+@worded
+def leak_explains(r2: float) -> str:
+    return f"alone it explains {r2:.0%} of the variance of the recovery rate"
 
 
 @worded

@@ -62,14 +62,6 @@ def protected_covariates(names: Sequence[str]) -> str:
     )
 
 
-@worded
-def covariate_explains_outcome(name: str, r2: float) -> str:
-    return (
-        f"{name!r} looks like an outcome: alone it explains {r2:.0%} of the recovery rate's variance. "
-        "If it was not known at default, the scores are false: leave it out of the formula."
-    )
-
-
 # Applying it to other accounts.
 
 

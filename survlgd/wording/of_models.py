@@ -7,8 +7,9 @@ from survlgd.display import percent, points
 from survlgd.errors import Finding, counted, in_words, listed, worded
 from survlgd.options import either, option
 
-# What a model's bias calls for: another model, also because this one gives a quantile; or another formula.
-Remedy = Literal["model", "mean", "formula"]
+# What a model's bias calls for: another model, also because this one gives a quantile; slopes by span of
+# months; or another formula.
+Remedy = Literal["model", "mean", "spans", "formula"]
 
 FIT_WITHOUT_COMPLETE_ACCOUNTS = Finding(
     "fit-without-complete-accounts",
@@ -42,6 +43,14 @@ SWAPPED_SLOPES_REPAIRED = Finding(
 )
 
 # Fitting.
+
+
+@worded
+def formula_reads_outcome(names: Sequence[str]) -> str:
+    return (
+        f"The formula reads {listed(map(repr, names))}, which seems known only after default. "
+        "If so, its scores are false: leave it out."
+    )
 
 
 @worded
@@ -83,6 +92,21 @@ def boosting_subsampled(used: int, observed: int) -> str:
 
 
 @worded
+def estimates_shrunken(penalties: Sequence[float]) -> str:
+    slopes, *spans = penalties
+    apart = f", and of {spans[0]:g} on their differences between spans" if spans else ""
+    return (
+        f"The estimates are shrunken towards 0, by a penalty of {slopes:g} on the slopes{apart}. "
+        "Their intervals do not allow for that bias."
+    )
+
+
+@worded
+def cuts_without_payments(months: Sequence[int]) -> str:
+    return f"The cut after month {listed(months)} is left out, since a span beside it would have no payment."
+
+
+@worded
 def exit_never_seen(name: str) -> str:
     return f"No account is {name} within the horizon, so that exit has no chance."
 
@@ -117,6 +141,8 @@ def _advice(remedy: Remedy, term: str | None) -> str:
         return f"Try {term} in the formula."
     if remedy == "formula":
         return "Give the model a term for that segment, or fit it again on this book."
+    if remedy == "spans":
+        return "Try flexible-cox, which tells slow recovery from low."
     cause = "It predicts a quantile, whose total is no mean. " if remedy == "mean" else ""
     with_term = f" with {term} in the formula" if term else ""
     return f"{cause}Try fractional-logit{with_term}, which matches such means on the complete accounts."

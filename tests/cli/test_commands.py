@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import typer
+from books import KINDS, Book
 from support import FORMULA, WORKED_ACCOUNTS, WORKED_PAYMENTS, close, table, worked_book
 
 import survlgd
@@ -306,3 +307,12 @@ def test_the_flags_the_settings_file_and_python_name_the_same_options(tmp_path):
     file = tmp_path / "s.toml"
     file.write_text(text, encoding="utf-8")
     assert merge_settings(dict.fromkeys(names) | {"config": file}) == given | {"config": file}
+
+
+def test_init_writes_the_horizon_that_the_workouts_need(run, tmp_path):
+    for name, table in zip("ap", Book.draw(KINDS["mortgages"], seed=0).tables(), strict=True):
+        table.to_csv(tmp_path / f"{name}.csv", index=False)
+    data = tmp_path / "a.csv", tmp_path / "p.csv"
+    assert "Use --horizon 50" in run("init", *data, "--out", tmp_path / "long.toml")[2]
+    assert "\nhorizon = 50\n" in (tmp_path / "long.toml").read_text()
+    assert "default horizon" not in "".join(run("check", *data, "--config", tmp_path / "long.toml")[1:])

@@ -8,19 +8,46 @@ import pytest
 from support import close, quietly
 
 import survlgd
-from survlgd.evaluation.verdict import verdict
+from survlgd.evaluation.verdict import Verdict
 
 FAMILIES = pd.Series({"boosted": "boosting", "cox": "survival", "linear": "regression", "mean": "benchmark"})
 
 
-def said(r2, noise=0.01, validation="cv"):
+def verdict(r2, noise=0.01, validation="cv", **more):
     """Every interval, of a score or of a difference, reaches `noise` each way."""
-    scores = pd.DataFrame({"model": list(r2), "cohort": "all", "r2": list(r2.values())})
-    scores = scores.assign(mse=1 - scores["r2"], r2_low=scores["r2"] - noise, r2_high=scores["r2"] + noise)
+    final = pd.Series(r2).sort_values(ascending=False)
+    ranking = pd.DataFrame({"r2_final": final, "r2_final_low": final - noise, "r2_final_high": final + noise})
     pairs = [(one, other, r2[one] - r2[other]) for one, other in permutations(r2, 2)]
-    gaps = pd.DataFrame(pairs, columns=["model", "other", "difference"]).assign(cohort="all")
+    gaps = pd.DataFrame(pairs, columns=["model", "other", "difference"]).set_index(["model", "other"])
     gaps = gaps.assign(difference_low=gaps["difference"] - noise, difference_high=gaps["difference"] + noise)
-    return verdict(scores, gaps.assign(better=gaps["difference_low"] > 0), FAMILIES, validation)
+    gaps["better"] = gaps["difference_low"] > 0
+    return Verdict(ranking.assign(family=FAMILIES), gaps.sort_index(), validation, **more)
+
+
+def said(r2, **settings):
+    return verdict(r2, **settings).sentences()
+
+
+@pytest.mark.parametrize(
+    ("r2", "settings", "name"),
+    [
+        ({"linear": 0.3, "mean": -0.02}, {"noise": 0.5}, "linear"),  # a lead need not be clear
+        ({"linear": -0.01, "mean": -0.02}, {}, "linear"),
+        ({"linear": -0.03, "mean": -0.02}, {}, "mean"),
+        ({"linear": -0.01}, {}, "mean"),
+        ({"boosted": 0.3, "cox": 0.295}, {"noise": 0.1}, "cox"),
+        ({"boosted": 0.3, "cox": 0.295}, {"noise": 0.001}, "boosted"),  # close, but not within noise
+        ({"boosted": 0.3, "cox": 0.25}, {"noise": 0.1}, "boosted"),  # within noise, but not close
+        ({"linear": 0.9, "cox": 0.2}, {"leaking": ["linear"]}, "cox"),
+        ({"linear": 0.9}, {"leaking": ["linear"]}, None),
+        ({"linear": 0.9}, {"validation": "in-sample"}, None),
+    ],
+)
+def test_the_model_that_is_advised(r2, settings, name):
+    found = verdict(r2, **settings)
+    assert found.recommended == name
+    advice = [line for line in found.sentences() if line.startswith("Use")]
+    assert [name in line for line in advice] == [True] * (name is not None)
 
 
 @pytest.mark.parametrize(
@@ -38,8 +65,16 @@ def said(r2, noise=0.01, validation="cv"):
             "The best survival model, cox, does not clearly beat the best regression, linear:",
             "Use cox: it is within noise of boosted",
         ),
-        ({"boosted": 0.3, "linear": 0.2}, "The best score is boosted's", "Use boosted; or linear"),
-        ({"mean": 0.0, "linear": 0.004}, "No model beats the mean", "Use the historical mean."),
+        (
+            {"boosted": 0.3, "linear": 0.2},
+            "The best score on final recovery is boosted's",
+            "Use boosted; or linear",
+        ),
+        (
+            {"mean": 0.0, "linear": -0.004},
+            "The best score on final recovery is mean's",
+            "Use the historical mean.",
+        ),
     ],
 )
 def test_the_answer_names_the_winner_its_lead_and_the_model_to_use(r2, first, advice):

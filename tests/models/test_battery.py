@@ -16,6 +16,7 @@ import survlgd
 pytestmark = quietly
 # These assume little of how money comes, so a warning is no excuse for them.
 ALWAYS_NEAR = ("mean", "linear", "fractional-logit", "boosted", "competing-risks")
+ALWAYS_NEAR += ("flexible-cox", "ridge-fractional")
 every_case = pytest.mark.parametrize(
     ("kind", "name"),
     [

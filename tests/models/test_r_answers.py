@@ -25,6 +25,12 @@ def book():
     )
 
 
+def jobless():
+    dates = pd.date_range("2022-01", "2024-12", freq="MS")
+    month = 12 * dates.year + dates.month
+    return pd.DataFrame({"date": dates, "jobless": 6 + np.sin(month / 3) + month % 5 / 4})
+
+
 @both_weightings
 @pytest.mark.parametrize("key", KEYS)
 def test_coefficients_errors_and_predictions(book, key, weighting):
@@ -45,14 +51,24 @@ def test_coefficients_errors_and_predictions(book, key, weighting):
 @both_weightings
 @pytest.mark.parametrize("ties", ["efron", "breslow"])
 def test_the_economy_during_the_workout(book, weighting, ties):
-    dates = pd.date_range("2022-01", "2024-12", freq="MS")
-    month = 12 * dates.year + dates.month
-    macro = pd.DataFrame({"date": dates, "jobless": 6 + np.sin(month / 3) + month % 5 / 4})
+    macro = jobless()
     model = survlgd.Cox(f"{FORMULA} + current(jobless)", weighting, ties=ties).fit(book.with_macro(macro))
     answer = ANSWERS[weighting]["current"][ties]
     *own, of_economy = answer["std_error"]
     close(model.coefficients()["estimate"], answer["estimate"], 1e-6)
     close(model.coefficients()["std_error"], [*own, max(of_economy, answer["by_month"])], 1e-6)
+
+
+@both_weightings
+@pytest.mark.parametrize("case", ["alone", "with_economy"])
+def test_slopes_by_span_are_those_of_split_records(book, weighting, case):
+    formula = FORMULA + " + current(jobless)" * (case == "with_economy")
+    model = survlgd.FlexibleCox(formula, weighting, cuts=[3, 7], penalty=0, size_power=1)
+    table = model.fit(book.with_macro(jobless())).coefficients()
+    answer = ANSWERS[weighting]["spans"][case]
+    close(table["estimate"], answer["estimate"], 1e-6)
+    close(table["std_error"][:12], answer["std_error"][:12], 1e-6)
+    assert (table["std_error"] >= np.array(answer["std_error"]) * (1 - 1e-6)).all()
 
 
 @both_weightings

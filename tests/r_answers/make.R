@@ -67,6 +67,12 @@ answers <- function(weighting) {
       cluster = split[[by]], ties = ties, control = coxph.control(eps = 1e-11, iter.max = 100, toler.chol = 1e-13)))
     out$current[[ties]] <- c(of(fits[[1]]), list(by_month = sqrt(vcov(fits[[2]])["jobless", "jobless"])))
   }
+  # Slopes by span of months: each term times each span, on the same split records.
+  X <- model.matrix(as.formula(paste("~", terms)), split)[, -1]
+  by_span <- do.call(cbind, lapply(0:2, function(span) X * (findInterval(split$stop, c(4, 8)) == span)))
+  spans <- function(right) of(coxph(as.formula(paste("Surv(stop - 1, stop, event * (stop == time)) ~", right)), split,
+    weights = w, cluster = account_id, control = coxph.control(eps = 1e-11, iter.max = 100, toler.chol = 1e-13)))
+  out$spans <- list(alone = spans("by_span"), with_economy = spans("by_span + jobless"))
   closing <- month_of(a$close_date) - month_of(a$default_date)
   gone <- a$outcome != "" & closing <= a$observed
   a$last <- ifelse(gone, closing, a$observed)

@@ -99,7 +99,7 @@ def read_covariate(
     if pa.types.is_boolean(column.type):
         return to_numpy(column.cast(pa.float64()) if column.null_count else column)
     if is_number(column):
-        values = to_numpy(column if pa.types.is_integer(column.type) else column.cast(pa.float64()))
+        values = to_numpy(column) if pa.types.is_integer(column.type) else as_floats(column)
         infinite = np.isinf(values)
         cells.note_rows(table, wording.infinite_values_blanked(table.name, name), infinite, "warning")
         return np.where(infinite, np.nan, values) if infinite.any() else values

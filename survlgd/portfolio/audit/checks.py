@@ -51,6 +51,9 @@ _NOTES: dict[str, Callable[[str, float | None], Finding]] = {
 def of_book(book: Book) -> Iterator[Note]:
     """The checks that a random part of a book can answer for the whole."""
     payments = book.tables.payments
+    if whole := book.whole_workout:  # first, since it moves every figure
+        values = book.horizon, whole.rate_within, whole.in_words(), whole.months_needed
+        yield Note(of_books.default_horizon_too_short(*values), kind="warning")
     if payments is not None and not (payments.amount > 0).any():
         yield Note(of_books.no_receipts(payments.origin.name), len(book), kind="warning")
     yield from _future_as_of(book)
@@ -202,6 +205,8 @@ def large_rules(book: Book, notes: Iterable[Note], exposure: float) -> Iterator[
         code = line.rule.code
         immaterial = code == of_books.NEGATIVE_SUMS_FLOORED.code and abs(line.amount) < MATERIALITY * exposure
         if immaterial or (code == "repeated-rows-kept" and book.settings.options.repeated == "keep"):
+            continue
+        if code == of_books.CASH_AFTER_HORIZON.code and book.whole_workout:  # that has its own warning
             continue
         share = abs(line.amount) / gross if gross else 0.0
         shown = share if _LARGE_SHARE <= share <= 1 else None

@@ -92,9 +92,13 @@ def raise_warnings(findings: Iterable[Note], already_raised: Collection[str] = (
             warn(warning)
 
 
-def announced(own: Sequence[str], book: Book | None) -> list[str]:
-    """A result's warnings. The run's own are raised now; the book's were raised when it was read."""
-    for sentence in own:
+def announced(own: Sequence[str], book: Book | None, of_whole_workout: str | None = None) -> list[str]:
+    """A result's warnings. The run's own are raised now; the book's were raised when it was read.
+
+    `of_whole_workout` completes the book's first warning, that the default horizon is too short.
+    """
+    whole = [of_whole_workout] if of_whole_workout else []
+    for sentence in (*whole, *own):
         warn(sentence)
     of_data = [] if book is None else warnings_among(findings_of(book))
-    return [str(warning) for warning in (*of_data, *own)]
+    return [str(warning) for warning in (*of_data[:1], *whole, *of_data[1:], *own)]

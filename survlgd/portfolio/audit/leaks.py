@@ -14,12 +14,18 @@ from survlgd.io.raw import Array
 from survlgd.io.roles import plain
 from survlgd.numerics.blocks import ratio
 from survlgd.portfolio.book import Book
+from survlgd.portfolio.flows import TOLERANCE
 from survlgd.wording import of_books
 
 _MAX_LEVELS = 30
 _MIN_ACCOUNTS = 10  # on each side of a comparison
 _RECENT_MONTHS = 3
 _LEAK_R2 = 0.8
+_MIN_JUDGED = 30  # complete accounts, for the R² of the recovery rate on one covariate
+_MAX_JUDGED = 1000
+_BINS = 20
+_ACCOUNTS_PER_BIN = 6
+_ACCOUNTS_PER_LEVEL = 3  # with fewer, the adjusted R² is too noisy
 _OUTCOME_R2 = 0.9  # higher, since each outcome is tried
 _OUTCOME_WORDS = 0.3  # of the accounts, where the other values are unknown words
 _EDGE = 0.02  # of EAD: an amount this near to 0 or to EAD equals too many honest columns
@@ -62,6 +68,8 @@ def _evidence(column: pd.Series, targets: "_Targets") -> Iterator[Finding]:
         groups = grouping.astype(np.intp)
         if np.ptp(groups) and (target := targets.revealed_by(groups)):
             yield of_books.leak_reveals(feature, target)
+    if (r2 := targets.explained_by(values if column.dtype.kind in "iufb" else codes + 1)) > _LEAK_R2:
+        yield of_books.leak_explains(r2)
 
 
 def _are_outcome_words(codes: Array, levels: pd.Index) -> bool:
@@ -92,6 +100,8 @@ class _Targets:
         last_paid = np.zeros(count, np.int64)
         np.maximum.at(last_paid, flows.account[receipts > 0], flows.month[receipts > 0])
         self.paid_recently = last_paid > ledger.ages.months_since_default - _RECENT_MONTHS
+        rows = np.flatnonzero(ledger.complete)
+        self.judged = rows[np.argsort(ledger.recovery_rate[rows])][:: 1 + len(rows) // _MAX_JUDGED]
         self.counts = {}
         if ledger.paid is not None:
             self.counts = {
@@ -122,6 +132,17 @@ class _Targets:
             paid = self.cash[running] / ead[running]
             if np.ptp(share) and np.ptp(paid) and np.corrcoef(share, paid)[0, 1] ** 2 > _LEAK_R2:
                 yield of_books.LEAK_FOLLOWS_CASH
+
+    def explained_by(self, values: Array) -> float:
+        """R² of the recovery rate on whole-number codes; or on numbers, as they are or as a share of EAD."""
+        rates = self.ledger.recovery_rate[self.judged]
+        if len(rates) < _MIN_JUDGED or np.ptp(rates) < TOLERANCE:
+            return 0.0
+        centred = rates - rates.mean()
+        values = values[self.judged]
+        if values.dtype.kind != "f":
+            return _r2_of_groups(values, centred)
+        return max(_r2_of_number(each, centred) for each in (values, values / self.ledger.ead[self.judged]))
 
     def revealed_by(self, groups: Array) -> str | None:
         has_payments = self.ledger.paid is not None
@@ -162,3 +183,26 @@ class _Targets:
             return False
         dormant = quiet[groups]
         return bool(0 < dormant.mean() < 1 and np.corrcoef(dormant, age)[0, 1] > _AGE_CORRELATION)
+
+
+def _r2_of_number(values: Array, centred: Array) -> float:
+    """The larger of that of quantile bins and that of a straight line."""
+    bins = min(_BINS, len(values) // _ACCOUNTS_PER_BIN)
+    gaps = ~np.isfinite(values)
+    edges = np.sort(values)[np.arange(1, bins) * len(values) // bins]
+    # Both sides, so that a value that many accounts share gets a bin of its own.
+    groups = np.searchsorted(edges, values, "left") + np.searchsorted(edges, values, "right")
+    by_bins = _r2_of_groups(np.where(gaps, 2 * bins, groups), centred)
+    if gaps.any() or not np.ptp(values):
+        return by_bins
+    return max(by_bins, float(np.corrcoef(values / np.abs(values).max(), centred)[0, 1] ** 2))
+
+
+def _r2_of_groups(groups: Array, centred: Array) -> float:
+    """The adjusted R² of a one-way analysis of variance."""
+    sizes = np.bincount(groups)
+    used = np.count_nonzero(sizes)
+    if used > len(centred) / _ACCOUNTS_PER_LEVEL:
+        return 0.0
+    share = ratio(np.bincount(groups, centred) ** 2, sizes).sum() / (centred @ centred)
+    return float(1 - (1 - share) * (len(centred) - 1) / (len(centred) - used))

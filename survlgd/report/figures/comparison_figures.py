@@ -3,14 +3,12 @@
 from collections.abc import Sequence
 
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
 
 from survlgd.errors import InputError, check_choice
-from survlgd.evaluation.comparison import Comparison, scored_of
-from survlgd.evaluation.cross_validation import Scored
-from survlgd.evaluation.scores import is_bad, r2_by_group
-from survlgd.evaluation.verdict import at_horizon, deciding_cohort, ranked
+from survlgd.evaluation.comparison import Comparison, scored_of, verdict_of
+from survlgd.evaluation.scores import FINAL, is_bad, r2_by_group
+from survlgd.evaluation.verdict import at_horizon
 from survlgd.numerics.measures import ranks_of
 from survlgd.options import public
 from survlgd.report.figures import style
@@ -27,23 +25,15 @@ _FAMILY_STYLES = {
 }
 
 
-def _scores(result: Comparison) -> pd.DataFrame:
-    return at_horizon(result.scores, result.scores["horizon"].max())
-
-
 def _chosen(result: Comparison, models: Sequence[str] | None) -> dict[str, int]:
     names = scored_of(result).names
-    best = ranked(_scores(result))["model"].head(3) if models is None else models
+    best = verdict_of(result).ranking.index[:3] if models is None else models
     for name in best:
         check_choice("A model", name, names)
     return {name: names.index(name) for name in best}
 
 
 @public
-def _deciding(result: Comparison) -> Scored:
-    return scored_of(result).by_cohort()[deciding_cohort(_scores(result))]
-
-
 @public
 def r2_intervals(result: Comparison, cohort: str = "all", ax: Axes | None = None) -> Axes:
     """Each model's R² with its 95% interval, marked by family and by the accounts learned from.
@@ -52,15 +42,19 @@ def r2_intervals(result: Comparison, cohort: str = "all", ax: Axes | None = None
 
     Args:
         result: what `compare` returns.
-        cohort: "all", "complete", "partial" or, in a back-test, "later".
+        cohort: "all", "complete", "partial" or, in a back-test, "later"; or "final", for the score on final
+            recovery.
     """
-    scores = _scores(result)
+    scores = at_horizon(result.scores, book_of(result).horizon)
     ax = style.axes(ax)
-    check_choice("cohort", cohort, scores["cohort"].unique())
-    table = scores[scores["cohort"] == cohort].set_index("model").loc[ranked(scores)["model"]]
+    check_choice("cohort", cohort, [FINAL, *scores["cohort"].unique()])
+    kinds = verdict_of(result).ranking
+    if cohort == FINAL:
+        table = kinds.filter(like="_final").rename(columns=lambda name: name.replace("_final", ""))
+    else:
+        table = scores[scores["cohort"] == cohort].set_index("model").loc[kinds.index]
     places = style.rows(ax, list(table.index))
     ax.axvline(0, **GUIDE)
-    kinds = at_horizon(result.ranking(), scores["horizon"].max())
     entries = []
     for (family, data), at in kinds.groupby(["family", "learned_from"], sort=False).indices.items():
         colour, marker = _FAMILY_STYLES[family]
@@ -85,7 +79,7 @@ def calibration(result: Comparison, models: Sequence[str] | None = None, ax: Axe
         result: what `compare` returns.
         models: the names of those to show. By default the three best.
     """
-    scored = _deciding(result)
+    scored = scored_of(result).deciding()
     ax = style.axes(ax)
     entries = []
     for position, (name, at) in enumerate(_chosen(result, models).items()):
@@ -108,7 +102,7 @@ def accuracy_curves(result: Comparison, models: Sequence[str] | None = None, ax:
         result: what `compare` returns.
         models: the names of those to show. By default the three best.
     """
-    scored = _deciding(result)
+    scored = scored_of(result).deciding()
     ax = style.axes(ax)
     complete = book_of(result).ledger.complete[scored.row]
     scored = scored.where(complete) if complete.any() else scored

@@ -11,7 +11,7 @@ from survlgd.design.sample import Sample
 from survlgd.errors import InputError, check_choice
 from survlgd.models.base import PortfolioModel
 from survlgd.models.boosted import Boosted
-from survlgd.models.cox import CoxFamily
+from survlgd.models.cox import HazardModel
 from survlgd.models.diagnostics import quantile_residuals
 from survlgd.models.distributions import Mixture
 from survlgd.models.interface import Fitted
@@ -55,27 +55,36 @@ def coefficients(model: PortfolioModel, part: str | None = None, ax: Axes | None
     """Coefficients with 95% intervals, without constants and separated terms; of many, the 20 clearest.
 
     Args:
-        part: for a model with several, the part to show. By default the first.
+        part: for a model with several, the part to show. By default the first, or every span of months.
     """
     table = slopes(model)
     if not len(table):
         raise InputError(f"This {model.name} model has no coefficient of a covariate to draw.")
-    part = part or table["part"].iloc[0]
-    check_choice("part", part, table["part"].unique())
-    table = table[table["part"] == part]
+    spans = table.loc[table["part"].str.startswith("months "), "part"].unique().tolist()
+    parts = [part] if part else spans or [table["part"].iloc[0]]
+    check_choice("part", parts[0], table["part"].unique())
+    table = table[table["part"].isin(parts)]
+    clearness = table["z"].abs().groupby(table["term"], sort=False).max()
+    terms = clearness.index[clearness.rank(method="first", ascending=False) <= _MAX_TERMS]
     ax = style.axes(ax)
-    table = table.loc[table["z"].abs().nlargest(_MAX_TERMS).index.sort_values()]
-    places = style.rows(ax, list(table["term"]))
+    places = style.rows(ax, list(terms))
     ax.axvline(0, **GUIDE)
-    ax.hlines(places, table["low"], table["high"], color=BLUE)
-    ax.plot(table["estimate"], places, "o", color=BLUE, markersize=4)
+    dots = []
+    for at, name in enumerate(parts):
+        rows = table[table["part"] == name].set_index("term").reindex(terms)
+        height = places + 0.7 * ((at + 0.5) / len(parts) - 0.5)
+        colour = style.line_style(at)["color"]
+        ax.hlines(height, rows["low"], rows["high"], color=colour)
+        dots += ax.plot(rows["estimate"], height, "osD^v<"[at % style.MAX_LINES], color=colour, markersize=4)
+    if len(parts) > 1:
+        style.legend(ax, zip(dots, parts, strict=True))
     return style.label(ax, "Coefficient (per unit of the term)", "")
 
 
 @public
 def baseline(model: PortfolioModel, ax: Axes | None = None) -> Axes:
     """A Cox model's survival at the mean covariates."""
-    curve = _require(model, CoxFamily, "baseline").baseline()
+    curve = _require(model, HazardModel, "baseline").baseline()
     ax = style.axes(ax)
     ax.step(np.append(0, curve.index), np.append(1, curve), where="post", color=BLUE)
     if curve.index.name != "month":
