@@ -13,7 +13,13 @@ import pandas as pd
 from survlgd.design.sample import segments_of
 from survlgd.errors import InputError, check_seed, check_whole, collecting_warnings, warn
 from survlgd.evaluation.cross_validation import Evaluation, Scored, ValidationName, evaluate, plan
-from survlgd.evaluation.scores import final_scores, fold_scores, open_workout_scores, score_tables
+from survlgd.evaluation.scores import (
+    final_scores,
+    fold_scores,
+    open_workout_scores,
+    score_tables,
+    shows_final_rates,
+)
 from survlgd.evaluation.verdict import Verdict, deciding_cohort, design_in_words
 from survlgd.limits import MAX_HORIZON
 from survlgd.models.base import PortfolioModel
@@ -337,7 +343,7 @@ def _verdict(
         gaps=gaps.set_index(["model", "other"]).sort_index(),
         validation=validation,
         on_later="later" in by_cohort,
-        pooled=not book.ledger.complete[evaluation.scored.deciding().row].any(),
+        pooled=not shows_final_rates(book, evaluation.scored),
         leaking=[
             name for name, fit in evaluation.models.items() if known_later & Fitted(fit).preprocessor.kinds
         ],

@@ -10,7 +10,7 @@ from sklearn.base import clone
 
 from survlgd.evaluation.cross_validation import COMPLETE, PARTIAL, Evaluation, Scored, fit_splits
 from survlgd.models.regression_model import Regression
-from survlgd.numerics.blocks import Array, ratio
+from survlgd.numerics.blocks import RATE_TOLERANCE, Array, ratio
 from survlgd.numerics.measures import lgd_grade, ranks_of, ranks_within, somers_d
 from survlgd.numerics.resampling import bootstrap_size, draw_counts, random_groups
 from survlgd.portfolio.book import Book
@@ -73,14 +73,21 @@ def _bootstrap_r2(scored: Scored, seed: int) -> tuple[Array, Array]:
     return _estimate_and_draws(r2_from(sums[:, :-1], sums[:, -1:]))
 
 
+def shows_final_rates(book: Book, scored: Scored) -> bool:
+    """Whether some of the deciding accounts are complete, and their rates differ."""
+    deciding = scored.deciding()
+    rates = deciding.actual[book.ledger.complete[deciding.row]]
+    return bool(len(rates) and np.ptp(rates) > RATE_TOLERANCE)
+
+
 def final_scores(book: Book, scored: Scored, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
     """R² on final recovery for each model, and for each pair, over the accounts that decide.
 
-    Where none of them is complete, the pooled score stands in.
+    Where they do not show final rates, the pooled score stands in.
     """
     scored = scored.deciding()
     complete = book.ledger.complete[scored.row]
-    if complete.any():
+    if shows_final_rates(book, scored):
 
         def by_account(values: Array) -> Array:
             every = np.zeros((*values.shape[:-1], len(book)), values.dtype)

@@ -49,7 +49,7 @@ class Verdict:
     gaps: pd.DataFrame  # the differences in the final score, by model and other
     validation: str
     on_later: bool = False  # the defaults after a back-test's cut decide
-    pooled: bool = False  # none of the deciding accounts is complete, so the pooled score stands in
+    pooled: bool = False  # the pooled score stands in for the final one
     leaking: Collection[str] = ()  # the models that read a covariate known only after default
 
     @property
@@ -87,7 +87,7 @@ class Verdict:
             sentences.append(f"That passes over {listed(self.leaking)}, for reading what seems an outcome.")
         if self.pooled:
             sentences.append(
-                "None of these accounts is complete, so each is scored at its age and not on its final "
+                "Too few of these accounts are complete, so each is scored at its age and not on its final "
                 "recovery. That also rewards the timing of cash."
             )
         if self.validation == "backtest" and not self.on_later:

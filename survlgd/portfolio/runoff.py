@@ -19,7 +19,7 @@ _MIN_ACCOUNTS = 30  # behind each month of a curve, by the usual rule of thumb; 
 _LATE_LOSS_SHARE = 0.01  # of the curve's last level: the same 1% that its month_99 leaves out
 _MIN_LATE_LOSS = 0.001  # of EAD, for a curve near 0
 _LEVEL_MONTHS = 3  # a curve must stay near its last level for so long, to be called level
-_MIN_VARIANCE = 1e-24  # of rates that differ only by rounding
+_MIN_VARIANCE = 1e-15  # what rounding leaves of a difference of mean squares
 _MIN_SURVIVAL = 1e-12  # keeps a cumulative hazard finite
 
 
@@ -129,7 +129,7 @@ def r2_on_final(ledger: Ledger, weights: Array, predicted: Array, group: Array, 
     for by_repeat in predicted:
         p = by_repeat.mean(axis=0)
         gains.append(2 * mean(p) * level(weights * p) - mean((by_repeat**2).mean(axis=0)) - m**2)
-    varies = mean(deviation**2, complete) > _MIN_VARIANCE
+    varies = np.minimum(mean(deviation**2, complete), variance) > _MIN_VARIANCE
     return np.asarray(np.column_stack(gains) / np.where(varies, variance, np.nan)[:, None])
 
 

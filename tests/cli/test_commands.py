@@ -310,8 +310,8 @@ def test_the_flags_the_settings_file_and_python_name_the_same_options(tmp_path):
 
 
 def test_init_writes_the_horizon_that_the_workouts_need(run, tmp_path):
-    for name, table in zip("ap", Book.draw(KINDS["mortgages"], seed=0).tables(), strict=True):
-        table.to_csv(tmp_path / f"{name}.csv", index=False)
+    for name, frame in zip("ap", Book.draw(KINDS["mortgages"], seed=0).tables(), strict=True):
+        frame.to_csv(tmp_path / f"{name}.csv", index=False)
     data = tmp_path / "a.csv", tmp_path / "p.csv"
     assert "Use --horizon 50" in run("init", *data, "--out", tmp_path / "long.toml")[2]
     assert "\nhorizon = 50\n" in (tmp_path / "long.toml").read_text()

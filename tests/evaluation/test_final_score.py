@@ -41,20 +41,28 @@ def test_a_case_worked_by_hand():
 
 
 @pytest.mark.parametrize("weighting", ["exposure", "account"])
-def test_on_complete_accounts_it_is_the_ordinary_r2_with_the_same_interval(weighting):
+def test_on_complete_accounts_it_is_the_ordinary_r2(weighting):
     book = survlgd.simulate(400, horizon=6).final_portfolio()
     result = survlgd.compare(book, ["linear", "cox"], "utilisation", weighting=weighting, repeats=2)
     ranking = result.ranking()
     close(ranking["r2_final"], ranking["r2"])
-    np.testing.assert_allclose(
-        ranking[["r2_final_low", "r2_final_high"]], ranking[["r2_low", "r2_high"]], atol=0.003
-    )
     gaps = result.differences.set_index(["cohort", "model"])["difference"]
     close(gaps["final"], gaps["all"])
     accounts = book.accounts
     model = result.models["cox"]
     weights = accounts["ead"] if weighting == "exposure" else None
     close(model.score(book), r2_score(accounts["recovery_rate"], model.predict(book), sample_weight=weights))
+
+
+def test_its_interval_is_that_of_a_plain_bootstrap():
+    book = survlgd.simulate(400, horizon=6, signal=2).final_portfolio()
+    result = survlgd.compare(book, ["linear"], "utilisation")
+    rows = result.predictions[["actual", "predicted", "ead"]].to_numpy()
+    draws = (rows[np.random.default_rng(seed).integers(400, size=400)].T for seed in range(2000))
+    limits = np.quantile([r2_score(y, p, sample_weight=w) for y, p, w in draws], [0.025, 0.975])
+    np.testing.assert_allclose(
+        result.ranking()[["r2_final_low", "r2_final_high"]].iloc[0], limits, atol=0.008
+    )
 
 
 def test_on_a_young_book_it_is_near_the_score_that_the_future_gives():
@@ -91,7 +99,7 @@ def test_a_back_test_is_decided_by_the_later_defaults(cut, pooled):
     (row,) = result.ranking().to_dict("records")
     later = book.subset(book.accounts.index[book.accounts["default_date"] > cut])
     close(row["r2_final"], row["r2"] if pooled else result.models["cox"].score(later))
-    assert any("None of these accounts is complete" in line for line in result.summary()) == pooled
+    assert any("Too few of these accounts are complete" in line for line in result.summary()) == pooled
 
 
 def test_a_lifelines_fitter_is_refused_with_the_way_to_do_it(book):

@@ -93,7 +93,7 @@ def test_separation_is_reported_by_term(name):
 def test_the_tree_finds_categorical_splits_and_prunes_noise():
     kind = np.tile(["a", "b", "c", "d"], 100)
     noise = np.random.default_rng(0).normal(0, 0.05, (2, 400))
-    with pytest.warns(survlgd.SurvlgdWarning, match="looks like an outcome"):
+    with pytest.warns(survlgd.SurvlgdWarning, match="seems known only after default"):
         model = survlgd.Tree("kind + x", min_accounts=40).fit(
             outcomes(0.3 + 0.4 * np.isin(kind, ["a", "c"]) + noise[0], kind=kind, x=noise[1])
         )

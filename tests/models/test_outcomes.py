@@ -172,7 +172,7 @@ def test_without_close_dates_it_refuses_and_compare_leaves_it_out(simulated):
 def test_bins_pool_their_violators_and_keep_missing_values_apart(tmp_path):
     book = outcomes(np.repeat([0.1, 0.3, 0.2, 0.5, 0.9], 40), x=np.repeat([1, 2, 3, 4, np.nan], 40))
     model = survlgd.Linear("bin(x)").fit(book)
-    assert model.bins()["bin"].tolist() == ["(-inf, 1]", "(1, 3]", "(3, inf)", "(missing)"]
+    assert model.bins()["bin"].tolist() == ["(-inf, 1.5]", "(1.5, 3.5]", "(3.5, inf)", "(missing)"]
     close(model.bins()["lgd"], [0.9, 0.75, 0.5, 0.1])
     model.save(tmp_path / "model.json")
     loaded = survlgd.load_model(tmp_path / "model.json")

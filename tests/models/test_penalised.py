@@ -96,7 +96,7 @@ def test_with_the_economy_it_saves_forecasts_and_runs_as_sql(tmp_path):
     model = survlgd.load_model(tmp_path / "model.json")
     accounts = pd.DataFrame({"account_id": [1, 2], "utilisation": [0.3, 0.9]})
     scored = duckdb.connect().register("accounts", accounts).execute(survlgd.to_sql(model)).df()
-    close(scored["recovery_rate"], model.predict(accounts))
+    close(1 - scored["lgd"], model.predict(accounts))
     months = pd.date_range("2025-01", periods=24, freq="MS")
     calm, slump = (
         survlgd.forecast(book, model, scenario=pd.DataFrame({"date": months, "unemployment": level}))
@@ -168,4 +168,5 @@ def test_the_summary_is_the_table_that_lifelines_prints(small, capsys):
     header, first = (line.split() for line in printed.splitlines() if "coef " in line or "1-2" in line)
     assert header[:5] == ["part", "covariate", "coef", "exp(coef)", "se(coef)"]
     estimate = model.coefficients()["estimate"][0]
-    close([float(first[3]), float(first[4])], [estimate, np.exp(estimate)], 1e-3)
+    assert first[3] == f"{estimate:.4f}"
+    close(float(first[4]), np.exp(estimate), 1e-3)

@@ -31,7 +31,11 @@ def test_files_of_every_release_open_and_predict_as_they_did(path, tmp_path):
 @pytest.mark.parametrize("version", range(1, saving.FORMAT_VERSION + 1))
 def test_every_format_has_a_saved_file_of_every_model(version):
     stored = [json.loads(path.read_text()) for path in SAVED]
-    assert {each["model"] for each in stored if each["format_version"] == version} >= set(ALL_MODELS[:26])
+    later = {3: set(), 2: {"flexible-cox", "ridge-fractional"}}
+    later[1] = later[2] | {"competing-risks"}
+    assert {each["model"] for each in stored if each["format_version"] == version} >= set(ALL_MODELS) - later[
+        version
+    ]
 
 
 def keys_of(value, inside=""):

@@ -130,10 +130,10 @@ def test_it_catches_cox_on_slow_courts_and_the_remedy_works(mortgages):
     model, (sentence,) = fit(survlgd.Cox(), mortgages)
     assert sentence.startswith("Where region is fast (")
     assert "points too high" in sentence
-    assert "Try fractional-logit" in sentence
+    assert "Try flexible-cox" in sentence
     assert sentence in model.notes_
     assert by_segment(model, mortgages).loc["region", "biased"].all()
-    assert not by_segment(survlgd.FractionalLogit().fit(mortgages), mortgages).loc["region", "biased"].any()
+    assert not by_segment(survlgd.FlexibleCox().fit(mortgages), mortgages).loc["region", "biased"].any()
     assert f"cox: {sentence}" in survlgd.compare(mortgages, ["cox"], folds=2).warnings
 
 
@@ -156,7 +156,7 @@ def test_it_catches_a_straight_line_through_a_curve_and_the_remedy_works():
 
 
 def test_a_miss_of_the_whole_book_does_not_hide_a_worse_one_of_a_segment():
-    book = outcomes([0.1, 0.2] * 50 + [0.7, 0.8] * 50, all=["low"] * 100 + ["high"] * 100)
+    book = outcomes([0.0, 0.3] * 50 + [0.55, 0.95] * 50, all=["low"] * 100 + ["high"] * 100)
     whole, segment = fit(constant(0.55, "all"), book)[1]
     assert whole.startswith("For the whole book (200 accounts)")
     assert segment.startswith("Where all is low (100 accounts)")

@@ -69,7 +69,7 @@ def test_cox(ties):
 def test_a_start_from_a_sample_ends_where_a_cold_start_does(name, monkeypatch):
     source = survlgd.simulate(40_000, seed=1, vintages=120)
     rare = np.where(np.arange(40_000) < 25, "only at the top", "usual")  # so the sample lacks the level
-    book = survlgd.Portfolio.from_frames(source.accounts.assign(rare=rare), source.payments)
+    book = survlgd.Portfolio.from_frames(source.accounts.assign(rare=rare), source.payments, horizon=24)
     monkeypatch.setattr("survlgd.numerics.blocks._BLOCK_CELLS", 10_000)
     warm = survlgd.make_model(name).fit(book)
     monkeypatch.setattr("survlgd.numerics.blocks.LocalBlocks.sample", lambda _: None)

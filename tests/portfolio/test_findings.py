@@ -252,7 +252,10 @@ def test_any_fault_in_any_book_is_mended_or_told(fault, count, seed):
 
 def test_clean_books_seldom_draw_a_warning():
     books = [make(count, seed) for make in SHAPES.values() for count in (100, 700) for seed in range(5)]
-    assert sum(said(survlgd.read_portfolio(*book)) != "" for book in books) <= len(books) / 20
+    findings = (survlgd.read_portfolio(*book).findings for book in books)
+    # The default horizon is indeed too short for most of them.
+    alarms = (each.query("level == 'warning' and code != 'default-horizon-too-short'") for each in findings)
+    assert sum(len(each) > 0 for each in alarms) <= len(books) / 20
 
 
 def test_covered_from_leaves_out_the_earlier_defaults_and_counts_them(clean):
@@ -348,7 +351,9 @@ def test_warnings_stand_beside_the_answer_and_atop_the_report(clean, run, tmp_pa
     files = [tmp_path / "accounts.csv", tmp_path / "payments.csv"]
     for table, file in zip(hole(*clean), files, strict=True):
         table.to_csv(file, index=False)
-    code, out, _ = run("forecast", *files, "--model", "chain-ladder", "--out", tmp_path / "out")
+    code, out, _ = run(
+        "forecast", *files, "--horizon", 24, "--model", "chain-ladder", "--out", tmp_path / "out"
+    )
     assert (code, "have a hole" in " ".join(out.split())) == (0, True)
     page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
     assert page.index("have a hole") < page.index("<table")

@@ -115,7 +115,7 @@ def test_each_oddity_has_its_count_amount_and_rows():
 def test_defaults_come_from_the_data():
     book = book_of(WORKED_ACCOUNTS, WORKED_PAYMENTS)
     assert (book.horizon, book.as_of) == (5, pd.Timestamp("2024-06-30"))
-    assert book_of(ONE, "account_id,month,amount\nA,30,5").as_of == pd.Timestamp("2026-07-31")
+    assert book_of(ONE, "account_id,month,amount\nA,30,5", horizon=30).as_of == pd.Timestamp("2026-07-31")
 
 
 @quietly

@@ -23,7 +23,7 @@ def late_sales(accounts=60, ages=48, **settings):
 
 
 def test_cash_past_the_horizon_is_told_with_the_horizon_to_use():
-    words = answer(late_sales())
+    words = answer(late_sales(horizon=24))
     assert "an LGD of 70.0%" in words
     assert "leaves out a net 3,000 recovered after month 24" in words
     assert "stands at 80.0% in month 48, an LGD of 20.0%. Use horizon=30" in words
@@ -38,7 +38,9 @@ def test_late_cash_of_a_few_old_accounts_is_told_but_sets_no_horizon():
 
 def test_late_cures_and_late_losses_are_told_too():
     head = "account_id,default_date,ead,close_date,outcome"
-    cured = book_of(f"{head}\nA,2020-01-10,100,2022-05-31,cured", "account_id,month,amount\nA,1,10")
+    cured = book_of(
+        f"{head}\nA,2020-01-10,100,2022-05-31,cured", "account_id,month,amount\nA,1,10", horizon=24
+    )
     assert "a net 90.00 recovered after month 24. With it, recovery stands at 100.0%" in answer(cured)
     tables = (
         "account_id,months_observed,ead\nA,40,1000",
