@@ -18,7 +18,8 @@ FlowType = Literal["recovery", "reversal", "cost", "drawing", "ignore"]
 Outcome = Literal["paid", "cured", "written_off", "sold", "other", "open"]
 MoneyRole = Literal["ead", "cure_balance", "amount", "cost", "drawing", "balance", "interest", "write_off"]
 Sign = Literal["positive", "negative"]
-DefaultWhen = Literal["past-due", "flag", "date", "missed", "first-row"]
+DefaultWhen = Literal["either", "past-due", "flag", "date", "missed", "first-row"]
+RateUnit = Literal["fraction", "percent", "basis-points"]
 Cash = Literal["amount", "balance", "both"]
 NegativeMonths = Literal["net", "floor"]
 Horizon = int | Literal["auto"]
@@ -36,14 +37,16 @@ class TableOptions(TypedDict, total=False):
     decimal: Literal[".", ",", None]
     date_order: Literal["dmy", "mdy", "ymd", None]
     date_origin: Literal["excel", "sas", None]
+    date_format: str | Mapping[str, str] | None
     blanks: Literal["zero", "unobserved", None]
     cumulative: bool | None
     receipts: Sign | None
     costs: Sign | None
     drawings: Sign | None
     repeated: Literal["keep", "drop", None]
-    rate_unit: Literal["fraction", "percent", None]
+    rate_unit: RateUnit | None
     where: Mapping[str, Any]
+    accounts_where: Mapping[str, Any]
     outcomes: Mapping[Any, Outcome]
     missing: Any
     unused: Sequence[str]
@@ -91,14 +94,16 @@ class ReadOptions:
     decimal: Literal[".", ",", None] = None
     date_order: Literal["dmy", "mdy", "ymd", None] = None
     date_origin: Literal["excel", "sas", None] = None
+    date_format: str | Mapping[str, str] | None = None
     blanks: Literal["zero", "unobserved", None] = None
     cumulative: Literal[True, False, None] = None
     receipts: Literal[Sign, None] = None
     costs: Literal[Sign, None] = None
     drawings: Literal[Sign, None] = None
     repeated: Literal["keep", "drop", None] = None
-    rate_unit: Literal["fraction", "percent", None] = None
+    rate_unit: Literal[RateUnit, None] = None
     where: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+    accounts_where: Mapping[str, Sequence[Any]] = field(default_factory=dict)
     outcomes: Mapping[Any, Outcome] = field(default_factory=dict)
     missing: Sequence[Any] = ()
     unused: Sequence[str] = ()
@@ -115,7 +120,7 @@ class ReadOptions:
             if get_origin(option.type) is Literal:
                 check_choice(option.name, getattr(self, option.name), get_args(option.type))
         # Copies throughout, since the caller may edit theirs later.
-        for name in ("columns", "types", "where", "outcomes", "scale", "exchange"):
+        for name in ("columns", "types", "where", "accounts_where", "outcomes", "scale", "exchange"):
             if not isinstance(getattr(self, name), Mapping):
                 raise InputError(f"{name} must be a mapping, as in columns={{'ead': 'TOA'}}.")
             self._set(name, dict(getattr(self, name)))
@@ -124,7 +129,13 @@ class ReadOptions:
         self._set(
             "columns", {role: " + ".join(map(str, _as_tuple(given))) for role, given in self.columns.items()}
         )
-        self._set("where", {str(column): _as_tuple(values) for column, values in self.where.items()})
+        for name in ("where", "accounts_where"):
+            self._set(name, {str(column): _as_tuple(kept) for column, kept in getattr(self, name).items()})
+        if isinstance(self.date_format, Mapping):
+            self._set("date_format", dict(self.date_format))
+        for pattern in self.date_formats.values():
+            if not isinstance(pattern, str) or not re.search("%[Yy]", pattern):
+                raise InputError(f"date_format is {pattern!r}. Give a pattern with a year, such as '%m%Y'.")
         for value, kind in self.types.items():
             check_choice(f"The type of {value!r}", kind, get_args(FlowType))
         for value, outcome in self.outcomes.items():
@@ -137,6 +148,13 @@ class ReadOptions:
         if self.time_zone is not None:
             _check_zone(self.time_zone)
 
+    @property
+    def date_formats(self) -> Mapping[str, str]:
+        """By column. The empty name stands for any."""
+        if self.date_format is None or isinstance(self.date_format, Mapping):
+            return self.date_format or {}
+        return {"": self.date_format}
+
     def _set(self, name: str, value: object) -> None:
         object.__setattr__(self, name, value)
 
@@ -148,13 +166,25 @@ class ReadOptions:
 
         Each of its own `options` takes the place of the book's option of that name, and of no other.
         """
-        shared = ("decimal", "date_order", "date_origin", "rate_unit", "missing", "time_zone")
+        for name in _given(options):
+            if name in _OF_LEDGERS:
+                raise InputError(
+                    f"{option(name)} is for a book's payments, and this table has none. Leave it out."
+                )
+        shared = ["decimal", "rate_unit", "missing", "unused", "exchange"]
+        shared += ["date_order", "date_origin", "date_format", "time_zone"]
         return replace(ReadOptions.of(**{name: getattr(self, name) for name in shared}), **_given(options))
 
     @classmethod
     def of(cls, **options: Any) -> "ReadOptions":
         check_names(options, READ_OPTIONS, "Reading")
         return cls(**_given(options))
+
+
+_OF_LEDGERS = (
+    *("types", "outcomes", "where", "blanks", "cumulative", "receipts", "costs", "drawings"),
+    *("covered_from", "whole_months", "payments_sheet", "payments_names"),
+)
 
 
 def _given(options: Mapping[str, Any]) -> dict[str, Any]:

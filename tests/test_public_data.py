@@ -153,12 +153,18 @@ def test_the_tapes_as_they_were_published(public_data):
     expected = json.loads((folder / "expected.json").read_text())
     for tape, right in ((auto, expected["auto_wide"]), (mortgage, expected["mortgage"])):
         accounts = tape.accounts
+        cures = accounts[accounts["outcome"] == "cured"].set_index("account_id")["close_date"]
+        payments = (
+            tape.payments[~(tape.payments["date"] > tape.payments["account_id"].map(cures.to_dict()))]
+            if len(cures)
+            else tape.payments
+        )
         found = accounts["outcome"].value_counts().to_dict() | {
             "open": accounts["outcome"].isna().sum(),
             "defaults": len(accounts),
             "loans": accounts["facility_id"].nunique(),
             "ead": round(accounts["ead"].sum(), 2),
-            "receipts": round(tape.payments["amount"].sum(), 2),
-            "costs": round(np.sum(tape.payments.get("cost", 0)), 2),
+            "receipts": round(payments["amount"].sum(), 2),
+            "costs": round(np.sum(payments.get("cost", 0)), 2),
         }
         assert {name: found[name] for name in right} == right

@@ -161,11 +161,11 @@ def fit(data: Data, out: File) -> None:
     """Fit one model and save it as JSON."""
 
 
-@_command("scenario", "default_dates", *flags.MACRO, *flags.READING, "config", "spark")
+@_command("scenario", "default_dates", *flags.MACRO, *flags.READING, *flags.TAPE, "config", "spark")
 def predict(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A saved model.")],
     accounts: Annotated[
-        str, typer.Argument(metavar="ACCOUNTS", help="Ids and covariates, defaulted or not.")
+        str, typer.Argument(metavar="ACCOUNTS", help="Ids and covariates, defaulted or not; or a tape.")
     ],
     out: File,
 ) -> None:

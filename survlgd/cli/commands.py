@@ -32,15 +32,17 @@ from survlgd.io.raw import sentence_of
 from survlgd.models.interface import Fitted
 from survlgd.models.saved_format import check_model_file
 from survlgd.models.training import InMemory, learn_design
-from survlgd.options import ReadOptions
 from survlgd.portfolio.audit.findings import findings_of
 from survlgd.portfolio.book import Book
+from survlgd.portfolio.book_settings import Request
 from survlgd.portfolio.collateral import VALUE
 from survlgd.portfolio.economy import join_by_default_month
 from survlgd.portfolio.outcomes import has_outcomes, outcome_sentences, outcome_table
 from survlgd.portfolio.portfolio import sealed
 from survlgd.portfolio.summary import cohort_table, defaults_by_month, late_cash_sentences, recovery_sentences
+from survlgd.portfolio.tape import is_tape
 from survlgd.portfolio.tape_defaults import TAPE
+from survlgd.portfolio.tape_rules import TapeRules
 from survlgd.report.output import write_tape
 from survlgd.report.table_files import has_columns, is_predictions, save_csv, write_csv, writer_for
 from survlgd.result import Result, outline_of
@@ -286,8 +288,9 @@ def predict(file: Path, accounts: str, out: Path, settings: Settings) -> None:
         return _predict_on_spark(model, accounts, out, settings)
     fitted = Fitted(model)
     followed = fitted.design.followed if fitted.design else ()
-    reading = ReadOptions.of(**pick(settings, flags.READING))
-    frame = fitted.preprocessor.read(accounts, reading)
+    reading = Request.of(None, None, None, "net", **pick(settings, flags.READING)).options
+    of_tape = pick(settings, flags.TAPE) if is_tape(accounts, reading) else {}
+    frame = fitted.preprocessor.read(accounts, reading, TapeRules(**of_tape) if of_tape else None)
     if "macro" in settings:
         lag = macro_lag(settings, model)
         joined, _, series = join_by_default_month(frame, settings["macro"], lag, reading.for_side_table())

@@ -45,7 +45,7 @@ READING = {
     "columns": Option(
         dict,
         "ROLE=NAME",
-        "The column that plays a role; ROLE= for none; A + B or PMT* for several. Repeatable.",
+        "The column that plays a role; ROLE= for none; A + B, A - B or PMT* for several. Repeatable.",
         "--column",
     ),
     "types": Option(
@@ -58,14 +58,16 @@ READING = {
     "decimal": Option(str, "MARK", "The decimal mark, '.' or ','."),
     "date_order": Option(str, "ORDER", "dmy, mdy or ymd."),
     "date_origin": Option(str, "SYSTEM", "Of dates stored as counts of days: excel or sas."),
+    "date_format": Option(dict, "[COLUMN=]PATTERN", "Of dates that are not recognised, such as %m%Y."),
     "blanks": Option(str, "MEANING", "Of a blank amount: zero or unobserved."),
     "cumulative": Option(bool, None, "Amounts are running totals.", "--cumulative/--no-cumulative"),
     "receipts": Option(str, "SIGN", "The sign of cash received: positive or negative."),
     "costs": Option(str, "SIGN", "The sign of costs: positive or negative."),
     "drawings": Option(str, "SIGN", "The sign of drawings: positive or negative."),
     "repeated": Option(str, "ACTION", "For rows that repeat: keep or drop."),
-    "rate_unit": Option(str, "UNIT", "Of rates without a % sign: fraction or percent."),
+    "rate_unit": Option(str, "UNIT", "Of rates without a % sign: fraction, percent or basis-points."),
     "where": Option(dict, "COLUMN=A,B", "Keep the payment rows with these values. Repeatable."),
+    "accounts_where": Option(dict, "COLUMN=A,B", "Keep the accounts or loans with these values. Repeatable."),
     "outcomes": Option(
         dict, "VALUE=OUTCOME", "What a word means: paid, cured, written_off, sold, other or open."
     ),
@@ -80,7 +82,9 @@ READING = {
     "payments_names": Option(list, "A,B", "The same for the payments."),
 }
 TAPE = {
-    "default_when": Option(str, "RULE", "Default definition: past-due, flag, date, missed or first-row."),
+    "default_when": Option(
+        str, "RULE", "Default definition: either, past-due, flag, date, missed or first-row."
+    ),
     "default_days": Option(int, "DAYS", "More days past due than this are a default. Default: 90."),
     "probation": Option(
         int, "MONTHS", "Consecutive performing months needed to cure; 0 for never. Default: 3."
@@ -88,7 +92,7 @@ TAPE = {
     "least_balance": Option(float, "AMOUNT", "Materiality threshold: no default starts on this or less."),
     "drivers_lag": Option(int, "MONTHS", "Observe the risk drivers this many months before default."),
     "cash": Option(str, "FROM", "The source of a tape's cash flows: amount, balance or both."),
-    "first_month": Option(str, "DATE", "The date of a wide tape's first numbered month."),
+    "first_month": Option(str, "DATE", "The date of a tape's first numbered month."),
     "closed_as": Option(str, "OUTCOME", "What a balance's unexplained fall to 0 is: paid or written_off."),
 }
 MODELLING = {

@@ -19,6 +19,8 @@ _TABLES = {
     "types": "What each type means.",
     "outcomes": "What each outcome word means.",
     "where": "The payment rows to keep.",
+    "accounts_where": "The accounts to keep.",
+    "date_format": "The pattern of each column's dates.",
     "scale": "What each money column is multiplied by.",
 }
 _KINDS = {int: "a whole number", float: "a number", bool: "true or false", dict: "a table", list: "a list"}
@@ -34,6 +36,8 @@ def merge_settings(given: Mapping[str, Any]) -> Settings:
             continue
         if name == "scenario" and len(value) == 1 and ("=" not in value[0] or Path(value[0]).exists()):
             settings[name] = Path(value[0])
+        elif name == "date_format" and len(value) == 1 and "=" not in value[0]:
+            settings[name] = value[0]
         elif option.kind is dict:
             earlier = settings[name] if isinstance(settings.get(name), dict) else {}
             settings[name] = earlier | dict(_pair(name, text) for text in value)
@@ -52,7 +56,7 @@ def _pair(option: str, text: str) -> tuple[str, Any]:
     name, equals, value = text.partition("=")
     if not equals:
         raise InputError(f"{flag_of(option)} is {text!r}. Write it as {OPTIONS[option].metavar}.")
-    if option == "where":
+    if option in ("where", "accounts_where"):
         return name.strip(), [word.strip() for word in value.split(",")]
     is_formula = name.endswith("formula") or ".formulas." in f".{name}"
     is_text = is_formula or (option in READING and option != "scale")
@@ -107,7 +111,7 @@ def _checked(path: Path, key: str, value: Any) -> tuple[str, Any]:
         return name, path.parent / value
     if kind is list and isinstance(value, str):
         return name, _words(name, value)
-    if name == "exchange" and isinstance(value, dict):
+    if (name == "exchange" and isinstance(value, dict)) or (name == "date_format" and isinstance(value, str)):
         return name, value
     if kind is dict and isinstance(value, dict):
         flat = _flattened(value)
@@ -146,12 +150,12 @@ def config_text(given: Settings, found: Settings, defaults: Settings) -> str:
     chosen = found | given
     values = defaults | chosen
     for name, option in _WRITTEN.items():
-        if name in values and option.kind is not dict:
+        if name in values and (option.kind is not dict or isinstance(values[name], str)):
             origin = " Detected." if name in found and name not in given else ""
             comment = "" if name in chosen else "# "
             lines += ["", f"# {option.help}{origin}", f"{comment}{name} = {written(values[name])}"]
     for name, words in _TABLES.items():
-        if table := found.get(name, {}) | given.get(name, {}):
+        if isinstance(given.get(name, {}), dict) and (table := found.get(name, {}) | given.get(name, {})):
             lines += ["", f"# {words}", f"[{name}]"]
             lines += [
                 f"{key if key.isidentifier() and key.isascii() else written(key)} = {written(value)}"

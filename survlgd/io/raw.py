@@ -71,6 +71,7 @@ class ReadingLog:
     problems: list[str] = field(default_factory=list)
     notes: list[Note] = field(default_factory=list)
     detected: dict[str, list[Any]] = field(default_factory=dict)
+    formats_used: set[str] = field(default_factory=set)  # the keys of `date_format` that dated a column
 
     def detect(self, option: str, value: object) -> None:
         if value not in self.detected.setdefault(option, []):

@@ -47,9 +47,9 @@ _NAMES = {
     "recovered": "recovered amount, amount recovered, total recovered, total recovery, total recoveries",
     "collateral_value": "valuation, market value, appraised value",
     "collateral_type": "",
-    "collateral_id": "item, item id, property id",
-    "valuation_date": "valued on, appraisal date",
-    "prior_liens": "prior lien, prior charges, senior liens",
+    "collateral_id": "item, item id, property id, asset id, security id",
+    "valuation_date": "valued on, val date, appraisal date",
+    "prior_liens": "prior lien, prior charges, senior liens, senior debt",
     "estimated_lgd": "predicted lgd, lgd estimate, lgd estimated, elbe",
     "realised_lgd": "realized lgd, observed lgd, actual lgd, lgd realised, lgd realized",
     "lgd_in_default": "lgd in default, in default lgd",
@@ -86,6 +86,7 @@ ACCOUNT_ROLES = (
 PAYMENT_ROLES = ("account_id", "amount", "date", "month", "period", "cost", "drawing", "type")
 FLOW_ROLES = ("amount", "cost", "drawing")
 MONEY_ROLES = ("ead", "cure_balance", *FLOW_ROLES, "balance", "interest", "write_off")
+SUMMED_ROLES = (*MONEY_ROLES, "recovered", "collateral_value", "prior_liens")  # may name several columns
 ID_ROLES = frozenset({"account_id", "facility_id"})
 DATE_ROLES = ("default_date", "close_date", "date")
 
@@ -113,10 +114,23 @@ def mapped_column(mapping: Mapping[str, str], role: str, side: str) -> str | Non
     return mapping.get(f"{side}.{role}", mapping.get(role))
 
 
+def terms_of(wanted: str) -> list[tuple[re.Pattern[str], int]]:
+    """The names in "A + B, C - D", each with its sign. A * in a name is a group that matches anything."""
+    terms = []
+    for added in re.split(r"[+,]", wanted):
+        for position, name in enumerate(map(str.strip, added.split(" - "))):
+            pattern = re.compile("(.*)".join(map(re.escape, name.split("*"))), re.IGNORECASE)
+            terms += [(pattern, -1 if position else 1)] if name else []
+    return terms
+
+
 def patterns_of(wanted: str) -> list[re.Pattern[str]]:
-    """Several names stand between + signs or commas. Each * in a name is a group that matches anything."""
-    parts = filter(None, map(str.strip, re.split(r"[+,]", wanted)))
-    return [re.compile("(.*)".join(map(re.escape, part.split("*"))), re.IGNORECASE) for part in parts]
+    return [pattern for pattern, _ in terms_of(wanted)]
+
+
+def sign_in(wanted: str, name: str) -> int:
+    """-1 for a column that `wanted` subtracts."""
+    return min((sign for pattern, sign in terms_of(wanted) if pattern.fullmatch(name)), default=1)
 
 
 def matching(wanted: str, names: Sequence[str]) -> list[str]:
@@ -152,7 +166,7 @@ def find_roles(
     found = {}
     for role, wanted in given.items():
         alike = matching(wanted or "", table.columns)
-        if len(alike) > 1 and role not in MONEY_ROLES:
+        if len(alike) > 1 and role not in SUMMED_ROLES:
             log.problems.append(f"{table.name}: {wanted!r} names several columns for {role}. Name one.")
         if alike:
             found[role] = alike[0]

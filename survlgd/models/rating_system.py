@@ -9,7 +9,7 @@ import pandas as pd
 
 from survlgd.design.sample import Sample
 from survlgd.errors import InputError, warn
-from survlgd.io.layouts.side_tables import by_role, read_accounts
+from survlgd.io.layouts.side_tables import by_role
 from survlgd.models import saved_format as saved
 from survlgd.models.base import PortfolioModel
 from survlgd.models.interface import Fitted
@@ -19,6 +19,7 @@ from survlgd.numerics.blocks import Array
 from survlgd.options import ReadOptions, TableOptions, public
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.outcomes import Chains
+from survlgd.portfolio.tape import loans_to_score
 from survlgd.wording import of_models
 
 AGE = "months_in_default"
@@ -122,7 +123,7 @@ class RatingSystem:
         kinds = (design.kinds if design else {}) | {AGE: "number"}
         if self.pool_column:
             kinds[self.pool_column] = "category"
-        return read_accounts(loans, options, kinds, self.training_.columns)
+        return loans_to_score(loans, options, None, kinds, self.training_.columns)
 
     def _pools_of(self, loans: Book | pd.DataFrame, frame: pd.DataFrame) -> Array:
         if self.model is not None:

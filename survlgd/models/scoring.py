@@ -10,13 +10,16 @@ import pandas as pd
 from survlgd.design.matrix import Design
 from survlgd.design.sample import Sample
 from survlgd.errors import InputError, listed, warn
-from survlgd.io.layouts.side_tables import by_role, read_accounts
+from survlgd.io.layouts.side_tables import by_role
+from survlgd.io.roles import plain
 from survlgd.models.training import Cohort, Training, sample_of
 from survlgd.numerics.blocks import Array
 from survlgd.options import ReadOptions
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.economy import Economy, Scenario, read_scenarios
 from survlgd.portfolio.portfolio import Portfolio, sealed
+from survlgd.portfolio.tape import Tape, is_tape, loans_to_score
+from survlgd.portfolio.tape_rules import TapeRules
 from survlgd.wording import of_models
 
 # A scenario is queried beyond so many of its series' past ranges, or so many times below its past minimum.
@@ -26,7 +29,9 @@ _UNIT_FACTOR = 10
 
 
 def unwrapped(data: Any) -> Any:
-    """The `Book` of a `Portfolio`, and anything else as it is."""
+    """The `Book` of a `Portfolio`, the performing loans of a `Tape`, and anything else as it is."""
+    if isinstance(data, Tape):
+        return data.performing
     return sealed(data) if isinstance(data, Portfolio) else data
 
 
@@ -41,15 +46,17 @@ class Preprocessor:
     def kinds(self) -> dict[str, str]:
         return self.design.kinds if self.design else {}
 
-    def read(self, source: Any, options: ReadOptions) -> pd.DataFrame:
-        return read_accounts(source, options, self.kinds, self.training.columns, dated=bool(self._followed))
+    def read(self, source: Any, options: ReadOptions, rules: TapeRules | None = None) -> pd.DataFrame:
+        return loans_to_score(source, options, rules, self.kinds, self.training.columns, bool(self._followed))
 
     def frame(self, data: Any) -> pd.DataFrame:
         data = unwrapped(data)
         if isinstance(data, Book):
             return self.accounts_of(data)
         if isinstance(data, pd.DataFrame):
-            return by_role(data, self.training.columns)
+            frame = by_role(data, self.training.columns)
+            is_whole = "ead" not in self.kinds or "ead" in frame or not is_tape(data, ReadOptions())
+            return frame if is_whole else self.read(data, ReadOptions())
         if type(data).__module__.startswith(("pyspark.", "survlgd.spark.")):
             raise InputError("These accounts are on a cluster. Use survlgd.spark.predict(model, accounts).")
         return self.read(data, ReadOptions())
@@ -105,7 +112,12 @@ class Preprocessor:
 
     def under(self, scenario: Scenario, sample: Sample) -> Sample:
         economy = sample.economy
+        given = scenario.columns
+        scenario = scenario.limited_to([*self.kinds, *self._followed])
         self._check_columns(scenario, economy)
+        known = set(map(plain, [*scenario.columns, *(economy.series if economy else ())]))
+        if unread := [name for name in given if plain(name) not in known]:
+            warn(of_models.scenario_series_unread(unread))
         frame = sample.frame.assign(**scenario.constants) if scenario.constants else sample.frame
         if economy is None or not (economy.series or scenario.future is not None):
             return Sample(frame, sample.rows, economy)
@@ -129,14 +141,11 @@ class Preprocessor:
         return self.design.followed if self.design else []
 
     def _check_columns(self, scenario: Scenario, economy: Economy | None) -> None:
-        """A table may also have macroeconomic columns that the book has and the model does not read."""
         read = dict.fromkeys([*self.kinds, *self._followed])
-        known = read if scenario.future is None or economy is None else {**read, **economy.series}
-        unread = [name for name in scenario.columns if name not in known]
-        if unread or (scenario.columns and not read.keys() & set(scenario.columns)):
+        if unread := [name for name in scenario.columns if name not in read]:
             raise InputError(
-                f"The scenario sets {listed(map(repr, unread or scenario.columns))}, "
-                f"but the model reads only {listed(read, 30) or 'the constant'}."
+                f"The scenario sets {listed(map(repr, unread))}, but the model reads only "
+                f"{listed(read, 30) or 'the constant'}. Rename its column, or put it in the formula."
             )
         if scenario.future is not None and economy is None:
             raise InputError(

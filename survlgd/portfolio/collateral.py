@@ -1,5 +1,6 @@
 """Collateral as covariates at default, and the haircuts that its sales have shown."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,17 +8,19 @@ import pandas as pd
 import pyarrow as pa
 
 from survlgd.errors import Finding, InputError, listed
-from survlgd.io.layouts.side_tables import open_plain
-from survlgd.io.raw import Array, Note, NoteKind, distinct, one_spelling
-from survlgd.io.roles import require
+from survlgd.io.layouts.accounts import Currencies
+from survlgd.io.layouts.side_tables import in_books_currency, open_plain
+from survlgd.io.raw import Array, Note, NoteKind, distinct, matches, one_spelling
+from survlgd.io.roles import plain, require
 from survlgd.io.values import ids as account_ids
+from survlgd.io.values.cells import Cells
 from survlgd.io.values.dates import NEVER, month_of
 from survlgd.options import ReadOptions, either
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.economy import Series
-from survlgd.portfolio.flows import Monthly
+from survlgd.portfolio.flows import MATERIALITY, Monthly
 from survlgd.portfolio.outcomes import EXITS, Exits
-from survlgd.wording import of_books
+from survlgd.wording import of_books, of_reading
 
 VALUE = "collateral_value"
 _TYPE = "collateral_type"
@@ -88,16 +91,18 @@ def _read_items(
             f"{table.name}: none of its ids is in the book, whose own look like {listed(book.ids[:2])}. "
             "Use the same id."
         )
-    values = cells.money(table, roles[VALUE], "ead", blank="Give each item its value.")
+    factor = in_books_currency(cells, roles)
+    values = cells.money(table, roles[VALUE], "ead", blank="Give each item its value.") * factor
     items = pd.DataFrame({"account": account, "value": values, "liens": 0.0})
     if "prior_liens" in roles:
-        items["liens"] = np.nan_to_num(cells.money(table, roles["prior_liens"], "ead"))
+        items["liens"] = np.nan_to_num(cells.money(table, roles["prior_liens"], "ead")) * factor
     negative = ((items["value"] < 0) | (items["liens"] < 0)).to_numpy()
     cells.complain(table, roles[VALUE], negative, "a value or a lien is negative. Correct it.")
     if _TYPE in roles:
         texts, codes = distinct(table.data[roles[_TYPE]])
         types = [text or "unknown" for text in one_spelling(texts).to_pylist()]
-        items["type"] = np.array(types, object)[codes]
+        spelling = {text.casefold(): text for text in sorted(types, reverse=True)}
+        items["type"] = np.array([spelling[text.casefold()] for text in types], object)[codes]
 
     def note(finding: Finding, marked: Array, kind: NoteKind = "note") -> None:
         rows = np.flatnonzero(marked)
@@ -105,7 +110,15 @@ def _read_items(
             cells.log.notes.append(Note(finding, rows=len(rows), examples=table.examples(rows), kind=kind))
 
     usable = account >= 0
-    note(of_books.unmatched_collateral(table.name), ~usable)
+    unmatched_matters = values[~usable].sum() > MATERIALITY * values.sum()
+    note(of_books.unmatched_collateral(table.name), ~usable, "warning" if unmatched_matters else "note")
+    cells.log.notes += _unused_columns(cells, roles)
+    copies = table.data.to_pandas().duplicated().to_numpy()
+    if "collateral_id" in roles or options.repeated == "drop":
+        note(of_reading.side_rows_repeated(table.name, dropped=True), copies)
+        usable &= ~copies
+    elif options.repeated is None:
+        note(of_reading.side_rows_repeated(table.name, dropped=False), copies, "warning")
     if "valuation_date" in roles and "default_date" in book.tables.terms:
         default = book.tables.terms["default_date"][account]
         valued = cells.dates(table, roles["valuation_date"], month_end=False)
@@ -119,12 +132,29 @@ def _read_items(
             items["value"] *= prices.at(month_of(default)) / prices.at(month_of(valued))
     cells.log.stop_at_problems()
     items = items[usable]
-    if "collateral_id" in roles and "valued" in items:
+    if "collateral_id" in roles:
         items = items.assign(item=distinct(table.data[roles["collateral_id"]])[1][usable])
-        items = items.sort_values(["valued", "value"]).drop_duplicates(["account", "item"], keep="last")
+        if "valued" in items:
+            items = items.sort_values(["valued", "value"]).drop_duplicates(["account", "item"], keep="last")
+        twice = np.isin(np.arange(len(table)), items.index[items.duplicated(["account", "item"], keep=False)])
+        cause = "this item has several values. Give each its valuation_date, or keep one."
+        cells.complain(table, roles["collateral_id"], twice, cause)
+        cells.log.stop_at_problems()
     if unsecured := len(book) - items["account"].nunique():
         cells.log.notes.append(Note(of_books.no_collateral_item(table.name), unsecured))
     return items, cells.log.notes
+
+
+def _unused_columns(cells: Cells, roles: Mapping[str, str]) -> list[Note]:
+    """A warning where one has digits, since it may be an id, a date or a lien that would change the sum."""
+    (table,) = cells.tables
+    currencies = Currencies.of(cells, table, "accounts", roles)
+    used = [*roles.values(), *cells.options.unused, currencies.column if currencies else ""]
+    unused = [name for name in table.columns if plain(name) not in map(plain, used)]
+    lacking = [role for role in _ROLES if role not in roles]
+    has_digits = any(matches(distinct(table.data[name])[0], r"\d").any() for name in unused)
+    finding = of_reading.side_columns_unused(table.name, unused, lacking)
+    return [Note(finding, kind="warning" if has_digits else "note")] if unused else []
 
 
 def realised_haircuts(book: Book) -> pd.DataFrame:

@@ -1,7 +1,7 @@
 """Macroeconomic series by calendar month: what was known, and the scenarios that follow it."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,10 +12,14 @@ from survlgd.errors import InputError, check_whole, listed, warn
 from survlgd.io.layouts.side_tables import open_plain, read_series
 from survlgd.io.raw import Array, Note, distinct, one_spelling
 from survlgd.io.roles import plain
-from survlgd.io.values.dates import NEVER, as_days, month_of
+from survlgd.io.values.dates import NEVER, as_days, month_end, month_of, month_start
 from survlgd.options import ReadOptions
 from survlgd.wording import of_books
 
+_SCENARIO_ROLES = {
+    **dict.fromkeys(("scenario", "scenarioname"), "scenario"),
+    **dict.fromkeys(("weight", "scenarioweight", "probability"), "weight"),
+}
 _STALE_MONTHS = 12  # a yearly series is the coarsest that is joined
 _WEIGHT_TOLERANCE = 1e-6  # thirds may be written to seven places
 
@@ -30,6 +34,7 @@ class Series:
     @classmethod
     def of(cls, column: pd.Series, lag: int = 0) -> "Series":
         """From a column of `read_series`. Each month has the latest row that is at least `lag` months old."""
+        column = column.dropna()
         months = column.index.get_level_values(0).to_numpy() + lag
         rows = np.searchsorted(months, np.arange(months[0], months[-1] + 1), "right") - 1
         return cls(int(months[0]), column.to_numpy(float)[rows])
@@ -87,23 +92,48 @@ class Scenario:
 
     def check_covers(self, first: int, last: int) -> None:
         """A row stands for the months up to the next, so a year's row covers its year."""
-        if self.future is None or last < first:
-            return
-        months = self.future.index.get_level_values(0).to_numpy()
-        step = int(np.clip(np.diff(months)[-1:].sum(), 1, 12))
-        if months[-1] + step <= last or months[0] > first + step - 1:
-            given, needed = (
-                " to ".join(np.array(pair, "M8[M]").astype(str)) for pair in (months[[0, -1]], (first, last))
-            )
-            raise InputError(
-                f"The scenario {self.name!r} is too short: it runs from {given}, and {needed} is needed. "
-                "Add those rows."
-            )
+        for name, column in () if self.future is None or last < first else self.future.items():
+            months = column.dropna().index.get_level_values(0).to_numpy()
+            step = int(np.clip(np.diff(months)[-1:].sum(), 1, 12))
+            if months[-1] + step <= last or months[0] > first + step - 1:
+                spans = (months[[0, -1]], (first, last))
+                given, needed = (" to ".join(np.array(span, "M8[M]").astype(str)) for span in spans)
+                raise InputError(
+                    f"The scenario {self.name!r} is too short: it runs from {given}, and {needed} is needed. "
+                    f"Add those rows for {name}."
+                )
+
+    def limited_to(self, read: Collection[str]) -> "Scenario":
+        """A table with only the series that a model reads, under the model's spelling of each."""
+        if self.future is None:
+            return self
+        spelling = {plain(name): name for name in read}
+        future = self.future.rename(columns=lambda name: spelling.get(plain(name), name))
+        kept = [name for name in future if name in read]
+        return replace(self, future=future[kept]) if kept else self
+
+
+def _from_period_starts(future: pd.DataFrame) -> pd.DataFrame:
+    """A quarter's or a year's value holds for all of it, also where it is dated at the period's end."""
+    columns = {}
+    for name, given in future.items():
+        column = given.dropna()
+        months, days = (column.index.get_level_values(level).to_numpy() for level in (0, 1))
+        step = int(np.diff(months).min()) if len(months) > 1 else 1
+        at_end = (days == month_end(months)).all() or step == 3
+        if step in (3, 6, 12) and (months % step == step - 1).all() and at_end:
+            months = months - step + 1
+            column.index = pd.MultiIndex.from_arrays([months, month_start(months)])
+        columns[name] = column
+    return pd.DataFrame(columns).sort_index()
 
 
 def read_scenarios(given: Any, options: ReadOptions | None = None) -> list[Scenario]:
     """From nothing, from constants, or from a table with a date and optionally `scenario` and `weight`."""
     if given is None or (isinstance(given, Mapping) and "date" not in given):
+        for name, value in (given or {}).items():
+            if isinstance(value, float) and not np.isfinite(value):
+                raise InputError(f"The scenario sets {name!r} to {value}. Give a number.")
         return [Scenario(constants=given or {})]
     options = options or ReadOptions()
     if isinstance(given, Mapping):
@@ -114,7 +144,7 @@ def read_scenarios(given: Any, options: ReadOptions | None = None) -> list[Scena
         raise InputError("A scenario is a mapping such as {'unemployment': 11}, or a dated table or file.")
     cells, _ = open_plain(given, "scenario table", options, ())
     table = cells.tables[0]
-    own = {plain(name): name for name in table.columns if plain(name) in ("scenario", "weight")}
+    own = {_SCENARIO_ROLES[plain(name)]: name for name in table.columns if plain(name) in _SCENARIO_ROLES}
     names = ["base"]
     codes = np.zeros(len(table), np.intp)
     if "scenario" in own:
@@ -133,7 +163,9 @@ def read_scenarios(given: Any, options: ReadOptions | None = None) -> list[Scena
         Scenario(
             name,
             _weight_of(name, weights[codes == at]),
-            future=read_series(values.filter(codes == at), f"scenario {name!r}", options),
+            future=_from_period_starts(
+                read_series(values.filter(codes == at), f"scenario {name!r}", options)
+            ),
         )
         for at, name in enumerate(names)
     ]
@@ -189,5 +221,12 @@ def join_by_default_month(
     rows = latest_rows(series, days, accounts.index, label, check_whole("lag", lag, 0, 120))
     earlier = int((series.index.get_level_values(0)[rows] != month_of(days) - lag).sum())
     notes = [Note(of_books.MACRO_CARRIED_FORWARD, earlier)] if earlier else []
-    columns = {name: series[name].to_numpy()[rows] for name in series}
-    return columns, notes, {name: Series.of(series[name], lag) for name in series}
+    paths = {name: Series.of(series[name], lag) for name in series}
+    months = month_of(days)
+    columns = {}
+    for name, path in paths.items():  # one series may start later than the table, or end earlier
+        covered = (months >= path.first) & (months - path.last < _STALE_MONTHS)
+        columns[name] = np.where(covered, path.at(months), np.nan)
+        if not covered.all():
+            notes.append(Note(of_books.macro_series_short(name), int((~covered).sum())))
+    return columns, notes, paths

@@ -1,12 +1,16 @@
 """`read_tape` and what it returns."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Literal, Unpack
 
 import pandas as pd
 
-from survlgd.errors import counted
+from survlgd.errors import InputError, counted, warn
+from survlgd.io.formats.sources import Batches
 from survlgd.io.layouts.accounts import OUTCOMES
+from survlgd.io.layouts.side_tables import read_accounts
+from survlgd.io.layouts.tape_columns import TapeGiven, refuse_tape
 from survlgd.io.provenance import SIMULATED, describe_sources
 from survlgd.io.raw import Note
 from survlgd.io.values.dates import as_timestamps
@@ -15,6 +19,7 @@ from survlgd.options import (
     DefaultWhen,
     Horizon,
     NegativeMonths,
+    ReadOptions,
     TableOptions,
     public,
 )
@@ -25,6 +30,7 @@ from survlgd.portfolio.book_settings import Request
 from survlgd.portfolio.portfolio import Portfolio
 from survlgd.portfolio.tape_defaults import TapeDefaults, find_defaults
 from survlgd.portfolio.tape_rules import TapeRules
+from survlgd.wording import of_books
 
 
 @public
@@ -33,7 +39,7 @@ class Tape:
 
     Attributes:
         accounts: a row for each default. A loan's second default is `ID#2`, and `facility_id` is the loan.
-        payments: each default's cash, from the row after its start.
+        payments: each default's cash, and that between a cure and the loan's next default.
         performing: each loan that owes and is not in default, at its last row. Its balance is `ead` and that
             row's date `default_date`, so the table is ready for `predict`.
         reconciliation: for each default, from the EAD to the closing balance.
@@ -106,6 +112,41 @@ def recorded_settings(tape: Tape) -> dict[str, Any]:
     return reading_record(found.tables, request.options, found.rules)
 
 
+def is_tape(source: Any, options: ReadOptions) -> bool:
+    try:
+        refuse_tape(Batches(source, "accounts").head(options), options)
+    except TapeGiven:
+        return True
+    except InputError:  # the ordinary reader words it
+        pass
+    return False
+
+
+def loans_to_score(
+    source: Any,
+    options: ReadOptions,
+    rules: TapeRules | None,
+    kinds: Mapping[str, str],
+    usual: Mapping[str, str],
+    dated: bool = False,
+) -> pd.DataFrame:
+    """As `read_accounts`. A tape gives its performing loans, each at its last row."""
+    if rules is None and not (Batches(source, "accounts").large and is_tape(source, options)):
+        try:  # one month's rows, with all that the model reads, are a list of loans
+            frame = read_accounts(source, options, kinds, usual, dated)
+            if "ead" not in kinds or "ead" in frame or not is_tape(source, options):
+                return frame
+        except InputError:
+            if not is_tape(source, options):
+                raise
+    found = find_defaults(source, None, rules or TapeRules(), options)
+    if not len(found.performing):
+        raise InputError(f"{found.name} has no loan that owes and is not in default. Forecast its workouts.")
+    in_default = int((found.tables.terms["outcome"] < 0).sum())
+    warn(of_books.tape_scored(found.name, len(found.performing), in_default))
+    return read_accounts(found.performing, ReadOptions(), kinds, {}, dated)
+
+
 def _accounts(found: TapeDefaults) -> pd.DataFrame:
     columns: dict[str, Any] = {role: values.copy() for role, values in found.tables.terms.items()}
     columns |= {role: as_timestamps(columns[role]) for role in ("default_date", "close_date")}
@@ -147,14 +188,15 @@ def read_tape(
     Args:
         tape: a file, a folder, a pattern, a list of files or a table.
         loans: the loans' fixed terms, which become covariates.
-        default_when: "past-due", "flag" or "date", by default the first that the tape has a column for;
-            "missed", for a third row running without cash; or "first-row", for a tape of workouts only.
+        default_when: "either" (past due or flagged), "past-due", "flag" or "date", by default the first that
+            the tape has the columns for; "missed", for a third row running without cash; or "first-row", for
+            a tape of workouts only. A write-off is a default under every rule.
         default_days: more days past due than this are a default, as are this many thirtieths in months.
         probation: a default cures in this many current rows running; 0 for never.
         least_balance: no default starts on this balance or less.
         drivers_lag: covariates come from this many months before default.
         cash: "amount", the default where there is such a column; "balance", to infer it; or "both".
-        first_month: the date of a wide tape's first numbered month.
+        first_month: the date of the tape's first month, where its months are numbered.
         closed_as: what it means when a balance falls to 0 and nothing says why.
         **options: `columns={"balance": "UPB"}` and the other options for reading, as in `read_portfolio`.
 

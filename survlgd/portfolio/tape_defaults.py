@@ -1,6 +1,5 @@
 """A tape's defaults as the two ordinary tables, with the log that leads to them."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -8,32 +7,48 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from survlgd.errors import InputError, listed
 from survlgd.io.formats.sources import Batches, choose, open_tables, unread_siblings
-from survlgd.io.layouts.accounts import OUTCOMES, id_index, read_covariates, read_rates
+from survlgd.io.layouts.accounts import id_index, read_covariates, read_rates
+from survlgd.io.layouts.columns import made_constant, prepared, refuse_idle_options, rows_with
 from survlgd.io.layouts.keys import numbered_ids
 from survlgd.io.layouts.payments import Payments
 from survlgd.io.layouts.tape_columns import Shape
-from survlgd.io.layouts.tape_rows import TapeRows, in_one_currency, read_rows, scan
+from survlgd.io.layouts.tape_rows import Scanned, TapeRows, in_one_currency, read_rows, scan
 from survlgd.io.layouts.tidy_tables import Tables, with_dates_as_given
-from survlgd.io.raw import Array, Note, NoteKind, RawTable, ReadingLog
-from survlgd.io.roles import TAPE_ALIASES, check_mapped_columns_exist, check_mapping, find_roles, require
+from survlgd.io.raw import Array, Note, RawTable, ReadingLog, to_numpy
+from survlgd.io.roles import (
+    TAPE_ALIASES,
+    check_mapped_columns_exist,
+    check_mapping,
+    find_roles,
+    plain,
+    require,
+)
 from survlgd.io.values import ids as account_ids
 from survlgd.io.values.cells import Cells
-from survlgd.io.values.covariates import without_missing
 from survlgd.io.values.dates import NEVER, as_timestamps, month_end, month_of
-from survlgd.io.values.ids import as_text
+from survlgd.io.values.ids import as_text, with_joined_ids
 from survlgd.options import ReadOptions, either, option
+from survlgd.portfolio import tape_log
 from survlgd.portfolio.audit.end_of_data import without_strays
-from survlgd.portfolio.flows import CURED, MATERIALITY, PAID
-from survlgd.portfolio.tape_rules import Movements, Spells, TapeRules, find_spells, last_known, left_truncated
-from survlgd.wording import of_books
+from survlgd.portfolio.flows import CURED
+from survlgd.portfolio.tape_rules import (
+    Movements,
+    Spells,
+    TapeRules,
+    copied_back,
+    find_spells,
+    last_known,
+    left_truncated,
+)
+from survlgd.wording import of_books, of_reading
 
 TAPE = "tape"
 _DRIVERS = ("days_past_due", "months_past_due")  # roles that are covariates too
-_ROUNDING = 0.011  # a cent and a little, for each month
-_MAX_DROPOUT = 0.03  # of the defaults, by judgement: more whose rows just stop may bias the curve
+_KNOWN_BEFORE = 0.9  # of the defaults; a few may lack any value in a given month
 _MONTH_KEYS = 4096  # more than any month's number, so that a loan and a month make one key
 
 
@@ -48,6 +63,8 @@ class _TapeSource:
     cells: Cells
     loans: RawTable | None  # the fixed terms, without the columns that play a role
     position: Array  # of each loan among those terms, or -1
+    loan_count: int  # with those that `accounts_where` leaves out
+    money_of_others: dict[str, float]  # theirs, by role
 
     @classmethod
     def open(cls, tape: Any, terms: Any, rules: TapeRules, options: ReadOptions) -> "_TapeSource":
@@ -57,6 +74,7 @@ class _TapeSource:
         head = batches.head(options)
         if batches.files and terms is not None and _is_more_tape(head, terms, options):
             return cls.open([*batches.files, *Batches(terms, "tape").files], None, rules, options)
+        head = with_joined_ids(head, options.columns, [*options.where, *options.accounts_where])
         loans = _open_terms(tape if terms is None and options.payments_sheet else terms, options)
         tables = [head] if loans is None else [head, loans]
         check_mapped_columns_exist(tables, options.columns, log)
@@ -83,19 +101,58 @@ class _TapeSource:
                 days = np.append(cells.dates(loans, fixed["default_date"], month_end=True), NEVER)
                 rows = replace(rows, values={**rows.values, "default_date": days[position][rows.loan]})
             twice = [name for name in loans.columns if name in rows.table.columns or name in fixed.values()]
+            if unused := [name for name in twice if name not in fixed.values()]:
+                log.notes.append(Note(of_reading.columns_on_both(loans.name, unused)))
             loans = replace(loans, data=loans.data.drop_columns(twice))
+        count = len(rows.ids)
+        others: dict[str, float] = {}
+        if options.accounts_where:
+            kept = _chosen_loans(cells, scanned, loans, position)
+            rows, others = rows.of_loans(kept)
+            position = position[kept]
+            log.notes.append(Note(of_reading.ACCOUNTS_NOT_CHOSEN, count - len(rows.ids)))
         rows = in_one_currency(cells, rows, loans, position, shape.given)
         log.stop_at_problems()
-        return cls(rows, scanned.rows_by_month, rules, shape, cells, loans, position)
+        roles = {*shape.roles, *fixed, "rate", "currency", "month", "period"}
+        roles |= set() if shape.blocks else {"tape rows"}
+        if rules.cash == "balance":
+            roles -= {"type"} if options.columns.get("amount") else {"type", "amount"}
+        elif not shape.blocks:
+            roles |= {"monthly amounts", "payment rows"}
+        else:
+            roles |= {"monthly amounts"}
+        refuse_idle_options(cells, "a tape", roles)
+        log.stop_at_problems()
+        return cls(rows, scanned.rows_by_month, rules, shape, cells, loans, position, count, others)
+
+    @property
+    def drivers(self) -> list[str]:
+        """The tape's own columns that are covariates and play no role."""
+        played = [name for names in self.shape.roles.values() for name in names]
+        passed_over = {*map(plain, self.cells.options.where), *made_constant(self.cells.options)}
+        return [
+            name for name in self.rows.table.columns if name not in played and plain(name) not in passed_over
+        ]
+
+    def known_before(self, start: Array) -> frozenset[str]:
+        """The drivers that already had a value in the row before these defaults, wherever they have one."""
+        rows = self.rows
+        start = start[start > rows.first[rows.loan[start]]]
+
+        def filled(name: str, at: Array) -> int:
+            return len(at) - int(rows.table.data[name].take(rows.place[at]).null_count)
+
+        return frozenset(
+            name for name in self.drivers if filled(name, start - 1) > _KNOWN_BEFORE * filled(name, start)
+        )
 
     def covariates(self, rows: Array, known: Array) -> dict[str, Any]:
         """Those of these rows and their loans. The tape's own are blank where `known` is False."""
-        played = {name for role, names in self.shape.roles.items() if role not in _DRIVERS for name in names}
-        own = self.rows.table
-        own = replace(own, data=own.data.select([name for name in own.columns if name not in played]))
-        parts = [(own, np.where(known, self.rows.place[rows], -1))]
+        parts = [(self.rows.table.select(self.drivers), np.where(known, self.rows.place[rows], -1))]
         if self.loans is not None:
-            parts.append((self.loans, self.position[self.rows.loan[rows]]))
+            constant = made_constant(self.cells.options)
+            terms = self.loans.select(name for name in self.loans.columns if plain(name) not in constant)
+            parts.append((terms, self.position[self.rows.loan[rows]]))
         found = {}
         for table, places in parts:
             if not table.columns:
@@ -126,7 +183,24 @@ def _open_terms(source: Any, options: ReadOptions) -> RawTable | None:
         return None
     own = replace(options, sheet=options.payments_sheet, names=options.payments_names)
     table = choose(open_tables(source, "loans", own), "payments_sheet", options.columns, "account_id")
-    return without_missing(table, options, keep_rows=True)
+    return prepared(table, options, keep_rows=True)
+
+
+def _chosen_loans(cells: Cells, scanned: Scanned, loans: RawTable | None, position: Array) -> Array:
+    """Those that `accounts_where` keeps, in order of id."""
+    by_id = to_numpy(pc.sort_indices(scanned.ids))
+    kept = np.ones(len(by_id), bool)
+    for name, values in cells.options.accounts_where.items():
+        if name in scanned.chosen and scanned.chosen[name].any():
+            kept &= scanned.chosen[name][by_id]
+        else:
+            table = scanned.table if loans is None or name in scanned.chosen else loans
+            chosen = rows_with(cells, table, "accounts_where", {name: values})
+            cells.log.stop_at_problems()
+            kept &= np.append(chosen, False)[position]
+    if not kept.any():
+        raise InputError(f"{option('accounts_where')} keeps no loan of {scanned.table.name}. Widen it.")
+    return kept
 
 
 def _positions(cells: Cells, rows: TapeRows, loans: RawTable, column: str) -> Array:
@@ -170,12 +244,15 @@ def find_defaults(tape: Any, loans: Any, rules: TapeRules, options: ReadOptions)
     source = _TapeSource.open(tape, loans, rules, options)
     rows = source.rows
     rules = source.rules
+    log = source.cells.log
+    if "outcome" in rows.values and (copied := copied_back(rows, rules)).any():
+        log.notes += rows.note_rows(of_books.tape_outcome_copied_back, np.flatnonzero(copied))
+        rows = replace(rows, values={**rows.values, "outcome": np.where(copied, -1, rows.values["outcome"])})
     moves = Movements.of(rows, rules)
     every_spell = find_spells(rows, moves, rules)
     truncated = left_truncated(rows, every_spell, rules)
     spells = every_spell.take(~truncated)
-    unexplained = spells.end[moves.unexplained[spells.end] & (spells.outcome >= 0)]
-    _refuse_unexplained_closures(rows, unexplained, rules)
+    _refuse_unexplained_closures(rows, tape_log.unexplained_closures(spells, moves), rules)
     days = source.rows_by_month.set_axis(month_end(source.rows_by_month.index.to_numpy()))
     days, notes = without_strays(days, int(rows.day[spells.start].max(initial=0)))
     last_month = int(month_of(days.index.to_numpy())[-1])
@@ -191,14 +268,20 @@ def find_defaults(tape: Any, loans: Any, rules: TapeRules, options: ReadOptions)
         pd.RangeIndex(len(loan) + len(performing)),
     )
     covariates = both.iloc[: len(loan)].set_axis(index)
-    terms = _terms(rows, spells, last_month)
+    terms = _terms(rows, spells, moves, last_month)
     if "rate" in covariates:
         terms["rate"] = covariates.pop("rate").to_numpy()
-    reconciliation = _reconcile(rows, spells, moves).set_axis(index)
-    notes += _counts(source, every_spell.take(truncated), spells, len(performing))
-    notes += _doubts(rows, spells, rules, last_month, unexplained, spells.start[~known])
-    notes += _mismatches(reconciliation, "interest" in rows.values)
-    log = source.cells.log
+    reconciliation = tape_log.reconcile(rows, spells, moves).set_axis(index)
+    unseen = every_spell.take(truncated)
+    notes += [
+        Note(of_books.TAPE_LOANS, source.loan_count, rows=int(source.rows_by_month.sum())),
+        *tape_log.counts(rows, moves, unseen, spells, str(rules.default_when)),
+        Note(of_books.TAPE_PERFORMING, len(performing)),
+        *tape_log.money(rows, rules, unseen, spells, terms["ead"].sum(), source.money_of_others),
+        *tape_log.doubts(rows, moves, spells, rules, last_month),
+        *rows.note_rows(partial(of_books.no_lagged_drivers, rules.drivers_lag), spells.start[~known]),
+        *tape_log.mismatches(reconciliation, "interest" in rows.values),
+    ]
     for name in ("default_when", "cash"):
         log.detect(name, getattr(rules, name))
     tables = Tables(
@@ -209,6 +292,7 @@ def find_defaults(tape: Any, loans: Any, rules: TapeRules, options: ReadOptions)
         TAPE,
         source.shape.given,
         log.detected,
+        known_before_default=source.known_before(spells.start),
     )
     today = both.iloc[len(loan) :].reset_index(drop=True)
     today.insert(0, "account_id", as_text(rows.ids.take(rows.loan[performing])).to_pandas())
@@ -243,7 +327,7 @@ def _flow_days(rows: TapeRows, moves: Movements | None, chosen: Array) -> Array:
     return np.where(dated, closed, rows.day[chosen])
 
 
-def _terms(rows: TapeRows, spells: Spells, last_month: int) -> dict[str, Array]:
+def _terms(rows: TapeRows, spells: Spells, moves: Movements, last_month: int) -> dict[str, Array]:
     balance = rows.values["balance"]
     start = rows.day[spells.start]
     ended = spells.outcome >= 0
@@ -251,7 +335,7 @@ def _terms(rows: TapeRows, spells: Spells, last_month: int) -> dict[str, Array]:
     close = np.where(cured, rows.day[spells.end], np.maximum(_flow_days(rows, None, spells.end), start))
     watched_to = np.where(ended, last_month, np.minimum(rows.month[spells.end], last_month))
     return {
-        "ead": balance[spells.start],
+        "ead": moves.ead[spells.start],
         "default_date": start,
         "months_observed": np.maximum(watched_to - rows.month[spells.start], 0).astype(np.int32),
         "close_date": np.where(ended, close, NEVER).astype(np.int32),
@@ -262,9 +346,11 @@ def _terms(rows: TapeRows, spells: Spells, last_month: int) -> dict[str, Array]:
 
 
 def _payments(rows: TapeRows, spells: Spells, moves: Movements) -> Payments:
-    chosen, account = spells.rows_after_start(spells.last_cash)
+    chosen, account = spells.rows_until(spells.last_kept)
     sums: dict[str, Any] = {"amount": moves.cash[chosen]}
     sums |= {role: rows.values[role][chosen] for role in ("cost", "drawing") if role in rows.values}
+    if "drawing" in sums:  # the EAD holds the starting row's
+        sums["drawing"] = sums["drawing"] * (chosen > spells.start[account])
     payments = Payments(
         account.astype(np.int32),
         day=np.maximum(_flow_days(rows, moves, chosen), rows.day[spells.start][account]),
@@ -289,84 +375,3 @@ def _performing_rows(rows: TapeRows, spells: Spells, moves: Movements) -> Array:
     loan = rows.loan[spells.start]
     live[loan[(spells.last_cash == rows.last[loan]) & (spells.outcome != CURED)]] = False
     return np.asarray(rows.last[live])
-
-
-def _reconcile(rows: TapeRows, spells: Spells, moves: Movements) -> pd.DataFrame:
-    """EAD + interest + drawings - cash - write-off should be the balance in the row that ends the default.
-
-    `unexplained` is what that closing balance has beyond the sum.
-    """
-    chosen, default = spells.rows_after_start(spells.end)
-
-    def total(values: Array) -> Array:
-        return np.bincount(default, values[chosen], len(spells.start))
-
-    closed = (spells.outcome >= 0) & (spells.outcome != CURED)
-    table = pd.DataFrame(
-        {
-            "months": spells.end - spells.start,
-            "ead": rows.values["balance"][spells.start],
-            "interest": total(moves.interest),
-            "drawings": total(rows.sums("drawing")),
-            "cash": total(moves.cash),
-            "write_off": total(rows.sums("write_off")),
-            "closing_balance": np.where(closed, 0, last_known(rows, rows.values["balance"])[spells.end]),
-        }
-    )
-    left = table["ead"] + table["interest"] + table["drawings"] - table["cash"] - table["write_off"]
-    # Where a loss is stated but its amount is not, the amount is what was left.
-    implied = closed & (spells.outcome != PAID) & ~moves.unexplained[spells.end] & (table["write_off"] == 0)
-    table.loc[implied, "write_off"] = left.clip(lower=0)
-    left = left.mask(implied, left.clip(upper=0))
-    return table.assign(unexplained=table["closing_balance"] - left)
-
-
-def _counts(source: _TapeSource, truncated: Spells, spells: Spells, performing: int) -> Iterator[Note]:
-    rows = source.rows
-    balance = rows.values["balance"]
-    ead = balance[spells.start]
-    ever_in_default = len(np.unique(rows.loan[np.append(spells.start, truncated.start)]))
-    yield Note(of_books.TAPE_LOANS, len(rows.ids), rows=int(source.rows_by_month.sum()))
-    yield Note(of_books.TAPE_NEVER_DEFAULTED, len(rows.ids) - ever_in_default)
-    if count := len(truncated.start):
-        owed = float(balance[truncated.start].sum())
-        yield Note(
-            of_books.tape_left_truncated(), count, owed, kind="warning" if count > len(ead) else "note"
-        )
-    yield Note(of_books.TAPE_DEFAULTED_LOANS, len(np.unique(rows.loan[spells.start])))
-    yield Note(of_books.tape_defaults(source.rules.default_when), len(ead), float(ead.sum()))
-    for code, outcome in enumerate(("open", *OUTCOMES), -1):
-        chosen = spells.outcome == code
-        if chosen.any():
-            yield Note(of_books.tape_outcome(outcome), int(chosen.sum()), float(ead[chosen].sum()))
-    yield Note(of_books.TAPE_PERFORMING, performing)
-
-
-def _doubts(
-    rows: TapeRows, spells: Spells, rules: TapeRules, last_month: int, unexplained: Array, no_drivers: Array
-) -> Iterator[Note]:
-    balance = last_known(rows, rows.values["balance"])
-    dropouts = spells.end[(spells.outcome < 0) & (rows.month[spells.end] < last_month)]
-    kind: NoteKind = "warning" if len(dropouts) > _MAX_DROPOUT * len(spells.start) else "note"
-    yield from rows.note_rows(of_books.tape_rows_stop, dropouts, balance[dropouts].sum(), kind)
-    chosen, _ = spells.rows_after_start(spells.end)
-    chosen = np.append(chosen, spells.start[spells.start > rows.first[rows.loan[spells.start]]])
-    after_gaps = np.sort(chosen[rows.month[chosen] - rows.month[chosen - 1] > 1])
-    yield from rows.note_rows(of_books.tape_months_missing, after_gaps, kind="warning")
-    vanished = np.nansum(balance[unexplained - 1])
-    yield from rows.note_rows(of_books.unexplained_closures, unexplained, vanished)
-    yield from rows.note_rows(partial(of_books.no_lagged_drivers, rules.drivers_lag), no_drivers)
-    if rules.cash != "amount" and "interest" not in rows.values:
-        yield Note(of_books.interest_missed(), kind="warning")
-
-
-def _mismatches(reconciliation: pd.DataFrame, has_interest: bool) -> Iterator[Note]:
-    for higher in (True, False):
-        gap = reconciliation["unexplained"] * (1 if higher else -1)
-        wrong = gap > _ROUNDING * (reconciliation["months"] + 1)
-        if wrong.any():
-            amount = float(gap[wrong].sum())
-            # Interest that is not shown takes nothing from the cash, so it moves no recovery rate.
-            matters = amount > MATERIALITY * reconciliation["ead"].sum() and (has_interest or not higher)
-            finding = of_books.balances_unreconciled(higher, gap.nlargest(min(3, wrong.sum())).index.tolist())
-            yield Note(finding, int(wrong.sum()), amount, kind="warning" if matters else "note")

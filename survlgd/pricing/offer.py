@@ -18,7 +18,6 @@ from survlgd.forecasting.projection import (
     with_relative_hazards,
 )
 from survlgd.io.layouts.side_tables import read_accounts, read_frame
-from survlgd.io.roles import plain
 from survlgd.models.diagnostics import drift
 from survlgd.models.interface import Fitted
 from survlgd.numerics.blocks import Array
@@ -55,21 +54,19 @@ class Offer:
         cls, source: Any, book: Book, fitted: Fitted, segment: str | None, options: ReadOptions
     ) -> "Offer":
         kinds = fitted.preprocessor.kinds
-        if options.exchange:
-            raise InputError("exchange does not convert an offer. Give its amounts in the book's currency.")
-        numbers = dict.fromkeys(_BALANCES, "number")
+        numbers = dict.fromkeys(_BALANCES, "money")
         usual = fitted.model.training_.columns
         if isinstance(source, pd.DataFrame):
-            frame = read_frame(source, options, numbers | kinds, usual)
+            frame = read_frame(source, options, kinds | numbers, usual)
         else:
             others = {GROUP: "category", segment or GROUP: "category", "purchase_date": "date"}
-            frame = read_accounts(source, options, numbers | others | kinds, usual)
+            frame = read_accounts(source, options, others | kinds | numbers, usual)
         if not len(frame):
             raise InputError("The offer has no accounts. Give a row for each.")
         if frame.index.has_duplicates:
             twice = Sample(frame).ids(frame.index.duplicated())
             raise InputError(f"The offer repeats account {twice}. Give each account one row.")
-        frame = frame.assign(ead=_face_value(frame, options), **_economy_today(frame, book, fitted))
+        frame = frame.assign(ead=_face_value(frame), **_economy_today(frame, book, fitted))
         if lacking := [name for name in kinds if name not in frame]:
             shared = [(Expression.column(name),) for name in kinds if name in frame and name != "ead"]
             raise InputError(
@@ -92,8 +89,8 @@ class Offer:
         return cls(frame, segment, _purchase_date(frame), table, outside)
 
 
-def _face_value(frame: pd.DataFrame, options: ReadOptions) -> Array:
-    names = [name for wanted in _BALANCES for name in frame if plain(str(name)) == plain(wanted)]
+def _face_value(frame: pd.DataFrame) -> Array:
+    names = [name for name in _BALANCES if name in frame]
     if not names:
         raise InputError(
             "The offer has no column of balances. Call it ead, face_value or balance, or as the book does."
@@ -104,7 +101,7 @@ def _face_value(frame: pd.DataFrame, options: ReadOptions) -> Array:
             f"{names[0]} is blank or not above 0 for {counted(bad.sum(), 'offered account')}: "
             f"{Sample(frame).ids(bad)}. Correct them, or leave them out."
         )
-    return values if names[0] == "ead" else values * options.scale.get("ead", 1)  # reading has scaled ead
+    return values
 
 
 def _economy_today(frame: pd.DataFrame, book: Book, fitted: Fitted) -> dict[str, float]:

@@ -38,6 +38,7 @@ from survlgd.wording import of_answers
 
 _PROJECTED = "open workouts projected"  # a rule of the bridge
 _MIN_SUPERVISORY_RATE = 0.04  # 5 points above the lowest interbank rates
+_MIN_PROBATION_ROWS = 4  # month-end rows, which span three full months (EBA/GL/2016/07, 71)
 _MIN_YEARS = 5  # of history (EBA/GL/2017/16, 147), which may start at any day of its first month
 
 
@@ -434,6 +435,15 @@ def _warn_of_data(book: Book, rate: Array, contract_rates: bool, irb: bool) -> N
         warn(of_answers.cure_balance_assumed(int(lacking.sum())))
     if not irb:
         return
+    tape = book.settings.tape
+    has_cures = (book.ledger.ages.outcome == CURED).any()
+    if (
+        tape
+        and has_cures
+        and tape.reads_probation(book.tables.columns)
+        and 0 < tape.probation < _MIN_PROBATION_ROWS
+    ):
+        warn(of_answers.probation_short(tape.probation, _MIN_PROBATION_ROWS))
     if has_cash and not rate.any():
         warn(of_answers.lgd_not_discounted())
     elif has_cash and contract_rates:

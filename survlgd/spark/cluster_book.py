@@ -182,6 +182,10 @@ def read_tape_share(rules: TapeRules, options: ReadOptions, tables: Sequence[pa.
         found = find_defaults(tables[0], tables[1] if len(tables) > 1 else None, rules, options)
     except InputError as error:
         raise _within_a_partition(error) from None
+    if rules.first_month is not None and "date" in found.tables.columns:
+        raise InputError(
+            "On Spark a long tape needs dates, since no partition sees all the months. Add them."
+        )
     detected = found.tables.detected | {_LAST_MONTH: [found.last_month]}
     return replace(found, tables=replace(_without_row_numbers(found.tables), detected=detected))
 

@@ -244,3 +244,12 @@ def late_cash_biases_test(share: float) -> str:
         "The estimates count such cash and the projected view does not, which tilts it against them. "
         "Calibrate with a longer horizon."
     )
+
+
+@worded
+def probation_short(rows: int, needed: int) -> str:
+    return (
+        f"A default cures in {counted(rows, 'current row')} of the tape, which is under the three full "
+        "months of probation that the guidelines ask for. "
+        f"Read the tape with {option('probation', needed)}."
+    )

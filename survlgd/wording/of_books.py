@@ -49,6 +49,7 @@ LEAK_FOLLOWS_CASH = Finding(
 TAPE_LOANS = Finding("tape-loans", "loans and rows on the tape")
 TAPE_NEVER_DEFAULTED = Finding("tape-never-defaulted", "loans that are never in default")
 TAPE_DEFAULTED_LOANS = Finding("tape-defaulted-loans", "loans with a default whose start is seen")
+TAPE_STARTED_BY_LOSS = Finding("tape-started-by-loss", "defaults that start in a row with a write-off")
 TAPE_PERFORMING = Finding("tape-performing", "loans that owe and are not in default at their last row")
 MACRO_CARRIED_FORWARD = Finding(
     "macro-carried-forward", "macroeconomic values carried forward from an earlier month"
@@ -388,6 +389,14 @@ def leak_equals(target: str) -> str:
     return f"it equals {targets[target]}"
 
 
+@worded
+def macro_series_short(name: str) -> Advised:
+    return (
+        f"the macroeconomic series {name!r} misses some default months, and is blank for those accounts",
+        "Extend it before a model reads it.",
+    )
+
+
 # From a tape's rows to its defaults.
 
 
@@ -409,6 +418,81 @@ def tape_defaults(default_when: str | None) -> str:
 def tape_outcome(outcome: str) -> str:
     words = {"open": "still open", "written_off": "written off", "other": "closed otherwise"}
     return f"defaults {words.get(outcome, outcome)}"
+
+
+_TAPE_MONEY = {"amount": "cash", "cost": "costs", "write_off": "write-offs"}
+_TAPE_PLACES = {
+    "default": "in defaults",
+    "between": "between a cure and the next default, kept for merging the two",
+    "unseen": "in defaults that began before the tape",
+    "performing": "of defaulting loans while they are not in default",
+    "never": "of loans without a default",
+    "unchosen": "left out or moved by where or by type",
+    "repeated": "in repeated rows that are left out",
+    "other loans": "of the loans that accounts_where leaves out",
+    "inferred": "in the column that is not used, since cash is inferred from the balance",
+}
+
+
+@worded
+def tape_scored(table: str, performing: int, in_default: int) -> str:
+    scored = f"{table} is a tape, so each performing loan is scored at its last row ({performing:,} in all)."
+    return scored + (f" The {in_default:,} in default are not: forecast values those." if in_default else "")
+
+
+@worded
+def tape_total(role: str) -> str:
+    return f"{_TAPE_MONEY[role]} on the tape"
+
+
+@worded
+def tape_money(role: str, place: str) -> str:
+    return f"{_TAPE_MONEY[role]} {_TAPE_PLACES[place]}"
+
+
+@worded
+def tape_money_outside(role: str, loans: Sequence[Any]) -> Advised:
+    example = f", such as those of loan {listed(loans)}" if loans else ""
+    return (
+        f"{_TAPE_MONEY[role]} of over 1% of the EAD lie outside any default, and are in no LGD{example}",
+        f"If those loans were in default, check {option('default_when')} and {option('least_balance')}.",
+    )
+
+
+@worded
+def tape_remainders_waived(loans: Sequence[Any]) -> str:
+    return f"small write-offs outside a default are waived remainders, such as that of loan {listed(loans)}"
+
+
+@worded
+def tape_reopened(loans: Sequence[Any]) -> str:
+    return f"closures that are reversed later leave their default open, such as loan {listed(loans)}"
+
+
+@worded
+def tape_outcome_copied_back(loans: Sequence[Any]) -> Advised:
+    return (
+        "an outcome that stands on a loan's rows while they go on is the final one, and applies in the last, "
+        f"such as loan {listed(loans)}",
+        "If it happened earlier, give its close_date.",
+    )
+
+
+@worded
+def tape_cure_barred(loans: Sequence[Any]) -> Advised:
+    return (
+        f"defaults that perform again after a write-off stay open, such as loan {listed(loans)}",
+        "Their balance counts only as it is paid. If they did cure, give those rows the outcome cured.",
+    )
+
+
+@worded
+def tape_status_disagrees(rule: str, loans: Sequence[Any]) -> Advised:
+    shown = "are flagged as in default" if rule == "past-due" else "are past due beyond the limit"
+    return (
+        f"rows that {shown} are in no default by the rule {rule}, such as loan {listed(loans)}",
+        f"To count both, say {option('default_when', 'either')}.",
+    )
 
 
 @worded

@@ -238,3 +238,8 @@ def swapped_slopes_in_pools(path: str) -> str:
         "its slopes on the wrong terms. It rates loans as it did, but by a wrong ranking. Fit the model and "
         "calibrate again."
     )
+
+
+@worded
+def scenario_series_unread(names: Sequence[str]) -> str:
+    return f"The model does not read the scenario's {listed(map(repr, names), 5)}, so that changes nothing."

@@ -10,6 +10,8 @@ MONTHS_OBSERVED_INFERRED = Finding(
     "months-observed-inferred", "months observed taken from each account's last row"
 )
 PAYMENTS_NOT_CHOSEN = Finding("payments-not-chosen", "payment rows left out by where")
+ACCOUNTS_NOT_CHOSEN = Finding("accounts-not-chosen", "accounts left out by accounts_where")
+PAYMENTS_OF_OTHERS = Finding("payments-of-others", "payments of the accounts that accounts_where leaves out")
 UNKNOWN_ACCOUNT_PAYMENTS = Finding("unknown-account-payments", "payments of no known account left out")
 NONPOSITIVE_EAD = Finding("nonpositive-ead", "accounts with EAD of 0 or less left out")
 REPEATED_ROWS_DROPPED = Finding("repeated-rows-dropped", "repeated rows left out")
@@ -439,8 +441,60 @@ def repeated_rows_kept() -> str:
 
 
 @worded
-def tape_rows_not_chosen(table: str) -> str:
-    return f"{table}: rows left out by where"
+def years_as_dates(table: str, column: str, at_end: bool) -> Advised:
+    return (
+        f"{table}: the years in {column!r} are dated in their {'last' if at_end else 'first'} month",
+        "Read the curve at whole years only, and give the months if you have them.",
+    )
+
+
+@worded
+def blank_status_is_current(table: str, column: str) -> Advised:
+    return (
+        f"{table}: column {column!r} has blanks and never 0, so a blank is read as 0",
+        f"If a blank means unknown, say {option('blanks', 'unobserved')}.",
+    )
+
+
+@worded
+def where_chooses_loans(table: str, column: str) -> Advised:
+    return (
+        f"{table}: column {column!r} never changes within a loan, and where takes only the cash of the "
+        "other loans away, so that they seem to pay nothing",
+        f"To leave those loans out, use {option('accounts_where')}.",
+    )
+
+
+@worded
+def columns_on_both(table: str, columns: Sequence[str]) -> str:
+    return f"{table}: the tape's own column is used in place of {listed(columns, 12)}"
+
+
+@worded
+def side_columns_unused(table: str, columns: Sequence[str], roles: Sequence[str]) -> Advised:
+    return (
+        f"{table}: column {listed(map(repr, columns), 12)} is not used",
+        (f"If one is the {' or '.join(roles)}, call it so. " if roles else "")
+        + f"If it does not matter, say {option('unused', columns)}.",
+    )
+
+
+@worded
+def side_rows_repeated(table: str, dropped: bool) -> Advised:
+    if dropped:
+        return f"{table}: exact copies of a row are left out", "Remove them at the source."
+    return (
+        f"{table}: exact copies of a row are added up",
+        "If they are one item, remove them, or give each item a collateral_id.",
+    )
+
+
+@worded
+def currency_assumed(table: str) -> Advised:
+    return (
+        f"{table} has no column of currencies, so its amounts are not converted as the book's are",
+        "Add that column, unless they are all in the currency of the results.",
+    )
 
 
 @worded

@@ -99,7 +99,8 @@ def test_a_run_of_missed_rows_does_not_carry_over_from_the_loan_before():
     ],
 )
 def test_a_cured_loan_can_default_again_from_the_very_next_row(columns, found):
-    assert spells(read(loan(**columns), probation=1)) == found
+    rules = {"probation": 1} if {"dpd", "months_past_due"} & set(columns) else {}
+    assert spells(read(loan(**columns), **rules)) == found
 
 
 @pytest.mark.parametrize(

@@ -17,6 +17,7 @@ import pyarrow as pa
 from survlgd import limits
 from survlgd.errors import InputError, counted, listed
 from survlgd.io.formats.headers_footers import trim
+from survlgd.io.formats.r_files import R_FILES, read_r_file
 from survlgd.io.formats.text import read_text
 from survlgd.io.formats.typed_tables import (
     from_arrow,
@@ -36,7 +37,7 @@ from survlgd.wording import of_reading as wording
 
 _WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 _TEXT = (".csv", ".tsv", ".txt", ".dat", ".gz")
-_TABLES = (*_TEXT, ".zip", ".parquet", ".pq", ".sas7bdat", ".dta", *_WORKBOOKS)
+_TABLES = (*_TEXT, ".zip", ".parquet", ".pq", ".sas7bdat", ".dta", *R_FILES, *_WORKBOOKS)
 LARGE_BYTES = 32 << 20  # a larger source is read in batches
 BATCH_ROWS = 2 << 20
 BATCH_BYTES = 96 << 20
@@ -160,6 +161,8 @@ def _from_file(path: Path, options: ReadOptions) -> list[RawTable]:
             return [read_parquet(path, options.columns)]
         if suffix in (".sas7bdat", ".dta"):
             return [read_statistics_file(path, options)]
+        if suffix in R_FILES:
+            return read_r_file(path, options)
         if magic == b"PK\3\4":
             return _from_zip(path, options)
         if magic == b"\xd0\xcf\x11\xe0" or suffix in (".xlsx", ".xlsb"):
@@ -210,7 +213,7 @@ def _check_unpacked(size: int, path: Path) -> None:
 class Batches:
     """A large source a few million rows at a time, for a reader that keeps only some of them.
 
-    It may be run through more than once, and gives the same rows in the same batches each time.
+    It may be run through more than once. It then gives the same rows in order, but maybe in other batches.
     """
 
     def __init__(self, source: Any, label: str) -> None:

@@ -38,7 +38,7 @@ _SIGNS = b"\x80\x92\x96\x97\xa0\xa3\xa5"
 
 
 def read_text(data: Bytes, name: str, options: ReadOptions) -> RawTable:
-    data, encoding, notes = _as_utf8(data, name, options.encoding)
+    data, encoding, notes = as_utf8(data, name, options.encoding)
     start = len(codecs.BOM_UTF8) if data[:3] == codecs.BOM_UTF8 else 0
     lines = _first_lines(data, start, name)
     delimiter = _delimiter(lines, name, options)
@@ -100,7 +100,7 @@ def _refuse_cut_number(last_lines: Sequence[bytes], delimiter: str, name: str) -
         )
 
 
-def _as_utf8(data: Bytes, name: str, encoding: str | None) -> tuple[Bytes, str, list[Note]]:
+def as_utf8(data: Bytes, name: str, encoding: str | None) -> tuple[Bytes, str, list[Note]]:
     head = bytes(data[:4096])
     notes = []
     marked = next((codec for mark, codec in _BYTE_ORDER_MARKS if head.startswith(mark)), None)

@@ -296,13 +296,18 @@ def read_statistics_file(path: Path, options: ReadOptions) -> RawTable:
     }
     if about.variable_value_labels:  # Stata keeps categories as labelled numbers
         frame = pyreadstat.set_value_labels(frame, about, formats_as_category=False)
-    numbers = frame.select_dtypes("float")  # SAS has no integers, and an id must not come back as 123.0
-    whole = numbers.columns[((numbers % 1 == 0) & (numbers.abs() < EXACT_INTEGERS)).all()]
-    frame = frame.astype(dict.fromkeys(whole, "int64"))
+    frame = with_whole_numbers(frame)
     table = from_memory(frame.mask(frame == ""), path.name, options.columns)
     for name, values in dates.items():
         table = table.with_column(name, values)
     return table
+
+
+def with_whole_numbers(frame: pd.DataFrame) -> pd.DataFrame:
+    """SAS and R keep whole numbers as doubles, and an id must not come back as 123.0."""
+    numbers = frame.select_dtypes("float")
+    whole = numbers.columns[((numbers % 1 == 0) & (numbers.abs() < EXACT_INTEGERS)).all()]
+    return frame.astype(dict.fromkeys(whole, "int64"))
 
 
 def _dates(counts: pd.Series, unit: str) -> pa.Array:

@@ -12,7 +12,7 @@ import pyarrow as pa
 from survlgd.errors import listed
 from survlgd.io.raw import Array, Note, RawTable, ReadingLog, distinct, is_text, matches
 from survlgd.io.roles import ACCOUNT_ROLES, find_roles, mapped_column, plain
-from survlgd.io.values.cells import Cells
+from survlgd.io.values.cells import WHOLE_IN, Cells
 from survlgd.io.values.covariates import read_covariate
 from survlgd.io.values.dates import NEVER, month_of
 from survlgd.io.values.ids import as_text, trimmed
@@ -24,7 +24,7 @@ OUTCOMES = ("paid", "cured", "written_off", "sold", "other")
 _OUTCOME_WORDS = {
     "paid": "paid, repaid, paid in full, paid off, fully paid",
     "cured": "cured, cure",
-    "written_off": "written off, write off, charged off, charge off",
+    "written_off": "written off, write off, w off, charged off, charge off",
     "sold": "sold, sale, debt sale",
     "other": "other",
     "": ", open, active, ongoing, in workout, na, n/a, nan, none, null",
@@ -118,16 +118,16 @@ def read_shares(cells: Cells, table: RawTable, column: str) -> Array:
     """Recovery rates or LGDs. Some may lie outside 0 to 1, but where many do they are percentages."""
     shares = cells.fractions(table, column, blank="Give the value, or remove the account.")
     unit = cells.options.rate_unit
-    bare = shares * 100 if unit == "percent" else shares
-    codes = are_nines(bare) & ((bare < 0) | (bare > 100))
-    percent_like = shares > _PERCENT_LIKE
+    bare = shares * WHOLE_IN[unit]
+    codes = are_nines(bare) & ((bare < 0) | (bare > max(100, WHOLE_IN[unit])))
+    percent_like = (shares > _PERCENT_LIKE) & ~codes
     outlying = np.abs(shares) > _OUTLIER
-    if codes.any():
+    if unit is None and percent_like.sum() > _MAX_PERCENT_LIKE_SHARE * np.count_nonzero(shares):
+        cells.complain(table, column, percent_like, _percent_question("far above 1"))
+    elif codes.any():
         remedy = option("missing", f"{bare[codes][0]:.12g}")
         cause = f"a code, not a rate. Say {remedy} to leave such rows out, or correct it."
         cells.complain(table, column, codes, cause)
-    elif unit is None and percent_like.sum() > _MAX_PERCENT_LIKE_SHARE * np.count_nonzero(shares):
-        cells.complain(table, column, percent_like, _percent_question("far above 1"))
     elif unit != "fraction":
         finding = wording.outlying_shares_kept(table.name, column)
         if np.abs(shares[outlying]).sum() > _MAX_OUTLIER_EFFECT * len(shares):
@@ -139,7 +139,7 @@ def read_shares(cells: Cells, table: RawTable, column: str) -> Array:
 
 def _percent_question(cause: str) -> str:
     return (
-        f"{cause}. Write 5% as 0.05, or say {option('rate_unit', 'percent')}; "
+        f"{cause}. Write 5% as 0.05, or say {option('rate_unit', 'percent')}, or basis-points; "
         f"if it is meant, say {option('rate_unit', 'fraction')}."
     )
 
@@ -148,6 +148,7 @@ def read_outcomes(cells: Cells, table: RawTable, roles: Mapping[str, str], ead: 
     """Each account's recovery rate."""
     if "recovered" in roles:
         cash = cells.money(table, roles["recovered"], "amount", blank="Give the sum, or 0.")
+        cash = -cash if cells.options.receipts == "negative" else cash
         return np.asarray(cash / np.where(ead > 0, ead, np.inf))
     if "recovery_rate" not in roles:
         return 1 - read_shares(cells, table, roles["lgd"])

@@ -1,7 +1,8 @@
 """Which rows and columns of a table count, by the user's options, and the columns that play no role."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -9,10 +10,12 @@ import pyarrow as pa
 from survlgd.errors import listed
 from survlgd.io.layouts.payments import TYPES
 from survlgd.io.raw import Array, Note, RawTable, ReadingLog, distinct, is_number, is_text
-from survlgd.io.roles import MONEY_ROLES, find_roles, mapped_column, matching, plain
+from survlgd.io.roles import SUMMED_ROLES, find_roles, mapped_column, matching, patterns_of, plain, sign_in
 from survlgd.io.values.cells import Cells, word_key
+from survlgd.io.values.covariates import without_missing
 from survlgd.io.values.dates import looks_like_dates
-from survlgd.options import option
+from survlgd.io.values.ids import with_joined_ids
+from survlgd.options import ReadOptions, option
 from survlgd.wording import of_reading as wording
 
 _FEW_VALUES = 30
@@ -24,16 +27,70 @@ _NO_RECOVERY = re.compile(
 # Whole numbers are taken for money if they are often 0 or blank, or often round. Both shares are judgements.
 _MAX_FILLED_SHARE = 0.9
 _MIN_ROUND_SHARE = 0.6  # multiples of 5, which are 0.2 of a key's or a counter's values
+# By option: what it acts on in words, and then the roles of which a book must have one.
+_NEEDS = {
+    "types": ("column of types", "type"),
+    "outcomes": ("column of outcomes", "outcome"),
+    "where": ("payment rows", "payment rows"),
+    "blanks": ("monthly amounts", "monthly amounts", "balance"),
+    "cumulative": ("monthly amounts", "monthly amounts", "cost", "drawing"),
+    "receipts": ("column of cash", "amount", "recovered"),
+    "costs": ("column of costs", "cost", "type"),
+    "drawings": ("column of drawings", "drawing", "type"),
+    "repeated": ("payment rows", "payment rows", "tape rows"),
+    "whole_months": ("dated payments", "dated payments"),
+    "payments_names": ("second table", "second table"),
+}
 
 
-def with_sums(cells: Cells, table: RawTable, side: str) -> RawTable:
-    """A role that names several columns gets one, of that name, with their sum."""
-    for role in MONEY_ROLES:
+def prepared(table: RawTable, options: ReadOptions, keep_rows: bool = False) -> RawTable:
+    """What every table gets as it is opened: blanks for the `missing` codes, and its id in one column."""
+    chosen_by = [*options.where, *options.accounts_where]
+    return with_joined_ids(without_missing(table, options, keep_rows), options.columns, chosen_by)
+
+
+def refuse_idle_options(cells: Cells, layout: str, roles: Collection[str]) -> None:
+    """An option or a named role that could change nothing in a book with these roles is a mistake."""
+    options = cells.options
+    has = {role.split(".")[-1] for role in roles} | ({"second table"} if len(cells.tables) > 1 else set())
+    idle = {
+        option(name): f"it has no {_NEEDS[name][0]}"
+        for name, value in options.given().items()
+        if name in _NEEDS and value not in (False, "positive") and not has & set(_NEEDS[name][1:])
+    }
+    for role, factor in options.scale.items():
+        if role not in has and not (role == "amount" and "recovered" in has):
+            idle[option("scale", {role: factor})] = f"it has no column for {role}"
+    for role, name in options.columns.items():
+        if name and role.split(".")[-1] not in has:
+            idle[option("columns", {role: name})] = f"it reads no {role} from there"
+    for name in options.date_formats:
+        if plain(name) not in cells.log.formats_used and cells.whole:
+            idle[option("date_format")] = f"it has no dates to read so{f' in {name!r}' if name else ''}"
+    cells.log.problems += [
+        f"{given} changes nothing in {cells.tables[0].name}, which is read as {layout}: {why}. Leave it out."
+        for given, why in idle.items()
+    ]
+
+
+def with_sums(cells: Cells, table: RawTable, side: str, roles: Sequence[str] = SUMMED_ROLES) -> RawTable:
+    """A role that names several columns gets one, of that name, with their sum or difference."""
+    parts: list[str] = []
+    given = table.columns
+    for role in roles:
         wanted = mapped_column(cells.options.columns, role, side) or ""
-        if len(names := matching(wanted, table.columns)) > 1:
-            total = sum_of([cells.numbers(table, name, role=role) for name in names])
-            table = _replaced(table, names, wanted, total)
-    return table
+        if len(names := matching(wanted, given)) > 1:
+            kind = "amount" if role == "recovered" else role
+            total = sum_of([sign_in(wanted, name) * cells.numbers(table, name, role=kind) for name in names])
+            table = table.with_column(wanted, pa.array(total, from_pandas=True))
+            parts += names
+        elif (
+            names and names != [wanted] and len(patterns_of(wanted)) > 1 and plain(wanted) != plain(names[0])
+        ):
+            cells.log.problems.append(
+                f"{table.name} has only {names[0]!r} of {wanted!r}. Name columns of one table for {role}."
+            )
+    return table.drop(name for name in parts if name not in cells.options.columns.values())
 
 
 def sum_of(columns: Sequence[Array]) -> Array:
@@ -66,15 +123,15 @@ def with_net_of_sides(cells: Cells, table: RawTable) -> RawTable:
     return _replaced(table, list(sides.values()), "amount", sum_of([credits, -debits]))
 
 
-def chosen_rows(cells: Cells, table: RawTable, amount: str | None) -> Array:
-    """Which rows `where` keeps. The others' cash is a step of the log."""
+def rows_with(cells: Cells, table: RawTable, setting: str, values_by_column: Mapping[str, Any]) -> Array:
+    """The rows that have one of the given values in each of these columns, for `where` and its like."""
     keep = np.ones(len(table), bool)
-    for wanted, values in cells.options.where.items():
+    for wanted, values in values_by_column.items():
         names = [name for name in table.columns if plain(name) == plain(wanted)]
         if not names:
             offered = listed(map(repr, table.columns), 12)
             cells.log.problems.append(
-                f"{table.name}: where names no column {wanted!r}. Choose among {offered}."
+                f"{table.name}: {setting} names no column {wanted!r}. Choose among {offered}."
             )
             continue
         texts, codes = distinct(table.data[names[0]])
@@ -86,14 +143,25 @@ def chosen_rows(cells: Cells, table: RawTable, amount: str | None) -> Array:
                 f"Its values are {listed(map(repr, texts.to_pylist()), 12)}."
             )
         keep &= kept[codes]
+    return keep
+
+
+def chosen_rows(cells: Cells, table: RawTable, amount: str | None) -> Array:
+    """Which rows `where` keeps. The others' cash is a step of the log."""
+    keep = rows_with(cells, table, "where", cells.options.where)
     if not keep.all():
         out = np.flatnonzero(~keep)
-        cash = _cash_in(cells, table.take(out), amount).sum()
+        cash = cash_in(cells, table.take(out), amount).sum()
         cells.log.notes.append(table.note(wording.PAYMENTS_NOT_CHOSEN, out, "step", 0.0 - float(cash)))
     return keep
 
 
-def _cash_in(cells: Cells, table: RawTable, amount: str | None) -> Array:
+def made_constant(options: ReadOptions) -> set[str]:
+    """The plain names of the columns of which `accounts_where` keeps one value. They are no covariates."""
+    return {plain(name) for name, values in options.accounts_where.items() if len(values) == 1}
+
+
+def cash_in(cells: Cells, table: RawTable, amount: str | None) -> Array:
     """For a note. A cell that cannot be read counts as 0, and is not complained of here."""
     if amount is None:
         return np.zeros(len(table))
@@ -167,7 +235,7 @@ def _check_few_values(
     is_key_or_remark = len(values) > max(5, len(table) / 2)
     if len(values) < 2 or is_key_or_remark or looks_like_dates(filter(None, values)):
         return
-    cash = np.bincount(codes, _cash_in(cells, table, roles.get("amount")), len(values))
+    cash = np.bincount(codes, cash_in(cells, table, roles.get("amount")), len(values))
     order = np.argsort(-np.abs(cash), kind="stable")
     finding = wording.category_column_unused(
         table.name, name, [(values[at], float(cash[at])) for at in order]

@@ -10,12 +10,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from survlgd.errors import listed
+from survlgd.errors import InputError, listed
 from survlgd.io.layouts.accounts import is_open
 from survlgd.io.layouts.columns import sum_of
 from survlgd.io.layouts.payments import Payments
 from survlgd.io.raw import Array, Note, RawTable, distinct, is_text, matches, one_spelling, to_numpy
-from survlgd.io.roles import ALIASES, FLOW_ROLES, TAPE_ALIASES, patterns_of, plain
+from survlgd.io.roles import ALIASES, FLOW_ROLES, TAPE_ALIASES, plain, terms_of
 from survlgd.io.values import ids as account_ids
 from survlgd.io.values.cells import Cells
 from survlgd.io.values.dates import NEVER, month_end, month_of, read_dates
@@ -65,7 +65,11 @@ class WideColumns:
 def blocks_named(cells: Cells, table: RawTable, wanted: str) -> list[Block]:
     """For each pattern such as PMT*, the columns in which the * stands for a month."""
     found = []
-    for pattern in patterns_of(wanted):
+    for pattern, sign in terms_of(wanted):
+        if sign < 0 and pattern.groups:
+            raise InputError(
+                f"{wanted!r} subtracts monthly columns, which can only be added. Net them first."
+            )
         hits = (pattern.fullmatch(name) for name in table.columns) if pattern.groups == 1 else ()
         endings = {hit.string: hit[1] for hit in hits if hit}
         found += _numbered(pattern.pattern, endings) or _dated(cells, table, pattern.pattern, endings)

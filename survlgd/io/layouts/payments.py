@@ -25,7 +25,7 @@ from survlgd.io.raw import (
 )
 from survlgd.io.roles import FLOW_ROLES, plain, roles_named
 from survlgd.io.values.cells import Cells
-from survlgd.io.values.dates import looks_like_dates
+from survlgd.io.values.dates import YEAR, looks_like_dates
 from survlgd.options import either, option
 from survlgd.parallel import limited_threads, on_threads, threads
 from survlgd.wording import of_reading as wording
@@ -177,7 +177,7 @@ def _year_beside(table: RawTable, roles: Mapping[str, str]) -> str | None:
     others = (
         name for name in table.columns if name not in roles.values() and not roles_named(name, {}) - {"year"}
     )
-    return next((name for name in others if all_match(name, r"^(19[5-9]\d|20\d\d)(\.0+)?$")), None)
+    return next((name for name in others if all_match(name, YEAR)), None)
 
 
 def read_rows(cells: Cells, table: RawTable, roles: Mapping[str, str]) -> Payments | None:
@@ -197,7 +197,7 @@ def read_rows(cells: Cells, table: RawTable, roles: Mapping[str, str]) -> Paymen
             role: np.nan_to_num(values) if np.isnan(values).any() else values for role, values in sums.items()
         }
     if "type" in roles:
-        sums = _split_by_type(cells, table, roles, sums)
+        sums = split_by_type(cells, table, roles, sums)
     elif cells.options.types:
         cells.log.problems.append(
             f"{table.name}: {either('--type', 'types')} is given, but no column of types. "
@@ -223,7 +223,7 @@ def _check_blank_amounts(cells: Cells, table: RawTable, column: str, sums: Mappi
         cells.complain(table, column, blank & ~alone, cause)
 
 
-def _split_by_type(
+def split_by_type(
     cells: Cells, table: RawTable, roles: Mapping[str, str], sums: Mapping[str, Array]
 ) -> dict[str, Array]:
     remedy = (

@@ -24,6 +24,7 @@ from survlgd.io.roles import (
     ACCOUNT_ROLES,
     FLOW_ROLES,
     PAYMENT_ROLES,
+    SUMMED_ROLES,
     check_mapped_columns_exist,
     check_mapping,
     find_roles,
@@ -34,10 +35,17 @@ from survlgd.io.roles import (
 )
 from survlgd.io.values import ids as account_ids
 from survlgd.io.values.cells import Cells
-from survlgd.io.values.covariates import without_missing
 from survlgd.io.values.dates import last_whole_month
 from survlgd.options import ReadOptions, option
 from survlgd.wording import of_reading as wording
+
+_OF_ACCOUNTS = ("ead", "cure_balance")  # in a wide panel, the other sums are blocks of months
+_DESCRIBED = {
+    "two tables": "accounts with their payments",
+    "long panel": "a long panel",
+    "wide panel": "a wide panel",
+    "outcomes only": "final outcomes",
+}
 
 
 def read_tables(
@@ -55,7 +63,7 @@ def _open_book(accounts: Any, payments: Any, options: ReadOptions, whole: bool) 
     """The one or two tables of a book, as cells."""
     check_mapping(options.columns)
     log = ReadingLog()
-    sources = [without_missing(table, options) for table in _choose_tables(accounts, payments, options, log)]
+    sources = [columns.prepared(table, options) for table in _choose_tables(accounts, payments, options, log)]
     for table in sources:
         log.notes.extend(table.notes)
         for setting, value in table.detected:
@@ -119,8 +127,9 @@ class _Reading:
         ledger = self.cells.tables[1] if len(self.cells.tables) > 1 else None
         refuse_tape(main, self.options)
         wide = find_wide_columns(self.cells, main) if ledger is None else None
-        if wide is None:
-            main = columns.with_sums(self.cells, main, "accounts")
+        if self.options.accounts_where:
+            main, ledger = self._chosen_accounts(main, ledger, wide)
+        main = columns.with_sums(self.cells, main, "accounts", _OF_ACCOUNTS if wide else SUMMED_ROLES)
         roles = self._roles(main, ACCOUNT_ROLES, "accounts")
         if ledger is not None:
             self._two_tables(main, ledger, roles)
@@ -132,9 +141,54 @@ class _Reading:
             self._outcomes(main, roles)
         if self.layout != "outcomes only":
             self._check_clock(main, roles)
-        if self.options.where and self.layout in ("wide panel", "outcomes only"):
-            self.log.problems.append(f"where chooses payment rows, and {main.name} has none. Leave it out.")
+        if not self.log.problems:
+            columns.refuse_idle_options(self.cells, _DESCRIBED[self.layout], self._roles_read(wide))
         return self._finish()
+
+    def _roles_read(self, wide: WideColumns | None) -> set[str]:
+        """With those that were read into another, and the kinds of rows that the book has."""
+        roles = {*self.columns, *(wide.names if wide else ())}
+        roles |= {"currency"} if any(self.currencies) else set()
+        if self.payments is None:
+            return roles | ({"amount"} if "recovered" in roles else set())
+        roles |= {"monthly amounts", *self.payments.flows()}
+        if wide is None:
+            roles |= {"payment rows", "credit", "debit", "year", "period", "month", "date"}
+        return roles | ({"dated payments"} if self.payments.day is not None else set())
+
+    def _chosen_accounts(
+        self, main: RawTable, ledger: RawTable | None, wide: WideColumns | None
+    ) -> tuple[RawTable, RawTable | None]:
+        """Applied first, since the accounts that are left out need not have an EAD or a default date."""
+        keep = columns.rows_with(self.cells, main, "accounts_where", self.options.accounts_where)
+        self.log.stop_at_problems()
+        key = find_roles(main, ("account_id",), self.options.columns, ReadingLog(), "accounts")
+        count = int((~keep).sum())
+        if key:
+            ids = account_ids.trimmed(account_ids.as_text(main.data[key["account_id"]]))
+            if ledger is None and wide is None and self._payment_roles(main, "date", "month", "period"):
+                account = account_ids.group(ids)  # in a long panel, any row speaks for its account
+                keep = np.isin(account, account[keep])
+                count = len(np.unique(account[~keep]))
+            if ledger is not None and (column := self._payment_roles(ledger, "account_id")):
+                paid_by = account_ids.as_text(ledger.data[column["account_id"]])
+                kept, left = (
+                    account_ids.locate(self.cells.quiet(), ledger, paid_by, ids.filter(chosen)) >= 0
+                    for chosen in (keep, ~keep)
+                )
+                ledger = self._without_payments(ledger, left & ~kept)
+        out = np.flatnonzero(~keep)
+        if len(out):
+            self.log.notes.append(replace(main.note(wording.ACCOUNTS_NOT_CHOSEN, out), accounts=count))
+        return main.take(np.flatnonzero(keep)), ledger
+
+    def _without_payments(self, ledger: RawTable, marked: Array) -> RawTable:
+        rows = np.flatnonzero(marked)
+        if len(rows):
+            left = columns.with_sums(self.cells.quiet(), ledger.take(rows), "payments")
+            cash = columns.cash_in(self.cells, left, self._payment_roles(left, "amount").get("amount"))
+            self.log.notes.append(ledger.note(wording.PAYMENTS_OF_OTHERS, rows, "step", 0.0 - cash.sum()))
+        return ledger.take(np.flatnonzero(~marked))
 
     def _payment_roles(self, table: RawTable, *roles: str) -> dict[str, str]:
         """A first look, which complains of nothing."""
@@ -180,7 +234,8 @@ class _Reading:
         if "account_id" in roles:
             self._ids(table, roles["account_id"], may_repeat=not of_terms)
         self.log.problems += of_terms
-        others = [name for name in names if name not in roles.values()]
+        constant = columns.made_constant(self.options)
+        others = [name for name in names if name not in roles.values() and plain(name) not in constant]
         self.covariates = account_fields.read_covariates(self.cells, table, others)
         self.currencies[0] = Currencies.of(self.cells, table, "accounts", roles)
 
@@ -199,6 +254,13 @@ class _Reading:
 
     def _outcomes(self, table: RawTable, roles: dict[str, str]) -> None:
         self.layout = "outcomes only"
+        named = {role.split(".")[-1] for role, column in self.options.columns.items() if column}
+        if named & {"recovered", "amount"}:  # a named column comes before a guessed one
+            for role in ({"recovery_rate", "lgd"} - named) & set(roles):
+                finding = wording.outcome_column_set_aside(table.name, roles[role], role)
+                self.log.notes.append(Note(finding))
+                table = table.drop([roles.pop(role)])
+                del self.columns[role]
         if not {"recovery_rate", "lgd"} & set(roles):
             sums = find_roles(table, ("recovered", "amount"), self.options.columns, self.log, "accounts")
             require(table, roles, self.log, "ead")
@@ -211,7 +273,8 @@ class _Reading:
                     f"and {option('columns', {'amount': 'PMT*'})} monthly ones."
                 )
                 self.log.stop_at_problems()
-            roles["recovered"] = self.columns["recovered"] = sums.get("recovered") or sums["amount"]
+            role = "amount" if "amount" in named - {"recovered"} or "recovered" not in sums else "recovered"
+            roles["recovered"] = self.columns["recovered"] = sums[role]
         self._accounts(table, roles, table.columns)
         if "account_id" not in roles:
             self.ids = pa.chunked_array([np.arange(1, len(table) + 1)])

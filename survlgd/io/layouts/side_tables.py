@@ -10,11 +10,20 @@ import pyarrow as pa
 
 from survlgd.errors import InputError, listed, warn
 from survlgd.io.formats.sources import choose, open_tables, unread_siblings
-from survlgd.io.layouts.accounts import RESERVED, id_index, read_months, read_rates, read_shares
-from survlgd.io.layouts.columns import with_calendar_months
+from survlgd.io.layouts.accounts import (
+    RESERVED,
+    Currencies,
+    exchange_factors,
+    id_index,
+    read_months,
+    read_rates,
+    read_shares,
+)
+from survlgd.io.layouts.columns import prepared, rows_with, with_calendar_months, with_sums
 from survlgd.io.layouts.tidy_tables import Tables
 from survlgd.io.raw import Array, Note, RawTable, ReadingLog, distinct, matches, sentence_of
 from survlgd.io.roles import (
+    SUMMED_ROLES,
     check_mapped_columns_exist,
     check_mapping,
     find_roles,
@@ -24,7 +33,7 @@ from survlgd.io.roles import (
 )
 from survlgd.io.values import ids as account_ids
 from survlgd.io.values.cells import Cells
-from survlgd.io.values.covariates import read_covariate, without_missing
+from survlgd.io.values.covariates import read_covariate
 from survlgd.io.values.dates import (
     NEVER,
     as_timestamps,
@@ -37,7 +46,7 @@ from survlgd.options import ReadOptions
 from survlgd.wording import of_reading as wording
 
 SCORING_ROLES = ("account_id", "ead", "rate", "default_date")
-_MAX_USUAL_BASE_RATE = 0.2  # a judgement: a higher median is questioned, as it may be in percent
+_MAX_USUAL_BASE_RATE = 0.08  # a judgement: a higher median is questioned, as it may be in percent
 _PREDICTIONS = {"model", "actual", "predicted_final", "months_observed", "horizon"}  # as `compare` writes
 
 
@@ -51,17 +60,36 @@ def open_plain(
     """`usual` names columns that play their roles if the table has them."""
     check_mapping(options.columns)
     table = choose(open_tables(source, label, options), "sheet", options.columns, *roles[:2])
-    table = without_missing(table, options)
+    mapping = {role: column for role, column in options.columns.items() if role.split(".")[-1] in roles}
+    ids = {role: name for role, name in (usual or {}).items() if role == "account_id"}
+    table = prepared(table, replace(options, columns=ids | mapping))
     if not len(table):
         raise InputError(f"{table.name} has a header but no rows. Add some.")
-    cells = Cells([table], options, ReadingLog(notes=[*table.notes, *unread_siblings([table], options)]))
-    mapping = {role: column for role, column in options.columns.items() if role.split(".")[-1] in roles}
-    check_mapped_columns_exist([table], mapping, cells.log)
+    log = ReadingLog(notes=[*table.notes, *unread_siblings([table], options)])
+    check_mapped_columns_exist([table], mapping, log)
+    cells = Cells([table], options, log)
+    if options.accounts_where:
+        chosen = rows_with(cells, table, "accounts_where", options.accounts_where)
+        cells.note_rows(table, wording.ACCOUNTS_NOT_CHOSEN, ~chosen, "warning")
+        table = table.take(np.flatnonzero(chosen))
+    table = with_sums(cells, table, "accounts", [role for role in roles if role in SUMMED_ROLES])
     spelling = {plain(name): name for name in table.columns}
     for role, name in (usual or {}).items():
         if found := name if name in table.columns else spelling.get(plain(name)):
             mapping.setdefault(role, found)
-    return cells, find_roles(table, roles, mapping, cells.log, "accounts")
+    return Cells([table], options, log), find_roles(table, roles, mapping, log, "accounts")
+
+
+def in_books_currency(cells: Cells, roles: Mapping[str, str]) -> Array | float:
+    """What each row's money is multiplied by. As in a book, a second currency needs its exchange rate."""
+    (table,) = cells.tables
+    currencies = Currencies.of(cells, table, "accounts", roles)
+    if currencies is None:
+        if cells.options.exchange:
+            cells.log.notes.append(Note(wording.currency_assumed(table.name), kind="warning"))
+        return 1.0
+    (factor,) = exchange_factors(cells, currencies)
+    return 1.0 if factor is None else factor
 
 
 def _finish(cells: Cells) -> None:
@@ -92,21 +120,28 @@ def by_role(frame: pd.DataFrame, usual: Mapping[str, str]) -> pd.DataFrame:
 def read_accounts(
     source: Any, options: ReadOptions, kinds: Mapping[str, str], usual: Mapping[str, str], dated: bool = False
 ) -> pd.DataFrame:
-    """Accounts to score, with those of the covariates in `kinds` that the table has."""
+    """Accounts to score, with those of the covariates in `kinds` that the table has.
+
+    Those of the kind "money" are to be added up, and so must be in one currency.
+    """
     cells, roles = open_plain(source, "accounts", options, SCORING_ROLES, usual)
     (table,) = cells.tables
     require(table, roles, cells.log, "account_id")
     columns: dict[str, Any] = {}
+    factor = in_books_currency(cells, roles) if options.exchange or "money" in kinds.values() else 1.0
     for name, kind in kinds.items():
+        alike = [column for column in table.columns if plain(column) == plain(name)]
         if name == "ead" and name in roles:
-            columns[name] = cells.money(table, roles[name], "ead", blank="Give the exposure.")
+            columns[name] = cells.money(table, roles[name], "ead", blank="Give the exposure.") * factor
+        elif kind == "money" and alike:
+            columns[name] = cells.money(table, alike[0], "ead") * factor
         elif name == "rate" and name in roles:
             columns[name] = read_rates(cells, table, roles[name])
         elif kind == "date" and name in table.columns:
             columns[name] = as_timestamps(cells.dates(table, name, month_end=False))
         elif name in table.columns:
             columns[name] = read_covariate(cells, table, name, kind)
-        elif len(alike := [column for column in table.columns if plain(column) == plain(name)]) == 1:
+        elif len(alike) == 1:
             columns[name] = read_covariate(cells, table, alike[0], kind)
     if "default_date" in roles and (dated or set(kinds) - set(columns)):  # macroeconomic values go by it
         columns["default_date"] = as_timestamps(cells.dates(table, roles["default_date"], month_end=False))
@@ -121,11 +156,15 @@ def read_frame(
 ) -> pd.DataFrame:
     """As `read_accounts`, but a DataFrame needs no ids, and keeps its other columns."""
     frame = by_role(frame, {**usual, **options.columns})
-    options = replace(options, columns={})
-    if frame.empty or not options.given():
+    if frame.empty:
         return frame
-    numbered = frame.filter(list(kinds)).reset_index(drop=True).assign(account_id=np.arange(len(frame)))
-    read = read_accounts(numbered, options, kinds, {})
+    options = replace(
+        options, columns={role: name for role, name in options.columns.items() if role == "currency"}
+    )
+    numbered = frame.reset_index(drop=True).assign(account_id=np.arange(len(frame)))
+    if not options.given():  # only the currency is in doubt
+        kinds = {name: kind for name, kind in kinds.items() if kind == "money"}
+    read = read_accounts(numbered, options, kinds, {role: role for role in SCORING_ROLES})
     return frame.iloc[read.index].assign(**{name: column.array for name, column in read.items()})
 
 
@@ -177,7 +216,7 @@ def read_covariates_by_id(
 def read_series(source: Any, label: str, options: ReadOptions, rates: bool = False) -> pd.DataFrame:
     """A dated table of numbers, by month number and day, in order.
 
-    A year or a quarter is dated at its start.
+    A year or a quarter is dated at its start. A rarer series has NaN between its values.
     """
     if isinstance(source, pd.Series):
         source = source.to_frame(source.name or "rate")
@@ -186,7 +225,8 @@ def read_series(source: Any, label: str, options: ReadOptions, rates: bool = Fal
     cells, roles = open_plain(source, label, options, ("date", "month", "period", "default_date", "year"))
     cells.log.stop_at_problems()
     table, dating, days = _dates(cells, cells.tables[0], roles)
-    names = [name for name in table.columns if name not in (*dating, *roles.values())]
+    skipped = set(map(plain, [*dating, *roles.values(), *options.unused]))
+    names = [name for name in table.columns if plain(name) not in skipped]
     # The ECB, Eurostat and the OECD describe their one value in many columns.
     names = [name for name in names if plain(name) == "obsvalue"] or names
     if remarks := [name for name in names if not matches(table.data[name].cast(pa.string()), r"\d").any()]:

@@ -12,7 +12,16 @@ from survlgd.io.formats.typed_tables import blank_column, joined
 from survlgd.io.layouts.columns import sum_of
 from survlgd.io.layouts.panels import Block, blocks_beside, blocks_found, blocks_named, check_no_gaps
 from survlgd.io.raw import EXAMPLES, Array, Note, RawTable, ReadingLog, distinct, is_text, matches, to_numpy
-from survlgd.io.roles import MONEY_ROLES, TAPE_ALIASES, find_roles, matching, require, roles_among
+from survlgd.io.roles import (
+    MONEY_ROLES,
+    TAPE_ALIASES,
+    find_roles,
+    mapped_column,
+    matching,
+    require,
+    roles_among,
+    sign_in,
+)
 from survlgd.io.values.cells import NO_VALUE, Cells
 from survlgd.io.values.dates import month_end, month_of, read_dates, setting_as_day
 from survlgd.io.values.numbers import read_numbers
@@ -55,26 +64,32 @@ class Shape:
     blocks: list[Block]  # none in a long tape
     months: dict[int, int]  # from each block's key to its calendar month
     given: dict[str, str]  # the roles as a settings file would name them
+    first_month: int | None = None  # of a long tape whose months are numbered
 
     @classmethod
     def of(cls, cells: Cells, table: RawTable, first_month: Any) -> "Shape":
-        mapping = cells.options.columns
+        mapping = dict(cells.options.columns)
+        if mapping.get("month") or mapping.get("period"):
+            mapping.setdefault("date", mapping.get("month") or mapping["period"])
         by_role = _blocks_by_role(cells, table)
         blocks = [block for of_role in by_role.values() for block in of_role]
         taken = [name for block in blocks for name in block.columns.values()]
         rest = table.drop(taken)
         monthly = {*by_role, "date", *SUM_ROLES} if by_role else set()
         wanted = [role for role in _TAPE_ROLES if role not in monthly]
+        if (mapping.get("type") or cells.options.types) and not by_role:  # else it is the loan's type
+            wanted.append("type")
         found = find_roles(rest, wanted, mapping, cells.log, "accounts", TAPE_ALIASES)
         roles = {role: [name] for role, name in found.items()}
         for role in found.keys() & set(MONEY_ROLES) & mapping.keys():
             roles[role] = matching(mapping[role], rest.columns) or roles[role]
-        given = {role: " + ".join(names) for role, names in roles.items()}
+        given = {role: mapping[role] if len(names) > 1 else names[0] for role, names in roles.items()}
         require(table, found, cells.log, "account_id")
         if not by_role:
             require(table, found, cells.log, "date")
             require(table, found, cells.log, "balance")
-            return cls(roles, [], {}, given)
+            first = None if first_month is None else _first_month(cells, table, first_month)
+            return cls(roles, [], {}, given, first)
         balances = by_role["balance"][0]
         check_no_gaps(
             cells, table, {key: [name] for key, name in balances.columns.items()}, "even if it is blank"
@@ -83,6 +98,10 @@ class Shape:
         blocks += blocks_beside(cells, table, [*taken, *found.values()], balances.columns)
         roles |= {role: [block.name for block in of_role] for role, of_role in by_role.items()}
         given |= {role: " + ".join(f"{name}*" for name in roles[role]) for role in by_role}
+        if balances.calendar and first_month is not None:
+            cells.log.problems.append(
+                f"{table.name}: its months are dated. Leave out {option('first_month')}."
+            )
         shift = 0 if balances.calendar else _first_month(cells, table, first_month) - min(balances.columns)
         return cls(roles | {"date": [_MONTH]}, blocks, {key: key + shift for key in keys}, given)
 
@@ -141,18 +160,22 @@ def _blocks_by_role(cells: Cells, table: RawTable) -> Mapping[str, list[Block]]:
     return found
 
 
+def asking_for_first_month(table: RawTable) -> str:
+    remedy = option("first_month", "2020-01")
+    return f"{table.name}: its months are numbered. Give the first one's date, as {remedy}."
+
+
 def _first_month(cells: Cells, table: RawTable, given: Any) -> int:
     if given is None:
-        cells.log.problems.append(
-            f"{table.name}: its months are numbered. Give the first one's date, "
-            f"as {option('first_month', '2020-01')}."
-        )
+        cells.log.problems.append(asking_for_first_month(table))
         return 0
     return int(month_of(np.array([setting_as_day("first_month", given)]))[0])
 
 
 def read_sum(cells: Cells, table: RawTable, role: str, names: list[str]) -> Array:
-    return sum_of([cells.money(table, name, role) for name in names])
+    wanted = mapped_column(cells.options.columns, role, "accounts") or ""
+    columns = {name: cells.money(table, name, role) for name in names}
+    return sum_of([-values if sign_in(wanted, name) < 0 else values for name, values in columns.items()])
 
 
 def read_status(cells: Cells, table: RawTable, role: str, name: str, ids: str) -> Array:

@@ -17,7 +17,6 @@ from survlgd.options import ReadOptions
 from survlgd.wording import of_reading as wording
 
 _EXCERPT_ACCOUNTS = 20_000
-# The lines of the log that the audit weighs.
 
 
 @dataclass(frozen=True)
@@ -30,6 +29,7 @@ class Tables:
     columns: dict[str, str] = field(default_factory=dict)  # role to column, as found
     detected: dict[str, list[Any]] = field(default_factory=dict)
     whole: bool = True  # False for one partition of a book
+    known_before_default: frozenset[str] = frozenset()  # the covariates that a tape shows on earlier rows
 
     @classmethod
     def joined(cls, pieces: Sequence["Tables"]) -> "Tables":

@@ -28,7 +28,10 @@ from survlgd.io.values.dates import (
     FIRST_YEAR,
     LAST_YEAR,
     NEVER,
+    YEAR,
     DateReadings,
+    as_year_first,
+    completed,
     in_range,
     local_times,
     read_dates,
@@ -47,6 +50,7 @@ _NO_DATE = (
 )
 _EPOCHS = np.array(["1960-01-01", "1970-01-01"], "datetime64[D]").astype(np.int32)
 _ISO_CODES = {"€": "EUR", "£": "GBP", "zł": "PLN", "Kč": "CZK", "Ft": "HUF", "lei": "RON"}
+WHOLE_IN = {None: 1, "fraction": 1, "percent": 100, "basis-points": 10_000}
 _NOT_NUMBERS = {*ID_ROLES, *DATE_ROLES, "month"}
 
 
@@ -194,10 +198,10 @@ class Cells:
     def fractions(self, table: RawTable, column: str, *, blank: str) -> Array:
         """A rate as a fraction. `rate_unit` speaks of bare numbers: 5% is 0.05 whatever it says."""
         values = self.numbers(table, column, blank=blank)
-        if self.options.rate_unit != "percent":
+        if self.options.rate_unit in (None, "fraction"):
             return values
         signed = matches(table.data[column].cast(pa.string()), "%")
-        return np.where(signed, values, values / 100)
+        return np.where(signed, values, values / WHOLE_IN[self.options.rate_unit])
 
     def dates(self, table: RawTable, column: str, *, month_end: bool, blank: str = "") -> Array:
         """Day numbers, NEVER where blank. A date without a day is its month's first or last day."""
@@ -218,14 +222,18 @@ class Cells:
             placeholder[unreadable] = matches(pa.array(outside), _NO_DATE)
         else:
             texts, codes = distinct(cells if is_text(cells) else cells.cast(pa.string()))
-            readings = read_dates(texts.to_pylist(), self.options.date_origin)
+            texts = self._in_given_format(table, column, texts, codes)
+            if matches(texts, YEAR).any() and (matches(texts, YEAR) | matches(texts, NO_VALUE)).all():
+                self.log.notes.append(Note(wording.years_as_dates(table.name, column, month_end)))
+            readings = read_dates(completed(texts, month_end).to_pylist(), self.options.date_origin)
             days = readings.days[self.order(table, column, readings, codes)]
             days = (readings.at_month_end(days) if month_end else days)[codes]
             empty = matches(texts, NO_VALUE)[codes]
             placeholder = matches(texts, _NO_DATE)[codes]
             unreadable = (days == NEVER) & ~empty & ~self._ask_about_numbers(table, column, readings, codes)
         epoch = np.isin(days, _EPOCHS)
-        cause = f"not a date from {FIRST_YEAR} to {LAST_YEAR} like the others. Correct it, as in 2024-12-31."
+        cause = f"not a date from {FIRST_YEAR} to {LAST_YEAR} like the others. Correct it, as in 2024-12-31"
+        cause += f", or give the pattern of all with {option('date_format', '%d%m%Y')}."
         if blank:
             self.complain(table, column, empty, f"no date. {blank}")
             self.note_rows(table, wording.epoch_dates_kept(table.name, column), epoch, "warning")
@@ -237,6 +245,20 @@ class Cells:
             cause += f" If it means no date, name it with {option('missing')}."
         self.complain(table, column, unreadable, cause)
         return np.where(in_range(days), days, NEVER).astype(np.int32)
+
+    def _in_given_format(self, table: RawTable, column: str, texts: pa.Array, codes: Array) -> pa.Array:
+        """A pattern for all columns is passed over in one that has no such date."""
+        formats = {plain(name): pattern for name, pattern in self.options.date_formats.items()}
+        key = plain(column) if plain(column) in formats else ""
+        if key not in formats:
+            return texts
+        rewritten = as_year_first(texts, formats[key])
+        if not key and rewritten.null_count == len(texts):
+            return texts
+        self.log.formats_used.add(key)
+        misfit = to_numpy(rewritten.is_null()) & ~matches(texts, NO_VALUE) & ~matches(texts, _NO_DATE)
+        self.complain(table, column, misfit[codes], f"not a date of the form {formats[key]}. Correct it.")
+        return pc.coalesce(rewritten, texts.cast(pa.string()))
 
     def _ask_about_numbers(self, table: RawTable, column: str, readings: DateReadings, codes: Array) -> Array:
         cause = (

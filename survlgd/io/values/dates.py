@@ -19,6 +19,7 @@ from survlgd.io.raw import Array, is_text, matches
 NEVER = np.iinfo(np.int32).max  # a missing date: later than any as-of date
 FIRST_YEAR = 1950
 LAST_YEAR = 2100
+YEAR = r"^(19[5-9]\d|20\d\d)(?:\.0+)?$"
 _PIVOT_YEAR = 70  # '69' is 2069 and '70' is 1970
 _TIME = (
     r"(?:(?:t|[ :_,]+)(?:[01]?\d|2[0-4]):[0-5]\d(?::[0-6]\d(?:[.,]\d+)?)?\s*(?:[ap]m)?"
@@ -35,6 +36,7 @@ _PLAIN_FORMS = (
     r"(?P<y>\d{4})[-/m](?P<m>\d\d?)",
     r"(?P<y>\d{4})\.(?P<m>0\d|1[0-2])",
     r"(?P<m>\d\d?)[-/.](?P<y>\d{4})",
+    r"(?P<m>\d\d)(?P<y>\d{4})",
     rf"(?P<d>\d\d?)(?:st|nd|rd|th|er)?{_GAP}(?:de )?{_NAME}{_GAP}(?:de )?{_YEAR}(?: r\.)?",
     rf"{_NAME}{_GAP}(?P<d>\d\d?)(?:st|nd|rd|th)?[-/., ]+{_YEAR}",
     rf"{_NAME}{_GAP}(?:de )?{_YEAR}",
@@ -164,6 +166,29 @@ def read_dates(texts: Iterable[str], origin: str | None = None) -> DateReadings:
         numeric=clean.str.fullmatch(r"-?\d+(\.0+)?").to_numpy(bool),
         dashed=bool(clean[needs_order].str.contains("-").all()),
     )
+
+
+def as_year_first(texts: pa.Array, pattern: str) -> pa.Array:
+    """Those that fit a strptime pattern as 2024-12-31, or as 2024-12 or 2024 if it has no more."""
+    clean = texts.to_pandas().astype(object).str.removesuffix(".0")
+    try:
+        stamps = pd.to_datetime(clean, format=pattern, errors="coerce")
+    except (ValueError, re.error) as error:
+        raise InputError(f"date_format is {pattern!r}: {error}. Give a pattern such as '%m%Y'.") from None
+    form = "%Y-%m-%d" if re.search("%[dj]", pattern) else "%Y-%m" if re.search("%[mbB]", pattern) else "%Y"
+    return pa.array(stamps.dt.strftime(form).astype(object), pa.string(), from_pandas=True)
+
+
+def completed(texts: pa.Array, month_end: bool) -> pa.Array:
+    """For forms that only a whole column shows: bare years, and MMYYYY that has lost its leading zero."""
+    dated = texts.filter(matches(texts, "[1-9]"))
+    if matches(dated, YEAR).all():
+        return pc.replace_substring_regex(texts, YEAR, r"\1-12" if month_end else r"\1-01")
+    month_first = r"^(1[0-2]|0?[1-9])(19[5-9]\d|20\d\d)(?:\.0+)?$"
+    months = pc.replace_substring_regex(dated, month_first, r"\1")
+    if matches(dated, month_first).all() and len(months.unique()) > 1:  # 42010 alone is a day to Excel
+        return pc.replace_substring_regex(texts, month_first, r"\2-\1")
+    return texts
 
 
 def period_starts(texts: Iterable[str]) -> Array:

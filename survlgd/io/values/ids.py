@@ -1,10 +1,13 @@
 """Account ids: kept as spelt, and matched across the two tables."""
 
+from collections.abc import Collection, Mapping
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from survlgd.io.raw import EXACT_INTEGERS, Array, RawTable, is_text, matches, to_numpy
+from survlgd.io.roles import ID_ROLES, patterns_of
 from survlgd.io.values.cells import Cells
 from survlgd.parallel import on_threads
 from survlgd.wording import of_reading as wording
@@ -12,6 +15,7 @@ from survlgd.wording import of_reading as wording
 # Spelt out so that Spark can send an account's rows to one partition by the same rule.
 POINT_ZERO = r"^(-?\d+)[.,](?:00?|0{4,})$"  # 1.000 may be a thousand
 LEADING_ZEROS = r"^0+(\d+)$"
+_NO_ID = ["", "NA", "N/A", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "None", "\\N"]
 _PIECE = 500_000
 _MAX_RUNS_PER_ROW = 0.8  # with more, looking up by run saves too little. It affects only the speed
 _SMALLEST = np.array([0, 0, *(10**digits for digits in range(1, 18))])  # by number of digits
@@ -41,10 +45,29 @@ def trimmed(ids: pa.ChunkedArray) -> pa.ChunkedArray:
     return pc.utf8_trim_whitespace(ids) if is_text(ids) else ids
 
 
+def are_blank(ids: pa.ChunkedArray) -> Array:
+    """Also where R, pandas or a database has written its word for none."""
+    return to_numpy(pc.is_in(ids, pa.array(_NO_ID, ids.type))) if is_text(ids) else np.zeros(len(ids), bool)
+
+
+def with_joined_ids(table: RawTable, mapping: Mapping[str, str], keep: Collection[str] = ()) -> RawTable:
+    """An id of several columns becomes one, such as "X 1", which has the name that `mapping` gives it."""
+    parts: list[str] = []
+    for role, wanted in mapping.items():
+        if role.split(".")[-1] in ID_ROLES and len(patterns := patterns_of(wanted)) > 1:
+            names = [name for pattern in patterns for name in table.columns if pattern.fullmatch(name)]
+            if len(names) == len(patterns) and wanted not in table.columns:
+                texts = [trimmed(as_text(table.data[name])) for name in names]
+                texts = [pc.if_else(are_blank(text), None, text) for text in texts]
+                table = table.with_column(wanted, pc.binary_join_element_wise(*texts, " "))
+                parts += names
+    return table.drop(name for name in parts if name not in keep and name not in mapping.values())
+
+
 def check_account_ids(cells: Cells, table: RawTable, column: str, ids: pa.ChunkedArray, twice: Array) -> None:
     """None of those marked `twice`, none blank, and none that a spreadsheet has rounded."""
     if is_text(ids):
-        cells.complain(table, column, to_numpy(pc.fill_null(pc.equal(ids, ""), False)), "no id. Fill it in.")
+        cells.complain(table, column, are_blank(ids), "no id. Fill it in.")
         if pc.any(pc.match_substring(ids, "+")).as_py():
             cause = "a spreadsheet has rounded this id. Export the ids as text."
             cells.complain(table, column, matches(ids, r"(?i)^\d[.,]\d+e\+\d+$"), cause)

@@ -80,7 +80,8 @@ def _calendar_months(book: Book) -> Iterator[Note]:
     activity = Activity([activity_of(book.tables, book.settings.as_of)])
     for gap in activity.gaps():
         if gap.first == activity.first_month:
-            yield _window_note(book, gap, of_books.ledger_starts_late)
+            if book.settings.tape is None:  # a tape's rows show that those months were recorded
+                yield _window_note(book, gap, of_books.ledger_starts_late)
         elif gap.last == activity.last_month:
             yield _window_note(book, gap, of_books.ledger_ends_early)
         else:
@@ -153,7 +154,8 @@ def _sentinel_values(book: Book) -> Iterator[Note]:
         for extreme in {np.nanmin(values), np.nanmax(values)}:
             others = sample[~np.isnan(sample) & (sample != extreme)]
             count = int((values == extreme).sum())
-            if _is_sentinel(extreme, others[~are_nines(others)], count, len(values)):
+            unsecured = extreme == 0 and name in ("cover", "collateral_value")
+            if not unsecured and _is_sentinel(extreme, others[~are_nines(others)], count, len(values)):
                 yield Note(of_books.sentinel_value(name, float(extreme)), count, kind="warning")
 
 

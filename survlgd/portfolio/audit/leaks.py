@@ -12,11 +12,14 @@ from survlgd.errors import Finding
 from survlgd.io.layouts.accounts import OUTCOME_MEANINGS
 from survlgd.io.raw import Array
 from survlgd.io.roles import plain
+from survlgd.io.values.dates import last_whole_month
 from survlgd.numerics.blocks import ratio
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.flows import TOLERANCE
 from survlgd.wording import of_books
 
+_CLOSING_WORDS = OUTCOME_MEANINGS | dict.fromkeys(("recovery", "recovered", "settled"), "paid")
+_ENDINGS = ("closed", "outcome", "cash", "net cash", "recovered", "loss", "duration")
 _MAX_LEVELS = 30
 _MIN_ACCOUNTS = 10  # on each side of a comparison
 _RECENT_MONTHS = 3
@@ -46,8 +49,11 @@ def known_later(book: Book) -> dict[str, Finding]:
     targets = _Targets(book)
     found = {}
     for name, column in covariates.items():
-        if evidence := next(_evidence(column, targets), None):
-            found[str(name)] = evidence
+        evidence = _evidence(column, targets)
+        if name in book.tables.known_before_default:  # then only the ending itself, copied back, is a leak
+            evidence = (each for each in evidence if each.values.get("target") in _ENDINGS)
+        if first := next(evidence, None):
+            found[str(name)] = first
     return found
 
 
@@ -73,7 +79,7 @@ def _evidence(column: pd.Series, targets: "_Targets") -> Iterator[Finding]:
 
 
 def _are_outcome_words(codes: Array, levels: pd.Index) -> bool:
-    meanings = np.array([OUTCOME_MEANINGS.get(plain(str(level)), "?") for level in levels] + [""])
+    meanings = np.array([_CLOSING_WORDS.get(plain(str(level)), "?") for level in levels] + [""])
     endings = set(meanings) - {"?", "", "other"}
     known = (meanings[codes] != "?").mean()
     return bool(endings) and bool(known == 1 or (len(endings) > 1 and known > _OUTCOME_WORDS))
@@ -89,7 +95,12 @@ class _Targets:
         receipts = flows.amounts["receipt"]
         net = np.bincount(flows.account, flows.net, count)
         self.cash = np.bincount(flows.account, receipts, count)
-        self.quarter = pd.factorize(ledger.ages.months_since_default // 3)[0]  # of age
+        age = ledger.ages.months_since_default
+        self.dropped_out = np.zeros(count, bool)  # on a tape, a workout may end by its rows stopping
+        if book.settings.tape and book.settings.as_of is not None and ledger.ages.default_month is not None:
+            age = last_whole_month(book.settings.as_of) - ledger.ages.default_month
+            self.dropped_out = ledger.ages.months_since_default < age
+        self.quarter = pd.factorize(age // 3)[0]
         self.amounts = {
             "cash": self.cash,
             "net cash": net,
@@ -146,8 +157,9 @@ class _Targets:
 
     def revealed_by(self, groups: Array) -> str | None:
         has_payments = self.ledger.paid is not None
-        if has_payments and self._r2_beyond_age(self.ledger.closed, groups) > _LEAK_R2:
-            return "closed"
+        for ended in (self.ledger.closed, self.ledger.closed | self.dropped_out) if has_payments else ():
+            if self._r2_beyond_age(ended, groups) > _LEAK_R2:
+                return "closed"
         outcomes = self.ledger.ages.outcome
         for outcome in np.unique(outcomes[outcomes >= 0]):
             if self._r2_beyond_age(outcomes == outcome, groups) > _OUTCOME_R2:
@@ -161,7 +173,8 @@ class _Targets:
 
     def _r2_beyond_age(self, target: Array, groups: Array) -> float:
         """1 - RSS(groups) / RSS(age), for a yes-or-no target and its mean in each group or quarter of age."""
-        if min(target.sum(), (~target).sum()) < _MIN_ACCOUNTS:
+        too_fine = np.count_nonzero(np.bincount(groups)) > len(groups) / _ACCOUNTS_PER_LEVEL
+        if too_fine or min(target.sum(), (~target).sum()) < _MIN_ACCOUNTS:
             return 0.0
 
         def rss(by: Array) -> float:
