@@ -277,7 +277,7 @@ def compare(
     worth = [open_workout_scores(each, weighting, jobs, seed, step) for each in evaluations if open_workouts]
     tables = [score_tables(each.scored, seed) for each in evaluations]
     scores = _stacked([table for table, _ in tables], settings).assign(validation=validation)
-    finals = [final_scores(each.book, each.scored, seed) for each in evaluations]
+    finals = [final_scores(each.book, each.scored, seed, validation == "out-of-time") for each in evaluations]
     verdicts = [
         _verdict(each, table, *final, chosen, validation)
         for each, (table, _), final in zip(evaluations, tables, finals, strict=True)

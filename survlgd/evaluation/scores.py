@@ -80,10 +80,13 @@ def shows_final_rates(book: Book, scored: Scored) -> bool:
     return bool(len(rates) and np.ptp(rates) > RATE_TOLERANCE)
 
 
-def final_scores(book: Book, scored: Scored, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+def final_scores(
+    book: Book, scored: Scored, seed: int, out_of_time: bool
+) -> tuple[pd.DataFrame, pd.DataFrame]:
     """R² on final recovery for each model, and for each pair, over the accounts that decide.
 
-    Where they do not show final rates, the pooled score stands in.
+    Where they do not show final rates, the pooled score stands in. Out of time only the complete ones count:
+    the younger have their predictions from other fits, so that no older account stands for them.
     """
     scored = scored.deciding()
     complete = book.ledger.complete[scored.row]
@@ -95,7 +98,8 @@ def final_scores(book: Book, scored: Scored, seed: int) -> tuple[pd.DataFrame, p
             return every
 
         group, counts = _bootstrap(scored, np.where(complete, COMPLETE, PARTIAL), seed)
-        weights, predicted, group = map(by_account, (scored.weights, scored.final, group))
+        weights = scored.weights * complete if out_of_time else scored.weights
+        weights, predicted, group = map(by_account, (weights, scored.final, group))
         r2, draws = _estimate_and_draws(r2_on_final(book.ledger, weights, predicted, group, counts))
     else:
         r2, draws = _bootstrap_r2(scored, seed)

@@ -57,10 +57,15 @@ class Verdict:
         return self.ranking.drop(index=list(self.leaking)).dropna(subset="r2_final")
 
     @property
+    def _all_leak(self) -> bool:
+        """Whether every model but the mean is passed over."""
+        return bool(self.leaking) and set(self._eligible.index) <= {"mean"}
+
+    @property
     def recommended(self) -> str | None:
         """The best, unless it is `boosted` and a model that can be explained is as good."""
         scores = self._eligible["r2_final"]
-        if self.validation == "in-sample" or not len(scores):
+        if self.validation == "in-sample" or not len(scores) or self._all_leak:
             return None
         best = str(scores.index[0])
         if scores[best] <= scores.get("mean", 0) + ROUNDING:
@@ -82,14 +87,23 @@ class Verdict:
                 "The scored accounts' recovery rates do not vary, "
                 "so there is no R² and no model can beat the mean."
             ]
+        if self._all_leak and self.validation != "in-sample":
+            return [
+                "No model is advised, since each reads a covariate that seems known only after default. "
+                "If you know that it was there at default, choose from the ranking."
+            ]
         sentences = [*self._survival_against_regression(), *self._best_score(), self._advice()]
         if self.leaking and len(self._eligible):
-            sentences.append(f"That passes over {listed(self.leaking)}, for reading what seems an outcome.")
+            sentences.append(f"This leaves out {listed(self.leaking)}, for reading what seems an outcome.")
         if self.pooled:
             sentences.append(
                 "Too few of these accounts are complete, so each is scored at its age and not on its final "
                 "recovery. That also rewards the timing of cash."
             )
+        elif self.validation == "out-of-time":
+            sentences.append("Out of time, only the complete accounts are scored on final recovery.")
+        if self.validation == "backtest":
+            sentences.append("Each model is as it was fitted at the cut, so fit it again before you use it.")
         if self.validation == "backtest" and not self.on_later:
             sentences.append("No account defaulted after the cut, so no cohort is wholly out of sample.")
         return sentences
@@ -134,7 +148,7 @@ class Verdict:
             return "In-sample scores flatter every model, and the flexible ones most: choose none by them."
         name = self.recommended
         if name is None:
-            return "No model is advised, since each reads a covariate that seems known only after default."
+            return "No model could be scored, so none is advised."
         best = self._eligible.index[0]
         if name == "mean":
             return "Use the historical mean."

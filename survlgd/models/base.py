@@ -343,6 +343,8 @@ class PortfolioModel(BaseEstimator):
                 table = self._bias(book, kinds, screened=True)
         except SurvlgdError:
             return []
+        if book.settings.known_later.keys() & kinds.keys():  # no advice rests on what may be an outcome
+            return []
         return self_check.findings(table, book, kinds, self.name, self._remedy_for_bias())
 
     def _over_scenarios(
@@ -358,6 +360,8 @@ class PortfolioModel(BaseEstimator):
         with single_blas():
             results = {each: predict(sample) for each, sample in samples.items()}
         weighted: Any = sum(each.weight * result for each, result in results.items())
+        if not np.isfinite(weighted.to_numpy(float)).all():
+            raise InputError(f"{self.name} gives no number for some accounts. Look for extreme covariates.")
         if not by_scenario:
             return weighted
         named = {each.name: result for each, result in results.items()} | {"weighted": weighted}

@@ -45,7 +45,7 @@ _MAX_LEVELS_NAMED = 20
 
 def _design(model: PortfolioModel, purpose: str) -> Design:
     design = Fitted(model, purpose).design
-    if design is None or not design.names:
+    if design is None or not (design.names or design.followed):
         raise InputError(f"{purpose} needs covariates, and this {model.name} model has none.")
     return design
 
@@ -167,6 +167,11 @@ def partial_effects(model: PortfolioModel, book: Portfolio) -> pd.DataFrame:
     if isinstance(model, ZhangThomas) and model.quantile_ != "mean":
         raise InputError("A quantile moves in steps, so it has no slope. Fit with quantile='mean'.")
     design = _design(model, "A partial effect")
+    if design.followed:
+        raise InputError(
+            f"current({design.followed[0]}) changes during a workout, so no one effect can be given. "
+            "Compare predictions under two scenarios, or fit with its value at default."
+        )
     known = sealed(book, "partial_effects")
     rows, _ = _accounts_used(model, known)
     frame = Fitted(model).preprocessor.rows_of(known).frame[list(design.kinds)].take(rows)

@@ -1,6 +1,7 @@
 """Every way to get a model: by its name, or from any scikit-learn regressor."""
 
 import difflib
+import os
 from typing import Any
 
 import numpy as np
@@ -212,6 +213,10 @@ def as_model(
         raise InputError(
             "That is a rating system, and a model is needed here. Give its .model, or one that fit saved."
         )
+    if hasattr(model, "recommended"):
+        raise InputError("That is a comparison. Give one of its models: result.models[result.recommended].")
+    if isinstance(model, str | os.PathLike) and str(model).endswith(".json"):
+        raise InputError(f"{model} is a file, and a model is needed here. Open it with survlgd.load_model.")
     model = unfrozen(model)
     lineage = (model if isinstance(model, type) else type(model)).__mro__
     if any(kind.__module__.startswith("lifelines.") for kind in lineage):

@@ -269,7 +269,7 @@ def check_followed(design: Design, book: Book, model: str, can_follow: bool) -> 
         if not can_follow:
             raise InputError(
                 f"{model} cannot use current({name}), since it has no monthly rate for the economy to act "
-                f"on. Use cox, boosted or competing-risks, or write {name} for its value at default."
+                f"on. Use a Cox model, boosted or competing-risks, or write {name} for its value at default."
             )
         if economy is None or name not in economy.series:
             raise InputError(

@@ -113,15 +113,7 @@ class _TapeSource:
             log.notes.append(Note(of_reading.ACCOUNTS_NOT_CHOSEN, count - len(rows.ids)))
         rows = in_one_currency(cells, rows, loans, position, shape.given)
         log.stop_at_problems()
-        roles = {*shape.roles, *fixed, "rate", "currency", "month", "period"}
-        roles |= set() if shape.blocks else {"tape rows"}
-        if rules.cash == "balance":
-            roles -= {"type"} if options.columns.get("amount") else {"type", "amount"}
-        elif not shape.blocks:
-            roles |= {"monthly amounts", "payment rows"}
-        else:
-            roles |= {"monthly amounts"}
-        refuse_idle_options(cells, "a tape", roles)
+        refuse_idle_options(cells, "a tape", {*_roles_read(shape, rules), *fixed})
         log.stop_at_problems()
         return cls(rows, scanned.rows_by_month, rules, shape, cells, loans, position, count, others)
 
@@ -168,6 +160,16 @@ class _TapeSource:
                 found[self.shape.roles[role][0]] = np.where(known, self.rows.values[role][rows], np.nan)
         self.cells.log.stop_at_problems()
         return found
+
+
+def _roles_read(shape: Shape, rules: TapeRules) -> set[str]:
+    """With the kinds of rows that the tape has, as `refuse_idle_options` takes them."""
+    roles = {*shape.roles, "rate", "currency"}
+    if not shape.blocks:
+        roles |= {"tape rows", "month", "period"}
+    if rules.cash == "balance":
+        return roles - {"type"}
+    return roles | ({"monthly amounts"} if shape.blocks else {"monthly amounts", "payment rows"})
 
 
 def _is_more_tape(head: RawTable, second: Any, options: ReadOptions) -> bool:
@@ -234,8 +236,8 @@ class TapeDefaults:
         if not len(self.tables.covariates):
             shows_log = either("`survlgd defaults`", "`read_tape`")
             raise InputError(
-                f"{self.name} has no default whose start is seen. {shows_log} shows its log. Check "
-                f"{option('default_when')}, which is first-row for a tape of workouts only."
+                f"{self.name} has no default whose start is seen. {shows_log} shows its log. "
+                f"For a tape of workouts only, say {option('default_when', 'first-row')}."
             )
         return self.tables
 

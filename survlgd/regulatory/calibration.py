@@ -15,7 +15,7 @@ from survlgd.errors import check_whole, collecting_warnings, counted, in_words, 
 from survlgd.io.provenance import Source, describe_sources
 from survlgd.models.base import PortfolioModel
 from survlgd.models.rating_system import FIGURES, GRID, LossBasis, RatingSystem
-from survlgd.models.registry import as_model, fitted_for
+from survlgd.models.registry import as_model, fitted_for, is_fitted
 from survlgd.models.training import InMemory, Training
 from survlgd.numerics.blocks import Array
 from survlgd.options import public
@@ -287,6 +287,8 @@ def calibrate(
             fitted = fitted or fitted_for(known, model, formula, weighting, seed)
             rise = fitted.predict(book) - fitted.predict(book, scenario)
             stress = rise.to_numpy()[economic.defaults.row]
+        if fitted is None and (as_model(model).name != "cox" or is_fitted(model)):
+            warn(of_answers.model_makes_no_pools(as_model(model).name))
         completion = complete(
             known, economic, grouping.codes, len(grouping.names), settings.irb, projection, formula, seed
         )

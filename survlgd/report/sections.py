@@ -95,17 +95,21 @@ def comparison(result: Comparison) -> Iterator[Section]:
     book = book_of(result)
     scores = at_horizon(result.scores, book.horizon)
     outline = outline_of(result)
+    deciding = (
+        "Too few accounts are complete for a score on final recovery, so the pooled one stands in its column."
+        if verdict_of(result).pooled
+        else "The final score, which decides, is about recovery at the horizon."
+    )
     section = Section("The ranking").say(
-        "R² is the share of the differences in recovery between accounts that a model predicts. The final "
-        "score, which decides, is about recovery at the horizon. The others take each account at its age: "
-        "complete ones have been watched for the whole horizon, partial ones are younger, and plain R² pools "
-        "them."
+        f"R² is the share of the differences in recovery between accounts that a model predicts. {deciding} "
+        "The others take each account at its age: complete ones have been watched for the whole horizon, "
+        "partial ones are younger, and plain R² pools them."
     )
     section.table(f"Scores are {design_in_words(result.settings, result.scores)}.", outline.headline)
     section.say(*verdict_of(result).disagreements())
     cohorts = scores.dropna(subset="r2").groupby("cohort", sort=False)["accounts"].first()
     if verdict_of(result).ranking["r2_final"].notna().any():
-        caption = "The final score with its 95% interval, by family and by the accounts learned from."
+        caption = "The deciding score with its 95% interval, by family and by the accounts learned from."
         section.figure(caption, figures.r2_intervals, result, FINAL)
         caption = "Calibration by decile, for the best models, with each account taken at its age."
         section.figure(caption, figures.calibration, result)

@@ -253,3 +253,11 @@ def probation_short(rows: int, needed: int) -> str:
         "months of probation that the guidelines ask for. "
         f"Read the tape with {option('probation', needed)}."
     )
+
+
+@worded
+def model_makes_no_pools(model: str) -> str:
+    return (
+        f"The model {model} is not used, since a model only cuts pools or carries a scenario. "
+        f"Give {option('pools', 5)} to cut pools from its predictions."
+    )

@@ -117,8 +117,8 @@ def test_a_covariate_that_follows_the_outcome_is_left_out_and_gives_no_advice():
     assert survlgd.Linear().fit(book).formula_ == "log(ead) + dti"
     result = survlgd.compare(book, {"leaks": survlgd.Linear("fee"), "mean": "mean"})
     assert result.ranking()["model"][0] == "leaks"
-    assert result.recommended == "mean"
-    assert "That passes over leaks, for reading what seems an outcome." in result.summary()
+    assert result.recommended is None
+    assert result.summary()[0].startswith("No model is advised, since each reads a covariate")
     assert any(line.startswith("leaks: The formula reads 'fee'") for line in result.warnings)
 
 
@@ -188,3 +188,18 @@ def test_the_horizon_is_questioned_from_a_twentieth_of_the_recovery(late, warns)
     payments["amount"] = np.repeat([100 - late, late], 40)
     codes = survlgd.Portfolio.from_frames(accounts, payments).findings["code"]
     assert ("default-horizon-too-short" in set(codes)) == warns
+
+
+def test_out_of_time_the_final_score_is_that_of_the_complete_accounts():
+    book = survlgd.simulate(1500, horizon=12).portfolio(horizon=12)
+    result = survlgd.compare(book, ["linear"], "utilisation", validation="out-of-time")
+    rows = result.predictions.query("months_observed == 12")
+    assert 0 < len(rows) < len(result.predictions)
+    right = r2_score(rows["actual"], rows["predicted_final"], sample_weight=rows["ead"])
+    close(result.ranking()["r2_final"], right)
+
+
+def test_a_model_that_calibrate_does_not_use_draws_a_warning(simulated):
+    book = simulated.portfolio()
+    assert any("linear is not used" in text for text in survlgd.calibrate(book, model="linear").warnings)
+    assert not any("is not used" in text for text in survlgd.calibrate(book).warnings)

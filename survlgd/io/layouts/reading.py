@@ -28,6 +28,7 @@ from survlgd.io.roles import (
     check_mapped_columns_exist,
     check_mapping,
     find_roles,
+    matching,
     plain,
     require,
     roles_among,
@@ -147,14 +148,22 @@ class _Reading:
 
     def _roles_read(self, wide: WideColumns | None) -> set[str]:
         """With those that were read into another, and the kinds of rows that the book has."""
-        roles = {*self.columns, *(wide.names if wide else ())}
+        found = [(role.split(".")[-1], column) for role, column in self.columns.items()]
+        roles = {role for role, _ in found} | set(wide.names if wide else ())
         roles |= {"currency"} if any(self.currencies) else set()
         if self.payments is None:
-            return roles | ({"amount"} if "recovered" in roles else set())
-        roles |= {"monthly amounts", *self.payments.flows()}
-        if wide is None:
-            roles |= {"payment rows", "credit", "debit", "year", "period", "month", "date"}
-        return roles | ({"dated payments"} if self.payments.day is not None else set())
+            roles |= {"amount"} if "recovered" in roles else set()
+        else:
+            roles |= {"monthly amounts", *self.payments.flows()}
+            roles |= {"dated payments"} if self.payments.day is not None else set()
+            if wide is None:
+                roles |= {"payment rows", "credit", "debit", "year", "period", "month", "date"}
+        for role, wanted in self.options.columns.items():
+            # The named column may stand in the other table, while one that was guessed has the role.
+            own = [column for each, column in found if each == role]
+            if wanted and own and not matching(wanted, own):
+                roles.discard(role)
+        return roles
 
     def _chosen_accounts(
         self, main: RawTable, ledger: RawTable | None, wide: WideColumns | None

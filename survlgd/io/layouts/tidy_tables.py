@@ -13,7 +13,7 @@ from survlgd.errors import InputError
 from survlgd.io.layouts.payments import Payments, repeated_rows
 from survlgd.io.raw import Array, Note, RawTable
 from survlgd.io.values.dates import month_of, month_start, setting_as_day
-from survlgd.options import ReadOptions
+from survlgd.options import ReadOptions, option
 from survlgd.wording import of_reading as wording
 
 _EXCERPT_ACCOUNTS = 20_000
@@ -129,7 +129,12 @@ def with_dates_as_given(tables: Tables, options: ReadOptions) -> Tables:
     if options.covered_from is None:
         return tables
     first = setting_as_day("covered_from", options.covered_from, month_end=False)
-    return tables.without(tables.terms["default_date"] < first, Note(wording.DEFAULTS_NOT_COVERED))
+    earlier = tables.terms["default_date"] < first
+    if tables.whole and len(earlier) and earlier.all():
+        raise InputError(
+            f"Every default is earlier than {option('covered_from', options.covered_from)}. Correct it."
+        )
+    return tables.without(earlier, Note(wording.DEFAULTS_NOT_COVERED))
 
 
 def _with_tidy_payments(tables: Tables, payments: Payments, options: ReadOptions) -> Tables:
