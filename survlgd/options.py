@@ -231,7 +231,11 @@ def check_names(given: Iterable[str], allowed: Collection[str], caller: str) -> 
             )
         else:
             remedy = f"Its options are {', '.join(allowed)}." if allowed else "It takes none."
-        hint = f"Did you mean {close[0]!r}? " if close and name not in BookOptions.__optional_keys__ else ""
+        hint = (
+            f"Did you mean {close[0]!r}? "
+            if close and (name in close[0] or name not in BookOptions.__optional_keys__)
+            else ""
+        )
         raise OptionError(f"{caller} has no option {name!r}. {hint}{remedy}")
 
 

@@ -99,8 +99,8 @@ def test_an_offer_is_read_with_the_same_options_in_every_form(coded, tmp_path, f
     deal = survlgd.price(coded, source[form], model=model, drift=False, scale={"ead": 0.01})
     close(deal.accounts["value"], survlgd.price(coded, clean, model=model, drift=False).accounts["value"])
     assert deal.settings["offer_options"] == {"missing": (-999,), "scale": {"ead": 0.01}}
-    with pytest.raises(survlgd.InputError, match="book's currency"):
-        survlgd.price(coded, source[form], model=model, exchange={"USD": 0.5})
+    unconverted = survlgd.price(coded, source[form], model=model, drift=False, exchange={"USD": 0.5})
+    assert any("no column of currencies" in text for text in unconverted.warnings)
 
 
 def test_a_validation_records_how_its_input_was_read(coded, tmp_path):

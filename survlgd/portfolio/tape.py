@@ -66,7 +66,10 @@ class Tape:
 
     def _audit(self) -> list[Note]:
         if self.accounts["months_observed"].any():
-            return audit.findings_of(self._book(self._request))
+            found = audit.findings_of(self._book(self._request))
+            return [
+                note for note in found if note.rule.code != "default-horizon-too-short"
+            ]  # none is chosen yet
         return [note for note in self._found.tables.notes if note.advice]
 
     @property

@@ -263,7 +263,10 @@ def find_defaults(tape: Any, loans: Any, rules: TapeRules, options: ReadOptions)
     number = np.arange(len(loan)) - np.searchsorted(loan, loan) + 1
     index = id_index(numbered_ids(rows.ids.take(loan), number))
     performing = _performing_rows(rows, every_spell, moves)
-    drivers, known = _driver_rows(rows, spells.start, rules.drivers_lag)
+    # A row that writes a loan off or closes it shows what came after the default, so the one before speaks.
+    after_the_event = (spells.first_cash == spells.start) & (spells.start > rows.first[loan])
+    lag = np.maximum(rules.drivers_lag, after_the_event)
+    drivers, known = _driver_rows(rows, spells.start, lag)
     # Read together, so that a column is of one kind in both.
     both = pd.DataFrame(
         source.covariates(np.append(drivers, performing), np.append(known, np.ones(len(performing), bool))),
@@ -277,7 +280,7 @@ def find_defaults(tape: Any, loans: Any, rules: TapeRules, options: ReadOptions)
     unseen = every_spell.take(truncated)
     notes += [
         Note(of_books.TAPE_LOANS, source.loan_count, rows=int(source.rows_by_month.sum())),
-        *tape_log.counts(rows, moves, unseen, spells, str(rules.default_when)),
+        *tape_log.counts(rows, moves, unseen, spells, rules),
         Note(of_books.TAPE_PERFORMING, len(performing)),
         *tape_log.money(rows, rules, unseen, spells, terms["ead"].sum(), source.money_of_others),
         *tape_log.doubts(rows, moves, spells, rules, last_month),
@@ -363,7 +366,7 @@ def _payments(rows: TapeRows, spells: Spells, moves: Movements) -> Payments:
     return payments.select(np.flatnonzero(np.logical_or.reduce([values != 0 for values in sums.values()])))
 
 
-def _driver_rows(rows: TapeRows, start: Array, lag: int) -> tuple[Array, Array]:
+def _driver_rows(rows: TapeRows, start: Array, lag: Array) -> tuple[Array, Array]:
     """The loan's latest row at least `lag` months before, and whether it has one."""
     key = rows.loan.astype(np.int64) * _MONTH_KEYS + rows.month
     earlier = np.searchsorted(key, key[start] - lag, side="right") - 1

@@ -18,7 +18,9 @@ _ROUNDING = 0.011  # a cent and a little, for each month
 _MAX_DROPOUT = 0.03  # of the defaults, by judgement: more whose rows just stop may bias the curve
 
 
-def counts(rows: TapeRows, moves: Movements, truncated: Spells, spells: Spells, rule: str) -> Iterator[Note]:
+def counts(
+    rows: TapeRows, moves: Movements, truncated: Spells, spells: Spells, rules: TapeRules
+) -> Iterator[Note]:
     ead = moves.ead[spells.start]
     ever_in_default = len(np.unique(rows.loan[np.append(spells.start, truncated.start)]))
     yield Note(of_books.TAPE_NEVER_DEFAULTED, len(rows.ids) - ever_in_default)
@@ -27,9 +29,13 @@ def counts(rows: TapeRows, moves: Movements, truncated: Spells, spells: Spells, 
         kind: NoteKind = "warning" if count > len(ead) else "note"
         yield Note(of_books.tape_left_truncated(), count, owed, kind=kind)
     yield Note(of_books.TAPE_DEFAULTED_LOANS, len(np.unique(rows.loan[spells.start])))
-    yield Note(of_books.tape_defaults(rule), len(ead), float(ead.sum()))
+    yield Note(of_books.tape_defaults(rules.default_when), len(ead), float(ead.sum()))
     if (by_loss := moves.loss[spells.start]).any():
         yield Note(of_books.TAPE_STARTED_BY_LOSS, int(by_loss.sum()), float(ead[by_loss].sum()))
+    if rules.cash != "amount":
+        inferred = moves.cash - rows.sums("amount") * (rules.cash == "both")
+        amount = float(inferred[spells.rows_until(spells.last_kept)[0]].sum())
+        yield Note(of_books.TAPE_INFERRED_CASH, amount=amount)
     for code, outcome in enumerate(("open", *OUTCOMES), -1):
         chosen = spells.outcome == code
         if chosen.any():

@@ -228,7 +228,10 @@ class Movements:
         cash, interest = amount, rows.sums("interest")
         if rules.cash != "amount":
             fall = _fall_in_balance(rows, rules, ending)
-            capitalised = np.maximum(-fall, 0) * ~reopens * ("interest" not in rows.values)
+            # A write-off that is booked in another month than the balance's fall takes that cash back.
+            capitalised = (
+                np.maximum(-fall - np.maximum(write_off, 0), 0) * ~reopens * ("interest" not in rows.values)
+            )
             cash = amount + fall + capitalised
             interest = interest + capitalised
         return cls(cash, interest, ending, (ending == OTHER) & (stated < 0), undone, loss, whole_row, ead)

@@ -50,6 +50,7 @@ TAPE_LOANS = Finding("tape-loans", "loans and rows on the tape")
 TAPE_NEVER_DEFAULTED = Finding("tape-never-defaulted", "loans that are never in default")
 TAPE_DEFAULTED_LOANS = Finding("tape-defaulted-loans", "loans with a default whose start is seen")
 TAPE_STARTED_BY_LOSS = Finding("tape-started-by-loss", "defaults that start in a row with a write-off")
+TAPE_INFERRED_CASH = Finding("tape-inferred-cash", "further cash in defaults, inferred from the balance")
 TAPE_PERFORMING = Finding("tape-performing", "loans that owe and are not in default at their last row")
 MACRO_CARRIED_FORWARD = Finding(
     "macro-carried-forward", "macroeconomic values carried forward from an earlier month"
@@ -310,7 +311,8 @@ def write_offs_as_cash(ids: Sequence[Any]) -> Advised:
     return (
         f"most written-off accounts have receipts for their whole exposure, such as {listed(ids)}",
         "The write-off may be booked as a payment: "
-        f"leave those rows out with {option('where')} or {option('types')}.",
+        f"leave those rows out with {option('where')} or {option('types')}, or subtract its column with "
+        f"{_column('amount', 'A - B')}. If the amounts are running totals, say {option('cumulative', True)}.",
     )
 
 
@@ -429,6 +431,7 @@ _TAPE_PLACES = {
     "never": "of loans without a default",
     "unchosen": "left out or moved by where or by type",
     "repeated": "in repeated rows that are left out",
+    "carried": "that only repeat an earlier row's",
     "other loans": "of the loans that accounts_where leaves out",
     "inferred": "in the column that is not used, since cash is inferred from the balance",
 }

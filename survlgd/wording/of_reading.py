@@ -490,6 +490,22 @@ def side_rows_repeated(table: str, dropped: bool) -> Advised:
 
 
 @worded
+def sum_incomplete(table: str, role: str, wanted: str) -> Advised:
+    return (
+        f"{table} has only a part of {wanted!r}, from which the book takes its {role}",
+        f"Add the rest, or name its own column with {_column(role)}.",
+    )
+
+
+@worded
+def write_offs_repeated(loans: Sequence[object]) -> Advised:
+    return (
+        f"a write-off that stands again on later rows counts once, such as that of loan {listed(loans)}",
+        f"If all the amounts are running totals, say {option('cumulative', True)}.",
+    )
+
+
+@worded
 def currency_assumed(table: str) -> Advised:
     return (
         f"{table} has no column of currencies, so its amounts are not converted as the book's are",

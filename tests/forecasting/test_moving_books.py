@@ -95,7 +95,7 @@ def test_a_performing_loans_lgd_for_each_future_default(economic):
         ("cox", "current(age)", None, "needs 'age' in a macroeconomic table"),
         ("cox", "age:current(unemployment)", None, "a term of its own"),
         ("cox", FOLLOWING, futures(6, short=(5, 1)), "too short.*2025-01 to 2025-12 is needed"),
-        ("cox", FOLLOWING, TWO.assign(gdp=1), "sets 'gdp'"),
+        ("cox", FOLLOWING, TWO.rename(columns={"unemployment": "gdp"}), "sets 'gdp'"),
         ("cox", FOLLOWING, futures(a=(5, 0.5), b=(6, 0.4)), "add up to 0.9"),
     ],
 )

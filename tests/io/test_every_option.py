@@ -68,7 +68,6 @@ OPTIONS = [
     {"exchange": {"EUR": 2}},
     {"date_format": {"x": "%Y"}},
     {"date_format": "%d%Y%m"},
-    {"payments_names": ["a"]},
     {"default_when": "first-row"},
     {"default_days": 120},
     {"probation": 1},
@@ -93,7 +92,7 @@ OPTIONS = [
 # These say how a file is written, or answer a question that these tables do not raise.
 TESTED_ON_THEIR_OWN_FILES = {
     *("sheet", "payments_sheet", "encoding", "delimiter", "decimal", "date_order", "date_origin", "names"),
-    *("time_zone", "unused", "blanks", "repeated"),
+    *("time_zone", "unused", "blanks", "repeated", "payments_names"),
 }
 
 
@@ -129,6 +128,7 @@ def test_an_option_changes_the_result_or_is_refused(layout):
             {"blanks": "zero"},
             "blanks= changes nothing.*final outcomes: it has no monthly amounts",
         ),
+        ("long panel", {"payments_names": ["a"]}, "it has no second table"),
         ("wide panel", {"repeated": "drop"}, "repeated= changes nothing.*it has no payment rows"),
         ("tape", {"columns": {"cure_balance": "x"}}, "a tape: it reads no cure_balance"),
         ("two tables", {"columns": {"cost": "x"}}, "it reads no cost from there"),

@@ -179,3 +179,11 @@ def test_the_settings_for_lending_club(run, tmp_path):
     code, shown, errors = run("check", tmp_path / "loans.csv", "--config", EXAMPLES / "lending_club.toml")
     assert code == 0, errors
     assert "90.0%" in shown
+
+
+def test_accounts_without_ids_are_scored_by_their_numbers(simulated, run, tmp_path):
+    survlgd.Cox("log(ead)").fit(simulated.portfolio()).save(tmp_path / "cox.json")
+    (tmp_path / "new.csv").write_text("id,ead\n,1000\n,2000\n")
+    arguments = (tmp_path / "cox.json", tmp_path / "new.csv", "--column", "account_id=")
+    assert run("predict", *arguments, "--out", tmp_path / "lgd.csv")[0] == 0
+    assert pd.read_csv(tmp_path / "lgd.csv")["account_id"].tolist() == [1, 2]

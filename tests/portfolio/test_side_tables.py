@@ -119,3 +119,16 @@ def test_a_scenario_gives_the_same_however_it_is_dated(economy):
         model.predict(loan, monthly.assign(gdp=monthly["gdp"].where(monthly.index < 6)))
     with pytest.raises(survlgd.InputError, match="Give a number"):
         model.predict(loan, {"gdp": np.nan})
+
+
+@pytest.mark.parametrize("as_file", [False, True])
+def test_an_offers_balance_may_be_a_sum(simulated, tmp_path, as_file):
+    accounts = simulated.accounts.assign(fees=0.0).rename(columns={"ead": "balance"})
+    book = survlgd.read_portfolio(accounts, simulated.payments, columns={"ead": "balance + fees"})
+    offer = pd.DataFrame({"account_id": [1, 2], "balance": [1000.0, 2000], "fees": 100.0})
+    offer.to_csv(tmp_path / "offer.csv", index=False)
+    given = tmp_path / "offer.csv" if as_file else offer
+    assert survlgd.price(book, given, model="mean").face_value == 3200
+    assert survlgd.price(book, given, model="mean", columns={"ead": "balance - fees"}).face_value == 2800
+    with pytest.raises(survlgd.InputError, match="no column 'nosuch'"):
+        survlgd.price(book, given, model="mean", columns={"ead": "nosuch"})

@@ -386,3 +386,34 @@ def test_clean_tapes_seldom_draw_a_warning():
     tapes = (survlgd.simulate_tape(400, seed=seed, secured=bool(seed % 2)).tape for seed in range(20))
     findings = (survlgd.read_portfolio(tape, horizon=24).findings for tape in tapes)
     assert sum((table["level"] == "warning").any() for table in findings) <= 1
+
+
+@pytest.mark.parametrize(
+    ("balance", "write_off", "recovered"),
+    [
+        ([1000, 1000, 600, 600, 0, 0], [0, 0, 0, 600, 0, 0], 0.4),  # booked a month early
+        ([1000, 1000, 600, 600, 0, 0], [0, 0, 0, 0, 0, 600], 0.4),  # and a month late
+        ([1000, 1000, 600, 500, 400, 0], [0, 0, 400, 400, 400, 400], 0.2),  # the last is a second one
+        ([1000, 1000, 600, 500, 300, 0], [0, 0, 400, 400, 400, 0], 0.6),
+    ],
+)
+def test_a_write_off_is_never_inferred_to_be_cash(balance, write_off, recovered):
+    rows = loan(dpd=[0, 91, 121, 151, 181, 0], balance=balance, write_off=write_off).drop(columns="amount")
+    tape = read(rows)
+    close(tape.portfolio().accounts["recovery_rate"], [recovered])
+    close(log_line(tape, "further cash in defaults")["amount"], 1000 * recovered)
+
+
+def test_a_running_total_of_write_offs():
+    waived = loan(
+        dpd=[0] * 4, balance=[1000, 970, 500, 100], amount=[0, 0, 470, 870], write_off=[0, 30, 30, 30]
+    )
+    lost = loan("B", dpd=[0, 91, 121, 0], balance=[1000, 600, 600, 0], write_off=[0, 400, 400, 1000])
+    tape = read(waived, lost, cumulative=True)
+    assert summary(tape) == {"B": (2, 1000, 4, "written_off", 0)}
+    assert log_line(tape, "write-offs in defaults")["amount"] == 1000
+
+
+def test_the_covariates_of_a_sudden_write_off_are_those_before_it():
+    rows = loan(dpd=[0, 30, 0], balance=[1000, 1000, 0], write_off=[0, 0, 1000], loan_age=[7, 8, None])
+    assert read(rows).accounts[["dpd", "loan_age"]].to_numpy().tolist() == [[30, 8]]

@@ -122,6 +122,7 @@ class _Reading:
         self.payments: Payments | None = None
         self.currencies: list[Currencies | None] = [None, None]  # of the accounts, and of the payments
         self.unknown_ids: list[str] = []
+        self.combined: set[str] = set()  # the roles that were made into one column
 
     def read(self) -> Tables:
         main = self.cells.tables[0]
@@ -149,20 +150,24 @@ class _Reading:
     def _roles_read(self, wide: WideColumns | None) -> set[str]:
         """With those that were read into another, and the kinds of rows that the book has."""
         found = [(role.split(".")[-1], column) for role, column in self.columns.items()]
-        roles = {role for role, _ in found} | set(wide.names if wide else ())
+        for role, months in wide.names.items() if wide else ():
+            found += [(role, name) for names in months.values() for name in names]
+        found += [("period", column) for role, column in found if role in ("date", "month")]
+        roles = {role for role, _ in found} | self.combined
         roles |= {"currency"} if any(self.currencies) else set()
         if self.payments is None:
             roles |= {"amount"} if "recovered" in roles else set()
         else:
             roles |= {"monthly amounts", *self.payments.flows()}
             roles |= {"dated payments"} if self.payments.day is not None else set()
-            if wide is None:
-                roles |= {"payment rows", "credit", "debit", "year", "period", "month", "date"}
+            roles |= {"payment rows"} if wide is None else set()
         for role, wanted in self.options.columns.items():
             # The named column may stand in the other table, while one that was guessed has the role.
             own = [column for each, column in found if each == role]
             if wanted and own and not matching(wanted, own):
                 roles.discard(role)
+            elif wanted and role == "month" and matching(wanted, [column for _, column in found]):
+                roles.add(role)  # it held dates
         return roles
 
     def _chosen_accounts(
@@ -231,8 +236,11 @@ class _Reading:
         parts = self._payment_roles(table, "year", "month")
         if len(parts) == 2 and any(role.endswith("year") for role in self.options.columns):
             table = columns.with_calendar_months(self.cells, table, parts["year"], parts["month"], "date")
+            self.combined |= {"year", "month"}
         timing = self._payment_roles(table, "date", "month", "period")
-        return columns.with_net_of_sides(self.cells, table) if timing else table
+        netted = columns.with_net_of_sides(self.cells, table) if timing else table
+        self.combined |= set() if netted is table else {"credit", "debit"}
+        return netted
 
     def _accounts(self, table: RawTable, roles: Mapping[str, str], names: list[str]) -> None:
         self.table = table

@@ -27,6 +27,7 @@ from survlgd.io.roles import (
     check_mapped_columns_exist,
     check_mapping,
     find_roles,
+    patterns_of,
     plain,
     require,
     roles_named,
@@ -72,7 +73,15 @@ def open_plain(
         chosen = rows_with(cells, table, "accounts_where", options.accounts_where)
         cells.note_rows(table, wording.ACCOUNTS_NOT_CHOSEN, ~chosen, "warning")
         table = table.take(np.flatnonzero(chosen))
-    table = with_sums(cells, table, "accounts", [role for role in roles if role in SUMMED_ROLES])
+    for role, wanted in (usual or {}).items():  # a sum that the book was read with holds here too
+        if role in SUMMED_ROLES and role in roles and role not in mapping and len(patterns_of(wanted)) > 1:
+            present = [any(map(pattern.fullmatch, table.columns)) for pattern in patterns_of(wanted)]
+            if all(present):
+                mapping[role] = wanted
+            elif any(present):
+                log.notes.append(Note(wording.sum_incomplete(table.name, role, wanted), kind="warning"))
+    summing = Cells([table], replace(options, columns=mapping), log)
+    table = with_sums(summing, table, "accounts", [role for role in roles if role in SUMMED_ROLES])
     spelling = {plain(name): name for name in table.columns}
     for role, name in (usual or {}).items():
         if found := name if name in table.columns else spelling.get(plain(name)):
@@ -126,7 +135,9 @@ def read_accounts(
     """
     cells, roles = open_plain(source, "accounts", options, SCORING_ROLES, usual)
     (table,) = cells.tables
-    require(table, roles, cells.log, "account_id")
+    numbered = options.columns.get("account_id") == ""
+    if not numbered:
+        require(table, roles, cells.log, "account_id")
     columns: dict[str, Any] = {}
     factor = in_books_currency(cells, roles) if options.exchange or "money" in kinds.values() else 1.0
     for name, kind in kinds.items():
@@ -146,7 +157,8 @@ def read_accounts(
     if "default_date" in roles and (dated or set(kinds) - set(columns)):  # macroeconomic values go by it
         columns["default_date"] = as_timestamps(cells.dates(table, roles["default_date"], month_end=False))
     cells.log.stop_at_problems()
-    ids = _unique_ids(cells, table, roles["account_id"])
+    rows = pa.chunked_array([np.arange(1, len(table) + 1)])
+    ids = rows if numbered else _unique_ids(cells, table, roles["account_id"])
     _finish(cells)
     return pd.DataFrame(columns, index=id_index(ids))
 
@@ -158,13 +170,13 @@ def read_frame(
     frame = by_role(frame, {**usual, **options.columns})
     if frame.empty:
         return frame
-    options = replace(
-        options, columns={role: name for role, name in options.columns.items() if role == "currency"}
-    )
+    named = {role: name for role, name in options.columns.items() if role in ("ead", "currency")}
+    options = replace(options, columns=named)
     numbered = frame.reset_index(drop=True).assign(account_id=np.arange(len(frame)))
-    if not options.given():  # only the currency is in doubt
+    if not options.given():  # only the money is in doubt
         kinds = {name: kind for name, kind in kinds.items() if kind == "money"}
-    read = read_accounts(numbered, options, kinds, {role: role for role in SCORING_ROLES})
+    sums = {role: name for role, name in usual.items() if role == "ead" and len(patterns_of(name)) > 1}
+    read = read_accounts(numbered, options, kinds, {role: role for role in SCORING_ROLES} | sums)
     return frame.iloc[read.index].assign(**{name: column.array for name, column in read.items()})
 
 

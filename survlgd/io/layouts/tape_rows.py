@@ -45,6 +45,7 @@ from survlgd.options import option
 from survlgd.wording import of_reading as wording
 
 ACCOUNTED = ("amount", "cost", "write_off")  # the roles whose money the log accounts for
+_FALL_TOLERANCE = 0.2  # of a write-off, for the month's interest and fees; a judgement
 _MONTH_OFFSET = 300  # months are kept as small positive numbers, from before 1950
 _MONTH_SLOTS = 2000  # and to after 2100
 
@@ -241,7 +242,7 @@ class SetAside:
     """Money of the file that no row of `TapeRows` holds."""
 
     role: str
-    why: Literal["never", "unchosen", "repeated"]
+    why: Literal["never", "unchosen", "repeated", "carried"]
     by_loan: Array
 
 
@@ -466,4 +467,23 @@ def _with_plain_sums(cells: Cells, rows: TapeRows) -> TapeRows:
     # Write-offs may be written with their sign. A reversal follows what it reverses, so the first one tells.
     written = np.flatnonzero(rows.sums("write_off"))
     firsts = written[np.diff(rows.loan[written], prepend=-1) != 0]
-    return rows.times("write_off", -1.0) if rows.sums("write_off")[firsts].sum() < 0 else rows
+    if rows.sums("write_off")[firsts].sum() < 0:
+        rows = rows.times("write_off", -1.0)
+    return _with_write_offs_once(cells, rows) if len(written) else rows
+
+
+def _with_write_offs_once(cells: Cells, rows: TapeRows) -> TapeRows:
+    """Many tapes carry a write-off forward. An equal one is new only if the balance falls by it."""
+    given = rows.values["write_off"]
+    previous = np.where(np.diff(rows.loan, prepend=-1) == 0, np.roll(given, 1), 0)
+    fall = np.nan_to_num(np.roll(rows.values["balance"], 1) - rows.values["balance"]) - rows.sums("amount")
+    again = (given == previous) & (given > 0) & (np.abs(fall - given) > _FALL_TOLERANCE * given)
+    if not again.any():
+        return rows
+    if cells.options.cumulative:
+        own = np.where(given == 0, 0, given - previous)
+    else:
+        own = np.where(again, 0, given)
+        cells.log.notes += rows.note_rows(wording.write_offs_repeated, np.flatnonzero(again))
+    carried = SetAside("write_off", "carried", np.bincount(rows.loan, given - own))
+    return replace(rows, values={**rows.values, "write_off": own}, set_aside=(*rows.set_aside, carried))
