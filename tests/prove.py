@@ -21,6 +21,7 @@ import survlgd
 
 DEFAULT_MODELS = list(survlgd.list_models().query("default")["model"])
 CASH_MODELS = ("boosted", "cox", "chain-ladder")
+SELECTED_BY = dict.fromkeys(KINDS, "score") | {"corporate": "leverage", "lumpy": "cover"}
 HALVINGS = 10
 REAL_BOOKS = {
     "auto loans": (["auto_loans/accounts.csv", "auto_loans/payments.csv"], {"as_of": "2020-12-31"}),
@@ -52,6 +53,18 @@ def one_book(kind, seed):
             place = {"kind": kind, "model": name}
             bands.append(place | {"answer": "forecast"} | trials.forecast_trial(book, portfolio, model))
             bands.append(place | {"answer": "price"} | trials.price_trial(portfolio, offer, model))
+    place = {"kind": kind, "model": "boosted"}
+    default_model = result.models["boosted"]
+    undrifted = trials.forecast_trial(book, portfolio, default_model, drift=False)
+    bands.append(place | {"answer": "forecast without drift"} | undrifted)
+    large = book.offer(seed, 2 * len(book.accounts))
+    driver = large.accounts[SELECTED_BY[kind]]
+    for answer, chosen in (
+        ("top", driver > driver.quantile(0.75)),
+        ("bottom", driver < driver.quantile(0.25)),
+    ):
+        selected = trials.price_trial(portfolio, large, default_model, chosen)
+        bands.append(place | {"answer": f"price of the {answer} quarter"} | selected)
     frozen = trials.frozen_model(book)
     supervisory = trials.calibrate_trial(book, portfolio) | trials.validate_trial(book, portfolio, frozen)
     advice = trials.advice_trial(result, fresh_r2)
@@ -123,9 +136,11 @@ def show_bands(bands):
             pd.Series(cells)
             .rename_axis(["kind", None])
             .unstack()
-            .loc[rows["kind"].unique(), list(CASH_MODELS)]
+            .loc[rows["kind"].unique(), rows["model"].unique()]
         )
-        show(f"The {answer}'s total: bias, cover of its 90% band, and width over the width needed", table)
+        show(
+            f"The {answer}: bias of its total, cover of its 90% band, and width over the width needed", table
+        )
 
 
 def show_supervisory(rows):

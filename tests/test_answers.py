@@ -19,11 +19,6 @@ EVERY_KIND = KINDS | {"sold at one age": SOLD_AT_ONE_AGE}
 ACCOUNTS = {"corporate": 3000, "lumpy": 6000, "purchased": 10_000}
 
 
-def known_fault(reason):
-    """Strict, so that the mark must go once the fault is mended."""
-    return pytest.mark.xfail(reason=reason, strict=True, raises=AssertionError)
-
-
 def cases(kinds=KINDS):
     return [pytest.param(kind, marks=pytest.mark.xdist_group(f"answers {kind}")) for kind in kinds]
 
@@ -76,7 +71,6 @@ def test_validation_finds_the_later_defaults_lgd_and_rejects_only_an_optimist(ki
         assert trial["rejected"] == (factor > 1)
 
 
-@known_fault("drift takes the calm between two bulk sales for a new level")
 @pytest.mark.xdist_group("answers sold-on")
 def test_drift_does_no_harm_under_bulk_sales():
     totals = (trials.forecast_trial(*case("sold-on"), drift=drift) for drift in (True, False))
@@ -84,7 +78,6 @@ def test_drift_does_no_harm_under_bulk_sales():
     assert with_drift < without + 0.03
 
 
-@known_fault("every account is given the book's share of cures")
 @pytest.mark.xdist_group("answers mortgages")
 def test_an_offer_that_is_likely_to_cure_is_priced_as_well_as_any():
     book, portfolio, model = case("mortgages")
@@ -115,13 +108,13 @@ def bands(kind, model, books):
     return [trials.forecast_trial(book, trials.portfolio_of(book), model, drift=False) for book in drawn]
 
 
-@known_fault("its band leaves out the error of its own factors")
 def test_the_chain_ladders_band_holds_the_cash_of_a_small_corporate_book():
     assert trials.band_scores(pd.DataFrame(bands("corporate", "chain-ladder", 6)))["cover"] >= 0.5
 
 
-@known_fault("the band has more allowances than the errors need")
 def test_a_band_is_not_much_wider_than_its_errors_need():
-    drawn = (Book.draw(KINDS["purchased"], seed) for seed in range(6))
+    drawn = (Book.draw(KINDS["purchased"], seed) for seed in range(24))
     rows = [trials.forecast_trial(book, trials.portfolio_of(book), "cox") for book in drawn]
-    assert trials.band_scores(pd.DataFrame(rows))["width"] < 1.5
+    scores = trials.band_scores(pd.DataFrame(rows))
+    assert scores["width"] < 1.3
+    assert scores["cover"] > 0.8

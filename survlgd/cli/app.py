@@ -18,7 +18,18 @@ _OUTPUT = ("xlsx", "report")
 _ANALYSIS = (*flags.MODELLING, *_OUTPUT, *_DATA)
 # `--help` sets the options that most runs need apart from the rare ones.
 _COMMON = {"horizon", "as_of", "rate", "columns", "config", "formula", "model", "models", "model_file"}
-_COMMON |= {"segment", "cut", "until", "discount_rate", "offer", "hurdle", "bid", "cost_share", "pool"}
+_COMMON |= {
+    "segment",
+    "cut",
+    "until",
+    "ahead",
+    "discount_rate",
+    "offer",
+    "hurdle",
+    "bid",
+    "cost_share",
+    "pool",
+}
 _COMMON |= {"pools", "downturn_years", "floor", "reference", "dialect", "table", "xlsx", "default_when"}
 _RARE = {
     "The economy and collateral": {*flags.MACRO, *flags.COLLATERAL, "scenario", "default_dates"},
@@ -95,7 +106,7 @@ def _parameter(name: str) -> inspect.Parameter:
     kind: Any = option.kind
     if option.kind is dict or option.repeats:
         kind = list[str]
-    elif option.kind is list or option.words:
+    elif option.kind is list or option.words or option.or_column:
         kind = str
     annotation = Annotated[kind | None, flag]
     return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)

@@ -12,6 +12,7 @@ class Option:
     flag: str | None = None
     repeats: bool = False  # a list may also be given by repeating the flag
     words: tuple[str, ...] = ()  # that may stand in place of a number
+    or_column: bool = False  # a column's name may, too
 
 
 def flag_of(name: str) -> str:
@@ -114,7 +115,13 @@ COMPARING = {
     "jobs": Option(int, "N", "Cores to use. Default: all."),
 }
 FORECASTING = {
-    "discount_rate": Option(float, "RATE", "For the present value. Default: the book's rate."),
+    "discount_rate": Option(
+        float,
+        "RATE",
+        "For the present value, or a column with each account's. Default: the book's.",
+        or_column=True,
+    ),
+    "ahead": Option(int, "MONTHS", "Project this many months from now, as for a 120-month ERC."),
     "level": Option(float, "SHARE", "Coverage of the prediction interval. Default: 0.9."),
     "until": Option(int, "MONTHS", "The age to which each workout is projected. Default: the horizon."),
     "tail_decay": Option(float, "SHARE", "Annual decay of collections beyond the months observed."),

@@ -43,6 +43,8 @@ def merge_settings(given: Mapping[str, Any]) -> Settings:
             settings[name] = earlier | dict(_pair(name, text) for text in value)
         elif option.kind is list:
             settings[name] = _words(name, ",".join(value) if option.repeats else value)
+        elif option.or_column:
+            settings[name] = _number_or_name(value)
         else:
             settings[name] = int(value) if option.words and value.strip().isdecimal() else value
     return settings
@@ -66,6 +68,13 @@ def _pair(option: str, text: str) -> tuple[str, Any]:
 def _words(option: str, text: str) -> list[Any]:
     words = [word.strip() for word in text.split(",") if word.strip()]
     return words if option in (*READING, "default_dates") else list(map(_value, words))
+
+
+def _number_or_name(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
 
 
 def _value(text: str) -> Any:
@@ -124,6 +133,7 @@ def _checked(path: Path, key: str, value: Any) -> tuple[str, Any]:
         type(value) is kind
         or (kind is float and type(value) is int)
         or value in OPTIONS[name].words
+        or (OPTIONS[name].or_column and type(value) is str)
         or by_pool
     ):
         return name, value

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from survlgd.display import money, percent
+from survlgd.errors import counted
 from survlgd.forecasting.band import Uncertainty
 from survlgd.forecasting.projection import ExpectedCash, OpenAccounts, calendar
 from survlgd.io.values.dates import as_timestamps, last_whole_month, month_start
@@ -40,25 +41,35 @@ class Backtest:
     total: pd.Series
 
     @classmethod
-    def of(cls, uncertainty: Uncertainty, futures: Mapping[Scenario, OpenAccounts], now: Book) -> "Backtest":
+    def of(
+        cls,
+        uncertainty: Uncertainty,
+        futures: Mapping[Scenario, OpenAccounts],
+        now: Book,
+        months_ahead: int | None,
+    ) -> "Backtest":
         projection = uncertainty.projection
         then = projection.view
         past = then.ledger
         present = now.with_horizon(then.horizon).ledger
         rows = now.ids.get_indexer(then.ids)
         months = np.arange(1, then.horizon + 1)
-        since = (months > past.observed[:, None]) & (months <= present.observed[rows, None])
-        came = _came_since(past, present.monthly_rates(rows), since)
-        cash = came * past.ead[:, None] * past.growth()
         assert past.ages.default_month is not None
         assert then.settings.as_of is not None
-        ahead = (past.ages.default_month[:, None] + months - last_whole_month(then.settings.as_of))[since]
+        start = past.ages.default_month - last_whole_month(then.settings.as_of)
+        last = present.observed[rows]
+        if months_ahead is not None:
+            last = np.minimum(last, months_ahead - start)
+        since = (months > past.observed[:, None]) & (months <= last[:, None])
+        came = _came_since(past, present.monthly_rates(rows), since)
+        cash = came * past.ead[:, None] * past.growth()
+        ahead = (start[:, None] + months)[since]
         slots = np.arange(ahead.min(), ahead.max() + 1)
 
         expected, rates = np.zeros((2, len(then)))
         cohorts = {}
         for scenario, accounts in futures.items():
-            compared = replace(accounts, last=present.observed[rows][projection.rows])
+            compared = replace(accounts, last=last[projection.rows])
             future = ExpectedCash.of(projection, compared, np.zeros(len(compared), np.intp), 0.0)
             expected[projection.rows] += scenario.weight * future.cash
             rates[projection.rows] += scenario.weight * future.rate
@@ -92,12 +103,15 @@ class Backtest:
                 f": the forecast was {percent(abs(self.ratio - 1))} too {'high' if self.ratio > 1 else 'low'}"
             )
         inside = int(table["actual"].between(table["low"], table["high"]).sum())
+        verdict = "within" if self.total["low"] <= actual <= self.total["high"] else "outside"
+        band = f"{money(self.total['low'])} to {money(self.total['high'])}"
         sentences = [
-            f"In the {len(table)} months observed since, "
+            f"In the {counted(len(table), 'month')} observed since, "
             f"{money(actual)} came against {money(expected)} expected{gap}.",
-            f"{inside} of those {len(table)} months lie within the band, and their total lies "
-            f"{'within' if self.total['low'] <= actual <= self.total['high'] else 'outside'} its own, "
-            f"{money(self.total['low'])} to {money(self.total['high'])}.",
+            f"That lies {verdict} its band, {band}."
+            if len(table) == 1
+            else f"{inside} of those {len(table)} months lie within the band, and their total lies {verdict} "
+            f"its own, {band}.",
         ]
         if not np.isnan(self.r2):
             sentences.append(f"By account, R² on the remaining recovery is {self.r2:.3f}.")

@@ -1,7 +1,7 @@
 """The band around expected cash. It comes from the book's history, so that every model has one.
 
-Its variance has four parts: the process variance of the accounts' own randomness; the parameter variance,
-from a bootstrap; what sparse months may hide; and the systemic variance of drift, economy and tail.
+Its variance has three parts: the process variance of the accounts' own randomness; the parameter variance,
+from a bootstrap; and the systemic variance of drift, economy and tail.
 """
 
 from collections.abc import Mapping
@@ -11,36 +11,41 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
+from survlgd.errors import warn
 from survlgd.forecasting.drift import DRAWS
 from survlgd.forecasting.projection import Cohorts, Projection
 from survlgd.forecasting.tail import NEGLIGIBLE, relative_errors
-from survlgd.numerics.blocks import Array, ratio, tail_sums
+from survlgd.models.chain_ladder import ChainLadder
+from survlgd.numerics.blocks import Array, ratio
+from survlgd.portfolio.book import Book
 from survlgd.portfolio.economy import Scenario
 from survlgd.portfolio.ledger import Ledger
 from survlgd.portfolio.runoff import Runoff, bootstrap_groups
+from survlgd.wording import of_answers
 
 _COLUMNS = ["expected", "low", "high", "receipts", "costs", "cures", "extrapolated"]
 _CERTAIN = 1e-20  # a squared coefficient of variation that is only rounding
 _MAX_LOG_ERROR = 5  # from the economy, so that a wild slope cannot overflow
 # These are judgements.
 _MIN_PROCESS_SHARE = 0.1  # the share of the mean square that the model's own spread never explains
-_MIN_OLD_ACCOUNTS = 100  # the oldest, whose whole run-off shows the dispersion of what is to come
-_MIN_OLD_HISTORY = 0.75  # of the longest history, for an account to be one of those
-_SMOOTHING_KERNEL = (0.5, 1, 0.5)  # over neighbouring months
-_DISPERSION_SHRINKAGE = 0.01  # the weight of the mean month in each month's dispersion
-# One slope stands for the economy's effect on all kinds of cash, and so is less sure than its error says.
+_MAX_LADDER_ERROR = 0.25
+_MAX_WIDTH = 2  # times the figure, beyond which a band is called too wide to use
+_MAX_ACCOUNTS = 20_000  # from which the dispersions are taken
+_DISPERSION_SHRINKAGE = 0.05  # the weight of the mean stretch of the same length in each one's dispersion
+# One slope or factor stands for an effect on all kinds of cash, and so is less sure than its error says.
 _SLOPE_RELATIVE_ERROR = 0.2
 
 
 class Uncertainty:
-    def __init__(self, projection: Projection, level: float) -> None:
+    def __init__(self, projection: Projection, level: float, history: Book | None = None) -> None:
+        """`history` has the past cash of the kind that is forecast, if that is not the ledger's own."""
         self.projection = projection
         self.level = level
-        self.ledger = ledger = projection.history.ledger
-        self.group, self.counts = bootstrap_groups(ledger, projection.book.loan_rank, projection.seed)
-        self.monthly_dispersion, self.remaining_dispersion = _dispersions(ledger)
-        self.errors = self._relative_errors(np.ones(len(ledger.ead), bool))
-        self.month = np.minimum(np.arange(projection.until), ledger.horizon - 1)  # the nearest that was seen
+        history = projection.history if history is None else history
+        self.ledger = history.ledger
+        self.group, self.counts = bootstrap_groups(self.ledger, projection.book.loan_rank, projection.seed)
+        self.dispersion = _dispersions(self.ledger, history.systematic_sample(_MAX_ACCOUNTS))
+        self.errors = self._relative_errors(np.ones(len(history), bool))
 
     def schedule(
         self,
@@ -49,6 +54,7 @@ class Uncertainty:
         segment: Array | None = None,
         unit_value: Array | float = 1.0,
         level_variance: float = 0.0,
+        leverage: float = 0.0,
     ) -> pd.DataFrame:
         """A row for each slot and a last one for the total, weighted over the scenarios.
 
@@ -56,24 +62,19 @@ class Uncertainty:
             segment: marks the book's accounts whose own history bears on the error.
             unit_value: what a unit of each month's cash counts for.
             level_variance: a further relative variance, common to all months.
+            leverage: the squared Mahalanobis distance of these accounts' mean from the book's.
         """
-        if not len(next(iter(futures.values())).cash):
+        if not next(iter(futures.values())).to_come.any():
             return pd.DataFrame(0.0, range(len(slots) + 1), _COLUMNS)
         errors = [self.errors] if segment is None else [self.errors, self._relative_errors(segment)]
-        mix = self.projection.mix
-        shares = {
-            "expected": 1,
-            "receipts": mix.receipts,
-            "costs": mix.costs,
-            "cures": mix.cures,
-            "extrapolated": np.arange(self.projection.until) >= self.projection.seen,
-        }
+        extrapolated = np.arange(self.projection.until) >= self.projection.seen
         sums = []
         variances = []
         for scenario, cohorts in futures.items():
             layout = cohorts.layout(slots)
             valued = layout * np.broadcast_to(unit_value, cohorts.cash.shape).ravel()
-            sums.append([valued @ (cohorts.cash * share).ravel() for share in shares.values()])
+            parts = (cohorts.cash, cohorts.costs, cohorts.cures, cohorts.cash * extrapolated)
+            sums.append([valued @ part.ravel() for part in parts])
             mean = sums[-1][0]
             # A segment's level is known no better than its own history shows it.
             parameter = np.max([self._parameter_variance(cohorts, valued, each) for each in errors], axis=0)
@@ -81,17 +82,36 @@ class Uncertainty:
                 self._process_variance(cohorts, layout) * ratio(mean, layout @ cohorts.cash.ravel()) ** 2
             )
             systemic = self._systemic_variance(cohorts, valued, scenario) + level_variance * mean**2
-            variances.append(parameter + process + self._sparse_month_variance(cohorts, valued) + systemic)
+            systemic += self._shock_variance(mean[:-1])
+            of_ladder = (self.ladder_error(cohorts) * mean) ** 2
+            variances.append(parameter * (1 + leverage) + process + systemic + of_ladder)
         weights = np.array([scenario.weight for scenario in futures])
         weights = ratio(weights, weights.sum())
-        table = pd.DataFrame(np.tensordot(weights, sums, 1).T, columns=list(shares))
-        expected = table["expected"].to_numpy()
+        expected, costs, cures, beyond = np.tensordot(weights, sums, 1)
         # The law of total variance: within the scenarios, and between them.
         variance = weights @ (variances + (np.array(sums)[:, 0] - expected) ** 2)
         max_cash = layout @ cohorts.max_cash.ravel()
         max_cash[-1] = (cohorts.max_cash * cohorts.to_come).max(axis=1).sum()  # an account is settled once
         low, high = gamma_limits(expected, variance, self.level)
-        return table.assign(low=low, high=np.minimum(high, np.maximum(max_cash, expected)))[_COLUMNS]
+        high = np.minimum(high, np.maximum(max_cash, expected))
+        columns = (expected, low, high, expected + costs - cures, costs, cures, beyond)
+        return pd.DataFrame(dict(zip(_COLUMNS, columns, strict=True)))
+
+    def ladder_error(self, cohorts: Cohorts) -> float:
+        """What the open balances would pay by the book's own run-off, over the chain ladder's figure, less 1.
+
+        The ladder multiplies each vintage's cash so far, so a vintage that has had no lump yet gets next to
+        nothing. Every other model reads the open balances themselves, and has no such error.
+        """
+        if not isinstance(self.projection.fitted.model, ChainLadder):
+            return 0.0
+        months = min(self.projection.months, self.ledger.horizon)
+        shares = np.diff(Runoff.of(self.ledger, "exposure").conditional_recovery(), axis=1, prepend=0)
+        rows = cohorts.age < months
+        to_come = cohorts.to_come[rows, :months]
+        by_runoff = (cohorts.max_cash[rows, :1] * shares[cohorts.age[rows], :months] * to_come).sum()
+        by_ladder = (cohorts.cash[rows, :months] * to_come).sum()
+        return float(ratio(by_runoff - by_ladder, cohorts.cash.sum()))
 
     def _relative_errors(self, chosen: Array) -> Array:
         """Draws x age x month: the bootstrap's relative error in what accounts open at that age pay."""
@@ -112,31 +132,26 @@ class Uncertainty:
 
     def _process_variance(self, cohorts: Cohorts, layout: sparse.csr_array) -> Array:
         """The mean square of each account's cash, less the square of its mean."""
-        squares = layout @ (cohorts.cash_times_ead * self.monthly_dispersion[self.month]).ravel()
+        months = np.arange(self.projection.until)
+        squares = layout @ (cohorts.cash_times_ead * self._dispersion(months, months + 1)).ravel()
         explained = layout @ cohorts.cash_squared.ravel()
-        squares[-1] = cohorts.total_times_ead @ self.remaining_dispersion[self.month[cohorts.age]]
+        squares[-1] = cohorts.total_times_ead @ self._dispersion(cohorts.to_come.argmax(axis=1), cohorts.last)
         explained[-1] = cohorts.total_squared.sum()
         return np.asarray(
             np.maximum(squares - explained, _MIN_PROCESS_SHARE * np.maximum(squares, explained))
         )
 
-    def _sparse_month_variance(self, cohorts: Cohorts, layout: sparse.csr_array) -> Array:
-        """A month seen on n accounts may well have missed one typical payment among n + 1.
+    def _dispersion(self, age: Array, last: Array) -> Array:
+        """A stretch that ends past the history is like the last one of its length."""
+        beyond = np.maximum(last - self.ledger.horizon, 0)
+        return np.asarray(self.dispersion[np.maximum(age - beyond, 0), last - beyond])
 
-        A bootstrap cannot tell.
-        """
-        reached = tail_sums(np.bincount(self.ledger.observed, minlength=self.ledger.horizon + 1))[1:]
-        sample_size = reached[self.month]
-        modelled = slice(self.projection.months)
-        sample_size[modelled] = np.maximum(
-            sample_size[modelled], self.projection.fitted.model.training_.complete
-        )
-        missed = cohorts.max_cash * np.median(self.monthly_dispersion) / (sample_size + 1)
-        months = np.tile(np.arange(self.projection.until), len(missed))
-        by_month = sparse.csr_array(
-            (missed.ravel(), (np.arange(missed.size), months)), (missed.size, self.projection.until)
-        )
-        return np.asarray(((layout @ by_month) ** 2).sum(axis=1))
+    def _shock_variance(self, monthly: Array) -> Array:
+        """A passing shock moves cash from later months, so the total feels it only as far as none is left."""
+        experience = self.projection.experience
+        in_total = monthly * ratio(np.cumsum(monthly), monthly.sum())
+        squares = np.append(monthly**2, in_total @ in_total)
+        return np.asarray(squares * (0.0 if experience is None else experience.factors.shock_variance))
 
     def _systemic_variance(self, cohorts: Cohorts, layout: sparse.csr_array, scenario: Scenario) -> Array:
         projection = self.projection
@@ -152,11 +167,13 @@ class Uncertainty:
         )
         ahead = np.clip(starts[:, None] + months + 1, 0, projection.months)
         estimate = 1.0 if experience is None else experience.multipliers(starts, projection.until)
+        strength = np.random.default_rng([projection.seed, 5]).normal(0, _SLOPE_RELATIVE_ERROR, DRAWS)
         squares = np.zeros(layout.shape[0])
         for draw in range(DRAWS):
             scale = np.ones(ahead.shape)
             if experience is not None:
                 scale *= experience.multipliers(starts, projection.until, draw + 1) / estimate
+                scale *= estimate ** strength[draw]
             if swings is not None:
                 scale *= np.exp(swings[draw, ahead])
             if projection.tail is not None:
@@ -201,29 +218,30 @@ class Uncertainty:
         return np.asarray(np.clip(log_errors, -_MAX_LOG_ERROR, _MAX_LOG_ERROR))
 
 
-def _dispersions(ledger: Ledger) -> tuple[Array, Array]:
-    """Sum of cash² over sum of cash x EAD: for each month's cash, and by age for all that is to come."""
-    assert ledger.paid is not None
-    paid = ledger.paid
-    months = ledger.horizon
-    monthly = [
-        np.bincount(paid.indices, paid.data * by, months) for by in (paid.data, ledger.ead[ledger.payer])
-    ]
-    old_enough = np.sort(ledger.observed)[-_MIN_OLD_ACCOUNTS:][0]
-    oldest = np.flatnonzero(ledger.observed >= max(old_enough, _MIN_OLD_HISTORY * ledger.observed.max()))
-    later = tail_sums(ledger.monthly_rates(oldest))
-    later *= ledger.close_month[oldest, None] > np.arange(months)
-    remaining = [ledger.ead[oldest] ** 2 @ power for power in (later**2, later)]
-    return _smoothed_ratio(*monthly), _smoothed_ratio(*remaining)
-
-
-def _smoothed_ratio(top: Array, bottom: Array) -> Array:
-    """A few large debts may make a sum, so each becomes (s[t - 1] + s[t + 1]) / 2 + s[t] + k mean(s)."""
-    top, bottom = (
-        np.convolve(sums, _SMOOTHING_KERNEL)[1:-1] + _DISPERSION_SHRINKAGE * sums.mean()
-        for sums in (top, bottom)
+def _dispersions(ledger: Ledger, rows: Array) -> Array:
+    """Age x last month: E[y²] / E[y], y being the share of EAD that is paid between the two."""
+    paid_by = np.pad(np.cumsum(ledger.monthly_rates(rows), axis=1), ((0, 0), (1, 0)))
+    months = np.arange(ledger.horizon + 1)
+    weights = (ledger.observed[rows, None] >= months) * ledger.ead[rows, None]
+    sums = (weights * paid_by).sum(axis=0) - paid_by.T @ weights
+    squares = (
+        (weights * paid_by**2).sum(axis=0) - 2 * paid_by.T @ (weights * paid_by) + paid_by.T**2 @ weights
     )
-    return np.where(bottom > 0, ratio(top, bottom), 1)
+    # A stretch may have had next to no cash, so each is shrunk towards all those of its length.
+    length = (months - months[:, None]).clip(0)
+    count = np.bincount(length.ravel())
+    squares, sums = (
+        table + _DISPERSION_SHRINKAGE * (np.bincount(length.ravel(), table.ravel()) / count)[length]
+        for table in (np.triu(squares, 1), np.triu(sums, 1))
+    )
+    return np.where(sums > NEGLIGIBLE * weights.sum(), ratio(squares, sums), 1).clip(0, 1)
+
+
+def warn_of_band(uncertainty: Uncertainty, cohorts: Cohorts, total: pd.Series) -> None:
+    if abs(error := uncertainty.ladder_error(cohorts)) > _MAX_LADDER_ERROR:
+        warn(of_answers.too_thin_for_chain_ladder(error))
+    elif total["high"] - total["low"] > _MAX_WIDTH * total["expected"] > 0:
+        warn(of_answers.band_too_wide(total["low"] / total["expected"], total["high"] / total["expected"]))
 
 
 def gamma_limits(mean: Array, variance: Array, level: float) -> tuple[Array, Array]:

@@ -91,13 +91,24 @@ class Experience:
             np.exp(own[:, None] + self.factors.calendar[draw, calendar]) / self.baseline[draw, :months]
         )
 
+    def in_season(self, cash: Array, start: Array) -> Array:
+        """Accounts x months of cash, moved to the months in which the book pays most.
+
+        A high month takes its extra from the later ones, so it adds to the total only as far as none is left.
+        """
+        season = self.factors.season
+        seasonal = cash * season[(start[:, None] + self.past + np.arange(1, cash.shape[1] + 1)) % 12]
+        total = cash.sum(axis=1, keepdims=True)
+        added = ((seasonal - cash) * ratio(np.cumsum(cash, axis=1), total)).sum(axis=1, keepdims=True)
+        return np.asarray(seasonal * ratio(total + added, seasonal.sum(axis=1, keepdims=True)))
+
     def table(self, book: Book, level: float) -> pd.DataFrame:
         assert book.settings.as_of is not None
         first = last_whole_month(book.settings.as_of) - self.past
         tables = []
-        for kind, logs, seen in zip(
-            ("vintage", "calendar"), (self.factors.vintage, self.factors.calendar), self.seen, strict=True
-        ):
+        passing = self.factors.passing
+        both = self.factors.vintage, self.factors.calendar[:, : len(passing)] + passing
+        for kind, logs, seen in zip(("vintage", "calendar"), both, self.seen, strict=True):
             values = np.exp(logs[:, seen] - logs[:, seen].mean(axis=1, keepdims=True))
             low, high = np.quantile(values[1:], [(1 - level) / 2, (1 + level) / 2], axis=0)
             table = pd.DataFrame({"kind": kind, "month": as_timestamps(month_end(first + seen))})
@@ -143,8 +154,10 @@ class _Triangle:
         hazard = np.clip(-np.diff(np.log(survival), axis=1, prepend=0), 0, _MAX_HAZARD)
         # The root of the exposure: at full weight, a few large debts would be the whole vintage.
         weights = np.sqrt(ledger.ead[rows] / ledger.ead[rows].mean())
-        due = (1 - np.cumsum(paid, axis=1) + paid) * -np.expm1(-hazard) * observed * weights[:, None]
-        paid = paid * weights[:, None]
+        # Only open accounts count, since the forecast knows which have closed. A wave of sales is no drift.
+        counted = (observed & (np.arange(months) < ledger.close_month[rows, None])) * weights[:, None]
+        due = (1 - np.cumsum(paid, axis=1) + paid) * -np.expm1(-hazard) * counted
+        paid = paid * counted
         count = int(age[rows].max()) + 1
         vintage = count - 1 - age[rows]
         actual, expected = (

@@ -14,10 +14,11 @@ from survlgd.design.sample import segments_beside_all
 from survlgd.display import LONG_SCHEDULE, by_year, money, percent
 from survlgd.errors import FitError, InputError, check_whole, collecting_warnings, counted, in_words, warn
 from survlgd.forecasting.backtest import Backtest
-from survlgd.forecasting.band import Uncertainty
+from survlgd.forecasting.band import Uncertainty, warn_of_band
 from survlgd.forecasting.projection import ExpectedCash, Projection, ProjectionSettings, calendar, flattened
 from survlgd.io.provenance import Source, describe_sources
-from survlgd.io.values.dates import as_timestamps, last_whole_month, month_end
+from survlgd.io.values.dates import NEVER, as_timestamps, last_whole_month, month_end
+from survlgd.limits import MAX_HORIZON
 from survlgd.models.base import PortfolioModel
 from survlgd.models.interface import Fitted
 from survlgd.models.registry import as_model, fitted_for, is_fitted
@@ -27,7 +28,7 @@ from survlgd.options import option, public
 from survlgd.parallel import single_blas
 from survlgd.portfolio.audit.findings import announced
 from survlgd.portfolio.book import Book
-from survlgd.portfolio.book_settings import settle_rate
+from survlgd.portfolio.book_settings import rates_in, settle_rate
 from survlgd.portfolio.economy import Scenario, read_scenarios
 from survlgd.portfolio.ledger import Weighting
 from survlgd.portfolio.log import undated_closures
@@ -40,6 +41,7 @@ _BAND = ["expected", "low", "high"]
 _TO_DATE = ["to_date", "curve_to_date"]
 _KINDS = ["receipts", "costs", "cures", "extrapolated"]
 _RECORD = ["model", "cut", "months", "expected", "low", "high", "actual", "ratio", "inside"]
+_SHOWN_SHARE = 0.0005  # less reads 0.0%
 # Where a record's cuts lie. Both are judgements.
 _STRAY_DEFAULTS = 0.05  # the oldest share of the book, which is too little to learn from
 _MONTHS_AFTER_LAST_CUT = 6
@@ -51,9 +53,10 @@ class ForecastOptions(TypedDict, total=False):
     formula: str | None
     weighting: Weighting | None
     segment: str | None
-    discount_rate: float | None
+    discount_rate: float | str | None
     level: float
     until: int | None
+    ahead: int | None
     tail_decay: float | None
     drift: bool
     scenario: Any
@@ -63,7 +66,8 @@ class ForecastOptions(TypedDict, total=False):
 @dataclass(frozen=True)
 class ForecastSettings:
     segment: str | None
-    discount_rate: float | None
+    discount_rate: float | str | None
+    ahead: int | None
     cut: str | None
     scenario: Path | Mapping[str, Any] | str | None
     projection: ProjectionSettings
@@ -146,12 +150,16 @@ class Forecast(Result):
         book = self._book
         settings = self._settings.projection
         since = "" if book.as_of is None else f"After {pd.offsets.MonthEnd().rollback(book.as_of):%Y-%m-%d}, "
-        rate = book.ledger.rate if self._settings.discount_rate is None else self._settings.discount_rate
-        at = "each account's own rate" if isinstance(rate, np.ndarray) else f"{100 * rate:.4g}% a year"
-        worth = f", worth {money(whole['present_value'])} at {at}" if np.any(rate) else ""
+        rates = _discount_rates(book, self._settings.discount_rate)
+        at = "each account's own rate" if np.ptp(rates) else f"{100 * rates[0]:.4g}% a year"
+        worth = f", worth {money(whole['present_value'])} at {at}" if rates.any() else ""
+        ahead = self._settings.ahead
+        span = (
+            f"by their month {settings.until}" if ahead is None else f"in the next {counted(ahead, 'month')}"
+        )
         answer = (
             f"{since}{self.model.name} expects the {counted(whole['open_accounts'], 'open workout')} to "
-            f"bring {money(whole['expected'])} more by their month {settings.until} "
+            f"bring {money(whole['expected'])} more {span} "
             f"({percent(settings.level, 0)} band {money(whole['low'])} to {money(whole['high'])}){worth}."
         )
         parts = ""
@@ -159,16 +167,22 @@ class Forecast(Result):
             parts += f", less {money(whole['costs'])} of costs"
         if whole["cures"]:
             parts += f", plus {money(whole['cures'])} in the balances of cures, which are no cash"
+        if ahead is not None and not parts:
+            return [answer, f"Those are the {ahead}-month estimated remaining collections (ERC)."]
+        if ahead is not None:
+            collections = f"{money(whole['receipts'])} of estimated remaining collections (ERC)"
+            return [answer, f"It is {collections}{parts}."]
         return [answer, f"It is {money(whole['receipts'])} of receipts{parts}."] if parts else [answer]
 
     def _rate_sentences(self) -> list[str]:
         rate = self._settings.discount_rate
         own = self._book.ledger.common_rate
-        if not rate or rate == own:
+        if not rate or rate == own or (isinstance(rate, str) and own is None):
             return []
+        given = f"rate in {rate}" if isinstance(rate, str) else f"{100 * rate:.4g}%"
         at = "each account's own rate" if own is None else f"{100 * own:.4g}%"
         return [
-            f"The {100 * rate:.4g}% is for the present value alone. Recovery rates and LGD are "
+            f"The {given} is for the present value alone. Recovery rates and LGD are "
             f"discounted to default at {at}."
         ]
 
@@ -189,6 +203,8 @@ class Forecast(Result):
                 "The book shows no clear drift, "
                 "and the band allows for no greater shift than its past has had."
             ]
+        if experience is not None and np.ptp(experience.factors.season):
+            sentences.append("The book has seasons, which the months follow.")
         fitted = self._projection.fitted
         economy = fitted.preprocessor.economy_of(self._book)
         followed = fitted.design.followed if fitted.design else ()
@@ -247,7 +263,7 @@ class Forecast(Result):
 def tail_sentences(projection: Projection, share: float, whole: str) -> list[str]:
     """`share` is the part of the answer that is extrapolated, and `whole` names the answer."""
     tail = projection.tail
-    if tail is None or projection.seen >= projection.until:
+    if tail is None or projection.seen >= projection.until or share < _SHOWN_SHARE:
         return []
     sentence = (
         f"{percent(share)} of {whole} lies past month {projection.seen}, the last with enough data, "
@@ -269,10 +285,11 @@ def forecast(
     *,
     weighting: Weighting | None = None,
     segment: str | None = None,
-    discount_rate: float | None = None,
+    discount_rate: float | str | None = None,
     level: float = 0.9,
     cut: Any = None,
     until: int | None = None,
+    ahead: int | None = None,
     tail_decay: float | None = None,
     drift: bool = True,
     scenario: Any = None,
@@ -285,10 +302,13 @@ def forecast(
         model: a name or a model, which is fitted on the book. One that is already fitted is used as it is.
         formula: for a model that has none of its own.
         segment: an accounts column to lay the cash out by.
-        discount_rate: annual, for the present value. By default the book's rate.
+        discount_rate: annual, for the present value; or a column with each account's, such as its portfolio's
+            effective interest rate. By default the book's rate.
         level: the share of outcomes that the band should cover.
         cut: forecast from the book as it was known on this date, and set that against what came.
         until: the age in months to which each workout is projected, up to 600. By default the horizon.
+        ahead: in place of `until`, so many months from the as-of date, whatever each account's age. Debt
+            buyers report the estimated remaining collections (ERC) of the next 120 or 180.
         tail_decay: the share by which the monthly rate of payment falls each year, past the months seen. By
             default it is extrapolated from them.
         drift: scale the forecast by how vintages and calendar months have differed from the model.
@@ -311,10 +331,15 @@ def forecast(
         recorded_scenario: Any = Path(scenario)
     else:
         recorded_scenario = scenario if isinstance(scenario, Mapping | None) else "a table in memory"
+    if ahead is not None:
+        until = _oldest_age_ahead(then, check_whole("ahead", ahead, 1, MAX_HORIZON), until)
     settings = ForecastSettings(
+        ahead=ahead,
         projection=ProjectionSettings.checked(now, until, tail_decay, drift, level, seed),
         segment=segment,
-        discount_rate=settle_rate(discount_rate, name="discount_rate"),
+        discount_rate=discount_rate
+        if isinstance(discount_rate, str)
+        else settle_rate(discount_rate, name="discount_rate"),
         cut=None if cut is None else f"{then.as_of:%Y-%m-%d}",
         scenario=recorded_scenario,
     )
@@ -325,6 +350,7 @@ def forecast(
                 f"No month within the horizon has been observed since the cut, {cut}. Choose an earlier one."
             )
     segments = segment_codes(then.accounts, segment)
+    _discount_rates(then, settings.discount_rate)  # a wrong column is an error before the fit
     with collecting_warnings() as said, single_blas():
         scenarios = read_scenarios(scenario, now.settings.options.for_side_table())
         if not then.ledger.recovery_rate.any() and not is_fitted(model):
@@ -342,6 +368,30 @@ def forecast(
                 _total(longer.project(then, projection.fitted), scenarios), longer.until
             )
     return replace(result, warnings=announced(said + undated_closures(then.log), then, whole))
+
+
+def _oldest_age_ahead(book: Book, ahead: int, until: int | None) -> int:
+    """The age that the oldest open workout will have by then."""
+    if until is not None:
+        raise InputError(f"{option('ahead')} counts from now and {option('until')} from default. Give one.")
+    ages = book.ledger.ages
+    age = ages.months_since_default
+    if book.settings.as_of is not None and ages.default_month is not None:
+        age = last_whole_month(book.settings.as_of) - ages.default_month
+    oldest = int(age[ages.close_month == NEVER].max(initial=0))
+    if oldest + ahead > MAX_HORIZON:
+        raise InputError(
+            f"The oldest open workout would then be past month {MAX_HORIZON}, the last that is projected. "
+            f"Use {option('ahead', MAX_HORIZON - oldest)} at most."
+        )
+    return oldest + ahead
+
+
+def _discount_rates(book: Book, given: float | str | None) -> Array:
+    """Each account's, for the present value."""
+    if not isinstance(given, str):
+        return np.broadcast_to(book.ledger.rate if given is None else given, len(book))
+    return rates_in(book, given, "discount_rate")
 
 
 def _total(projection: Projection, scenarios: Sequence[Scenario]) -> float:
@@ -368,12 +418,10 @@ def _forecast_of(
     book = projection.book
     model = projection.fitted.model
     codes, names = segments
-    open_accounts = {scenario: projection.open_accounts(scenario) for scenario in scenarios}
-    rate = settings.discount_rate
+    open_accounts = {scenario: projection.open_accounts(scenario, settings.ahead) for scenario in scenarios}
+    rate = _discount_rates(book, settings.discount_rate)[projection.rows]
     futures = {
-        scenario: ExpectedCash.of(
-            projection, each, codes[projection.rows], each.rate if rate is None else rate
-        )
+        scenario: ExpectedCash.of(projection, each, codes[projection.rows], rate)
         for scenario, each in open_accounts.items()
     }
     accounts = _account_table(projection, futures)
@@ -384,9 +432,10 @@ def _forecast_of(
     experience = pd.DataFrame(columns=["kind", "month", "factor", "low", "high"])
     if projection.experience is not None:
         experience = projection.experience.table(book, settings.projection.level)
-    first = open_accounts[scenarios[0]]
-    if stale := int((first.start + first.age < 0).sum()):
-        warn(of_answers.schedule_starts_early(stale))
+    unreported = sum(scenario.weight * future.unreported for scenario, future in futures.items())
+    if np.any(unreported):
+        warn(of_answers.schedule_starts_early(int(np.count_nonzero(unreported)), float(np.sum(unreported))))
+    warn_of_band(uncertainty, futures[scenarios[0]].cohorts, totals.iloc[0])
     projection.warn_of_flat_tail()
     return Forecast(
         accounts=accounts,
@@ -395,7 +444,7 @@ def _forecast_of(
         experience=experience,
         by_scenario=_scenario_table(uncertainty, futures, slots) if scenarios[0].columns else None,
         segment_schedule=pd.concat(schedules, names=["segment"]) if schedules else None,
-        backtest=None if later is None else Backtest.of(uncertainty, open_accounts, later),
+        backtest=None if later is None else Backtest.of(uncertainty, open_accounts, later, settings.ahead),
         model=model,
         settings=flattened(settings) | {"model": model.name, "weighting": model.weighting},
         warnings=[],

@@ -1,5 +1,6 @@
 """The one projection: a model's remainder, scaled by experience and carried on along the tail."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
@@ -8,8 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from survlgd.design.sample import Sample
 from survlgd.errors import check_between, check_choice, check_seed, check_whole, warn
-from survlgd.forecasting.drift import Experience, shrunk
+from survlgd.forecasting.cash_mix import CashMix, CureOdds
+from survlgd.forecasting.drift import Experience
 from survlgd.forecasting.tail import NEGLIGIBLE, Tail, hazards_of, open_sums
 from survlgd.io.values.dates import as_timestamps, last_whole_month, month_end
 from survlgd.limits import MAX_HORIZON
@@ -21,7 +24,6 @@ from survlgd.portfolio.flows import discount
 from survlgd.portfolio.runoff import Runoff, accounts_by_age, last_supported_month
 from survlgd.wording.of_answers import flat_tail
 
-_MIX_SHRINKAGE = 0.01  # the weight of the mean month in each month's mix; a judgement
 _MAX_SHARE = 1 - 1e-9  # keeps the hazard of an account that is to pay in full finite
 
 
@@ -60,54 +62,6 @@ def flattened(settings: object) -> dict[str, Any]:
 
 
 @dataclass(frozen=True)
-class CashMix:
-    """Splits expected cash as the book's own splits: by month of the workout, for each unit recovered.
-
-    Drawings are set against the receipts.
-    """
-
-    costs: Array
-    cures: Array
-    drawings: Array
-    uncovered: Array  # costs and drawings that no receipt of the same account covers, which the ledger floors
-
-    @classmethod
-    def of(cls, book: Book, until: int) -> "CashMix":
-        """`book` is undiscounted. Months past its horizon are like the later half of those within."""
-        ledger = book.ledger
-        paid = book.payments_for("A forecast")
-        recovered = np.bincount(paid.indices, paid.data, book.horizon)
-        if not recovered.any():
-            return cls(*np.zeros((4, until)))
-        flows = book.flows.where(book.flows.month <= book.horizon)
-        short = np.bincount(flows.account, flows.net, len(book)) < 0
-        # A cure may bring more than the ledger counts, where the balance has grown past the EAD.
-        cures = np.minimum(flows.amount("cure"), (ledger.ead * ledger.recovery_rate)[flows.account])
-
-        def share(values: Array) -> Array:
-            sums = np.bincount(flows.month - 1, values, book.horizon)
-            later = slice(book.horizon // 2, None)
-            # Shrink each month's share towards the pooled one, in case it has had next to no cash:
-            # (sums + k mean(sums)) / (recovered + k mean(recovered)).
-            own = shrunk(sums, _MIX_SHRINKAGE) / shrunk(recovered, _MIX_SHRINKAGE)
-            # The ledger nets the costs of a month without cash against other months, which so bear them.
-            own += max(sums.sum() - own @ recovered, 0) / recovered.sum()
-            beyond = sums[later].sum() / recovered[later].sum() if recovered[later].any() else own[-1]
-            return np.append(own, np.full(max(until - book.horizon, 0), beyond))[:until]
-
-        return cls(
-            costs=share(flows.amount("cost")),
-            cures=np.minimum(share(cures), 1),
-            drawings=share(flows.amount("drawing")),
-            uncovered=share(-flows.net * short[flows.account]),
-        )
-
-    @property
-    def receipts(self) -> Array:
-        return np.asarray(1 + self.costs - self.cures)
-
-
-@dataclass(frozen=True)
 class OpenAccounts:
     """Accounts that may still pay, of a book or of an offer."""
 
@@ -120,6 +74,7 @@ class OpenAccounts:
     owed: Array  # in money, undiscounted
     monthly: Array  # the model's months: the share of EAD expected
     relative_hazard: Array  # in the tail, against an average account of its age
+    cure_odds: Array  # against the book's
 
     def __len__(self) -> int:
         return len(self.ead)
@@ -178,11 +133,17 @@ class Projection:
         return CashMix.of(self.history, self.until)
 
     @cached_property
+    def cure_odds(self) -> CureOdds:
+        months = min(self.months, self.history.horizon)
+        return CureOdds.of(self.history.with_horizon(months), self.fitted, self.mix.cures)
+
+    @cached_property
     def rows(self) -> Array:
         """The book's accounts that may still pay."""
         return np.flatnonzero(self.view.ledger.running)
 
-    def open_accounts(self, scenario: Scenario) -> OpenAccounts:
+    def open_accounts(self, scenario: Scenario, ahead: int | None = None) -> OpenAccounts:
+        """With `ahead`, each is wanted for so many months from now."""
         ledger = self.view.ledger
         rows = self.rows
         remainder = self.fitted.remainder(self.book, scenario) if scenario.columns else self.base
@@ -198,12 +159,13 @@ class Projection:
             ead=ledger.ead[rows],
             rate=np.broadcast_to(ledger.rate, len(ledger.ead))[rows],
             age=age,
-            last=np.full(len(rows), self.until),
+            last=np.full(len(rows), self.until) if ahead is None else np.clip(ahead - start, age, self.until),
             start=start,
             unpaid=1 - ledger.recovery_rate[rows],
             owed=nominal.unpaid[rows],
             monthly=monthly,
             relative_hazard=np.ones(len(rows)),
+            cure_odds=self.cure_odds.of_accounts(Sample(self.book.accounts, rows)),
         )
         return accounts if self.tail is None else with_relative_hazards(accounts, accounts)
 
@@ -213,7 +175,7 @@ class Projection:
         return self.tail.hazards(self.months)[:, : self.until - self.months]
 
     def cash(self, accounts: OpenAccounts) -> Array:
-        """Accounts x months since default, undiscounted."""
+        """Accounts x all months since default, undiscounted."""
         monthly = accounts.monthly
         scale = np.ones((1, self.until))
         if self.experience is not None and self.experience.factors.detected:
@@ -228,7 +190,34 @@ class Projection:
             left = np.maximum(accounts.owed - cash.sum(axis=1), 0)[:, None]
             hazards = self._tail_hazards[accounts.age] * accounts.relative_hazard[:, None]
             cash = np.hstack([cash, left * _paid_at(hazards * scale[:, self.months :])])
-        return np.asarray(cash * (np.arange(self.until) < accounts.last[:, None]))
+        if self.experience is None or not np.ptp(self.experience.factors.season):
+            return np.asarray(cash)
+        seasonal = self.experience.in_season(cash, accounts.start)
+        max_total = np.maximum(accounts.owed, cash.sum(axis=1))
+        return np.asarray(seasonal * np.minimum(ratio(max_total, seasonal.sum(axis=1)), 1)[:, None])
+
+    def cures_and_rest(self, accounts: OpenAccounts) -> tuple[Array, Array]:
+        """That cash in two parts, up to each account's last month.
+
+        Each part keeps the book's timing. An account's odds of a cure set their sizes, and its rate stays.
+        """
+        cash = self.cash(accounts)
+        months = np.arange(1, self.until + 1)
+        cures = cash * self.mix.cures
+        rest = cash - cures
+        modelled = months <= self.months  # the odds were learned on those, so the tail has the book's own
+        to_default = discount(accounts.rate[:, None], months) * modelled
+        of_cures, of_rest = ((part * to_default).sum(axis=1, keepdims=True) for part in (cures, rest))
+        odds = accounts.cure_odds[:, None]
+        scale = ratio(of_cures + of_rest, odds * of_cures + of_rest)
+        wanted = months <= accounts.last[:, None]
+        return cures * np.where(modelled, scale * odds, 1) * wanted, rest * np.where(
+            modelled, scale, 1
+        ) * wanted
+
+    def as_recovery(self, _: OpenAccounts, cures: Array, rest: Array) -> tuple[Array, Array, Array]:
+        """The `Valuation` of the book's owner, who counts cures, and nets costs as the ledger does."""
+        return cures + rest, rest * ratio(self.mix.costs, 1 - self.mix.cures), cures + rest
 
 
 def with_relative_hazards(accounts: OpenAccounts, peers: OpenAccounts) -> OpenAccounts:
@@ -267,6 +256,8 @@ class Cohorts:
     age: Array
     last: Array
     cash: Array
+    cures: Array
+    costs: Array
     max_cash: Array  # the cash that would settle the accounts in that month
     cash_times_ead: Array  # summed over the accounts, as are the next three
     cash_squared: Array
@@ -284,7 +275,9 @@ class Cohorts:
     @property
     def to_come(self) -> Array:
         months = np.arange(self.cash.shape[1])
-        return np.asarray((months >= self.age[:, None]) & (months < self.last[:, None]))
+        return np.asarray(
+            (months >= self.age[:, None]) & (months < self.last[:, None]) & (self.months_ahead > 0)
+        )
 
     def slots(self) -> Array:
         """The months ahead that the schedule covers."""
@@ -299,11 +292,16 @@ class Cohorts:
         return sparse.csr_array((np.ones(2 * len(cells)), places), (len(slots) + 1, self.cash.size))
 
 
+# From accounts with their cures and their other recovery: the cash, its costs, and what is valued.
+Valuation = Callable[[OpenAccounts, Array, Array], tuple[Array, Array, Array]]
+
+
 @dataclass(frozen=True)
 class ExpectedCash:
-    """The first three are by account."""
+    """All but the cohorts are by account."""
 
     cash: Array
+    unreported: Array  # expected in months that are past, where an account's data ends before the book's
     rate: Array  # the share of EAD, discounted to default
     present_value: Array
     cohorts: Cohorts
@@ -315,26 +313,29 @@ class ExpectedCash:
         accounts: OpenAccounts,
         segment: Array,
         rate: Array | float,
-        unit_value: Array | float = 1.0,
+        valuation: Valuation | None = None,
     ) -> "ExpectedCash":
-        """The present value is at `rate`, of each month's cash times its `unit_value`."""
+        """The present value is at `rate`."""
         keys = pd.DataFrame(
             {"segment": segment, "start": accounts.start, "age": accounts.age, "last": accounts.last}
         )
         grouped = keys.groupby(list(keys))
         cohort = grouped.ngroup().to_numpy(np.intp)
         months = np.arange(1, projection.until + 1)
-        tables = np.zeros((4, grouped.ngroups, projection.until))
-        total, remaining_rate, present_value = np.zeros((3, len(accounts)))
+        tables = np.zeros((6, grouped.ngroups, projection.until))
+        total, unreported, remaining_rate, present_value = np.zeros((4, len(accounts)))
         rate = np.broadcast_to(rate, len(accounts))
         for rows in slices(len(accounts), projection.until // 4):
             part = accounts.take(rows)
-            cash = projection.cash(part)
+            cures, rest = projection.cures_and_rest(part)
             to_default = discount(part.rate[:, None], months)
-            to_now = discount(rate[rows, None], np.maximum(part.start[:, None] + months, 0))
+            remaining_rate[rows] = ((cures + rest) * to_default).sum(axis=1) / part.ead
+            ahead = part.start[:, None] + months
+            unreported[rows] = ((cures + rest) * (ahead <= 0)).sum(axis=1)
+            cures *= ahead > 0
+            cash, costs, valued = (valuation or projection.as_recovery)(part, cures, rest * (ahead > 0))
             total[rows] = cash.sum(axis=1)
-            remaining_rate[rows] = (cash * (to_default / part.ead[:, None])).sum(axis=1)
-            present_value[rows] = (cash * (to_now * unit_value)).sum(axis=1)
+            present_value[rows] = (valued * discount(rate[rows, None], np.maximum(ahead, 0))).sum(axis=1)
             members = sparse.csr_array(
                 (np.ones(len(part)), (cohort[rows], np.arange(len(part)))), (grouped.ngroups, len(part))
             )
@@ -342,13 +343,13 @@ class ExpectedCash:
             max_cash = np.where(
                 months <= projection.months, discounted_balance / to_default, part.owed[:, None]
             )
-            moments = (cash, max_cash, cash * part.ead[:, None], cash**2)
+            moments = (cash, cures, costs, max_cash, cash * part.ead[:, None], cash**2)
             for table, values in zip(tables, moments, strict=True):
                 table += members @ values
         sums = (np.bincount(cohort, total * by, grouped.ngroups) for by in (accounts.ead, total))
         first = np.unique(cohort, return_index=True)[1]
         cohorts = Cohorts(*keys.to_numpy(np.intp)[first].T, *tables, *sums)
-        return cls(total, remaining_rate, present_value, cohorts)
+        return cls(total, unreported, remaining_rate, present_value, cohorts)
 
 
 def calendar(book: Book, slots: Array) -> pd.Index:

@@ -1,30 +1,39 @@
 """Actual over expected cash by vintage and age, explained by a vintage factor and a calendar factor.
 
 This is an age-period-cohort model on a quasi-Poisson likelihood, in which each factor is an AR(1) series
-around 0. Each age has a free level, and each vintage a noise of known size, since the same accounts pay month
-after month. Both are integrated out. The AR(1) parameters are chosen from a grid by marginal likelihood.
+around 0. Beside that lasting factor, a calendar month has a season and a passing shock. Each age has a free
+level, and each vintage a noise of known size, since the same accounts pay month after month. The variances
+are chosen from a grid by marginal likelihood.
 """
 
 from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
-from scipy import linalg, sparse
+import pandas as pd
+from scipy import linalg, sparse, special
 
 from survlgd.numerics.blocks import Array, ratio
 
-# The grid and its prior are judgements: from a drift of 2% to one of 60%, with half-lives of 1 to 23 months.
+# The grids and their prior are judgements: a drift of 2% to 60%, with a half-life of 3 to 23 months.
 _SIGMAS = (0.02, 0.04, 0.07, 0.11, 0.17, 0.26, 0.4, 0.6)
-_PHIS = (0.5, 0.8, 0.92, 0.97)
+_PHIS = (0.8, 0.92, 0.97)
+_SHOCK_SIGMAS = (0.0, 0.05, 0.1, 0.2, 0.4)
+_SEASON_SIGMAS = (0.0, 0.05, 0.1, 0.2, 0.4)
 _PRIOR_OF_NO_FACTOR = 0.5
-_MIN_POSTERIOR_ODDS = 5  # before a factor moves the estimate. The band takes every choice by its chance
+_MIN_POSTERIOR_ODDS = 5  # before a factor, a season or shocks count
+# Hampel's filter. A month is an outlier, and is left out of the fit, if it is so many standard deviations
+# from the median of its neighbours. A change that lasts for over half of them becomes that median.
+_OUTLIER_Z = 3.0
+_OUTLIER_RATIO = 1.5  # and this far from it, since on a large book any trend is significant
+_NEIGHBOURS = 9
+_MIN_YEARS = 3  # before a month that is high in most of them is a season, and no outlier
+_MAD_TO_SIGMA = 1.4826
 _AGE_PRECISION = 0.1  # of the prior on an age's log level, which leaves it nearly free
 _MIN_NOISE = 1e-8  # keeps the precision of a vintage's noise finite
 _MAX_START_RATIO = 20  # of actual to expected, either way, so that an empty age starts from a finite log
 _MAX_LOG_RATIO = 4  # the same guard, for the later passes
 _PASSES = 3
-_HYPER_DRAWS = 10
-_VINTAGE, _CALENDAR = 0, 1
 
 
 @dataclass(frozen=True)
@@ -50,7 +59,6 @@ class AR1:
 
 _NO_FACTOR = AR1(0.0, _PHIS[0])
 _GRID = [AR1(sigma, phi) for sigma, phi in product(_SIGMAS, _PHIS)]
-_CHOICES = [_NO_FACTOR, *_GRID]
 _LOG_PRIOR = np.log([_PRIOR_OF_NO_FACTOR] + [(1 - _PRIOR_OF_NO_FACTOR) / len(_GRID)] * len(_GRID))
 
 
@@ -59,7 +67,10 @@ class Factors:
     """Logs, by month from the first vintage's. The first row is the estimate, and the others are draws."""
 
     vintage: Array
-    calendar: Array
+    calendar: Array  # the lasting part
+    season: Array  # of the first twelve months, with a mean of 1, and no log
+    passing: Array  # of the estimate: each past month's shock and season
+    shock_variance: float  # of a month's cash, relative to what the factors give
     detected: bool  # whether the estimate is anything but 0
 
 
@@ -73,28 +84,82 @@ def fit_factors(
     random: np.random.Generator,
 ) -> Factors:
     """Row v and column t of the tables fall in month v + t + 1. The factors are continued to `months`."""
-    model = _WorkingModel(actual, expected, dispersion, noise)
+    count = len(actual)
+    month = np.minimum(np.arange(count)[:, None] + np.arange(1, actual.shape[1] + 1), count - 1)
+    by_level = expected * ratio(actual.sum(axis=0), expected.sum(axis=0))
+    came, due, spread = (
+        np.bincount(month.ravel(), each.ravel(), count) for each in (actual, by_level, by_level * dispersion)
+    )
+    outliers = _outliers(came, due, ratio(spread, due))
+    usual = np.isnan(outliers)
+    model = _WorkingModel(actual * usual[month], expected * usual[month], dispersion, noise)
+    months_of_year = np.eye(12) - 1 / 12  # so that the seasons add up to 0
+    seasons = months_of_year[np.arange(count) % 12]
+    shocks = [sigma * np.eye(count) for sigma in _SHOCK_SIGMAS]
     vintage = _NO_FACTOR
+    season_sigma = 0.0
     for _ in range(_PASSES):
-        of_calendar = model.log_posterior(_CALENDAR, vintage)
+        on_months = model.side(1, vintage.cholesky(count))
+        seasonal = on_months.given(season_sigma * seasons)
+        joint = np.array([seasonal.given(shock).log_posterior() for shock in shocks])
+        joint[0] += np.log(_MIN_POSTERIOR_ODDS)
+        of_calendar = np.logaddexp.reduce(joint, axis=0)
         calendar = _selected(of_calendar)
-        of_vintage = model.log_posterior(_VINTAGE, calendar)
+        shock = shocks[joint[:, 0 if calendar is _NO_FACTOR else 1 + _GRID.index(calendar)].argmax()]
+        unseasonal = on_months.given(np.hstack([calendar.cholesky(count), shock]))
+        of_season = np.array([unseasonal.given(sigma * seasons).log_evidence for sigma in _SEASON_SIGMAS])
+        of_season[0] += np.log(_MIN_POSTERIOR_ODDS)
+        season_sigma = _SEASON_SIGMAS[of_season.argmax()]
+        passing = np.hstack([shock, season_sigma * seasons])
+        of_vintage = model.side(0, np.hstack([calendar.cholesky(count), passing])).log_posterior()
         vintage = _selected(of_vintage)
-        model.update(vintage, calendar)
-    estimate = [_with_mean_phi(vintage, of_vintage), _with_mean_phi(calendar, of_calendar)]
-    rows = [model.series(estimate, 1, months, None)]
-    for _ in range(_HYPER_DRAWS):  # the AR(1) parameters are estimates too
-        drawn = [
-            _CHOICES[random.choice(len(_CHOICES), p=_chances(logs))] for logs in (of_vintage, of_calendar)
-        ]
-        rows.append(model.series(drawn, draws // _HYPER_DRAWS, months, random))
-    by_vintage, by_month = (np.vstack(side) for side in zip(*rows, strict=True))
-    return Factors(by_vintage, by_month, vintage.sigma > 0 or calendar.sigma > 0)
+        model.update(vintage, calendar, passing)
+
+    vintage = _with_mean_phi(vintage, of_vintage)
+    calendar = _with_mean_phi(calendar, of_calendar)
+
+    def normal(width: int) -> Array:
+        """The first row is 0, for the estimate."""
+        return np.vstack([np.zeros(width), random.normal(size=(draws, width))])
+
+    drawn = model.posterior(vintage, calendar, passing, normal(3 * count + 12))
+    of_vintages, lasting, past_shocks, by_season = np.hsplit(drawn, [count, 2 * count, 3 * count])
+    ahead = months - count
+    by_vintage = vintage.continued(of_vintages @ vintage.cholesky(count).T, normal(ahead))
+    by_month = calendar.continued(lasting @ calendar.cholesky(count).T, normal(ahead))
+    # The lognormal mean of a factor that is still to come, and not its median.
+    by_month[0, count:] += calendar.sigma**2 * (1 - calendar.phi ** (2 * np.arange(1, ahead + 1))) / 2
+    season = np.exp(months_of_year @ by_season[0] * season_sigma)
+    sizes = np.where(usual, np.exp(past_shocks @ shock), outliers)
+    shock_variance = float((due @ (sizes[1:] ** 2).T * due.sum() / (due @ sizes[1:].T) ** 2).mean() - 1)
+    passed = np.log(np.maximum(sizes[0], 1 / _MAX_START_RATIO) * season[np.arange(count) % 12])
+    detected = vintage.sigma > 0 or calendar.sigma > 0
+    return Factors(by_vintage, by_month, season / season.mean(), passed, shock_variance, detected)
 
 
-def _chances(log_posterior: Array) -> Array:
-    odds = np.exp(log_posterior - log_posterior.max())
-    return np.asarray(odds / odds.sum())
+def _outliers(came: Array, due: Array, dispersion: Array) -> Array:
+    """By calendar month: an outlier's cash over what is usual then, and NaN for any other month.
+
+    It judges by the root of the cash, whose variance is a quarter of the dispersion at any level.
+    """
+    seen = np.flatnonzero(due > 0)
+    sizes = np.full(len(due), np.nan)
+    if len(seen) < _NEIGHBOURS:
+        return sizes
+    level = pd.Series(came[seen] / due[seen], seen)
+    usual = level.rolling(_NEIGHBOURS, center=True).median().bfill().ffill()
+    of_season = (level / usual.where(usual > 0)).groupby(seen % 12)
+    usual *= (
+        of_season.transform("median")
+        .where(of_season.transform("count") >= _MIN_YEARS)
+        .clip(lower=1)
+        .fillna(1)
+    )
+    z = 2 * np.abs(np.sqrt(level) - np.sqrt(usual)) * np.sqrt(due[seen] / dispersion[seen])
+    outlying = (z > _OUTLIER_Z * max(_MAD_TO_SIGMA * z.median(), 1)) & (usual > 0)
+    outlying &= ~(level / usual).between(1 / _OUTLIER_RATIO, _OUTLIER_RATIO)
+    sizes[seen] = (level / usual).where(outlying)
+    return sizes
 
 
 def _selected(log_posterior: Array) -> AR1:
@@ -105,7 +170,40 @@ def _selected(log_posterior: Array) -> AR1:
 
 def _with_mean_phi(process: AR1, log_posterior: Array) -> AR1:
     """A few years of data say little of phi, and the likeliest one would carry a swing too far."""
-    return AR1(process.sigma, float(_chances(log_posterior[1:]) @ [each.phi for each in _GRID]))
+    return AR1(process.sigma, float(special.softmax(log_posterior[1:]) @ [each.phi for each in _GRID]))
+
+
+@dataclass(frozen=True)
+class _Evidence:
+    """The Gaussian likelihood of one series x: log_evidence + score x - x' information x / 2."""
+
+    information: Array
+    score: Array
+    log_evidence: float = 0.0
+
+    def given(self, root: Array) -> "_Evidence":
+        """With a further term root @ z integrated out, z being standard normal."""
+        cross = self.information @ root
+        factor = linalg.cho_factor(root.T @ cross + np.eye(root.shape[1]))
+        mean = linalg.cho_solve(factor, root.T @ self.score)
+        return _Evidence(
+            self.information - cross @ linalg.cho_solve(factor, cross.T),
+            self.score - cross @ mean,
+            self.log_evidence + self.score @ root @ mean / 2 - np.log(np.diag(factor[0])).sum(),
+        )
+
+    def log_posterior(self) -> Array:
+        """Of there being no factor, and of each process in the grid."""
+        spectra = {}
+        for phi in _PHIS:
+            root = AR1(1.0, phi).cholesky(len(self.score))
+            values, vectors = np.linalg.eigh(root.T @ self.information @ root)
+            spectra[phi] = np.maximum(values, 0), (vectors.T @ (root.T @ self.score)) ** 2
+        gains = [0.0]
+        for process in _GRID:
+            values, squares = (process.sigma**2 * part for part in spectra[process.phi])
+            gains.append(float((squares / (1 + values) - np.log1p(values)).sum() / 2))
+        return np.asarray(self.log_evidence + np.array(gains) + _LOG_PRIOR)
 
 
 class _WorkingModel:
@@ -139,52 +237,25 @@ class _WorkingModel:
         self.information = information[:cut, :cut] - information[:cut, cut:] @ self.nuisance_slopes
         self.score = score[:cut] - information[:cut, cut:] @ self.nuisance_at_zero
 
-    def _posterior(self, vintage: AR1, calendar: AR1, shocks: Array | float = 0.0) -> Array:
-        """Both factors end to end: their posterior mean, or a draw for each row of `shocks`."""
-        root = linalg.block_diag(vintage.cholesky(self.count), calendar.cholesky(self.count))
-        factor = np.linalg.cholesky(root.T @ self.information @ root + np.eye(len(root)))
+    def side(self, side: int, other_root: Array) -> _Evidence:
+        """That on the vintages (0) or on the months (1), with the other's factor integrated out."""
+        own = slice(side * self.count, (side + 1) * self.count)
+        root = np.roll(np.vstack([other_root, np.zeros_like(other_root)]), (1 - side) * self.count, axis=0)
+        both = _Evidence(self.information, self.score).given(root)
+        return _Evidence(both.information[own, own], both.score[own])
+
+    def _root(self, vintage: AR1, calendar: AR1, passing: Array) -> Array:
+        by_month = np.hstack([calendar.cholesky(self.count), passing])
+        return np.asarray(linalg.block_diag(vintage.cholesky(self.count), by_month))
+
+    def posterior(self, vintage: AR1, calendar: AR1, passing: Array, shocks: Array | float = 0.0) -> Array:
+        """The standard normals behind all terms: their posterior mean, or a draw for each row of `shocks`."""
+        root = self._root(vintage, calendar, passing)
+        factor = np.linalg.cholesky(root.T @ self.information @ root + np.eye(root.shape[1]))
         whitened = linalg.solve_triangular(factor, root.T @ self.score, lower=True)
-        return np.asarray((root @ linalg.solve_triangular(factor.T, (whitened + shocks).T)).T)
+        return np.asarray(linalg.solve_triangular(factor.T, (whitened + shocks).T).T)
 
-    def log_posterior(self, side: int, other_process: AR1) -> Array:
-        """Of each choice of process for one factor, given the other factor's."""
-        own, other = (slice(at * self.count, (at + 1) * self.count) for at in (side, 1 - side))
-        # With the other factor integrated out, each choice needs a matrix of half the size.
-        root = other_process.cholesky(self.count)
-        cross = self.information[own, other] @ root
-        precision = root.T @ self.information[other, other] @ root + np.eye(self.count)
-        information = self.information[own, own] - cross @ np.linalg.solve(precision, cross.T)
-        score = self.score[own] - cross @ np.linalg.solve(precision, root.T @ self.score[other])
-        spectra = {}
-        for phi in _PHIS:
-            root = AR1(1.0, phi).cholesky(self.count)
-            values, vectors = np.linalg.eigh(root.T @ information @ root)
-            spectra[phi] = np.maximum(values, 0), (vectors.T @ (root.T @ score)) ** 2
-        log_evidence = [0.0]
-        for process in _GRID:
-            values, squares = (process.sigma**2 * part for part in spectra[process.phi])
-            log_evidence.append(float((squares / (1 + values) - np.log1p(values)).sum() / 2))
-        return np.asarray(log_evidence + _LOG_PRIOR)
-
-    def update(self, vintage: AR1, calendar: AR1) -> None:
-        factors = self._posterior(vintage, calendar)
+    def update(self, vintage: AR1, calendar: AR1, passing: Array) -> None:
+        factors = self._root(vintage, calendar, passing) @ self.posterior(vintage, calendar, passing)
         index = self.design @ np.append(factors, self.nuisance_at_zero - self.nuisance_slopes @ factors)
         self._linearise(np.clip(index, -_MAX_LOG_RATIO, _MAX_LOG_RATIO))
-
-    def series(
-        self, processes: list[AR1], draws: int, months: int, random: np.random.Generator | None
-    ) -> list[Array]:
-        """Without `random`, the estimate."""
-
-        def shocks(count: int) -> Array:
-            return np.zeros((draws, count)) if random is None else random.normal(size=(draws, count))
-
-        vintage, calendar = processes
-        by_vintage, by_month = np.hsplit(self._posterior(vintage, calendar, shocks(2 * self.count)), 2)
-        ahead = months - self.count
-        by_vintage = vintage.continued(by_vintage, shocks(ahead))
-        by_month = calendar.continued(by_month, shocks(ahead))
-        if random is None:  # the lognormal mean of a factor that is still to come, and not its median
-            variance = calendar.sigma**2 * (1 - calendar.phi ** (2 * np.arange(1, ahead + 1)))
-            by_month[:, self.count :] += variance / 2
-        return [by_vintage, by_month]

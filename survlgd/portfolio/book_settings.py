@@ -6,12 +6,14 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, get_args
 
-from survlgd.errors import InputError, check_between, check_choice
+import numpy as np
+
+from survlgd.errors import InputError, check_between, check_choice, listed
 from survlgd.io.layouts.side_tables import read_exchange
 from survlgd.io.layouts.tidy_tables import Tables
 from survlgd.io.provenance import describe_sources
 from survlgd.io.values.dates import setting_as_day
-from survlgd.numerics.blocks import LocalBlocks, Summable, Sums
+from survlgd.numerics.blocks import Array, LocalBlocks, Summable, Sums
 from survlgd.options import Horizon, NegativeMonths, ReadOptions
 from survlgd.portfolio.audit.end_of_data import EndOfData
 from survlgd.portfolio.book import Book, Settings
@@ -126,3 +128,20 @@ def _ages(as_of: int | None, end_of_data: int | None, tables: Tables) -> Sums:
 def _runoff(settings: Settings, tables: Tables) -> Sums:
     book = Book(tables, settings)
     return Runoff.of(book.ledger, "exposure"), *book.net_by_month("exposure", settings.horizon)
+
+
+def rates_in(book: Book, column: str, name: str) -> Array:
+    """For a setting that may name a column of the accounts in place of one rate."""
+    accounts = book.accounts
+    if book.tables.columns.get("rate") == column or (column == "rate" and "rate" in book.tables.terms):
+        return book.tables.terms["rate"]
+    if column not in book.tables.covariates or accounts[column].dtype.kind not in "iuf":
+        numeric = listed(map(repr, book.tables.covariates.select_dtypes("number")), 12) or "none"
+        raise InputError(f"{name} is {column!r}, which is no column of numbers. The accounts have {numeric}.")
+    values = accounts[column].to_numpy(float, na_value=np.nan)
+    if (wrong := ~((values > _RATE_LIMITS[0]) & (values < 1))).any():
+        raise InputError(
+            f"{name}: column {column!r} is blank or no fraction for account {listed(book.ids[wrong], 3)}. "
+            "Give each account its own, as 0.05 for 5%."
+        )
+    return np.asarray(values)

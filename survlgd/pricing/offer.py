@@ -15,12 +15,14 @@ from survlgd.forecasting.projection import (
     ExpectedCash,
     OpenAccounts,
     Projection,
+    Valuation,
     with_relative_hazards,
 )
 from survlgd.io.layouts.side_tables import read_accounts, read_frame
 from survlgd.models.diagnostics import drift
 from survlgd.models.interface import Fitted
 from survlgd.numerics.blocks import Array
+from survlgd.numerics.newton import invert
 from survlgd.options import ReadOptions
 from survlgd.portfolio.book import Book
 from survlgd.wording.of_answers import offer_macro_filled
@@ -30,7 +32,6 @@ _BALANCES = ("ead", "face_value", "balance")
 _BLOCK_CELLS = 2_000_000  # accounts x months held at once
 _MAX_PEERS = 50_000
 _MIN_GROUPS = 3  # the fewest whose spread Student's t can bound usefully
-_T_QUANTILE = 0.95  # that of the default 90% band, at which the t's extra width is measured
 # These are judgements.
 _MIN_VARIANCE_SHARE = (
     0.001  # of the mean group's, so that one which paid just as expected has a finite weight
@@ -137,19 +138,20 @@ def _beyond(offer: Sample, book: Sample, name: str, kind: str) -> Array:
 
 
 def offer_cash(
-    projection: Projection, frame: pd.DataFrame, segment: Array, hurdle: float, unit_value: Array
+    projection: Projection, frame: pd.DataFrame, segment: Array, hurdle: float, valuation: Valuation
 ) -> ExpectedCash:
     book = projection.book
     peers = _at_purchase(projection, book.accounts, book.systematic_sample(_MAX_PEERS))
     parts = []
     for rows in np.array_split(np.arange(len(frame)), len(frame) * book.horizon // _BLOCK_CELLS + 1):
         accounts = with_relative_hazards(_at_purchase(projection, frame, rows), peers)
-        parts.append(ExpectedCash.of(projection, accounts, segment[rows], hurdle, unit_value))
+        parts.append(ExpectedCash.of(projection, accounts, segment[rows], hurdle, valuation))
     cohorts = [
         np.concatenate([getattr(part.cohorts, each.name) for part in parts]) for each in fields(Cohorts)
     ]
     return ExpectedCash(
         cash=np.concatenate([part.cash for part in parts]),
+        unreported=np.zeros(len(frame)),
         rate=np.concatenate([part.rate for part in parts]),
         present_value=np.concatenate([part.present_value for part in parts]),
         cohorts=Cohorts(*cohorts),
@@ -160,7 +162,8 @@ def _at_purchase(projection: Projection, frame: pd.DataFrame, rows: Array) -> Op
     """As accounts whose clock starts now."""
     fitted = projection.fitted
     frame = frame.iloc[rows].drop(columns="default_date", errors="ignore")
-    curves = fitted.curves(Sample(frame, None, fitted.preprocessor.economy_of(projection.book)))
+    sample = Sample(frame, None, fitted.preprocessor.economy_of(projection.book))
+    curves = fitted.curves(sample)
     ead = frame["ead"].to_numpy(float)
     return OpenAccounts(
         ead=ead,
@@ -172,13 +175,41 @@ def _at_purchase(projection: Projection, frame: pd.DataFrame, rows: Array) -> Op
         owed=ead,
         monthly=np.maximum(np.diff(curves[:, : projection.months], axis=1, prepend=0), 0),
         relative_hazard=np.ones(len(ead)),
+        cure_odds=projection.cure_odds.of_accounts(sample),
     )
 
 
+def leverage(projection: Projection, frame: pd.DataFrame) -> float:
+    """The squared Mahalanobis distance of the offer's mean from the book's, in the model's columns.
+
+    A regression's estimate at that point has 1 + this times the variance of its estimate at the mean.
+    """
+    design = projection.fitted.design
+    if design is None or not design.names:
+        return 0.0
+    book = projection.book
+    rows = book.systematic_sample(_MAX_PEERS)
+    offered = np.arange(0, len(frame), len(frame) // _MAX_PEERS + 1)
+    with collecting_warnings():  # scoring the same accounts has raised them
+        X = design.matrix(Sample(book.accounts, rows))
+        mean = np.average(design.matrix(Sample(frame, offered)), 0, frame["ead"].to_numpy()[offered])
+    weights = book.ledger.ead[rows] / book.ledger.ead[rows].sum()
+    gap = mean - weights @ X
+    X = X - weights @ X
+    return float(gap @ invert((X.T * weights) @ X) @ gap)
+
+
 class Heterogeneity(NamedTuple):
-    variance: float  # of a new portfolio's level, relative to its prediction
+    variance: float  # of a portfolio's level, relative to its prediction
     groups: int  # 0 where the book cannot show it
-    unit: str  # "portfolio" or "vintage"
+
+    def of_next(self, level: float) -> float:
+        """Few portfolios show their spread poorly, so this gives a prediction interval from Student's t."""
+        if not self.groups:
+            return 0.0
+        tail = (1 + level) / 2
+        widening = special.stdtrit(self.groups - 1, tail) / special.ndtri(tail)
+        return float(self.variance * (1 + 1 / self.groups) * widening**2)
 
 
 def heterogeneity(projection: Projection) -> Heterogeneity:
@@ -189,12 +220,9 @@ def heterogeneity(projection: Projection) -> Heterogeneity:
     """
     book = projection.book
     accounts = book.accounts
-    if GROUP in accounts and accounts[GROUP].nunique() >= _MIN_GROUPS:
-        unit = "portfolio"
-        group = pd.factorize(accounts[GROUP], use_na_sentinel=False)[0]
-    else:
-        unit = "vintage"
-        group = book.ledger.ages.months_since_default
+    if GROUP not in accounts:
+        return Heterogeneity(0.0, 0)
+    group = pd.factorize(accounts[GROUP], use_na_sentinel=False)[0]
     ledger = book.ledger
     expected = _to_date_as_new(projection) * ledger.ead
     residual = ledger.recovery_rate * ledger.ead - expected
@@ -202,15 +230,13 @@ def heterogeneity(projection: Projection) -> Heterogeneity:
     groups = sums.sum().query("expected > 0")
     count = len(groups)
     if count < _MIN_GROUPS or not groups["squares"].any():
-        return Heterogeneity(0.0, 0, unit)
+        return Heterogeneity(0.0, 0)
     gap = groups["residual"] / groups["expected"]
     squares = np.maximum(groups["squares"], _MIN_VARIANCE_SHARE * groups["squares"].mean())
     weight = groups["expected"] ** 2 / squares
     cochran_q = weight @ (gap - np.average(gap, weights=weight)) ** 2
     tau_squared = max((cochran_q - (count - 1)) / (weight.sum() - weight @ weight / weight.sum()), 0)
-    # Few groups show their spread poorly, so the band is as wide as a prediction interval from Student's t.
-    widening = (1 + 1 / count) * (special.stdtrit(count - 1, _T_QUANTILE) / special.ndtri(_T_QUANTILE)) ** 2
-    return Heterogeneity(float(tau_squared * widening), count, unit)
+    return Heterogeneity(float(tau_squared), count)
 
 
 def _to_date_as_new(projection: Projection) -> Array:

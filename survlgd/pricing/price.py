@@ -12,14 +12,16 @@ from scipy import optimize
 from survlgd.design.sample import Sample
 from survlgd.display import by_year, money, percent
 from survlgd.errors import InputError, check_between, collecting_warnings, counted, listed, warn
-from survlgd.forecasting.band import Uncertainty
+from survlgd.forecasting.band import Uncertainty, warn_of_band
+from survlgd.forecasting.cash_mix import GrossCash
 from survlgd.forecasting.forecast import segment_codes, tail_sentences
-from survlgd.forecasting.projection import Projection, ProjectionSettings, flattened
+from survlgd.forecasting.projection import Cohorts, OpenAccounts, Projection, ProjectionSettings, flattened
 from survlgd.forecasting.tail import NEGLIGIBLE
 from survlgd.io.provenance import Source, describe_sources
 from survlgd.models.base import PortfolioModel
 from survlgd.models.interface import Fitted, unfrozen
 from survlgd.models.registry import as_model, fitted_for, is_fitted
+from survlgd.models.training import default_formula_notes
 from survlgd.numerics.blocks import Array
 from survlgd.options import TableOptions, option, public
 from survlgd.parallel import single_blas
@@ -35,6 +37,7 @@ from survlgd.pricing.offer import (
     Offer,
     drift_variance,
     heterogeneity,
+    leverage,
     offer_cash,
     significant_bias,
 )
@@ -72,6 +75,7 @@ class Price(Result):
         extrapolated: the share of the discounted collections that lies past the months seen.
         schedule: by month after the purchase: collections with low and high, costs, net_cash and
             present_value. Month 0 has the fees.
+        segment_schedule: the collections and costs by segment and month, or None.
         accounts: by account_id: face_value, value, cents and share of the value.
         segments: the same sums for `all` and each segment.
         sensitivity: value, cents and irr, by the change in collections and their delay in months.
@@ -92,6 +96,7 @@ class Price(Result):
     payback_month: int | None
     extrapolated: float
     schedule: pd.DataFrame
+    segment_schedule: pd.DataFrame | None
     accounts: pd.DataFrame
     segments: pd.DataFrame
     sensitivity: pd.DataFrame
@@ -144,18 +149,17 @@ class Price(Result):
             )
         if self.extrapolated:
             sentences += tail_sentences(self._projection, self.extrapolated, "the discounted collections")
-        variance, count, unit = self._heterogeneity
+        variance, count = self._heterogeneity
         if not count:
             sentences.append("The book cannot show how purchases differ, so the band leaves that out.")
         elif variance:
             sentences.append(
-                f"The book's {counted(count, unit)} seem to have differed from their own predictions by "
-                f"about {percent(np.sqrt(variance))} net of chance. The band allows for this offer to do so "
-                "too."
+                f"The book's {count:,} portfolios seem to have differed from their own predictions by about "
+                f"{percent(np.sqrt(variance))} net of chance. The band allows for this offer to do so too."
             )
         else:
             sentences.append(
-                f"The book's {counted(count, unit)} did alike against their predictions, to within chance."
+                f"The book's {count:,} portfolios did alike against their predictions, but for chance."
             )
         if self._share_outside:
             table = self.offer_against_book
@@ -163,7 +167,7 @@ class Price(Result):
                 f"{percent(self._share_outside)} of the face value has a value that the book has never had, "
                 f"in {listed(table.loc[table['face_value_outside'] > 0, 'covariate'], 10)}."
             )
-        return sentences
+        return sentences + default_formula_notes([self.model])
 
     def _outline(self) -> Outline:
         years = by_year(self.schedule[["collections", "costs", "net_cash", "present_value"]])
@@ -179,8 +183,10 @@ class Price(Result):
         )
 
     def tables(self) -> dict[str, pd.DataFrame]:
+        by_segment = self.segment_schedule
         return {
             "schedule": self.schedule.reset_index(),
+            **({} if by_segment is None else {"segment_schedule": by_segment.reset_index()}),
             "segments": self.segments,
             "sensitivity": self.sensitivity,
             "account_values": self.accounts.reset_index(),
@@ -290,30 +296,44 @@ def _learn(book: Book, model: Any, formula: str | None, seed: int) -> tuple[Book
 def _price_of(
     projection: Projection, offer: Offer, settings: PriceSettings, sources: Sequence[Source]
 ) -> Price:
-    # What each unit of the projected cash brings and costs, by month.
-    mix = projection.mix
-    collections = np.maximum(mix.receipts - mix.uncovered, 0) + settings.cure_value * mix.cures
-    costs = mix.costs if settings.cost_share is None else settings.cost_share * collections
+    gross = GrossCash.of(projection.history, projection.until)
+
+    def to_buyer(accounts: OpenAccounts, cures: Array, rest: Array) -> tuple[Array, Array, Array]:
+        collections = rest * gross.receipts + settings.cure_value * cures
+        if settings.cost_share is None:
+            uncured = np.maximum(accounts.ead - cures.sum(axis=1), 0)
+            costs = rest * gross.costs + np.outer(uncured, gross.lone_costs)
+        else:
+            costs = settings.cost_share * collections
+        return collections, costs, collections - costs
+
     codes, names = segment_codes(offer.frame, offer.segment)
-    cash = offer_cash(projection, offer.frame, codes, settings.hurdle, collections - costs)
-    by_month = cash.cohorts.cash.sum(axis=0)
+    cash = offer_cash(projection, offer.frame, codes, settings.hurdle, to_buyer)
+    cohorts = cash.cohorts
 
     months = np.arange(projection.until + 1)
     to_now = discount(settings.hurdle, months)
-    uncertainty = Uncertainty(projection, settings.projection.level)
+    level = settings.projection.level
+    uncertainty = Uncertainty(projection, level, _with_cures_at(projection.history, settings.cure_value))
     between = heterogeneity(projection)
-    variance = max(between.variance - drift_variance(projection), 0)
+    variance = max(between.of_next(level) - drift_variance(projection), 0)
+    distance = leverage(projection, offer.frame)
     monthly, discounted = (
-        uncertainty.schedule({Scenario(): cash.cohorts}, months[1:], None, unit_value, variance)
-        for unit_value in (collections, collections * to_now[1:])
+        uncertainty.schedule({Scenario(): cohorts}, months[1:], None, unit_value, variance, distance)
+        for unit_value in (1.0, to_now[1:])
     )
     fees = settings.fee * len(codes)
-    schedule = _schedule(monthly.iloc[:-1], np.append(fees, by_month * costs), to_now, offer.purchase_date)
+    costs = np.append(fees, cohorts.costs.sum(axis=0))
+    schedule = _schedule(monthly.iloc[:-1], costs, to_now, offer.purchase_date)
     value = float(schedule["present_value"].sum())
     total = discounted.iloc[-1]
     whole = total["expected"] or 1
-    # Costs rise and fall with the collections, and the fees do not.
-    limits = (value + fees) * total[["low", "high"]].to_numpy(float) / whole - fees
+    # Costs rise and fall with the collections, but for the fees and those that come without any.
+    fixed = fees
+    if settings.cost_share is None:
+        fixed += (offer.frame["ead"].sum() - cohorts.cures.sum()) * gross.lone_costs @ to_now[1:]
+    limits = (value + fixed) * total[["low", "high"]].to_numpy(float) / whole - fixed
+    warn_of_band(uncertainty, cohorts, total)
 
     face_value = float(offer.frame["ead"].sum())
     accounts, segments = _value_tables(offer, cash.present_value - settings.fee, value, codes, names)
@@ -330,6 +350,7 @@ def _price_of(
         payback_month=None if bid is None else payback_month(net, bid),
         extrapolated=float(total["extrapolated"] / whole),
         schedule=schedule,
+        segment_schedule=_segment_schedule(cohorts, names) if names else None,
         accounts=accounts,
         segments=segments,
         sensitivity=sensitivity(net, settings.hurdle, bid, face_value),
@@ -341,10 +362,29 @@ def _price_of(
         _settings=settings,
         _projection=projection,
         _heterogeneity=between,
-        _cure_balances=float(by_month @ mix.cures),
+        _cure_balances=float(cohorts.cures.sum()),
         _share_outside=float(np.average(offer.outside, weights=offer.frame["ead"])),
         _sources=sources,
     )
+
+
+def _with_cures_at(book: Book, share: float) -> Book:
+    """As if only that share of each cured balance had been recovered."""
+    if "cure" not in book.flows.amounts:
+        return book
+    balances = np.bincount(book.flows.account, book.flows.amounts["cure"], len(book))
+    terms = book.tables.terms | {"cure_balance": share * balances}
+    return Book(replace(book.tables, terms=terms), book.settings)
+
+
+def _segment_schedule(cohorts: Cohorts, names: list[str]) -> pd.DataFrame:
+    months = pd.RangeIndex(1, cohorts.cash.shape[1] + 1, name="month")
+    parts = {name: cohorts.where(cohorts.segment == at) for at, name in enumerate(names)}
+    tables = {
+        name: pd.DataFrame({"collections": part.cash.sum(axis=0), "costs": part.costs.sum(axis=0)}, months)
+        for name, part in parts.items()
+    }
+    return pd.concat(tables, names=["segment"])
 
 
 def _schedule(band: pd.DataFrame, costs: Array, to_now: Array, start: pd.Timestamp | None) -> pd.DataFrame:

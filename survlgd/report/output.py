@@ -63,7 +63,10 @@ def write_results(
         writers["results.xlsx"] = partial(save_workbook, tables | {"summary": summary})
     if (system := getattr(result, "rating_system", None)) is not None and _can_be_saved(system.model):
         writers["rating.json"] = system.save
-    advised = outline_of(result).models.get(getattr(result, "recommended", ""))
+    outline = outline_of(result)
+    advised = outline.models.get(getattr(result, "recommended", ""))
+    if outline.command == "price":  # so that a purchase can later be held to what was underwritten
+        (advised,) = outline.models.values()
     if advised is not None and _can_be_saved(advised):
         writers["model.json"] = advised.save
     if report:

@@ -15,10 +15,26 @@ def no_recoveries_to_learn(model: str) -> str:
 
 
 @worded
-def schedule_starts_early(accounts: int) -> str:
+def schedule_starts_early(accounts: int, cash: float) -> str:
     return (
-        f"The data of {counted(accounts, 'open account')} ends before the as-of date, "
-        "so the schedule starts earlier."
+        f"The data of {counted(accounts, 'open account')} ends before the as-of date. A further "
+        f"{money(cash)} is expected in the months between. It counts in their rates, but is not to come."
+    )
+
+
+@worded
+def too_thin_for_chain_ladder(error: float) -> str:
+    return (
+        "The book is too thin or too lumpy for chain-ladder: by the book's own run-off, the same balances "
+        f"would pay {percent(abs(error), 0)} {'more' if error > 0 else 'less'}. Use another model."
+    )
+
+
+@worded
+def band_too_wide(low: float, high: float) -> str:
+    return (
+        f"The band is too wide to use: it runs from {low:.2g} to {high:.2g} times the figure. "
+        "That needs more history, or fewer months beyond it."
     )
 
 

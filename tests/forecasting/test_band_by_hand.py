@@ -57,14 +57,10 @@ def uncertainty(small_book):
         preprocessor=SimpleNamespace(economy_of=lambda book: small_book.economy),
         design=SimpleNamespace(followed=[]),
     )
-    kinds = SimpleNamespace(
-        receipts=np.array([1.1, 0.7, 1.3]), costs=np.array([0.1, 0.2, 0.3]), cures=np.array([0, 0.5, 0])
-    )
     projection = SimpleNamespace(
         book=small_book,
         history=small_book,
         fitted=fitted,
-        mix=kinds,
         seed=5,
         until=3,
         months=3,
@@ -88,6 +84,8 @@ def two_accounts(older=(0, 20, 10), newer=(30, 50, 40), max_cash=(800, 1000)):
         age=np.array([1, 0]),
         last=np.full(2, len(older)),
         cash=cash,
+        cures=cash * np.resize([0, 0.5, 0], len(older)),
+        costs=cash * np.resize([0.1, 0.2, 0.3], len(older)),
         max_cash=np.outer(max_cash, np.ones(len(older))),
         cash_times_ead=cash * ead[:, None],
         cash_squared=cash**2,
@@ -98,7 +96,7 @@ def two_accounts(older=(0, 20, 10), newer=(30, 50, 40), max_cash=(800, 1000)):
 
 def with_parts(uncertainty, **variances):
     """Each part of the variance is the one given, or else 0."""
-    for part in ("process", "parameter", "sparse_month", "systemic"):
+    for part in ("process", "parameter", "systemic"):
         variance = np.full(4, variances.get(part, 0.0))
         setattr(uncertainty, f"_{part}_variance", lambda *_, variance=variance: variance)
     return uncertainty
@@ -148,21 +146,42 @@ def test_the_limits_always_hold_the_mean():
 def test_a_whole_band_from_accounts_that_all_pay_alike():
     book = book_paying([(1000, [100, 100, 100])] * 40 + [(1000, [100])] * 9, horizon=3)
     ahead = survlgd.forecast(book, "chain-ladder", level=0.8)
-    # No resample differs. Each payment is a tenth of the EAD, and 40 accounts have shown months 2 and 3.
-    thin = (9 * 900 * 0.1 / 41) ** 2
-    # The mean explains all of a month's mean square, so the floor of a tenth is left.
-    month = limits(900, 0.1 * 9 * 100**2 + thin, 0.8)
+    # No resample differs. The mean explains all of the mean square, so the floor of a tenth is left.
+    month = limits(900, 0.1 * 9 * 100**2, 0.8)
     close(ahead.schedule[["low", "high"]], [month, month])
-    # 0.3, 0.2 and 0.1 of the EAD were to come at ages 0, 1 and 2.
-    lumpiness = (0.09 / 2 + 0.04 + 0.01 / 2 + 0.14 / 300) / (0.3 / 2 + 0.2 + 0.1 / 2 + 0.6 / 300)
-    own = 9 * (200 * 1000 * lumpiness - 200**2)
-    close(ahead.totals.loc[0, ["low", "high"]], limits(1800, own + 2 * thin, 0.8))
+    close(ahead.totals.loc[0, ["low", "high"]], limits(1800, 0.1 * 9 * 200**2, 0.8))
 
 
 def test_the_parts_and_the_level_variance_add_up(uncertainty):
-    with_parts(uncertainty, process=1, parameter=2, sparse_month=4, systemic=8)
-    table = uncertainty.schedule({BASE: two_accounts()}, SLOTS, level_variance=0.01)
+    with_parts(uncertainty, process=1, parameter=2, systemic=8)
+    table = uncertainty.schedule({BASE: two_accounts()}, SLOTS, level_variance=0.01, leverage=2)
     has_band(table, [50, 60, 40, 150], [15 + 5**2, 15 + 6**2, 15 + 4**2, 15 + 15**2])
+
+
+def test_a_passing_shock_counts_in_the_total_as_far_as_no_later_cash_is_left(uncertainty):
+    with_parts(uncertainty).projection.experience = SimpleNamespace(
+        factors=SimpleNamespace(shock_variance=0.04)
+    )
+    total = (50 * 50 / 150) ** 2 + (60 * 110 / 150) ** 2 + 40**2
+    has_band(
+        uncertainty.schedule({BASE: two_accounts()}, SLOTS),
+        [50, 60, 40, 150],
+        0.04 * np.array([2500, 3600, 1600, total]),
+    )
+
+
+def test_one_month_has_one_band():
+    book = survlgd.simulate(1500, cycle=0.4).portfolio()
+    test = survlgd.forecast(book, "cox", cut="2024-11-30").backtest
+    close(test.by_month[["low", "high"]], [test.total[["low", "high"]]])
+
+
+def test_the_chain_ladders_band_holds_its_gap_to_the_run_off():
+    # The young vintage has paid a tenth of what is usual, so it gets 10 each. Balances paid a ninth.
+    book = book_paying([(1000, [100, 100])] * 40 + [(1000, [10])] * 40, horizon=2)
+    ahead = survlgd.forecast(book, "chain-ladder")
+    assert any("too thin or too lumpy" in text and "1000% more" in text for text in ahead.warnings)
+    assert ahead.totals["high"].item() > 40 * 990 / 9
 
 
 def test_the_accounts_own_randomness_scales_with_the_square_of_what_cash_is_worth(uncertainty):
@@ -188,7 +207,7 @@ def test_with_no_open_account_every_figure_is_nothing(uncertainty):
 
 @pytest.mark.parametrize("weights", [(0.75, 0.25), (0.3, 0.1)])
 def test_the_variance_between_scenarios_is_added_to_that_within_them(uncertainty, weights):
-    with_parts(uncertainty, sparse_month=9)
+    with_parts(uncertainty, systemic=9)
     futures = {
         Scenario("base", weights[0]): two_accounts(),
         Scenario("slump", weights[1]): two_accounts(older=(0, 10, 5), newer=(15, 25, 20)),
@@ -226,14 +245,14 @@ def test_a_forecasts_band_is_that_of_the_mixture_of_its_scenarios():
 
 
 def test_the_upper_limit_is_at_most_what_is_owed(uncertainty):
-    with_parts(uncertainty, sparse_month=1e6)
+    with_parts(uncertainty, systemic=1e6)
     # The first month of the older account is past, and no account can be settled twice.
     cohorts = replace(two_accounts(), max_cash=np.array([[999, 60, 70], [100, 110, 120]]))
     close(uncertainty.schedule({BASE: cohorts}, SLOTS)["high"], [60 + 100, 70 + 110, 120, 70 + 120])
 
 
 def test_the_cap_never_takes_the_upper_limit_below_the_expected_cash(uncertainty):
-    with_parts(uncertainty, sparse_month=1e6)
+    with_parts(uncertainty, systemic=1e6)
     close(uncertainty.schedule({BASE: two_accounts(max_cash=(1, 1))}, SLOTS)["high"], [50, 60, 40, 150])
 
 
@@ -241,8 +260,7 @@ def test_the_cap_never_takes_the_upper_limit_below_the_expected_cash(uncertainty
 
 
 def test_randomness_is_the_mean_square_less_the_square_of_the_mean(uncertainty):
-    uncertainty.monthly_dispersion = np.array([0.5, 0.2, 0.1])
-    uncertainty.remaining_dispersion = np.array([0.6, 0.4, 0.3])
+    uncertainty.dispersion = np.array([[9, 0.5, 9, 0.6], [9, 9, 0.2, 0.4], [9, 9, 9, 0.1]])
     cohorts = two_accounts()
     by_hand = [
         20 * 900 * 0.2 - 20**2 + 30 * 1000 * 0.5 - 30**2,
@@ -255,46 +273,29 @@ def test_randomness_is_the_mean_square_less_the_square_of_the_mean(uncertainty):
 
 @pytest.mark.parametrize(("lumpiness", "larger"), [(0.042, 40 * 1000 * 0.042), (0.01, 40**2)])
 def test_randomness_is_at_least_a_tenth_of_the_larger_of_those(uncertainty, lumpiness, larger):
-    uncertainty.monthly_dispersion = np.full(3, lumpiness)
+    uncertainty.dispersion = np.full((4, 4), lumpiness)
     cohorts = two_accounts()
     close(uncertainty._process_variance(cohorts, cohorts.layout(SLOTS))[2], larger / 10)
 
 
-def leaning(sums):
-    """Each month with half of its two neighbours, and a hundredth of the mean month."""
-    padded = [0, *sums, 0]
-    return np.array(
-        [padded[at] / 2 + own + padded[at + 2] / 2 + np.mean(sums) / 100 for at, own in enumerate(sums)]
-    )
+def test_dispersion_is_the_mean_square_over_the_mean_of_the_share_paid_between_two_ages(small_book):
+    found = _dispersions(small_book.ledger, np.arange(5))
+    # Over two months: three accounts from age 0, and two from age 1. Each weighs its EAD.
+    squares = np.array([100 * 0.3**2 + 200 * 0.2**2 + 300 * 0.3**2, 100 * 0.5**2 + 200 * 0.05**2])
+    sums = np.array([30 + 40 + 90, 50 + 10])
+    close(found[[0, 1], [2, 3]], (squares + squares.mean() / 20) / (sums + sums.mean() / 20))
+    close(found[0, 3], (100 * 0.6**2 + 200 * 0.25**2) / (60 + 50))
 
 
-def test_a_months_lumpiness_is_squared_cash_over_cash_times_ead(small_book):
-    squares = [10**2 + 40**2 + 30**2 + 20**2, 20**2 + 60**2, 30**2 + 10**2]
-    sized = [10 * 100 + 40 * 200 + 30 * 300 + 20 * 400, 20 * 100 + 60 * 300, 30 * 100 + 10 * 200]
-    close(_dispersions(small_book.ledger)[0], leaning(squares) / leaning(sized))
-
-
-@pytest.mark.parametrize(("complete", "with_the_younger"), [(1, True), (99, True), (100, False)])
-def test_the_lumpiness_of_all_to_come_is_from_the_oldest_accounts_while_open(complete, with_the_younger):
-    # The hundred oldest count, if they have three quarters of the longest history: so never the last here.
-    accounts = [(100, [10, 0, 0, 0, 0, 0, 0, 20])] * complete
-    accounts += [(200, [0, 50, 0, 30, 0, 0], 2), (300, [0, 0, 0, 0, 290])]
-    to_come = np.array([30, 20, 20, 20, 20, 20, 20, 20])
-    younger = np.array([80, 80, 0, 0, 0, 0, 0, 0]) * with_the_younger  # it closed in month 2
-    squares = complete * to_come**2 + younger**2
-    sized = complete * to_come * 100 + younger * 200
-    close(_dispersions(sealed(book_paying(accounts, horizon=8)).ledger)[1], leaning(squares) / leaning(sized))
+def test_a_stretch_past_the_history_is_like_the_last_of_its_length(uncertainty):
+    close(uncertainty._dispersion(np.array([4, 1]), np.array([6, 9])), uncertainty.dispersion[[1, 0], 3])
 
 
 def test_a_book_without_cash_is_taken_to_pay_in_whole_lumps():
-    close(_dispersions(sealed(book_paying([(100, [0, 0])], horizon=2)).ledger), np.ones((2, 2)))
+    close(_dispersions(sealed(book_paying([(100, [0, 0])], horizon=2)).ledger, np.arange(1))[0], np.ones(3))
 
 
-def test_lumpiness_does_not_depend_on_the_currency():
-    close(_dispersions(sealed(book_paying([(0.1, [0.02, 0.02])], horizon=2)).ledger)[0], [0.2, 0.2])
-
-
-# Estimation error and thin months
+# Estimation error
 
 
 def shares_paid(first, second, third):
@@ -336,35 +337,10 @@ def test_a_segment_takes_the_larger_of_its_own_error_and_the_books(uncertainty, 
     either_way = np.array([np.ones((3, 3)), -np.ones((3, 3))])
     uncertainty.errors = 0.1 * either_way
     uncertainty._relative_errors = lambda chosen: own * either_way
-    uncertainty._process_variance = uncertainty._sparse_month_variance = lambda *_: np.zeros(4)
+    uncertainty._process_variance = lambda *_: np.zeros(4)
     cash = np.array([50, 60, 40, 150])
     table = uncertainty.schedule({BASE: two_accounts()}, SLOTS, segment=np.arange(5) < 2)
     has_band(table, cash, (larger * cash) ** 2)
-
-
-def test_a_month_seen_on_n_accounts_may_have_missed_a_typical_payment_in_n_plus_one(uncertainty):
-    uncertainty.monthly_dispersion = np.array([0.9, 0.2, 0.1])  # the typical payment is the median, 0.2
-    cohorts = two_accounts()
-    # Months 1, 2 and 3 were seen on 4, 3 and 2 accounts. All accounts share one month's miss.
-    by_hand = [
-        (200 / 5) ** 2 + (160 / 4) ** 2,
-        (200 / 4) ** 2 + (160 / 3) ** 2,
-        (200 / 3) ** 2,
-        (200 / 5) ** 2 + (360 / 4) ** 2 + (360 / 3) ** 2,
-    ]
-    close(uncertainty._sparse_month_variance(cohorts, cohorts.layout(SLOTS)), by_hand)
-
-
-def test_a_model_from_a_larger_book_has_seen_its_own_months_on_more_accounts(uncertainty):
-    projection = uncertainty.projection
-    projection.until = 4
-    projection.fitted.model.training_.complete = 9
-    longer = Uncertainty(projection, 0.9)
-    longer.monthly_dispersion = np.full(3, 0.2)
-    cohorts = two_accounts(older=(0, 20, 10, 7), newer=(30, 50, 40, 9))
-    # Month 4 is the tail's, and has the two accounts of the book's last month behind it.
-    total = (200 / 10) ** 2 + 2 * (360 / 10) ** 2 + (360 / 3) ** 2
-    close(longer._sparse_month_variance(cohorts, cohorts.layout(np.arange(1, 5)))[-1], total)
 
 
 # The errors that all accounts share
@@ -376,10 +352,10 @@ def shared_variance(uncertainty):
 
 
 def drift_of(scales):
-    """The estimate is 2 throughout. The last of the 200 draws is that times `scales`, by vintage."""
+    """The estimate is 1 throughout. The last of the 200 draws is `scales`, by vintage."""
 
     def multipliers(starts, months, draw=0):
-        return 2 * np.array([scales[start] if draw == 200 else np.ones(months) for start in starts])
+        return np.array([scales[start] if draw == 200 else np.ones(months) for start in starts])
 
     return SimpleNamespace(multipliers=multipliers)
 
@@ -394,6 +370,14 @@ def test_the_drifts_error_is_the_mean_square_of_its_draws_about_the_estimate(unc
     close(shared_variance(uncertainty), moves**2 / 200)
 
 
+def test_a_fifth_of_the_drifts_own_effect_is_in_doubt(uncertainty):
+    uncertainty.projection.experience = SimpleNamespace(
+        multipliers=lambda starts, months, draw=0: np.full((2, 3), 2.0)
+    )
+    powers = np.random.default_rng([5, 5]).normal(0, 0.2, 200)
+    close(shared_variance(uncertainty), np.array([50, 60, 40, 150]) ** 2 * np.mean((2**powers - 1) ** 2))
+
+
 def test_the_tails_error_falls_on_the_months_past_the_models(uncertainty):
     uncertainty.projection.months = 2
     errors = np.zeros((200, 4))
@@ -406,13 +390,6 @@ def test_the_tails_error_falls_on_the_months_past_the_models(uncertainty):
 def test_the_economys_error_goes_by_calendar_month(uncertainty):
     uncertainty._economy_errors = lambda scenario: np.tile(np.log([9, 1.1, 1.2, 0.7]), (200, 1))
     close(shared_variance(uncertainty), np.array([50 * 0.1, 60 * 0.2, -40 * 0.3, 5]) ** 2)
-
-
-def test_an_account_whose_data_ends_early_has_todays_error_until_today(uncertainty):
-    uncertainty._economy_errors = lambda scenario: np.tile(np.log([1.5, 1.1, 9, 9]), (200, 1))
-    cohorts = replace(two_accounts(), start=np.array([-3, -2]))
-    variance = uncertainty._systemic_variance(cohorts, cohorts.layout(np.array([-1, 0, 1])), BASE)
-    close(variance, np.array([50 * 0.5, 60 * 0.5, 40 * 0.1, 59]) ** 2)
 
 
 def test_shared_errors_multiply(uncertainty):

@@ -9,8 +9,9 @@ import pytest
 from support import book_of, close, quietly
 
 import survlgd
+from survlgd.forecasting.cash_mix import CashMix
 from survlgd.forecasting.forecast import _spread_cuts
-from survlgd.forecasting.projection import CashMix, ExpectedCash, OpenAccounts, Projection
+from survlgd.forecasting.projection import ExpectedCash, OpenAccounts, Projection
 from survlgd.models.interface import Fitted
 from survlgd.models.remainder import Remainder, share_along_curves
 from survlgd.numerics.resampling import draw_counts, random_groups
@@ -258,14 +259,43 @@ def test_a_forecast_stops_at_the_age_asked_for():
     close(ahead.accounts["remaining_cash"], [0, 0, 20])
 
 
-def test_data_that_ends_early_starts_the_schedule_early_and_is_not_compounded():
-    # The second account defaulted in September, but was watched for only one month.
-    book = book_paying([TRIANGLE[0], (500, [40, 0, 0])], horizon=3, columns={"months_observed": [3, 1]})
-    with pytest.warns(survlgd.SurvlgdWarning) as said:
-        ahead = survlgd.forecast(book, "chain-ladder", discount_rate=0.5)
-    assert any("1 open account ends before" in str(each.message) for each in said)
-    assert dates(ahead.schedule.index) == ["2024-11-30", "2024-12-31"]
-    close(ahead.totals["present_value"], [32])
+def test_cash_of_months_that_are_past_is_given_apart():
+    # The second account defaulted in October, but was watched for only one month.
+    book = book_paying([TRIANGLE[0], (500, [40, 0])], horizon=3, columns={"months_observed": [3, 1]})
+    ahead = survlgd.forecast(book, "chain-ladder")
+    assert any(
+        "1 open account ends before the as-of date. A further 20.00" in text for text in ahead.warnings
+    )
+    assert dates(ahead.schedule.index) == ["2025-01-31"]
+    close(ahead.totals[["expected", "present_value"]], [[12, 12]])
+    close(ahead.accounts[["remaining_cash", "remaining_rate"]].iloc[1], [12, 32 / 500])
+    all_past = book_paying([TRIANGLE[0], (500, [40, 0, 0])], horizon=3, columns={"months_observed": [3, 1]})
+    close(survlgd.forecast(all_past, "chain-ladder").totals["expected"], [0])
+
+
+def test_ahead_counts_from_the_as_of_date_whatever_the_age():
+    # Balances pay a tenth each month. One account is past the horizon, and one is a month old.
+    book = book_paying([(1000, [100, 90, 81, 72.9])] * 40 + [(1000, [100])], horizon=2)
+    ahead = survlgd.forecast(book, "chain-ladder", ahead=3, drift=False)
+    close(ahead.accounts["remaining_cash"].iloc[[0, -1]], np.array([656.1, 900]) * (1 - 0.9**3), 1e-6)
+    assert dates(ahead.schedule.index) == ["2025-01-31", "2025-02-28", "2025-03-31"]
+    assert "in the next 3 months" in ahead.summary()[0]
+    assert "3-month estimated remaining collections (ERC)" in ahead.summary()[1]
+    test = survlgd.forecast(book, "chain-ladder", ahead=1, cut="2024-10-31", drift=False).backtest
+    close(test.by_month["actual"], [40 * 81])
+    for wrong, words in (({"ahead": 3, "until": 9}, "Give one"), ({"ahead": 600}, "ahead=596 at most")):
+        with pytest.raises(survlgd.InputError, match=words):
+            survlgd.forecast(book, "chain-ladder", **wrong)
+
+
+@pytest.mark.parametrize("column", ["eir", "yield_at_purchase"])
+def test_a_discount_rate_for_each_account(column):
+    rates = {column: [0.5, ONE_PERCENT_A_MONTH, TWO_PERCENT_A_MONTH]}
+    book = book_paying(TRIANGLE[:3], horizon=3, columns=rates).with_rate(0)
+    ahead = survlgd.forecast(book, "chain-ladder", discount_rate=column)
+    close(ahead.accounts["present_value"], [0, 60 / 1.01, 20 / 1.02 + 12 / 1.02**2])
+    with pytest.raises(survlgd.InputError, match="'nosuch', which is no column of numbers"):
+        survlgd.forecast(book, "chain-ladder", discount_rate="nosuch")
 
 
 def three_accounts():
@@ -280,19 +310,26 @@ def three_accounts():
         owed=np.array([79.0, 200, 190]),
         monthly=np.array([[0, 0.2], [0.1, 0.18], [0, 0.25]]),
         relative_hazard=np.array([1, 1, 2]),
+        cure_odds=np.array([1, 3, 0.5]),
     )
 
 
 def test_expected_cash_is_summed_by_cohort():
     cash = np.array([[0, 10, 5], [20, 30, 0], [0, 40, 15]])
-    projection = SimpleNamespace(until=3, months=2, cash=lambda accounts: cash)
-    worth = np.array([1, 0.5, 0.2])
-    found = ExpectedCash.of(projection, three_accounts(), np.zeros(3, int), TWO_PERCENT_A_MONTH, worth)
+    projection = SimpleNamespace(
+        until=3, months=2, cures_and_rest=lambda accounts: (0.25 * cash, 0.75 * cash)
+    )
+
+    def valuation(accounts, cures, rest):
+        return cures + rest, rest / 3, (cures + rest) * [1, 0.5, 0.2]
+
+    found = ExpectedCash.of(projection, three_accounts(), np.zeros(3, int), TWO_PERCENT_A_MONTH, valuation)
     close(found.cash, [15, 50, 55])
     close(found.rate, cash @ [1 / 1.01, 1 / 1.01**2, 1 / 1.01**3] / [100, 200, 400])
     close(found.present_value, [5 / 1.02 + 1 / 1.02**2, 20 / 1.02 + 15 / 1.02**2, 20 / 1.02 + 3 / 1.02**2])
     cohorts = found.cohorts
     close(cohorts.cash, [[0, 50, 20], [20, 30, 0]])
+    close([cohorts.cures, cohorts.costs], [cohorts.cash / 4] * 2)
     close(cohorts.cash_times_ead, [[0, 10 * 100 + 40 * 400, 5 * 100 + 15 * 400], [20 * 200, 30 * 200, 0]])
     close(cohorts.cash_squared, [[0, 10**2 + 40**2, 5**2 + 15**2], [20**2, 30**2, 0]])
     close(cohorts.total_times_ead, [15 * 100 + 55 * 400, 50 * 200])
@@ -311,7 +348,7 @@ def test_drift_and_pace_scale_the_log_rates_and_the_tail_takes_what_is_left():
     projection._tail_hazards = -np.log([[0.7], [0.9]])  # by age
     scales = {-1: [9, 2, 3], 0: [0.5, 1, 9]}
     projection.experience = SimpleNamespace(
-        factors=SimpleNamespace(detected=True),
+        factors=SimpleNamespace(detected=True, season=np.ones(12)),
         multipliers=lambda starts, months: np.array([scales[start] for start in starts]),
     )
     growth = np.array([1.01, 1.01**2])
@@ -321,7 +358,7 @@ def test_drift_and_pace_scale_the_log_rates_and_the_tail_takes_what_is_left():
     third = 200 * (1 - 0.5**2) * growth[1]
     by_hand = [
         [0, first, (79 - first) * (1 - 0.9**3)],
-        [*second, 0],
+        [*second, (200 - second.sum()) * (1 - 0.7**9)],
         [0, third, (190 - third) * (1 - 0.9 ** (2 * 3))],
     ]
     close(projection.cash(three_accounts()), by_hand)
@@ -362,7 +399,6 @@ def test_cash_is_split_as_the_books_own_was_in_each_month_and_then_as_in_the_lat
     close([kinds.costs, kinds.cures], [costs, cures])
     close(kinds.drawings, [*leaning([0, 30, 0, 0], cash), 0])
     close(kinds.uncovered, [*leaning([0, 8, 0, 0], cash), 0])
-    close(kinds.receipts - kinds.costs + kinds.cures, np.ones(5))
 
 
 def test_the_costs_of_a_month_without_cash_are_borne_by_the_others():
@@ -370,7 +406,51 @@ def test_the_costs_of_a_month_without_cash_are_borne_by_the_others():
     payments = "account_id,month,amount,cost\nA,1,130,0\nA,2,0,30"
     kinds = CashMix.of(sealed(book_of(accounts, payments, horizon=2, as_of="2024-12-31")), 3)
     close(kinds.costs[0], 30 / 100)
-    close(kinds.costs[2], kinds.costs[1])  # the later half has no cash to go by
+
+
+def test_an_accounts_odds_of_a_cure_set_the_size_of_each_part_and_leave_its_rate():
+    accounts = replace(three_accounts(), rate=np.zeros(3))
+    projection = SimpleNamespace(
+        until=3,
+        months=3,
+        cash=lambda _: np.tile([20.0, 40, 40], (3, 1)),
+        mix=SimpleNamespace(cures=np.array([1, 0, 0])),
+    )
+    cures, rest = Projection.cures_and_rest(projection, accounts)
+    # The book's odds are 20 to 80. Three times those are 3 to 4, and half of them 1 to 8.
+    close(cures[:, 0], [20, 300 / 7, 100 / 9])
+    close(rest, [[0, 40, 40], [0, 200 / 7, 0], [0, 400 / 9, 400 / 9]])
+
+
+def test_the_odds_of_a_cure_are_learned_by_account():
+    kind = np.repeat(["a", "b"], 1000)
+    cured = np.tile(np.arange(1000), 2) < np.repeat([200, 600], 1000)
+    accounts = pd.DataFrame(
+        {"account_id": range(2000), "ead": 100, "default_date": "2024-01-10", "kind": kind}
+    )
+    accounts = accounts.assign(
+        close_date=np.where(cured, "2024-02-20", "2024-03-20"),
+        outcome=np.where(cured, "cured", "written_off"),
+    )
+    payments = pd.DataFrame({"account_id": np.flatnonzero(~cured), "month": 2, "amount": 50})
+    book = survlgd.read_portfolio(accounts, payments, horizon=2, as_of="2024-12-31")
+    offer = pd.DataFrame({"account_id": [1, 2], "ead": 100, "kind": ["a", "b"]})
+    deal = survlgd.price(book, offer, 0.0, model="fractional-logit", formula="kind")
+    close(deal.accounts["value"], [0.8 * 50, 0.4 * 50], 0.02)
+    new = accounts[::2].assign(
+        account_id=-1 - np.arange(1000), default_date="2024-12-10", close_date=None, outcome=None
+    )
+    growing = survlgd.read_portfolio(pd.concat([accounts, new]), payments, horizon=2, as_of="2024-12-31")
+    totals = survlgd.forecast(growing, "fractional-logit", "kind", segment="kind").totals
+    close(totals["cures"][1:] / totals["expected"][1:], [20 / 60, 60 / 80], 0.02)
+
+
+def test_a_price_dates_costs_when_they_fall_also_before_any_cash():
+    accounts = "account_id,default_date,ead\nA,2024-01-10,1000"
+    payments = "account_id,month,amount,cost\nA,1,0,30\nA,3,500,20"
+    book = book_of(accounts, payments, horizon=3, as_of="2024-12-31")
+    deal = survlgd.price(book, pd.DataFrame({"account_id": [1], "ead": 2000}), model="chain-ladder")
+    close(deal.schedule[["collections", "costs"]].T, [[0, 0, 0, 1000], [0, 60, 0, 40]])
 
 
 def test_a_cure_counts_for_no_more_than_the_ledger_gives_it():

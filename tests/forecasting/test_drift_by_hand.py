@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import linalg, optimize, special, stats
+from scipy import linalg, special, stats
 from support import close, quietly
 
 import survlgd
@@ -13,7 +13,7 @@ from survlgd.forecasting import drift
 from survlgd.forecasting.drift import Experience, _Triangle
 from survlgd.models.interface import Fitted
 from survlgd.models.remainder import Remainder
-from survlgd.numerics.factors import AR1, Factors, _selected, _WorkingModel, fit_factors
+from survlgd.numerics.factors import AR1, Factors, _outliers, _selected, _WorkingModel, fit_factors
 from survlgd.portfolio.portfolio import sealed
 
 pytestmark = quietly
@@ -59,13 +59,13 @@ VINTAGES = 6
 MONTHS = 9
 DISPERSION = np.array([0.5, 1.0, 2.0])
 NOISE = np.array([0.004, 0.003, 0.002, 0.001, 0.0005, 0])
-NO_FACTOR = (0.0, 0.5)
+NO_FACTOR = (0.0, 0.8)
 CHOICES = [NO_FACTOR] + [
     (spread, memory)
     for spread in (0.02, 0.04, 0.07, 0.11, 0.17, 0.26, 0.4, 0.6)
-    for memory in (0.5, 0.8, 0.92, 0.97)
+    for memory in (0.8, 0.92, 0.97)
 ]
-PRIOR = np.array([1 / 2] + [1 / 64] * 32)
+PRIOR = np.array([1 / 2] + [1 / 48] * 24)
 
 
 class Triangle:
@@ -95,120 +95,120 @@ class Triangle:
         self.reading = logs + self.actual / mean - 1
         self.error = np.diag(DISPERSION[self.age] / mean)
 
-    def signal(self, vintage, calendar):
-        """The covariance of the cells' logs. An age's free level has a variance of 10."""
+    def total(self, vintage, calendar, shock=0.0):
+        """The covariance of the cells' readings. An age's free level has a variance of 10."""
         by_vintage = ar1(*vintage, VINTAGES) + np.diag(NOISE)
+        by_month = ar1(*calendar, VINTAGES) + shock**2 * np.eye(VINTAGES)
         return (
             by_vintage[np.ix_(self.vintage, self.vintage)]
-            + ar1(*calendar, VINTAGES)[np.ix_(self.month, self.month)]
+            + by_month[np.ix_(self.month, self.month)]
             + 10 * np.equal.outer(self.age, self.age)
+            + self.error
         )
 
-    def chances(self, pairs):
-        logs = [stats.multivariate_normal.logpdf(self.reading, cov=self.total(*pair)) for pair in pairs]
-        return special.softmax(logs + np.log(PRIOR))
+    def chances(self, processes):
+        logs = [stats.multivariate_normal.logpdf(self.reading, cov=self.total(*each)) for each in processes]
+        return special.softmax(logs + np.log(np.resize(PRIOR, len(processes))))
 
-    def total(self, vintage, calendar):
-        return self.signal(vintage, calendar) + self.error
-
-    def posterior(self, vintage, calendar):
-        """The mean and covariance of both factors over nine months, end to end."""
-        prior = linalg.block_diag(ar1(*vintage, MONTHS), ar1(*calendar, MONTHS))
-        with_cells = prior[:, self.vintage] + prior[:, MONTHS + self.month]
-        gain = with_cells @ np.linalg.inv(self.total(vintage, calendar))
+    def posterior(self, vintage, calendar, shock):
+        """The mean and covariance of both lasting factors, end to end."""
+        prior = linalg.block_diag(ar1(*vintage, VINTAGES), ar1(*calendar, VINTAGES))
+        with_cells = prior[:, self.vintage] + prior[:, VINTAGES + self.month]
+        gain = with_cells @ np.linalg.inv(self.total(vintage, calendar, shock))
         return gain @ self.reading, prior - gain @ with_cells.T
-
-    def fit(self):
-        """Three passes, the calendar first. A factor is taken once the odds on it are over 5 to 1."""
-
-        def likeliest(chances):
-            return CHOICES[1 + chances[1:].argmax()] if chances[0] < 1 / 6 else NO_FACTOR
-
-        vintage = NO_FACTOR
-        for _ in range(3):
-            of_calendar = self.chances([(vintage, each) for each in CHOICES])
-            calendar = likeliest(of_calendar)
-            of_vintage = self.chances([(each, calendar) for each in CHOICES])
-            vintage = likeliest(of_vintage)
-            logs = self.signal(vintage, calendar) @ np.linalg.solve(
-                self.total(vintage, calendar), self.reading
-            )
-            self.linearise(np.clip(logs, -4, 4))
-        return (vintage, calendar), (of_vintage, of_calendar)
 
 
 def near(actual, expected):
     np.testing.assert_allclose(actual, expected, rtol=1e-5, atol=1e-7)
 
 
-def test_the_estimate_is_the_posterior_mean_and_months_to_come_get_a_lognormals_mean():
+def test_the_posterior_of_the_lasting_factors_allows_for_passing_shocks():
     triangle = Triangle(by_vintage=0.3, by_month=0.2)
-    processes = [AR1(0.2, 0.9), AR1(0.3, 0.6)]
-    vintage, calendar = _WorkingModel(*triangle.tables()).series(processes, 1, MONTHS, None)
-    mean, _ = triangle.posterior((0.2, 0.9), (0.3, 0.6))
-    # Half the variance of the shocks that are still to come.
-    mean[-3:] += 0.09 * (1 - np.array([0.36, 0.36**2, 0.36**3])) / 2
-    near(np.append(vintage, calendar), mean)
+    processes = AR1(0.2, 0.9), AR1(0.3, 0.6)
+    # The first draw has no shock, and each other a unit one of its own, so products give the covariance.
+    shocks = np.vstack([np.zeros(18), np.eye(18)])
+    drawn = _WorkingModel(*triangle.tables()).posterior(*processes, 0.1 * np.eye(VINTAGES), shocks)
+    drawn = drawn[:, :12] @ linalg.block_diag(*(each.cholesky(VINTAGES) for each in processes)).T
+    mean, covariance = triangle.posterior((0.2, 0.9), (0.3, 0.6), 0.1)
+    near(drawn[0], mean)
+    near((drawn - mean).T @ (drawn - mean), covariance)
 
 
-def test_the_draws_have_the_posteriors_covariance():
+def test_the_chances_of_each_process_and_shock_are_those_of_the_marginal_likelihood():
     triangle = Triangle(by_vintage=0.3, by_month=0.2)
-    # Each of 18 draws has one unit shock of its own, so their products add up to the covariance exactly.
-    shocks = iter(np.hsplit(np.eye(18), [12, 15]))
-    random = SimpleNamespace(normal=lambda size: next(shocks))
-    drawn = _WorkingModel(*triangle.tables()).series([AR1(0.2, 0.9), AR1(0.3, 0.6)], 18, MONTHS, random)
-    mean, covariance = triangle.posterior((0.2, 0.9), (0.3, 0.6))
-    moves = np.hstack(drawn) - mean
-    near(moves.T @ moves, covariance)
-
-
-@pytest.mark.parametrize(
-    ("settings", "found"),
-    [
-        ({}, [False, False]),
-        ({"by_vintage": 0.4}, [True, False]),
-        ({"by_month": 0.4}, [False, True]),
-        ({"by_vintage": 0.5, "by_month": 0.3}, [True, True]),
-        ({"by_vintage": 0.5, "by_month": 0.3, "levels": (90, 1, 0.004)}, [True, True]),
-    ],
-)
-def test_each_factors_process_is_chosen_by_marginal_likelihood(settings, found):
-    triangle = Triangle(**settings)
-    offered = []
-
-    def choice(count, p):
-        offered.append(p)
-        return 5 if len(offered) % 2 else 30
-
-    random = SimpleNamespace(choice=choice, normal=lambda size: np.zeros(size))
-    factors = fit_factors(*triangle.tables(), MONTHS, 20, random)
-    chosen, chances = triangle.fit()
-    assert [process != NO_FACTOR for process in chosen] == found
-    assert factors.detected == any(found)
-
-    # The estimate has the likeliest spread, and the mean memory.
-    memories = [memory for _, memory in CHOICES[1:]]
-    vintage, calendar = (
-        (spread, np.average(memories, weights=chance[1:]))
-        for (spread, _), chance in zip(chosen, chances, strict=True)
-    )
-    estimate, _ = triangle.posterior(vintage, calendar)
-    estimate[-3:] += calendar[0] ** 2 * (1 - calendar[1] ** np.array([2, 4, 6])) / 2
-    # The band draws ten pairs of processes by their chances.
-    near(offered, [*chances] * 10)
-    drawn, _ = triangle.posterior(CHOICES[5], CHOICES[30])
-    near(np.hstack([factors.vintage, factors.calendar]), [estimate] + [drawn] * 20)
+    model = _WorkingModel(*triangle.tables())
+    on_months = model.side(1, AR1(0.2, 0.9).cholesky(VINTAGES))
+    joint = [on_months.given(shock * np.eye(VINTAGES)).log_posterior() for shock in (0, 0.2)]
+    processes = [((0.2, 0.9), each, shock) for shock in (0, 0.2) for each in CHOICES]
+    near(special.softmax(np.ravel(joint)), triangle.chances(processes))
+    of_vintages = model.side(0, AR1(0.3, 0.6).cholesky(VINTAGES)).log_posterior()
+    near(special.softmax(of_vintages), triangle.chances([(each, (0.3, 0.6)) for each in CHOICES]))
 
 
 @pytest.mark.parametrize(("odds", "taken"), [(4.9, False), (5.1, True)])
 def test_a_factor_moves_the_estimate_only_at_odds_of_over_five_to_one(odds, taken):
-    def gap(size):
-        none = Triangle(by_month=size).chances([(NO_FACTOR, each) for each in CHOICES])[0]
-        return none - 1 / (1 + odds)
+    assert (_selected(np.log([1] + [odds / 24] * 24)).sigma > 0) == taken
 
-    triangle = Triangle(by_month=optimize.brentq(gap, 0, 0.4, xtol=1e-4))
-    log_posterior = _WorkingModel(*triangle.tables()).log_posterior(1, AR1(*NO_FACTOR))
-    assert (_selected(log_posterior).sigma > 0) == taken
+
+def factors_of(by_month, by_vintage=1.0):
+    """Four years of vintages by twelve ages, in which 400 is usual and its variance the same."""
+    month = np.arange(48)[:, None] + np.arange(1, 13)
+    expected = 400.0 * (month < 48)
+    level = np.resize(by_month, 60)[month] * np.resize(by_vintage, 48)[:, None]
+    random = np.random.default_rng(0)
+    return fit_factors(random.poisson(expected * level), expected, np.ones(12), np.zeros(48), 72, 200, random)
+
+
+def test_a_calm_book_has_no_factor_season_or_shock():
+    factors = factors_of(1.0)
+    assert not factors.detected
+    close([np.ptp(factors.season), factors.shock_variance, np.ptp(factors.calendar)], [0, 0, 0])
+
+
+def test_a_high_last_quarter_passes_and_a_higher_level_lasts():
+    quarter = factors_of(np.where(np.arange(60) >= 45, 3, 1))
+    assert not quarter.detected
+    assert np.exp(quarter.passing[45:]) == pytest.approx([3] * 3, rel=0.15)
+    year = factors_of(np.where(np.arange(60) >= 36, 2, 1))
+    assert np.exp(year.calendar[0, 48] - year.calendar[0, 20]) == pytest.approx(2, rel=0.1)
+    # The months to come return to the mean, which is that of a lognormal.
+    assert year.calendar[0, 60:].mean() == pytest.approx(
+        np.log(np.exp(year.calendar[1:, 60:]).mean()), abs=0.03
+    )
+
+
+def test_a_high_december_is_a_season():
+    factors = factors_of([1] * 11 + [2.5])
+    assert not factors.detected
+    assert factors.season == pytest.approx(np.array([1] * 11 + [2.5]) / 1.125, rel=0.03)
+
+
+def test_shocks_from_month_to_month_widen_the_band_and_move_nothing():
+    sizes = np.random.default_rng(1).lognormal(0, 0.1, 60)
+    factors = factors_of(sizes)
+    assert not factors.detected
+    assert factors.shock_variance == pytest.approx(sizes[1:48].var(), rel=0.25)
+
+
+def test_vintages_that_worsen_are_found():
+    factors = factors_of(1.0, np.where(np.arange(48) >= 30, 0.7, 1))
+    assert np.exp(factors.vintage[0, 35:45].mean() - factors.vintage[0, :25].mean()) == pytest.approx(
+        0.7, rel=0.03
+    )
+
+
+@pytest.mark.parametrize(("cash", "due", "outlying"), [(160, 100, True), (140, 100, False), (16, 10, False)])
+def test_an_outlier_is_both_large_and_beyond_chance(cash, due, outlying):
+    came = np.where(np.arange(11) == 5, cash, float(due))
+    found = _outliers(came, np.full(11, float(due)), np.ones(11))
+    close(found, np.where((np.arange(11) == 5) & outlying, 1.6, np.nan))
+
+
+def test_a_season_moves_cash_and_adds_only_what_no_later_month_can_give():
+    experience = Experience(11, SimpleNamespace(season=np.resize([2.0, 1], 12)), None, None, None)
+    # From December, the first month is high; from January, the last.
+    found = experience.in_season(np.full((2, 2), 10.0), np.array([0, 1]))
+    close(found, [[25 * 2 / 3, 25 / 3], [10, 20]])
 
 
 def test_a_month_in_which_every_vintage_paid_double_is_found_at_its_date():
@@ -222,6 +222,11 @@ def test_a_month_in_which_every_vintage_paid_double_is_found_at_its_date():
     assert list(factor.index) == list(pd.date_range("2024-03-31", "2024-12-31", freq="ME"))
     usual = factor.drop(pd.Timestamp("2024-09-30"))
     assert list(factor["2024-09-30"] / usual) == pytest.approx([2] * 9, rel=0.15)
+
+
+def calm(months):
+    """The rest of a `Factors`: no season and no shocks."""
+    return np.ones(12), np.zeros(months), 0.0, True
 
 
 # The cells
@@ -374,7 +379,9 @@ def known_factors(monkeypatch):
 
     def fit(actual, expected, dispersion, noise, months, draws, random):
         powers = [1] + [2] * draws
-        return Factors(*(np.outer(powers, np.log(each[:months])) for each in (BY_VINTAGE, BY_MONTH)), True)
+        return Factors(
+            *(np.outer(powers, np.log(each[:months])) for each in (BY_VINTAGE, BY_MONTH)), *calm(5)
+        )
 
     monkeypatch.setattr(drift, "fit_factors", fit)
     monkeypatch.setattr(_Triangle, "learned", lambda self, remainder, shown: shown / 2)
@@ -427,7 +434,7 @@ def test_a_history_shows_its_recent_months_most_and_more_with_age(uneven):
 
 def three_vintages():
     """Of October, November and December, which is month 2. The one draw doubles the vintages' factors."""
-    factors = Factors(np.log([BY_VINTAGE[:6], 2 * BY_VINTAGE[:6]]), np.log([BY_MONTH[:6]] * 2), True)
+    factors = Factors(np.log([BY_VINTAGE[:6], 2 * BY_VINTAGE[:6]]), np.log([BY_MONTH[:6]] * 2), *calm(3))
     usual = np.array([[1.02, 1.04, 1.06], [1.5, 1.6, 1.7]])
     return Experience(2, factors, usual, np.log([1.2, 0.9, 1.01, 1]), None)
 
@@ -466,7 +473,9 @@ def test_the_table_gives_each_factor_against_the_geometric_mean_of_those_seen(un
     vintage = np.log([[3 * r, 3 / r, 99] for r in (2, 1, 2, 3, 4, 5)])
     # The calendar's estimate lies outside its draws, and the limits stretch to hold it.
     calendar = np.log([[99, 1, 9]] + [[99, 1, 4]] * 5)
-    found = Experience(2, Factors(vintage, calendar, True), None, None, (np.array([0, 1]), np.array([1, 2])))
+    found = Experience(
+        2, Factors(vintage, calendar, *calm(3)), None, None, (np.array([0, 1]), np.array([1, 2]))
+    )
     table = found.table(uneven, 0.5)
     assert list(table["kind"]) == ["vintage", "vintage", "calendar", "calendar"]
     assert list(table["month"].astype(str)) == ["2024-10-31", "2024-11-30", "2024-11-30", "2024-12-31"]

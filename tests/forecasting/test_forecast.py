@@ -11,6 +11,7 @@ TRIANGLE = (
 )
 
 
+@quietly
 def test_chain_ladder_by_hand():
     # The factors are 450/300 and 180/150. B goes from 300 to 360; C from 40 to 60 and then 72.
     ahead = survlgd.forecast(book_of(*TRIANGLE), "chain-ladder", discount_rate=0.1)
@@ -67,6 +68,7 @@ def test_a_backtest_sets_the_old_forecast_against_what_came(simulated):
         survlgd.forecast(final, survlgd.Cox().fit(final), cut=simulated.as_of)
 
 
+@quietly
 def test_a_book_without_dates_or_open_accounts():
     undated = book_of("account_id,months_observed,ead\nA,3,1000\nB,2,1000\nC,1,1000", TRIANGLE[1])
     assert survlgd.forecast(undated, "chain-ladder").schedule["expected"].round(9).to_dict() == {1: 80, 2: 12}

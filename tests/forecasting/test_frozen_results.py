@@ -11,7 +11,7 @@ import survlgd
 pytestmark = quietly
 PROJECTING = "until tail_decay drift level seed"
 SETTINGS = {
-    "forecast": f"segment discount_rate cut scenario {PROJECTING} model weighting",
+    "forecast": f"segment discount_rate ahead cut scenario {PROJECTING} model weighting",
     "price": f"hurdle bid cost_share fee cure_value {PROJECTING} model segment",
     "calibrate": "preset pool pools indirect_costs cost_key drawings_in_ead costs_in_ead merge_months floor "
     "margin_a margin_b scenario confidence downturn_years seed discounting projection model formula",

@@ -203,8 +203,9 @@ def test_the_tail_is_the_middle_of_two_families_or_the_users_decay():
     left = 40_000 * np.cumprod(1 - 0.05 * np.exp(-0.05 * months))
     assert given == pytest.approx(left[11] - left[23], rel=0.02)
     assert given < survlgd.forecast(book, "chain-ladder", until=24).totals["expected"].item() < 1.15 * given
-    with pytest.warns(survlgd.SurvlgdWarning, match="shows no decay"):
+    with pytest.warns(survlgd.SurvlgdWarning, match="shows no decay|too wide to use") as said:
         survlgd.forecast(steady(0.001 * months[:12]), "chain-ladder", until=24)
+    assert len(said) == 2
 
 
 @quietly

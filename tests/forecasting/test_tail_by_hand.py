@@ -228,7 +228,9 @@ def accounts_of(age, unpaid, owed, expected):
     count = len(age)
     monthly = np.outer(expected, [0.25, 0.75])
     ones = np.ones(count)
-    return OpenAccounts(ones, 0 * ones, np.array(age), ones, ones, np.array(unpaid), owed, monthly, ones)
+    return OpenAccounts(
+        ones, 0 * ones, np.array(age), ones, ones, np.array(unpaid), owed, monthly, ones, ones
+    )
 
 
 def paces(accounts, peers):

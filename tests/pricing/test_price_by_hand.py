@@ -46,16 +46,11 @@ def price_of(book, **settings):
 # The value and its band
 
 GROSS = 400 / 1.01 + 400 / 1.01**2
-THIN_MONTH = (4000 * 0.1 / 40) ** 2  # one payment of a tenth may have been missed among 39 + 1 accounts
 
 
 def variance_of_gross():
-    """No resample of the even book differs, which leaves the accounts' own randomness and thin months."""
-    # 0.2 of the EAD is to come at age 0, and 0.1 at age 1.
-    lumpiness = (0.04 + 0.01 / 2 + 0.025 / 100) / (0.2 + 0.1 / 2 + 0.15 / 100)
-    assert lumpiness < 0.2  # so the floor holds: a tenth of the squares of the accounts' means
-    own = 0.1 * (200**2 + 600**2) * (GROSS / 800) ** 2
-    return own + THIN_MONTH * (1 / 1.01**2 + 1 / 1.01**4)
+    """No resample of the even book differs, and the mean explains the mean square but its floor."""
+    return 0.1 * (200**2 + 600**2) * (GROSS / 800) ** 2
 
 
 def test_the_value_is_the_net_cash_at_the_hurdle_less_the_fees(even_book):
@@ -87,16 +82,19 @@ def test_costs_move_with_the_band_and_fees_do_not(even_book, cost_share, fee):
 
 
 def test_each_months_collections_have_their_own_band(even_book):
-    month = limits(400, 0.1 * (100**2 + 300**2) + THIN_MONTH)
+    month = limits(400, 0.1 * (100**2 + 300**2))
     close(price_of(even_book, cost_share=0.25).schedule[["low", "high"]], [[0, 0], month, month])
 
 
-@pytest.mark.parametrize(("in_drift", "added"), [(0, 0.04), (0.01, 0.03), (0.09, 0)])
-def test_the_band_adds_the_spread_of_purchases_that_drift_has_not(even_book, monkeypatch, in_drift, added):
-    monkeypatch.setattr("survlgd.pricing.price.heterogeneity", lambda _: Heterogeneity(0.04, 3, "portfolio"))
+@pytest.mark.parametrize(("in_drift", "level"), [(0, 0.9), (0.01, 0.9), (0.01, 0.6), (0.9, 0.9)])
+def test_the_band_adds_the_spread_of_purchases_that_drift_has_not(even_book, monkeypatch, in_drift, level):
+    monkeypatch.setattr("survlgd.pricing.price.heterogeneity", lambda _: Heterogeneity(0.04, 3))
     monkeypatch.setattr("survlgd.pricing.price.drift_variance", lambda _: in_drift)
-    deal = price_of(even_book)
-    close([deal.low, deal.high], limits(GROSS, variance_of_gross() + added * GROSS**2))
+    deal = price_of(even_book, level=level)
+    # A prediction interval from three groups, against the normal's.
+    widening = (1 + 1 / 3) * (stats.t(2).interval(level)[1] / stats.norm.interval(level)[1]) ** 2
+    added = max(0.04 * widening - in_drift, 0)
+    close([deal.low, deal.high], limits(GROSS, variance_of_gross() + added * GROSS**2, level))
     assert "by about 20.0% net of chance" in " ".join(deal.summary())
 
 
@@ -171,37 +169,29 @@ def dersimonian_laird(gaps, variances):
     return (q - (len(gaps) - 1)) / (weights.sum() - (weights**2).sum() / weights.sum())
 
 
-# A 90% prediction interval from three groups, against the normal's.
-WIDENING = (1 + 1 / 3) * (stats.t.ppf(0.95, 2) / stats.norm.ppf(0.95)) ** 2
 GROUPS = {"a": [150, 130, 170], "b": [60, 80, 50, 70], "c": [110, 95]}
 # Each account is to pay 100: a group's gap is its residuals over that, and its variance their squares.
 BETWEEN = dersimonian_laird([150 / 300, -140 / 400, 5 / 200], [8300 / 300**2, 5400 / 400**2, 125 / 200**2])
 
 
-def test_the_spread_between_portfolios_is_dersimonian_and_lairds_widened_for_their_number():
+def test_the_spread_between_portfolios_is_dersimonian_and_lairds():
     cash = [[paid] for group in GROUPS.values() for paid in group]
     projection = against_a_tenth(cash, portfolio=list("aaabbbbcc"))
-    assert heterogeneity(projection) == (pytest.approx(BETWEEN * WIDENING), 3, "portfolio")
-
-
-def test_with_two_portfolios_the_vintages_stand_in():
-    cash = [[paid] + [0] * older for older, group in enumerate(GROUPS.values()) for paid in group]
-    projection = against_a_tenth(cash, portfolio=list("aaaaabbbb"))
-    assert heterogeneity(projection) == (pytest.approx(BETWEEN * WIDENING), 3, "vintage")
+    assert heterogeneity(projection) == (pytest.approx(BETWEEN), 3)
 
 
 def test_a_portfolio_that_paid_just_as_expected_has_a_thousandth_of_the_mean_variance():
     projection = against_a_tenth([[150]] * 4 + [[50]] * 4 + [[100]] * 4, portfolio=list("aaaabbbbcccc"))
     between = dersimonian_laird([0.5, -0.5, 0], np.array([10_000, 10_000, 20_000 / 3 / 1000]) / 400**2)
-    close(heterogeneity(projection)[0], between * WIDENING)
+    close(heterogeneity(projection)[0], between)
 
 
 @pytest.mark.parametrize(
     ("cash", "portfolios", "found"),
     [
-        ([50, 160, 40, 150, 60, 140], "aabbcc", (0, 3, "portfolio")),  # within chance
-        ([100, 100, 100], "abc", (0, 0, "portfolio")),  # nothing shows what chance does
-        ([50, 160, 40], "aab", (0, 0, "vintage")),
+        ([50, 160, 40, 150, 60, 140], "aabbcc", (0, 3)),  # within chance
+        ([100, 100, 100], "abc", (0, 0)),  # nothing shows what chance does
+        ([50, 160, 40], "aab", (0, 0)),
     ],
 )
 def test_no_spread_is_found_within_chance_or_without_three_groups(cash, portfolios, found):
@@ -218,7 +208,7 @@ def test_a_model_that_knows_the_portfolios_is_judged_as_if_each_were_new():
     gaps = [each.mean() / new for each in residuals]
     variances = [each @ each / (len(each) * new) ** 2 for each in residuals]
     projection = SimpleNamespace(book=sealed(book), fitted=Fitted(knowing))
-    close(heterogeneity(projection)[0], dersimonian_laird(gaps, variances) * WIDENING)
+    close(heterogeneity(projection)[0], dersimonian_laird(gaps, variances))
 
 
 @pytest.mark.parametrize(
@@ -293,3 +283,24 @@ def test_the_share_outside_the_book_is_by_face_value(blank_in_book, outside):
     shares = deal.offer_against_book.set_index("covariate")["face_value_outside"]
     close(shares[["score", "kind"]], [outside / 100, (2 + 4) / 100])
     assert f"{outside + 2}.0% of the face value" in " ".join(deal.summary())
+
+
+def test_leverage_is_the_offers_distance_from_the_book():
+    book = book_paying([[100], [300]] * 20, horizon=1, x=[0.0, 2, 1, 5] * 10)
+    projection = SimpleNamespace(book=sealed(book), fitted=Fitted(survlgd.Cox("x", winsorise=0).fit(book)))
+    offer = pd.DataFrame({"ead": [3.0, 1], "x": [5.0, 1]})
+    close(collections.leverage(projection, offer), (4 - 2) ** 2 / np.var([0, 2, 1, 5]))
+
+
+def test_a_price_keeps_what_was_underwritten(simulated, tmp_path):
+    book = simulated.portfolio()
+    offer = simulated.accounts[:200].drop(columns=["default_date"]).assign(portfolio=["p", "q"] * 100)
+    offer.to_csv(tmp_path / "offer.csv", index=False)
+    deal = survlgd.price(book, tmp_path / "offer.csv", model="cox")
+    assert any("'sex'" in sentence or " sex" in sentence for sentence in deal.summary())
+    survlgd.write_results(deal, tmp_path / "out", report=False)
+    close(survlgd.load_model(tmp_path / "out/model.json").predict(book), deal.model.predict(book))
+    curves = pd.read_csv(tmp_path / "out/segment_schedule.csv")
+    close(curves.groupby("month")["collections"].sum(), deal.schedule["collections"][1:])
+    record = (tmp_path / "out/run.json").read_text()
+    assert all(word in record for word in ("offer.csv", "sha256", "hurdle"))
