@@ -144,7 +144,7 @@ CALIBRATING = {
     "projection": Option(str, "NAME", "What completes open workouts: pattern (default), or a model's name."),
     "costs_in_ead": Option(bool, None, "Costs from before default are in the EAD already."),
     "merge_months": Option(int, "MONTHS", "Merge a re-default sooner than this after a cure. Default: 9."),
-    "floor": Option(float, "LGD", "LGD floor, as 0.05."),
+    "floor": Option(float, "LGD", "LGD floor, as 0.05, or a column with each loan's.", or_column=True),
     "preset": Option(str, "NAME", "irb (default), or ifrs9."),
 }
 VALIDATING = {

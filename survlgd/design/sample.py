@@ -4,6 +4,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -77,9 +78,36 @@ class Labels:
 
 def label(value: object) -> str:
     """One spelling for a level, whether it came as 7, 7.0 or '7'."""
-    if isinstance(value, float | np.floating | bool | np.bool_) and float(value).is_integer():
+    value = float(value) if isinstance(value, Decimal) and value % 1 else value
+    if isinstance(value, Decimal | float | np.floating | bool | np.bool_) and float(value).is_integer():
         return str(int(value))
     return unicodedata.normalize("NFC", " ".join(str(value).translate(_INVISIBLE).split())) or MISSING
+
+
+@dataclass(frozen=True)
+class MissingCodes:
+    """The values that meant none in the book that a model was fitted on. They do so wherever it scores."""
+
+    numbers: list[float]
+    words: list[str]
+
+    @classmethod
+    def of(cls, given: Iterable[Any]) -> "MissingCodes":
+        words = pd.Series([str(code).strip() for code in given], dtype=object)
+        numbers = pd.to_numeric(words, errors="coerce").astype(float)
+        return cls(numbers.dropna().tolist(), words[numbers.isna()].tolist())
+
+    def blanked(self, frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
+        """In these covariates. An exposure that looks like a code may well be real."""
+        for name in (set(names) & set(frame)) - {"ead"} if self.numbers or self.words else ():
+            codes, values = pd.factorize(frame[name])
+            values = pd.Series(np.asarray(values))
+            is_code = pd.to_numeric(values, errors="coerce").isin(self.numbers)
+            if values.dtype.kind == "O":
+                is_code |= values.astype(str).str.strip().isin(self.words)
+            if is_code.any():
+                frame = frame.assign(**{name: frame[name].mask(np.append(is_code, False)[codes])})
+        return frame
 
 
 class Sample:

@@ -242,7 +242,9 @@ def min_level_size(accounts: int) -> float:
 
 def _as_typed(name: str) -> str:
     """The level's name had it come as a number or a truth value, and not as text."""
-    return {"true": "1", "false": "0"}.get(name.lower(), re.sub(r"^(-?\d+)\.0+$", r"\1", name))
+    return {"true": "1", "false": "0"}.get(
+        name.lower(), re.sub(r"^(-?\d+)\.0+$|^(-?\d+\.\d*[1-9])0+$", r"\1\2", name)
+    )
 
 
 def _natural_order(name: str) -> tuple[float, str]:

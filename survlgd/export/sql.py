@@ -2,42 +2,20 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from survlgd._version import __version__
 from survlgd.errors import InputError, check_choice
+from survlgd.export.dialects import DIALECTS, as_remark
 from survlgd.models.interface import Fitted, unfrozen
 from survlgd.models.loading import load_model
-from survlgd.models.rating_system import AGE, CUT_TOLERANCE, RatingSystem
+from survlgd.models.rating_system import AGE, CUT_TOLERANCE, FIGURES, GRID, RatingSystem
 from survlgd.models.sql_arithmetic import Query, Sql, Value, among, at_most, case, clip, fill, text
-from survlgd.models.sql_scoring import Table, is_level
-from survlgd.options import either, option, public
+from survlgd.models.sql_design import Table
+from survlgd.options import either, public
 
-
-@dataclass(frozen=True)
-class _Dialect:
-    sqlglot: str
-    max_columns: int = 10_000
-    max_name_bytes: int = 255
-    barred: str = "\0"  # in a name
-    fence: str = ""  # ends an inner SELECT, where the engine would copy each kept value into every use
-
-    def allows(self, name: str) -> bool:
-        size = len(name.encode(errors="replace"))
-        return 0 < size <= self.max_name_bytes and not set(name) & set(self.barred)
-
-
-_DIALECTS = {
-    "duckdb": _Dialect("duckdb", max_name_bytes=10_000),
-    "sqlite": _Dialect("sqlite", 2000, 10_000, fence=" LIMIT -1 OFFSET 0"),
-    "postgres": _Dialect("postgres", 1664, 63),
-    "tsql": _Dialect("tsql", 4096, 128),
-    "oracle": _Dialect("oracle", 1000, 128, '\0"'),
-    "snowflake": _Dialect("snowflake"),
-    "spark": _Dialect("spark"),
-}
 _OTHER_NAMES = {"postgresql": "postgres", "sqlserver": "tsql", "mssql": "tsql"}
 
 
@@ -60,7 +38,8 @@ def to_sql(
         in_default: for a rating system, also read months_in_default, and give elbe and lgd_in_default.
 
     Returns:
-        One SELECT with account_id and lgd. For a rating system it has all the columns of its `predict`.
+        One query with account_id and lgd, or for a rating system all the columns of its `predict`. Where
+        `predict` would refuse a row, those are NULL, and the last column, reason, says why.
 
     Examples:
         >>> book = survlgd.simulate(1000).portfolio()
@@ -68,20 +47,18 @@ def to_sql(
         >>> "SELECT" in query
         True
     """
-    import sqlglot
-
     name = str(dialect).lower().replace(" ", "")
     name = _OTHER_NAMES.get(name, name)
-    check_choice("dialect", name, _DIALECTS)
-    target = _DIALECTS[name]
+    check_choice("dialect", name, DIALECTS)
     if isinstance(model, str | os.PathLike):
         model = load_model(model)
     model = unfrozen(getattr(model, "rating_system", model))
     if not isinstance(model, RatingSystem):
         Fitted(model, "to_sql")
-    query = Query()
-    source = Table(query, model.training_.columns | dict(columns or {}))
-    outputs: dict[str, Value] = {"account_id": query.keep(source.column("account_id"))}
+    query = Query(reserved=["account_id", "reason", *FIGURES, *GRID])
+    source = Table(query, model.training_.columns | dict(columns or {}), model.training_.missing_codes)
+    ids = source.read("account_id", "given")
+    outputs: dict[str, Value] = {}
     if isinstance(model, RatingSystem):
         outputs |= _ratings(model, source, in_default)
     elif in_default:
@@ -91,21 +68,28 @@ def to_sql(
         )
     else:
         outputs["lgd"] = 1 - Fitted(model).rate_sql(source)
-    written = query.select(outputs, table.split("."), target.max_columns, target.fence)
-    for identifier in sorted(query.identifiers):
-        if not target.allows(identifier):
-            raise InputError(
-                f"{name} cannot express the name {identifier!r}. "
-                f"Give the table's own with {option('columns')}."
-            )
-    if "\0" in written:
-        raise InputError(f"{name} cannot express a level with a NUL character in it. Rename the level.")
-    tree = sqlglot.parse_one(written, read="duckdb")
-    if name == "tsql":  # SQL Server would squeeze other text into a code page
-        for literal in list(tree.find_all(sqlglot.exp.Literal)):
-            if literal.is_string and not literal.name.isascii():
-                literal.replace(sqlglot.exp.National(this=literal.name))
-    return tree.sql(target.sqlglot, pretty=False, copy=False, unsupported_level=sqlglot.ErrorLevel.RAISE)
+    refusals = [(refused, text(why)) for why, refused in query.refusals.items()]
+    reason = query.keep(case(refusals, Sql("NULLIF('none', 'none')")), "refusal")
+    results = {
+        name: fill("CASE WHEN {} IS NULL THEN {} END", reason, value) for name, value in outputs.items()
+    }
+    results = {"account_id": ids, **results, "reason": reason}
+    return DIALECTS[name].query(_header(model), table, source.reads, query.layers(results.values()), results)
+
+
+def _header(model: Any) -> list[str]:
+    training = model.training_
+    lines = [f"LGD by {model.name}, written by survlgd {__version__}."]
+    inner = model.model if isinstance(model, RatingSystem) else model
+    if inner is not None:
+        lines.append(f"Formula of {inner.name}: {as_remark(inner.formula_)}")
+    data = "simulated accounts" if training.simulated else "accounts"
+    as_of = as_remark(training.as_of)[1:-1] if training.as_of else "no date"
+    return [
+        *lines,
+        f"Fitted on {training.accounts:,} {data} as of {as_of}, at a horizon of {training.horizon} months.",
+        "A row that cannot be scored gets NULL, and the column reason says why.",
+    ]
 
 
 def _ratings(system: RatingSystem, table: Table, in_default: bool) -> dict[str, Value]:
@@ -114,23 +98,30 @@ def _ratings(system: RatingSystem, table: Table, in_default: bool) -> dict[str, 
     book = float(len(rows) - 1)
     row: Value = book
     if system.model is not None:
-        lgd = keep(1 - Fitted(system.model).rate_sql(table))
+        lgd = keep(1 - Fitted(system.model).rate_sql(table), "predicted lgd")
         row = case(
             [(at_most(lgd, cut + CUT_TOLERANCE), rows[str(at)]) for at, cut in enumerate(system.cuts, 1)],
             rows[str(len(system.cuts) + 1)],
         )
     elif system.pool_column is not None:
-        row = case([(is_level(table.label(system.pool_column), name), at) for name, at in rows.items()], book)
-    pool = keep(row)
+        row = table.level(system.pool_column, rows, book)
+    pool = keep(row, "pool position")
 
     def by_pool(values: list[Value]) -> Sql:
         return case([(among(pool, [float(at)]), value) for at, value in enumerate(values[:-1])], values[-1])
 
     figures = system.pools.drop(columns=["pool", "defaults"])
     outputs: dict[str, Value] = {"pool": by_pool([text(name) for name in rows])}
-    outputs |= {
-        f'"{name}"' if name == "floor" else name: by_pool(column.tolist()) for name, column in figures.items()
-    }
+    outputs |= {name: by_pool(column.tolist()) for name, column in figures.items()}
+    floor = None
+    if system.floor_column is not None:
+        floor = table.number(system.floor_column)
+        wrong = fill("{0} IS NULL OR {0} < 0 OR {0} >= 1", floor)
+        table.query.refusals[f"{system.floor_column} must be a floor from 0 to 1"] = wrong
+        outputs |= {
+            "floor": floor,
+            "lgd": clip(by_pool((figures["downturn"] + figures["margin"]).tolist()), floor),
+        }
     if not in_default:
         return outputs
     if not len(system.elbe):
@@ -139,6 +130,7 @@ def _ratings(system: RatingSystem, table: Table, in_default: bool) -> dict[str, 
             f"Leave {either('--in-default', 'in_default')} out."
         )
     age = table.number(AGE)
+    table.query.refusals[f"{AGE} is negative"] = fill("{} < 0", age)
     for name in ("elbe", "lgd_in_default"):
         by_age: list[Value] = []
         for own in system.pools.itertuples():
@@ -147,6 +139,7 @@ def _ratings(system: RatingSystem, table: Table, in_default: bool) -> dict[str, 
             ends = [*grid[AGE].iloc[1:], system.training_.horizon]
             steps = zip(ends, grid[name], strict=False)
             value = case([(fill("{} < {}", age, float(end)), each) for end, each in steps], late)
-            by_age.append(clip(value, -np.inf if name == "elbe" else float(own.floor)))
+            least = (float(own.floor) or -np.inf) if floor is None else floor
+            by_age.append(clip(value, -np.inf if name == "elbe" else least))
         outputs[name] = fill("CASE WHEN {} IS NOT NULL THEN {} END", age, by_pool(by_age))
     return outputs

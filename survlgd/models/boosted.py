@@ -181,8 +181,13 @@ class Boosted(PortfolioModel):
         if not self.to_come_[0, -1] > 0:
             return 0.0
         Z = [
-            sql.keep(clip((x - centre) / spread, -_MAX_Z, _MAX_Z) if np.isfinite(spread) else 0.0)
-            for x, centre, spread in zip(sql.X, self.centre_, self.spread_, strict=True)
+            sql.keep(
+                clip((x - centre) / spread, -_MAX_Z, _MAX_Z) if np.isfinite(spread) else 0.0,
+                f"{name} standardised",
+            )
+            for x, name, centre, spread in zip(
+                sql.X, self._design.names, self.centre_, self.spread_, strict=True
+            )
         ]
         level, slope = self.calibration_[0]
         now = Sample(pd.DataFrame(index=[0]), None, self.training_.economy)

@@ -85,7 +85,7 @@ class Learner:
     def scores_sql(self, Z: Sequence[Sql], sql: ModelSql) -> list[Sql]:
         """Each fold's score, where the linear terms and the trees both read Z."""
         linear = sql.linear(self.coefficients[0], self.coefficients[1:], Z)
-        folds = [sql.keep(total(map(leaf_value, _trees_sql(text, Z)))) for text in self.trees]
+        folds = [sql.keep(total(map(leaf_value, _trees_sql(text, Z))), "trees") for text in self.trees]
         return [linear + fold for fold in folds or [as_sql(0.0)]]
 
     def contributions(self, linear: Array, features: Array, sources: Sequence[int]) -> Array:

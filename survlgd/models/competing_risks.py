@@ -22,7 +22,7 @@ from survlgd.models.severity import (
     with_min_events_per_variable,
     with_months,
 )
-from survlgd.models.sql_arithmetic import Sql, Value, exp, expit, ln, total
+from survlgd.models.sql_arithmetic import Sql, Value, exp, expit, fill, ln, total
 from survlgd.models.sql_scoring import ModelSql
 from survlgd.models.training import Training, TrainingBook, learn_design, matrix_of
 from survlgd.numerics.blocks import Array, ratio, slices, tail_sums
@@ -36,6 +36,7 @@ from survlgd.portfolio.collateral import VALUE
 from survlgd.portfolio.outcomes import EXITS, OPEN, STATES, Exits, why_no_outcomes
 from survlgd.wording import of_models
 
+_MAX_SQL_INDEX = 200.0  # well within the largest power that the SQL takes
 _RATES = tuple(f"rate_if_{state}" for state in STATES)
 _COLLATERAL = "collateral"  # the part that makes the design ask for the value, and follow the price index
 _MIN_EXITS_PER_PIECE = 10  # a judgement: the piece's hazard then has an error of about a third
@@ -336,6 +337,11 @@ class CompetingRisks(ModelWithEstimates):
             for kind, name in enumerate(EXITS)
         ]
         indices = [sql.index(estimates, name) for name in EXITS]
+        # Odds that would overflow are all scaled down alike, which keeps each ending's share.
+        excess = sql.keep(
+            fill("GREATEST({}, {}, {}, {})", *indices, _MAX_SQL_INDEX) - _MAX_SQL_INDEX, "excess"
+        )
+        indices = [index - excess for index in indices]
 
         def rate(kind: int, month: int) -> Value:
             name = EXITS[kind]
@@ -345,11 +351,11 @@ class CompetingRisks(ModelWithEstimates):
         terms = []
         for month in range(self.horizon_):
             odds = {
-                kind: sql.keep(exp(indices[kind] + level[month]))
+                kind: sql.keep(exp(indices[kind] + level[month]), f"odds {EXITS[kind]} in month {month + 1}")
                 for kind, level in enumerate(levels)
                 if level[month] > -np.inf
             }
-            hazards.append(sql.keep(ln(total([1.0, *odds.values()]))))
+            hazards.append(sql.keep(ln(total([1.0, *odds.values()])), f"hazard in month {month + 1}"))
             recovered = total(each * rate(kind, month + 1) for kind, each in odds.items())
             terms.append(exp(-total(hazards)) * recovered)
         open_rate = expit(sql.index(estimates, _RATES[OPEN]) + self.open_level_[-1])

@@ -223,7 +223,9 @@ class CoxFamily(HazardModel):
         return 1 - survival(self.hazard_[-1:], self._index(self._matrix(sample)))[:, 0]
 
     def _hazard_ratio_sql(self, sql: ModelSql) -> Sql:
-        return sql.keep(exp(sql.index(self.estimates_) + (self._economy_now() - self.centre_)))
+        return sql.keep(
+            exp(sql.index(self.estimates_) + (self._economy_now() - self.centre_)), "hazard ratio"
+        )
 
     def _chance_by_horizon_sql(self, sql: ModelSql) -> Sql:
         return 1 - exp(-min(self.hazard_[-1], MAX_SQL_HAZARD) * self._hazard_ratio_sql(sql))

@@ -13,7 +13,8 @@ from survlgd.models.base import Family, PortfolioModel
 from survlgd.models.remainder import Remainder
 from survlgd.models.saved_format import Fields
 from survlgd.models.sql_arithmetic import Sql, clip
-from survlgd.models.sql_scoring import ModelSql, Table
+from survlgd.models.sql_design import DesignSql, Table
+from survlgd.models.sql_scoring import ModelSql
 from survlgd.numerics.blocks import Array
 from survlgd.numerics.estimates import Estimates
 from survlgd.portfolio.book import Book
@@ -54,7 +55,9 @@ class Fitted:
 
     def rate_sql(self, table: Table) -> Sql:
         sql = ModelSql(table, self.design)
-        return sql.keep(clip(self.model._rate_sql(sql), 0.0, 1.0))
+        if self.design is not None:  # `predict` checks every term, also those that the model gives no weight
+            DesignSql(self.design, table).unencoded()
+        return sql.keep(clip(self.model._rate_sql(sql), 0.0, 1.0), "recovery rate")
 
     def curves(self, sample: Sample) -> Array:
         return self.model._curve(sample)

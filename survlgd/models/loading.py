@@ -234,7 +234,7 @@ def load_model(path: str | os.PathLike[str]) -> PortfolioModel | RatingSystem:
 
 def _system_from(content: dict[str, Any]) -> RatingSystem:
     model = None if content["pool_model"] is None else _model_from(content["pool_model"])
-    return RatingSystem(model=model, **read_fields(content, SYSTEM))
+    return RatingSystem(model=model, **read_fields({"floor_column": None} | content, SYSTEM))
 
 
 def _model_from(content: dict[str, Any]) -> PortfolioModel:

@@ -55,6 +55,7 @@ class RatingSystem:
         pool_column: or the column that gives the pool.
         pools: each pool's figures, and last the book's.
         elbe: ELBE and LGD in-default by pool and age.
+        floor_column: the column that gives each loan its own floor, or None.
     """
 
     model: PortfolioModel | None
@@ -64,6 +65,7 @@ class RatingSystem:
     elbe: pd.DataFrame
     basis: LossBasis
     training_: Training
+    floor_column: str | None = None
 
     name: ClassVar[str] = "rating-system"
 
@@ -82,6 +84,9 @@ class RatingSystem:
         frame, pools = self._pooled(unwrapped(loans), ReadOptions.of(**options))
         by_pool = self.pools.drop(columns="defaults").set_index("pool")
         table = by_pool.loc[pools].reset_index().set_axis(frame.index)
+        if self.floor_column is not None:
+            floors = floors_in(frame, self.floor_column)
+            table = table.assign(floor=floors, lgd=np.maximum(table["downturn"] + table["margin"], floors))
         if AGE not in frame or not len(self.elbe):
             return table
         age = Sample(frame).numbers(AGE)
@@ -121,6 +126,8 @@ class RatingSystem:
             return by_role(loans, self.training_.columns)
         design = None if self.model is None else self.model.design_
         kinds = (design.kinds if design else {}) | {AGE: "number"}
+        if self.floor_column:
+            kinds[self.floor_column] = "number"
         if self.pool_column:
             kinds[self.pool_column] = "category"
         return loans_to_score(loans, options, None, kinds, self.training_.columns)
@@ -134,6 +141,7 @@ class RatingSystem:
             return np.full(len(frame), _WHOLE_BOOK, object)
         if self.pool_column not in frame:
             raise InputError(f"The loans lack the column {self.pool_column!r}, which gives the pool. Add it.")
+        frame = self.training_.missing_codes.blanked(frame, [self.pool_column])
         labels = Sample(frame).labels(self.pool_column)
         known = set(self.pools["pool"])
         if unseen := {name: count for name, count in labels.counts().items() if name not in known}:
@@ -160,6 +168,18 @@ class RatingSystem:
 def floored(lgd: Any, floor: pd.Series) -> Array:
     """A floor of 0 is no floor, because under IFRS 9 an LGD may be negative."""
     return np.asarray(np.where(floor == 0, lgd, np.maximum(lgd, floor.to_numpy())))
+
+
+def floors_in(loans: pd.DataFrame, column: str) -> Array:
+    if column not in loans:
+        raise InputError(f"The loans lack the column {column!r}, which gives the floor. Add it.")
+    floors = Sample(loans).numbers(column)
+    if (wrong := ~((floors >= 0) & (floors < 1))).any():
+        raise InputError(
+            f"{column} must be a floor from 0 to 1, but not so for account {Sample(loans).ids(wrong)}. "
+            "Write 5% as 0.05, and no floor as 0."
+        )
+    return floors
 
 
 def latest_ages(grid: pd.DataFrame, pool: Array, age: Array) -> pd.DataFrame:
@@ -196,6 +216,7 @@ _BASIS = {
 SYSTEM: saved.Fields = {
     "training": ("training_", saved.TRAINING),
     "pool_column": ("pool_column", saved.optional(saved.TEXT)),
+    "floor_column": ("floor_column", saved.optional(saved.TEXT)),
     "cuts": ("cuts", saved.NUMBERS),
     "pools": ("pools", _table(FIGURES)),
     "elbe": ("elbe", _table(GRID)),

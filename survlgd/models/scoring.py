@@ -47,7 +47,13 @@ class Preprocessor:
         return self.design.kinds if self.design else {}
 
     def read(self, source: Any, options: ReadOptions, rules: TapeRules | None = None) -> pd.DataFrame:
-        return loans_to_score(source, options, rules, self.kinds, self.training.columns, bool(self._followed))
+        frame = loans_to_score(
+            source, options, rules, self.kinds, self.training.columns, bool(self._followed)
+        )
+        return self._blanked(frame)
+
+    def _blanked(self, frame: pd.DataFrame) -> pd.DataFrame:
+        return self.training.missing_codes.blanked(frame, self.kinds)
 
     def frame(self, data: Any) -> pd.DataFrame:
         data = unwrapped(data)
@@ -56,7 +62,7 @@ class Preprocessor:
         if isinstance(data, pd.DataFrame):
             frame = by_role(data, self.training.columns)
             is_whole = "ead" not in self.kinds or "ead" in frame or not is_tape(data, ReadOptions())
-            return frame if is_whole else self.read(data, ReadOptions())
+            return self._blanked(frame) if is_whole else self.read(data, ReadOptions())
         if type(data).__module__.startswith(("pyspark.", "survlgd.spark.")):
             raise InputError("These accounts are on a cluster. Use survlgd.spark.predict(model, accounts).")
         return self.read(data, ReadOptions())
@@ -66,7 +72,7 @@ class Preprocessor:
         if book.horizon != horizon and book.ledger.paid is not None:
             warn(of_models.model_horizon_differs(horizon, book.horizon))
         self.check_lags(book.settings.macro_lags)
-        return book.accounts
+        return self._blanked(book.accounts)
 
     def check_lags(self, lags: Mapping[str, int]) -> None:
         for name, learned in self.training.macro_lags.items():

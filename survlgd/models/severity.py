@@ -111,10 +111,12 @@ class Severity:
             by_month = estimates.slopes(name, width)[-2:] @ [np.log(month), month]
             return sql.index(estimates, name) + float(by_month)
 
-        rest = sql.keep(expit(index(part)))
+        rest = sql.keep(expit(index(part)), f"{part} in month {month}")
         if not secured or not estimates.has(HAIRCUT):
             return rest
-        cover = fill("COALESCE({}, 0e0)", sql.table.number(VALUE) / sql.table.number("ead"))
+        cover = fill(
+            "COALESCE({}, 0e0)", sql.table.number(VALUE) / fill("NULLIF({}, 0)", sql.table.number("ead"))
+        )
         log_proceeds = index(HAIRCUT) + ln(clip(cover, _MIN_COVER))
         # E[min(1, proceeds)] for lognormal proceeds.
         mu = sql.keep(clip(log_proceeds, -_MAX_LOG_PROCEEDS, _MAX_LOG_PROCEEDS))

@@ -1,14 +1,15 @@
 """Arithmetic that writes SQL. It is written in DuckDB's dialect, and SQLGlot turns it into the others."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+import unicodedata
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import chain, count
 
 import numpy as np
 
-from survlgd.errors import InputError
-
-_SOURCE = "t0"
+STEPS = ("inputs", "cleaned", "prepared", "terms", "scores")
+_MAX_NAME = 50  # PostgreSQL allows 63 bytes, and a number may follow
 _MAX_LITERAL = 1e300  # SQL has no portable infinity
 _MAX_EXPONENT = 300.0  # the product of two such powers is still a double
 _TERMS_PER_SUM = 20
@@ -73,10 +74,6 @@ def text(value: str) -> Sql:
     return Sql("'" + value.replace("'", "''") + "'")
 
 
-def _quoted(name: str) -> str:
-    return '"' + name.replace('"', '""') + '"'
-
-
 def total(terms: Iterable[Value]) -> Sql:
     """In short runs, since engines limit the depth of an expression."""
     parts = list(terms) or [0.0]
@@ -123,47 +120,68 @@ def expit(value: Value) -> Sql:
     return 1 / (1 + exp(-as_sql(value)))
 
 
+@dataclass(frozen=True)
+class Kept:
+    """A value that is computed once, as a column of one of the query's steps."""
+
+    name: str
+    value: Sql
+    step: int  # among STEPS
+    remark: str
+
+
+@dataclass(frozen=True)
+class Layer:
+    """One SELECT: the columns that it computes, and the names of those that it only passes on."""
+
+    step: str
+    computed: list[Kept]
+    passed: list[str]
+
+
 class Query:
-    """Nested SELECTs. A value that is used several times is kept as a column of an inner one."""
+    """A chain of SELECTs. A value that is used several times, or that a reader should see, is a column."""
 
-    def __init__(self) -> None:
-        self._kept: dict[str, tuple[int, Sql]] = {}  # by name: its depth from the table, and its expression
+    def __init__(self, reserved: Iterable[str]) -> None:
+        self._kept: dict[str, Kept] = {}
         self._names: dict[str, str] = {}  # by expression
-        self.identifiers: set[str] = set()
+        self._taken = set(reserved)
+        self.refusals: dict[str, Sql] = {}  # by reason, the rows that `predict` would refuse
 
-    def column(self, name: str) -> Sql:
-        """Of the table. It must be kept before it meets a kept value."""
-        self.identifiers.add(name)
-        return Sql(f"{_SOURCE}.{_quoted(name)}")
-
-    def keep(self, value: Value) -> Sql:
+    def keep(self, value: Value, title: str = "value", step: str = "scores") -> Sql:
+        """The column is named after `title`, which is also its remark where the name cannot spell it."""
         value = as_sql(value)
-        if re.fullmatch(r"v\d+", value.text):
+        if value.text[1:-1] in self._kept:
             return value
-        name = self._names.setdefault(value.text, f"v{len(self._names)}")
-        self._kept[name] = (self._depth(value) + 1, value)
-        return Sql(name, frozenset([name]))
+        if value.text not in self._names:
+            name = self._names[value.text] = self._free_name(title)
+            position = max([STEPS.index(step), *(self._kept[used].step for used in value.uses)])
+            is_spelt = re.fullmatch(r"[a-z0-9_ ]+", title) and len(title) <= _MAX_NAME
+            self._kept[name] = Kept(name, value, position, "" if is_spelt else title)
+        name = self._names[value.text]
+        return Sql(f'"{name}"', frozenset([name]))
 
-    def _depth(self, value: Sql) -> int:
-        return max((self._kept[name][0] for name in value.uses), default=0)
+    def _free_name(self, title: str) -> str:
+        letters = unicodedata.normalize("NFKD", title.replace("[T.", "[")).encode("ascii", "ignore").decode()
+        stem = "_".join(re.findall(r"[a-z0-9]+", letters.lower()))[:_MAX_NAME] or "value"
+        names = chain([stem], (f"{stem}_{number}" for number in count(2)))
+        name = next(name for name in names if name not in self._taken)
+        self._taken.add(name)
+        return name
 
-    def select(self, outputs: Mapping[str, Value], table: Sequence[str], max_columns: int, fence: str) -> str:
-        """`fence` stops an engine from folding the inner SELECTs into the outer ones."""
-        results = {name: as_sql(value) for name, value in outputs.items()}
-        layers = [[f"{value.text} AS {name}" for name, value in results.items()]]
-        needed = frozenset().union(*(value.uses for value in results.values()))
-        for depth in range(max(map(self._depth, results.values())), 0, -1):
-            names = sorted(needed, key=lambda name: int(name[1:]))
-            if len(names) > max_columns:
-                raise InputError(
-                    f"This model needs {len(names):,} columns in one SELECT, "
-                    f"and the dialect allows {max_columns:,}. Use a shorter formula or horizon."
-                )
-            own = {name: self._kept[name][1] for name in names if self._kept[name][0] == depth}
-            layers.append([f"{own[name].text} AS {name}" if name in own else name for name in names])
-            needed = (needed - own.keys()).union(*(value.uses for value in own.values()))
-        self.identifiers.update(table)
-        source = f"{'.'.join(map(_quoted, table))} AS {_SOURCE}"
-        for depth, columns in enumerate(reversed(layers[1:]), 1):
-            source = f"(SELECT {', '.join(columns)} FROM {source}{fence}) AS t{depth}"
-        return f"SELECT {', '.join(layers[0])} FROM {source}"
+    def layers(self, outputs: Iterable[Sql]) -> list[Layer]:
+        """From the table onwards, with only the columns that the outputs need."""
+        place: dict[str, tuple[int, int]] = {}  # the step, and the depth within it
+        for name, kept in self._kept.items():
+            depths = (place[used][1] for used in kept.value.uses if place[used][0] == kept.step)
+            place[name] = kept.step, 1 + max(depths, default=0)
+        needed = frozenset().union(*(value.uses for value in outputs))
+        layers = []
+        while needed:
+            last = max(place[name] for name in needed)
+            names = [name for name in self._kept if name in needed]
+            computed = [self._kept[name] for name in names if place[name] == last]
+            passed = [name for name in names if place[name] != last]
+            layers.append(Layer(STEPS[last[0]], computed, passed))
+            needed = frozenset(passed).union(*(kept.value.uses for kept in computed))
+        return layers[::-1]

@@ -13,7 +13,7 @@ import numpy as np
 from survlgd.design.bins import Bins, BinTarget
 from survlgd.design.formula import Expression
 from survlgd.design.matrix import Design, values_to_bin
-from survlgd.design.sample import Sample
+from survlgd.design.sample import MissingCodes, Sample
 from survlgd.errors import InputError
 from survlgd.io.layouts.side_tables import SCORING_ROLES
 from survlgd.io.values.dates import last_whole_month, setting_as_day
@@ -186,6 +186,10 @@ class Training:
     def last_values(self, names: Sequence[str]) -> Array:
         """The last known value of each of these macroeconomic columns."""
         return np.array([self.macro[name].values[-1] for name in names])
+
+    @property
+    def missing_codes(self) -> MissingCodes:
+        return MissingCodes.of((self.book_settings or {}).get("missing", ()))
 
     @property
     def economy(self) -> Economy | None:

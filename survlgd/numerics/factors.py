@@ -149,12 +149,7 @@ def _outliers(came: Array, due: Array, dispersion: Array) -> Array:
     level = pd.Series(came[seen] / due[seen], seen)
     usual = level.rolling(_NEIGHBOURS, center=True).median().bfill().ffill()
     of_season = (level / usual.where(usual > 0)).groupby(seen % 12)
-    usual *= (
-        of_season.transform("median")
-        .where(of_season.transform("count") >= _MIN_YEARS)
-        .clip(lower=1)
-        .fillna(1)
-    )
+    usual *= of_season.transform("median").where(of_season.transform("count") >= _MIN_YEARS).fillna(1)
     z = 2 * np.abs(np.sqrt(level) - np.sqrt(usual)) * np.sqrt(due[seen] / dispersion[seen])
     outlying = (z > _OUTLIER_Z * max(_MAD_TO_SIGMA * z.median(), 1)) & (usual > 0)
     outlying &= ~(level / usual).between(1 / _OUTLIER_RATIO, _OUTLIER_RATIO)

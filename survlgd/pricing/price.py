@@ -75,7 +75,7 @@ class Price(Result):
         extrapolated: the share of the discounted collections that lies past the months seen.
         schedule: by month after the purchase: collections with low and high, costs, net_cash and
             present_value. Month 0 has the fees.
-        segment_schedule: the collections and costs by segment and month, or None.
+        segment_schedule: the collections and costs by segment and month, without the fees; or None.
         accounts: by account_id: face_value, value, cents and share of the value.
         segments: the same sums for `all` and each segment.
         sensitivity: value, cents and irr, by the change in collections and their delay in months.

@@ -14,7 +14,7 @@ from survlgd.display import percent, points
 from survlgd.errors import check_whole, collecting_warnings, counted, in_words, warn
 from survlgd.io.provenance import Source, describe_sources
 from survlgd.models.base import PortfolioModel
-from survlgd.models.rating_system import FIGURES, GRID, LossBasis, RatingSystem
+from survlgd.models.rating_system import FIGURES, GRID, LossBasis, RatingSystem, floors_in
 from survlgd.models.registry import as_model, fitted_for, is_fitted
 from survlgd.models.training import InMemory, Training
 from survlgd.numerics.blocks import Array
@@ -150,10 +150,17 @@ class Calibration(Result):
         if not self._settings.irb:
             yield "The IFRS 9 preset applies no margins, floors or downturn."
             return
+        method = f"by the {whole['downturn_method']} method"
+        downturn = f"Downturn LGD, {method}, is {percent(whole['downturn'])}"
+        if whole["downturn_estimate"] < whole["downturn"] - ROUNDING:
+            where = "" if len(self.estimates) == 1 else " in each pool where it falls below that"
+            downturn = (
+                f"Downturn LGD is {percent(whole['downturn_estimate'])} {method}, and is raised to the "
+                f"long-run average{where}. That gives {percent(whole['downturn'])}"
+            )
         yield (
-            f"With margins it is {percent(whole['long_run_with_margin'])}. Downturn LGD, by the "
-            f"{whole['downturn_method']} method, is {percent(whole['downturn'])}, "
-            f"and {percent(whole['downturn_with_margin'])} with margins."
+            f"With margins it is {percent(whole['long_run_with_margin'])}. "
+            f"{downturn}, and {percent(whole['downturn_with_margin'])} with margins."
         )
         if whole["lgd"] > whole["downturn_with_margin"] + ROUNDING:
             yield f"The floor raises that to {percent(whole['lgd'])}."
@@ -208,7 +215,7 @@ def calibrate(
     projection: Any = PATTERN,
     costs_in_ead: bool = False,
     merge_months: int = MERGE_MONTHS,
-    floor: Margin = 0.0,
+    floor: Margin | str = 0.0,
     seed: int = 0,
 ) -> Calibration:
     """Economic LGD, long-run average, downturn and ELBE.
@@ -235,7 +242,7 @@ def calibrate(
         projection: what completes the open workouts: "pattern", or a model as `forecast` takes it.
         costs_in_ead: the costs from before default are in the EAD already, and are not added.
         merge_months: a default less than so long after a cure continues the first. 9 or more.
-        floor: the least final LGD, as 0.05; one figure, or one for each pool.
+        floor: the least final LGD, as 0.05; one figure, one for each pool, or a column with each loan's.
 
     Returns:
         A `Calibration`.
@@ -300,7 +307,6 @@ def calibrate(
         }
         result = _calibration_of(known, economic, completion, grouping, stress, settings, record, sources)
         _warn_of_completion(completion, result, known)
-        pool_estimates.warn_of_estimates(result.accounts, result.estimates, settings)
         _warn_of_data(known, economic.rate, economic.rate_source == "account" and rates is None, settings.irb)
     return replace(result, warnings=announced(said + undated_closures(known.log), known))
 
@@ -319,9 +325,17 @@ def _calibration_of(
     workouts = completion.workouts
     draws = completion.draws(settings.seed)
     accounts = pool_estimates.default_table(book, economic, completion, pools)
-    by_pool = pool_estimates.pool_table(accounts, completion, draws, pools, stress, settings)
+    timely_lgd = pool_estimates.without_late_cash(economic, book.horizon, workouts.floored)
+    by_pool = pool_estimates.pool_table(accounts, completion, draws, pools, stress, timely_lgd, settings)
     by_age = pool_estimates.elbe_by_age(workouts, by_pool, len(pools.names), settings)
     estimates = by_pool.reset_index(drop=True)
+    pool_estimates.warn_of_estimates(accounts, estimates, timely_lgd, settings)
+    still_open = pool_estimates.open_accounts(workouts, accounts, by_pool, by_age)
+    if isinstance(settings.floor, str):
+        floors = floors_in(book.accounts.iloc[defaults.row], settings.floor)
+        estimates = pool_estimates.with_own_floors(estimates, accounts["pool"], floors)
+        own = pd.Series(floors, accounts.index)[still_open.index]
+        still_open["lgd_in_default"] = np.maximum(still_open["lgd_in_default"], own)
     elbe = by_age.reset_index(drop=True)
     bridge = economic.bridge_to({_PROJECTED: completion.raw, "each LGD floored at 0": completion.lgd})
     period = evidence.recovery_period(defaults)
@@ -333,7 +347,7 @@ def _calibration_of(
         bridge=bridge,
         reconciliation=_reconciliation(book, bridge),
         elbe=elbe,
-        open_accounts=pool_estimates.open_accounts(workouts, accounts, by_pool, by_age),
+        open_accounts=still_open,
         pool_tests=pools.neighbour_tests(completion.averages(), draws),
         recovery_period=period if has_cash else period.iloc[:0],
         backtest=evidence.projection_backtest(workouts, pools.names),
@@ -409,6 +423,7 @@ def _rating_system(
         elbe=elbe[list(GRID)].head(0 if book.ledger.paid is None else len(elbe)),
         basis=basis,
         training_=Training.of(InMemory(book), "account"),
+        floor_column=settings.floor if isinstance(settings.floor, str) else None,
     )
 
 

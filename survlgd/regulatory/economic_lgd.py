@@ -156,7 +156,7 @@ class Economic:
         book = book.with_settings(negative_months="net")
         defaults = Defaults.of(book)
         bridge.add(AFTER_HORIZON, defaults.lgd(np.broadcast_to(ledger.rate, len(book))))
-        bridge.add("the discount rate", defaults.lgd(rate))
+        bridge.add("the discount rate, where it is not the book's", defaults.lgd(rate))
         chains = Chains.of(book, rules.merge_months)
         if chains.overlapping:
             warn(defaults_not_merged(int(chains.overlapping)))

@@ -13,7 +13,7 @@ from survlgd.display import percent
 from survlgd.errors import InputError, warn
 from survlgd.models.diagnostics import stability_table
 from survlgd.models.interface import Fitted
-from survlgd.models.rating_system import RatingSystem
+from survlgd.models.rating_system import RatingSystem, latest_ages
 from survlgd.numerics.blocks import Array
 from survlgd.options import option
 from survlgd.portfolio.book import Book
@@ -21,13 +21,14 @@ from survlgd.portfolio.flows import TOLERANCE
 from survlgd.portfolio.portfolio import Portfolio
 from survlgd.regulatory.economic_lgd import CostKey, Economic, LossRules
 from survlgd.regulatory.open_workouts import MATERIAL_LATE_CASH, Completion, complete
-from survlgd.regulatory.supervisory_tests import Figures, Unsupported, row_of, stability, t_test
+from survlgd.regulatory.supervisory_tests import ELBE_YEARS, Figures, Unsupported, row_of, stability, t_test
 from survlgd.wording.of_answers import late_cash_biases_test, later_defaults_beyond_pattern
 
 # The views of the back-test.
 CLOSED = "closed"
 PROJECTED = "projected"
 TO_DATE = "to date"
+_WHOLE_BOOK = "(whole book)"  # as the pool of a loan that is in none
 _POOLS = 5  # of equal numbers, for a model that has none
 _MIN_IN_HALF = 10  # accounts, for Welch's t; a judgement
 
@@ -84,11 +85,12 @@ class LaterDefaults:
             completion = complete(own, None, pool, len(names))
         else:
             rated = system.predict(Portfolio(own))
-            pool, names = pd.factorize(rated["pool"].replace("all", "(whole book)"), sort=True)
+            pool, names = pd.factorize(rated["pool"].replace("all", _WHOLE_BOOK), sort=True)
             economic = _economic(book, system, rates)
             _warn_of_late_cash(book, ~later)
             rows = economic.defaults.row
-            table = table.assign(estimated_lgd=rated["long_run_average"], final_lgd=rated["lgd"]).iloc[rows]
+            table = table.assign(estimated_lgd=rated["long_run_average"], final_lgd=rated["lgd"])
+            table = table.assign(unfloored=rated["downturn"] + rated["margin"]).iloc[rows]
             completion = complete(book, economic, pool, len(names), system.basis.preset == "irb")
         table = table.assign(
             segment=np.array(names, object)[completion.workouts.pool],
@@ -102,7 +104,7 @@ class LaterDefaults:
 
     @property
     def later(self) -> pd.DataFrame:
-        return self.table[self.table["later"]].drop(columns="later")
+        return self.table[self.table["later"]].drop(columns=["later", "unfloored"], errors="ignore")
 
     def rows(self, seed: int) -> Iterator[Figures]:
         years = sorted(self.later["year"].unique().tolist())
@@ -135,6 +137,7 @@ class LaterDefaults:
     def _of_the_system(self) -> Iterator[Figures]:
         if self.system is None:
             return
+        yield from self._ecb_tests(self.system)
         later = self.later
         for pool, part in later.groupby("segment"):
             yield row_of("homogeneity", str(pool), part, _homogeneity) | {"view": TO_DATE}
@@ -144,6 +147,35 @@ class LaterDefaults:
                 axis=1,
             ).fillna(0)
             yield row_of("psi_segments", "all", later, lambda _: stability(*counts.to_numpy().T))
+
+    def _ecb_tests(self, system: RatingSystem) -> Iterator[Figures]:
+        """On the workouts that closed or reached the maximum recovery period in the last year (2.6.1(d))."""
+        workouts = self.completion.workouts
+        since_the_end = workouts.months_since_default - np.minimum(workouts.close_month, workouts.months)
+        ended = (since_the_end >= 0) & (since_the_end < 12)
+
+        def by_pool(
+            test: str, table: pd.DataFrame, estimate: str, two_sided: bool = False
+        ) -> Iterator[Figures]:
+            compute = partial(t_test, estimate=estimate, two_sided=two_sided)
+            for pool, part in [("all", table), *(table.groupby("segment") if len(self.pools) > 1 else ())]:
+                yield row_of(test, str(pool), part, compute) | {"view": CLOSED}
+
+        yield from by_pool("ecb_t_test", self.table[ended], "unfloored")
+        for years in (years for years in ELBE_YEARS if 12 * years < workouts.months and len(system.elbe)):
+            age = 12 * years
+            was_open = workouts.material_at(age) & (workouts.months_since_default > age)
+            realised = Completion(workouts.rebased(age), len(self.pools)).lgd if was_open.any() else []
+            table = self.table[was_open].assign(realised_lgd=realised)[ended[was_open]]
+            pools = table["segment"].replace(_WHOLE_BOOK, "all").to_numpy()
+            grid = latest_ages(system.elbe, pools, np.full(len(table), age))
+            table = table.assign(**{name: grid[name].to_numpy() for name in ("elbe", "lgd_in_default")})
+            table = table.dropna(subset="elbe")
+            rows = [
+                *by_pool("elbe_t_test", table, "elbe", two_sided=True),
+                *by_pool("in_default_t_test", table, "lgd_in_default"),
+            ]
+            yield from (row | {"years_in_default": years} for row in rows)
 
 
 def _warn_of_late_cash(book: Book, earlier: Array) -> None:

@@ -1,7 +1,7 @@
 """The pools of a calibration, and their estimates."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any, Literal, get_args
 
@@ -30,6 +30,7 @@ from survlgd.models.self_check import without_self_check
 from survlgd.numerics.blocks import Array
 from survlgd.options import option
 from survlgd.portfolio.book import Book
+from survlgd.portfolio.flows import MATERIALITY
 from survlgd.portfolio.portfolio import Portfolio
 from survlgd.regulatory.economic_lgd import CostKey, Economic
 from survlgd.regulatory.open_workouts import Completion, Workouts
@@ -105,7 +106,8 @@ _FALLBACK_CAP = 1.05
 _MAX_SPREAD = 0.5  # the standard deviation of a share. Workouts that all ended alike prove no certainty
 _DECIMALS = 12  # so that the mean of equal margins is that margin
 _MAX_ELBE_AGES = 60
-# Both are judgements.
+# These are judgements.
+LATE_PERIODS = 1.5  # times the maximum recovery period: a significantly longer lag (26(b))
 _MIN_FINISHED = 10  # workouts of a downturn period, for their average to stand
 _MAX_OPEN_PER_FINISHED = 0.25  # in a downturn period, before that average is called untypical
 
@@ -120,7 +122,7 @@ class CalibrationSettings:
     drawings_in_ead: bool
     costs_in_ead: bool
     merge_months: int
-    floor: Margin
+    floor: Margin | str
     margin_a: Margin
     margin_b: Margin
     scenario: Mapping[str, Any] | None
@@ -196,19 +198,23 @@ def pool_table(
     draws: Array,
     pools: Pools,
     stress: Array | None,
+    timely_lgd: Array,
     settings: CalibrationSettings,
 ) -> pd.DataFrame:
     """A row for each pool and one for all, by position in `Completion.averages`.
 
     One downturn period stands for every pool: that which gives the highest average over the same mix of
-    pools, with its margins (15). A period that has only the fallback gives way to one that has more.
-    `stress` is each default's rise in predicted LGD under the scenario.
+    pools, with its margins (15). In each pool, a period that has only the fallback gives way to one that has
+    more. `stress` is each default's rise in predicted LGD under the scenario.
     """
     pool = completion.workouts.pool
     defaults = defaults.assign(
         margin_a=_by_pool("margin_a", settings.margin_a, pools.names)[pool],
         margin_b=_by_pool("margin_b", settings.margin_b, pools.names)[pool],
-        floor=_by_pool("floor", settings.floor, pools.names)[pool],
+        floor=_by_pool("floor", 0.0 if isinstance(settings.floor, str) else settings.floor, pools.names)[
+            pool
+        ],
+        timely_lgd=timely_lgd,
     )
     if stress is not None:
         defaults["stress"] = stress
@@ -223,18 +229,42 @@ def pool_table(
             at: {"pool": names[at], **_pool_row(part, draws[:, at].std(), margin_c[at], period, settings)}
             for at, part in parts.items()
         }
-        table = pd.DataFrame.from_dict(rows, orient="index")
+        candidates.append(pd.DataFrame.from_dict(rows, orient="index"))
+    of_pools = slice(max(len(parts) - 1, 1))
+    evidence = [table[of_pools].query("downturn_method != 'fallback'") for table in candidates]
+    highest = pd.concat(evidence).sort_values("downturn_with_margin").groupby(level=0).tail(1)
+    candidates = [
+        table for table, found in zip(candidates, evidence, strict=True) if len(found)
+    ] or candidates
+    for table in candidates:
+        gaps = highest.index.intersection(table.index[table["downturn_method"] == "fallback"])
+        table.loc[gaps] = highest.loc[gaps]
         table["lgd"] = floored(
             table["downturn_with_margin"].fillna(table["long_run_average"]), table["floor"]
         )
-        has_evidence = table["downturn_method"].iloc[-1] != "fallback"
         if len(table) > 1:
             _agree_with_pools(table)
-        candidates.append(((has_evidence, table["downturn_with_margin"].iloc[-1]), table))
-    _, table = max(candidates, key=lambda candidate: candidate[0])
+    table = max(candidates, key=lambda table: table["downturn_with_margin"].iloc[-1])
     if pools.edges is not None:
         table["predicted_lgd_up_to"] = pd.Series(np.append(pools.edges, 1.0))
-    return table
+    return table.assign(downturn_estimate=table.pop("downturn_estimate"))
+
+
+def without_late_cash(economic: Economic, period: int, floored: bool) -> Array:
+    """Each default's LGD without the cash that came long after the maximum recovery period (26(b))."""
+    flows = economic.defaults.flows
+    timely = flows.where((flows.month <= LATE_PERIODS * period) | (flows.net < 0))
+    lgd = replace(economic.defaults, flows=timely).lgd(economic.rate, economic.drawings_in_ead)
+    return np.maximum(lgd, 0) if floored else lgd
+
+
+def with_own_floors(estimates: pd.DataFrame, pool: pd.Series, floors: Array) -> pd.DataFrame:
+    """Where each default has its own floor, a pool's floor and final LGD are its defaults' averages."""
+    unfloored = estimates.set_index("pool")["downturn_with_margin"][pool].to_numpy()
+    own = pd.DataFrame({"floor": floors, "lgd": np.maximum(unfloored, floors)})
+    means = own.groupby(pool.to_numpy()).mean()
+    means.loc["all"] = own.mean()
+    return estimates.assign(**{name: estimates["pool"].map(column) for name, column in means.items()})
 
 
 def _by_pool(key: str, given: Margin, pools: Sequence[str]) -> Array:
@@ -292,6 +322,7 @@ def _pool_row(
         "downturn_period": _period_name(period),
         "reference_value": _reference_value(part) if settings.irb else np.nan,
         "floor": floor,
+        "downturn_estimate": found.estimate,
     }
 
 
@@ -299,12 +330,14 @@ def _agree_with_pools(table: pd.DataFrame) -> None:
     """The book's downturn is its pools' average. Its own downturn years would hold another mix of pools."""
     pools = table.iloc[:-1]
     book = table.index[-1]
-    for name in ("downturn", "downturn_with_margin", "downturn_margin_c", "lgd"):
+    for name in ("downturn", "downturn_estimate", "downturn_with_margin", "downturn_margin_c", "lgd"):
         table.loc[book, name] = np.average(pools[name], weights=pools["defaults"])
     table.loc[book, "downturn_method"] = " and ".join(pools["downturn_method"].unique())
 
 
-def warn_of_estimates(defaults: pd.DataFrame, estimates: pd.DataFrame, settings: CalibrationSettings) -> None:
+def warn_of_estimates(
+    defaults: pd.DataFrame, estimates: pd.DataFrame, timely_lgd: Array, settings: CalibrationSettings
+) -> None:
     def pools_where(chosen: pd.Series) -> list[str]:
         return list(estimates.loc[chosen, "pool"])
 
@@ -322,9 +355,13 @@ def warn_of_estimates(defaults: pd.DataFrame, estimates: pd.DataFrame, settings:
         warn(of_answers.no_reference_value(pools))
     for period in _periods_of(settings.downturn_years):
         name = _period_name(period)
-        finished = len(_finished_in(defaults, period))
+        finished = int(_finished_in(defaults, period).sum())
         unfinished = int(defaults["year"].isin(period).sum()) - finished
-        if name != chosen and finished < _MIN_FINISHED:
+        hit = _finished_in(defaults, period)
+        late = (timely_lgd - defaults["final_lgd"])[hit].mean()
+        if finished >= _MIN_FINISHED and late > MATERIALITY:
+            warn(of_answers.late_cash_left_out_of_downturn(name, late, LATE_PERIODS))
+        if name != chosen and not (defaults.loc[hit, "pool"].value_counts() >= _MIN_FINISHED).any():
             warn(of_answers.downturn_not_observed(name, chosen))
         elif finished >= _MIN_FINISHED and unfinished > _MAX_OPEN_PER_FINISHED * finished:
             warn(of_answers.downturn_still_open(name, finished, unfinished))
@@ -343,7 +380,7 @@ class _Downturn:
 
 def _downturn(defaults: pd.DataFrame, period: Sequence[int]) -> _Downturn:
     average = defaults["final_lgd"].mean()
-    hit = _finished_in(defaults, period)
+    hit = defaults.loc[_finished_in(defaults, period), "timely_lgd"]
     if len(hit) >= _MIN_FINISHED:
         spread = hit.std() if hit.std() > ROUNDING else _MAX_SPREAD
         return _Downturn(hit.mean(), "observed", len(hit), spread / np.sqrt(len(hit)))
@@ -365,10 +402,10 @@ def _period_name(period: Sequence[int]) -> str:
     return str(period[0]) if len(period) == 1 else f"{period[0]}-{period[-1]}"
 
 
-def _finished_in(defaults: pd.DataFrame, period: Sequence[int]) -> pd.Series:
+def _finished_in(defaults: pd.DataFrame, period: Sequence[int]) -> Array:
     """Open workouts would be projected at the calm years' pattern, and so are left out (27)."""
-    chosen = defaults["year"].isin(period) & ~defaults["projected"] if period else []
-    return defaults.loc[chosen, "final_lgd"]
+    in_period = defaults["year"].isin(period) if period else False
+    return np.asarray(in_period & ~defaults["projected"])
 
 
 def by_year(defaults: pd.DataFrame) -> pd.DataFrame:

@@ -28,6 +28,8 @@ BANDS = (
 ELBE_YEARS = (0, 1, 3, 5, 7)
 FORMULAS = {
     "t_test": "sqrt(N) mean(d) / sd(d), d = realised - estimated; one-sided p for estimates that are too low",
+    "ecb_t_test": "the same statistic on the workouts that ended in the last twelve months, against the "
+    "downturn LGD with its margins and without the floor",
     "elbe_t_test": "the same statistic, two-sided, at exactly 0, 1, 3, 5 and 7 years in default",
     "in_default_t_test": "the same statistic for LGD in-default, one-sided, at those ages",
     "final_t_test": "the same statistic for the final LGD, with its downturn, margins and floor",

@@ -146,7 +146,7 @@ class Validation(Result):
             )
 
     def _outline(self) -> Outline:
-        keys = ["test", "years_in_default"] if "months_in_default" in self.data else ["test"]
+        keys = ["test", "years_in_default"] if self.tests["years_in_default"].notna().any() else ["test"]
         keys += [] if self.accounts is None else ["view"]
         headline = self._whole[[*keys, "accounts", "value", "p_value", "light", "note"]]
         return Outline(
@@ -277,7 +277,7 @@ def _of_book(
         )
     finished = accounts.loc[accounts["finished"], ["estimated_lgd", "realised_lgd", "ead", "segment"]]
     table = TableTests(finished, before, settings.earlier_gauc, pool_estimates)
-    # The back-test has its three views, and a book has no rows by months in default.
+    # The back-test has its three views, and only a rating system has estimates in default.
     unwanted = ("t_test", "elbe_t_test", *(["psi"] if before is None else []))
     rows = [row | {"view": CLOSED} for row in table.rows() if row["test"] not in unwanted]
     settings = replace(settings, seed=seed, model=frozen.name, fitted_as_of=frozen.training_.as_of)

@@ -80,7 +80,9 @@ def _facts(result: Result) -> dict[str, str]:
         return {"accounts in your book": facts["accounts"], "as of": facts["as of"]}
     if isinstance(result, Forecast) and (rate := result.settings["discount_rate"]) is not None:
         facts["rate for LGD"] = facts.pop("discount rate")
-        facts["rate for the present value"] = f"{100 * rate:.4g}%"
+        facts["rate for the present value"] = (
+            f"column {rate}" if isinstance(rate, str) else f"{100 * rate:.4g}%"
+        )
     return facts
 
 

@@ -277,3 +277,12 @@ def model_makes_no_pools(model: str) -> str:
         f"The model {model} is not used, since a model only cuts pools or carries a scenario. "
         f"Give {option('pools', 5)} to cut pools from its predictions."
     )
+
+
+@worded
+def late_cash_left_out_of_downturn(period: str, effect: float, periods: float) -> str:
+    return (
+        f"The defaults of {period} received cash after more than {periods:g} times the maximum recovery "
+        f"period. It would lower their LGD by {points(effect)}, and is left out of the downturn "
+        "(EBA/GL/2019/03, 26(b))."
+    )

@@ -481,3 +481,8 @@ def test_the_table_gives_each_factor_against_the_geometric_mean_of_those_seen(un
     assert list(table["month"].astype(str)) == ["2024-10-31", "2024-11-30", "2024-11-30", "2024-12-31"]
     by_hand = [[2, 2, 4], [1 / 2, 1 / 4, 1 / 2], [1 / 3, 1 / 3, 1 / 2], [3, 2, 3]]
     close(table[["factor", "low", "high"]], by_hand)
+
+
+def test_a_strong_smooth_season_is_no_run_of_outliers():
+    season = np.exp(0.5 * np.cos(np.arange(12) * np.pi / 6))
+    assert factors_of(season).season == pytest.approx(season / season.mean(), rel=0.05)

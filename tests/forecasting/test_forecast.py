@@ -129,3 +129,12 @@ def test_drivers_name_what_the_simulator_used():
         < shares["at default"][["utilisation", "housing", "employment"]].min()
     )
     assert shares["in default"].filter(regex="paid|payment").sum() > 0.5
+
+
+@quietly
+def test_the_command_takes_ahead_and_a_column_of_rates(simulated, run, tmp_path):
+    simulated.accounts.assign(own=0.1).to_csv(tmp_path / "a.csv", index=False)
+    simulated.payments.to_csv(tmp_path / "p.csv", index=False)
+    flags = ("--model", "cox", "--ahead", "24", "--discount-rate", "own", "--out", tmp_path / "out")
+    code, shown, _ = run("forecast", tmp_path / "a.csv", tmp_path / "p.csv", *flags)
+    assert (code, "in the next 24 months" in shown, "at 10% a year" in shown) == (0, True, True)
