@@ -36,7 +36,6 @@ from survlgd.portfolio.collateral import VALUE
 from survlgd.portfolio.outcomes import EXITS, OPEN, STATES, Exits, why_no_outcomes
 from survlgd.wording import of_models
 
-_MAX_SQL_INDEX = 200.0  # well within the largest power that the SQL takes
 _RATES = tuple(f"rate_if_{state}" for state in STATES)
 _COLLATERAL = "collateral"  # the part that makes the design ask for the value, and follow the price index
 _MIN_EXITS_PER_PIECE = 10  # a judgement: the piece's hazard then has an error of about a third
@@ -47,6 +46,7 @@ _MIN_SURVIVORS = 0.01
 _MIN_BALANCE = 1e-9
 _MIN_RATE = 1e-300
 _MAX_LOG_ODDS = 300
+_MAX_INDEX = 200.0  # beyond it, the odds of all endings are scaled down alike, which keeps their shares
 
 
 def baseline_pieces(exits: Array, certain: Array, seen: int, cuts: Sequence[int] | None) -> Array:
@@ -305,6 +305,7 @@ class CompetingRisks(ModelWithEstimates):
 
         def of_block(rows: slice) -> Array:
             index = slopes[:, : X.shape[1]] @ X[rows].T
+            index -= np.maximum(index.max(axis=0) - _MAX_INDEX, 0)
             odds = np.exp(np.minimum(by_cell[:, vintage[rows]] + index[..., None], _MAX_LOG_ODDS))
             if age is not None:
                 odds *= np.arange(months) >= age[rows, None]
@@ -337,10 +338,7 @@ class CompetingRisks(ModelWithEstimates):
             for kind, name in enumerate(EXITS)
         ]
         indices = [sql.index(estimates, name) for name in EXITS]
-        # Odds that would overflow are all scaled down alike, which keeps each ending's share.
-        excess = sql.keep(
-            fill("GREATEST({}, {}, {}, {})", *indices, _MAX_SQL_INDEX) - _MAX_SQL_INDEX, "excess"
-        )
+        excess = sql.keep(fill("GREATEST({}, {}, {}, {})", *indices, _MAX_INDEX) - _MAX_INDEX, "excess")
         indices = [index - excess for index in indices]
 
         def rate(kind: int, month: int) -> Value:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
-import pandas as pd
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import linalg, sparse, special
 
 from survlgd.numerics.blocks import Array, ratio
@@ -146,14 +146,18 @@ def _outliers(came: Array, due: Array, dispersion: Array) -> Array:
     sizes = np.full(len(due), np.nan)
     if len(seen) < _NEIGHBOURS:
         return sizes
-    level = pd.Series(came[seen] / due[seen], seen)
-    usual = level.rolling(_NEIGHBOURS, center=True).median().bfill().ffill()
-    of_season = (level / usual.where(usual > 0)).groupby(seen % 12)
-    usual *= of_season.transform("median").where(of_season.transform("count") >= _MIN_YEARS).fillna(1)
+    level = came[seen] / due[seen]
+    usual = np.pad(np.median(sliding_window_view(level, _NEIGHBOURS), axis=1), _NEIGHBOURS // 2, "edge")
+    of_neighbours = ratio(level, usual)
+    for month in range(12):
+        years = (seen % 12 == month) & (usual > 0)
+        if years.sum() >= _MIN_YEARS:
+            usual[years] *= np.median(of_neighbours[years])
     z = 2 * np.abs(np.sqrt(level) - np.sqrt(usual)) * np.sqrt(due[seen] / dispersion[seen])
-    outlying = (z > _OUTLIER_Z * max(_MAD_TO_SIGMA * z.median(), 1)) & (usual > 0)
-    outlying &= ~(level / usual).between(1 / _OUTLIER_RATIO, _OUTLIER_RATIO)
-    sizes[seen] = (level / usual).where(outlying)
+    size = ratio(level, usual)
+    significant = z > _OUTLIER_Z * max(_MAD_TO_SIGMA * np.median(z), 1)
+    large = (size < 1 / _OUTLIER_RATIO) | (size > _OUTLIER_RATIO)
+    sizes[seen] = np.where(significant & large & (usual > 0), size, np.nan)
     return sizes
 
 
