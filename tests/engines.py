@@ -82,11 +82,11 @@ FAULTS = {
     "value": [Decimal(0), Decimal(-1), None],
     "score": [9999, 0, None],
     "ltv": [0.0, -2.0, None, float("nan")],
-    "income": [" 52000 ", "-1", "unknown", "n.k.", None],
+    "income": [" 52000 ", "-1", "unknown", "n.k.", None, "10-20", "1.2.3", "1_0", "5e4\r", "1e-120"],
     "joint": [None],
     "term": [Decimal("48.00"), None],
-    "region": [" south  ", "unseen", "n.k.", "", None],
-    "months_in_default": [None, -1],
+    "region": [" south  ", "unseen", "n.k.", "", None, "south\r\n"],
+    "months_in_default": [None, -1, 9999],
     "lgd_floor": [None, 30.0],
 }
 
@@ -95,8 +95,8 @@ FAULTS = {
 def loans():
     """Rows of Python values. Each fault stands alone in one, and then they fall at random."""
     random = np.random.default_rng(1)
-    table = covariates(random, 60).assign(
-        account_id=range(60), ead=random.lognormal(10, 1, 60), months_in_default=random.integers(0, 15, 60)
+    table = covariates(random, 70).assign(
+        account_id=range(70), ead=random.lognormal(10, 1, 70), months_in_default=random.integers(0, 15, 70)
     )
     table["income"] = table["income"].map("{:.0f}".format)
     for name in ("value", "term"):
@@ -105,8 +105,8 @@ def loans():
     faults = [(name, fault) for name, own in FAULTS.items() for fault in own]
     for row, (name, fault) in zip(rows, faults, strict=False):
         row[name] = fault
-    rows[35] |= {"ead": 0.0, "value": Decimal(0)}
-    for row in rows[36:52]:
+    rows[45] |= {"ead": 0.0, "value": Decimal(0)}
+    for row in rows[46:62]:
         row |= dict(faults[at] for at in random.choice(len(faults), 3))
     return rows
 

@@ -118,13 +118,23 @@ def as_remark(words: str) -> str:
 
 
 _TRY_CAST = "NULLIF(TRY_CAST({0} AS DOUBLE), CAST('NaN' AS DOUBLE))"
+# DuckDB reads 1_0 as 10.
+_DUCKDB_NUMBER = (
+    f"CASE WHEN TYPEOF({{0}}) <> 'VARCHAR' OR NOT CONTAINS(CAST({{0}} AS TEXT), '_') THEN {_TRY_CAST} END"
+)
+# SQLite reads as much of any text as is a number, so that 10-20 would be 10.
+_SQLITE_TEXT = "LOWER(TRIM({0}, CHAR(9, 10, 13, 32)))"
+_SQLITE_FAULTS = ("*[^0-9.e+-]*", "*[.e]*.*", "*e*e*", "*[^e][+-]*", "*[e+-]")
 _SQLITE_NUMBER = (
-    "CASE WHEN TYPEOF({0}) IN ('integer', 'real') "
-    "OR (TRIM({0}) GLOB '*[0-9]*' AND TRIM({0}) NOT GLOB '*[^0-9.eE+-]*') THEN CAST({0} AS REAL) END"
+    f"CASE WHEN TYPEOF({{0}}) IN ('integer', 'real') OR ({_SQLITE_TEXT} GLOB '*[0-9]*'"
+    + "".join(f"\n      AND {_SQLITE_TEXT} NOT GLOB '{fault}'" for fault in _SQLITE_FAULTS)
+    + f"\n      AND LTRIM({_SQLITE_TEXT}, '+-.') NOT GLOB 'e*') THEN CAST({{0}} AS REAL) END"
 )
 # PostgreSQL refuses to cast a BOOLEAN to a number even in a branch that is never taken, so all go by text.
 _POSTGRES_EXACT = "'integer', 'bigint', 'numeric', 'double precision'"
-_POSTGRES_DIGITS = "'^ *[-+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([eE][-+]?[0-9][0-9]?)? *$'"
+_POSTGRES_DIGITS = (  # few enough that the cast cannot overflow
+    "'^[[:space:]]*[-+]?([0-9]{{1,99}}([.][0-9]{{0,99}})?|[.][0-9]{{1,99}})([eE][-+]?1?[0-9]?[0-9])?[[:space:]]*$'"
+)
 _POSTGRES_NUMBER = f"""NULLIF(CASE
       WHEN PG_TYPEOF({{0}}) IN ({_POSTGRES_EXACT}) THEN {{0}}::TEXT::FLOAT8
       WHEN PG_TYPEOF({{0}}) = 'real'::REGTYPE THEN {{0}}::TEXT::REAL::FLOAT8
@@ -145,7 +155,7 @@ _ORACLE_NUMBER = "NANVL(CAST({0} AS BINARY_DOUBLE DEFAULT NULL ON CONVERSION ERR
 DIALECTS = {
     each.name: each
     for each in (
-        Dialect("duckdb", _TRY_CAST, max_name_bytes=10_000),
+        Dialect("duckdb", _DUCKDB_NUMBER, max_name_bytes=10_000),
         Dialect(
             "sqlite", _SQLITE_NUMBER, max_columns=2000, max_name_bytes=10_000, fence=" LIMIT -1 OFFSET 0"
         ),

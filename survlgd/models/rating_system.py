@@ -89,7 +89,10 @@ class RatingSystem:
             table = table.assign(floor=floors, lgd=np.maximum(table["downturn"] + table["margin"], floors))
         if AGE not in frame or not len(self.elbe):
             return table
-        age = Sample(frame).numbers(AGE)
+        if isinstance(unwrapped(loans), Book):
+            age = Sample(frame).numbers(AGE)
+        else:
+            age = Sample(self.training_.missing_codes.blanked(frame, [AGE])).numbers(AGE)
         if (age < 0).any():
             raise InputError(
                 f"{AGE} is negative for account {Sample(frame).ids(age < 0)}. "

@@ -67,13 +67,16 @@ class Table:
         value = self.read(name, "number")
         if self.codes.numbers and name != "ead":
             value = fill("CASE WHEN NOT {} THEN {} END", among(value, self.codes.numbers), value)
-        return self.query.keep(value, f"{name} or null", "cleaned")
+        # PostgreSQL stops at a product that overflows, and at one that underflows.
+        in_range = "CASE WHEN ABS({0}) < {1} THEN 0e0 WHEN ABS({0}) > {2} THEN SIGN({0}) * {2} ELSE {0} END"
+        value = self.query.keep(value, f"{name} or null", "cleaned")
+        return self.query.keep(fill(in_range, value, 1 / _INFINITY, _INFINITY), f"{name} in range", "cleaned")
 
     def label(self, name: str) -> Sql:
         """As `design.sample.label` spells it, as far as every engine can."""
         spelling = self.read(name, "text")
-        for old in ("\u00a0", "\t", "    ", "  ", "  "):
-            spelling = fill("REPLACE({}, {}, ' ')", spelling, text(old))
+        for old in (Sql("CHR(10)"), Sql("CHR(13)"), *map(text, ("\u00a0", "\t", "    ", "  ", "  "))):
+            spelling = fill("REPLACE({}, {}, ' ')", spelling, old)
         spelling = fill("COALESCE(NULLIF(TRIM({}), ''), {})", spelling, text(MISSING))
         spelling = self.query.keep(spelling, f"{name} label", "cleaned")
         codes = [among(spelling, list(map(text, self.codes.words)))] if self.codes.words else []
@@ -290,6 +293,12 @@ class DesignSql:
             if isinstance(node, ast.Compare):
                 return [_indicator(fill(f"{{}} {_COMPARISONS[type(node.ops[0])]} {{}}", *values))]
             function = called(node) if isinstance(node, ast.Call) else type(node.op)  # type: ignore[attr-defined]
+            divisor = parts[-1] if function in (ast.Mod, ast.FloorDiv) else None
+            if isinstance(divisor, ast.Constant) and isinstance(divisor.value, float) and divisor.value % 1:
+                raise InputError(
+                    f"SQL cannot express {factor.expression.text}: engines round a remainder of a fraction "
+                    "otherwise than Python does. Use bin(), or a whole divisor."
+                )
             if function in _ON_FINITE and all(isinstance(part, ast.Name | ast.Constant) for part in parts):
                 return [_ON_FINITE[function](*values)]
             # Kept, since a guard reads its operands several times.

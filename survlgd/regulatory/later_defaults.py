@@ -13,7 +13,7 @@ from survlgd.display import percent
 from survlgd.errors import InputError, warn
 from survlgd.models.diagnostics import stability_table
 from survlgd.models.interface import Fitted
-from survlgd.models.rating_system import RatingSystem, latest_ages
+from survlgd.models.rating_system import RatingSystem, floored, latest_ages
 from survlgd.numerics.blocks import Array
 from survlgd.options import option
 from survlgd.portfolio.book import Book
@@ -90,7 +90,8 @@ class LaterDefaults:
             _warn_of_late_cash(book, ~later)
             rows = economic.defaults.row
             table = table.assign(estimated_lgd=rated["long_run_average"], final_lgd=rated["lgd"])
-            table = table.assign(unfloored=rated["downturn"] + rated["margin"]).iloc[rows]
+            table = table.assign(unfloored=rated["downturn"] + rated["margin"], floor=rated["floor"])
+            table = table.iloc[rows]
             completion = complete(book, economic, pool, len(names), system.basis.preset == "irb")
         table = table.assign(
             segment=np.array(names, object)[completion.workouts.pool],
@@ -104,7 +105,7 @@ class LaterDefaults:
 
     @property
     def later(self) -> pd.DataFrame:
-        return self.table[self.table["later"]].drop(columns=["later", "unfloored"], errors="ignore")
+        return self.table[self.table["later"]].drop(columns=["later", "unfloored", "floor"], errors="ignore")
 
     def rows(self, seed: int) -> Iterator[Figures]:
         years = sorted(self.later["year"].unique().tolist())
@@ -169,7 +170,8 @@ class LaterDefaults:
             table = self.table[was_open].assign(realised_lgd=realised)[ended[was_open]]
             pools = table["segment"].replace(_WHOLE_BOOK, "all").to_numpy()
             grid = latest_ages(system.elbe, pools, np.full(len(table), age))
-            table = table.assign(**{name: grid[name].to_numpy() for name in ("elbe", "lgd_in_default")})
+            in_default = floored(grid["lgd_in_default"].to_numpy(), table["floor"])
+            table = table.assign(elbe=grid["elbe"].to_numpy(), lgd_in_default=in_default)
             table = table.dropna(subset="elbe")
             rows = [
                 *by_pool("elbe_t_test", table, "elbe", two_sided=True),

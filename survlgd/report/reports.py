@@ -188,13 +188,14 @@ def _downturn(result: Calibration) -> Section:
 def _validation(result: Validation) -> Iterator[Section]:
     of_book = result.accounts is not None
     finished = " Finished workouts only." if of_book else ""
-    section = _tests(result, "Back-test", f"{_ECB}: LGD back-testing", "t_test", "final_t_test").say(LIGHTS)
+    back_tests = ("t_test", "ecb_t_test", "final_t_test")
+    section = _tests(result, "Back-test", f"{_ECB}: LGD back-testing", *back_tests).say(LIGHTS)
     if len(result.data):
         caption = f"Realised against estimated LGD in the ECB's twelve bands, with 95% intervals.{finished}"
         section.figure(caption, figures.estimated_and_realised, result)
     yield section
 
-    if not of_book:
+    if not of_book or (result.tests["test"] == "elbe_t_test").any():
         rule = f"{_ECB}: back-testing"
         yield _tests(result, "ELBE and LGD in-default", rule, "elbe_t_test", "in_default_t_test")
     section = _tests(result, "Ranking", f"{_ECB}: generalised AUC", "gauc", "homogeneity")

@@ -80,3 +80,9 @@ def test_oracle_and_sql_server_get_types_that_can_hold_the_values():
     tsql = survlgd.to_sql(model, dialect="tsql")
     assert "N'Łódź'" in tsql
     assert not re.search(r"\bVARCHAR", tsql)
+
+
+def test_a_remainder_of_a_fraction_is_refused():
+    model = survlgd.Linear("I(ltv % 0.1)").fit(engines.book())
+    with pytest.raises(survlgd.InputError, match="whole divisor"):
+        survlgd.to_sql(model)
