@@ -3,6 +3,10 @@
 from survlgd import figures as figures
 from survlgd import regressors as regressors
 from survlgd import spark as spark
+from survlgd.audit_trail.changes import Changes as Changes
+from survlgd.audit_trail.changes import changes as changes
+from survlgd.audit_trail.explanation import Explanation as Explanation
+from survlgd.audit_trail.explanation import explain as explain
 from survlgd.errors import FitError as FitError
 from survlgd.errors import InputError as InputError
 from survlgd.errors import SurvlgdError as SurvlgdError

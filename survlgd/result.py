@@ -1,4 +1,4 @@
-"""What the results of `compare`, `forecast`, `price`, `calibrate` and `validate` have in common."""
+"""What the results of `compare`, `forecast` and the other analyses have in common."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -23,6 +23,7 @@ class Outline:
     models: Mapping[str, Any] = field(default_factory=dict)
     sources: Sequence[Any] = ()  # inputs besides the book's
     book: Any = None  # the sealed `Book`, which no edit of a `Portfolio` reaches
+    settings: Mapping[str, Any] | None = None  # to record, where they are not the result's `settings`
 
 
 class Result:

@@ -82,12 +82,16 @@ def _command(*names: str) -> Callable[[Callable[..., None]], None]:
 
     def register(declared: Callable[..., None]) -> None:
         own = inspect.signature(declared).parameters
+        writes_folder = "out" in own and own["out"].annotation is Folder
 
         def run(**given: Any) -> None:
-            settings = merge_settings({name: given[name] for name in names})
+            data = given.get("data") or (given["file"] if isinstance(given.get("file"), list) else [])
+            settings = merge_settings({name: given[name] for name in names}, data)
             from survlgd.cli import commands
 
-            getattr(commands, declared.__name__)(*(_expand_home(given[name]) for name in own), settings)
+            arguments = {name: _expand_home(given[name]) for name in own}
+            with commands.started(data, arguments["out"] if writes_folder else None, settings):
+                getattr(commands, declared.__name__)(*arguments.values(), settings)
 
         run.__signature__ = inspect.Signature([*own.values(), *map(_parameter, names)])  # type: ignore[attr-defined]
         app.command(declared.__name__, help=declared.__doc__, cls=_GroupedHelp)(run)
@@ -224,6 +228,24 @@ def validate(
     --model-file names a model or rating system to test on the later defaults of a book. In the
     predictions.csv of compare, --model chooses whose estimates to test.
     """
+
+
+@_command(*_OUTPUT)
+def changes(
+    earlier: Annotated[Path, typer.Argument(metavar="EARLIER", help="The folder of the earlier run.")],
+    later: Annotated[Path, typer.Argument(metavar="LATER", help="The folder of the later run.")],
+    out: Folder,
+) -> None:
+    """Say what moved between two runs, and why."""
+
+
+@_command("model_file", "rates", *_OUTPUT, *_DATA)
+def explain(
+    data: Data,
+    account: Annotated[str, typer.Option(metavar="ID", help="The account to trace.")],
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Also write the tables here.")] = None,
+) -> None:
+    """Trace one account's flows and predicted LGD."""
 
 
 @_command(*flags.EXPORTING, "columns", "config")

@@ -1,7 +1,9 @@
 """What each command does."""
 
+import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,8 +12,9 @@ import pandas as pd
 
 import survlgd
 from survlgd.cli import flags
-from survlgd.cli.inputs import check_out, macro_lag, model_from, models_from, opened, second_table
-from survlgd.cli.settings_file import Settings, config_text, pick
+from survlgd.cli.inputs import carried, check_out, macro_lag, model_from, models_from, opened, second_table
+from survlgd.cli.repeating import differences_from, options_to_record
+from survlgd.cli.settings_file import Settings, config_text, is_record, pick
 from survlgd.cli.terminal import (
     facts_line,
     raised_warnings,
@@ -26,12 +29,13 @@ from survlgd.design.formula import written
 from survlgd.design.sample import Sample
 from survlgd.display import LONG_SCHEDULE, by_year
 from survlgd.errors import InputError, counted, listed, warn
-from survlgd.io.atomic import check_replaceable, starts_with, write_files, write_text
+from survlgd.io.atomic import check_replaceable, sole_writer, starts_with, write_files, write_text
 from survlgd.io.provenance import describe_sources
 from survlgd.io.raw import sentence_of
 from survlgd.models.interface import Fitted
 from survlgd.models.saved_format import check_model_file
 from survlgd.models.training import InMemory, learn_design
+from survlgd.options import ReadOptions
 from survlgd.portfolio.audit.findings import findings_of
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.book_settings import Request
@@ -43,7 +47,7 @@ from survlgd.portfolio.summary import cohort_table, defaults_by_month, late_cash
 from survlgd.portfolio.tape import is_tape
 from survlgd.portfolio.tape_defaults import TAPE
 from survlgd.portfolio.tape_rules import TapeRules
-from survlgd.report.output import write_tape
+from survlgd.report.output import write_run, write_tape
 from survlgd.report.table_files import has_columns, is_predictions, save_csv, write_csv, writer_for
 from survlgd.result import Result, outline_of
 from survlgd.wording.of_comparisons import covariates_drifted, macro_not_followed
@@ -54,18 +58,34 @@ _LOG_COLUMNS = ["rule", "accounts", "rows", "amount"]
 _SQL_MARK = "-- Written by survlgd export."
 
 
+@contextmanager
+def started(data: Sequence[str], folder: Path | None, settings: Settings) -> Iterator[None]:
+    """Says how a repeated run differs from its record, and keeps other runs out of the folder."""
+    if is_record(config := settings.get("config")):
+        say_aside(" ".join(differences_from(config, data, settings)))
+    with nullcontext() if folder is None or os.path.isfile(folder) else sole_writer(folder):
+        yield
+
+
 def _finish(result: Result, out: Path, settings: Settings) -> None:
     """The files come first, so that a reader who stops reading loses nothing."""
+    book = outline_of(result).book
+    horizon = None if book is None or "model_file" in settings else book.horizon
     with working("Writing the results"):
-        files = survlgd.write_results(result, out, **pick(settings, ("xlsx", "report")))
+        options = options_to_record(settings, out, horizon)
+        files = write_run(result, out, options, **pick(settings, ("xlsx", "report")))
+    _show(result)
+    report = f" Open {out / 'report.html'}." if settings.get("report", True) else ""
+    say(f"\nWrote {counted(len(files), 'file')} to {out}.{report}")
+
+
+def _show(result: Result) -> None:
     outline = outline_of(result)
     for title, table in {outline.title: outline.headline, **outline.details}.items():
         if len(table):
             show_table(title, table)
     say("", *result.summary())
     say_warnings(result.warnings)
-    report = f" Open {out / 'report.html'}." if settings.get("report", True) else ""
-    say(f"\nWrote {counted(len(files), 'file')} to {out}.{report}")
 
 
 def _show_curve(book: Any, weighting: str) -> None:
@@ -160,7 +180,7 @@ def defaults(data: Sequence[str], out: Path, settings: Settings) -> None:
     check_out(out, data, settings | {"report": False}, folder=True)
     with working("Reading the tape"):
         tape = survlgd.read_tape(data[0], second_table(data), **pick(settings, flags.TAPE, flags.READING))
-        files = write_tape(tape, out, describe_sources(*data))
+        files = write_tape(tape, out, describe_sources(*data), options_to_record(settings, out, None))
     show_table("From the tape to its defaults", tape.log[_LOG_COLUMNS])
     say_warnings(raised_warnings())
     say(f"\nWrote {counted(len(files), 'file')} to {out}.")
@@ -197,7 +217,7 @@ def forecast(data: Sequence[str], out: Path, settings: Settings) -> None:
     check_out(out, data, settings, folder=True)
     model = model_from(settings, "boosted")
     given = pick(settings, flags.FORECASTING, ("formula", "weighting", "seed", "cut", "segment", "scenario"))
-    with opened(data, settings, model) as book, working(f"Forecasting with {model.name}"):
+    with opened(data, settings, model, carry=True) as book, working(f"Forecasting with {model.name}"):
         result = survlgd.forecast(book, model, **given)
     _finish(result, out, settings)
 
@@ -227,12 +247,31 @@ def validate(data: Sequence[str], out: Path, settings: Settings) -> None:
     if "model_file" in settings:
         file = settings["model_file"]
         given = pick(settings, flags.VALIDATING, ("segment", "rates", "seed"))
-        with opened(data, settings, survlgd.load_model(file)) as book, working("Validating"):
+        with opened(data, settings, survlgd.load_model(file), carry=True) as book, working("Validating"):
             result = survlgd.validate(book, model=file, **given)
     else:
         given = pick(settings, flags.VALIDATING, flags.READING, ("segment", "model"))
         result = survlgd.validate(data[0] if len(data) == 1 else list(data), **given)
     _finish(result, out, settings)
+
+
+def changes(earlier: Path, later: Path, out: Path, settings: Settings) -> None:
+    check_out(out, [earlier, later], settings, folder=True)
+    _finish(survlgd.changes(earlier, later), out, {"xlsx": True} | settings)
+
+
+def explain(data: Sequence[str], account: str, out: Path | None, settings: Settings) -> None:
+    if out is not None:
+        check_out(out, data, settings, folder=True)
+    elif pick(settings, ("xlsx", "report")) and "config" not in settings:
+        raise InputError("--xlsx and --report are for the files in a folder. Name it with --out.")
+    file = settings.get("model_file")
+    with opened(data, settings, file and survlgd.load_model(file), carry=True) as book:
+        result = survlgd.explain(book, account, file, **pick(settings, ["rates"]))
+    if out is None:
+        _show(result)
+    else:
+        _finish(result, out, settings)
 
 
 def fit(data: Sequence[str], out: Path, settings: Settings) -> None:
@@ -288,9 +327,13 @@ def predict(file: Path, accounts: str, out: Path, settings: Settings) -> None:
         return _predict_on_spark(model, accounts, out, settings)
     fitted = Fitted(model)
     followed = fitted.design.followed if fitted.design else ()
-    reading = Request.of(None, None, None, "net", **pick(settings, flags.READING)).options
-    of_tape = pick(settings, flags.TAPE) if is_tape(accounts, reading) else {}
-    frame = fitted.preprocessor.read(accounts, reading, TapeRules(**of_tape) if of_tape else None)
+
+    def read(given: Settings) -> tuple[pd.DataFrame, ReadOptions]:
+        reading = Request.of(None, None, None, "net", **pick(given, flags.READING)).options
+        of_tape = pick(given, flags.TAPE) if is_tape(accounts, reading) else {}
+        return fitted.preprocessor.read(accounts, reading, TapeRules(**of_tape) if of_tape else None), reading
+
+    frame, reading = carried(model, accounts, settings, read, loans=True)
     if "macro" in settings:
         lag = macro_lag(settings, model)
         joined, _, series = join_by_default_month(frame, settings["macro"], lag, reading.for_side_table())
@@ -315,11 +358,15 @@ def predict(file: Path, accounts: str, out: Path, settings: Settings) -> None:
     say(f"\nWrote {counted(len(table), 'prediction')} to {out}.")
 
 
-def _predict_ratings(system: Any, accounts: str, out: Path, settings: Settings) -> None:
+def _predict_ratings(system: survlgd.RatingSystem, accounts: str, out: Path, settings: Settings) -> None:
     if given := pick(settings, ("scenario", "default_dates", "macro", "spark")):
         flag = flags.flag_of(next(iter(given)))
         raise InputError(f"A rating system gives each pool's fixed figures. Leave out {flag}.")
-    table = system.predict(accounts, **pick(settings, flags.READING))
+
+    def rate(given: Settings) -> pd.DataFrame:
+        return system.predict(accounts, **pick(given, flags.READING))
+
+    table = carried(system, accounts, settings, rate, loans=True)
     write_files({out: writer_for(out, table.reset_index())})
     by_pool = table.groupby("pool", as_index=False).agg(loans=("lgd", "size"), lgd=("lgd", "first"))
     show_table("Loans by pool", by_pool)

@@ -180,7 +180,9 @@ OTHERS = {
     "spark_sample": Option(
         int, "ACCOUNTS", "With --spark, the size of the sample compared. Default: 100000."
     ),
-    "config": Option(Path, "FILE", "Settings in TOML, as `survlgd init` writes them. Flags come first."),
+    "config": Option(
+        Path, "FILE", "Settings from `survlgd init`, or a run.json to repeat. Flags come first."
+    ),
 }
 OPTIONS = BOOK | MACRO | COLLATERAL | READING | TAPE | MODELLING | OTHERS
 OPTIONS |= COMPARING | FORECASTING | CALIBRATING | VALIDATING | PRICING | EXPORTING

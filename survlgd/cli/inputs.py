@@ -2,29 +2,58 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import survlgd
-from survlgd.cli.flags import BOOK, COLLATERAL, READING, TAPE
+from survlgd.cli.flags import BOOK, COLLATERAL, READING, TAPE, flag_of
 from survlgd.cli.settings_file import Settings, pick
-from survlgd.cli.terminal import facts_line, say
-from survlgd.errors import Finding, InputError, listed
+from survlgd.cli.terminal import facts_line, say, say_aside
+from survlgd.errors import Finding, InputError, collecting_warnings, listed, warn
 from survlgd.io.atomic import cannot_write
 from survlgd.io.provenance import describe_sources
+from survlgd.options import ReadOptions, option
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.portfolio import Portfolio, sealed
 from survlgd.portfolio.summary import facts_of
+from survlgd.portfolio.tape import is_tape
+from survlgd.portfolio.tape_defaults import TAPE as TAPE_LAYOUT
 from survlgd.report.output import check_folder, check_no_input
+from survlgd.wording.of_answers import reading_options_not_carried
+
+Value = TypeVar("Value")
+_OF_A_TAPE = ("cash", "first_month", "closed_as")
+_OF_ANY_TABLE = (
+    "encoding",
+    "delimiter",
+    "decimal",
+    "date_order",
+    "date_origin",
+    "time_zone",
+    "scale",
+    "rate_unit",
+    "exchange",
+)
 
 
 @contextmanager
 def opened(
-    data: Sequence[str], settings: Settings, model: Any = None, tell: Callable[[str], None] = say
+    data: Sequence[str],
+    settings: Settings,
+    model: Any = None,
+    tell: Callable[[str], None] = say,
+    carry: bool = False,
 ) -> Iterator[Any]:
-    """The book, in memory or on Spark, with its settings and its columns' roles printed."""
+    """The book, in memory or on Spark, with its settings and its columns' roles printed.
+
+    With `carry`, it is read as the book of a saved `model` was.
+    """
     if "spark" not in settings:
-        book = _read(data, settings)
+        if carry and "model_file" in settings:
+            book = carried(model, data[0], settings, partial(_read, data))
+        else:
+            book = _read(data, settings)
         if "macro" in settings:
             book = book.with_macro(settings["macro"], lag=macro_lag(settings, model))
         if pick(settings, COLLATERAL):
@@ -45,6 +74,56 @@ def opened(
         large = survlgd.spark.read_portfolio(spark, *data, **pick(settings, BOOK, READING, TAPE))
         _introduce(facts(cluster_book(large)), cluster_book(large).excerpt, tell)
         yield large
+
+
+def carried(
+    model: Any, source: str, settings: Settings, read: Callable[[Settings], Value], loans: bool = False
+) -> Value:
+    """Reads with a saved model's settings where the run gives none. A list of `loans` has no cash flows.
+
+    What defines the loss must agree. Reading options describe a file, so they may differ, and are given up
+    with a warning where the new file cannot be read with them.
+    """
+    training = model.training_
+    recorded = training.book_settings or {}
+    reading = {
+        name: value for name, value in pick(recorded, READING, _OF_A_TAPE).items() if value is not None
+    }
+    reading["columns"] = {role: name for role, name in reading.get("columns", {}).items() if role != name}
+    wanted = ReadOptions.of(**pick(reading | settings, READING))
+    on_tape = is_tape(source, wanted) or is_tape(source, ReadOptions.of(**pick(settings, READING)))
+    if on_tape != (recorded.get("layout") == TAPE_LAYOUT) or (loans and not on_tape):
+        reading = pick(reading, _OF_ANY_TABLE) if loans else pick(reading, _OF_ANY_TABLE, ["missing"])
+    if loans and not on_tape and "scale" in reading:
+        reading["scale"] = pick(reading["scale"], ["ead"])
+    reading = {name: value for name, value in reading.items() if value != {} and name not in settings}
+    binding = dict(training.definition_of_default) if on_tape else {}
+    if not loans and training.curve is not None:
+        binding |= {"horizon": training.horizon, "negative_months": training.negative_months}
+        binding |= {} if training.rate is None else {"rate": training.rate}
+    for name, value in binding.items():
+        if settings.get(name, value) != value:
+            raise InputError(
+                f"The saved model was made with {option(name, value)}, and this run has {settings[name]}. "
+                f"Leave {flag_of(name)} out, or make the model again."
+            )
+    try:
+        with collecting_warnings() as said:  # of an attempt that may be given up
+            found = read(reading | binding | settings)
+    except InputError as error:
+        if not reading:
+            raise
+        try:
+            found = read(binding | settings)
+        except InputError:
+            raise error from None
+        said = [reading_options_not_carried(list(reading), str(error))]
+        reading = {}
+    for finding in said:
+        warn(finding)
+    if used := binding | reading:
+        say_aside(f"From the saved model: {' '.join(option(name, value) for name, value in used.items())}")
+    return found
 
 
 def second_table(data: Sequence[str]) -> str | list[str] | None:

@@ -1,12 +1,12 @@
-"""The settings of a run, from flags and a TOML file."""
+"""The settings of a run, from flags and a TOML file or an earlier run's record."""
 
 import datetime
 import difflib
 import json
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeGuard
 
 from survlgd.cli.flags import BOOK, MODELLING, OPTIONS, READING, TAPE, flag_of
 from survlgd.errors import InputError
@@ -26,9 +26,15 @@ _TABLES = {
 _KINDS = {int: "a whole number", float: "a number", bool: "true or false", dict: "a table", list: "a list"}
 
 
-def merge_settings(given: Mapping[str, Any]) -> Settings:
+def merge_settings(given: Mapping[str, Any], data: Sequence[str] = ()) -> Settings:
     """The flags that are given, over the file's settings. Those for other commands are passed over."""
-    stored = {} if given.get("config") is None else _read_config(given["config"])
+    path = given.get("config")
+    if is_record(path):
+        from survlgd.cli.repeating import recorded_options
+
+        stored = dict(_checked(path, key, value) for key, value in recorded_options(path, data).items())
+    else:
+        stored = {} if path is None else _read_config(path)
     settings = {name: value for name, value in stored.items() if name in given}
     for name, value in given.items():
         option = OPTIONS[name]
@@ -48,6 +54,10 @@ def merge_settings(given: Mapping[str, Any]) -> Settings:
         else:
             settings[name] = int(value) if option.words and value.strip().isdecimal() else value
     return settings
+
+
+def is_record(config: Path | None) -> TypeGuard[Path]:
+    return config is not None and config.suffix.lower() == ".json"
 
 
 def pick(settings: Settings, *groups: Iterable[str]) -> Settings:

@@ -32,7 +32,7 @@ from survlgd.portfolio.book_settings import rates_in, settle_rate
 from survlgd.portfolio.economy import Scenario, read_scenarios
 from survlgd.portfolio.ledger import Weighting
 from survlgd.portfolio.log import undated_closures
-from survlgd.portfolio.portfolio import Portfolio, audit_tables, sealed
+from survlgd.portfolio.portfolio import Portfolio, audit_tables, cash_flow_table, sealed
 from survlgd.portfolio.summary import SHOWN_GAP, recovery_sentences
 from survlgd.result import Outline, Result
 from survlgd.wording import of_answers
@@ -79,7 +79,7 @@ class Forecast(Result):
 
     Attributes:
         accounts: by account_id: ead, months_observed, closed, recovered_rate, remaining_rate, ultimate_rate,
-            remaining_cash and present_value.
+            remaining_cash and present_value; and any segment.
         schedule: by calendar month: expected, low, high; receipts, costs and cures, where expected is
             receipts - costs + cures; and the part of expected that is extrapolated.
         totals: a row for `all` and each segment: the same over all months, and its present value. With
@@ -257,7 +257,7 @@ class Forecast(Result):
             tables["by_scenario"] = self.by_scenario
         if len(self.experience):
             tables["experience"] = self.experience
-        return tables | {"totals": self.totals} | audit_tables(self._book)
+        return tables | {"totals": self.totals} | cash_flow_table(self._book) | audit_tables(self._book)
 
 
 def tail_sentences(projection: Projection, share: float, whole: str) -> list[str]:
@@ -438,7 +438,7 @@ def _forecast_of(
     warn_of_band(uncertainty, futures[scenarios[0]].cohorts, totals.iloc[0])
     projection.warn_of_flat_tail()
     return Forecast(
-        accounts=accounts,
+        accounts=accounts.assign(segment=np.array(names, object)[codes]) if names else accounts,
         schedule=schedule,
         totals=totals,
         experience=experience,

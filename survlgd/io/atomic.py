@@ -5,10 +5,49 @@ import hashlib
 import os
 import secrets
 import shutil
-from collections.abc import Callable, Mapping
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextvars import ContextVar
 from pathlib import Path
 
 from survlgd.errors import InputError
+
+_held: ContextVar[frozenset[Path]] = ContextVar("held", default=frozenset())
+
+
+@contextlib.contextmanager
+def sole_writer(folder: Path) -> Iterator[None]:
+    """Keeps other runs out of a folder. The system frees the lock, so a killed run leaves none behind."""
+    place = folder.resolve()
+    if sys.platform == "win32" or place in _held.get():  # Windows cannot lock a folder
+        yield
+        return
+    import fcntl
+
+    try:
+        made = [each for each in (place, *place.parents) if not each.exists()]
+        place.mkdir(parents=True, exist_ok=True)
+        handle = os.open(place, os.O_RDONLY)
+    except OSError as error:
+        raise cannot_write(folder, error) from error
+    try:
+        fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        os.close(handle)
+        raise InputError(
+            f"Another run is writing to {folder}. Wait for it, or choose another folder."
+        ) from None
+    except OSError:  # some network file systems have no locks
+        pass
+    token = _held.set(_held.get() | {place})
+    try:
+        yield
+    finally:
+        _held.reset(token)
+        for each in made:  # those that a failed run has left empty
+            with contextlib.suppress(OSError):
+                each.rmdir()
+        os.close(handle)
 
 
 def write_files(writers: Mapping[Path, Callable[[Path], object]]) -> None:

@@ -116,6 +116,7 @@ class RatingSystem:
             frame = self._frame(loans, options)
             return frame, self._pools_of(frame, frame)
         book = loans
+        self.training_.check_definition(book)
         # A default soon after a cure continues the first, and keeps its pool and its clock.
         first = Chains.of(book, self.basis.merge_months).first
         age = book.ledger.ages.months_since_default
@@ -133,7 +134,8 @@ class RatingSystem:
             kinds[self.floor_column] = "number"
         if self.pool_column:
             kinds[self.pool_column] = "category"
-        return loans_to_score(loans, options, None, kinds, self.training_.columns)
+        definition = self.training_.definition_of_default
+        return loans_to_score(loans, options, None, kinds, self.training_.columns, definition=definition)
 
     def _pools_of(self, loans: Book | pd.DataFrame, frame: pd.DataFrame) -> Array:
         if self.model is not None:

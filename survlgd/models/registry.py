@@ -265,6 +265,7 @@ def _check_compatible(
         raise InputError(
             "A fitted model has its own formula and weighting. Leave those out, or pass it unfitted."
         )
+    model.training_.check_definition(book)
     learned = model.training_.as_of
     if learned is not None and book.as_of is not None and pd.Timestamp(learned) > book.as_of:
         raise InputError(

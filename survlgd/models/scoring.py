@@ -48,7 +48,13 @@ class Preprocessor:
 
     def read(self, source: Any, options: ReadOptions, rules: TapeRules | None = None) -> pd.DataFrame:
         frame = loans_to_score(
-            source, options, rules, self.kinds, self.training.columns, bool(self._followed)
+            source,
+            options,
+            rules,
+            self.kinds,
+            self.training.columns,
+            bool(self._followed),
+            self.training.definition_of_default,
         )
         return self._blanked(frame)
 
@@ -68,6 +74,7 @@ class Preprocessor:
         return self.read(data, ReadOptions())
 
     def accounts_of(self, book: Book) -> pd.DataFrame:
+        self.training.check_definition(book)
         horizon = self.training.horizon
         if book.horizon != horizon and book.ledger.paid is not None:
             warn(of_models.model_horizon_differs(horizon, book.horizon))

@@ -18,7 +18,7 @@ from survlgd.errors import InputError
 from survlgd.io.layouts.side_tables import SCORING_ROLES
 from survlgd.io.values.dates import last_whole_month, setting_as_day
 from survlgd.numerics.blocks import Array, Blocks, LocalBlocks, Sums
-from survlgd.options import NegativeMonths, either
+from survlgd.options import NegativeMonths, either, option
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.economy import Economy, Series
 from survlgd.portfolio.ledger import Ledger, Weighting
@@ -27,6 +27,7 @@ from survlgd.portfolio.runoff import Runoff
 from survlgd.portfolio.tape_defaults import TAPE
 from survlgd.wording import of_models
 
+_DEFINITION = ("default_when", "default_days", "probation", "least_balance", "drivers_lag")
 Value = TypeVar("Value")
 Block = TypeVar("Block")
 Cohort = Literal["observed", "complete", "complete or closed"]
@@ -186,6 +187,21 @@ class Training:
     def last_values(self, names: Sequence[str]) -> Array:
         """The last known value of each of these macroeconomic columns."""
         return np.array([self.macro[name].values[-1] for name in names])
+
+    @property
+    def definition_of_default(self) -> dict[str, Any]:
+        """Empty unless the book came from a tape."""
+        settings = self.book_settings or {}
+        return {name: settings[name] for name in _DEFINITION if name in settings}
+
+    def check_definition(self, book: Book) -> None:
+        """Other defaults are another population, in which a test or a forecast can change its sign."""
+        for name, learned in self.definition_of_default.items():
+            if book.settings.tape is not None and (now := getattr(book.settings.tape, name)) != learned:
+                raise InputError(
+                    f"The model was made with {option(name, learned)}, and this tape was read with {now}. "
+                    "Read it as the model's was, or make the model again."
+                )
 
     @property
     def missing_codes(self) -> MissingCodes:

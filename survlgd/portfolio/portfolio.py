@@ -17,6 +17,7 @@ from survlgd.io.layouts.side_tables import read_covariates_by_id
 from survlgd.io.layouts.tape_columns import TapeGiven
 from survlgd.io.provenance import describe_sources
 from survlgd.io.raw import Note
+from survlgd.io.values.dates import as_timestamps, month_end
 from survlgd.numerics.blocks import LocalBlocks
 from survlgd.options import (
     Horizon,
@@ -31,6 +32,7 @@ from survlgd.portfolio.book import Book, SettingChanges, by_workout_length, rows
 from survlgd.portfolio.book_settings import Request, auto_horizon, settle_rate
 from survlgd.portfolio.collateral import collateral_covariates, realised_haircuts
 from survlgd.portfolio.economy import join_by_default_month
+from survlgd.portfolio.flows import Monthly
 from survlgd.portfolio.ledger import Weighting
 from survlgd.portfolio.outcomes import outcome_curves
 from survlgd.portfolio.runoff import check_horizon, curve_series
@@ -431,3 +433,15 @@ def audit_tables(book: Book) -> dict[str, pd.DataFrame]:
     """From a new `Portfolio`, since the user may have edited the one that a result hands out."""
     unedited = Portfolio(book)
     return {"data_log": unedited.log, "findings": unedited.findings}
+
+
+def cash_flow_table(book: Book) -> dict[str, pd.DataFrame]:
+    """The net flows by account and calendar month, whatever the horizon, for a later run to be held to."""
+    start = book.ledger.ages.default_month
+    if start is None or book.ledger.paid is None:
+        return {}
+    flows = book.flows
+    cells = Monthly.of(flows, flows.net, book.ledger.ead, int(flows.month.max(initial=1)))
+    months = as_timestamps(month_end(start[cells.account] + cells.month))
+    table = pd.DataFrame({"account_id": book.ids[cells.account], "month": months, "amount": cells.amount})
+    return {"cash_flows": table[cells.amount != 0].reset_index(drop=True)}

@@ -132,8 +132,12 @@ def loans_to_score(
     kinds: Mapping[str, str],
     usual: Mapping[str, str],
     dated: bool = False,
+    definition: Mapping[str, Any] | None = None,
 ) -> pd.DataFrame:
-    """As `read_accounts`. A tape gives its performing loans, each at its last row."""
+    """As `read_accounts`. A tape gives its performing loans, each at its last row.
+
+    Without `rules`, a tape is read under the model's own `definition` of default.
+    """
     if rules is None and not (Batches(source, "accounts").large and is_tape(source, options)):
         try:  # one month's rows, with all that the model reads, are a list of loans
             frame = read_accounts(source, options, kinds, usual, dated)
@@ -142,7 +146,7 @@ def loans_to_score(
         except InputError:
             if not is_tape(source, options):
                 raise
-    found = find_defaults(source, None, rules or TapeRules(), options)
+    found = find_defaults(source, None, rules or TapeRules(**definition or {}), options)
     if not len(found.performing):
         raise InputError(f"{found.name} has no loan that owes and is not in default. Forecast its workouts.")
     in_default = int((found.tables.terms["outcome"] < 0).sum())

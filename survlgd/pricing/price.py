@@ -76,7 +76,7 @@ class Price(Result):
         schedule: by month after the purchase: collections with low and high, costs, net_cash and
             present_value. Month 0 has the fees.
         segment_schedule: the collections and costs by segment and month, without the fees; or None.
-        accounts: by account_id: face_value, value, cents and share of the value.
+        accounts: by account_id: face_value, value, cents and share of the value; and any segment.
         segments: the same sums for `all` and each segment.
         sensitivity: value, cents and irr, by the change in collections and their delay in months.
         offer_against_book: by covariate: psi, drifted, missing and unseen_levels, as `drift` gives them, and
@@ -351,7 +351,7 @@ def _price_of(
         extrapolated=float(total["extrapolated"] / whole),
         schedule=schedule,
         segment_schedule=_segment_schedule(cohorts, names) if names else None,
-        accounts=accounts,
+        accounts=accounts.assign(segment=np.array(names, object)[codes]) if names else accounts,
         segments=segments,
         sensitivity=sensitivity(net, settings.hurdle, bid, face_value),
         offer_against_book=offer.against_book,

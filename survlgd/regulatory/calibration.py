@@ -26,7 +26,7 @@ from survlgd.portfolio.flows import CURED
 from survlgd.portfolio.ledger import Weighting
 from survlgd.portfolio.log import undated_closures
 from survlgd.portfolio.outcomes import MERGE_MONTHS
-from survlgd.portfolio.portfolio import Portfolio, audit_tables, sealed
+from survlgd.portfolio.portfolio import Portfolio, audit_tables, cash_flow_table, sealed
 from survlgd.portfolio.runoff import CurveShape, accounts_by_age, last_supported_month
 from survlgd.portfolio.summary import SHOWN_GAP, final_rate
 from survlgd.regulatory import evidence, pool_estimates
@@ -188,6 +188,7 @@ class Calibration(Result):
             "default_years": self.years,
             "marginal_recoveries": self.marginal_recoveries,
             "calendar_years": self.calendar_years,
+            **cash_flow_table(self._book),
             **audit_tables(self._book),
         }
         return {name: table for name, table in tables.items() if table is not None}

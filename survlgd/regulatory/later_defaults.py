@@ -48,6 +48,7 @@ class LaterDefaults:
         system = frozen if isinstance(frozen, RatingSystem) else None
         model = system.model if system else Fitted(frozen, "validate").model
         training = frozen.training_
+        training.check_definition(book)
         if training.as_of is None or "default_date" not in book.accounts:
             raise InputError(
                 "Later defaults are told by their dates, and the model or the book has none. "
@@ -86,7 +87,7 @@ class LaterDefaults:
         else:
             rated = system.predict(Portfolio(own))
             pool, names = pd.factorize(rated["pool"].replace("all", _WHOLE_BOOK), sort=True)
-            economic = _economic(book, system, rates)
+            economic = economic_of(book, system, rates)
             _warn_of_late_cash(book, ~later)
             rows = economic.defaults.row
             table = table.assign(estimated_lgd=rated["long_run_average"], final_lgd=rated["lgd"])
@@ -190,7 +191,8 @@ def _warn_of_late_cash(book: Book, earlier: Array) -> None:
         warn(late_cash_biases_test(float(share)))
 
 
-def _economic(book: Book, system: RatingSystem, rates: Any) -> Economic:
+def economic_of(book: Book, system: RatingSystem, rates: Any) -> Economic:
+    """Measured as the system's own defaults were."""
     basis = system.basis
     if rates is None and basis.rate_source == "table":
         raise InputError(

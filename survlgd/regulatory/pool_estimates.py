@@ -189,6 +189,7 @@ def default_table(book: Book, economic: Economic, completion: Completion, pools:
         raw_lgd=raw,
         economic_lgd=np.maximum(raw, 0) if workouts.floored else raw,
         final_lgd=completion.lgd,
+        **source.filter(["default_date"]),
     )
 
 

@@ -269,6 +269,8 @@ def _of_book(
     else:
         frozen = unfrozen(getattr(model, "rating_system", model))
     later = LaterDefaults.of(book, frozen, rates)
+    if book.ledger.paid is not None:  # so that the record states the horizon of the tests
+        book = book.with_horizon(frozen.training_.horizon)
     accounts = later.later.drop(columns="score")
     pool_estimates = None
     if later.system is not None:

@@ -3,28 +3,25 @@
 import contextlib
 import json
 import os
-import platform
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from survlgd._version import __version__
+from survlgd.audit_trail.run_record import new_record, record_of
 from survlgd.errors import InputError, warn
-from survlgd.io.atomic import check_replaceable, write_files
+from survlgd.io.atomic import check_replaceable, sole_writer, write_files
 from survlgd.io.provenance import Source
 from survlgd.options import public
-from survlgd.portfolio.book import Book, as_json
+from survlgd.portfolio.book import as_json
 from survlgd.portfolio.tape import Tape, recorded_settings
 from survlgd.report.table_files import save_csv, save_workbook
 from survlgd.result import Result, outline_of
 from survlgd.wording import of_books
 
 Writers = dict[str, Callable[[Path], object]]  # by the name of the file
-_LIBRARIES = ("numpy", "scipy", "pandas", "pyarrow", "formulaic", "scikit-learn", "lightgbm", "matplotlib")
 
 
 @public
@@ -36,7 +33,7 @@ def write_results(
     It replaces only files that the run.json in that folder lists.
 
     Args:
-        result: what `compare`, `forecast`, `price`, `calibrate` or `validate` returns.
+        result: what `compare`, `forecast`, `price`, `calibrate`, `validate`, `changes` or `explain` returns.
         out: the folder, which is made if need be.
         xlsx: also write the tables as results.xlsx.
         report: False leaves the report out.
@@ -52,11 +49,18 @@ def write_results(
     if not isinstance(result, Result):
         raise InputError(
             f"write_results got a {type(result).__name__}. "
-            "Give it what compare, forecast, price, calibrate or validate returns."
+            "Give it what compare, forecast, price, calibrate, validate, changes or explain returns."
         )
-    folder = Path(out).expanduser()
+    return write_run(result, Path(out).expanduser(), None, xlsx, report)
+
+
+def write_run(
+    result: Result, folder: Path, options: dict[str, Any] | None, xlsx: bool = False, report: bool = True
+) -> list[Path]:
+    """`options` are those of a command, which its record keeps for --config."""
     tables = result.tables()
-    record, sources = _run_record(result)
+    record, sources = record_of(result)
+    record |= {} if options is None else {"options": as_json(options)}
     writers: Writers = {f"{name}.csv": partial(save_csv, table) for name, table in tables.items()}
     if xlsx:
         summary = pd.DataFrame({"summary": [*record["summary"], *record["warnings"]]})
@@ -73,38 +77,8 @@ def write_results(
         from survlgd.report.reports import report_of
 
         writers["report.html"] = partial(Path.write_text, data=report_of(result, record), encoding="utf-8")
-    return _write_folder(folder, writers, record, sources)
-
-
-def _run_record(result: Result) -> tuple[dict[str, Any], list[Source]]:
-    """What is needed to repeat the run, and its inputs. It holds no time, so the same run gives one file."""
-    outline = outline_of(result)
-    book: Book | None = outline.book
-    sources = [*(() if book is None else book.settings.sources), *outline.sources]
-    record = _record(
-        outline.command,
-        sources,
-        settings=({} if book is None else book.recorded_settings()) | result.settings,
-        models={
-            name: model.get_params(deep=False) | {"formula": model.formula_}
-            for name, model in outline.models.items()
-        },
-        failures=getattr(result, "failures", {}),
-        summary=result.summary(),
-        warnings=result.warnings,
-    )
-    return record, sources
-
-
-def _record(command: str, sources: Sequence[Source], **contents: Any) -> dict[str, Any]:
-    versions = {"survlgd": __version__, "python": platform.python_version()}
-    return {
-        "command": command,
-        "simulated": any(source.simulated for source in sources),
-        **as_json(contents),
-        "inputs": [{"name": source.name, "sha256": source.checksum()} for source in sources],
-        "versions": versions | {name: metadata.version(name) for name in _LIBRARIES},
-    }
+    with sole_writer(folder):
+        return _write_folder(folder, writers, record, sources)
 
 
 def _can_be_saved(model: Any) -> bool:
@@ -113,7 +87,7 @@ def _can_be_saved(model: Any) -> bool:
     return regressor is None or type(regressor).__module__.startswith("survlgd.")
 
 
-def write_tape(tape: Tape, folder: Path, sources: Sequence[Source]) -> list[Path]:
+def write_tape(tape: Tape, folder: Path, sources: Sequence[Source], options: dict[str, Any]) -> list[Path]:
     tables = {
         "accounts": tape.accounts,
         "payments": tape.payments,
@@ -123,8 +97,9 @@ def write_tape(tape: Tape, folder: Path, sources: Sequence[Source]) -> list[Path
         "findings": tape.findings,
     }
     writers: Writers = {f"{name}.csv": partial(save_csv, table) for name, table in tables.items()}
-    record = _record("defaults", sources, settings=recorded_settings(tape))
-    return _write_folder(folder, writers, record, sources)
+    record = new_record("defaults", sources, settings=recorded_settings(tape), options=options)
+    with sole_writer(folder):
+        return _write_folder(folder, writers, record, sources)
 
 
 def _write_folder(

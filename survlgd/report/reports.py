@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
+from survlgd.audit_trail.changes import Changes
+from survlgd.audit_trail.explanation import Explanation
 from survlgd.display import percent
 from survlgd.errors import collecting_warnings
 from survlgd.evaluation.comparison import Comparison
@@ -56,6 +58,18 @@ _BY_PATTERN = (
     "whether they have closed since or not."
 )
 _ERRORS_OF_PATTERN = "Its errors and the back-test are those of the book's pattern."
+_ROLL_FORWARD = (
+    "Interest unwinds the discount on the earlier curve. Collections are the net flows of the earlier run's "
+    "accounts, with the balances of cures, and performance is those less the earlier curve. The revaluation "
+    "is the change in the value of what is still to come from them."
+)
+_BRIDGE = (
+    "Each step averages the defaults again, with one more part of the later run: restated history, the new "
+    "LGDs of workouts that were open, the new defaults, and the later pools."
+)
+_TRACE = (
+    "A flow's present value is its amount times (1 + rate) ^ (-month / 12), or 0 where it does not count."
+)
 _NO_CERTIFICATE = "survlgd computes these figures. It does not certify compliance."
 
 
@@ -73,7 +87,7 @@ def report_of(result: Result, run: dict[str, Any]) -> str:
 
 
 def _facts(result: Result) -> dict[str, str]:
-    if isinstance(result, Validation):
+    if outline_of(result).book is None:
         return {}
     facts = facts_of(book_of(result))
     if isinstance(result, Price):
@@ -88,6 +102,15 @@ def _facts(result: Result) -> dict[str, str]:
 
 def _contents(result: Result) -> tuple[str, list[Section], list[str]]:
     """The title, the sections, and the sentences on the method."""
+    if isinstance(result, Changes):
+        return (
+            "What changed between two runs",
+            _changes(result),
+            [_ROLL_FORWARD if result.estimates is None else _BRIDGE],
+        )
+    if isinstance(result, Explanation):
+        trace = Section("The trace").figure("The account's recovery.", figures.account_recovery, result)
+        return f"Account {result.settings['account']}", [_with_tables(trace, result)], [_TRACE]
     if isinstance(result, Validation):
         return "Validation of LGD estimates", list(_validation(result)), [_NO_CERTIFICATE]
     if isinstance(result, Calibration):
@@ -114,12 +137,27 @@ def _ledger_rules(book: Book) -> list[str]:
     return [_NEGATIVE_MONTHS[book.settings.negative_months], *_LEDGER]
 
 
+def _with_tables(section: Section, result: Result) -> Section:
+    """Those that the terminal shows."""
+    outline = outline_of(result)
+    for title, table in {outline.title: outline.headline, **outline.details}.items():
+        section.table(f"{title}.", table)
+    return section
+
+
+def _changes(result: Changes) -> list[Section]:
+    steps = _with_tables(Section("The steps").figure("All accounts.", figures.movement, result), result)
+    if result.migration is not None:
+        steps.table("Migration between pools.", result.migration)
+    differing = Section("What else differs between the runs", folded=True).table("", result.settings)
+    return [steps, differing] if len(result.settings) else [steps]
+
+
 def _price(result: Price) -> list[Section]:
     """One page. The book's own facts and the record of the run are in run.json."""
-    outline = outline_of(result)
-    cash = Section("The cash").figure("Expected net cash, added up.", figures.payback, result)
-    for title, table in {outline.title: outline.headline, **outline.details}.items():
-        cash.table(f"{title}.", table)
+    cash = _with_tables(
+        Section("The cash").figure("Expected net cash, added up.", figures.payback, result), result
+    )
     formula = f"Formula: {result.model.formula_}"
     model = Section("The model, and the offer against the book", formula, folded=True)
     return [cash, model.table("Each covariate's stability index (psi).", result.offer_against_book)]

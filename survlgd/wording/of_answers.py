@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from survlgd.display import money, percent, points
-from survlgd.errors import counted, listed, worded
+from survlgd.errors import counted, in_words, listed, worded
 from survlgd.options import either, option
 
 # Forecasts
@@ -285,4 +285,31 @@ def late_cash_left_out_of_downturn(period: str, effect: float, periods: float) -
         f"The defaults of {period} received cash after more than {periods:g} times the maximum recovery "
         f"period. It would lower their LGD by {points(effect)}, and is left out of the downturn "
         "(EBA/GL/2019/03, 26(b))."
+    )
+
+
+# From one run to the next
+
+
+@worded
+def settings_differ(names: Sequence[str]) -> str:
+    return (
+        f"The two runs differ in {in_words(names)}. What that does cannot be told apart from the data's "
+        "part, and lies within the steps."
+    )
+
+
+@worded
+def offered_accounts_absent(absent: int, offered: int) -> str:
+    return (
+        f"The later book lacks {absent:,} of the {counted(offered, 'account')} offered. What was expected of "
+        "them counts as a shortfall and a revaluation; price the list that was bought to leave them out."
+    )
+
+
+@worded
+def reading_options_not_carried(names: Sequence[str], cause: str) -> str:
+    return (
+        f"This input is read without the model's {in_words(map(option, names))}, with which it gave this "
+        f"error: {cause} Give any of them that still hold."
     )

@@ -1,5 +1,6 @@
 """Every figure of the reports. Each draws on the Matplotlib axes `ax`, or on new ones, and returns them."""
 
+from survlgd.report.figures.audit_figures import account_recovery, movement
 from survlgd.report.figures.book_figures import (
     curves_by_segment,
     curves_by_vintage,
@@ -45,6 +46,7 @@ from survlgd.report.figures.supervisory_figures import (
 
 __all__ = [
     "account_curves",
+    "account_recovery",
     "accuracy_curves",
     "backtest_by_month",
     "backtest_by_vintage",
@@ -65,6 +67,7 @@ __all__ = [
     "lgd_by_year",
     "loss_capture",
     "mixture",
+    "movement",
     "outcome_curves",
     "over_time",
     "payback",
