@@ -59,7 +59,7 @@ def _number_format(name: str, table: pd.DataFrame) -> Callable[[float], str]:
     values = table[name].dropna()
     if name == "p_value":
         return p_value
-    if name == "amount":
+    if name == "amount" or (name == "present_value" and "amount" in table):
         return lambda value: f"{value + 0.0:,.2f}"
     in_money = name in _MONEY or name.endswith(("_cash", "present_value"))
     if in_money or (name in ("low", "high", "value") and {"expected", "face_value"} & {*table}):

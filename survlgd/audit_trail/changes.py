@@ -15,7 +15,7 @@ from survlgd.io.provenance import Source
 from survlgd.numerics.blocks import Array
 from survlgd.options import public
 from survlgd.portfolio.audit.findings import announced
-from survlgd.portfolio.flows import TOLERANCE, discount
+from survlgd.portfolio.flows import MATERIALITY, TOLERANCE, discount
 from survlgd.result import Outline, Result
 from survlgd.wording import of_answers
 
@@ -215,7 +215,10 @@ def _roll_forward(earlier: Run, later: Run) -> pd.DataFrame:
         expected = expected.sum(axis=1).to_frame(_ALL)
     elapsed = _months_between(earlier.month, later.month)
     months = expected.index.to_numpy()
-    actual = later.cash_after(earlier.month).reindex(before.index, fill_value=0.0)
+    flows = later.flows_after(earlier.month)
+    flows = flows[flows["account_id"].isin(before.index)]
+    _warn_of_cash_beyond_range(earlier, flows)
+    actual = flows.groupby("account_id")["amount"].sum().reindex(before.index, fill_value=0.0)
     is_new = ~after.index.isin(before.index)
     steps = {}
     for segment in sorted({*before["segment"], *after["segment"]}):
@@ -240,6 +243,17 @@ def _roll_forward(earlier: Run, later: Run) -> pd.DataFrame:
         }
     table = pd.DataFrame(steps)
     return _long(pd.DataFrame({_ALL: table.sum(axis=1), **steps}), "segment", "amount")
+
+
+def _warn_of_cash_beyond_range(earlier: Run, flows: pd.DataFrame) -> None:
+    """Such cash was never forecast, so it passes for good performance."""
+    settings = earlier.record["settings"]
+    months_forecast = settings.get("ahead") or settings["until"]
+    if earlier.command == "forecast" and not settings.get("ahead"):
+        months_forecast = months_forecast - flows["account_id"].map(earlier.accounts["months_observed"])
+    beyond = flows.loc[_months_between(earlier.month, flows["month"].dt) > months_forecast, "amount"].sum()
+    if abs(beyond) > MATERIALITY * abs(flows["amount"].sum()):
+        warn(of_answers.cash_beyond_forecast(float(beyond)))
 
 
 def _expected_cash(run: Run) -> pd.DataFrame:
@@ -287,7 +301,9 @@ def _bridge(earlier: Run, later: Run) -> tuple[pd.DataFrame, pd.DataFrame]:
     is_new = ~after.index.isin(kept)
     late = after.index[is_new & (after["default_date"] <= earlier.record["settings"]["as_of"])]
     causes = restatements(earlier, later)["cause"]
-    had_news = kept.isin(later.cash_after(earlier.month).index) | (old["defaults"] != now["defaults"])
+    had_news = kept.isin(later.flows_after(earlier.month)["account_id"]) | (
+        old["defaults"] != now["defaults"]
+    )
     could_move = ~old["closed"] | had_news
     unexplained = (
         ~could_move & ~kept.isin(causes.index) & ((old["final_lgd"] - now["final_lgd"]).abs() > TOLERANCE)

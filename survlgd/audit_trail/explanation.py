@@ -303,8 +303,8 @@ def _rated(
     )
     sentences = [
         f"Account {part.ids[first]} has an economic LGD so far of {percent(economic.lgd[at])}{drawn}: "
-        f"its flows, discounted at {100 * economic.rate[at]:.4g}%, are worth {money(flows['present_value'].sum())} "
-        f"against an EAD of {money(defaults.ead[at])}.",
+        f"its flows, discounted at {100 * economic.rate[at]:.4g}%, are worth "
+        f"{money(flows['present_value'].sum())} against an EAD of {money(defaults.ead[at])}.",
         f"It is in pool {rated['pool']}, whose long-run average of {percent(lgd[0])} leads to a final LGD of "
         f"{percent(lgd[-1])}.",
     ]

@@ -81,10 +81,9 @@ class Run:
             return pd.Timestamp(schedule["date"].iloc[0])
         return pd.offsets.MonthEnd().rollback(pd.Timestamp(self.record["settings"]["as_of"]))
 
-    def cash_after(self, month: pd.Timestamp) -> pd.Series:
-        """By account_id, for the accounts that have any flow."""
-        flows = self._flows
-        return flows[flows["month"] > month].groupby("account_id")["amount"].sum()
+    def flows_after(self, month: pd.Timestamp) -> pd.DataFrame:
+        """Their account_id, month and amount."""
+        return self._flows[self._flows["month"] > month]
 
     def history(self, month: pd.Timestamp) -> pd.Series:
         """The cash by account_id and month, up to that month."""

@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import survlgd
@@ -27,7 +28,7 @@ from survlgd.cli.terminal import (
 from survlgd.design.default_formula import candidates, default_terms
 from survlgd.design.formula import written
 from survlgd.design.sample import Sample
-from survlgd.display import LONG_SCHEDULE, by_year
+from survlgd.display import LONG_SCHEDULE, by_year, percent
 from survlgd.errors import InputError, counted, listed, warn
 from survlgd.io.atomic import check_replaceable, sole_writer, starts_with, write_files, write_text
 from survlgd.io.provenance import describe_sources
@@ -43,7 +44,13 @@ from survlgd.portfolio.collateral import VALUE
 from survlgd.portfolio.economy import join_by_default_month
 from survlgd.portfolio.outcomes import has_outcomes, outcome_sentences, outcome_table
 from survlgd.portfolio.portfolio import sealed
-from survlgd.portfolio.summary import cohort_table, defaults_by_month, late_cash_sentences, recovery_sentences
+from survlgd.portfolio.summary import (
+    cohort_table,
+    defaults_by_month,
+    final_rate,
+    late_cash_sentences,
+    recovery_sentences,
+)
 from survlgd.portfolio.tape import is_tape
 from survlgd.portfolio.tape_defaults import TAPE
 from survlgd.portfolio.tape_rules import TapeRules
@@ -52,7 +59,15 @@ from survlgd.report.table_files import has_columns, is_predictions, save_csv, wr
 from survlgd.result import Result, outline_of
 from survlgd.wording.of_comparisons import covariates_drifted, macro_not_followed
 
-_DEMO_ACCOUNTS = 4000
+# A young book whose cures close early and whose losses close late, all by the default horizon.
+_DEMO_BOOK: dict[str, Any] = {
+    "accounts": 4000,
+    "vintages": 30,
+    "longest": 24,
+    "cures": 0.2,
+    "write_offs": 0.03,
+}
+_DEMO_MODELS = ["mean", "linear", "fractional-logit", "cox", "flexible-cox", "competing-risks", "boosted"]
 _SPARK_SAMPLE = 100_000
 _LOG_COLUMNS = ["rule", "accounts", "rows", "amount"]
 _SQL_MARK = "-- Written by survlgd export."
@@ -301,16 +316,30 @@ def fit(data: Sequence[str], out: Path, settings: Settings) -> None:
 
 def demo(out: Path, settings: Settings) -> None:
     check_out(out, [], settings, folder=True)
-    book = survlgd.simulate(_DEMO_ACCOUNTS, seed=settings.get("seed", 0))
+    book = survlgd.simulate(**_DEMO_BOOK, seed=settings.get("seed", 0))
     tables = {out / "simulated_accounts.csv": book.accounts, out / "simulated_payments.csv": book.payments}
     for path, table in tables.items():
         check_replaceable(path, partial(has_columns, list(table)))
     write_files({path: partial(save_csv, table) for path, table in tables.items()})
     data = list(map(str, tables))
     say(f"Wrote a simulated book to {' and '.join(data)}.")
-    for command, folder in ((compare, out), (forecast, out / "forecast")):
-        say(f"\n$ survlgd {command.__name__} {' '.join(data)} --out {folder}")
-        command(data, folder, settings)
+    say(f"\n$ survlgd compare {' '.join(data)} --models {','.join(_DEMO_MODELS)} --out {out}")
+    compare(data, out, settings | {"models": _DEMO_MODELS})
+    say(f"\n$ survlgd forecast {' '.join(data)} --out {out / 'forecast'}")
+    forecast(data, out / "forecast", settings)
+    say("", _against_the_truth(book))
+
+
+def _against_the_truth(simulated: survlgd.SimulatedBook) -> str:
+    book = sealed(simulated.portfolio())
+    ledger = book.ledger
+    truth = np.average(simulated.truth["recovery_rate"].loc[book.ids], weights=ledger.ead)
+    of_closed = np.average(ledger.recovery_rate[ledger.closed], weights=ledger.ead[ledger.closed])
+    return (
+        f"The simulation knows how these workouts end: the true LGD is {percent(1 - truth)}. "
+        f"The estimate from all accounts is {percent(1 - final_rate(book, 'exposure'))}, "
+        f"and the closed accounts alone give {percent(1 - of_closed)}."
+    )
 
 
 def predict(file: Path, accounts: str, out: Path, settings: Settings) -> None:

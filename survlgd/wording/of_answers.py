@@ -313,3 +313,11 @@ def reading_options_not_carried(names: Sequence[str], cause: str) -> str:
         f"This input is read without the model's {in_words(map(option, names))}, with which it gave this "
         f"error: {cause} Give any of them that still hold."
     )
+
+
+@worded
+def cash_beyond_forecast(amount: float) -> str:
+    return (
+        f"{money(amount)} of the collections, and so of the performance, came in months that the earlier run "
+        f"did not project. Project the whole workout, with {option('until')} or {option('ahead')}."
+    )

@@ -20,12 +20,17 @@ def folder_of(path, as_of, schedule, value, flows):
     tables = {
         "account_forecasts": pd.DataFrame({"account_id": ["007"], "ead": 300.0, "present_value": value}),
         "schedule": pd.DataFrame({"month": list(schedule), "expected": list(schedule.values())}),
-        "cash_flows": pd.DataFrame({"account_id": "007", "month": list(flows), "amount": list(flows.values())}),
+        "cash_flows": pd.DataFrame(
+            {"account_id": "007", "month": list(flows), "amount": list(flows.values())}
+        ),
     }
     for name, table in tables.items():
         table.to_csv(path / f"{name}.csv", index=False)
     record = {"format_version": 1, "command": "forecast", "simulated": False, "inputs": [], "versions": {}}
-    record |= {"settings": {"as_of": as_of, "segment": None}, "files": [f"{name}.csv" for name in tables]}
+    record |= {
+        "settings": {"as_of": as_of, "segment": None, "ahead": 24},
+        "files": [f"{name}.csv" for name in tables],
+    }
     (path / "run.json").write_text(json.dumps(record))
     return path
 
@@ -74,7 +79,7 @@ def test_the_steps_add_up_and_folders_give_the_same(run, tmp_path):
     pd.testing.assert_frame_equal(stored.steps, moved.steps)
     assert stored.restated.empty
     assert moved.settings["name"].tolist() == ["as_of"]
-    assert not moved.warnings
+    assert not any("differ in" in warning for warning in moved.warnings)
     survlgd.write_results(moved, tmp_path / "c", xlsx=True)
     assert "<svg" in (tmp_path / "c" / "report.html").read_text(encoding="utf-8")
 
@@ -177,3 +182,14 @@ def test_runs_that_cannot_be_compared_are_refused():
     other = book(*(table.assign(account_id="x" + table["account_id"].astype(str)) for table in tables))
     with pytest.raises(survlgd.InputError, match="share no account"):
         survlgd.changes(calibration(), survlgd.calibrate(other))
+
+
+def test_cash_past_the_earlier_range_is_named_with_its_size():
+    cash = forecast().tables()["cash_flows"]
+    default = cash["account_id"].map(book().accounts["default_date"]).dt.to_period("M")
+    late = (cash["month"].dt.to_period("M") > default + 24) & (cash["month"] > THEN)
+    assert (
+        f"{cash.loc[late, 'amount'].sum():,.0f} of" in survlgd.changes(forecast(THEN), forecast()).warnings[0]
+    )
+    whole = survlgd.forecast(book(as_of=THEN), "cox", ahead=24)
+    assert not any("did not project" in each for each in survlgd.changes(whole, forecast()).warnings)

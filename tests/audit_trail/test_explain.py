@@ -41,7 +41,9 @@ def test_the_flows_sum_to_the_ledger_and_a_cure_has_its_line(tape):
     assert "cure" in kinds
 
 
-@pytest.mark.parametrize("costs", [{}, {"indirect_costs": 9e4}, {"indirect_costs": 9e4, "cost_key": "months"}])
+@pytest.mark.parametrize(
+    "costs", [{}, {"indirect_costs": 9e4}, {"indirect_costs": 9e4, "cost_key": "months"}]
+)
 def test_a_rating_system_gives_the_economic_flows_and_the_final_lgd(tape, costs):
     result = survlgd.calibrate(tape, pools=2, formula="log(ead)", margin_a=0.02, **costs)
     final = result.estimates.set_index("pool")["lgd"]

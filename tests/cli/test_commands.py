@@ -316,3 +316,13 @@ def test_init_writes_the_horizon_that_the_workouts_need(run, tmp_path):
     assert "Use --horizon 50" in run("init", *data, "--out", tmp_path / "long.toml")[2]
     assert "\nhorizon = 50\n" in (tmp_path / "long.toml").read_text()
     assert "default horizon" not in "".join(run("check", *data, "--config", tmp_path / "long.toml")[1:])
+
+
+def test_the_demo_sets_its_estimate_beside_the_truth_and_draws_no_warning(run):
+    code, out, _ = run("demo", "--no-report")
+    assert code == 0
+    assert "warning" not in out
+    truth, estimate, of_closed = (
+        float(word.split("%")[0]) for word in out.splitlines()[-1].split() if "%" in word
+    )
+    assert abs(estimate - truth) < 2 < 10 < truth - of_closed
