@@ -18,7 +18,7 @@ WRONG_EDITS = {
     ),
     "fees scaled with a price's band": (
         "pricing/price.py",
-        '(value + fees) * total[["low", "high"]].to_numpy(float) / whole - fees',
+        '(value + fixed) * total[["low", "high"]].to_numpy(float) / whole - fixed',
         'value * total[["low", "high"]].to_numpy(float) / whole',
     ),
     "all recovery beside collateral dropped from the severity": (

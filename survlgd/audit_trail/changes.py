@@ -83,7 +83,7 @@ class Changes(Result):
             f"to {percent(step['closing'])}."
         )
         names = {
-            "restated": "restated history",
+            "restated": "restatements",
             "open_workouts": "open workouts",
             "new_defaults": "new defaults",
         }
@@ -284,7 +284,7 @@ def _effective_rate(cash: Array, months: Array, value: float) -> float:
     for low, high in ((0, _RATE_RANGE[1]), (_RATE_RANGE[0], 0)):
         if gap(low) * gap(high) <= 0:
             return float(optimize.brentq(gap, low, high, xtol=1e-14))
-    raise InputError("The earlier run's schedule does not give its value. Repeat that run with --config.")
+    raise InputError("The earlier run's schedule does not give its value. Run it again.")
 
 
 def _long(table: pd.DataFrame, group: str, value: str) -> pd.DataFrame:
@@ -299,8 +299,8 @@ def _bridge(earlier: Run, later: Run) -> tuple[pd.DataFrame, pd.DataFrame]:
     kept = before.index[before.index.isin(after.index)]
     old, now = before.loc[kept], after.loc[kept]
     is_new = ~after.index.isin(kept)
-    late = after.index[is_new & (after["default_date"] <= earlier.record["settings"]["as_of"])]
     causes = restatements(earlier, later)["cause"]
+    late = causes.index[causes == "added late"]
     had_news = kept.isin(later.flows_after(earlier.month)["account_id"]) | (
         old["defaults"] != now["defaults"]
     )
@@ -308,10 +308,9 @@ def _bridge(earlier: Run, later: Run) -> tuple[pd.DataFrame, pd.DataFrame]:
     unexplained = (
         ~could_move & ~kept.isin(causes.index) & ((old["final_lgd"] - now["final_lgd"]).abs() > TOLERANCE)
     )
-    causes = pd.concat(
-        [causes, pd.Series("added late", late, object), pd.Series("LGD changed", kept[unexplained], object)]
-    )
-    restated_lgd = old["final_lgd"].mask(kept.isin(causes.index), now["final_lgd"])
+    if unexplained.any():
+        warn(of_answers.closed_defaults_revalued(int(unexplained.sum())))
+    restated_lgd = old["final_lgd"].mask(kept.isin(causes.index) | unexplained, now["final_lgd"])
     stages = {
         "opening": before,
         "restated": pd.concat([old.assign(final_lgd=restated_lgd), after.loc[late]]),

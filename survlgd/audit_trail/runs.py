@@ -48,7 +48,7 @@ class Run:
         if not record["format_version"]:
             raise InputError(
                 f"{folder} is from version 0.2.0 or earlier, and lacks the accounts' cash flows. "
-                "Repeat that run with --config and its run.json."
+                "Run it again with this version."
             )
         if record["settings"].get("as_of") is None:
             raise InputError("Runs are compared by date, and this book has none. Add default_date.")
@@ -101,7 +101,7 @@ def _read(path: Path) -> pd.DataFrame:
     try:
         table = pd.read_csv(path, converters=dict.fromkeys(_NAMES, str), float_precision="round_trip")
     except (OSError, ValueError) as error:
-        raise InputError(f"{path} cannot be read ({error}). Repeat that run with --config.") from error
+        raise InputError(f"{path} cannot be read ({error}). Run it again.") from error
     for name in table.columns.intersection(_NAMES):  # the apostrophe that keeps a spreadsheet from running it
         table[name] = table[name].astype(str).str.replace(r"^'(\s*[-=+@]|[\t\r])", r"\1", regex=True)
     for name in table.columns.intersection(["month", "date", "default_date"]):
@@ -111,23 +111,30 @@ def _read(path: Path) -> pd.DataFrame:
 
 
 def restatements(earlier: Run, later: Run) -> pd.DataFrame:
-    """By account_id, the earlier accounts whose past the later run tells otherwise.
+    """By account_id, the accounts whose past the later run tells otherwise.
 
     The columns are the cause, and the change in the cash up to the earlier date and in the EAD.
     """
     before = earlier.accounts["ead"]
     after = later.accounts["ead"]
     by_month = later.history(earlier.month).sub(earlier.history(earlier.month), fill_value=0)
-    cash = by_month.groupby(level="account_id").sum().reindex(before.index, fill_value=0.0)
+    cash = by_month.groupby(level="account_id").sum()
     ead = after.reindex(before.index, fill_value=0.0) - before
     moved = before.index.isin(by_month[by_month.abs() > _CENT].index.get_level_values("account_id"))
     cause = np.select(
         [~before.index.isin(after.index), ead.abs() > _CENT, moved],
-        ["gone", "EAD changed", "flows changed"],
+        ["gone", "EAD changed", "flows or cure changed"],
         "",
     )
-    table = pd.DataFrame({"cause": cause, "past_cash": cash, "ead": ead})
-    return table[cause != ""]
+    table = pd.DataFrame(
+        {"cause": cause, "past_cash": cash.reindex(before.index, fill_value=0.0), "ead": ead}
+    )
+    is_old = later.accounts["default_date"] <= earlier.record["settings"]["as_of"]
+    late = after[is_old & ~after.index.isin(before.index)]
+    added = pd.DataFrame(
+        {"cause": "added late", "past_cash": cash.reindex(late.index, fill_value=0.0), "ead": late}
+    )
+    return pd.concat([table[cause != ""], added])
 
 
 def differences(earlier: Run, later: Run) -> pd.DataFrame:
@@ -135,6 +142,11 @@ def differences(earlier: Run, later: Run) -> pd.DataFrame:
     before, after = _described(earlier.record), _described(later.record)
     keys = list(before | after)
     if earlier.command != later.command:
+        # A price is discounted at its hurdle alone.
+        before["setting", "discount_rate"] = before.pop(("setting", "hurdle"))
+        rate = after.pop(("setting", "rate"))
+        if after["setting", "discount_rate"] is None:
+            after["setting", "discount_rate"] = rate
         keys = [key for key in keys if key in before and key in after]
     rows = [
         (*key, *("" if side.get(key) is None else str(side[key]) for side in (before, after)))
@@ -147,7 +159,7 @@ def differences(earlier: Run, later: Run) -> pd.DataFrame:
 def _described(record: Record) -> dict[tuple[str, str], Any]:
     settings = dict(record["settings"])
     if settings.get("ahead") is not None:  # `until` then follows from the oldest account's age
-        del settings["until"]
+        settings.pop("until", None)
     for own in record["models"].values():
         settings |= {f"model {name}": value for name, value in own.items()}
     described = {("setting", name): value for name, value in settings.items()}

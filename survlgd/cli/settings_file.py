@@ -33,6 +33,11 @@ def merge_settings(given: Mapping[str, Any], data: Sequence[str] = ()) -> Settin
         from survlgd.cli.repeating import recorded_options
 
         stored = dict(_checked(path, key, value) for key, value in recorded_options(path, data).items())
+        # A saved model and a model's name exclude each other, so the flag for one replaces the other.
+        replaced = ["model", "sample", "set", "formula", "weighting"] if given.get("model_file") else []
+        replaced += ["model_file"] if given.get("model") else []
+        if "models" not in given:
+            stored = {name: value for name, value in stored.items() if name not in replaced}
     else:
         stored = {} if path is None else _read_config(path)
     settings = {name: value for name, value in stored.items() if name in given}

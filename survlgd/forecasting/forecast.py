@@ -79,7 +79,7 @@ class Forecast(Result):
 
     Attributes:
         accounts: by account_id: ead, months_observed, closed, recovered_rate, remaining_rate, ultimate_rate,
-            remaining_cash and present_value; and any segment.
+            remaining_cash and present_value; and any default_date and segment.
         schedule: by calendar month: expected, low, high; receipts, costs and cures, where expected is
             receipts - costs + cures; and the part of expected that is extrapolated.
         totals: a row for `all` and each segment: the same over all months, and its present value. With
@@ -471,6 +471,7 @@ def _account_table(projection: Projection, futures: Mapping[Scenario, ExpectedCa
         ultimate_rate=np.minimum(recovered + remaining, 1),
         remaining_cash=cash,
         present_value=present_value,
+        **view.accounts.filter(["default_date"]),
     )
 
 

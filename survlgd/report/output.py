@@ -57,7 +57,7 @@ def write_results(
 def write_run(
     result: Result, folder: Path, options: dict[str, Any] | None, xlsx: bool = False, report: bool = True
 ) -> list[Path]:
-    """`options` are those of a command, which its record keeps for --config."""
+    """`options` are those of a command, which its record keeps for a repeat."""
     tables = result.tables()
     record, sources = record_of(result)
     record |= {} if options is None else {"options": as_json(options)}

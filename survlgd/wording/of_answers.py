@@ -321,3 +321,11 @@ def cash_beyond_forecast(amount: float) -> str:
         f"{money(amount)} of the collections, and so of the performance, came in months that the earlier run "
         f"did not project. Project the whole workout, with {option('until')} or {option('ahead')}."
     )
+
+
+@worded
+def closed_defaults_revalued(defaults: int) -> str:
+    return (
+        f"The LGD of {counted(defaults, 'closed default')} has moved though their flows have not, as it does "
+        "with another discount rate or another share of the indirect costs. That is in the step restated."
+    )

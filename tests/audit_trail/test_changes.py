@@ -18,7 +18,9 @@ def folder_of(path, as_of, schedule, value, flows):
     """A forecast of one account, as its files would hold it."""
     path.mkdir()
     tables = {
-        "account_forecasts": pd.DataFrame({"account_id": ["007"], "ead": 300.0, "present_value": value}),
+        "account_forecasts": pd.DataFrame(
+            {"account_id": ["007"], "ead": 300.0, "present_value": value, "default_date": "2020-06-30"}
+        ),
         "schedule": pd.DataFrame({"month": list(schedule), "expected": list(schedule.values())}),
         "cash_flows": pd.DataFrame(
             {"account_id": "007", "month": list(flows), "amount": list(flows.values())}
@@ -117,13 +119,18 @@ def test_a_price_is_held_to_what_was_underwritten():
     accounts = simulated().accounts
     bought = accounts[accounts["default_date"].dt.to_period("M") == "2023-12"]
     offer = bought[["account_id", "ead", "age", "housing"]]
-    price = survlgd.price(book(as_of=THEN), offer, model="cox", formula="age", fee=5, segment="housing")
+    price = survlgd.price(
+        book(as_of=THEN), offer, model="cox", formula="age", fee=5, segment="housing", hurdle=0.2
+    )
     moved = survlgd.changes(price, forecast())
     step = steps_of(moved)
     close(step["opening"], price.value + 5 * len(offer), 1e-6)
     close(-step["collections"] - step["performance"], price.schedule["net_cash"].loc[1:12].sum(), 1e-6)
     close(step["closing"], forecast().accounts.loc[offer["account_id"], "present_value"].sum(), 1e-6)
     assert step["new_accounts"] == 0
+    differing = moved.settings.set_index("name")
+    assert differing.loc["discount_rate", ["earlier", "later"]].tolist() == ["0.2", "0.1"]
+    assert "rate" not in differing.index
 
 
 def moving_steps(later):
@@ -143,7 +150,7 @@ def test_a_corrected_payment_is_a_restatement():
     payments.loc[payments["account_id"] == account, "amount"] *= 0.5
     moved, _ = moving_steps(book(payments=payments, as_of=THEN))
     (row,) = moved.restated.itertuples()
-    assert (row.account_id, row.cause) == (str(account), "flows changed")
+    assert (row.account_id, row.cause) == (str(account), "flows or cure changed")
     close(steps_of(moved)["restated"], (row.later_lgd - row.earlier_lgd) / len(calibration(THEN).accounts))
     assert not steps_of(moved)[["new_defaults", "migration"]].any()
 
@@ -193,3 +200,16 @@ def test_cash_past_the_earlier_range_is_named_with_its_size():
     )
     whole = survlgd.forecast(book(as_of=THEN), "cox", ahead=24)
     assert not any("did not project" in each for each in survlgd.changes(whole, forecast()).warnings)
+
+
+def test_a_default_that_is_entered_late_is_listed():
+    account = old_written_off()
+    tables = (table[table["account_id"] != account] for table in (simulated().accounts, simulated().payments))
+    moved = survlgd.changes(survlgd.forecast(book(*tables, as_of=THEN), "cox"), forecast())
+    assert moved.restated[["account_id", "cause"]].to_numpy().tolist() == [[str(account), "added late"]]
+
+
+def test_indirect_costs_that_are_spread_anew_restate_no_account():
+    moved = survlgd.changes(*(survlgd.calibrate(book(as_of=day), indirect_costs=9e4) for day in (THEN, None)))
+    assert moved.restated.empty
+    assert "indirect costs" in moved.warnings[0]

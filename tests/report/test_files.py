@@ -98,6 +98,10 @@ def test_each_figure_draws_on_the_axes_given(results, name):
         given["table"] = survlgd.forecast_record(comparison.book, "chain-ladder", 2)
     if name == "payback":
         given["result"] = survlgd.price(comparison.book, comparison.book.accounts, model="chain-ladder")
+    elif name == "movement":
+        given["result"] = survlgd.changes(results["calibrate"], results["calibrate"])
+    elif name == "account_recovery":
+        given["result"] = survlgd.explain(comparison.book, comparison.book.accounts.index[0], given["model"])
     elif "result" in parameters:
         given["result"] = results[parameters["result"].annotation._kind]
     ax = Figure().subplots()
