@@ -79,7 +79,7 @@ class Forecast(Result):
 
     Attributes:
         accounts: by account_id: ead, months_observed, closed, recovered_rate, remaining_rate, ultimate_rate,
-            remaining_cash and present_value; and any default_date and segment.
+            remaining_cash and present_value.
         schedule: by calendar month: expected, low, high; receipts, costs and cures, where expected is
             receipts - costs + cures; and the part of expected that is extrapolated.
         totals: a row for `all` and each segment: the same over all months, and its present value. With
@@ -241,9 +241,13 @@ class Forecast(Result):
         )
 
     def tables(self) -> dict[str, pd.DataFrame]:
+        accounts = self.accounts.assign(**self._book.accounts.filter(["default_date"]))
+        codes, names = segment_codes(self._book.accounts, self._settings.segment)
+        if names:
+            accounts["segment"] = np.array(names, object)[codes]
         # Not accounts.csv, which is the likeliest name of the user's own input.
         indexed = {
-            "account_forecasts": self.accounts,
+            "account_forecasts": accounts,
             "schedule": self.schedule,
             "segment_schedule": self.segment_schedule,
         }
@@ -438,7 +442,7 @@ def _forecast_of(
     warn_of_band(uncertainty, futures[scenarios[0]].cohorts, totals.iloc[0])
     projection.warn_of_flat_tail()
     return Forecast(
-        accounts=accounts.assign(segment=np.array(names, object)[codes]) if names else accounts,
+        accounts=accounts,
         schedule=schedule,
         totals=totals,
         experience=experience,
@@ -471,7 +475,6 @@ def _account_table(projection: Projection, futures: Mapping[Scenario, ExpectedCa
         ultimate_rate=np.minimum(recovered + remaining, 1),
         remaining_cash=cash,
         present_value=present_value,
-        **view.accounts.filter(["default_date"]),
     )
 
 

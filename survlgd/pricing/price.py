@@ -76,7 +76,7 @@ class Price(Result):
         schedule: by month after the purchase: collections with low and high, costs, net_cash and
             present_value. Month 0 has the fees.
         segment_schedule: the collections and costs by segment and month, without the fees; or None.
-        accounts: by account_id: face_value, value, cents and share of the value; and any segment.
+        accounts: by account_id: face_value, value, cents and share of the value.
         segments: the same sums for `all` and each segment.
         sensitivity: value, cents and irr, by the change in collections and their delay in months.
         offer_against_book: by covariate: psi, drifted, missing and unseen_levels, as `drift` gives them, and
@@ -110,6 +110,7 @@ class Price(Result):
     _heterogeneity: Heterogeneity
     _cure_balances: float
     _share_outside: float
+    _segment: Array | None  # of each account
     _sources: Sequence[Source]
 
     @cached_property
@@ -184,12 +185,13 @@ class Price(Result):
 
     def tables(self) -> dict[str, pd.DataFrame]:
         by_segment = self.segment_schedule
+        accounts = self.accounts if self._segment is None else self.accounts.assign(segment=self._segment)
         return {
             "schedule": self.schedule.reset_index(),
             **({} if by_segment is None else {"segment_schedule": by_segment.reset_index()}),
             "segments": self.segments,
             "sensitivity": self.sensitivity,
-            "account_values": self.accounts.reset_index(),
+            "account_values": accounts.reset_index(),
             "offer_against_book": self.offer_against_book,
             **audit_tables(self._book),
         }
@@ -351,7 +353,7 @@ def _price_of(
         extrapolated=float(total["extrapolated"] / whole),
         schedule=schedule,
         segment_schedule=_segment_schedule(cohorts, names) if names else None,
-        accounts=accounts.assign(segment=np.array(names, object)[codes]) if names else accounts,
+        accounts=accounts,
         segments=segments,
         sensitivity=sensitivity(net, settings.hurdle, bid, face_value),
         offer_against_book=offer.against_book,
@@ -364,6 +366,7 @@ def _price_of(
         _heterogeneity=between,
         _cure_balances=float(cohorts.cures.sum()),
         _share_outside=float(np.average(offer.outside, weights=offer.frame["ead"])),
+        _segment=np.array(names, object)[codes] if names else None,
         _sources=sources,
     )
 

@@ -378,7 +378,9 @@ def test_predict_takes_a_tape(run, tmp_path, monkeypatch):
     model.save("cox.json")
     assert run("predict", "cox.json", "tape.csv", "--out", "a.csv")[0] == 0
     close(pd.read_csv("a.csv")["lgd"], 1 - right)
-    assert run("predict", "cox.json", "tape.csv", "--default-days", "180", "--out", "b.csv")[0] == 0
+    assert run("predict", "cox.json", "tape.csv", "--default-days", "180", "--out", "b.csv")[0] == 2
+    survlgd.Cox("log(ead)").fit(survlgd.read_portfolio(rows, default_days=180)).save("late.json")
+    assert run("predict", "late.json", "tape.csv", "--out", "b.csv")[0] == 0
     assert len(pd.read_csv("b.csv")) == len(survlgd.read_tape(rows, default_days=180).performing) > len(right)
 
 
