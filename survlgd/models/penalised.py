@@ -63,7 +63,7 @@ class FlexibleCox(HazardModel):
 
         recovery by month t = 1 - product over the months m up to t of s0(m) ^ exp(x'(b + d(span of m)))
 
-    It maximises the partial likelihood less (l1 sum(b^2) + l2 sum sum(d(k)^2)) / 2, on standardised covariates. The
+    It maximises the partial likelihood less (l1 b'b + l2 sum d(k)'d(k)) / 2, on standardised covariates. The
     penalties rule out separation. With `cuts=[]`, `penalty=0` and `size_power=1` it is `Cox`.
 
     Source: this project's own design, from the piecewise Cox model and ridge regression.
@@ -186,7 +186,7 @@ class FlexibleCox(HazardModel):
 class RidgeFractional(Regression):
     """The fractional logit with shrunken slopes, on the weights of `FlexibleCox`.
 
-    It maximises the Bernoulli quasi-likelihood less l1 sum(b^2) / 2, on standardised covariates:
+    It maximises the Bernoulli quasi-likelihood less l1 b'b / 2, on standardised covariates:
 
         E[rate] = 1 / (1 + exp(-(a + x'b)))
 
