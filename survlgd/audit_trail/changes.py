@@ -250,7 +250,7 @@ def _warn_of_cash_beyond_range(earlier: Run, flows: pd.DataFrame) -> None:
     settings = earlier.record["settings"]
     months_forecast = settings.get("ahead") or settings["until"]
     if earlier.command == "forecast" and not settings.get("ahead"):
-        months_forecast = months_forecast - flows["account_id"].map(earlier.accounts["months_observed"])
+        months_forecast -= earlier.accounts["months_observed"].reindex(flows["account_id"]).to_numpy()
     beyond = flows.loc[_months_between(earlier.month, flows["month"].dt) > months_forecast, "amount"].sum()
     if abs(beyond) > MATERIALITY * abs(flows["amount"].sum()):
         warn(of_answers.cash_beyond_forecast(float(beyond)))

@@ -99,7 +99,7 @@ class Run:
 
 def _read(path: Path) -> pd.DataFrame:
     try:
-        table = pd.read_csv(path, converters=dict.fromkeys(_NAMES, str), float_precision="round_trip")
+        table = pd.read_csv(path, converters=dict.fromkeys(_NAMES, str))
     except (OSError, ValueError) as error:
         raise InputError(f"{path} cannot be read ({error}). Run it again.") from error
     for name in table.columns.intersection(_NAMES):  # the apostrophe that keeps a spreadsheet from running it
