@@ -23,6 +23,7 @@ DEFAULT_MODELS = list(survlgd.list_models().query("default")["model"])
 CASH_MODELS = ("boosted", "cox", "chain-ladder")
 SELECTED_BY = dict.fromkeys(KINDS, "score") | {"corporate": "leverage", "lumpy": "cover"}
 HALVINGS = 10
+SALE_CYCLE = 18  # months
 REAL_BOOKS = {
     "auto loans": (["auto_loans/accounts.csv", "auto_loans/payments.csv"], {"as_of": "2020-12-31"}),
     "purchased debts": (
@@ -57,6 +58,8 @@ def one_book(kind, seed):
     default_model = result.models["boosted"]
     undrifted = trials.forecast_trial(book, portfolio, default_model, drift=False)
     bands.append(place | {"answer": "forecast without drift"} | undrifted)
+    earlier = trials.earlier_forecast_trial(book, seed % SALE_CYCLE)
+    bands.append(place | {"answer": "forecast from any of the last 18 months"} | earlier)
     large = book.offer(seed, 2 * len(book.accounts))
     driver = large.accounts[SELECTED_BY[kind]]
     for answer, chosen in (

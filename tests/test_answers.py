@@ -6,6 +6,7 @@
 from dataclasses import replace
 from functools import cache
 
+import numpy as np
 import pandas as pd
 import pytest
 import trials
@@ -118,3 +119,55 @@ def test_a_band_is_not_much_wider_than_its_errors_need():
     scores = trials.band_scores(pd.DataFrame(rows))
     assert scores["width"] < 1.3
     assert scores["cover"] > 0.8
+
+
+def test_a_forecast_under_bulk_sales_says_so_and_its_band_holds_at_any_date():
+    drawn = [Book.draw(KINDS["sold-on"], seed) for seed in range(9)]
+    rows = [trials.earlier_forecast_trial(book, 2 * at) for at, book in enumerate(drawn)]
+    scores = trials.band_scores(pd.DataFrame(rows))
+    assert abs(scores["bias"]) < 0.08
+    assert scores["cover"] > 0.7
+    for kind, in_bulk in (("sold-on", True), ("sold at one age", False), ("lumpy", False)):
+        said = survlgd.forecast(trials.portfolio_of(Book.draw(EVERY_KIND[kind], 0)), "cox").warnings
+        assert any("bulk sale" in warning for warning in said) == in_bulk
+
+
+@pytest.mark.parametrize("model", ["cox", "boosted"])
+def test_an_offer_from_either_end_of_a_covariate_is_priced_at_its_own_level(model):
+    """Recovery is lowest in the middle, which no monotone link can follow."""
+    random = np.random.default_rng(0)
+    x = random.uniform(-1, 1, 900)
+    accounts = pd.DataFrame({"account_id": range(900), "ead": 1000.0, "months_observed": 12, "x": x})
+    amount = 1000 * 0.2 * np.exp(x**2) * random.uniform(0.5, 1.5, 900)
+    payments = accounts[["account_id"]].assign(month=random.integers(1, 13, 900), amount=amount)
+    book = survlgd.Portfolio.from_frames(accounts, payments, horizon=12)
+    for chosen in (x > 0.5, x < -0.5, abs(x) < 0.25, abs(x) < 1):
+        price = survlgd.price(book, accounts[chosen], hurdle=0, model=model, formula="x")
+        assert price.value == pytest.approx((200 * np.exp(x**2))[chosen].sum(), rel=0.05)
+
+
+@pytest.mark.parametrize("period", [3, 12])
+def test_a_book_by_quarter_or_year_has_the_tail_of_the_same_book_by_month(period):
+    def recovered(month):
+        return 500 * (1 - np.exp(-month / 24))
+
+    age = np.tile(np.arange(12, 73, 12), 40)
+    accounts = pd.DataFrame({"account_id": range(len(age)), "ead": 1000.0, "months_observed": age})
+    ends = np.arange(period, 73, period)
+    row, at = np.nonzero(ends <= age[:, None])
+    amount = (recovered(ends) - recovered(ends - period))[at]
+    payments = pd.DataFrame({"account_id": row, "month": ends[at], "amount": amount})
+    book = survlgd.Portfolio.from_frames(accounts, payments, horizon=72)
+    result = survlgd.forecast(book, "mean", ahead=120)
+    truth = (recovered(age + 120) - recovered(age)).sum()
+    assert result.totals["expected"][0] == pytest.approx(truth, rel=0.15)
+    assert not any("no decay" in warning for warning in result.warnings)
+
+
+def test_a_low_season_is_no_hole_in_the_ledger_and_a_missing_month_still_is():
+    accounts, payments = Book.draw(KINDS["purchased"], 0, 12_000).tables()
+    dropped = payments["date"].dt.month.isin([7, 8]) & (np.random.default_rng(0).random(len(payments)) < 0.6)
+    payments = payments[~dropped]
+    assert "ledger-hole" not in set(trials.read((accounts, payments), 48).findings["code"])
+    holed = payments[payments["date"].dt.to_period("M") != "2022-08"]
+    assert "ledger-hole" in set(trials.read((accounts, holed), 48).findings["code"])

@@ -1,6 +1,7 @@
 """The product's answers on a book from `books`, each beside the truth. The tests and `prove` share these."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 from books import TODAY, as_table, month_end
@@ -54,6 +55,14 @@ def advice_trial(result, fresh_r2):
 def forecast_trial(book, portfolio, model, **settings):
     total = survlgd.forecast(portfolio, model, **settings).totals.iloc[0]
     return {**total[["expected", "low", "high"]], "actual": book.cash_to_come().sum()}
+
+
+def earlier_forecast_trial(book, months):
+    """As the book stood so many months ago, which is another point in any cycle of sales."""
+    earlier = replace(book, accounts=book.accounts.assign(start=book.accounts["start"] + months))
+    total = survlgd.forecast(portfolio_of(book, TODAY - months)).totals.iloc[0]
+    known = earlier.age() >= 0
+    return {**total[["expected", "low", "high"]], "actual": earlier.cash_to_come()[known].sum()}
 
 
 def price_trial(portfolio, offer, model, chosen=slice(None)):

@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
@@ -34,6 +34,7 @@ from survlgd.io.atomic import check_replaceable, sole_writer, starts_with, write
 from survlgd.io.provenance import describe_sources
 from survlgd.io.raw import sentence_of
 from survlgd.models.interface import Fitted
+from survlgd.models.rating_system import read_loans
 from survlgd.models.saved_format import check_model_file
 from survlgd.models.training import InMemory, learn_design
 from survlgd.options import ReadOptions
@@ -357,12 +358,7 @@ def predict(file: Path, accounts: str, out: Path, settings: Settings) -> None:
     fitted = Fitted(model)
     followed = fitted.design.followed if fitted.design else ()
 
-    def read(given: Settings) -> tuple[pd.DataFrame, ReadOptions]:
-        reading = Request.of(None, None, None, "net", **pick(given, flags.READING)).options
-        of_tape = pick(given, flags.TAPE) if is_tape(accounts, reading) else {}
-        return fitted.preprocessor.read(accounts, reading, TapeRules(**of_tape) if of_tape else None), reading
-
-    frame, reading = carried(model, accounts, settings, read, loans=True)
+    frame, reading = _loans(model, fitted.preprocessor.read, accounts, settings)
     if "macro" in settings:
         lag = macro_lag(settings, model)
         joined, _, series = join_by_default_month(frame, settings["macro"], lag, reading.for_side_table())
@@ -387,15 +383,23 @@ def predict(file: Path, accounts: str, out: Path, settings: Settings) -> None:
     say(f"\nWrote {counted(len(table), 'prediction')} to {out}.")
 
 
+def _loans(
+    model: Any, reader: Callable[..., pd.DataFrame], accounts: str, settings: Settings
+) -> tuple[pd.DataFrame, ReadOptions]:
+    def read(given: Settings) -> tuple[pd.DataFrame, ReadOptions]:
+        reading = Request.of(None, None, None, "net", **pick(given, flags.READING)).options
+        of_tape = pick(given, flags.TAPE) if is_tape(accounts, reading) else {}
+        return reader(accounts, reading, TapeRules(**of_tape) if of_tape else None), reading
+
+    return carried(model, accounts, settings, read, loans=True)
+
+
 def _predict_ratings(system: survlgd.RatingSystem, accounts: str, out: Path, settings: Settings) -> None:
     if given := pick(settings, ("scenario", "default_dates", "macro", "spark")):
         flag = flags.flag_of(next(iter(given)))
         raise InputError(f"A rating system gives each pool's fixed figures. Leave out {flag}.")
 
-    def rate(given: Settings) -> pd.DataFrame:
-        return system.predict(accounts, **pick(given, flags.READING))
-
-    table = carried(system, accounts, settings, rate, loans=True)
+    table = system.predict(_loans(system, partial(read_loans, system), accounts, settings)[0])
     write_files({out: writer_for(out, table.reset_index())})
     by_pool = table.groupby("pool", as_index=False).agg(loans=("lgd", "size"), lgd=("lgd", "first"))
     show_table("Loans by pool", by_pool)

@@ -85,18 +85,7 @@ def carried(
     with a warning where the new file cannot be read with them.
     """
     training = model.training_
-    recorded = training.book_settings or {}
-    reading = {
-        name: value for name, value in pick(recorded, READING, _OF_A_TAPE).items() if value is not None
-    }
-    reading["columns"] = {role: name for role, name in reading.get("columns", {}).items() if role != name}
-    wanted = ReadOptions.of(**pick(reading | settings, READING))
-    on_tape = is_tape(source, wanted) or is_tape(source, ReadOptions.of(**pick(settings, READING)))
-    if on_tape != (recorded.get("layout") == TAPE_LAYOUT) or (loans and not on_tape):
-        reading = pick(reading, _OF_ANY_TABLE) if loans else pick(reading, _OF_ANY_TABLE, ["missing"])
-    if loans and not on_tape and "scale" in reading:
-        reading["scale"] = pick(reading["scale"], ["ead"])
-    reading = {name: value for name, value in reading.items() if value != {} and name not in settings}
+    on_tape, reading = _reading_options(training.book_settings or {}, source, settings, loans)
     binding = dict(training.definition_of_default) if on_tape else {}
     if not loans and training.curve is not None:
         binding |= {"horizon": training.horizon, "negative_months": training.negative_months}
@@ -109,7 +98,11 @@ def carried(
             )
     try:
         with collecting_warnings() as said:  # of an attempt that may be given up
-            found = read(reading | binding | settings)
+            found = read(
+                binding
+                | settings
+                | {name: _joined(value, settings.get(name)) for name, value in reading.items()}
+            )
     except InputError as error:
         if not reading:
             raise
@@ -124,6 +117,34 @@ def carried(
     if used := binding | reading:
         say_aside(f"From the saved model: {' '.join(option(name, value) for name, value in used.items())}")
     return found
+
+
+def _reading_options(
+    recorded: Settings, source: str, settings: Settings, loans: bool
+) -> tuple[bool, Settings]:
+    """Whether the source is a tape, and those of the model's options that apply to it and are not given."""
+    reading = {
+        name: value for name, value in pick(recorded, READING, _OF_A_TAPE).items() if value is not None
+    }
+    reading["columns"] = {role: name for role, name in reading.get("columns", {}).items() if role != name}
+    wanted = ReadOptions.of(**pick(reading | settings, READING))
+    on_tape = is_tape(source, wanted) or is_tape(source, ReadOptions.of(**pick(settings, READING)))
+    if on_tape != (recorded.get("layout") == TAPE_LAYOUT) or (loans and not on_tape):
+        reading = pick(reading, _OF_ANY_TABLE) if loans else pick(reading, _OF_ANY_TABLE, ["missing"])
+    if loans and not on_tape and "scale" in reading:
+        reading["scale"] = pick(reading["scale"], ["ead"])
+    for name in reading.keys() & settings.keys():  # a flag replaces the model's word on its own column alone
+        both_by_column = isinstance(reading[name], dict) and isinstance(settings[name], dict)
+        reading[name] = (
+            {key: value for key, value in reading[name].items() if key not in settings[name]}
+            if both_by_column
+            else {}
+        )
+    return on_tape, {name: value for name, value in reading.items() if value != {}}
+
+
+def _joined(of_model: Any, given: Any) -> Any:
+    return of_model if given is None else of_model | given
 
 
 def second_table(data: Sequence[str]) -> str | list[str] | None:

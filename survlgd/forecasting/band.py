@@ -30,6 +30,10 @@ _MAX_LOG_ERROR = 5  # from the economy, so that a wild slope cannot overflow
 _MIN_PROCESS_SHARE = 0.1  # the share of the mean square that the model's own spread never explains
 _MAX_LADDER_ERROR = 0.25
 _MAX_WIDTH = 2  # times the figure, beyond which a band is called too wide to use
+# A bulk sale closes so many accounts in a month, this share of the open ones, and so many times the usual.
+_MIN_SOLD = 20
+_SOLD_SHARE = 0.25
+_SOLD_RATIO = 4
 _MAX_ACCOUNTS = 20_000  # from which the dispersions are taken
 _DISPERSION_SHRINKAGE = 0.05  # the weight of the mean stretch of the same length in each one's dispersion
 # One slope or factor stands for an effect on all kinds of cash, and so is less sure than its error says.
@@ -37,10 +41,25 @@ _SLOPE_RELATIVE_ERROR = 0.2
 
 
 class Uncertainty:
-    def __init__(self, projection: Projection, level: float, history: Book | None = None) -> None:
-        """`history` has the past cash of the kind that is forecast, if that is not the ledger's own."""
+    def __init__(
+        self,
+        projection: Projection,
+        level: float,
+        history: Book | None = None,
+        level_variance: float = 0.0,
+        leverage: float = 0.0,
+    ) -> None:
+        """Learns from the book's history how far its cash can be from what is expected.
+
+        Args:
+            history: has the past cash of the kind that is forecast, if that is not the ledger's own.
+            level_variance: a further relative variance, common to all months.
+            leverage: the squared Mahalanobis distance of these accounts' mean from the book's.
+        """
         self.projection = projection
         self.level = level
+        self.level_variance = level_variance
+        self.leverage = leverage
         history = projection.history if history is None else history
         self.ledger = history.ledger
         self.group, self.counts = bootstrap_groups(self.ledger, projection.book.loan_rank, projection.seed)
@@ -53,16 +72,12 @@ class Uncertainty:
         slots: Array,
         segment: Array | None = None,
         unit_value: Array | float = 1.0,
-        level_variance: float = 0.0,
-        leverage: float = 0.0,
     ) -> pd.DataFrame:
         """A row for each slot and a last one for the total, weighted over the scenarios.
 
         Args:
             segment: marks the book's accounts whose own history bears on the error.
             unit_value: what a unit of each month's cash counts for.
-            level_variance: a further relative variance, common to all months.
-            leverage: the squared Mahalanobis distance of these accounts' mean from the book's.
         """
         if not next(iter(futures.values())).to_come.any():
             return pd.DataFrame(0.0, range(len(slots) + 1), _COLUMNS)
@@ -81,10 +96,10 @@ class Uncertainty:
             process = (
                 self._process_variance(cohorts, layout) * ratio(mean, layout @ cohorts.cash.ravel()) ** 2
             )
-            systemic = self._systemic_variance(cohorts, valued, scenario) + level_variance * mean**2
+            systemic = self._systemic_variance(cohorts, valued, scenario) + self.level_variance * mean**2
             systemic += self._shock_variance(mean[:-1])
             of_ladder = (self.ladder_error(cohorts) * mean) ** 2
-            variances.append(parameter * (1 + leverage) + process + systemic + of_ladder)
+            variances.append(parameter * (1 + self.leverage) + process + systemic + of_ladder)
         weights = np.array([scenario.weight for scenario in futures])
         weights = ratio(weights, weights.sum())
         expected, costs, cures, beyond = np.tensordot(weights, sums, 1)
@@ -235,6 +250,36 @@ def _dispersions(ledger: Ledger, rows: Array) -> Array:
         for table in (np.triu(squares, 1), np.triu(sums, 1))
     )
     return np.where(sums > NEGLIGIBLE * weights.sum(), ratio(squares, sums), 1).clip(0, 1)
+
+
+def sale_timing_variance(book: Book) -> float:
+    """Where workouts are sold in bulk: the relative variance that comes of not knowing when the next sale is.
+
+    At each past month end, the open accounts' later cash is set against the book's run-off. It is the mean
+    square of that error, less what the accounts' own randomness explains.
+    """
+    ledger = book.ledger
+    if ledger.ages.default_month is None:
+        return 0.0
+    rows = book.systematic_sample(_MAX_ACCOUNTS)
+    ages = np.arange(ledger.horizon)
+    month = ledger.ages.default_month[rows, None] - ledger.ages.default_month.min() + ages
+    last = ledger.observed[rows]
+    was_open = ages < np.minimum(ledger.close_month[rows], last)[:, None]
+
+    def by_month(values: Array) -> Array:
+        return np.bincount(month[was_open], values[was_open])
+
+    closing = by_month(ledger.close_month[rows, None] == ages + 1)
+    share = ratio(closing, np.bincount(month[was_open]))
+    if not ((closing >= _MIN_SOLD) & (share > _SOLD_SHARE) & (share > _SOLD_RATIO * np.median(share))).any():
+        return 0.0
+    paid = ledger.monthly_rates(rows)
+    before = np.cumsum(paid, axis=1) - paid
+    expected = (1 - before) * Runoff.of(ledger, "account").conditional_recovery()[:, last - 1].T
+    error = ledger.recovery_rate[rows, None] - before - expected
+    excess = (by_month(error) ** 2 - by_month(error**2)).sum()
+    return max(float(ratio(excess, (by_month(expected) ** 2).sum())), 0.0)
 
 
 def warn_of_band(uncertainty: Uncertainty, cohorts: Cohorts, total: pd.Series) -> None:

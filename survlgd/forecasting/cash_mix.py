@@ -64,6 +64,12 @@ def _cures(book: Book, flows: Flows) -> Array:
     return np.asarray(np.minimum(flows.amount("cure"), recovered[flows.account]))
 
 
+def cured_shares(book: Book) -> Array:
+    """Of each account's EAD, within the horizon."""
+    flows = book.flows.where(book.flows.month <= book.horizon)
+    return np.asarray(np.bincount(flows.account, _cures(book, flows), len(book)) / book.ledger.ead)
+
+
 def _by_month(sums: Array, base: Array, until: int) -> Array:
     """sums / base, shrunk towards the pooled ratio in case a month has had next to no cash.
 
@@ -145,8 +151,7 @@ class CureOdds:
         telling = (usual > 0) & (usual < 1)
         if not telling.any():
             return cls(fitted)
-        flows = book.flows.where(book.flows.month <= book.horizon)
-        cured = (np.bincount(flows.account, _cures(book, flows), len(book)) / ledger.ead)[rows][telling]
+        cured = cured_shares(book)[rows][telling]
         recovered = ledger.recovery_rate[rows][telling]
         offset = special.logit(usual[telling])
         centre = X.mean(axis=0)

@@ -14,7 +14,7 @@ from survlgd.design.sample import segments_beside_all
 from survlgd.display import LONG_SCHEDULE, by_year, money, percent
 from survlgd.errors import FitError, InputError, check_whole, collecting_warnings, counted, in_words, warn
 from survlgd.forecasting.backtest import Backtest
-from survlgd.forecasting.band import Uncertainty, warn_of_band
+from survlgd.forecasting.band import Uncertainty, sale_timing_variance, warn_of_band
 from survlgd.forecasting.projection import ExpectedCash, Projection, ProjectionSettings, calendar, flattened
 from survlgd.io.provenance import Source, describe_sources
 from survlgd.io.values.dates import NEVER, as_timestamps, last_whole_month, month_end
@@ -429,7 +429,10 @@ def _forecast_of(
         for scenario, each in open_accounts.items()
     }
     accounts = _account_table(projection, futures)
-    uncertainty = Uncertainty(projection, settings.projection.level)
+    of_sales = sale_timing_variance(projection.history)
+    if of_sales and len(projection.rows):
+        warn(of_answers.sold_in_bulk(float(np.sqrt(of_sales))))
+    uncertainty = Uncertainty(projection, settings.projection.level, level_variance=of_sales)
     slots = futures[scenarios[0]].cohorts.slots()
     schedules, totals = _segment_tables(uncertainty, futures, slots, accounts, codes, names)
     schedule = schedules.pop("all")

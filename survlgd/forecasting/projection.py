@@ -75,6 +75,7 @@ class OpenAccounts:
     monthly: Array  # the model's months: the share of EAD expected
     relative_hazard: Array  # in the tail, against an average account of its age
     cure_odds: Array  # against the book's
+    correction: Array  # a factor on the cash that is no cure
 
     def __len__(self) -> int:
         return len(self.ead)
@@ -166,6 +167,7 @@ class Projection:
             monthly=monthly,
             relative_hazard=np.ones(len(rows)),
             cure_odds=self.cure_odds.of_accounts(Sample(self.book.accounts, rows)),
+            correction=np.ones(len(rows)),
         )
         return accounts if self.tail is None else with_relative_hazards(accounts, accounts)
 
@@ -210,10 +212,12 @@ class Projection:
         of_cures, of_rest = ((part * to_default).sum(axis=1, keepdims=True) for part in (cures, rest))
         odds = accounts.cure_odds[:, None]
         scale = ratio(of_cures + of_rest, odds * of_cures + of_rest)
+        cures *= np.where(modelled, scale * odds, 1)
+        rest *= np.where(modelled, scale, 1)
+        room = ratio(accounts.owed - cures.sum(axis=1), rest.sum(axis=1))
+        rest *= np.minimum(accounts.correction, np.maximum(room, 1))[:, None]
         wanted = months <= accounts.last[:, None]
-        return cures * np.where(modelled, scale * odds, 1) * wanted, rest * np.where(
-            modelled, scale, 1
-        ) * wanted
+        return cures * wanted, rest * wanted
 
     def as_recovery(self, _: OpenAccounts, cures: Array, rest: Array) -> tuple[Array, Array, Array]:
         """The `Valuation` of the book's owner, who counts cures, and nets costs as the ledger does."""

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import interpolate
 
 from survlgd.forecasting.drift import DRAWS
 from survlgd.numerics.blocks import Array, ratio, tail_sums
@@ -43,7 +44,8 @@ class Tail:
         later = slice(seen // 2, None)
         months = np.arange(1, max(until, seen) + 1)
         later_closures = np.full(len(months) - seen, ratio(lost[later].sum(), owed[later].sum()))
-        exponential, power = _decay_curves(paid, owed)
+        even = _evenly_by_month(paid, owed)
+        exponential, power = _decay_curves(*even)
         logs = (exponential.logs(months) + power.logs(months)) / 2
         if decay is not None:
             logs = logs[seen - 1] + (months - seen) / 12 * np.log1p(-decay)
@@ -55,7 +57,7 @@ class Tail:
         drawn = mix * exponential.logs(months, shocks) + (1 - mix) * power.logs(months, shocks)
         if decay is not None:  # the slope is the user's, and only the level is in doubt
             drawn = logs + (drawn[:, seen - 1] - logs[seen - 1])[:, None]
-        holdout_ratio = _holdout_ratio(paid, owed)
+        holdout_ratio = _holdout_ratio(*even)
         error = np.hypot(np.log(holdout_ratio), _MIN_ERROR) if holdout_ratio > 0 else _UNTESTED_ERROR
         distance = np.sqrt(np.log(months[seen:] / seen) / np.log(_ERROR_DISTANCE))
         drawn = np.exp(drawn[:, seen:] + min(error, _MAX_ERROR) * random.normal(size=(DRAWS, 1)) * distance)
@@ -147,6 +149,18 @@ class _DecayCurve:
         level = max(self.level, _MIN_LOG_RATE) + level_error
         slope = np.minimum(min(self.slope, 0) + slope_error, 0)
         return np.asarray(level + slope * (self.scale(months) - self.centre))
+
+
+def _evenly_by_month(paid: Array, owed: Array) -> tuple[Array, Array]:
+    """A book by quarter or year has its cash in each period's last month, which would look like a rise."""
+    months = np.flatnonzero(paid) + 1
+    period = int(np.gcd.reduce(months)) if len(months) >= _MIN_MONTHS else 1
+    if period == 1:
+        return paid, owed
+    ends = np.arange(0, len(paid) + 1, period)
+    hazard = np.append(0, np.cumsum(-np.log1p(-np.minimum(ratio(paid, owed), 1 - NEGLIGIBLE))))
+    smooth = np.diff(interpolate.PchipInterpolator(ends, hazard[ends])(np.arange(ends[-1] + 1)))
+    return smooth * owed[: ends[-1]], owed[: ends[-1]]
 
 
 def _decay_curves(paid: Array, owed: Array) -> tuple[_DecayCurve, _DecayCurve]:

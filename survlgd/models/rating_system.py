@@ -20,6 +20,7 @@ from survlgd.options import ReadOptions, TableOptions, public
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.outcomes import Chains
 from survlgd.portfolio.tape import loans_to_score
+from survlgd.portfolio.tape_rules import TapeRules
 from survlgd.wording import of_models
 
 AGE = "months_in_default"
@@ -113,7 +114,7 @@ class RatingSystem:
     def _pooled(self, loans: Any, options: ReadOptions) -> tuple[pd.DataFrame, Array]:
         """The loans as a table, and the pool of each."""
         if not isinstance(loans, Book):
-            frame = self._frame(loans, options)
+            frame = read_loans(self, loans, options)
             return frame, self._pools_of(frame, frame)
         book = loans
         self.training_.check_definition(book)
@@ -124,18 +125,6 @@ class RatingSystem:
             age = age + start - start[first]
         frame = book.accounts.assign(**{AGE: np.where(book.ledger.closed, np.nan, age)})
         return frame, self._pools_of(book, frame)[first]
-
-    def _frame(self, loans: Any, options: ReadOptions) -> pd.DataFrame:
-        if isinstance(loans, pd.DataFrame):
-            return by_role(loans, self.training_.columns)
-        design = None if self.model is None else self.model.design_
-        kinds = (design.kinds if design else {}) | {AGE: "number"}
-        if self.floor_column:
-            kinds[self.floor_column] = "number"
-        if self.pool_column:
-            kinds[self.pool_column] = "category"
-        definition = self.training_.definition_of_default
-        return loans_to_score(loans, options, None, kinds, self.training_.columns, definition=definition)
 
     def _pools_of(self, loans: Book | pd.DataFrame, frame: pd.DataFrame) -> Array:
         if self.model is not None:
@@ -227,3 +216,18 @@ SYSTEM: saved.Fields = {
     "elbe": ("elbe", _table(GRID)),
     "basis": ("basis", saved.record(LossBasis, {name: (name, kind) for name, kind in _BASIS.items()})),
 }
+
+
+def read_loans(
+    system: RatingSystem, loans: Any, options: ReadOptions, rules: TapeRules | None = None
+) -> pd.DataFrame:
+    if isinstance(loans, pd.DataFrame):
+        return by_role(loans, system.training_.columns)
+    design = None if system.model is None else system.model.design_
+    kinds = (design.kinds if design else {}) | {AGE: "number"}
+    if system.floor_column:
+        kinds[system.floor_column] = "number"
+    if system.pool_column:
+        kinds[system.pool_column] = "category"
+    definition = system.training_.definition_of_default
+    return loans_to_score(loans, options, rules, kinds, system.training_.columns, definition=definition)

@@ -1,6 +1,6 @@
 """A seller's list of accounts, how it differs from the buyer's book, and the cash that it should bring."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ from scipy import special
 from survlgd.design.formula import Expression, written
 from survlgd.design.sample import Sample
 from survlgd.errors import InputError, collecting_warnings, counted, listed, warn
+from survlgd.forecasting.cash_mix import cured_shares
 from survlgd.forecasting.projection import (
     Cohorts,
     ExpectedCash,
@@ -18,11 +19,13 @@ from survlgd.forecasting.projection import (
     Valuation,
     with_relative_hazards,
 )
+from survlgd.forecasting.tail import NEGLIGIBLE
 from survlgd.io.layouts.side_tables import read_accounts, read_frame
+from survlgd.io.values.dates import last_whole_month
 from survlgd.models.diagnostics import drift
-from survlgd.models.interface import Fitted
+from survlgd.models.interface import Fitted, Traits
 from survlgd.numerics.blocks import Array
-from survlgd.numerics.newton import invert
+from survlgd.numerics.newton import Evaluation, invert, maximise, penalised
 from survlgd.options import ReadOptions
 from survlgd.portfolio.book import Book
 from survlgd.wording.of_answers import offer_macro_filled
@@ -38,6 +41,10 @@ _MIN_VARIANCE_SHARE = (
 )
 _MATERIAL_BIAS = 0.1
 _BIAS_STD_ERRORS = 3
+_MIN_PAYERS = 30  # before their cash corrects a model
+_PRIOR_VARIANCE = 0.54  # shared among the correction's slopes, so that each of six has a deviation of 0.3
+_USUAL_TERMS = 6
+_SIGNIFICANT = 0.05
 
 
 @dataclass(frozen=True)
@@ -138,13 +145,20 @@ def _beyond(offer: Sample, book: Sample, name: str, kind: str) -> Array:
 
 
 def offer_cash(
-    projection: Projection, frame: pd.DataFrame, segment: Array, hurdle: float, valuation: Valuation
+    projection: Projection,
+    frame: pd.DataFrame,
+    correction: Array,
+    segment: Array,
+    hurdle: float,
+    valuation: Valuation,
 ) -> ExpectedCash:
     book = projection.book
-    peers = _at_purchase(projection, book.accounts, book.systematic_sample(_MAX_PEERS))
+    undated = book.accounts.drop(columns="default_date", errors="ignore")
+    peers = _at_default(projection, undated, book.systematic_sample(_MAX_PEERS))
     parts = []
     for rows in np.array_split(np.arange(len(frame)), len(frame) * book.horizon // _BLOCK_CELLS + 1):
-        accounts = with_relative_hazards(_at_purchase(projection, frame, rows), peers)
+        accounts = replace(_at_default(projection, frame, rows), correction=correction[rows])
+        accounts = with_relative_hazards(accounts, peers)
         parts.append(ExpectedCash.of(projection, accounts, segment[rows], hurdle, valuation))
     cohorts = [
         np.concatenate([getattr(part.cohorts, each.name) for part in parts]) for each in fields(Cohorts)
@@ -158,10 +172,10 @@ def offer_cash(
     )
 
 
-def _at_purchase(projection: Projection, frame: pd.DataFrame, rows: Array) -> OpenAccounts:
+def _at_default(projection: Projection, frame: pd.DataFrame, rows: Array) -> OpenAccounts:
     """As accounts whose clock starts now."""
     fitted = projection.fitted
-    frame = frame.iloc[rows].drop(columns="default_date", errors="ignore")
+    frame = frame.iloc[rows]
     sample = Sample(frame, None, fitted.preprocessor.economy_of(projection.book))
     curves = fitted.curves(sample)
     ead = frame["ead"].to_numpy(float)
@@ -176,7 +190,67 @@ def _at_purchase(projection: Projection, frame: pd.DataFrame, rows: Array) -> Op
         monthly=np.maximum(np.diff(curves[:, : projection.months], axis=1, prepend=0), 0),
         relative_hazard=np.ones(len(ead)),
         cure_odds=projection.cure_odds.of_accounts(sample),
+        correction=np.ones(len(ead)),
     )
+
+
+def corrections(projection: Projection, frame: pd.DataFrame) -> Array:
+    """For each offered account: what the book's accounts of its kind have paid, over what was projected.
+
+    A seller selects, so the projection must be right at the ends of every covariate, where shrinkage and a
+    wrong link err most. This is a quasi-Poisson ridge regression of the cash to date, with the projection as
+    its offset. It leaves the book's total as it was. Boosting shrinks on purpose, so it is always corrected;
+    another model only where the likelihood ratio is significant.
+    """
+    fitted = projection.fitted
+    book = projection.history.with_horizon(min(projection.months, projection.history.horizon))
+    ledger = book.ledger
+    if fitted.design is None or not fitted.design.names:
+        return np.ones(len(frame))
+    rows = book.systematic_sample(_BLOCK_CELLS // projection.until)
+    with collecting_warnings():  # scoring the same accounts has raised them
+        past = replace(_at_default(projection, book.accounts, rows), last=ledger.observed[rows])
+        Z, of_offer = _rank_terms(*map(fitted.design.matrix, (Sample(book.accounts, rows), Sample(frame))))
+    if book.settings.as_of is not None and ledger.ages.default_month is not None:
+        past = replace(past, start=ledger.ages.default_month[rows] - last_whole_month(book.settings.as_of))
+    expected = projection.cures_and_rest(past)[1].sum(axis=1) / past.ead
+    actual = np.maximum(ledger.recovery_rate - cured_shares(book), 0)[rows] * (expected > 0)
+    if np.count_nonzero(actual) < _MIN_PAYERS:
+        return np.ones(len(frame))
+    expected *= actual.sum() / expected.sum()
+    dispersion = max(((actual - expected) ** 2).sum() / expected.sum(), NEGLIGIBLE)
+    terms = Z.shape[1] - 1
+    precision = np.append(0, np.full(terms, dispersion * max(terms, _USUAL_TERMS) / _PRIOR_VARIANCE))
+
+    def evaluate(theta: Array) -> Evaluation:
+        mean = expected * np.exp(Z @ theta)
+        return penalised(
+            (actual @ (Z @ theta) - mean.sum(), (actual - mean) @ Z, (Z.T * mean) @ Z), theta, precision
+        )
+
+    start = np.zeros(terms + 1)
+    theta = maximise(evaluate, start).theta
+    statistic = 2 * (evaluate(theta)[0] - evaluate(start)[0]) / dispersion
+    if Traits.of(type(fitted.model)).family != "boosting" and special.chdtrc(terms, statistic) > _SIGNIFICANT:
+        return np.ones(len(frame))
+    return np.asarray(np.exp(of_offer @ theta))
+
+
+def _rank_terms(X: Array, offered: Array) -> tuple[Array, Array]:
+    """A constant; each 0/1 column; and each number's rank in the book and its square, which cannot run off.
+
+    Those two are Legendre polynomials, scaled to the deviation of an even 0/1 column.
+    """
+    both = np.vstack([X, offered])
+    terms = [np.ones(len(both))]
+    for column, values in zip(np.sort(X, axis=0).T, both.T, strict=True):
+        rank = sum(np.searchsorted(column, values, side) for side in ("left", "right")) / len(column) - 1
+        if np.count_nonzero(np.diff(column)) > 1:
+            terms += [np.sqrt(3) / 2 * rank, np.sqrt(5) / 4 * (3 * rank**2 - 1)]
+        else:
+            terms.append(values > column[0])
+    Z = np.column_stack(terms)
+    return Z[: len(X)], Z[len(X) :]
 
 
 def leverage(projection: Projection, frame: pd.DataFrame) -> float:

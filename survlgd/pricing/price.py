@@ -35,6 +35,7 @@ from survlgd.pricing.offer import (
     GROUP,
     Heterogeneity,
     Offer,
+    corrections,
     drift_variance,
     heterogeneity,
     leverage,
@@ -52,6 +53,7 @@ _IRR_TOLERANCE = 1e-13
 # The sensitivity table's steps, by convention: in the collections, and in months.
 _CHANGES = (-0.2, -0.1, 0.0, 0.1, 0.2)
 _DELAYS = (0, 6, 12)
+_SHOWN_CORRECTION = 0.005  # less reads 0%
 
 
 @dataclass(frozen=True)
@@ -110,6 +112,7 @@ class Price(Result):
     _heterogeneity: Heterogeneity
     _cure_balances: float
     _share_outside: float
+    _correction: float  # of the collections, as a share
     _segment: Array | None  # of each account
     _sources: Sequence[Source]
 
@@ -147,6 +150,11 @@ class Price(Result):
             sentences.append(
                 f"Accounts that cure are expected to owe {money(self._cure_balances)} then. That is no cash, "
                 f"and is valued at {percent(settings.cure_value, 0)} ({option('cure_value')})."
+            )
+        if abs(self._correction) >= _SHOWN_CORRECTION:
+            sentences.append(
+                f"The book's accounts of this kind paid {'more' if self._correction > 0 else 'less'} than "
+                f"{self.model.name} predicts, so its collections are corrected by {self._correction:+.0%}."
             )
         if self.extrapolated:
             sentences += tail_sentences(self._projection, self.extrapolated, "the discounted collections")
@@ -310,18 +318,23 @@ def _price_of(
         return collections, costs, collections - costs
 
     codes, names = segment_codes(offer.frame, offer.segment)
-    cash = offer_cash(projection, offer.frame, codes, settings.hurdle, to_buyer)
+    correction = corrections(projection, offer.frame)
+    cash = offer_cash(projection, offer.frame, correction, codes, settings.hurdle, to_buyer)
     cohorts = cash.cohorts
 
     months = np.arange(projection.until + 1)
     to_now = discount(settings.hurdle, months)
     level = settings.projection.level
-    uncertainty = Uncertainty(projection, level, _with_cures_at(projection.history, settings.cure_value))
     between = heterogeneity(projection)
-    variance = max(between.of_next(level) - drift_variance(projection), 0)
-    distance = leverage(projection, offer.frame)
+    uncertainty = Uncertainty(
+        projection,
+        level,
+        _with_cures_at(projection.history, settings.cure_value),
+        level_variance=max(between.of_next(level) - drift_variance(projection), 0),
+        leverage=leverage(projection, offer.frame),
+    )
     monthly, discounted = (
-        uncertainty.schedule({Scenario(): cohorts}, months[1:], None, unit_value, variance, distance)
+        uncertainty.schedule({Scenario(): cohorts}, months[1:], None, unit_value)
         for unit_value in (1.0, to_now[1:])
     )
     fees = settings.fee * len(codes)
@@ -366,6 +379,7 @@ def _price_of(
         _heterogeneity=between,
         _cure_balances=float(cohorts.cures.sum()),
         _share_outside=float(np.average(offer.outside, weights=offer.frame["ead"])),
+        _correction=float(np.average(correction, weights=cash.cash / correction + NEGLIGIBLE) - 1),
         _segment=np.array(names, object)[codes] if names else None,
         _sources=sources,
     )

@@ -39,6 +39,15 @@ def band_too_wide(low: float, high: float) -> str:
 
 
 @worded
+def sold_in_bulk(error: float) -> str:
+    return (
+        "Many workouts close at once, as in a bulk sale, and the forecast cannot know when the next will be. "
+        f"On this book's past, that alone moves the total by about {percent(error, 0)} either way. The band "
+        "allows for it."
+    )
+
+
+@worded
 def flat_tail(rate: float, month: int) -> str:
     return (
         f"The data shows no decay in the monthly rate of payment, so it is held at {rate:.2%} of the open "

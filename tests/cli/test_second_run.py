@@ -119,6 +119,16 @@ def test_a_model_brings_the_scale_of_its_money(run):
     assert pd.read_csv("scores.csv")["recovery_rate"].tolist() == pytest.approx(expected.tolist())
 
 
+def test_a_scale_for_one_column_leaves_the_models_scale_of_another(run):
+    run("fit", *DATA, "--model", "cox", "--scale", "ead=2", "--scale", "amount=2", "--out", "m.json")
+    _, _, said = run("forecast", *DATA, "--model-file", "m.json", "--scale", "amount=1.5", "--out", "a")
+    assert "--scale ead=2" in said
+    assert "amount=2" not in said
+    both = ["--scale", "ead=2", "--scale", "amount=1.5"]
+    run("forecast", *DATA, "--model-file", "m.json", *both, "--no-report", "--out", "b")
+    pd.testing.assert_frame_equal(pd.read_csv("a/totals.csv"), pd.read_csv("b/totals.csv"))
+
+
 def test_explain_prints_and_writes_the_trace(run):
     run("fit", *DATA, "--model", "cox", "--horizon", 12, "--out", "m.json")
     account = pd.read_csv("p.csv")["account_id"].iloc[0]

@@ -154,7 +154,9 @@ def test_a_whole_band_from_accounts_that_all_pay_alike():
 
 def test_the_parts_and_the_level_variance_add_up(uncertainty):
     with_parts(uncertainty, process=1, parameter=2, systemic=8)
-    table = uncertainty.schedule({BASE: two_accounts()}, SLOTS, level_variance=0.01, leverage=2)
+    uncertainty.level_variance = 0.01
+    uncertainty.leverage = 2
+    table = uncertainty.schedule({BASE: two_accounts()}, SLOTS)
     has_band(table, [50, 60, 40, 150], [15 + 5**2, 15 + 6**2, 15 + 4**2, 15 + 15**2])
 
 

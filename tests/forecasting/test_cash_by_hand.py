@@ -311,6 +311,7 @@ def three_accounts():
         monthly=np.array([[0, 0.2], [0.1, 0.18], [0, 0.25]]),
         relative_hazard=np.array([1, 1, 2]),
         cure_odds=np.array([1, 3, 0.5]),
+        correction=np.ones(3),
     )
 
 

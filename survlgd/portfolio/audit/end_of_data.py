@@ -21,6 +21,7 @@ from survlgd.portfolio.flows import CURED, Flows, Monthly, Timing, ages_at
 from survlgd.wording import of_books
 
 _GAP_RATIO = 0.6  # of the payers expected: lower than a slump or a weak December goes
+_LOW_SEASON = 0.8  # of those expected, in the same months of every year
 _ENDED_RATIO = 0.25  # of those expected: what is left is promised payments or typos
 _SIZE_SHIFT = np.log(1.6)  # below the doubling that overlapping extracts cause
 _CANDIDATE_LLR = 2.0  # log-likelihood ratios: one that is worth a closer look,
@@ -135,13 +136,21 @@ class Activity:
                 break
             tried |= inside
             to_expected = self._confirmed_ratio(inside, trusted & ~inside)
-            if to_expected is None:
+            if to_expected is None or self._is_season(inside, trusted & ~inside, to_expected):
                 continue
             trusted &= ~inside
             gap = self._window(self._to_the_edges(inside, trusted), to_expected)
             if not any(gap.first <= other.last and other.first <= gap.last for other in gaps):
                 gaps.append(gap)
         return sorted(gaps, key=lambda gap: gap.first)
+
+    def _is_season(self, inside: Array, trusted: Array, to_expected: float) -> bool:
+        """Whether the same months of other years are about as low."""
+        of_year = np.arange(self.months) % 12
+        same = np.isin(of_year, of_year[inside]) & trusted
+        expected = self._by_month(self._expected_payers(trusted)) @ same
+        usual = float(ratio(self._by_month(self.payers) @ same, expected))
+        return 0 < usual < _LOW_SEASON and to_expected > _GAP_RATIO * usual
 
     def _expected_payers(self, trusted: Array) -> Array:
         """Indirect standardisation: those at risk times the share that paid at that age, if trusted."""
