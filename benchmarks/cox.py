@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 
 import survlgd
 from survlgd.design.sample import Sample
+from survlgd.models.self_check import without_self_check
 
 R = """library(survival); d <- read.csv(commandArgs(TRUE)); terms <- grep("^x", names(d), value = TRUE)
 formula <- reformulate(terms, "Surv(month, event)")
@@ -48,6 +49,9 @@ book, ours, model, X, records = prepared(100_000)
 with threadpool_limits(1):
     floor = timed(lambda: X.T @ X, 20)[0] * 5
 print(f"  one X'X for each of five Newton steps: {floor:.4f} s; ours is {ours / floor:.1f} times that")
+with without_self_check():
+    bare = timed(lambda: survlgd.Cox().fit(book), 7)[0]
+print(f"  without the fit's check of itself: {bare:.3f} s, {bare / floor:.1f} times that")
 seconds, fit = lifelines(records.drop(columns="account_id"))
 agree(fit.params_, model)
 versus("lifelines without clustering", seconds, ours)
@@ -67,6 +71,11 @@ _, ours, model, _, records = prepared(100_000, scale_weights=False, silent=0.45)
 seconds, fit = lifelines(records.drop(columns="account_id"))
 agree(fit.params_, model)
 versus("lifelines without clustering, on this sparser book with money weights as they are", seconds, ours)
+
+_, ours, model, _, records = prepared(100_000, vintages=12, horizon=12, silent=0.6)
+seconds, fit = lifelines(records.drop(columns="account_id"))
+agree(fit.params_, model)
+versus("lifelines without clustering, on a young book with few records an account", seconds, ours)
 
 _, ours, model, _, records = prepared(3_000)
 seconds, fit = lifelines(records, cluster_col="account_id")

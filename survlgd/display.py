@@ -1,7 +1,9 @@
 """How numbers are shown, the same in the terminal, the report and a notebook."""
 
 import html
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,8 +27,17 @@ _MONEY = {
     "cures",
     "extrapolated",
 }
+# Rates, shares and their differences, which are shown as percentages.
+_RATE = re.compile(
+    r"(.*_)?(rate|share|average|lgd|elbe|haircut)|(downturn_)?margin(s|_[abc])?|.*_with_margin|lgd_.*"
+    r"|downturn(_add_on|_estimate)?|reference_value|floor|recovered(_so_far)?|of_closed_only|weight|bias"
+    r"|mae(_overstated)?|rmse|folds_won|mean_(estimated|realised)|change|earlier|later|irr|face_value_outside|effect"
+    r"|opening|restated|open_workouts|new_defaults|migration|closing|predicted_lgd_.*"
+)
+_OF_A_RATE = ("low", "high", "std_error", "difference")  # these are rates where the table is about one
 LONG_SCHEDULE = 12  # months; a longer one is shown by year
 PREVIEW_ROWS = 60  # of a table that Python prints, as many as pandas does
+_SMALL_RATES = 0.01  # a column that stays below this gets a second decimal
 _THREE_PLACES = ("r2", "difference", "pearson", "spearman", "accuracy_ratio", "ordinal_power", "psi")
 
 
@@ -41,6 +52,21 @@ def points(difference: float) -> str:
 
 def money(amount: float) -> str:
     return f"{amount + 0.0:,.0f}" if abs(amount) >= 100 or not amount else f"{amount:,.2f}"
+
+
+def rough_money(amount: float) -> str:
+    """To three significant digits, for a sentence."""
+    value = float(f"{amount:.3g}")
+    for size, name in ((1e12, "trillion"), (1e9, "billion"), (1e6, "million")):
+        if abs(value) >= size:
+            return f"{value / size:#.3g}".rstrip(".") + f" {name}"
+    return money(value)
+
+
+def money_range(low: float, high: float) -> str:
+    """'28.3 to 34.8 million'."""
+    first, last = rough_money(low), rough_money(high)
+    return f"{first.removesuffix(last.lstrip('-0123456789.,'))} to {last}"
 
 
 def short_number(value: float) -> str:
@@ -64,6 +90,9 @@ def _number_format(name: str, table: pd.DataFrame) -> Callable[[float], str]:
     in_money = name in _MONEY or name.endswith(("_cash", "present_value"))
     if in_money or (name in ("low", "high", "value") and {"expected", "face_value"} & {*table}):
         return money
+    about_a_rate = {"share", "long_run_average", "projected_rate", "next_pool"} & {*table}
+    if _RATE.fullmatch(name) or (name in _OF_A_RATE and about_a_rate):
+        return partial(percent, digits=2 if 0 < values.abs().max() < _SMALL_RATES else 1)
     if name.startswith(_THREE_PLACES):
         return lambda value: f"{round(value, 3) + 0.0:.3f}"
     if len(values) and "estimate" not in table and np.abs(values).max() < 10:
@@ -86,6 +115,16 @@ def as_text(table: pd.DataFrame) -> pd.DataFrame:
             write = "{:%Y-%m}".format if name in ("month", "vintage") else "{:%Y-%m-%d}".format
         columns[name] = ["" if pd.isna(value) else write(value) for value in values]
     return pd.DataFrame(columns, columns=table.columns)
+
+
+def in_parts(widths: Mapping[str, int], keys: Sequence[str], limit: int) -> list[list[str]]:
+    """A table's columns in groups that fit, each after the `keys` that say which row is which."""
+    parts = [list(keys)]
+    for name in (name for name in widths if name not in keys):
+        if sum(widths[each] for each in (*parts[-1], name)) > limit and len(parts[-1]) > len(keys):
+            parts.append(list(keys))
+        parts[-1].append(name)
+    return parts
 
 
 def by_year(monthly: pd.DataFrame) -> pd.DataFrame:

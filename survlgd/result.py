@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import accumulate
 from typing import Any, ClassVar
 
 import pandas as pd
@@ -10,6 +11,25 @@ from survlgd.display import PREVIEW_ROWS, as_text, html_table
 
 # Told the steps done and the steps in all.
 Progress = Callable[[int, int], object]
+
+
+_MAX_SENTENCES = 5
+_MAX_WORDS = 100
+
+
+@dataclass(frozen=True)
+class Answer:
+    """What a result says. Each item is one sentence."""
+
+    sentences: Sequence[str]  # the most important first
+    remarks: Sequence[str] = ()  # for the report and the record
+    key_figures: Mapping[str, str] = field(default_factory=dict)
+
+    def within_limits(self) -> "Answer":
+        """An answer is read at a glance, so the sentences that do not fit become the first remarks."""
+        words = accumulate(len(sentence.split()) for sentence in self.sentences[:_MAX_SENTENCES])
+        kept = max(sum(total <= _MAX_WORDS for total in words), 1)
+        return Answer(self.sentences[:kept], [*self.sentences[kept:], *self.remarks], self.key_figures)
 
 
 @dataclass(frozen=True)
@@ -40,11 +60,14 @@ class Result:
     warnings: list[str]
 
     def summary(self) -> list[str]:
-        """The answer in a few sentences.
+        """The answer, in at most five sentences. The report and run.json add further remarks.
 
         Returns:
             A list of sentences, as the terminal and the report show them.
         """
+        return list(answer_of(self).sentences)
+
+    def _answer(self) -> Answer:
         raise NotImplementedError
 
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -65,6 +88,10 @@ class Result:
 
     def _repr_html_(self) -> str:
         return html_table(type(self).__name__, [*self.summary(), *self.warnings], self._outline().headline)
+
+
+def answer_of(result: Result) -> Answer:
+    return result._answer().within_limits()  # noqa: SLF001
 
 
 def outline_of(result: Result) -> Outline:

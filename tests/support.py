@@ -12,6 +12,7 @@ import pytest
 
 import survlgd
 from survlgd.errors import Finding
+from survlgd.result import answer_of
 
 PROJECT = Path(__file__).parents[1]
 FORMULA = "log(ead) + utilisation + housing"
@@ -96,3 +97,9 @@ def codes(module):
             yield value.code
         elif hasattr(value, "__wrapped__"):
             yield name.replace("_", "-")
+
+
+def all_said(result):
+    """The answer, and the remarks that the report adds."""
+    answer = answer_of(result)
+    return " ".join([*answer.sentences, *answer.remarks])

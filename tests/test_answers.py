@@ -92,7 +92,8 @@ def test_a_price_warns_where_the_default_horizon_leaves_out_most_of_the_cash():
     offer = book.offer(0, 3000)
     price = survlgd.price(portfolio, as_table(offer.accounts), model="cox", drift=False)
     assert price.warnings[0].startswith("the default horizon of 24 months")
-    whole = float(price.warnings[1].split()[-1].rstrip(".").replace(",", ""))
+    assert price.warnings[0].endswith("million.")
+    whole = 1e6 * float(price.warnings[0].split()[-2])
     assert whole == pytest.approx(offer.value(0.15).sum(), rel=0.07)
     assert price.value < whole / 4
 
@@ -171,3 +172,28 @@ def test_a_low_season_is_no_hole_in_the_ledger_and_a_missing_month_still_is():
     assert "ledger-hole" not in set(trials.read((accounts, payments), 48).findings["code"])
     holed = payments[payments["date"].dt.to_period("M") != "2022-08"]
     assert "ledger-hole" in set(trials.read((accounts, holed), 48).findings["code"])
+
+
+@pytest.mark.parametrize("period", ["Q", "Y"])
+def test_cash_at_the_end_of_each_period_is_called_so_unless_the_defaults_are_dated_alike(period):
+    def at_ends(dates):
+        return dates.dt.to_period(period).dt.end_time.dt.normalize()
+
+    accounts, payments = Book.draw(KINDS["purchased"], 0).tables()
+    accounts["default_date"] -= pd.to_timedelta(np.random.default_rng(0).integers(0, 80, len(accounts)), "D")
+    payments["date"] = at_ends(payments["date"])
+    assert trials.read((accounts, payments), 48).findings.query("level == 'warning'")["code"].tolist() == [
+        "cash-by-period"
+    ]
+    accounts["default_date"] = at_ends(accounts["default_date"])
+    codes = set(trials.read((accounts, payments), 48).findings["code"])
+    assert not codes & {"cash-by-period", "ledger-hole", "ledger-starts-late"}
+
+
+def test_a_bulk_sale_does_not_make_the_other_months_a_hole():
+    book = Book.draw(KINDS["sold-on"], 0, 6000)
+    accounts, payments = book.tables()
+    on_sale = payments["date"].dt.to_period("M").astype("int64") % 18 == 7
+    few = payments[on_sale | (payments["account_id"] % 8 == 0)]
+    codes = set(trials.read((accounts, few), 24).findings["code"])
+    assert not codes & {"ledger-hole", "ledger-starts-late", "ledger-ends-early"}

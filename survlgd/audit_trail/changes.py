@@ -9,14 +9,14 @@ import pandas as pd
 from scipy import optimize
 
 from survlgd.audit_trail.runs import Run, differences, restatements
-from survlgd.display import money, percent
+from survlgd.display import money_range, percent, rough_money
 from survlgd.errors import InputError, collecting_warnings, counted, in_words, warn
 from survlgd.io.provenance import Source
 from survlgd.numerics.blocks import Array
 from survlgd.options import public
 from survlgd.portfolio.audit.findings import announced
 from survlgd.portfolio.flows import MATERIALITY, TOLERANCE, discount
-from survlgd.result import Outline, Result
+from survlgd.result import Answer, Outline, Result
 from survlgd.wording import of_answers
 
 _ALL = "all"
@@ -50,7 +50,7 @@ class Changes(Result):
     _of_price: bool
     _sources: tuple[Source, Source]
 
-    def summary(self) -> list[str]:
+    def _answer(self) -> Answer:
         step = self._by_step()[_ALL]
         period = "From {:%Y-%m-%d} to {:%Y-%m-%d}".format(*self._dates)
         sentences = list(
@@ -61,18 +61,29 @@ class Changes(Result):
                 f"The past of {counted(len(self.restated), 'account')} was restated, "
                 f"most of all that of {self.restated['account_id'].iloc[0]}."
             )
-        return sentences
+        write = rough_money if self.estimates is None else percent
+        figures = {f"Opening, {self._dates[0]:%Y-%m-%d}": write(step["opening"])}
+        moved = step["closing"] - step["opening"]
+        figures["Change"] = rough_money(moved) if self.estimates is None else f"{100 * moved:+.1f} points"
+        return Answer(
+            sentences, (), figures | {f"Closing, {self._dates[1]:%Y-%m-%d}": write(step["closing"])}
+        )
 
     def _of_value(self, step: pd.Series, period: str) -> Iterator[str]:
         what = "the purchased accounts" if self._of_price else "the open workouts"
-        yield f"{period}, the value of {what} went from {money(step['opening'])} to {money(step['closing'])}."
+        yield f"{period}, the value of {what} went from {money_range(step['opening'], step['closing'])}."
         actual = -step["collections"]
         if self._dates[0] < self._dates[1]:
             basis = "underwritten" if self._of_price else "expected"
             who = "They" if self._of_price else "The earlier run's accounts"
-            yield f"{who} brought {money(actual)}, against {money(actual - step['performance'])} {basis}."
+            due = actual - step["performance"]
+            yield f"{who} brought {rough_money(actual)}, against {rough_money(due)} {basis}."
         names = {"interest": "interest", "revaluation": "the revaluation", "new_accounts": "new accounts"}
-        parts = [f"{words} ({step[name]:+,.0f})" for name, words in names.items() if round(step[name])]
+        parts = [
+            f"{words} ({'+' if step[name] > 0 else ''}{rough_money(step[name])})"
+            for name, words in names.items()
+            if round(step[name])
+        ]
         if parts:
             yield f"The value also moved by {in_words(parts)}."
 

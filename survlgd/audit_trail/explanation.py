@@ -26,7 +26,7 @@ from survlgd.portfolio.book import Book
 from survlgd.portfolio.flows import DUST, Monthly, Timing, discount
 from survlgd.portfolio.portfolio import Portfolio, sealed
 from survlgd.regulatory.later_defaults import economic_of
-from survlgd.result import Outline, Result
+from survlgd.result import Answer, Outline, Result
 
 _SIGNS = {"receipt": 1, "cure": 1, "cost": -1, "drawing": -1}
 _FLOWS = ["date", "month", "kind", "amount", "rule", "discount_factor", "present_value"]
@@ -63,8 +63,15 @@ class Explanation(Result):
     _sentences: list[str]
     _sources: tuple[Source, ...]
 
-    def summary(self) -> list[str]:
-        return list(self._sentences)
+    def _answer(self) -> Answer:
+        figures = {
+            "EAD": money(self.ead),
+            "Recovered so far, in present value": money(self.flows["present_value"].sum()),
+            "Months observed": f"{self.months_observed}",
+        }
+        if len(self.drivers):
+            figures["LGD predicted at default"] = percent(self.drivers["effect"].sum())
+        return Answer(self._sentences, (), figures)
 
     def _outline(self) -> Outline:
         details = {
@@ -250,7 +257,7 @@ def _ledger_sentences(
         why = "closed" if ledger.closed[0] else "past the horizon"
         yield f"The workout is {why}, and its LGD is {percent(1 - ledger.recovery_rate[0])}."
     elif fitted is None:
-        yield "The workout is open. With a fitted model, this also shows what is still expected."
+        yield "The workout is open; a fitted model would show what is still expected."
     else:
         more = expected["present_value"].sum()
         yield (
@@ -365,7 +372,7 @@ def _drivers(book: Book, row: int, fitted: Fitted) -> pd.DataFrame:
 def _shown(value: Any) -> str:
     if pd.isna(value):
         return "missing"
-    return f"{value:.10g}" if isinstance(value, float) else str(value)
+    return f"{value:.8g}" if isinstance(value, float) else str(value)
 
 
 def _drivers_sentence(drivers: pd.DataFrame, model: str) -> str:

@@ -11,7 +11,7 @@ from survlgd._version import __version__
 from survlgd.errors import InputError
 from survlgd.io.provenance import Source
 from survlgd.portfolio.book import Book, as_json
-from survlgd.result import Result, outline_of
+from survlgd.result import Result, answer_of, outline_of
 
 Record = dict[str, Any]
 FORMAT_VERSION = 1  # a record of version 0.2.0 has none, and opens as 0
@@ -22,6 +22,7 @@ _KINDS = {"command": str, "settings": dict, "inputs": list, "versions": dict}
 def record_of(result: Result) -> tuple[Record, list[Source]]:
     """What is needed to repeat the run, and its inputs. It holds no time, so the same run gives one file."""
     outline = outline_of(result)
+    answer = answer_of(result)
     book: Book | None = outline.book
     sources = [*(() if book is None else book.settings.sources), *outline.sources]
     settings = result.settings if outline.settings is None else outline.settings
@@ -34,7 +35,8 @@ def record_of(result: Result) -> tuple[Record, list[Source]]:
             for name, model in outline.models.items()
         },
         failures=getattr(result, "failures", {}),
-        summary=result.summary(),
+        summary=answer.sentences,
+        remarks=answer.remarks,
         warnings=result.warnings,
     )
     return record, sources

@@ -1,11 +1,14 @@
 """Arguments in, tables and progress out. Nothing heavy loads before a command runs."""
 
+import gc
 import signal
 import sys
 import threading
 
 from survlgd.errors import SurvlgdError
 from survlgd.options import spelling_flags
+
+_GC_THRESHOLD = 50_000  # new objects; at Python's 700, a tenth of the start goes to sweeping the imports
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -16,6 +19,7 @@ def main(arguments: list[str] | None = None) -> None:
         if hasattr(stream, "reconfigure"):  # a level's letters must not stop a run on a narrow code page
             stream.reconfigure(errors="replace")
     if arguments is None and threading.current_thread() is threading.main_thread():
+        gc.set_threshold(_GC_THRESHOLD)
         # As an exception, so that half-written files are cleared away.
         signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:

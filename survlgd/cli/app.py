@@ -1,8 +1,9 @@
-"""The commands, their arguments and their help. What each does is in `commands`, which loads late."""
+"""The commands, their arguments and their help. What each does is in a module that loads late."""
 
 import inspect
 from collections import defaultdict
 from collections.abc import Callable
+from importlib import import_module
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -14,6 +15,7 @@ from survlgd.cli import flags
 from survlgd.cli.settings_file import merge_settings
 
 _DATA = (*flags.BOOK, *flags.MACRO, *flags.COLLATERAL, *flags.READING, *flags.TAPE, "config")
+_OF_A_BOOK = ("check", "records", "init", "defaults")
 _OUTPUT = ("xlsx", "report")
 _ANALYSIS = (*flags.MODELLING, *_OUTPUT, *_DATA)
 # `--help` sets the options that most runs need apart from the rare ones.
@@ -77,7 +79,7 @@ app = typer.Typer(
 def _command(*names: str) -> Callable[[Callable[..., None]], None]:
     """Registers a declaration with these further options.
 
-    Its namesake in `commands` gets the declared arguments, and then the options and the settings file's.
+    Its namesake in `book_commands` or `model_commands` gets the declared arguments, and then the settings.
     """
 
     def register(declared: Callable[..., None]) -> None:
@@ -87,11 +89,13 @@ def _command(*names: str) -> Callable[[Callable[..., None]], None]:
         def run(**given: Any) -> None:
             data = given.get("data") or (given["file"] if isinstance(given.get("file"), list) else [])
             settings = merge_settings({name: given[name] for name in names}, data)
-            from survlgd.cli import commands
+            from survlgd.cli.inputs import started
 
+            command = declared.__name__
+            commands = import_module(f"survlgd.cli.{'book' if command in _OF_A_BOOK else 'model'}_commands")
             arguments = {name: _expand_home(given[name]) for name in own}
-            with commands.started(data, arguments["out"] if writes_folder else None, settings):
-                getattr(commands, declared.__name__)(*arguments.values(), settings)
+            with started(data, arguments["out"] if writes_folder else None, settings):
+                getattr(commands, command)(*arguments.values(), settings)
 
         run.__signature__ = inspect.Signature([*own.values(), *map(_parameter, names)])  # type: ignore[attr-defined]
         app.command(declared.__name__, help=declared.__doc__, cls=_GroupedHelp)(run)
@@ -135,8 +139,11 @@ def demo(out: Folder = Path("survlgd-demo")) -> None:
 
 
 @_command(*_DATA, "weighting", "spark")
-def check(data: Data) -> None:
-    """Print the data log, cohorts and recovery curve."""
+def check(
+    data: Data,
+    details: Annotated[bool, typer.Option("--details", help="Also print every other table.")] = False,
+) -> None:
+    """Say whether a book can be relied on, and what it recovers."""
 
 
 @_command(*flags.BOOK, *flags.READING, *flags.TAPE, "formula", "weighting", "seed")

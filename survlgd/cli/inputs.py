@@ -1,17 +1,19 @@
 """From a run's settings to its book and its models."""
 
+import os
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
 import survlgd
 from survlgd.cli.flags import BOOK, COLLATERAL, READING, TAPE, flag_of
-from survlgd.cli.settings_file import Settings, pick
+from survlgd.cli.repeating import differences_from
+from survlgd.cli.settings_file import Settings, is_record, pick
 from survlgd.cli.terminal import facts_line, say, say_aside
 from survlgd.errors import Finding, InputError, collecting_warnings, listed, warn
-from survlgd.io.atomic import cannot_write
+from survlgd.io.atomic import cannot_write, sole_writer
 from survlgd.io.provenance import describe_sources
 from survlgd.options import ReadOptions, option
 from survlgd.portfolio.book import Book
@@ -223,3 +225,12 @@ def check_out(out: Path, data: Sequence[str | Path], settings: Settings, folder:
         raise cannot_write(out, error) from error
     if folder:
         check_folder(out, ["run.json", "report.html"] if settings.get("report", True) else ["run.json"])
+
+
+@contextmanager
+def started(data: Sequence[str], folder: Path | None, settings: Settings) -> Iterator[None]:
+    """Says how a repeated run differs from its record, and keeps other runs out of the folder."""
+    if is_record(config := settings.get("config")):
+        say_aside(" ".join(differences_from(config, data, settings)))
+    with nullcontext() if folder is None or os.path.isfile(folder) else sole_writer(folder):
+        yield

@@ -96,7 +96,7 @@ def facts_line(facts: Mapping[str, str]) -> str:
 
 def show_table(title: str, table: Any) -> None:
     """Long text wraps. Columns that still do not fit go on below, beside the first column again."""
-    from survlgd.display import as_text, is_number_column
+    from survlgd.display import as_text, in_parts, is_number_column
 
     width = min(max(shutil.get_terminal_size().columns, 80), _WIDTH) if sys.stdout.isatty() else _WIDTH
     cells = as_text(table).map(_safe)
@@ -104,12 +104,7 @@ def show_table(title: str, table: Any) -> None:
     longest = {name: max([len(str(name)), *map(len, cells[name])]) for name in cells}
     wraps = {name for name in cells if name not in numbers and longest[name] > _WRAPS_FROM}
     min_width = {name: (_WRAPS_FROM if name in wraps else longest[name]) + 2 for name in cells}
-    first, *others = cells
-    parts = [[first]]
-    for name in others:
-        if sum(min_width[each] for each in (*parts[-1], name)) - 2 > width:
-            parts.append([first])
-        parts[-1].append(name)
+    parts = in_parts(min_width, list(cells)[:1], width + 2)
     say(f"\n{title}")
     _print("\n\n".join(_drawn(cells[part], numbers, wraps, width) for part in parts), sys.stdout)
 

@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from survlgd.design.sample import segments_of
-from survlgd.errors import InputError, check_seed, check_whole, collecting_warnings, warn
+from survlgd.display import percent
+from survlgd.errors import InputError, check_seed, check_whole, collecting_warnings, in_words, warn
 from survlgd.evaluation.cross_validation import Evaluation, Scored, ValidationName, evaluate, plan
 from survlgd.evaluation.scores import (
     final_scores,
@@ -25,14 +26,14 @@ from survlgd.limits import MAX_HORIZON
 from survlgd.models.base import PortfolioModel
 from survlgd.models.interface import Fitted, Frozen, Traits, unfrozen
 from survlgd.models.registry import MODELS, as_model, default_models, is_fitted
-from survlgd.models.training import InMemory, default_formula_notes, learn_design
+from survlgd.models.training import InMemory, learn_design, with_formula_notes
 from survlgd.options import public
 from survlgd.portfolio.audit.findings import announced
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.ledger import Weighting, check_weighting
 from survlgd.portfolio.portfolio import Portfolio, audit_tables, sealed
-from survlgd.portfolio.summary import recovery_sentences
-from survlgd.result import Outline, Progress, Result
+from survlgd.portfolio.summary import book_answer, closed_mean
+from survlgd.result import Answer, Outline, Progress, Result
 from survlgd.wording import of_comparisons as wording
 
 _SAMPLES = {"complete": "complete", "closed": "with closed", "projected": "projected"}
@@ -138,14 +139,29 @@ class Comparison(Result):
         """
         return _segment_scores(self._evaluations, column, self._settings)
 
-    def summary(self) -> list[str]:
-        horizons = self._settings.horizons
-        sentences = []
-        for horizon, verdict in zip(horizons, self._verdicts, strict=True):
-            found = verdict.sentences()
-            sentences += found if len(horizons) == 1 else [f"At {horizon} months: {' '.join(found)}"]
-        sentences += recovery_sentences(self._book, self._settings.weighting)
-        return sentences + default_formula_notes(self.models.values())
+    def _answer(self) -> Answer:
+        of_book = book_answer(self._book, self._settings.weighting)
+        answer = self._verdicts[-1].answer(of_book)
+        first, *sentences = answer.sentences
+        remarks = []
+        *shorter, longest = self._settings.horizons
+        for horizon, verdict in zip(shorter, self._verdicts, strict=False):
+            own = (each for each in verdict.answer(of_book).sentences if each not in of_book.sentences)
+            remarks.append(f"At {horizon} months: {' '.join(own)}")
+        if shorter:
+            first = f"At {longest} months: {first}"
+            advised = zip(shorter, (each.recommended or "none" for each in self._verdicts), strict=False)
+            if self.recommended:
+                sentences.insert(
+                    1, f"The advice is {in_words(f'{name} at {at}' for at, name in advised)} months."
+                )
+        remarks += answer.remarks
+        still_open = {"Workouts still open": percent(1 - self._book.ledger.closed.mean(), 0)}
+        known = closed_mean(self._book.ledger, "account") is not None
+        size = still_open if known else {"Accounts": f"{len(self._book):,}"}
+        return with_formula_notes(
+            Answer([first, *sentences], remarks, {**answer.key_figures, **size}), self.models.values()
+        )
 
     def ranking(self) -> pd.DataFrame:
         """The models, best first by R² on final recovery.

@@ -1,13 +1,14 @@
 """The comparison's answer: which model to use, and how sure that is."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
 
-from survlgd.errors import listed
+from survlgd.errors import in_words, listed
 from survlgd.evaluation.scores import ROUNDING
+from survlgd.result import Answer
 
 _DESIGNS = {
     "cv": "cross-validated",
@@ -16,6 +17,7 @@ _DESIGNS = {
     "in-sample": "in-sample",
 }
 _FAMILIES = {"survival": "survival model", "regression": "regression"}  # those that can be explained
+_NAMED_RIVALS = 3
 _CLOSE = 0.01  # of R²: what an explanation is worth giving up, by our judgement
 _SHOWN_AS_ZERO = 0.0005  # less than this reads 0.000, so it gets a fourth decimal
 
@@ -81,32 +83,43 @@ class Verdict:
         eligible = self._eligible
         return next(iter(eligible.index[eligible["family"].isin(list(_FAMILIES))]), None)
 
-    def sentences(self) -> list[str]:
+    def answer(self, of_book: Answer) -> Answer:
+        """`of_book` has the book's LGD, and then what bears on that."""
+        lgd, *closed = of_book.sentences
         if self.ranking["r2_final"].isna().all():
-            return [
-                "The scored accounts' recovery rates do not vary, "
-                "so there is no R² and no model can beat the mean."
-            ]
+            first = (
+                "The scored accounts' recovery rates do not vary, so there is no R² and no model can beat "
+                "the mean."
+            )
+            return replace(of_book, sentences=[first, lgd, *closed])
         if self._all_leak and self.validation != "in-sample":
-            return [
-                "No model is advised, since each reads a covariate that seems known only after default. "
-                "If you know that it was there at default, choose from the ranking."
-            ]
-        sentences = [*self._survival_against_regression(), *self._best_score(), self._advice()]
-        if self.leaking and len(self._eligible):
-            sentences.append(f"This leaves out {listed(self.leaking)}, for reading what seems an outcome.")
+            first = (
+                "No model is advised, since each reads a covariate that seems known only after default; "
+                "if you know that it was there at default, choose from the ranking."
+            )
+            return replace(of_book, sentences=[first, lgd, *closed])
+        sentences = [self._advice(), *self._best_score(), lgd]
+        remarks = []
         if self.pooled:
             sentences.append(
-                "Too few of these accounts are complete, so each is scored at its age and not on its final "
-                "recovery. That also rewards the timing of cash."
+                "Too few of these accounts are complete, so each is scored at its age, which also rewards "
+                "the timing of cash."
             )
         elif self.validation == "out-of-time":
-            sentences.append("Out of time, only the complete accounts are scored on final recovery.")
-        if self.validation == "backtest":
-            sentences.append("Each model is as it was fitted at the cut, so fit it again before you use it.")
+            remarks.append("Out of time, only the complete accounts are scored on final recovery.")
         if self.validation == "backtest" and not self.on_later:
             sentences.append("No account defaulted after the cut, so no cohort is wholly out of sample.")
-        return sentences
+        if self.validation == "backtest":
+            sentences.append("Each model is as it was fitted at the cut, so fit it again before you use it.")
+        figures = dict(of_book.key_figures)
+        if name := self.recommended:
+            score = "Its pooled R²" if self.pooled else "Its R² on final recovery"
+            figures["Advised model"] = name
+            figures[score] = (
+                f"{self.ranking['r2_final'].get(name, 0):z.3f}"  # an untried mean is the benchmark
+            )
+        sentences += [*closed, *self._survival_against_regression()]
+        return Answer(sentences, [*remarks, *of_book.remarks], figures)
 
     def _survival_against_regression(self) -> list[str]:
         families = self._eligible["family"]
@@ -130,18 +143,22 @@ class Verdict:
         r2, low, high = eligible.loc[name, ["r2_final", "r2_final_low", "r2_final_high"]]
         target = "" if self.pooled else " on final recovery"
         design = _DESIGNS[self.validation] + (", on defaults after the cut" if self.on_later else "")
-        first = (
-            f"The best score{target} is {name}'s, with R² {r2:z.3f} "
-            f"(95% interval {low:z.3f} to {high:z.3f}), {design}."
+        but = (
+            f", leaving out {listed(self.leaking, 3)} for reading what seems an outcome"
+            if self.leaking
+            else ""
         )
+        interval = f"95% interval {low:z.3f} to {high:z.3f}"
+        first = f"The best R²{target} is {name}'s, {r2:z.3f} ({interval}, {design}){but}"
         if not (eligible["r2_final_low"] > ROUNDING).any():
-            return [first, "No model clearly beats the mean: every interval reaches 0 or below."]
+            return [f"{first}, and no model clearly beats the mean."]
         if len(eligible) == 1:
-            return [first]
+            return [f"{first}."]
         pairs = self.gaps.loc[name].loc[eligible.index[1:]]
         if tied := pairs.index[~pairs["better"]].tolist():
-            return [first, f"Its lead over {listed(tied)} is within noise."]
-        return [first, "Its lead over every other model is more than noise."]
+            rivals = in_words(tied) if len(tied) <= _NAMED_RIVALS else listed(tied, _NAMED_RIVALS - 1)
+            return [f"{first}, within noise of {rivals}."]
+        return [f"{first}, clearly ahead of every other model."]
 
     def _advice(self) -> str:
         if self.validation == "in-sample":

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from survlgd.display import money, percent
+from survlgd.display import money_range, percent, rough_money
 from survlgd.errors import counted
 from survlgd.forecasting.band import Uncertainty
 from survlgd.forecasting.projection import ExpectedCash, OpenAccounts, calendar
@@ -94,30 +94,25 @@ class Backtest:
         )
 
     def sentences(self) -> list[str]:
+        """The verdict comes first."""
         table = self.by_month
-        expected = table["expected"].sum()
-        actual = table["actual"].sum()
-        gap = ""
-        if actual:
-            gap = (
-                f": the forecast was {percent(abs(self.ratio - 1))} too {'high' if self.ratio > 1 else 'low'}"
-            )
-        inside = int(table["actual"].between(table["low"], table["high"]).sum())
-        verdict = "within" if self.total["low"] <= actual <= self.total["high"] else "outside"
-        band = f"{money(self.total['low'])} to {money(self.total['high'])}"
+        expected, low, high, actual = self.total
+        gap = (
+            f"the forecast was {percent(abs(self.ratio - 1))} too {'high' if self.ratio > 1 else 'low'}, and "
+        )
         sentences = [
-            f"In the {counted(len(table), 'month')} observed since, "
-            f"{money(actual)} came against {money(expected)} expected{gap}.",
-            f"That lies {verdict} its band, {band}."
-            if len(table) == 1
-            else f"{inside} of those {len(table)} months lie within the band, and their total lies {verdict} "
-            f"its own, {band}.",
+            f"In the {counted(len(table), 'month')} observed since, {rough_money(actual)} came against "
+            f"{rough_money(expected)} expected: {gap if actual else ''}the cash lay "
+            f"{'within' if low <= actual <= high else 'outside'} the band of {money_range(low, high)}."
         ]
+        if len(table) > 1:
+            inside = int(table["actual"].between(table["low"], table["high"]).sum())
+            sentences.append(f"{inside} of the {len(table)} months lie within their own bands.")
         if not np.isnan(self.r2):
             sentences.append(f"By account, R² on the remaining recovery is {self.r2:.3f}.")
         if closed := table["from_closed"].sum():
             sentences.append(
-                f"{money(closed)} of it came from closed accounts, for which nothing is forecast."
+                f"{rough_money(closed)} came from closed accounts, for which nothing is forecast."
             )
         return sentences
 

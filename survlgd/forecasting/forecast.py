@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from survlgd.design.sample import segments_beside_all
-from survlgd.display import LONG_SCHEDULE, by_year, money, percent
+from survlgd.display import LONG_SCHEDULE, by_year, money_range, percent, rough_money
 from survlgd.errors import FitError, InputError, check_whole, collecting_warnings, counted, in_words, warn
 from survlgd.forecasting.backtest import Backtest
 from survlgd.forecasting.band import Uncertainty, sale_timing_variance, warn_of_band
@@ -22,7 +22,7 @@ from survlgd.limits import MAX_HORIZON
 from survlgd.models.base import PortfolioModel
 from survlgd.models.interface import Fitted
 from survlgd.models.registry import as_model, fitted_for, is_fitted
-from survlgd.models.training import default_formula_notes
+from survlgd.models.training import with_formula_notes
 from survlgd.numerics.blocks import Array
 from survlgd.options import option, public
 from survlgd.parallel import single_blas
@@ -33,8 +33,8 @@ from survlgd.portfolio.economy import Scenario, read_scenarios
 from survlgd.portfolio.ledger import Weighting
 from survlgd.portfolio.log import undated_closures
 from survlgd.portfolio.portfolio import Portfolio, audit_tables, cash_flow_table, sealed
-from survlgd.portfolio.summary import SHOWN_GAP, recovery_sentences
-from survlgd.result import Outline, Result
+from survlgd.portfolio.summary import SHOWN_GAP, book_answer
+from survlgd.result import Answer, Outline, Result
 from survlgd.wording import of_answers
 
 _BAND = ["expected", "low", "high"]
@@ -45,6 +45,7 @@ _SHOWN_SHARE = 0.0005  # less reads 0.0%
 # Where a record's cuts lie. Both are judgements.
 _STRAY_DEFAULTS = 0.05  # the oldest share of the book, which is too little to learn from
 _MONTHS_AFTER_LAST_CUT = 6
+_MATERIAL_ERROR = 0.05  # from the date of a bulk sale; a judgement too
 
 
 class ForecastOptions(TypedDict, total=False):
@@ -115,36 +116,43 @@ class Forecast(Result):
         """The portfolio that was forecast. It is a copy, so no edit of it reaches the result."""
         return Portfolio(self._book)
 
-    def summary(self) -> list[str]:
+    def _answer(self) -> Answer:
         book = self._book
         whole = self.totals.iloc[0]
-        until = self._settings.projection.until
-        of_book = recovery_sentences(book, self.model.weighting)
+        settings = self._settings.projection
+        until = settings.until
+        of_book = book_answer(book, self.model.weighting)
+        figures = {
+            "Cash to come": rough_money(whole["expected"]),
+            f"{percent(settings.level, 0)} band": money_range(whole["low"], whole["high"]),
+            "Open workouts": f"{whole['open_accounts']:,}",
+        }
         if not whole["open_accounts"]:
             end = "the horizon" if until == book.horizon else f"month {until}"
-            return [f"Every account is closed or past {end}, so nothing more is forecast.", *of_book]
-        sentences = [
-            *self._cash_sentences(whole),
-            *tail_sentences(self._projection, whole["extrapolated"] / (whole["expected"] or 1), "it"),
-            *self._rate_sentences(),
-            *self._band_sentences(),
+            first = f"Every account is closed or past {end}, so nothing more is forecast."
+            return Answer([first, *of_book.sentences], of_book.remarks, figures)
+        if _discount_rates(book, self._settings.discount_rate).any():
+            figures["Present value"] = rough_money(whole["present_value"])
+        tested = self.backtest.sentences() if self.backtest else []
+        tail = tail_sentences(self._projection, whole["extrapolated"] / (whole["expected"] or 1), "the cash")
+        moved, unmoved = self._band_sentences()
+        headline, *parts = self._cash_sentences(whole)
+        sentences = [headline, *parts, *tested[:1], *tail[:1], *moved]
+        if past := int((~book.ledger.closed & (book.ledger.ages.months_since_default >= until)).sum()):
+            sentences.append(f"Nothing is forecast for {counted(past, 'open workout')} past month {until}.")
+        sentences.append(
             f"This cash takes the book from {percent(whole['recovered_rate'])} of exposure recovered to "
-            f"{percent(whole['ultimate_rate'])}.",
-        ]
+            f"{percent(whole['ultimate_rate'])}."
+        )
+        remarks = [*tested[1:], *tail[1:], *self._rate_sentences(), *unmoved, *of_book.sentences]
         curve = book.curve("exposure")[-1] if until == book.horizon == self._projection.months else None
         if curve is not None and abs(whole["ultimate_rate"] - curve) >= SHOWN_GAP:
-            sentences.append(
-                f"That is not the curve's {percent(curve)} of exposure, because the curve treats all "
-                f"balances of one age alike, open or closed, and {self.model.name} projects the open ones."
+            remarks.append(
+                f"The forecast does not end at the curve's {percent(curve)} of exposure, because the curve "
+                f"treats all balances of one age alike, open or closed, and {self.model.name} projects the "
+                "open ones."
             )
-        if past := int((~book.ledger.closed & (book.ledger.ages.months_since_default >= until)).sum()):
-            sentences.append(
-                f"Nothing is forecast for {counted(past, 'open workout')} past month {until}; "
-                f"{option('until')} takes a later one."
-            )
-        if self.backtest:
-            sentences += self.backtest.sentences()
-        return sentences + of_book + default_formula_notes([self.model])
+        return with_formula_notes(Answer(sentences, [*remarks, *of_book.remarks], figures), [self.model])
 
     def _cash_sentences(self, whole: pd.Series) -> list[str]:
         book = self._book
@@ -152,27 +160,27 @@ class Forecast(Result):
         since = "" if book.as_of is None else f"After {pd.offsets.MonthEnd().rollback(book.as_of):%Y-%m-%d}, "
         rates = _discount_rates(book, self._settings.discount_rate)
         at = "each account's own rate" if np.ptp(rates) else f"{100 * rates[0]:.4g}% a year"
-        worth = f", worth {money(whole['present_value'])} at {at}" if rates.any() else ""
+        worth = f", worth {rough_money(whole['present_value'])} at {at}" if rates.any() else ""
         ahead = self._settings.ahead
         span = (
             f"by their month {settings.until}" if ahead is None else f"in the next {counted(ahead, 'month')}"
         )
         answer = (
             f"{since}{self.model.name} expects the {counted(whole['open_accounts'], 'open workout')} to "
-            f"bring {money(whole['expected'])} more {span} "
-            f"({percent(settings.level, 0)} band {money(whole['low'])} to {money(whole['high'])}){worth}."
+            f"bring {rough_money(whole['expected'])} more {span} "
+            f"({percent(settings.level, 0)} band {money_range(whole['low'], whole['high'])}){worth}."
         )
         parts = ""
         if whole["costs"]:
-            parts += f", less {money(whole['costs'])} of costs"
+            parts += f", less {rough_money(whole['costs'])} of costs"
         if whole["cures"]:
-            parts += f", plus {money(whole['cures'])} in the balances of cures, which are no cash"
+            parts += f", plus {rough_money(whole['cures'])} in the balances of cures, which are no cash"
         if ahead is not None and not parts:
             return [answer, f"Those are the {ahead}-month estimated remaining collections (ERC)."]
-        if ahead is not None:
-            collections = f"{money(whole['receipts'])} of estimated remaining collections (ERC)"
-            return [answer, f"It is {collections}{parts}."]
-        return [answer, f"It is {money(whole['receipts'])} of receipts{parts}."] if parts else [answer]
+        receipts = "receipts" if ahead is None else "estimated remaining collections (ERC)"
+        return (
+            [answer, f"It is {rough_money(whole['receipts'])} of {receipts}{parts}."] if parts else [answer]
+        )
 
     def _rate_sentences(self) -> list[str]:
         rate = self._settings.discount_rate
@@ -186,25 +194,13 @@ class Forecast(Result):
             f"discounted to default at {at}."
         ]
 
-    def _band_sentences(self) -> list[str]:
-        """What the figure and its band make of drift and of the economy."""
-        experience = self._projection.experience
-        if experience is None:
-            wanted = self._settings.projection.drift
-            why = "The book has too few dated vintages to show a drift, so the" if wanted else "The"
-            sentences = [f"{why} band leaves out drift in the vintages and in the calendar."]
-        elif experience.factors.detected:
-            sentences = [
-                "The book has drifted by vintage or by calendar month. "
-                "The figure and its band allow for that."
-            ]
-        else:
-            sentences = [
-                "The book shows no clear drift, "
-                "and the band allows for no greater shift than its past has had."
-            ]
-        if experience is not None and np.ptp(experience.factors.season):
-            sentences.append("The book has seasons, which the months follow.")
+    def _band_sentences(self) -> tuple[list[str], list[str]]:
+        """What the forecast makes of drift and of the economy: where that moves the figure, and where not."""
+        moved = []
+        unmoved = []
+        if len(self._scenarios) > 1:
+            weights = in_words(f"{each.name} ({each.weight:.0%})" for each in self._scenarios)
+            moved.append(f"It is weighted over the scenarios {weights}.")
         fitted = self._projection.fitted
         economy = fitted.preprocessor.economy_of(self._book)
         followed = fitted.design.followed if fitted.design else ()
@@ -212,11 +208,22 @@ class Forecast(Result):
         if held and economy is not None:
             today = np.array(economy.today)
             values = in_words(f"{name} at {economy.series[name].at(today):g}" for name in held)
-            sentences.append(f"It holds {values}, as last known, and the band allows for past swings.")
-        if len(self._scenarios) > 1:
-            weights = in_words(f"{each.name} ({each.weight:.0%})" for each in self._scenarios)
-            sentences.append(f"It is weighted over the scenarios {weights}.")
-        return sentences
+            moved.append(f"It holds {values}, as last known, and the band allows for past swings.")
+        experience = self._projection.experience
+        if experience is None:
+            wanted = self._settings.projection.drift
+            why = "The book has too few dated vintages to show a drift, so the" if wanted else "The"
+            unmoved.append(f"{why} band leaves out drift in the vintages and in the calendar.")
+        elif experience.factors.detected:
+            moved.append("The figure and its band allow for a drift by vintage or by calendar month.")
+        else:
+            unmoved.append(
+                "The book shows no clear drift, "
+                "and the band allows for no greater shift than its past has had."
+            )
+        if experience is not None and np.ptp(experience.factors.season):
+            unmoved.append("The book has seasons, which the months follow.")
+        return moved, unmoved
 
     def _outline(self) -> Outline:
         details = {}
@@ -269,16 +276,16 @@ def tail_sentences(projection: Projection, share: float, whole: str) -> list[str
     tail = projection.tail
     if tail is None or projection.seen >= projection.until or share < _SHOWN_SHARE:
         return []
-    sentence = (
+    sentences = [
         f"{percent(share)} of {whole} lies past month {projection.seen}, the last with enough data, "
         "and is an assumption."
-    )
+    ]
     if tail.holdout_ratio > 0:
-        sentence += (
-            " With the last third of the seen months hidden, "
-            f"the same rule gave {tail.holdout_ratio:.2f} times their cash."
+        sentences.append(
+            "With the last third of the seen months hidden, the rule that extrapolates the cash gave "
+            f"{tail.holdout_ratio:.2f} times what came in them."
         )
-    return [sentence]
+    return sentences
 
 
 @public
@@ -430,7 +437,7 @@ def _forecast_of(
     }
     accounts = _account_table(projection, futures)
     of_sales = sale_timing_variance(projection.history)
-    if of_sales and len(projection.rows):
+    if of_sales > _MATERIAL_ERROR**2 and len(projection.rows):
         warn(of_answers.sold_in_bulk(float(np.sqrt(of_sales))))
     uncertainty = Uncertainty(projection, settings.projection.level, level_variance=of_sales)
     slots = futures[scenarios[0]].cohorts.slots()

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, singledispatch
 from typing import Any, Literal, TypeVar, get_args
 
@@ -25,8 +25,10 @@ from survlgd.portfolio.ledger import Ledger, Weighting
 from survlgd.portfolio.portfolio import sealed
 from survlgd.portfolio.runoff import Runoff
 from survlgd.portfolio.tape_defaults import TAPE
+from survlgd.result import Answer
 from survlgd.wording import of_models
 
+_BEFORE_THE_LAW = 3  # sentences of an answer that outrank a covariate which may be barred
 _DEFINITION = ("default_when", "default_days", "probation", "least_balance", "drivers_lag")
 Value = TypeVar("Value")
 Block = TypeVar("Block")
@@ -306,11 +308,12 @@ def check_followed(design: Design, book: Book, model: str, can_follow: bool) -> 
     return notes
 
 
-def default_formula_notes(models: Collection[Any]) -> list[str]:
-    """What a reader of the answer should know of the default formula, where any of these models used it."""
+def with_formula_notes(answer: Answer, models: Collection[Any]) -> Answer:
+    """Adds what a reader should know of the default formula, where any of these models used it."""
     users = [model for model in models if model.design_ and model.formula is None]
     if not users:
-        return []
+        return answer
     clipped = [name for model in users if model.winsorise is None for name in model.design_.clipped]
     notes = [of_models.default_formula_winsorises(list(dict.fromkeys(clipped)))] if clipped else []
-    return [*notes, *users[0].design_.protected_note()]
+    first, rest = answer.sentences[:_BEFORE_THE_LAW], answer.sentences[_BEFORE_THE_LAW:]
+    return replace(answer, sentences=[*first, *users[0].design_.protected_note(), *rest, *notes])

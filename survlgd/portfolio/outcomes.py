@@ -120,8 +120,8 @@ def outcome_sentences(book: Book) -> list[str]:
         return []
     return [
         f"{percent(cured['share'])} of the defaults cure within {book.horizon} months (95% limits "
-        f"{percent(cured['low'])} to {percent(cured['high'])}). Among the accounts closed by then it is "
-        f"{percent(cured['of_closed_only'])}."
+        f"{percent(cured['low'])} to {percent(cured['high'])}), against "
+        f"{percent(cured['of_closed_only'])} of those closed by then."
     ]
 
 

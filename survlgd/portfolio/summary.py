@@ -14,6 +14,7 @@ from survlgd.portfolio.flows import CURED, MATERIALITY, WRITTEN_OFF
 from survlgd.portfolio.ledger import Ledger, Weighting
 from survlgd.portfolio.outcomes import Chains
 from survlgd.portfolio.runoff import LATE_SHARE
+from survlgd.result import Answer
 from survlgd.wording import of_books
 
 SHOWN_GAP = 0.0005  # a smaller difference of rates rounds to 0.0 points
@@ -52,8 +53,8 @@ def cohort_table(ledger: Ledger) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["cohort", "accounts", "closed", "ead", "recovered_so_far"])
 
 
-def recovery_sentences(book: Book, weighting: Weighting) -> list[str]:
-    """The book's recovery rate, and why other ways of counting give another."""
+def book_answer(book: Book, weighting: Weighting) -> Answer:
+    """The book's recovery rate; and in the remarks, why other ways of counting give another."""
     ledger = book.ledger
     subject = "This simulated book" if book.settings.simulated else "This book"
     basis = "of exposure" if weighting == "exposure" else "on the average account"
@@ -64,17 +65,34 @@ def recovery_sentences(book: Book, weighting: Weighting) -> list[str]:
         basis += " after discounting"
     verb = "is estimated to recover" if _may_still_pay(book).any() else "recovered"
     sentences = [f"{subject} {verb} {percent(rate)} {basis}, an LGD of {percent(1 - rate)}."]
-    if ledger.paid is not None and (curve := book.curve(weighting)[-1]) - rate >= SHOWN_GAP:
+    remarks = late_cash_sentences(book, weighting)
+    if remarks:
+        sentences.append(f"That leaves out a net {_left_out(_net_after(book, book.horizon), book.horizon)}.")
+    if (closed := closed_mean(ledger, weighting)) is not None:
+        gap = f"{points(closed - rate)} too {'high' if closed > rate else 'low'}"
         sentences.append(
-            f"That is the most that it can reach. Its recovery curve ends higher, at {percent(curve)}, "
-            "because the curve lets closed balances pay as older accounts did."
+            f"The mean recovery of its {counted(int(ledger.closed.sum()), 'closed account')} alone is "
+            f"{percent(closed)}: {gap if abs(closed - rate) >= SHOWN_GAP else 'the same'}."
         )
-    if ledger.paid is not None:
-        sentences += late_cash_sentences(book, weighting)
-        sentences.append(_closed_sentence(ledger, weighting, rate))
+    elif ledger.paid is not None:
+        remarks.append("The data records no closures, so there is no mean of closed accounts to compare.")
+    if ledger.paid is not None and (curve := book.curve(weighting)[-1]) - rate >= SHOWN_GAP:
+        remarks.append(
+            f"A recovery of {percent(rate)} is the most that the book can reach. Its recovery curve ends "
+            f"higher, at {percent(curve)}, because the curve lets closed balances pay as older accounts did."
+        )
     if rules := _supervisory_rules(book, weighting, rate):
-        sentences.append(f"The supervisory LGD of calibrate follows other rules: it {in_words(rules)}.")
-    return sentences
+        remarks.append(f"The supervisory LGD follows other rules: it {in_words(rules)}.")
+    return Answer(sentences, remarks, {f"LGD, by {weighting}": percent(1 - rate)})
+
+
+def closed_mean(ledger: Ledger, weighting: Weighting) -> float | None:
+    """None without closures on record, since only the accounts repaid in full would then count."""
+    if ledger.paid is None or (ledger.ages.close_month == NEVER).all():
+        return None
+    return float(
+        np.average(ledger.recovery_rate[ledger.closed], weights=ledger.weights(weighting)[ledger.closed])
+    )
 
 
 def final_rate(book: Book, weighting: Weighting) -> float:
@@ -133,24 +151,6 @@ def late_cash_sentences(book: Book, weighting: Weighting) -> list[str]:
             f"{option('horizon', int(book.flows.month.max()))} counts it all."
         )
     return sentences
-
-
-def _closed_sentence(ledger: Ledger, weighting: Weighting, rate: float) -> str:
-    closed = ledger.closed
-    accounts = int(closed.sum())
-    if not accounts:
-        return "No account is known to have closed, so a mean of closed accounts has nothing to go on."
-    if (ledger.ages.close_month == NEVER).all():
-        return (
-            f"The data records no closures. Only the {counted(accounts, 'account')} repaid in full can count "
-            "as closed, so a mean of closed accounts would say nothing about this book."
-        )
-    mean = np.average(ledger.recovery_rate[closed], weights=ledger.weights(weighting)[closed])
-    gap = f"{points(mean - rate)} too {'high' if mean > rate else 'low'}"
-    verdict = gap if abs(mean - rate) >= SHOWN_GAP else "the same"
-    return (
-        f"The mean recovery of its {counted(accounts, 'closed account')} alone is {percent(mean)}: {verdict}."
-    )
 
 
 def _supervisory_rules(book: Book, weighting: Weighting, rate: float) -> list[str]:

@@ -94,6 +94,32 @@ class TapeRules:
         by_rule = {"past-due": _PAST_DUE, "flag": ("in_default",), "missed": ()}
         return [role for role in by_rule.get(str(self.default_when), STATUS_ROLES) if role in roles]
 
+    def in_words(self, roles: Collection[str]) -> list[str]:
+        """The settled definition of default, for a reader of the report."""
+        statuses = self.statuses(roles)
+        by_status = {
+            "days_past_due": f"is over {self.default_days} days past due",
+            "months_past_due": f"is {-(-self.default_days // 30)} or more months past due",
+            "in_default": "is flagged as in default",
+        }
+        by_rule = {
+            "missed": [f"has brought no cash for {_MISSED_ROWS} months"],
+            "date": ["reaches its default date"],
+            "first-row": ["first appears on the tape"],
+        }
+        triggers = by_rule.get(str(self.default_when)) or [by_status[role] for role in statuses]
+        triggers += ["has a material write-off"] if {"write_off", "outcome"} & set(roles) else []
+        cures = []
+        if self.reads_probation(roles):
+            cures.append(f"it has been current for {self.probation} consecutive monthly rows")
+        if "in_default" in statuses:
+            cures.append("its flag is clear")
+        can_cure = cures and (self.probation or not self.reads_probation(roles))
+        return [
+            f"A loan that owes over {self.least_balance:,g} defaults when it {', or '.join(triggers)}.",
+            f"It cures once {' and '.join(cures)}." if can_cure else "No loan cures by these rules.",
+        ]
+
     def screen(self, roles: Collection[str]) -> Screen:
         """`roles` are those in the tape's own columns."""
         dated = self.default_when == "date" and "default_date" in roles

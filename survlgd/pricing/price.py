@@ -1,6 +1,6 @@
 """`price`: what a seller's list of accounts is worth to a buyer with this book."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Unpack
@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import optimize
 
 from survlgd.design.sample import Sample
-from survlgd.display import by_year, money, percent
+from survlgd.display import by_year, money, money_range, percent, rough_money
 from survlgd.errors import InputError, check_between, collecting_warnings, counted, listed, warn
 from survlgd.forecasting.band import Uncertainty, warn_of_band
 from survlgd.forecasting.cash_mix import GrossCash
@@ -21,9 +21,9 @@ from survlgd.io.provenance import Source, describe_sources
 from survlgd.models.base import PortfolioModel
 from survlgd.models.interface import Fitted, unfrozen
 from survlgd.models.registry import as_model, fitted_for, is_fitted
-from survlgd.models.training import default_formula_notes
+from survlgd.models.training import with_formula_notes
 from survlgd.numerics.blocks import Array
-from survlgd.options import TableOptions, option, public
+from survlgd.options import TableOptions, public
 from survlgd.parallel import single_blas
 from survlgd.portfolio.audit.findings import announced
 from survlgd.portfolio.book import Book
@@ -42,7 +42,7 @@ from survlgd.pricing.offer import (
     offer_cash,
     significant_bias,
 )
-from survlgd.result import Outline, Result
+from survlgd.result import Answer, Outline, Result
 from survlgd.wording import of_answers
 
 # An IRR outside this range most likely comes of a bid in the wrong unit.
@@ -121,62 +121,69 @@ class Price(Result):
         """The buyer's book. It is a copy, so no edit of it reaches the result."""
         return Portfolio(self._book)
 
-    def summary(self) -> list[str]:
+    def _answer(self) -> Answer:
         settings = self._settings
-        collections, costs = self.schedule[["collections", "costs"]].sum()
-        low, high = 100 * np.array([self.low, self.high]) / self.face_value
+        band = f"{percent(settings.projection.level, 0)} band"
+        figures = {
+            f"Value at {100 * settings.hurdle:.4g}% a year": rough_money(self.value),
+            band: money_range(self.low, self.high),
+            "Cents on each unit of face value": f"{self.cents:#.3g}",
+        }
         sentences = [
             f"At a hurdle of {100 * settings.hurdle:.4g}% a year, the offer of "
-            f"{counted(len(self.accounts), 'account')} is worth {money(self.value)}, or {self.cents:.2f} "
-            f"cents for each unit of its face value of {money(self.face_value)}. The "
-            f"{percent(settings.projection.level, 0)} band is {money(self.low)} to {money(self.high)}, "
-            f"or {low:.2f} to {high:.2f} cents.",
-            f"From the book's experience, {self.model.name} expects collections of {money(collections)} in "
-            f"{counted(settings.projection.until, 'month')}, at a cost of {money(costs)}.",
+            f"{counted(len(self.accounts), 'account')} is worth {rough_money(self.value)} ({band} "
+            f"{money_range(self.low, self.high)}), or {self.cents:#.3g} cents for each unit of face value."
         ]
         if settings.bid is not None and self.irr is not None:
+            figures["Return on the bid"] = percent(self.irr)
             back = (
                 f"is back in month {self.payback_month}" if self.payback_month else "never comes back whole"
             )
+            excess = settings.bid - self.value
+            missed = f"; it is {rough_money(excess)} too high for the hurdle" if excess > 0 else ""
             sentences.append(
                 f"A bid of {money(settings.bid)} returns {percent(self.irr)} a year, collects "
-                f"{self.multiple:.2f} times itself before costs, and {back}."
+                f"{self.multiple:.2f} times itself before costs, and {back}{missed}."
             )
-            if settings.bid > self.value:
-                sentences.append(
-                    f"That misses the hurdle: the bid is {money(settings.bid - self.value)} too high."
-                )
+        tail = tail_sentences(self._projection, self.extrapolated, "the discounted collections")
         if self._cure_balances:
             sentences.append(
-                f"Accounts that cure are expected to owe {money(self._cure_balances)} then. That is no cash, "
-                f"and is valued at {percent(settings.cure_value, 0)} ({option('cure_value')})."
+                f"Accounts that cure are expected to owe {rough_money(self._cure_balances)}, which is no "
+                "cash "
+                f"and is valued at {percent(settings.cure_value, 0)}."
             )
+        sentences += tail[:1]
         if abs(self._correction) >= _SHOWN_CORRECTION:
             sentences.append(
-                f"The book's accounts of this kind paid {'more' if self._correction > 0 else 'less'} than "
-                f"{self.model.name} predicts, so its collections are corrected by {self._correction:+.0%}."
+                f"The collections are corrected by {self._correction:+.0%}, for what the book's accounts of "
+                "this kind paid."
             )
-        if self.extrapolated:
-            sentences += tail_sentences(self._projection, self.extrapolated, "the discounted collections")
+        collections, costs = self.schedule[["collections", "costs"]].sum()
+        sentences.append(
+            f"In {counted(settings.projection.until, 'month')}, {self.model.name} expects collections of "
+            f"{rough_money(collections)}, at a cost of {rough_money(costs)}."
+        )
+        return with_formula_notes(Answer(sentences, [*tail[1:], *self._remarks()], figures), [self.model])
+
+    def _remarks(self) -> Iterator[str]:
+        low, high = 100 * np.array([self.low, self.high]) / self.face_value
+        yield f"The face value is {money(self.face_value)}, so the band is {low:.2f} to {high:.2f} cents."
         variance, count = self._heterogeneity
         if not count:
-            sentences.append("The book cannot show how purchases differ, so the band leaves that out.")
+            yield "The book cannot show how purchases differ, so the band leaves that out."
         elif variance:
-            sentences.append(
+            yield (
                 f"The book's {count:,} portfolios seem to have differed from their own predictions by about "
                 f"{percent(np.sqrt(variance))} net of chance. The band allows for this offer to do so too."
             )
         else:
-            sentences.append(
-                f"The book's {count:,} portfolios did alike against their predictions, but for chance."
-            )
+            yield f"The book's {count:,} portfolios did alike against their predictions, but for chance."
         if self._share_outside:
             table = self.offer_against_book
-            sentences.append(
+            yield (
                 f"{percent(self._share_outside)} of the face value has a value that the book has never had, "
                 f"in {listed(table.loc[table['face_value_outside'] > 0, 'covariate'], 10)}."
             )
-        return sentences + default_formula_notes([self.model])
 
     def _outline(self) -> Outline:
         years = by_year(self.schedule[["collections", "costs", "net_cash", "present_value"]])

@@ -33,7 +33,7 @@ from survlgd.regulatory import evidence, pool_estimates
 from survlgd.regulatory.economic_lgd import AFTER_HORIZON, CostKey, Economic, LossRules
 from survlgd.regulatory.open_workouts import MATERIAL_LATE_CASH, MIN_IN_POOL, PATTERN, Completion, complete
 from survlgd.regulatory.pool_estimates import ROUNDING, CalibrationSettings, Margin, Pools, Preset
-from survlgd.result import Outline, Result
+from survlgd.result import Answer, Outline, Result
 from survlgd.wording import of_answers
 
 _PROJECTED = "open workouts projected"  # a rule of the bridge
@@ -84,7 +84,7 @@ class Calibration(Result):
     warnings: list[str]
     _book: Book
     _settings: CalibrationSettings
-    _discounting: str
+    _pools: Pools
     _sources: Sequence[Source]
 
     @cached_property
@@ -100,70 +100,76 @@ class Calibration(Result):
         """
         self.rating_system.save(path)
 
-    def summary(self) -> list[str]:
-        book = self._book
-        sentences = list(self._average_sentences())
-        if model := self.settings["model"]:
-            uses = {"The pools": self.pool_model, "The scenario's effects": self._settings.scenario}
-            used = in_words(use for use, given in uses.items() if given).capitalize()
-            sentences.append(f"{used} come from the predictions of {model}.")
-        if len(self.pool_tests):
+    def _answer(self) -> Answer:
+        whole = self.estimates.iloc[-1]
+        average = whole["long_run_average"]
+        defaults = counted(
+            whole["defaults"], "simulated default" if self._book.settings.simulated else "default"
+        )
+        basis = "" if self._book.ledger.paid is None else f", discounted at {self.settings['discounting']}"
+        sentences = [f"The long-run average LGD is {percent(average)} over {defaults}{basis}."]
+        figures = {"Long-run average LGD": percent(average)}
+        if self._settings.irb:
+            steps = {
+                f"a downturn by the {whole['downturn_method']} method": whole["downturn"] - average,
+                "the margins": whole["downturn_with_margin"] - whole["downturn"],
+                "the floor": whole["lgd"] - whole["downturn_with_margin"],
+            }
+            added = [f"{points(step)} for {name}" for name, step in steps.items() if step >= SHOWN_GAP]
             sentences.append(
-                f"Neighbouring pools clearly differ in {self.pool_tests['rises'].sum()} of "
+                f"The final figure is {percent(whole['lgd'])}, with {in_words(added or ['nothing added'])}."
+            )
+            figures |= {"Downturn LGD": percent(whole["downturn"]), "Final LGD": percent(whole["lgd"])}
+        else:
+            sentences.append("The IFRS 9 preset applies no margins, floors or downturn.")
+            figures["Its standard error"] = points(whole["std_error"])
+        gap = whole["observed_average"] - average
+        if whole["projected"] and not np.isnan(gap):
+            source = self.settings["projection"]
+            sentences.append(
+                f"The average projects {counted(whole['projected'], 'open workout')} by "
+                f"{'the pattern of earlier ones' if source == PATTERN else source}; finished ones alone "
+                f"would put it {points(gap)} {'higher' if gap > 0 else 'lower'}."
+            )
+        if len(self.pool_tests):
+            cut_from = (
+                "" if self.pool_model is None else f", cut from the predictions of {self.pool_model.name},"
+            )
+            sentences.append(
+                f"Neighbouring pools{cut_from} clearly differ in {self.pool_tests['rises'].sum()} of "
                 f"{counted(len(self.pool_tests), 'pair')}."
+            )
+        return Answer(sentences, list(self._remarks()), figures | {"Defaults": f"{whole['defaults']:,}"})
+
+    def _remarks(self) -> Iterator[str]:
+        book = self._book
+        whole = self.estimates.iloc[-1]
+        if self._settings.scenario:
+            yield f"The scenario's effects come from the predictions of {self.settings['model']}."
+        if self._settings.irb and whole["downturn_estimate"] < whole["downturn"] - ROUNDING:
+            where = "" if len(self.estimates) == 1 else " in each pool where it falls below that"
+            yield (
+                f"Downturn LGD is {percent(whole['downturn_estimate'])} by the {whole['downturn_method']} "
+                f"method, and is raised to the long-run average{where}. "
+                f"That gives {percent(whole['downturn'])}."
             )
         steps = self.reconciliation[self.reconciliation["change"].abs() >= SHOWN_GAP]
         if len(steps):
             within = "" if book.ledger.paid is None else f" within {counted(book.horizon, 'month')}"
             causes = "; ".join(f"{step.rule} ({100 * step.change:+.1f})" for step in steps.itertuples())
-            sentences.append(
-                "The commands check, compare and forecast give this book an LGD of "
-                f"{percent(self.reconciliation['lgd'].iloc[0])}, by exposure{within}. These rules, "
-                f"in points, lead from there to the long-run average: {causes}."
+            yield (
+                f"By exposure{within}, 1 less the book's recovery rate is "
+                f"{percent(self.reconciliation['lgd'].iloc[0])}. These rules, in points, lead from there to "
+                f"the long-run average: {causes}."
             )
         if book.ledger.paid is None:
-            return [*sentences, "ELBE and the recovery period need payments."]
-        recovered, closed = (_shape_of(self.recovery_period[name], book) for name in ("recovered", "closed"))
-        return [
-            *sentences,
-            f"The maximum recovery period is {counted(book.horizon, 'month')}. By number of defaults and "
-            f"before costs, the recovery curve {recovered.in_words()}. The share closed {closed.in_words()}.",
-        ]
-
-    def _average_sentences(self) -> Iterator[str]:
-        whole = self.estimates.iloc[-1]
-        average = whole["long_run_average"]
-        observed = whole["observed_average"]
-        defaults = counted(
-            whole["defaults"], "simulated default" if self._book.settings.simulated else "default"
-        )
-        basis = "" if self._book.ledger.paid is None else f", discounted at {self._discounting}"
-        yield f"The long-run average LGD is {percent(average)} over {defaults}{basis}."
-        if whole["projected"] and not np.isnan(observed):
-            source = self.settings["projection"]
-            yield (
-                f"That projects {counted(whole['projected'], 'open workout')} by "
-                f"{'the pattern of earlier ones' if source == PATTERN else source}; finished ones alone give "
-                f"{percent(observed)}, {points(observed - average)} "
-                f"{'higher' if observed > average else 'lower'}."
-            )
-        if not self._settings.irb:
-            yield "The IFRS 9 preset applies no margins, floors or downturn."
+            yield "ELBE and the recovery period need payments."
             return
-        method = f"by the {whole['downturn_method']} method"
-        downturn = f"Downturn LGD, {method}, is {percent(whole['downturn'])}"
-        if whole["downturn_estimate"] < whole["downturn"] - ROUNDING:
-            where = "" if len(self.estimates) == 1 else " in each pool where it falls below that"
-            downturn = (
-                f"Downturn LGD is {percent(whole['downturn_estimate'])} {method}, and is raised to the "
-                f"long-run average{where}. That gives {percent(whole['downturn'])}"
-            )
+        recovered, closed = (_shape_of(self.recovery_period[name], book) for name in ("recovered", "closed"))
         yield (
-            f"With margins it is {percent(whole['long_run_with_margin'])}. "
-            f"{downturn}, and {percent(whole['downturn_with_margin'])} with margins."
+            f"The maximum recovery period is {counted(book.horizon, 'month')}. By number of defaults and "
+            f"before costs, the recovery curve {recovered.in_words()}. The share closed {closed.in_words()}."
         )
-        if whole["lgd"] > whole["downturn_with_margin"] + ROUNDING:
-            yield f"The floor raises that to {percent(whole['lgd'])}."
 
     def _outline(self) -> Outline:
         columns = ["pool", "defaults", "observed_average", "long_run_average"]
@@ -312,6 +318,11 @@ def calibrate(
     return replace(result, warnings=announced(said + undated_closures(known.log), known))
 
 
+def pools_of(result: Calibration) -> Pools:
+    """For the report."""
+    return result._pools  # noqa: SLF001
+
+
 def _calibration_of(
     book: Book,
     economic: Economic,
@@ -361,7 +372,7 @@ def _calibration_of(
         warnings=[],
         _book=book,
         _settings=settings,
-        _discounting=economic.discounting,
+        _pools=pools,
         _sources=sources,
     )
 

@@ -10,6 +10,7 @@ from survlgd.portfolio.flows import TOLERANCE
 from survlgd.regulatory.economic_lgd import Defaults
 from survlgd.regulatory.open_workouts import Completion, Workouts
 from survlgd.regulatory.pool_estimates import by_year
+from survlgd.regulatory.supervisory_tests import TableTests, as_table
 
 _BACKTEST_MONTHS = 12
 _CURE_MONTHS = 12  # within which a cure counts towards a year's cure rate
@@ -129,3 +130,31 @@ def by_calendar_year(book: Book, defaults: Defaults) -> pd.DataFrame:
     table["cures"] = np.bincount(year, flows.amount("cure"), len(table))
     table = table[table["ead_in_workout"] > TOLERANCE * defaults.ead.sum()]
     return table.assign(receipt_rate=table["receipts"] / table["ead_in_workout"])
+
+
+def _beside_estimates(accounts: pd.DataFrame, estimates: pd.DataFrame) -> pd.DataFrame:
+    estimated = accounts["pool"].astype(object).map(estimates.set_index("pool")["long_run_average"])
+    return accounts.assign(estimated_lgd=estimated, realised_lgd=accounts["final_lgd"])
+
+
+def ranking_power(accounts: pd.DataFrame, estimates: pd.DataFrame) -> pd.DataFrame:
+    """The generalised AUC and the loss capture ratio of the pools, on the finished workouts."""
+    finished = _beside_estimates(accounts[~accounts["projected"]], estimates)
+    levels = estimates["long_run_average"].to_numpy()[:-1]
+    tests = as_table(
+        list(TableTests(finished[["estimated_lgd", "realised_lgd", "ead"]], None, None, levels).rows())
+    )
+    tests = tests[tests["test"].isin(["gauc", "loss_capture"])]
+    return tests.assign(note=tests["note"].where(tests["value"].isna(), ""))
+
+
+def years_against_pools(accounts: pd.DataFrame, estimates: pd.DataFrame) -> pd.DataFrame:
+    return (
+        _beside_estimates(accounts, estimates)
+        .groupby("year")
+        .agg(
+            mean_estimated=("estimated_lgd", "mean"),
+            mean_realised=("realised_lgd", "mean"),
+            std_error=("realised_lgd", "sem"),
+        )
+    )

@@ -51,6 +51,7 @@ class Pools:
     names: list[str]
     model: PortfolioModel | None = None
     edges: Array | None = None  # of predicted LGD; a pool includes its upper one
+    scores: pd.DataFrame | None = None  # the model's ranking out of fold, where it was fitted here
 
     @classmethod
     def from_column(cls, book: Book, column: str | None) -> "Pools":
@@ -66,17 +67,19 @@ class Pools:
         fitted = fitted_for(book, model, formula, "account" if isinstance(model, str) else None, seed)
         portfolio = Portfolio(book)
         lgd = 1 - fitted.predict(portfolio)
+        scores = None
         if not is_fitted(model):
             with collecting_warnings(), without_self_check():  # the fit above has said it all
-                held_out = compare(portfolio, [clone(fitted)], seed=seed, jobs=1).predictions
-            lgd.update(1 - held_out.set_index("account_id")["predicted_final"])
+                held_out = compare(portfolio, [clone(fitted)], seed=seed, jobs=1)
+            scores = held_out.ranking()
+            lgd.update(1 - held_out.predictions.set_index("account_id")["predicted_final"])
         values = np.round(lgd.to_numpy(), _TIE_DECIMALS)
         edges = np.unique(np.quantile(values, np.arange(1, count) / count, method="inverted_cdf"))
         edges = edges[edges < values.max()]
         names = [str(at + 1) for at in range(len(edges) + 1)]
         if len(names) < count:
             warn(pools_tied(fitted.name, count, len(names)))
-        return cls(np.searchsorted(edges, values), names, fitted, edges)
+        return cls(np.searchsorted(edges, values), names, fitted, edges, scores)
 
     def neighbour_tests(self, averages: Array, draws: Array) -> pd.DataFrame:
         """Two-sided, on the bootstrap's errors. A column's pools are taken in order of their averages."""

@@ -26,6 +26,21 @@ BANDS = (
     "100% and over",
 )
 ELBE_YEARS = (0, 1, 3, 5, 7)
+NAMES = {
+    "t_test": "back-test",
+    "ecb_t_test": "back-test of the last year's workouts",
+    "elbe_t_test": "back-test of ELBE",
+    "in_default_t_test": "back-test of LGD in-default",
+    "final_t_test": "back-test of the final LGD",
+    "gauc": "generalised AUC",
+    "homogeneity": "homogeneity within pools",
+    "psi": "stability of the estimates",
+    "psi_segments": "stability of the segments",
+    "psi_driver": "stability of the drivers",
+    "loss_capture": "loss capture ratio",
+    "clar": "cumulative LGD accuracy ratio",
+    "loss_shortfall": "loss shortfall",
+}
 FORMULAS = {
     "t_test": "sqrt(N) mean(d) / sd(d), d = realised - estimated; one-sided p for estimates that are too low",
     "ecb_t_test": "the same statistic on the workouts that ended in the last twelve months, against the "

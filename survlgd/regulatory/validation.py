@@ -1,14 +1,15 @@
 """`validate`: the supervisory tests, on any model's estimates, or of a frozen model on later defaults."""
 
 import os
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
-from survlgd.display import p_value, percent
+from survlgd.display import p_value, percent, points
 from survlgd.errors import InputError, check_between, check_seed, collecting_warnings, counted, listed, warn
 from survlgd.io.layouts.side_tables import read_estimates
 from survlgd.io.provenance import Source, describe_sources
@@ -20,8 +21,8 @@ from survlgd.portfolio.audit.findings import announced
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.portfolio import Portfolio, sealed
 from survlgd.regulatory.later_defaults import CLOSED, PROJECTED, TO_DATE, LaterDefaults
-from survlgd.regulatory.supervisory_tests import AMBER, ELBE_YEARS, Figures, TableTests, as_table
-from survlgd.result import Outline, Result
+from survlgd.regulatory.supervisory_tests import AMBER, ELBE_YEARS, NAMES, Figures, TableTests, as_table
+from survlgd.result import Answer, Outline, Result
 from survlgd.wording.of_answers import later_rows_untested, rows_between_elbe_dates
 
 _VIEWS = {
@@ -77,78 +78,90 @@ class Validation(Result):
     def _whole(self) -> pd.DataFrame:
         return self.tests[(self.tests["segment"] == "all") & self.tests["year"].isna()]
 
-    def summary(self) -> list[str]:
+    def _answer(self) -> Answer:
         whole = self._whole
-        sentences = list(self._of_estimates() if self.accounts is None else self._of_later_defaults())
+        level = self._of_estimates() if self.accounts is None else self._of_later_defaults()
+        sentences = list(level.sentences)
+        remarks = list(level.remarks)
+        figures = dict(level.key_figures)
         ranking = whole[whole["test"] == "gauc"].iloc[0]
+        failed = readable(self.tests[self.tests["light"].isin(["red", "amber"])]).sort_values("p_value")
+        if lit := int((self.tests["light"] != "").sum()):
+            figures["Tests failed"] = f"{len(failed)} of {lit:,}"
+            sentence = f"{len(failed) or 'None'} of the {counted(lit, 'test')} failed"
+            for worst in failed.head(1).itertuples():
+                sentence += (
+                    f" (chance fails up to 1 in 20), the worst being the {worst.test} for {_place(worst)}"
+                )
+            sentences.append(f"{sentence}.")
         if not np.isnan(ranking["value"]):
-            subject = "The" if self.accounts is None else "On the finished workouts, the"
-            sentences.append(
-                f"{subject} generalised AUC is {ranking['value']:.3f}, "
-                f"with a standard error of {ranking['std_error']:.3f}; 0.5 is chance."
+            figures["Generalised AUC"] = f"{ranking['value']:.3f}"
+            subject = "The" if self.accounts is None else "On finished workouts, the"
+            fell = ranking["light"] in ("red", "amber")
+            verdict = (
+                f"a significant fall from {self._settings.earlier_gauc:g}" if fell else "where 0.5 is chance"
             )
-        if ranking["light"] in ("red", "amber"):
-            sentences.append(
-                f"That is a significant fall from {self._settings.earlier_gauc:g} (p "
-                f"{p_value(ranking['p_value'])})."
-            )
-        sentences += _failures(self.tests)
-        values = whole.groupby("test", sort=False)["value"].count()
+            sentences.append(f"{subject} generalised AUC is {ranking['value']:.3f}, {verdict}.")
+        for (test, view), rows in failed.sort_index().groupby(["test", "view"], sort=False):
+            places = ", ".join(f"{_place(row)} ({row.light})" for row in rows.itertuples())
+            remarks.append(f"The {test}{f' ({view})' if view else ''} failed for {places}.")
+        values = readable(whole).groupby("test", sort=False)["value"].count()
         if lacking := values.index[values == 0].tolist():
-            sentences.append(f"Not evaluated: {listed(lacking, 12)}. The table gives each reason.")
-        return sentences
+            remarks.append(f"Not evaluated: {listed(lacking, 12)}. The tables give each reason.")
+        return Answer(sentences, remarks, figures)
 
     def _counted(self, noun: str) -> str:
         sources = self._sources if self._book is None else self._book.settings.sources
         simulated = any(source.simulated for source in sources)
         return counted(len(self._tested), f"simulated {noun}" if simulated else noun)
 
-    def _of_estimates(self) -> Iterator[str]:
+    def _of_estimates(self) -> Answer:
         estimated, realised = self._tested[["estimated_lgd", "realised_lgd"]].mean()
-        yield (
-            f"Over {self._counted('account')}, LGD was estimated at {percent(estimated)} and realised at "
-            f"{percent(realised)}."
-        )
         chance = self._whole.query("test == 't_test'")["p_value"].iloc[0]
-        if chance < AMBER:
-            yield f"The estimates are too low (one-sided p {p_value(chance)})."
-        elif not np.isnan(chance):
-            yield f"The back-test does not find the estimates too low (one-sided p {p_value(chance)})."
-
-    def _of_later_defaults(self) -> Iterator[str]:
-        yield (
-            f"The test is of {self._settings.model} as it was fitted on {self._settings.fitted_as_of}. "
-            f"It takes the {self._counted('default')} since then that have been watched for a month or "
-            f"more, of which {int((~self._tested['finished']).sum()):,} are still open."
+        sentence = (
+            f"Over {self._counted('account')}, LGD was estimated at {percent(estimated)} and realised at "
+            f"{percent(realised)}{'' if np.isnan(chance) else f': {_verdict(chance)}'}."
         )
+        return Answer(
+            [sentence], [], {"Estimated LGD": percent(estimated), "Realised LGD": percent(realised)}
+        )
+
+    def _of_later_defaults(self) -> Answer:
+        unfinished = int((~self._tested["finished"]).sum())
+        sentences = [
+            f"The test of {self._settings.model}, as fitted on {self._settings.fitted_as_of}, takes the "
+            f"{self._counted('default')} since then, of which {unfinished:,} are still open."
+        ]
+        remarks = ["A later default counts once it has been watched for a month."]
+        figures = {"Later defaults": f"{len(self._tested):,}"}
         views = self._whole.query("test == 't_test'").dropna(subset="p_value").set_index("view")
-        for view in (view for view in _VIEWS if view in views.index):
-            row = views.loc[view]
+        for at, view in enumerate(view for view in _VIEWS if view in views.index):
+            realised, estimated, chance = views.loc[view, ["mean_realised", "mean_estimated", "p_value"]]
             what = "the share unrecovered" if view == TO_DATE else "LGD"
-            verdict = (
-                "the estimates are too low"
-                if row["p_value"] < AMBER
-                else "no sign that the estimates are too low"
+            (remarks if at else sentences).append(
+                f"{_VIEWS[view]}, {what} is {percent(realised)} against an estimate of {percent(estimated)}: "
+                f"{_verdict(chance)}."
             )
-            yield (
-                f"{_VIEWS[view]}, {what} is {percent(row['mean_realised'])} against an estimate of "
-                f"{percent(row['mean_estimated'])}: {verdict} (one-sided p {p_value(row['p_value'])})."
-            )
-        if (
-            TO_DATE in views.index
-            and views.loc[TO_DATE, "p_value"] < AMBER
-            and not self._tested["finished"].all()
-        ):
-            yield (
-                "The projection assumes that the open workouts will pay from now on as the whole book's "
-                "did. If they stay behind, the final LGD will be higher than projected, so size no margin "
-                "on it alone."
-            )
+            if view == PROJECTED:
+                figures = {
+                    "Estimated LGD": percent(estimated),
+                    "Projected LGD": percent(realised),
+                }
+            if view == TO_DATE and chance < AMBER and unfinished:
+                sentences.append(
+                    f"Recovery to date is {points(realised - estimated)} behind the model, so the final LGD "
+                    "may be higher than projected."
+                )
+                remarks.append(
+                    "The projection assumes that the open workouts will pay from now on as the whole book's "
+                    "did, so size no margin on it alone."
+                )
+        return Answer(sentences, remarks, figures)
 
     def _outline(self) -> Outline:
         keys = ["test", "years_in_default"] if self.tests["years_in_default"].notna().any() else ["test"]
         keys += [] if self.accounts is None else ["view"]
-        headline = self._whole[[*keys, "accounts", "value", "p_value", "light", "note"]]
+        headline = readable(self._whole)[[*keys, "accounts", "value", "p_value", "light", "note"]]
         return Outline(
             self._kind, "Tests of the whole book", headline, sources=self._sources, book=self._book
         )
@@ -159,30 +172,31 @@ class Validation(Result):
         return tables if self.accounts is None else tables | {"later_defaults": self.accounts.reset_index()}
 
 
-def _failures(tests: pd.DataFrame) -> Iterator[str]:
-    failed = tests[tests["light"].isin(["red", "amber"])]
-    lit = int((tests["light"] != "").sum())
-    if lit:
-        yield (
-            f"{len(failed)} of the {counted(lit, 'test')} with a threshold failed; "
-            "chance alone fails up to 1 in 20."
-        )
-    for (test, view), rows in failed.groupby(["test", "view"], sort=False):
-        places = ", ".join(map(_place, rows.itertuples()))
-        yield f"Failed, {test}{f' ({view})' if view else ''}: {places}."
+def readable(tests: pd.DataFrame) -> pd.DataFrame:
+    return tests.assign(test=tests["test"].map(NAMES), segment=tests["segment"].map(short_pool_name))
+
+
+def short_pool_name(name: str) -> str:
+    """A pool that is named by its estimate has every digit of that in the tables."""
+    return re.sub(r"\d+\.\d{3,}(?=%$)", lambda match: f"{float(match[0]):.2f}", name)
+
+
+def _verdict(chance: float) -> str:
+    verdict = "the estimates are too low" if chance < AMBER else "no sign that the estimates are too low"
+    return f"{verdict} (p {p_value(chance)})"
 
 
 def _place(row: Any) -> str:
-    """Where a row of the tests failed, and how badly."""
+    """Where a row of the tests belongs."""
     if row.segment == "all":
         place = "the whole book"
     else:
-        place = row.segment if row.test == "psi_driver" else f"segment {row.segment}"
+        place = row.segment if row.test == NAMES["psi_driver"] else f"segment {row.segment}"
     if not pd.isna(row.year):
         place += f" in {row.year}"
     if not pd.isna(row.years_in_default):
         place += f" at {counted(row.years_in_default, 'year')}"
-    return f"{place} ({row.light})"
+    return str(place)
 
 
 @public

@@ -63,7 +63,7 @@ def write_run(
     record |= {} if options is None else {"options": as_json(options)}
     writers: Writers = {f"{name}.csv": partial(save_csv, table) for name, table in tables.items()}
     if xlsx:
-        summary = pd.DataFrame({"summary": [*record["summary"], *record["warnings"]]})
+        summary = pd.DataFrame({"summary": [*record["summary"], *record["warnings"], *record["remarks"]]})
         writers["results.xlsx"] = partial(save_workbook, tables | {"summary": summary})
     if (system := getattr(result, "rating_system", None)) is not None and _can_be_saved(system.model):
         writers["rating.json"] = system.save

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import takewhile
 from typing import Any
 
 import jinja2
@@ -15,13 +16,20 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from survlgd.display import as_text, is_number_column
+from survlgd.display import as_text, in_parts, is_number_column
 from survlgd.errors import collecting_warnings
+from survlgd.result import Answer
 
 _MAX_ROWS = 150
 _MAX_LETTERS = 600
 _MAX_FIGURE_BYTES = 3_000_000  # of all the figures on a page
 _PROSE_FROM = 28  # letters in a cell
+_PAGE_LETTERS = 125  # across a sheet of A4
+_MAX_KEYS = 3  # columns after the first that name a row
+_KEYS = ("year", "years_in_default", "horizon")
+_OPTION = re.compile(r"(?<![^\s(])--[a-z][a-z-]+|\b[a-z_]+=|\bbook\.[a-z_]+")
+_WORDS = {name.lower(): name for name in ("LGD", "EAD", "ELBE", "PSI", "MSE", "RMSE", "NRMSE", "MAE", "IRR")}
+_WORDS |= {"r2": "R²", "std": "standard", "se": "standard error", "a": "A", "b": "B", "c": "C"}
 # A figure's sizes in inches, small enough to read on a phone.
 _WIDTH = 4.7
 _PLOT_HEIGHT = 2.2
@@ -38,6 +46,7 @@ class Section:
     rule: str = ""
     level: int = 2
     folded: bool = False  # closed on the screen until it is clicked, and open in print
+    technical: bool = False  # only the record names flags and arguments
     blocks: list[dict[str, Any]] = field(default_factory=list)
 
     def say(self, *sentences: str) -> "Section":
@@ -46,19 +55,35 @@ class Section:
         return self
 
     def items(self, sentences: Iterable[str]) -> "Section":
-        if lines := [_truncated(sentence) for sentence in sentences]:
+        if lines := [_truncated(each if self.technical else without_options(each)) for each in sentences]:
             self.blocks.append({"lines": lines[:_MAX_ROWS]})
         return self
 
     def table(self, caption: str, table: pd.DataFrame, max_rows: int = _MAX_ROWS) -> "Section":
-        if len(table):
-            if len(table) > max_rows:
-                caption += f" The first {max_rows:,} of {len(table):,} rows; the CSV file has all."
-            text = as_text(table.head(max_rows)).map(_truncated)
-            kinds = [_column_kind(values, text[name]) for name, values in table.items()]
-            heads = [str(name).replace("_", " ").replace("r2", "R²") for name in table]
-            rows = text.to_numpy().tolist()
-            self.blocks.append({"caption": caption, "heads": heads, "kinds": kinds, "rows": rows})
+        """One that is too wide for a sheet of paper goes on below, beside its first columns again."""
+        if not len(table):
+            return self
+        table = table.drop(
+            columns=[name for name in table.filter(["note", "examples"]) if not table[name].any()]
+        )
+        if len(table) > max_rows:
+            caption += f" The first {max_rows:,} of {len(table):,} rows; the CSV file has all."
+        text = as_text(table.head(max_rows)).map(_truncated)
+        kinds = {name: _column_kind(values, text[name]) for name, values in table.items()}
+        widths = {name: _column_width(_heading(name), text[name]) for name in table}
+        first, *others = table
+        keys = [first, *takewhile(lambda name: kinds[name] == "word" or name in _KEYS, others[:_MAX_KEYS])]
+        for at, part in enumerate(in_parts(widths, keys, _PAGE_LETTERS)):
+            filled = text[part[len(keys) :]].any(axis=1) | (at == 0)
+            self.blocks.append(
+                {
+                    "caption": "Continued." if at else caption,
+                    "heads": list(map(_heading, part)),
+                    "kinds": [kinds[name] for name in part],
+                    "rows": text.loc[filled, part].to_numpy().tolist(),
+                    "letters": sum(widths[name] for name in part),
+                }
+            )
         return self
 
     def figure(self, caption: str, draw: Callable[..., Any], *arguments: Any) -> "Section":
@@ -68,24 +93,47 @@ class Section:
         return self
 
 
+@dataclass(frozen=True)
+class Report:
+    """`pictures` show the answer, and stand beside it."""
+
+    title: str
+    pictures: Section
+    sections: Sequence[Section]
+    method: Sequence[str] = ()  # for the record
+
+
+def _heading(name: object) -> str:
+    return " ".join(_WORDS.get(word, word) for word in str(name).replace("long_run", "long-run").split("_"))
+
+
 def _column_kind(values: pd.Series, text: pd.Series) -> str:
+    if values.name == "light":
+        return "light"
     if is_number_column(values):
         return "number"
     return "prose" if text.str.len().max() > _PROSE_FROM else "word"
+
+
+def _column_width(heading: str, text: pd.Series) -> int:
+    """In letters, with the gap to the next. Headings and prose wrap."""
+    return max([*map(len, heading.split()), min(int(text.str.len().max()), _PROSE_FROM)]) + 3
+
+
+def without_options(text: str) -> str:
+    """For a reader who runs nothing: it leaves out the sentences that say what to type."""
+    first, *rest = re.split(r"(?<=[.?]) (?=[-A-Za-z])", text)
+    in_words = _OPTION.sub(lambda match: re.sub("[-_=]+", " ", match[0]).lstrip(), first)
+    return " ".join([in_words, *(sentence for sentence in rest if not _OPTION.search(sentence))])
 
 
 def _truncated(text: str) -> str:
     return text if len(text) <= _MAX_LETTERS else f"{text[:_MAX_LETTERS]}…"
 
 
-def render(
-    title: str,
-    facts: dict[str, str],
-    answer: Sequence[str],
-    warnings: Sequence[str],
-    sections: Sequence[Section],
-) -> str:
+def render(report: Report, facts: dict[str, str], answer: Answer, warnings: Sequence[str]) -> str:
     size = 0
+    sections = [report.pictures, *report.sections]
     blocks = [block for section in sections for block in section.blocks]
     figures = [figure for block in blocks for figure in block.get("figures", ())]
     with collecting_warnings():  # the run has raised these already
@@ -95,7 +143,10 @@ def render(
     loader = jinja2.PackageLoader("survlgd.report", ".")
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
     return environment.get_template("template.html").render(
-        title=title, facts=facts, answer=answer, warnings=list(map(_truncated, warnings)), sections=sections
+        report=report,
+        facts=facts,
+        answer=answer,
+        warnings=[_truncated(without_options(each)) for each in warnings],
     )
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from survlgd.errors import SurvlgdError, counted
@@ -22,22 +23,23 @@ from survlgd.models.distributions import Mixture
 from survlgd.models.interface import Fitted
 from survlgd.models.penalised import FlexibleCox
 from survlgd.models.regressions import Tree
-from survlgd.options import option
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.collateral import VALUE
 from survlgd.portfolio.ledger import Weighting
 from survlgd.portfolio.outcomes import has_outcomes, outcome_table
 from survlgd.portfolio.portfolio import Portfolio
 from survlgd.portfolio.runoff import CurveShape
+from survlgd.portfolio.summary import closed_mean
 from survlgd.portfolio.tape_defaults import TAPE
 from survlgd.report import figures
 from survlgd.report.figures.model_figures import draw_drivers, slopes
 from survlgd.report.figures.style import MAX_LINES
-from survlgd.report.page import Section
+from survlgd.report.page import Section, without_options
 from survlgd.result import book_of, outline_of
 
 _MAX_COEFFICIENTS = 80
 _MAX_SCORE_ROWS = 500
+_FLAT = 0.005  # the range of a factor below which its chart shows nothing
 # A judgement: these keep a report from taking several times as long as its forecast.
 _RECORD_ACCOUNTS = 4000
 _RECORD_CUTS = 3
@@ -46,7 +48,10 @@ _OVERSTATED = ["mse_overstated", "mse_overstated_share", "mae_overstated", "mae_
 
 
 def data_log(section: Section, book: Book) -> Section:
-    section.table("What the audit of the data found.", Portfolio(book).findings)
+    findings = Portfolio(book).findings.drop(columns=["advice", "code"])
+    section.table(
+        "What the audit of the data found.", findings.assign(finding=findings["finding"].map(without_options))
+    )
     caption = "The data log: what each rule changed or left out, and then what else was noticed."
     return section.table(caption, book.log[["rule", "accounts", "rows", "amount", "examples"]])
 
@@ -62,23 +67,25 @@ def _strongest_category(book: Book) -> str:
     return str(max(variances, key=variances.__getitem__, default="ead"))
 
 
-def data(book: Book, weighting: Weighting, segment: str | None) -> Section:
+def data(book: Book, weighting: Weighting, segment: str | None, with_curve: bool) -> Section:
     section = Section("The data", folded=True)
     portfolio = Portfolio(book)
+    if with_curve:
+        recovery_picture(section, book, weighting)
     if book.tables.layout == TAPE:
         section.figure("New defaults, cures and write-offs by month.", figures.defaults_by_month, portfolio)
-    section.figure("From gross cash to recovered cash.", figures.waterfall, portfolio)
+    if (book.log["kind"] == "step").any():
+        section.figure("From gross cash to recovered cash.", figures.waterfall, portfolio)
     section.figure("Recovery rates by cohort.", figures.distribution, portfolio)
     if book.ledger.paid is not None:
         section.figure("The triangle of vintages.", figures.triangle, portfolio)
         section.figure("Workout lengths.", figures.workout_lengths, portfolio)
-        shape = CurveShape.of(book.long_curve(weighting))
-        caption = f"The recovery curve, by {weighting}. Whatever the horizon, it {shape.in_words()}."
-        section.figure(caption, figures.recovery_curve, portfolio, weighting)
         if "default_date" in book.accounts:
             section.figure("The curve by vintage.", figures.curves_by_vintage, portfolio, weighting)
         segment = segment or _strongest_category(book)
         section.figure(f"The curve by {segment}.", figures.curves_by_segment, portfolio, segment, weighting)
+        shape = CurveShape.of(book.long_curve(weighting))
+        section.say(f"Whatever the horizon, the recovery curve {shape.in_words()}.")
     if has_outcomes(book):
         caption = "How the workouts end. Open accounts count up to their age."
         section.figure(caption, figures.outcome_curves, portfolio)
@@ -88,6 +95,24 @@ def data(book: Book, weighting: Weighting, segment: str | None) -> Section:
             caption = "Realised haircuts. The last column allows for the sales that repaid the loan."
             section.table(caption, portfolio.haircuts())
     return data_log(section, book)
+
+
+def recovery_picture(section: Section, book: Book, weighting: Weighting) -> Section:
+    if book.ledger.paid is None:
+        return section
+    closed = (
+        "" if closed_mean(book.ledger, weighting) is None else ", against the mean of the closed workouts"
+    )
+    caption = f"The recovery curve of all accounts, by {weighting}{closed}."
+    return section.figure(caption, figures.recovery_curve, Portfolio(book), weighting)
+
+
+def comparison_pictures(result: Comparison) -> Section:
+    section = recovery_picture(Section(""), book_of(result), result.settings["weighting"])
+    if verdict_of(result).ranking["r2_final"].notna().any():
+        caption = "The ranking: each model's deciding score, with its 95% interval."
+        section.figure(caption, figures.r2_intervals, result, FINAL)
+    return section
 
 
 def comparison(result: Comparison) -> Iterator[Section]:
@@ -109,8 +134,6 @@ def comparison(result: Comparison) -> Iterator[Section]:
     section.say(*verdict_of(result).disagreements())
     cohorts = scores.dropna(subset="r2").groupby("cohort", sort=False)["accounts"].first()
     if verdict_of(result).ranking["r2_final"].notna().any():
-        caption = "The deciding score with its 95% interval, by family and by the accounts learned from."
-        section.figure(caption, figures.r2_intervals, result, FINAL)
         caption = "Calibration by decile, for the best models, with each account taken at its age."
         section.figure(caption, figures.calibration, result)
     yield section.items(f"{name} was not fitted. {why}" for name, why in result.failures.items())
@@ -199,7 +222,12 @@ def model(name: str, fitted: PortfolioModel, book: Book, notes: Sequence[str], l
         section.table("Development factors, each to the next month.", factors)
     table = fitted.coefficients()
     table = table.drop(columns=["z"] if table["part"].nunique() > 1 else ["z", "part"])
-    return section.table(f"{Fitted(fitted).coefficients_title()}.", table, _MAX_COEFFICIENTS)
+    sign = (
+        " A positive one speeds recovery, and so lowers the LGD."
+        if isinstance(fitted, Cox | FlexibleCox)
+        else ""
+    )
+    return section.table(f"{Fitted(fitted).coefficients_title()}.{sign}", table, _MAX_COEFFICIENTS)
 
 
 def _track_record(result: Forecast) -> Section:
@@ -223,30 +251,36 @@ def _track_record(result: Forecast) -> Section:
             f"It used a sample of {len(sample):,} accounts, so its bands are wider than the whole book's."
         )
     section.figure("Each forecast and its band, against the cash that came.", figures.record, table)
-    return section.table("Over the months observed since each date.", table)
+    return section.table(
+        "Over the months observed since each date; the ratio is expected over actual.", table
+    )
 
 
 def _run_off_caveat(result: Forecast) -> list[str]:
-    first = int(result.totals["open_accounts"].iloc[0])
     ledger = book_of(result).ledger
-    ages = ledger.ages.months_since_default[~ledger.closed]
-    last = int((ages == ages.min()).sum()) if len(ages) else first
-    if last >= first:
+    ages = ledger.ages.months_since_default[ledger.running]
+    if result.settings["ahead"] is not None or not len(ages) or ages.min() == ages.max():
         return []
-    return [
-        f"Each workout is forecast only to its month {result.settings['until']}, and no default is added.",
-        f"So the chart covers {first:,} workouts at its start, and only the youngest {last:,} at its end.",
-        "A fall for that reason says nothing of how well the accounts pay.",
-        f"{option('until')} takes a later month.",
-    ]
+    return [f"Each workout leaves at its month {result.settings['until']}, and no new default comes in."]
+
+
+def forecast_pictures(result: Forecast) -> Section:
+    section = Section("")
+    if not len(result.schedule):
+        return recovery_picture(section, book_of(result), result.settings["weighting"])
+    if result.backtest is not None:
+        section.figure(
+            "The forecast against the cash that came, by month.", figures.backtest_by_month, result
+        )
+    caption = " ".join(["Expected cash by month, undiscounted.", *_run_off_caveat(result)])
+    return section.figure(caption, figures.cash_by_month, result)
 
 
 def forecast(result: Forecast) -> Iterator[Section]:
     section = Section("The forecast")
-    if len(result.schedule):
-        section.figure("Expected cash by month, undiscounted.", figures.cash_by_month, result)
-        section.say(*_run_off_caveat(result))
-    section.table(f"Cash still to come by month {result.settings['until']} of each workout.", result.totals)
+    ahead = result.settings["ahead"]
+    span = f"in the next {ahead} months" if ahead else f"by month {result.settings['until']} of each workout"
+    section.table(f"Cash still to come {span}.", result.totals)
     if result.by_scenario is not None:
         section.table("By scenario.", result.by_scenario)
     yield section
@@ -257,12 +291,14 @@ def forecast(result: Forecast) -> Iterator[Section]:
         yield _track_record(result)
     if len(result.experience):
         section = Section("The book against its own history")
-        section.figure("By calendar month: 1 is the book's average.", figures.experience, result, "calendar")
-        caption = "By vintage, beyond what the covariates explain."
-        yield section.figure(caption, figures.experience, result, "vintage")
+        for kind, name in (("calendar", "calendar month"), ("vintage", "vintage")):
+            if np.ptp(result.experience.loc[result.experience["kind"] == kind, "factor"]) > _FLAT:
+                section.figure(f"By {name}: 1 is the book's average.", figures.experience, result, kind)
+            else:
+                section.say(f"No {name} has paid more or less than the model and chance explain.")
+        yield section
     if result.backtest is not None:
         section = Section("The back-test").say(*result.backtest.sentences())
-        section.figure("By calendar month.", figures.backtest_by_month, result)
         section.figure("By vintage.", figures.backtest_by_vintage, result)
         yield section
         section = Section("Each month and vintage of the back-test", level=3, folded=True)
@@ -275,7 +311,8 @@ def record(run: dict[str, Any], method: Sequence[str]) -> Section:
         rows = [(name, _words(value)) for name, value in values.items() if value not in (None, [], {})]
         return pd.DataFrame(rows, columns=columns)
 
-    section = Section("Method and record", folded=True).items(method)
+    section = Section("Method and record", folded=True, technical=True).items(method)
+    section.table("Every warning, with its remedy.", pd.DataFrame({"warning": run["warnings"]}))
     section.table("Settings.", pairs(run["settings"], "setting", "value"))
     section.table("Inputs.", pd.DataFrame(run["inputs"]).fillna("not a file, or changed since it was read"))
     return section.table("Versions.", pairs(run["versions"], "library", "version"))

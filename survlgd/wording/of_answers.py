@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from survlgd.display import money, percent, points
+from survlgd.display import money, percent, points, rough_money
 from survlgd.errors import counted, in_words, listed, worded
 from survlgd.options import either, option
 
@@ -42,8 +42,8 @@ def band_too_wide(low: float, high: float) -> str:
 def sold_in_bulk(error: float) -> str:
     return (
         "Many workouts close at once, as in a bulk sale, and the forecast cannot know when the next will be. "
-        f"On this book's past, that alone moves the total by about {percent(error, 0)} either way. The band "
-        "allows for it."
+        f"On this book's past, that moves the total by {percent(error, 0)} on average, which the band "
+        "includes. Just before a sale the forecast is far too high, and just after one too low."
     )
 
 
@@ -62,7 +62,9 @@ def cut_not_fitted(model: str, cut: str, error: str) -> str:
 
 @worded
 def cash_of_whole_workout(cash: float, months: int) -> str:
-    return f"Over the whole workout, to month {months}, the open accounts would bring about {money(cash)}."
+    return (
+        f"Over the whole workout, to month {months}, the open accounts would bring about {rough_money(cash)}."
+    )
 
 
 # Prices
@@ -70,7 +72,7 @@ def cash_of_whole_workout(cash: float, months: int) -> str:
 
 @worded
 def value_of_whole_workout(value: float, months: int) -> str:
-    return f"Over the whole workout, to month {months}, the offer would be worth about {money(value)}."
+    return f"Over the whole workout, to month {months}, the offer would be worth about {rough_money(value)}."
 
 
 @worded

@@ -259,6 +259,15 @@ def ledger_hole(first: str, last: str, ratio: float) -> Advised:
 
 
 @worded
+def cash_by_period(months: int) -> Advised:
+    return (
+        f"cash is dated only every {months} months, and defaults in between too, so the curve's last months "
+        "and any forecast come out too high, in a young book by several times",
+        "Date each payment when it came, or each default at the end of its period.",
+    )
+
+
+@worded
 def payment_size_shift(first: str, last: str, ratio: float) -> Advised:
     return (
         f"{_during(first, last)}, a payer's cash is {ratio:.3g} times its usual share of the exposure",

@@ -57,8 +57,8 @@ def heavy_tails_clipped(counts: Mapping[str, int], limits: Mapping[str, tuple[fl
 @worded
 def protected_covariates(names: Sequence[str]) -> str:
     return (
-        f"The default formula uses {in_words(names)}, which lenders may be barred from using. "
-        "Check the law that applies to you, and give a formula without what it bars."
+        f"The default formula uses {in_words(names)}, which lenders may be barred from using, "
+        "so check the law that applies to you."
     )
 
 

@@ -34,14 +34,14 @@ def files(simulated, tmp_path, monkeypatch):
 
 
 def test_check_prints_settings_log_cohorts_and_curve(run):
-    code, out, _ = run("check", *WORKED)
+    code, out, _ = run("check", *WORKED, "--details")
     assert code == 0
     for words in (
         "horizon 3 months, as of 2024-06-30",
         "cash after the horizon",
         "950.00",
         "partial",
-        "0.4559",
+        "45.6%",
     ):
         assert words in out
 

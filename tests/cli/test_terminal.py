@@ -1,6 +1,8 @@
 """What a reader at the terminal sees, through the life of a model."""
 
 import re
+import subprocess
+import sys
 
 import pandas as pd
 import pytest
@@ -39,12 +41,12 @@ def test_a_long_schedule_is_summed_by_year_and_the_two_rates_are_named(run):
     schedule = pd.read_csv("out/schedule.csv")
     sums = schedule.groupby(schedule["month"].str[:4])["expected"].sum()
     assert years == [(year, f"{cash:,.0f}") for year, cash in sums.items()]
-    assert "LGD are discounted to default at 0%" in shown
     with open("out/report.html", encoding="utf-8") as file:
         report = file.read()
     assert "rate for the present value <strong>15%" in report
     assert "rate for LGD <strong>0%" in report
-    assert "Each workout is forecast only to its month 60" in report
+    assert "LGD are discounted to default at 0%" in report
+    assert "Each workout leaves at its month 60" in report
 
 
 def test_help_puts_the_common_options_first(run):
@@ -66,3 +68,13 @@ def test_a_rating_system_is_saved_applied_exported_and_tested(run):
     close(from_sql["lgd"], pd.read_csv("scored.csv")["lgd"])
     assert run("validate", *book, "--model-file", "then/rating.json", "--out", "now")[0] == 0
     assert set(pd.read_csv("now/tests.csv")["view"]) >= {"closed", "projected", "to date"}
+
+
+def test_check_loads_no_library_that_only_a_model_needs(tmp_path):
+    source = survlgd.simulate(200)
+    source.accounts.to_csv(tmp_path / "a.csv", index=False)
+    source.payments.to_csv(tmp_path / "p.csv", index=False)
+    command = [sys.executable, "-X", "importtime", "-m", "survlgd", "check", "a.csv", "p.csv"]
+    loaded = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True).stderr
+    assert "scipy.sparse" in loaded
+    assert not re.findall(r"sklearn|scipy\.(?:stats|optimize)|matplotlib|lightgbm", loaded)

@@ -10,6 +10,8 @@ import pytest
 import survlgd
 from survlgd.cli.terminal import each_warning_once, say_warnings
 from survlgd.errors import collecting_warnings, warn
+from survlgd.portfolio.audit.findings import announced
+from survlgd.wording import of_answers
 
 DATA = ("accounts.csv", "payments.csv", "--horizon", 6)
 OUT = ("--no-report", "--out", "out")
@@ -94,3 +96,18 @@ def test_a_warning_is_not_lost_with_a_reader_who_has_left(capsys, monkeypatch):
             warn("A reservation.")
             say_warnings(["A reservation."])
     assert capsys.readouterr().err == "Warning: A reservation.\n"
+
+
+def test_check_gives_its_verdict_and_findings_before_any_table(run, warning):
+    _, out, _ = run("check", *DATA)
+    places = [out.index(words) for words in ("but see the 1 warning", warning, "Data log", "Cohorts")]
+    assert places == sorted(places)
+    assert "Recovery curve" not in out
+    assert "Recovery curve" in run("check", *DATA, "--details")[1]
+
+
+def test_the_warning_with_the_largest_effect_comes_first():
+    small, large = of_answers.late_cash_not_projected(0.02, 30), of_answers.sold_in_bulk(0.2)
+    unsized = of_answers.price_without_costs()
+    with collecting_warnings():
+        assert announced([unsized, small, large, small], None) == [large, small, unsized]

@@ -118,7 +118,7 @@ def test_noise_scores_nothing_in_either_cohort():
     book = survlgd.simulate(2000, signal=0, noise=3, horizon=12, vintages=24).portfolio()
     result = survlgd.compare(book, ["linear", "logit", "tree", "cox", "high-low-cox", "boosted"], jobs=1)
     assert result.scores["r2"].max() < 0.005
-    assert "No model clearly beats the mean" in " ".join(result.summary())
+    assert "no model clearly beats the mean" in " ".join(result.summary())
 
 
 def test_open_workouts_are_worth_most_where_few_accounts_are_complete():

@@ -9,6 +9,7 @@ from support import close, quietly
 
 import survlgd
 from survlgd.evaluation.verdict import Verdict
+from survlgd.result import Answer
 
 FAMILIES = pd.Series({"boosted": "boosting", "cox": "survival", "linear": "regression", "mean": "benchmark"})
 
@@ -25,7 +26,7 @@ def verdict(r2, noise=0.01, validation="cv", **more):
 
 
 def said(r2, **settings):
-    return verdict(r2, **settings).sentences()
+    return verdict(r2, **settings).answer(Answer(["The LGD."])).sentences
 
 
 @pytest.mark.parametrize(
@@ -46,7 +47,7 @@ def said(r2, **settings):
 def test_the_model_that_is_advised(r2, settings, name):
     found = verdict(r2, **settings)
     assert found.recommended == name
-    advice = [line for line in found.sentences() if line.startswith("Use")]
+    advice = [line for line in said(r2, **settings) if line.startswith("Use")]
     assert [name in line for line in advice] == [True] * (name is not None)
 
 
@@ -67,20 +68,20 @@ def test_the_model_that_is_advised(r2, settings, name):
         ),
         (
             {"boosted": 0.3, "linear": 0.2},
-            "The best score on final recovery is boosted's",
+            "The best R² on final recovery is boosted's",
             "Use boosted; or linear",
         ),
         (
             {"mean": 0.0, "linear": -0.004},
-            "The best score on final recovery is mean's",
+            "The best R² on final recovery is mean's",
             "Use the historical mean.",
         ),
     ],
 )
 def test_the_answer_names_the_winner_its_lead_and_the_model_to_use(r2, first, advice):
     sentences = said(r2)
-    assert sentences[0].startswith(first)
-    assert sentences[-1].startswith(advice)
+    assert sentences[0].startswith(advice)
+    assert any(sentence.startswith(first) for sentence in sentences)
 
 
 def test_in_sample_scores_recommend_nothing():

@@ -248,7 +248,7 @@ def test_the_summary_gives_the_books_own_figures():
     ahead = survlgd.forecast(book, "chain-ladder", segment="region", discount_rate=0.1)
     summary = " ".join(ahead.summary())
     assert "expects the 2 open workouts to bring 92.00 more by their month 3 (90% band" in summary
-    assert f"worth {80 / 1.1 ** (1 / 12) + 12 / 1.1 ** (2 / 12):.2f} at 10% a year" in summary
+    assert f"worth {80 / 1.1 ** (1 / 12) + 12 / 1.1 ** (2 / 12):.1f}0 at 10% a year" in summary
     assert f"from {520 / 3500:.1%} of exposure recovered to {612 / 3500:.1%}" in summary
     assert "Nothing is forecast for 1 open workout past month 3" in summary
     assert "ends before" not in " ".join(ahead.warnings)

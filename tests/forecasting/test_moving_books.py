@@ -182,7 +182,7 @@ def test_a_level_rate_is_carried_on_and_called_an_assumption(settings):
     ahead = survlgd.forecast(steady([0.02] * 12, **settings), "chain-ladder", until=30, tail_decay=0)
     close(ahead.totals[["expected", "extrapolated"]], [[40_000 * (0.98**12 - 0.98**30)] * 2], 1e-6)
     assert ahead.totals["high"].item() > 1.15 * ahead.totals["expected"].item()
-    assert "100.0% of it lies past month 12" in " ".join(ahead.summary())
+    assert "100.0% of the cash lies past month 12" in " ".join(ahead.summary())
 
 
 def test_months_past_the_horizon_follow_the_older_accounts():

@@ -258,7 +258,7 @@ def test_an_account_that_is_to_pay_in_full_has_a_finite_pace():
 def test_one_month_seen_is_carried_on_and_called_an_assumption(rate):
     ahead = survlgd.forecast(book_paying([(1000, [100])], horizon=1, rate=rate), "chain-ladder", until=3)
     close(ahead.schedule["expected"], [90, 81])
-    assert "100.0% of it lies past month 1" in " ".join(ahead.summary())
+    assert "100.0% of the cash lies past month 1" in " ".join(ahead.summary())
 
 
 def test_the_tail_takes_no_rate_above_one():

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import book_of, close, quietly
+from support import all_said, book_of, close, quietly
 
 import survlgd
 
@@ -11,7 +11,7 @@ pytestmark = quietly
 
 
 def answer(book):
-    return " ".join(survlgd.compare(book, ["mean"], validation="in-sample").summary())
+    return all_said(survlgd.compare(book, ["mean"], validation="in-sample"))
 
 
 def late_sales(accounts=60, ages=48, **settings):
@@ -27,6 +27,8 @@ def test_cash_past_the_horizon_is_told_with_the_horizon_to_use():
     assert "an LGD of 70.0%" in words
     assert "leaves out a net 3,000 recovered after month 24" in words
     assert "stands at 80.0% in month 48, an LGD of 20.0%. Use horizon=30" in words
+    compared = survlgd.compare(late_sales(horizon=24), ["mean"], validation="in-sample")
+    assert "That leaves out a net 3,000 recovered after month 24." in compared.summary()
     assert "leaves out" not in answer(late_sales(horizon=30))
 
 
@@ -61,10 +63,10 @@ def test_an_automatic_horizon_has_99_percent_of_the_final_level():
 
 
 def test_a_pause_before_a_late_sale_is_not_called_flat():
-    words = survlgd.calibrate(late_sales()).summary()[-1]
+    words = all_said(survlgd.calibrate(late_sales()))
     assert "stands at 80.0% in month 48" in words
     assert "95% of that by month 30 and 99% by month 30." in words
-    assert "may still be rising" in survlgd.calibrate(late_sales(ages=8)).summary()[-1]
+    assert "may still be rising" in all_said(survlgd.calibrate(late_sales(ages=8)))
 
 
 def test_calibrate_names_the_horizon_that_would_project_late_cash():
@@ -91,10 +93,8 @@ def test_each_command_says_why_its_lgd_differs():
     assert "an LGD of 65.0%" in answer(book)
     assert "counts each default once (that alone gives 53.3%) and merges 1 repeated default." in answer(book)
     result = survlgd.calibrate(book)
-    assert "an LGD of 65.0%, by exposure within 6 months" in " ".join(result.summary())
-    assert "counted once (-11.7); repeated defaults merged within 9 months (+26.7)." in " ".join(
-        result.summary()
-    )
+    assert "By exposure within 6 months, 1 less the book's recovery rate is 65.0%" in all_said(result)
+    assert "counted once (-11.7); repeated defaults merged within 9 months (+26.7)." in all_said(result)
 
 
 def test_the_reconciliation_leads_from_the_curve_to_the_long_run_average(book):

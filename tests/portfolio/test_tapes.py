@@ -306,7 +306,7 @@ def test_the_commands_take_a_tape(run, tmp_path, monkeypatch):
     assert {'default_when = "past-due"', "probation = 2"} <= set(
         (tmp_path / "survlgd.toml").read_text().splitlines()
     )
-    assert "Defaults by month" in run("check", "tape.csv", "--config", "survlgd.toml")[1]
+    assert "Defaults by month" in run("check", "tape.csv", "--config", "survlgd.toml", "--details")[1]
     assert run("fit", "tape.csv", "--model", "cox", "--out", "cox.json")[0] == 0
     assert run("predict", "cox.json", "found/performing.csv", "--out", "lgd.csv")[0] == 0
 

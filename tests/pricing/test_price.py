@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import close, quietly
+from support import all_said, close, quietly
 
 import survlgd
 
@@ -103,7 +103,7 @@ def test_an_unlike_offer_is_said_to_be_so(simulated, tmp_path):
     young = simulated.portfolio().rewind("2022-12-31")
     deal = survlgd.price(young, tmp_path / "offer.csv", until=60, model="cox")
     assert any("unlike the book in ead" in warning for warning in deal.warnings)
-    assert any(sentence.startswith("100.0% of the face value") for sentence in deal.summary())
+    assert "100.0% of the face value" in all_said(deal)
     assert 0 < deal.extrapolated < 0.5
     survlgd.write_results(deal, tmp_path / "out")
     assert "LGD" not in (tmp_path / "out/report.html").read_text(encoding="utf-8").split("<svg")[0]
@@ -115,7 +115,7 @@ def test_a_bid_above_the_value_is_said_to_miss_the_hurdle(book):
     value = survlgd.price(book, offer, model="chain-ladder").value
     for bid, misses in ((0.9 * value, False), (1.1 * value, True)):
         deal = survlgd.price(book, offer, bid=bid, model="chain-ladder")
-        assert ("misses the hurdle" in " ".join(deal.summary())) == misses == (deal.irr < 0.15)
+        assert ("too high for the hurdle" in " ".join(deal.summary())) == misses == (deal.irr < 0.15)
 
 
 @quietly

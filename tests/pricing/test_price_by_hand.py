@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from support import book_of, close, quietly
+from support import all_said, book_of, close, quietly
 
 import survlgd
 from survlgd.models.interface import Fitted
@@ -70,8 +70,11 @@ def test_the_value_is_the_net_cash_at_the_hurdle_less_the_fees(even_book):
     close(deal.accounts, by_account)
     close(deal.segments[list(deal.accounts)], [[4000, value, value / 40, 1], *by_account])
     close(deal.segments["accounts"], [2, 1, 1])
-    assert f"is worth {value:.0f}, or {value / 40:.2f} cents" in deal.summary()[0]
-    assert f"or {deal.low / 40:.2f} to {deal.high / 40:.2f} cents" in deal.summary()[0]
+    assert (
+        f"is worth {value:.0f} (90% band {deal.low:.0f} to {deal.high:.0f}), or {value / 40:.1f} cents"
+        in deal.summary()[0]
+    )
+    assert f"is {deal.low / 40:.2f} to {deal.high / 40:.2f} cents" in all_said(deal)
     close([deal.multiple, deal.payback_month, deal.extrapolated], [800 / 500, 2, 0])
 
 
@@ -95,7 +98,7 @@ def test_the_band_adds_the_spread_of_purchases_that_drift_has_not(even_book, mon
     widening = (1 + 1 / 3) * (stats.t(2).interval(level)[1] / stats.norm.interval(level)[1]) ** 2
     added = max(0.04 * widening - in_drift, 0)
     close([deal.low, deal.high], limits(GROSS, variance_of_gross() + added * GROSS**2, level))
-    assert "by about 20.0% net of chance" in " ".join(deal.summary())
+    assert "by about 20.0% net of chance" in all_said(deal)
 
 
 def test_drift_allows_for_the_variance_of_its_draws_of_the_next_vintage():
@@ -137,7 +140,7 @@ def test_collections_are_the_books_receipts_and_the_share_of_cures_that_is_given
     deal = price_of(book, cure_value=0.4)
     close(deal.schedule.loc[1, ["collections", "costs"]], [2 * (300 + 0.4 * 500), 2 * 50])
     close([deal.value, deal.accounts["value"].sum()], [900 / 1.01] * 2)
-    assert "expected to owe 1,000 then" in " ".join(deal.summary())
+    assert "expected to owe 1,000, which" in " ".join(deal.summary())
 
 
 @pytest.mark.parametrize(("settings", "said"), [({}, True), ({"fee": 1}, False), ({"cost_share": 0}, False)])
@@ -282,7 +285,7 @@ def test_the_share_outside_the_book_is_by_face_value(blank_in_book, outside):
     deal = survlgd.price(book, offer, model="cox", formula="score + kind")
     shares = deal.offer_against_book.set_index("covariate")["face_value_outside"]
     close(shares[["score", "kind"]], [outside / 100, (2 + 4) / 100])
-    assert f"{outside + 2}.0% of the face value" in " ".join(deal.summary())
+    assert f"{outside + 2}.0% of the face value" in all_said(deal)
 
 
 def test_leverage_is_the_offers_distance_from_the_book():

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from support import close, quietly
+from support import all_said, close, quietly
 
 import survlgd
 
@@ -57,8 +57,9 @@ def test_a_pool_that_the_worst_period_has_not_seen_takes_the_other_periods_figur
 def test_the_answer_says_where_the_long_run_average_sets_the_downturn():
     result = survlgd.calibrate(book_of(CALM + [(2009, "a", {6: 77})] * 10), downturn_years=[2009])
     close(result.estimates[["downturn_estimate", "downturn"]], [[0.23, 0.39]])
-    assert "23.0% by the observed method, and is raised to the long-run average. That gives 39.0%" in repr(
-        result
+    assert (
+        "23.0% by the observed method, and is raised to the long-run average. That gives 39.0%"
+        in all_said(result)
     )
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from support import close, quietly, table
+from support import all_said, close, quietly, table
 
 import survlgd
 from survlgd.regulatory import open_workouts
@@ -284,12 +284,12 @@ def test_later_defaults_whose_months_ahead_nobody_has_shown_are_counted(model):
 
 def test_the_summary_calls_the_estimates_too_low_only_where_they_are(model):
     worse, better = (survlgd.validate(book_from(history(scale)), model=model) for scale in (0.5, 1.5))
-    assert " ".join(worse.summary()).count(": the estimates are too low") == 3
+    assert all_said(worse).count(": the estimates are too low") == 3
     assert "the 41 defaults since then" in worse.summary()[0]
     assert "of which 20 are still open" in worse.summary()[0]
-    assert "size no margin" in " ".join(worse.summary())
-    assert " ".join(better.summary()).count("no sign that the estimates are too low") == 3
-    assert "size no margin" not in " ".join(better.summary())
+    assert "size no margin" in all_said(worse)
+    assert all_said(better).count("no sign that the estimates are too low") == 3
+    assert "size no margin" not in all_said(better)
 
 
 def test_a_drivers_stability_is_that_of_the_later_defaults_against_training():

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import close, quietly
+from support import all_said, close, quietly
 
 import survlgd
 
@@ -65,7 +65,7 @@ def test_pools_in_one_band_are_tested_apart_and_every_failure_is_named():
     estimated = np.repeat(np.linspace(0.31, 0.39, 15), 20)
     realised = estimated + np.tile([0.1, 0.2], 150)
     result = survlgd.validate(pd.DataFrame({"estimated_lgd": estimated, "realised_lgd": realised}))
-    assert " ".join(result.summary()).count("(red)") == 16
+    assert all_said(result).count("(red)") == 16
 
 
 def test_predict_and_the_calibration_agree_on_a_repeated_default_and_on_the_floor():

@@ -79,7 +79,7 @@ def test_a_model_of_a_better_book_fails_by_name(book, last_year):
     result = survlgd.validate(book, model=survlgd.make_model("cox").fit(better))
     whole = result.tests.query("test == 't_test' and segment == 'all' and view != 'closed'")
     assert set(whole.loc[whole["year"].isna(), "light"]) == {"red"}
-    assert "t_test" in " ".join(result.summary())
+    assert "the worst being the back-test" in " ".join(result.summary())
 
 
 def test_a_frozen_model_is_scored_as_it_is(book, last_year):

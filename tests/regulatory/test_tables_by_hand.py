@@ -298,7 +298,7 @@ def test_a_light_turns_at_five_and_at_one_percent(chance, light):
     found = whole(result, "t_test")
     close([found["p_value"], found["variance"]], [chance, 2 * 0.01**2])
     assert found["light"] == light
-    assert ("The estimates are too low" in " ".join(result.summary())) == (light != "green")
+    assert (": the estimates are too low" in " ".join(result.summary())) == (light != "green")
 
 
 def two_term_psi(now, before=0.5):

@@ -23,7 +23,15 @@ def results():
         estimates = calibration.accounts.assign(
             estimated_lgd=1 - survlgd.Cox().fit(book).predict(book)
         ).rename(columns={"final_lgd": "realised_lgd"})
+        forecast = survlgd.forecast(book, "cox", until=30, discount_rate=0.1)
+        earlier = survlgd.calibrate(book.rewind("2023-12-31"), pools=3)
         return {
+            "price": survlgd.price(book, book.accounts.head(200), bid=2e6, until=36, model=forecast.model),
+            "pools": earlier,
+            "later defaults": survlgd.validate(book, model=earlier),
+            "changes": survlgd.changes(earlier, survlgd.calibrate(book, pools=3)),
+            "explain": survlgd.explain(book, book.accounts.index[0], forecast.model),
+            "tail": forecast,
             "compare": survlgd.compare(book, models, folds=2, segment=column, jobs=1),
             "forecast": survlgd.forecast(book, segment=column, cut="2024-03-31"),
             "calibrate": calibration,
@@ -33,7 +41,7 @@ def results():
 
 @pytest.fixture(scope="session")
 def written(results, tmp_path_factory):
-    folders = {kind: tmp_path_factory.mktemp(kind) for kind in results}
+    folders = {kind: tmp_path_factory.mktemp(kind.split()[0]) for kind in results}
     for kind, folder in folders.items():
         survlgd.write_results(results[kind], folder, xlsx=True)
     return folders

@@ -11,6 +11,18 @@ pytestmark = [
     pytest.mark.xdist_group("report"),
     pytest.mark.skipif(not CHROMIUM, reason="there is no Chromium on the PATH"),
 ]
+KINDS = [
+    "compare",
+    "forecast",
+    "tail",
+    "price",
+    "calibrate",
+    "pools",
+    "validate",
+    "later defaults",
+    "changes",
+    "explain",
+]
 FAULTS = """() => {
   const faults = [];
   const inside = (a, b) => a.left >= b.left - 2 && a.right <= b.right + 2
@@ -18,6 +30,8 @@ FAULTS = """() => {
   const overlap = (a, b) => Math.min(a.right, b.right) - Math.max(a.left, b.left) > 1
     && Math.min(a.bottom, b.bottom) - Math.max(a.top, b.top) > 2.5;
   if (document.documentElement.scrollWidth > innerWidth) faults.push("the page scrolls sideways");
+  for (const table of document.querySelectorAll("table"))
+    if (table.getBoundingClientRect().right > innerWidth) faults.push(`${table.innerText} is cut off`);
   for (const figure of document.querySelectorAll("figure")) {
     const svg = figure.querySelector("svg"), name = figure.querySelector("figcaption").textContent;
     if (!svg || !svg.querySelector("[clip-path]")) { faults.push(`${name}: empty`); continue; }
@@ -40,7 +54,7 @@ def browser():
 
 
 @pytest.mark.parametrize("width", [1280, 375])
-@pytest.mark.parametrize("kind", ["compare", "forecast", "calibrate", "validate"])
+@pytest.mark.parametrize("kind", KINDS)
 def test_the_page_is_whole_and_readable(browser, written, results, kind, width):
     path, page, requests = (
         written[kind] / "report.html",
@@ -62,4 +76,31 @@ def test_the_page_is_whole_and_readable(browser, written, results, kind, width):
     assert page.locator(".answer p").all_inner_texts() == results[kind].summary()
     assert not re.findall(r"\d\.\d{9,}|\bnan\b|\bNone\b", page.inner_text("main"))
     assert path.stat().st_size < 5e6
+    page.close()
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_report_opens_with_its_answer_and_prints_whole(browser, written, results, kind):
+    page = browser.new_page(viewport={"width": 680, "height": 900})  # A4 within its margins
+    page.goto((written[kind] / "report.html").as_uri())
+    page.emulate_media(media="print")
+    assert page.evaluate(FAULTS) == []
+    assert page.locator("header .key-figures dd").count() in (3, 4)
+    assert page.locator("header svg").count() in (1, 2)
+    answer = " ".join(results[kind].summary())
+    assert len(re.findall(r"\.(?: |$)", answer)) <= 5
+    assert len(answer.split()) <= 100
+
+    *body, record = page.locator("header, main > section").all_inner_texts()
+    assert "Method and record" in record
+    assert not re.findall(r"\s--[a-z]+|[a-z_]+=|\b[a-z]+_t_test|\bgauc\b", " ".join(body))
+    cells = page.locator("td.number").evaluate_all("all => all.map(td => [td.dataset.head, td.textContent])")
+    rates = [cell for head, cell in cells if re.search(r"LGD|ELBE|rate$|margin|average|mean ", head) and cell]
+    assert all(cell.endswith("%") for cell in rates)
+    colours = page.locator("td.light span").evaluate_all(
+        "all => all.map(span => [span.textContent, getComputedStyle(span).backgroundColor])"
+    )
+    assert bool(colours) == (kind in ("validate", "later defaults"))
+    assert len({tuple(pair) for pair in colours}) == len({colour for _, colour in colours})
+    assert page.pdf().startswith(b"%PDF")
     page.close()

@@ -8,10 +8,13 @@ import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from python_calamine import CalamineWorkbook
+from scipy import stats
 from support import book_of, quietly
 
 import survlgd
+from survlgd.display import money_range, rough_money
 from survlgd.report import output
+from survlgd.result import Answer
 
 pytestmark = pytest.mark.xdist_group("report")
 
@@ -143,3 +146,51 @@ def test_an_axis_in_percent_runs_to_at_most_100():
     for draw, subject in ((survlgd.figures.outcome_curves, book), (survlgd.figures.bins, binned)):
         ax = draw(subject, ax=Figure().subplots())
         assert 20 < float(ax.yaxis.get_major_formatter()(ax.get_ylim()[1])) <= 100
+
+
+def test_the_calibration_report_has_what_a_committee_asks_for(results, written):
+    result = results["pools"]
+    page = (written["pools"] / "report.html").read_text(encoding="utf-8")
+    titles = ["Data and exclusions", "Definition of default", "The model: cox", "The pools and their"]
+    titles += ["Margins of conservatism", "Downturn", "Back-test", "Limits", "Method and record"]
+    places = [page.index(f"<h2>{title}") for title in titles]
+    assert places == sorted(places)
+    for limit in result.rating_system.cuts:
+        assert f'data-head="predicted LGD up to">{limit:.1%}<' in page
+    finished = result.accounts[~result.accounts["projected"]]
+    averages = result.estimates["long_run_average"].iloc[:-1].to_numpy()
+    pool = finished["pool"].astype(int)
+    ranking = stats.somersd(pool, np.searchsorted(averages, finished["final_lgd"])).statistic
+    assert f">{(ranking + 1) / 2:.4f}<" in page
+
+
+def test_a_factor_that_never_moves_is_a_sentence_and_no_chart(written):
+    page = (written["tail"] / "report.html").read_text(encoding="utf-8")
+    assert "No vintage has paid more or less" in page
+    assert "By vintage: 1 is" not in page
+
+
+def test_what_does_not_fit_in_the_answer_is_kept_as_a_remark():
+    long = " ".join(["word"] * 45) + "."
+    answer = Answer([long, long, long, "Short."], ["Remark."]).within_limits()
+    assert (answer.sentences, answer.remarks) == ([long, long], [long, "Short.", "Remark."])
+    assert Answer(list("abcdefg")).within_limits().remarks == ["f", "g"]
+
+
+@pytest.mark.parametrize(
+    ("amount", "words"),
+    [
+        (13_045_857, "13.0 million"),
+        (999_700, "1.00 million"),
+        (-847_321, "-847,000"),
+        (123_456_789_000, "123 billion"),
+    ],
+)
+def test_money_in_a_sentence_has_three_digits(amount, words):
+    assert rough_money(amount) == words
+
+
+def test_a_range_names_its_unit_once_only_where_both_ends_share_it():
+    assert money_range(12.2e6, 13.9e6) == "12.2 to 13.9 million"
+    assert money_range(9.5e5, 1.2e6) == "950,000 to 1.20 million"
+    assert money_range(9.5e8, 1.2e9) == "950 million to 1.20 billion"

@@ -78,6 +78,10 @@ def _calendar_months(book: Book) -> Iterator[Note]:
     if book.settings.as_of is None:
         return
     activity = Activity([activity_of(book.tables, book.settings.as_of)])
+    period = activity.period()
+    assert book.ledger.ages.default_month is not None
+    if len(np.unique(book.ledger.ages.default_month % period)) > 1:
+        yield Note(of_books.cash_by_period(period), kind="warning")
     for gap in activity.gaps():
         if gap.first == activity.first_month:
             if book.settings.tape is None:  # a tape's rows show that those months were recorded

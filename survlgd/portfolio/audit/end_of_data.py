@@ -21,6 +21,9 @@ from survlgd.portfolio.flows import CURED, Flows, Monthly, Timing, ages_at
 from survlgd.wording import of_books
 
 _GAP_RATIO = 0.6  # of the payers expected: lower than a slump or a weak December goes
+_IN_PERIOD = 0.98  # of the payers, in the one month of each period
+_PEAK_RATIO = 2.5  # times the median month's payers
+_MAX_PEAKS = 0.2  # of the months; more are the book's usual level
 _LOW_SEASON = 0.8  # of those expected, in the same months of every year
 _ENDED_RATIO = 0.25  # of those expected: what is left is promised payments or typos
 _SIZE_SHIFT = np.log(1.6)  # below the doubling that overlapping extracts cause
@@ -125,9 +128,31 @@ class Activity:
         months = np.flatnonzero(inside) + self.first_month
         return Window(int(months[0]), int(months[-1]), to_expected)
 
+    def period(self) -> int:
+        """The months from one payment date to the next, where cash is recorded by quarter, half or year."""
+        payers = self._by_month(self.payers * (self.age > 1))  # month 1 also has the month of default's cash
+        for period in (12, 6, 3):
+            by_place = np.bincount(np.arange(self.months) % period, payers, period)
+            dates = np.count_nonzero(payers[by_place.argmax() :: period])
+            if dates > 1 and by_place.max() >= max(_IN_PERIOD * payers.sum(), _MANY_PAYERS):
+                return period
+        return 1
+
+    def _usual_months(self) -> Array:
+        """Those with payers, but for the few in which a bulk sale makes nearly every account one."""
+        payers = self._by_month(self.payers)
+        paying = payers > 0
+        level = ratio(payers, self._by_month(self._expected_payers(paying)))
+        peaks = (level > _PEAK_RATIO * np.median(level[paying] if paying.any() else 0)) & (
+            payers >= _MANY_PAYERS
+        )
+        return np.asarray(paying & ~peaks if peaks.sum() <= _MAX_PEAKS * paying.sum() else paying)
+
     def gaps(self) -> list[Window]:
         """The windows in which far fewer accounts pay than their ages predict. The strongest prevail."""
-        trusted = self._by_month(self.payers) > 0
+        if self.period() > 1:
+            return []
+        trusted = self._usual_months()
         tried = np.zeros(self.months, bool)
         gaps: list[Window] = []
         for _ in range(_MAX_CANDIDATES if trusted.any() else 0):

@@ -1,18 +1,37 @@
 """`book.findings`: what reading noticed and what the checks find, as one table."""
 
 import copy
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
+from operator import itemgetter
+from typing import Any
 
 import pandas as pd
 
-from survlgd.errors import warn
+from survlgd.errors import Finding, warn
 from survlgd.io.raw import Note, sentence_of
 from survlgd.io.roles import plain
 from survlgd.portfolio import log
 from survlgd.portfolio.audit import checks, leaks
 from survlgd.portfolio.book import Book
 from survlgd.wording import of_books
+
+# By a warning's code: how far it says that the answer may move, as a share of the exposure or of the cash.
+_EFFECTS: dict[str, Callable[[dict[str, Any]], float]] = {
+    "book-missed": lambda values: values["row"]["gap"],
+    "segment-missed": lambda values: values["row"]["gap"],
+    "mass-at-zero-missed": lambda values: values["predicted"] - values["observed"],
+    "too-thin-for-chain-ladder": itemgetter("error"),
+    "sold-in-bulk": itemgetter("error"),
+    "band-too-wide": lambda values: values["high"] - 1,
+    "pricing-model-biased": lambda values: values["actual_over_expected"] - 1,
+    "late-cash-not-projected": itemgetter("lgd_change"),
+    "late-cash-biases-test": itemgetter("share"),
+    "late-cash-left-out-of-downturn": itemgetter("effect"),
+}
+# Where a warning of unknown size ranks. Both are judgements: a fault in the data tends to move more.
+_UNSIZED_DATA_FAULT = 0.05
+_UNSIZED = 0.01
 
 
 def with_leaks_marked(book: Book) -> Book:
@@ -93,12 +112,28 @@ def raise_warnings(findings: Iterable[Note], already_raised: Collection[str] = (
 
 
 def announced(own: Sequence[str], book: Book | None, of_whole_workout: str | None = None) -> list[str]:
-    """A result's warnings. The run's own are raised now; the book's were raised when it was read.
+    """A result's warnings, each once, the largest effect first.
 
-    `of_whole_workout` completes the book's first warning, that the default horizon is too short.
+    The run's own are raised now; the book's were raised when it was read. `of_whole_workout` completes the
+    book's warning that the default horizon is too short.
     """
-    whole = [of_whole_workout] if of_whole_workout else []
-    for sentence in (*whole, *own):
+    for sentence in (*filter(None, [of_whole_workout]), *own):
         warn(sentence)
-    of_data = [] if book is None else warnings_among(findings_of(book))
-    return [str(warning) for warning in (*of_data[:1], *whole, *of_data[1:], *own)]
+    effects = {} if book is None else dict(_effects_in_data(book, of_whole_workout))
+    said = set(map(str.lower, effects))
+    effects |= {str(warning): _effect_of(warning) for warning in own if warning.lower() not in said}
+    return sorted(effects, key=effects.__getitem__, reverse=True)
+
+
+def _effects_in_data(book: Book, of_whole_workout: str | None) -> Iterator[tuple[str, float]]:
+    for note in findings_of(book):
+        if note.rule.code == "default-horizon-too-short" and (whole := book.whole_workout):
+            yield f"{sentence_of(note)} {of_whole_workout or ''}".strip(), abs(whole.rate - whole.rate_within)
+        elif note.kind == "warning":
+            yield sentence_of(note), abs(note.amount) / book.ledger.ead.sum() or _UNSIZED_DATA_FAULT
+
+
+def _effect_of(warning: str) -> float:
+    if isinstance(warning, Finding) and warning.code in _EFFECTS:
+        return abs(_EFFECTS[warning.code](warning.values))
+    return _UNSIZED

@@ -131,7 +131,7 @@ def workout_lengths(book: Portfolio, ax: Axes | None = None) -> Axes:
 
 @public
 def recovery_curve(book: Portfolio, weighting: Weighting = "exposure", ax: Axes | None = None) -> Axes:
-    """The curve of all accounts, with a 95% bootstrap band and where it nears its final level."""
+    """The curve of all accounts, with its 95% band, where it levels off, and the closed accounts' mean."""
     known = sealed(book)
     curve = known.curve(weighting)
     ax = style.axes(ax)
@@ -142,10 +142,13 @@ def recovery_curve(book: Portfolio, weighting: Weighting = "exposure", ax: Axes 
         (ax.plot(months, np.append(0, curve[:seen]), color=BLUE)[0], "all accounts"),
         (style.band(ax, months, np.append(0, low), np.append(0, high)), "95% band"),
     ]
+    if (closed := summary.closed_mean(known.ledger, weighting)) is not None:
+        entries.append((ax.axhline(closed, color=RED, linestyle="--"), "closed workouts' mean"))
     shape = CurveShape.of(known.long_curve(weighting))
-    for share, month, dashes in ((95, shape.month_95, ":"), (99, shape.month_99, "--")):
-        if shape.last_level and not shape.still_rising and month <= seen:
-            entries.append((ax.axvline(month, color=GREY, linestyle=dashes), f"{share}% by {month}"))
+    if shape.last_level and not shape.still_rising and shape.month_95 <= seen:
+        entries.append(
+            (ax.axvline(shape.month_95, color=GREY, linestyle=":"), f"95% of it by month {shape.month_95}")
+        )
     style.legend(ax, entries)
     ax.set_ylim(bottom=0)
     return style.label(ax, MONTHS, RECOVERED)

@@ -34,7 +34,6 @@ def _chosen(result: Comparison, models: Sequence[str] | None) -> dict[str, int]:
 
 
 @public
-@public
 def r2_intervals(result: Comparison, cohort: str = "all", ax: Axes | None = None) -> Axes:
     """Each model's R² with its 95% interval, marked by family and by the accounts learned from.
 

@@ -3,9 +3,11 @@
 import math
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
 from survlgd.errors import InputError
+from survlgd.numerics.measures import LARGE_SHIFT, SOME_SHIFT
 from survlgd.options import public
 from survlgd.regulatory.calibration import Calibration
 from survlgd.regulatory.supervisory_tests import BANDS, band_of, capture_curve
@@ -58,7 +60,7 @@ def recovery_period(result: Calibration, ax: Axes | None = None) -> Axes:
 
 @public
 def pool_estimates(result: Calibration, ax: Axes | None = None) -> Axes:
-    """The observed and long-run averages and the downturn estimate, of the 25 largest pools.
+    """The observed and long-run averages, the downturn estimate and the final LGD, of the 25 largest pools.
 
     Args:
         result: what `calibrate` returns.
@@ -70,14 +72,15 @@ def pool_estimates(result: Calibration, ax: Axes | None = None) -> Axes:
         "observed_average": ("observed", "x", ORANGE),
         "long_run_average": ("long-run", "o", BLUE),
         "downturn": ("downturn", "D", RED),
+        "lgd": ("final", "s", GREY),
     }
     entries = []
     for column, (name, mark, colour) in marks.items():
-        if table[column].notna().any():
+        if table[column].notna().any() and (column != "lgd" or result.settings["preset"] == "irb"):
             entries.append((ax.plot(table[column], places, mark, color=colour)[0], name))
     style.legend(ax, entries)
     ax.grid(axis="y", color="#dddddd")
-    return style.label(ax, _LGD, "")
+    return style.label(ax, _LGD, "Pool")
 
 
 @public
@@ -135,6 +138,31 @@ def estimated_and_realised(result: Validation, ax: Axes | None = None) -> Axes:
     points = ax.errorbar(estimated, realised.mean(), margin, fmt="o", color=BLUE, markersize=4)
     style.legend(ax, [(points, "segments"), (ax.plot([0, 1], [0, 1], **GUIDE)[0], "exact")])
     return style.label(ax, "Estimated LGD (% of EAD)", "Realised LGD (% of EAD)")
+
+
+def draw_backtest(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
+    """A row for each name in the index: mean_estimated, and mean_realised with its std_error."""
+    table = table.head(_MAX_POOLS)
+    ax = style.axes(ax)
+    places = style.rows(ax, list(table.index))
+    margin = _Z_95 * table["std_error"].fillna(0)
+    realised = ax.errorbar(table["mean_realised"], places, xerr=margin, fmt="o", color=BLUE, markersize=4)
+    estimated = ax.plot(table["mean_estimated"], places, **ACTUAL)[0]
+    style.legend(ax, [(estimated, "estimated"), (realised, "realised, 95% interval")])
+    ax.grid(axis="y", color="#dddddd")
+    return style.label(ax, _LGD, "")
+
+
+def draw_stability(indices: pd.Series, ax: Axes | None = None) -> Axes:
+    """The largest stability indices, against the usual limits."""
+    indices = indices.nlargest(_MAX_POOLS)
+    ax = style.axes(ax)
+    ax.barh(style.rows(ax, list(indices.index)), indices, 0.5, color=BLUE)
+    limits = {"amber": (SOME_SHIFT, ORANGE), "red": (LARGE_SHIFT, RED)}
+    style.legend(
+        ax, [(ax.axvline(at, color=colour, linestyle="--"), name) for name, (at, colour) in limits.items()]
+    )
+    return style.label(ax, "Population stability index", "")
 
 
 @public

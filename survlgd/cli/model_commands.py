@@ -1,9 +1,7 @@
-"""What each command does."""
+"""What each command that needs a model does."""
 
-import os
 import sys
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,50 +11,36 @@ import pandas as pd
 
 import survlgd
 from survlgd.cli import flags
-from survlgd.cli.inputs import carried, check_out, macro_lag, model_from, models_from, opened, second_table
-from survlgd.cli.repeating import differences_from, options_to_record
-from survlgd.cli.settings_file import Settings, config_text, is_record, pick
+from survlgd.cli.inputs import carried, check_out, macro_lag, model_from, models_from, opened
+from survlgd.cli.repeating import options_to_record
+from survlgd.cli.settings_file import Settings, pick
 from survlgd.cli.terminal import (
     facts_line,
     raised_warnings,
     say,
-    say_aside,
     say_warnings,
     show_table,
     working,
 )
-from survlgd.design.default_formula import candidates, default_terms
-from survlgd.design.formula import written
-from survlgd.design.sample import Sample
-from survlgd.display import LONG_SCHEDULE, by_year, percent
+from survlgd.display import percent
 from survlgd.errors import InputError, counted, listed, warn
-from survlgd.io.atomic import check_replaceable, sole_writer, starts_with, write_files, write_text
-from survlgd.io.provenance import describe_sources
-from survlgd.io.raw import sentence_of
+from survlgd.io.atomic import check_replaceable, starts_with, write_files, write_text
 from survlgd.models.interface import Fitted
 from survlgd.models.rating_system import read_loans
 from survlgd.models.saved_format import check_model_file
-from survlgd.models.training import InMemory, learn_design
 from survlgd.options import ReadOptions
-from survlgd.portfolio.audit.findings import findings_of
-from survlgd.portfolio.book import Book
 from survlgd.portfolio.book_settings import Request
-from survlgd.portfolio.collateral import VALUE
 from survlgd.portfolio.economy import join_by_default_month
-from survlgd.portfolio.outcomes import has_outcomes, outcome_sentences, outcome_table
 from survlgd.portfolio.portfolio import sealed
 from survlgd.portfolio.summary import (
-    cohort_table,
-    defaults_by_month,
+    closed_mean,
     final_rate,
     late_cash_sentences,
-    recovery_sentences,
 )
 from survlgd.portfolio.tape import is_tape
-from survlgd.portfolio.tape_defaults import TAPE
 from survlgd.portfolio.tape_rules import TapeRules
-from survlgd.report.output import write_run, write_tape
-from survlgd.report.table_files import has_columns, is_predictions, save_csv, write_csv, writer_for
+from survlgd.report.output import write_run
+from survlgd.report.table_files import has_columns, is_predictions, save_csv, writer_for
 from survlgd.result import Result, outline_of
 from survlgd.wording.of_comparisons import covariates_drifted, macro_not_followed
 
@@ -70,17 +54,7 @@ _DEMO_BOOK: dict[str, Any] = {
 }
 _DEMO_MODELS = ["mean", "linear", "fractional-logit", "cox", "flexible-cox", "competing-risks", "boosted"]
 _SPARK_SAMPLE = 100_000
-_LOG_COLUMNS = ["rule", "accounts", "rows", "amount"]
 _SQL_MARK = "-- Written by survlgd export."
-
-
-@contextmanager
-def started(data: Sequence[str], folder: Path | None, settings: Settings) -> Iterator[None]:
-    """Says how a repeated run differs from its record, and keeps other runs out of the folder."""
-    if is_record(config := settings.get("config")):
-        say_aside(" ".join(differences_from(config, data, settings)))
-    with nullcontext() if folder is None or os.path.isfile(folder) else sole_writer(folder):
-        yield
 
 
 def _finish(result: Result, out: Path, settings: Settings) -> None:
@@ -102,104 +76,6 @@ def _show(result: Result) -> None:
             show_table(title, table)
     say("", *result.summary())
     say_warnings(result.warnings)
-
-
-def _show_curve(book: Any, weighting: str) -> None:
-    """Each month of the first year, and then every sixth."""
-    curve = book.recovery_curve(weighting)
-    shown = (curve.index <= LONG_SCHEDULE) | (curve.index % 6 == 0) | (curve.index == len(curve))
-    show_table(f"Recovery curve, by {weighting}", curve[shown].reset_index())
-
-
-def check(data: Sequence[str], settings: Settings) -> None:
-    weighting = settings.get("weighting", "exposure")
-    with opened(data, settings) as book:
-        if "spark" in settings:
-            show_table("Data log", book.log[_LOG_COLUMNS])
-            _show_curve(book, weighting)
-            say_warnings(raised_warnings())
-            return
-    known = sealed(book)
-    say(f"Layout: {known.tables.layout}. Roles found: {', '.join(known.tables.columns)}.")
-    lines = book.log[[*_LOG_COLUMNS, "examples"]]
-    noticed = book.log["kind"] == "note"
-    show_table("Data log", lines[~noticed])
-    if noticed.any():
-        show_table("Also noticed, and no part of that sum", lines[noticed])
-    if known.tables.layout == TAPE:
-        months = defaults_by_month(known)
-        if len(months) > LONG_SCHEDULE:
-            show_table("Defaults by year", by_year(months))
-        show_table("Defaults by month, over the last year", months.tail(LONG_SCHEDULE).reset_index())
-    show_table("Cohorts", cohort_table(known.ledger))
-    if has_outcomes(known):
-        show_table(f"How the workouts end, by month {known.horizon}", outcome_table(known))
-    if VALUE in known.tables.covariates and has_outcomes(known):
-        show_table("Realised haircuts", book.haircuts())
-    if known.ledger.paid is not None:
-        _show_curve(book, weighting)
-    formula, notes = _default_formula(known)
-    notes += [f"Note: {sentence_of(note)}" for note in findings_of(known) if note.kind != "warning"]
-    say(f"\nDefault formula: {formula}", *notes)
-    say("", *recovery_sentences(known, weighting), *outcome_sentences(known))
-    say_warnings(raised_warnings())
-
-
-def _default_formula(book: Book) -> tuple[str, list[str]]:
-    """As a model would learn it on this book, and what learning it would note."""
-    try:
-        learned = learn_design(InMemory(book), "observed", None, {}, None, "exposure")
-    except InputError as error:
-        sample = Sample(book.accounts)
-        terms, _ = default_terms(sample, sample.survey(candidates(sample)), book.settings.known_later)
-        return written(terms), [str(error)]
-    return learned.design.formula, [*learned.notes, *learned.warnings]
-
-
-def records(data: Sequence[str], out: Path | None, settings: Settings) -> None:
-    if out is not None:
-        check_out(out, data, settings, folder=False)
-        check_replaceable(out, partial(has_columns, ("account_id", "month", "event", "weight")))
-    with opened(data, settings, tell=say_aside) as book:
-        table = book.records()
-    if out is None:
-        write_csv(table, sys.stdout.buffer)
-        sys.stdout.buffer.flush()
-    else:
-        write_files({out: writer_for(out, table)})
-        say(f"Wrote {counted(len(table), 'record')} to {out}.")
-
-
-def init(data: Sequence[str], out: Path, force: bool, settings: Settings) -> None:
-    check_out(out, data, settings, folder=False)
-    if out.exists() and not force:
-        raise InputError(f"{out} exists, and may hold your edits. Choose another --out, or say --force.")
-    with opened(data, settings) as book:
-        known = sealed(book)
-    # Where two files differ, each goes on being decided for itself.
-    found = {
-        name: values[0]
-        for name, values in known.tables.detected.items()
-        if len(values) == 1 and values[0] and name in flags.READING | flags.TAPE
-    }
-    defaults = {name: value for name, value in known.recorded_settings().items() if value is not None}
-    defaults |= {"rate": 0.0, "weighting": "exposure", "seed": 0, "formula": _default_formula(known)[0]}
-    if known.whole_workout:
-        found["horizon"] = known.whole_workout.months_needed
-    if "blanks" in found:
-        defaults["blanks"] = found.pop("blanks")
-    write_text(out, config_text(settings, found | {"columns": known.tables.columns}, defaults))
-    say(f"Wrote {out}. Pass it with --config {out}.")
-
-
-def defaults(data: Sequence[str], out: Path, settings: Settings) -> None:
-    check_out(out, data, settings | {"report": False}, folder=True)
-    with working("Reading the tape"):
-        tape = survlgd.read_tape(data[0], second_table(data), **pick(settings, flags.TAPE, flags.READING))
-        files = write_tape(tape, out, describe_sources(*data), options_to_record(settings, out, None))
-    show_table("From the tape to its defaults", tape.log[_LOG_COLUMNS])
-    say_warnings(raised_warnings())
-    say(f"\nWrote {counted(len(files), 'file')} to {out}.")
 
 
 def models(settings: Settings) -> None:
@@ -335,7 +211,8 @@ def _against_the_truth(simulated: survlgd.SimulatedBook) -> str:
     book = sealed(simulated.portfolio())
     ledger = book.ledger
     truth = np.average(simulated.truth["recovery_rate"].loc[book.ids], weights=ledger.ead)
-    of_closed = np.average(ledger.recovery_rate[ledger.closed], weights=ledger.ead[ledger.closed])
+    of_closed = closed_mean(ledger, "exposure")
+    assert of_closed is not None
     return (
         f"The simulation knows how these workouts end: the true LGD is {percent(1 - truth)}. "
         f"The estimate from all accounts is {percent(1 - final_rate(book, 'exposure'))}, "

@@ -1,0 +1,382 @@
+"""The reports that a model committee reads: a calibration, which stands alone, and a validation."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from survlgd.display import percent, points, rough_money
+from survlgd.errors import counted, in_words
+from survlgd.portfolio.summary import SHOWN_GAP
+from survlgd.regulatory import evidence
+from survlgd.regulatory.calibration import Calibration, pools_of
+from survlgd.regulatory.later_defaults import PROJECTED
+from survlgd.regulatory.open_workouts import PATTERN
+from survlgd.regulatory.supervisory_tests import FORMULAS, LIGHTS, NAMES
+from survlgd.regulatory.validation import Validation, readable, short_pool_name
+from survlgd.report import figures, sections
+from survlgd.report.figures.supervisory_figures import draw_backtest, draw_stability
+from survlgd.report.page import Report, Section
+from survlgd.result import book_of, outline_of
+
+_EBA = "EBA/GL/2017/16, paragraphs"
+_DOWNTURN = "EBA/GL/2019/03, paragraphs"
+_ECB = "ECB instructions for reporting validation results (2019)"
+_ECONOMIC_LGD = (
+    "Economic LGD is (EAD + costs + drawings - recoveries) / EAD on signed flows discounted to default, "
+    "with no cap."
+)
+_BY_PATTERN = (
+    "An open workout is completed, up to the maximum recovery period, with the monthly recoveries, costs and "
+    "drawings per unit of balance of the workouts that were open at its age, "
+    "whether they have closed since or not."
+)
+_NO_CERTIFICATE = "survlgd computes these figures. It does not certify compliance."
+_VIEWS = (
+    "The closed view has the finished workouts alone, which are not typical. The projected view completes "
+    "the "
+    "open ones. The view to date sets the share still unrecovered against the model's curve at each age."
+)
+_ELBE_STEP = 6  # months between the ages shown
+_FEW_TESTS = 12  # rows, which are all shown at once
+
+
+def calibration_report(result: Calibration) -> Report:
+    pictures = Section("").figure("Each pool's estimates.", figures.pool_estimates, result)
+    if result.years is not None and len(result.years) > 1:
+        pictures.figure("LGD by default year, with the open workouts projected.", figures.lgd_by_year, result)
+    parts = [
+        Section("The estimates").table(
+            "The final LGD is the downturn LGD plus its margins, or the floor if that is higher."
+            if _is_irb(result)
+            else "By pool.",
+            outline_of(result).headline.rename(columns={"lgd": "final_lgd"}),
+        ),
+        _data(result),
+        _definition(result),
+        *_model_and_pools(result),
+        *_averages(result),
+        *_margins_and_downturn(result),
+        *_in_default(result),
+        _backtest(result),
+        Section("Limits").items(_limits(result)),
+    ]
+    return Report("LGD estimates", pictures, parts)
+
+
+def _is_irb(result: Calibration) -> bool:
+    return bool(result.settings["preset"] == "irb")
+
+
+def _data(result: Calibration) -> Section:
+    book = book_of(result)
+    whole = result.estimates.iloc[-1]
+    dates = result.accounts.get("default_date")
+    period = "" if dates is None else f", from {dates.min():%B %Y} to {dates.max():%B %Y}"
+    states = {
+        "closed": "closed",
+        "past_period": "open past the maximum recovery period",
+        "projected": "open and projected",
+    }
+    counts = in_words(f"{whole[name]:,} {words}" for name, words in states.items() if whole[name])
+    section = Section("Data and exclusions").say(
+        f"The estimates rest on {counted(whole['defaults'], 'default')}{period}: {counts}.",
+        f"Their exposure at default (EAD) is {rough_money(result.accounts['ead'].sum())}.",
+        "The log counts every account and amount that a rule changed or left out.",
+    )
+    return sections.data_log(section, book)
+
+
+def _definition(result: Calibration) -> Section:
+    book = book_of(result)
+    settings = result.settings
+    section = Section("Definition of default and of loss", f"{_EBA} 101 and 135 (cures, repeated defaults)")
+    if book.settings.tape is None:
+        section.say(
+            "The defaults and their ends are as the input gives them. Their definition is not checked."
+        )
+    else:
+        section.say(*book.settings.tape.in_words(book.tables.columns))
+    if "facility_id" in book.tables.terms:
+        merged = (
+            counted(len(book) - len(result.accounts), "default")
+            if len(book) > len(result.accounts)
+            else "none"
+        )
+        section.say(
+            f"A default less than {settings['merge_months']} months after a cure is merged with the first.",
+            f"That applies to {merged} here.",
+        )
+    if book.ledger.paid is None:
+        return section.say("Each default's LGD is taken from the outcome that the input gives.")
+    costs = settings["indirect_costs"]
+    return section.say(
+        _ECONOMIC_LGD,
+        f"Flows are discounted at {settings['discounting']}, and the balance of a cure counts as recovered.",
+        f"Indirect costs of {rough_money(costs)} are included."
+        if costs
+        else "No indirect costs are included.",
+    )
+
+
+def _model_and_pools(result: Calibration) -> Iterator[Section]:
+    model = result.pool_model
+    pools = pools_of(result)
+    if model is not None:
+        notes = [note for note in model.notes_ if note not in result.warnings]
+        section = sections.model(f"The model: {model.name}", model, book_of(result), notes, level=2)
+        section.folded = False
+        for score in () if pools.scores is None else pools.scores.dropna(subset="r2_final").itertuples():
+            section.say(
+                f"On accounts that it did not learn from, the model's R² is {score.r2_final:z.3f} (95% "
+                "interval "
+                f"{score.r2_final_low:z.3f} to {score.r2_final_high:z.3f}). Each default was placed in its "
+                "pool by such a prediction."
+            )
+        yield section
+    section = Section("The pools and their ranking power")
+    if len(result.estimates) == 1:
+        yield section.say("All defaults form one pool, so no model ranks them.")
+        return
+    table = result.estimates[["pool", "defaults", "long_run_average"]].iloc[:-1]
+    table.insert(2, "ead", table["pool"].map(result.accounts.groupby("pool", observed=True)["ead"].sum()))
+    if pools.edges is None:
+        section.say(
+            f"The pools are the values of the column {result.settings['pool']}, and no model is used."
+        )
+    else:
+        at = pd.Index(pools.names).get_indexer(table["pool"])
+        table.insert(1, "predicted_lgd_above", np.append(np.nan, pools.edges)[at])
+        table.insert(2, "predicted_lgd_up_to", np.append(pools.edges, np.nan)[at])
+    section.table("Each pool's limits and size." if model else "Each pool's size.", table)
+    section.table("Does each pool's average lie clearly below the next one's?", result.pool_tests)
+    caption = (
+        "How well the pools order the finished workouts. A generalised AUC of 0.5 is chance, as is a ratio "
+        "of 0."
+    )
+    power = readable(evidence.ranking_power(result.accounts, result.estimates))
+    yield section.table(caption, power[["test", "accounts", "value", "std_error", "note"]])
+
+
+def _averages(result: Calibration) -> Iterator[Section]:
+    rule = f"{_EBA} 149-150 (by number), 154 and 157 (observed), 158-159 (open workouts)"
+    section = Section("Long-run average", rule)
+    if result.estimates["projected"].iloc[-1]:
+        source = result.settings["projection"]
+        by_model = f"{source} completes the open workouts. The errors and the back-test are the pattern's."
+        section.say(_BY_PATTERN if source == PATTERN else by_model)
+    counts = ["pool", "defaults", "closed", "past_period", "projected"]
+    averages = result.estimates[[*counts, "observed_average", "long_run_average", "std_error"]]
+    yield section.table("The observed average is that of the finished workouts.", averages)
+
+    rule = (
+        f"{_EBA} 131-132 and 140-146 (flows, rate), 156 (period), 160 (floor); ECB guide to internal "
+        "models, 289"
+    )
+    section = Section("From the recovery rate to the average", rule, level=3)
+    if (result.bridge["change"].abs() >= SHOWN_GAP).any():
+        section.figure("From 1 - recovery rate so far to the long-run average.", figures.lgd_bridge, result)
+    if len(result.recovery_period):
+        section.figure("The maximum recovery period, by number of defaults.", figures.recovery_period, result)
+    section.table(
+        "Each rule, with the accounts that it changed.", result.bridge[result.bridge["accounts"] > 0]
+    )
+    moved = result.reconciliation[(result.reconciliation["change"] != 0) | (result.reconciliation.index == 0)]
+    yield section.table("The same from the book's recovery curve.", moved)
+
+
+def _margins_and_downturn(result: Calibration) -> Iterator[Section]:
+    if not _is_irb(result):
+        return
+    estimates = result.estimates
+    section = Section("Margins of conservatism", f"{_EBA} 42-47").say(
+        "Margin A is for flaws in data and method, and B for changes in lending and collection; both are "
+        f"inputs. C is for estimation error: the one-sided {percent(result.settings['confidence'], 0)} bound "
+        "of a bootstrap."
+    )
+    given = ["margin_a", "margin_b"]
+    of_average = ["pool", "long_run_average", *given, "margin_c", "long_run_with_margin"]
+    section.table("On the long-run average.", estimates[of_average])
+    of_downturn = ["pool", "downturn", *given, "downturn_margin_c", "downturn_with_margin", "floor", "lgd"]
+    yield section.table("On the downturn LGD, which gives the final LGD.", estimates[of_downturn])
+
+    rule = f"{_DOWNTURN} 16 (floor), 27-29 (observed), 30-35 (model), 36 (fallback), 37 (reference value)"
+    columns = ["pool", "downturn_method", "downturn_period", "downturn_defaults", "downturn_estimate"]
+    section = Section("Downturn", rule).table(
+        "The downturn LGD is the estimate, or the long-run average if that is higher. The reference value is "
+        "that of the two worst years.",
+        estimates[[*columns, "long_run_average", "downturn", "reference_value"]],
+    )
+    if result.years is not None:
+        section.table("By default year: cures within 12 months, and time in default so far.", result.years)
+    yield section
+    if result.marginal_recoveries is not None and result.calendar_years is not None:
+        section = Section("Recoveries by year", level=3, folded=True)
+        by_year = result.marginal_recoveries.pivot(
+            index=["year", "finished"], columns="year_after_default", values="recovered"
+        )
+        by_year = (
+            by_year.map(percent, na_action="ignore")
+            .rename(columns="year {}".format)
+            .rename_axis(columns=None)
+        )
+        section.table(
+            "By default year, the mean share of EAD recovered in each year after.", by_year.reset_index()
+        )
+        yield section.table("By calendar year, whatever the date of default.", result.calendar_years)
+
+
+def _in_default(result: Calibration) -> Iterator[Section]:
+    if book_of(result).ledger.paid is not None:
+        rule = f"{_EBA} 178-181 (reference dates), 182 (ELBE), 189-193 (LGD in-default)"
+        section = Section("In default", rule).say(
+            "ELBE is the best estimate of the expected loss on a loan in default."
+        )
+        section.figure("On the balance at each age, for the whole book.", figures.elbe, result)
+        whole = result.elbe[result.elbe["pool"] == "all"].drop(columns="pool")
+        ages = whole["months_in_default"]
+        shown = whole[(ages % _ELBE_STEP == 0) | (ages.max() <= 12)]
+        yield section.table("The whole book. The rating system has each pool and age.", shown)
+
+
+def _backtest(result: Calibration) -> Section:
+    section = Section("Back-test")
+    if len(result.backtest):
+        whole = result.backtest.iloc[-1]
+        section.say(
+            f"The open workouts were projected again from {counted(whole['months_back'], 'month')} ago, with "
+            f"what was known then. The pattern gave {percent(whole['projected_rate'])} of their EAD, and "
+            f"{percent(whole['actual_rate'])} came."
+        ).table("Mean net recovery since then, as a share of EAD.", result.backtest)
+    else:
+        section.say("No earlier projection of open workouts can be tested on this book.")
+    if result.years is not None and len(result.years) > 1:
+        caption = (
+            "Each default year's LGD, with its open workouts projected, against the long-run average of its "
+            "pools. These defaults set that average, so this shows how far years differ."
+        )
+        section.figure(
+            caption, draw_backtest, evidence.years_against_pools(result.accounts, result.estimates)
+        )
+    return section
+
+
+def _limits(result: Calibration) -> Iterator[str]:
+    whole = result.estimates.iloc[-1]
+    yield "The estimates come from this book's past, and have not been tested on later defaults."
+    if whole["projected"]:
+        share = percent(whole["projected"] / whole["defaults"], 0)
+        yield (
+            f"{share} of the defaults are projected, on the assumption that they will pay as earlier ones "
+            "did."
+        )
+    if np.isfinite(whole["std_error"]):
+        yield (
+            f"The long-run average has a standard error of {points(whole['std_error'])}. That takes the "
+            "loans as "
+            "independent, and leaves out the economic cycle."
+        )
+    if _is_irb(result):
+        for margin in ("a", "b"):
+            if not result.estimates[f"margin_{margin}"].any():
+                yield (
+                    f"Margin {margin.upper()} is 0, since none was given. The data cannot show that none is "
+                    "needed."
+                )
+        if (result.estimates["downturn_method"] == "fallback").any():
+            yield (
+                "Where the downturn is by the fallback method, it is the guidelines' fixed add-on and no "
+                "estimate."
+            )
+    if result.warnings:
+        yield f"The first page has {counted(len(result.warnings), 'warning')} about this book."
+    yield _NO_CERTIFICATE
+
+
+def validation_report(result: Validation) -> Report:
+    tests = readable(result.tests).assign(code=result.tests["test"])
+    tests["std_error"] = tests["std_error"].fillna(np.sqrt(tests["variance"] / tests["accounts"]))
+    of_book = result.accounts is not None
+    level = tests[(tests["code"] == "t_test") & tests["view"].isin(["", PROJECTED])].dropna(subset="value")
+    projected = ", with the open workouts projected" if of_book else ""
+    pictures = Section("")
+    if len(overall := level[level["year"].isna()]):
+        pictures.figure(
+            f"By segment{projected}.",
+            draw_backtest,
+            overall.set_index("segment").sort_values("mean_estimated"),
+        )
+    if len(yearly := level[level["year"].notna() & (level["segment"] == "all")]):
+        pictures.figure(f"By default year{projected}.", draw_backtest, yearly.set_index("year"))
+    elif len(result.data) and "ead" in result.data and _has(tests, "loss_capture"):
+        pictures.figure("How soon the highest estimates take in the loss.", figures.loss_capture, result)
+    parts = list(_validation_sections(result, tests))
+    return Report("Validation of LGD estimates", pictures, parts, [*_formulas(tests), _NO_CERTIFICATE])
+
+
+def _has(tests: pd.DataFrame, code: str) -> bool:
+    return bool(tests.loc[tests["code"] == code, "value"].notna().any())
+
+
+def _formulas(tests: pd.DataFrame) -> list[str]:
+    return [f"The {NAMES[code]} ({code}): {FORMULAS[code]}." for code in tests["code"].unique()]
+
+
+def _validation_sections(result: Validation, tests: pd.DataFrame) -> Iterator[Section]:
+    finished = "" if result.accounts is None else " Finished workouts only."
+    section = Section("Back-test", f"{_ECB}: LGD back-testing").say(
+        "Each test asks whether the estimates are too low.", LIGHTS
+    )
+    if result.accounts is not None:
+        section.say(_VIEWS)
+    elif len(result.data):
+        caption = "Realised against estimated LGD in the ECB's twelve bands, with 95% intervals."
+        section.figure(caption, figures.estimated_and_realised, result)
+    yield from _with_tests(section, tests, "t_test", "ecb_t_test", "final_t_test")
+
+    section = Section("ELBE and LGD in-default", f"{_ECB}: back-testing")
+    if _has(tests, "elbe_t_test"):
+        ages = tests[(tests["code"] == "elbe_t_test") & (tests["segment"] == "all")].dropna(subset="value")
+        named = ages.set_index(ages["years_in_default"].map(lambda years: counted(years, "year")))
+        section.figure(f"ELBE by time in default.{finished}", draw_backtest, named)
+    yield from _with_tests(section, tests, "elbe_t_test", "in_default_t_test")
+
+    section = Section(
+        "Ranking", f"{_ECB}: generalised AUC. No rule defines the other ratios, and tools differ."
+    )
+    if tests["year"].notna().any() and _has(tests, "loss_capture"):
+        section.figure(
+            f"How soon the highest estimates take in the loss.{finished}", figures.loss_capture, result
+        )
+    counts = result.contingency.rename(index=short_pool_name, columns=short_pool_name).reset_index()
+    parts = list(_with_tests(section, tests, "gauc", "loss_capture", "clar", "loss_shortfall", "homogeneity"))
+    section.table(f"Counts by estimated LGD, down, and realised LGD, across.{finished}", counts)
+    yield from parts
+
+    section = Section("Stability", f"{_ECB}: population stability index")
+    if _has(tests, "psi_driver"):
+        indices = tests[tests["code"] == "psi_driver"].set_index("segment")["value"]
+        section.figure("The later defaults' drivers against the training accounts'.", draw_stability, indices)
+    if _has(tests, "psi"):
+        section.figure("The ECB's twelve bands of estimated LGD.", figures.stability, result)
+    yield from _with_tests(section, tests, "psi", "psi_segments", "psi_driver")
+
+
+def _with_tests(section: Section, tests: pd.DataFrame, *codes: str) -> Iterator[Section]:
+    """The whole book's rows and any that failed; and then every row, folded away."""
+    rows = tests[tests["code"].isin(codes)]
+    if not len(rows):
+        return
+    columns = ["test", "view", "segment", "year", "years_in_default", "light", "accounts"]
+    table = rows[[*columns, "mean_estimated", "mean_realised", "value", "p_value", "note"]]
+    table = table.loc[:, table.map(lambda cell: pd.notna(cell) and cell != "").any()]
+    whole = (rows["segment"] == "all") & rows["year"].isna()
+    first = whole | rows["light"].isin(["red", "amber"]) | (len(rows) <= _FEW_TESTS)
+    what = "The value is the test statistic. " if "mean_realised" in table else ""
+    if first.all():
+        yield section.table(what, table)
+    else:
+        yield section.table(
+            f"{what}These are the whole book's tests, and any others that failed.", table[first]
+        )
+        yield Section("By segment and year", level=3, folded=True).table("", table[~whole], len(table))
