@@ -31,6 +31,7 @@ with tempfile.TemporaryDirectory() as folder:
         spark.sparkContext.setJobGroup("ours", "read and fit")
         ours, model = timed(lambda: survlgd.Cox().fit(survlgd.spark.read_portfolio(spark, *paths)), 1)
         jobs = len(spark.sparkContext.statusTracker().getJobIdsForGroup("ours"))
+        warm, _ = timed(join_and_sum, 1)
 driver = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 columns = ["estimate", "std_error"]
 np.testing.assert_allclose(model.coefficients()[columns], in_memory.coefficients()[columns], rtol=1e-8)
@@ -38,3 +39,4 @@ print(
     f"{accounts:,} accounts. In memory: {local:.1f} s, {memory:.2f} GiB. Spark's join and sum: {floor:.1f} s."
 )
 print(f"Ours on Spark: {ours:.1f} s, {ours / floor:.1f} times that, in {jobs} jobs; driver {driver:.2f} GiB.")
+print(f"The same join once Spark is warm: {warm:.1f} s, and ours is {ours / warm:.1f} times that.")

@@ -72,7 +72,7 @@ seconds, fit = lifelines(records.drop(columns="account_id"))
 agree(fit.params_, model)
 versus("lifelines without clustering, on this sparser book with money weights as they are", seconds, ours)
 
-_, ours, model, _, records = prepared(100_000, vintages=12, horizon=12, silent=0.6)
+_, ours, model, _, records = prepared(100_000, vintages=14, horizon=12, silent=0.6)
 seconds, fit = lifelines(records.drop(columns="account_id"))
 agree(fit.params_, model)
 versus("lifelines without clustering, on a young book with few records an account", seconds, ours)

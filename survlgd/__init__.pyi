@@ -16,7 +16,7 @@ from survlgd.evaluation.comparison import compare as compare
 from survlgd.export.sql import to_sql as to_sql
 from survlgd.forecasting.forecast import Forecast as Forecast
 from survlgd.forecasting.forecast import forecast as forecast
-from survlgd.forecasting.forecast import forecast_record as forecast_record
+from survlgd.forecasting.track_record import forecast_record as forecast_record
 from survlgd.models.aft import LogLogisticAFT as LogLogisticAFT
 from survlgd.models.aft import WeibullAFT as WeibullAFT
 from survlgd.models.base import PortfolioModel as PortfolioModel

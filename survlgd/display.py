@@ -78,7 +78,7 @@ def short_number(value: float) -> str:
 
 
 def p_value(value: float) -> str:
-    return "<0.001" if value < 0.001 else f"{value:.3f}"
+    return "<0.001" if value < 0.001 else ">0.999" if value > 0.999 else f"{value:.3f}"
 
 
 def _number_format(name: str, table: pd.DataFrame) -> Callable[[float], str]:

@@ -120,7 +120,10 @@ class Changes(Result):
             by_group = by_group.round().astype(np.int64)
         else:
             title = "Bridge of the long-run average LGD"
-            details = {"Estimates": self.estimates, **details}
+            figures = self.estimates["figure"].replace(
+                {"long_run_average": "long-run average", "lgd": "final LGD"}
+            )
+            details = {"Estimates": self.estimates.assign(figure=figures), **details}
         dates = {"earlier": f"{self._dates[0]:%Y-%m-%d}", "later": f"{self._dates[1]:%Y-%m-%d}"}
         return Outline(
             self._kind, title, by_group.reset_index(), details, sources=self._sources, settings=dates

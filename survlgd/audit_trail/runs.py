@@ -1,6 +1,7 @@
 """A finished run as `changes` reads it: its record and its tables, from a result or from its folder."""
 
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -160,6 +161,8 @@ def _described(record: Record) -> dict[tuple[str, str], Any]:
     settings = dict(record["settings"])
     if settings.get("ahead") is not None:  # `until` then follows from the oldest account's age
         settings.pop("until", None)
+    if "discounting" in settings:  # the range of rates in its brackets follows from the accounts
+        settings["discounting"] = re.sub(r" \(.*\)", "", settings["discounting"])
     for own in record["models"].values():
         settings |= {f"model {name}": value for name, value in own.items()}
     described = {("setting", name): value for name, value in settings.items()}

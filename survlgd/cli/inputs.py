@@ -61,7 +61,12 @@ def opened(
         if pick(settings, COLLATERAL):
             book = book.with_collateral(settings.get("collateral"), price_index=settings.get("price_index"))
         known = sealed(book)
-        _introduce(facts_of(known), known, tell)
+        shown = facts_of(known)
+        if "rates" in settings:
+            shown["discount rate"] = "from the table"
+        elif (basis := getattr(model, "basis", None)) and basis.rate_source == "one":  # a rating system's
+            shown["discount rate"] = f"{100 * basis.rate:.4g}%"
+        _introduce(shown, known, tell)
         yield book
         return
     if len(data) > 2 or pick(settings, ["macro"], COLLATERAL):

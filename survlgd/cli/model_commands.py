@@ -53,6 +53,7 @@ _DEMO_BOOK: dict[str, Any] = {
     "write_offs": 0.03,
 }
 _DEMO_MODELS = ["mean", "linear", "fractional-logit", "cox", "flexible-cox", "competing-risks", "boosted"]
+_DEMO_FORMULA = "log(ead) + utilisation + education + employment + housing"  # nothing that a law may bar
 _SPARK_SAMPLE = 100_000
 _SQL_MARK = "-- Written by survlgd export."
 
@@ -85,12 +86,15 @@ def models(settings: Settings) -> None:
 
 
 def compare(data: Sequence[str], out: Path, settings: Settings) -> None:
+    from survlgd.evaluation.comparison import checked_horizons
     from survlgd.models.registry import MODELS, default_models
 
     check_out(out, data, settings, folder=True)
     names = list(MODELS) if settings.get("models", ["all"]) == ["all"] else settings["models"]
     chosen = models_from(names, settings)  # before the reading, so that a wrong setting costs no wait
-    with opened(data, settings) as book:
+    # With horizons of its own, the run has no use for the default one, or for a warning about it.
+    longest = {"horizon": checked_horizons(settings["horizons"])[-1]} if "horizons" in settings else {}
+    with opened(data, longest | settings) as book:
         if "spark" in settings:
             book = book.sample(settings.get("spark_sample", _SPARK_SAMPLE), settings.get("seed", 0))
             say(f"The comparison is on a sample of {counted(len(book), 'account')}.")
@@ -200,9 +204,11 @@ def demo(out: Path, settings: Settings) -> None:
     write_files({path: partial(save_csv, table) for path, table in tables.items()})
     data = list(map(str, tables))
     say(f"Wrote a simulated book to {' and '.join(data)}.")
-    say(f"\n$ survlgd compare {' '.join(data)} --models {','.join(_DEMO_MODELS)} --out {out}")
+    given = f'{" ".join(data)} --formula "{_DEMO_FORMULA}"'
+    settings = settings | {"formula": _DEMO_FORMULA}
+    say(f"\n$ survlgd compare {given} --models {','.join(_DEMO_MODELS)} --out {out}")
     compare(data, out, settings | {"models": _DEMO_MODELS})
-    say(f"\n$ survlgd forecast {' '.join(data)} --out {out / 'forecast'}")
+    say(f"\n$ survlgd forecast {given} --out {out / 'forecast'}")
     forecast(data, out / "forecast", settings)
     say("", _against_the_truth(book))
 

@@ -41,6 +41,9 @@ def merge_settings(given: Mapping[str, Any], data: Sequence[str] = ()) -> Settin
     else:
         stored = {} if path is None else _read_config(path)
     settings = {name: value for name, value in stored.items() if name in given}
+    for flag, replaced_setting in (("until", "ahead"), ("ahead", "until")):  # two ways to say one thing
+        if given.get(flag) is not None:
+            settings.pop(replaced_setting, None)
     for name, value in given.items():
         option = OPTIONS[name]
         if value in (None, [], ()):

@@ -73,7 +73,7 @@ def each_warning_once() -> Iterator[None]:
             yield
     finally:
         for warning in _raised:
-            if warning not in _beside_answer or sys.stdout in _silenced:
+            if not any(warning in shown for shown in _beside_answer) or sys.stdout in _silenced:
                 say_aside(f"Warning: {warning}")
 
 
@@ -104,7 +104,9 @@ def show_table(title: str, table: Any) -> None:
     longest = {name: max([len(str(name)), *map(len, cells[name])]) for name in cells}
     wraps = {name for name in cells if name not in numbers and longest[name] > _WRAPS_FROM}
     min_width = {name: (_WRAPS_FROM if name in wraps else longest[name]) + 2 for name in cells}
-    parts = in_parts(min_width, list(cells)[:1], width + 2)
+    parts = in_parts(
+        min_width, list(dict.fromkeys([cells.columns[0], *cells.filter(["horizon"])])), width + 2
+    )
     say(f"\n{title}")
     _print("\n\n".join(_drawn(cells[part], numbers, wraps, width) for part in parts), sys.stdout)
 

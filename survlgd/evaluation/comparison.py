@@ -12,7 +12,7 @@ import pandas as pd
 
 from survlgd.design.sample import segments_of
 from survlgd.display import percent
-from survlgd.errors import InputError, check_seed, check_whole, collecting_warnings, in_words, warn
+from survlgd.errors import Finding, InputError, check_seed, check_whole, collecting_warnings, in_words, warn
 from survlgd.evaluation.cross_validation import Evaluation, Scored, ValidationName, evaluate, plan
 from survlgd.evaluation.scores import (
     final_scores,
@@ -149,7 +149,7 @@ class Comparison(Result):
             own = (each for each in verdict.answer(of_book).sentences if each not in of_book.sentences)
             remarks.append(f"At {horizon} months: {' '.join(own)}")
         if shorter:
-            first = f"At {longest} months: {first}"
+            first = f"At {longest} months, {first[0].lower()}{first[1:]}"
             advised = zip(shorter, (each.recommended or "none" for each in self._verdicts), strict=False)
             if self.recommended:
                 sentences.insert(
@@ -181,7 +181,15 @@ class Comparison(Result):
             details["What the open workouts are worth"] = worth.drop(columns=["note", *hidden])
         title = f"Ranking: {design_in_words(self._settings.as_dict(), self.scores)}"
         ranking = self.ranking().drop(columns=["r2_low", "r2_high", "mae", "bias", *hidden])
-        first = ["model", "r2_final", "r2_final_low", "r2_final_high", "family", "learned_from"]
+        first = [
+            "model",
+            *ranking.filter(["horizon"]),
+            "r2_final",
+            "r2_final_low",
+            "r2_final_high",
+            "family",
+            "learned_from",
+        ]
         headline = ranking[[*first, *ranking.columns.drop(first)]]
         return Outline(self._kind, title, headline, details, self.models, book=self._book)
 
@@ -260,7 +268,8 @@ def compare(
     books = [known]
     if horizons is not None:
         books = [
-            known.with_horizon(months).with_settings(horizon_chosen=True) for months in _months(horizons)
+            known.with_horizon(months).with_settings(horizon_chosen=True)
+            for months in checked_horizons(horizons)
         ]
     plans = [plan(each, validation, folds, repeats, cut, seed) for each in books]
     # A fault in the call stops the run at once, and is not reported as each model's own failure.
@@ -304,7 +313,9 @@ def compare(
         for each in evaluations
         for name, reason in each.failures.items()
     }
-    warnings += [*_frozen_warnings(chosen, known), *_model_warnings(evaluations, failures)]
+    of_models = _model_warnings(evaluations, failures)
+    warnings += [*_frozen_warnings(chosen, known), *of_models]
+    aside = {warning for warning, names in of_models.items() if verdicts[-1].recommended not in names}
     closures_only = known.ledger.paid is None and "close_date" in known.accounts
     if validation in ("backtest", "out-of-time") and closures_only:
         warnings.append(wording.EARLY_CLOSURE_BIAS)
@@ -318,7 +329,8 @@ def compare(
         failures=failures,
         notes=_stacked([_notes(each, scores) for each in evaluations], settings),
         settings=settings.as_dict(),
-        warnings=announced(warnings, books[-1]),
+        # What only a model that is not advised gets wrong does not move the answer.
+        warnings=sorted(announced(warnings, books[-1]), key=aside.__contains__),
         _book=books[-1],
         _settings=settings,
         _evaluations=evaluations,
@@ -366,7 +378,7 @@ def _verdict(
     )
 
 
-def _months(horizons: Iterable[int] | int) -> list[int]:
+def checked_horizons(horizons: Iterable[int] | int) -> list[int]:
     given = list(horizons) if isinstance(horizons, Iterable) else [horizons]
     if not given:
         raise InputError("horizons is empty. Give months, such as [12, 24], or leave it out.")
@@ -445,12 +457,23 @@ def _frozen_warnings(models: Mapping[str, Any], book: Book) -> Iterator[str]:
                 yield wording.frozen_in_sample(name, int(earlier))
 
 
-def _model_warnings(evaluations: Sequence[Evaluation], failures: Mapping[str, str]) -> list[str]:
-    """Each once, behind the models that it concerns, and with its horizon if there are several."""
-    models: dict[tuple[str, int | None], list[str]] = defaultdict(list)
+def _model_warnings(evaluations: Sequence[Evaluation], failures: Mapping[str, str]) -> dict[str, list[str]]:
+    """Each once, with the models that it concerns; and with its horizon, if there are several."""
+    alike: dict[tuple[object, int | None], dict[str, str]] = defaultdict(dict)
     for name, reason in failures.items():  # the reason names the horizon
-        models[wording.model_not_fitted(reason), None].append(name)
+        alike[reason, None][name] = wording.model_not_fitted(reason)
     for each in evaluations:
         for name, warning in each.warnings:
-            models[warning, each.book.horizon if len(evaluations) > 1 else None].append(name)
-    return [wording.behind_models(warning, names, horizon) for (warning, horizon), names in models.items()]
+            row = _missed_segment(warning)
+            subject = (row["covariate"], row["segment"], row["gap"] > 0) if row else warning
+            alike[subject, each.book.horizon if len(evaluations) > 1 else None][name] = warning
+    warnings: dict[str, list[str]] = {}
+    for (_, horizon), by_model in alike.items():
+        gaps = {name: abs(_missed_segment(warning).get("gap", 0)) for name, warning in by_model.items()}
+        names = sorted(gaps, key=gaps.__getitem__, reverse=True)  # the worst miss speaks for the others
+        warnings[wording.behind_models(by_model[names[0]], names, horizon)] = names
+    return warnings
+
+
+def _missed_segment(warning: str) -> Mapping[str, Any]:
+    return warning.values["row"] if isinstance(warning, Finding) and warning.code == "segment-missed" else {}

@@ -5,19 +5,19 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, TypedDict, Unpack
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from survlgd.design.sample import segments_beside_all
 from survlgd.display import LONG_SCHEDULE, by_year, money_range, percent, rough_money
-from survlgd.errors import FitError, InputError, check_whole, collecting_warnings, counted, in_words, warn
+from survlgd.errors import InputError, check_whole, collecting_warnings, counted, in_words, warn
 from survlgd.forecasting.backtest import Backtest
 from survlgd.forecasting.band import Uncertainty, sale_timing_variance, warn_of_band
 from survlgd.forecasting.projection import ExpectedCash, Projection, ProjectionSettings, calendar, flattened
 from survlgd.io.provenance import Source, describe_sources
-from survlgd.io.values.dates import NEVER, as_timestamps, last_whole_month, month_end
+from survlgd.io.values.dates import NEVER, last_whole_month
 from survlgd.limits import MAX_HORIZON
 from survlgd.models.base import PortfolioModel
 from survlgd.models.interface import Fitted
@@ -40,28 +40,8 @@ from survlgd.wording import of_answers
 _BAND = ["expected", "low", "high"]
 _TO_DATE = ["to_date", "curve_to_date"]
 _KINDS = ["receipts", "costs", "cures", "extrapolated"]
-_RECORD = ["model", "cut", "months", "expected", "low", "high", "actual", "ratio", "inside"]
 _SHOWN_SHARE = 0.0005  # less reads 0.0%
-# Where a record's cuts lie. Both are judgements.
-_STRAY_DEFAULTS = 0.05  # the oldest share of the book, which is too little to learn from
-_MONTHS_AFTER_LAST_CUT = 6
-_MATERIAL_ERROR = 0.05  # from the date of a bulk sale; a judgement too
-
-
-class ForecastOptions(TypedDict, total=False):
-    """What `forecast_record` passes on to `forecast`."""
-
-    formula: str | None
-    weighting: Weighting | None
-    segment: str | None
-    discount_rate: float | str | None
-    level: float
-    until: int | None
-    ahead: int | None
-    tail_decay: float | None
-    drift: bool
-    scenario: Any
-    seed: int
+_MATERIAL_ERROR = 0.05  # from the date of a bulk sale; a judgement
 
 
 @dataclass(frozen=True)
@@ -123,7 +103,9 @@ class Forecast(Result):
         until = settings.until
         of_book = book_answer(book, self.model.weighting)
         figures = {
-            "Cash to come": rough_money(whole["expected"]),
+            "Recovery to come, with cures" if whole["cures"] else "Cash to come": rough_money(
+                whole["expected"]
+            ),
             f"{percent(settings.level, 0)} band": money_range(whole["low"], whole["high"]),
             "Open workouts": f"{whole['open_accounts']:,}",
         }
@@ -136,12 +118,11 @@ class Forecast(Result):
         tested = self.backtest.sentences() if self.backtest else []
         tail = tail_sentences(self._projection, whole["extrapolated"] / (whole["expected"] or 1), "the cash")
         moved, unmoved = self._band_sentences()
-        headline, *parts = self._cash_sentences(whole)
-        sentences = [headline, *parts, *tested[:1], *tail[:1], *moved]
+        sentences = [*self._cash_sentences(whole), *tested[:1], *moved, *tail[:1]]
         if past := int((~book.ledger.closed & (book.ledger.ages.months_since_default >= until)).sum()):
             sentences.append(f"Nothing is forecast for {counted(past, 'open workout')} past month {until}.")
         sentences.append(
-            f"This cash takes the book from {percent(whole['recovered_rate'])} of exposure recovered to "
+            f"The forecast takes the book from {percent(whole['recovered_rate'])} of exposure recovered to "
             f"{percent(whole['ultimate_rate'])}."
         )
         remarks = [*tested[1:], *tail[1:], *self._rate_sentences(), *unmoved, *of_book.sentences]
@@ -176,10 +157,12 @@ class Forecast(Result):
         if whole["cures"]:
             parts += f", plus {rough_money(whole['cures'])} in the balances of cures, which are no cash"
         if ahead is not None and not parts:
-            return [answer, f"Those are the {ahead}-month estimated remaining collections (ERC)."]
+            return [answer, f"The total is the {ahead}-month estimated remaining collections (ERC)."]
         receipts = "receipts" if ahead is None else "estimated remaining collections (ERC)"
         return (
-            [answer, f"It is {rough_money(whole['receipts'])} of {receipts}{parts}."] if parts else [answer]
+            [answer, f"The total is {rough_money(whole['receipts'])} of {receipts}{parts}."]
+            if parts
+            else [answer]
         )
 
     def _rate_sentences(self) -> list[str]:
@@ -201,6 +184,12 @@ class Forecast(Result):
         if len(self._scenarios) > 1:
             weights = in_words(f"{each.name} ({each.weight:.0%})" for each in self._scenarios)
             moved.append(f"It is weighted over the scenarios {weights}.")
+        elif (scenario := self._scenarios[0]).columns:
+            constants = (
+                f"{name} at {value}" for name, value in scenario.constants.items() if np.ndim(value) == 0
+            )
+            path = f"the given {in_words(scenario.columns)}"
+            moved.append(f"It is for a scenario, with {in_words(list(constants) or [path])}.")
         fitted = self._projection.fitted
         economy = fitted.preprocessor.economy_of(self._book)
         followed = fitted.design.followed if fitted.design else ()
@@ -545,58 +534,3 @@ def _scenario_table(
         }
         for scenario, future in futures.items()
     )
-
-
-@public
-def forecast_record(
-    book: Portfolio,
-    models: Any = "boosted",
-    cuts: int | Sequence[Any] = 6,
-    **settings: Unpack[ForecastOptions],
-) -> pd.DataFrame:
-    """Make the same forecast from several past dates, and set each against what came.
-
-    Args:
-        book: a `Portfolio` with payments and dates.
-        models: names or models. Each is fitted anew on the book as it was known at each cut.
-        cuts: dates, or how many to spread over the book's past.
-        **settings: those of `forecast`.
-
-    Returns:
-        A row for each model and cut: the `months` observed since; expected, low, high and actual cash over
-        them; the `ratio` of expected to actual; and whether actual is `inside` the band.
-    """
-    known = sealed(book, "forecast_record")
-    dates = (
-        _spread_cuts(known, check_whole("cuts", cuts, 1, 600)) if np.ndim(cuts) == 0 else list(np.ravel(cuts))
-    )
-    rows = []
-    for model in map(as_model, models if isinstance(models, list | tuple) else [models]):
-        for cut in dates:
-            try:
-                with collecting_warnings():  # of a book that no longer exists
-                    ahead = forecast(book, model, cut=cut, **settings)
-            except FitError as error:
-                warn(of_answers.cut_not_fitted(model.name, f"{pd.Timestamp(cut):%Y-%m-%d}", str(error)))
-                continue
-            test = ahead.backtest
-            assert test is not None
-            inside = bool(test.total["low"] <= test.total["actual"] <= test.total["high"])
-            rows.append((model.name, ahead.book.as_of, len(test.by_month), *test.total, test.ratio, inside))
-    return pd.DataFrame(rows, columns=_RECORD)
-
-
-def _spread_cuts(book: Book, count: int) -> list[pd.Timestamp]:
-    """From when the oldest accounts had a history to learn from, to a few months before the end."""
-    start = book.ledger.ages.default_month
-    if start is None or book.settings.as_of is None:
-        raise InputError("A record needs default dates, and this book has none. Add default_date.")
-    today = last_whole_month(book.settings.as_of)
-    oldest = int(np.quantile(start, _STRAY_DEFAULTS))
-    first = oldest + max(min(book.horizon, (today - oldest) // 2), 1)
-    end = min(today, int(start.max()) + book.horizon)
-    last = end - max(min(_MONTHS_AFTER_LAST_CUT, (end - first) // 3), 1)
-    if last < first:
-        raise InputError("The book's history is too short for a record. Give the cuts as dates.")
-    months = np.unique(np.linspace(last, first, count).round().astype(int))
-    return list(pd.DatetimeIndex(as_timestamps(month_end(months))))

@@ -371,7 +371,10 @@ class PortfolioModel(BaseEstimator):
         if not self._fits_from_sums:
             data.whole(self.name)
         if self._needs_payments and data.head.ledger.paid is None:
-            raise FitError(f"{self.name} needs payments, and this book has outcomes only. Use a regression.")
+            raise FitError(
+                "This model needs payments, and the book has outcomes only. "
+                "Use a regression, such as fractional-logit."
+            )
         if not data.count("observed"):
             raise FitError("No account has been watched for a whole month. Choose a later as-of date.")
 

@@ -28,7 +28,6 @@ from survlgd.portfolio.tape_defaults import TAPE
 from survlgd.result import Answer
 from survlgd.wording import of_models
 
-_BEFORE_THE_LAW = 3  # sentences of an answer that outrank a covariate which may be barred
 _DEFINITION = ("default_when", "default_days", "probation", "least_balance", "drivers_lag")
 Value = TypeVar("Value")
 Block = TypeVar("Block")
@@ -315,5 +314,6 @@ def with_formula_notes(answer: Answer, models: Collection[Any]) -> Answer:
         return answer
     clipped = [name for model in users if model.winsorise is None for name in model.design_.clipped]
     notes = [of_models.default_formula_winsorises(list(dict.fromkeys(clipped)))] if clipped else []
-    first, rest = answer.sentences[:_BEFORE_THE_LAW], answer.sentences[_BEFORE_THE_LAW:]
-    return replace(answer, sentences=[*first, *users[0].design_.protected_note(), *rest, *notes])
+    protected = users[0].design_.protected_note()  # it comes last, but must not be what gives way
+    room = len(Answer([*protected, *answer.sentences]).within_limits().sentences) - len(protected)
+    return replace(answer, sentences=[*answer.sentences[:room], *protected, *answer.sentences[room:], *notes])

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from survlgd.display import money, percent, points
+from survlgd.display import percent, points, rough_money
 from survlgd.errors import InputError, counted, in_words
 from survlgd.io.values.dates import NEVER, as_timestamps, month_end, month_of
 from survlgd.numerics.blocks import Array
@@ -30,7 +30,7 @@ def facts_of(book: Book, accounts: int | None = None, complete: int | None = Non
         "complete": f"{complete:,}",
         "partial": f"{accounts - complete:,}",
         "horizon": counted(book.horizon, "month") + (" (outcomes as given)" if ledger.paid is None else ""),
-        "as of": "no date in the data" if book.as_of is None else f"{book.as_of:%Y-%m-%d}",
+        "as of": "unknown" if book.as_of is None else f"{book.as_of:%Y-%m-%d}",
         "discount rate": "by account" if ledger.common_rate is None else f"{100 * ledger.common_rate:.4g}%",
     }
     if book.settings.negative_months == "floor":
@@ -67,11 +67,13 @@ def book_answer(book: Book, weighting: Weighting) -> Answer:
     sentences = [f"{subject} {verb} {percent(rate)} {basis}, an LGD of {percent(1 - rate)}."]
     remarks = late_cash_sentences(book, weighting)
     if remarks:
-        sentences.append(f"That leaves out a net {_left_out(_net_after(book, book.horizon), book.horizon)}.")
+        sentences.append(
+            f"The horizon leaves out a net {_left_out(_net_after(book, book.horizon), book.horizon)}."
+        )
     if (closed := closed_mean(ledger, weighting)) is not None:
         gap = f"{points(closed - rate)} too {'high' if closed > rate else 'low'}"
         sentences.append(
-            f"The mean recovery of its {counted(int(ledger.closed.sum()), 'closed account')} alone is "
+            f"The mean recovery of the {counted(int(ledger.closed.sum()), 'closed account')} alone is "
             f"{percent(closed)}: {gap if abs(closed - rate) >= SHOWN_GAP else 'the same'}."
         )
     elif ledger.paid is not None:
@@ -122,7 +124,7 @@ def _net_after(book: Book, month: int) -> float:
 
 def _left_out(amount: float, month: int) -> str:
     what = "recovered" if amount > 0 else "lost to costs, drawings and reversals"
-    return f"{money(abs(amount))} {what} after month {month}"
+    return f"{rough_money(abs(amount))} {what} after month {month}"
 
 
 def late_cash_sentences(book: Book, weighting: Weighting) -> list[str]:
@@ -140,8 +142,7 @@ def late_cash_sentences(book: Book, weighting: Weighting) -> list[str]:
         if weighting == "exposure" and whole.months_needed > book.horizon + 1:
             advice += f", or {option('horizon', 'auto')}"
         sentences.append(
-            f"The horizon leaves out a net {_left_out(late, book.horizon)}. With it, recovery stands at "
-            f"{whole.in_words()}. Use {advice}."
+            f"With the flows after month {book.horizon}, recovery stands at {whole.in_words()}. Use {advice}."
         )
     last = whole.last_month if whole else book.horizon
     thin = _net_after(book, last)

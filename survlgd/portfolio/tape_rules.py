@@ -108,15 +108,20 @@ class TapeRules:
             "first-row": ["first appears on the tape"],
         }
         triggers = by_rule.get(str(self.default_when)) or [by_status[role] for role in statuses]
-        triggers += ["has a material write-off"] if {"write_off", "outcome"} & set(roles) else []
+        triggers += (
+            [f"has over {_WAIVED:.0%} of its balance written off"]
+            if {"write_off", "outcome"} & set(roles)
+            else []
+        )
         cures = []
         if self.reads_probation(roles):
             cures.append(f"it has been current for {self.probation} consecutive monthly rows")
         if "in_default" in statuses:
             cures.append("its flag is clear")
         can_cure = cures and (self.probation or not self.reads_probation(roles))
+        owing = f" that owes over {self.least_balance:,g}" if self.least_balance else ""
         return [
-            f"A loan that owes over {self.least_balance:,g} defaults when it {', or '.join(triggers)}.",
+            f"A loan{owing} defaults when it {', or '.join(triggers)}.",
             f"It cures once {' and '.join(cures)}." if can_cure else "No loan cures by these rules.",
         ]
 

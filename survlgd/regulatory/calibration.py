@@ -126,10 +126,11 @@ class Calibration(Result):
         gap = whole["observed_average"] - average
         if whole["projected"] and not np.isnan(gap):
             source = self.settings["projection"]
+            shift = f"put it {points(gap)} {'higher' if gap > 0 else 'lower'}"
             sentences.append(
                 f"The average projects {counted(whole['projected'], 'open workout')} by "
                 f"{'the pattern of earlier ones' if source == PATTERN else source}; finished ones alone "
-                f"would put it {points(gap)} {'higher' if gap > 0 else 'lower'}."
+                f"would {shift if abs(gap) >= SHOWN_GAP else 'give the same'}."
             )
         if len(self.pool_tests):
             cut_from = (

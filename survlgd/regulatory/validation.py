@@ -15,6 +15,7 @@ from survlgd.io.layouts.side_tables import read_estimates
 from survlgd.io.provenance import Source, describe_sources
 from survlgd.models.interface import unfrozen
 from survlgd.models.loading import load_model
+from survlgd.models.rating_system import RatingSystem
 from survlgd.options import ReadOptions, TableOptions, either, public
 from survlgd.parallel import single_blas
 from survlgd.portfolio.audit.findings import announced
@@ -90,9 +91,12 @@ class Validation(Result):
             figures["Tests failed"] = f"{len(failed)} of {lit:,}"
             sentence = f"{len(failed) or 'None'} of the {counted(lit, 'test')} failed"
             for worst in failed.head(1).itertuples():
+                gap = worst.mean_estimated - worst.mean_realised
+                side = "" if np.isnan(gap) else f", whose estimate is too {'high' if gap > 0 else 'low'}"
                 sentence += (
                     f" (chance fails up to 1 in 20), the worst being the {worst.test} for {_place(worst)}"
                 )
+                sentence += side
             sentences.append(f"{sentence}.")
         if not np.isnan(ranking["value"]):
             figures["Generalised AUC"] = f"{ranking['value']:.3f}"
@@ -128,8 +132,9 @@ class Validation(Result):
 
     def _of_later_defaults(self) -> Answer:
         unfinished = int((~self._tested["finished"]).sum())
+        subject = "the rating system" if self._settings.model == RatingSystem.name else self._settings.model
         sentences = [
-            f"The test of {self._settings.model}, as fitted on {self._settings.fitted_as_of}, takes the "
+            f"The test of {subject}, as fitted on {self._settings.fitted_as_of}, takes the "
             f"{self._counted('default')} since then, of which {unfinished:,} are still open."
         ]
         remarks = ["A later default counts once it has been watched for a month."]

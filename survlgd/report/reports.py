@@ -8,6 +8,7 @@ from survlgd.audit_trail.explanation import Explanation
 from survlgd.errors import collecting_warnings
 from survlgd.evaluation.comparison import Comparison
 from survlgd.forecasting.forecast import Forecast
+from survlgd.models.rating_system import RatingSystem
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.summary import facts_of
 from survlgd.pricing.price import Price
@@ -76,6 +77,8 @@ def _facts(result: Result) -> dict[str, str]:
     facts = facts_of(book_of(result))
     if isinstance(result, Price):
         return {"accounts in your book": facts["accounts"], "as of": facts["as of"]}
+    if isinstance(result, Validation | Explanation) and result.settings["model"] == RatingSystem.name:
+        facts["discount rate"] = "as in the rating system"
     if isinstance(result, Calibration):
         facts["discount rate"] = result.settings["discounting"]
     if isinstance(result, Forecast) and (rate := result.settings["discount_rate"]) is not None:

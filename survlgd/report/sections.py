@@ -1,6 +1,6 @@
 """The sections on the data, the comparison, each model and the forecast."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,8 @@ from survlgd.errors import SurvlgdError, counted
 from survlgd.evaluation.comparison import Comparison, verdict_of
 from survlgd.evaluation.scores import FINAL
 from survlgd.evaluation.verdict import at_horizon, design_in_words
-from survlgd.forecasting.forecast import Forecast, forecast_record
+from survlgd.forecasting.forecast import Forecast
+from survlgd.forecasting.track_record import forecast_record
 from survlgd.models.aft import WeibullAFT
 from survlgd.models.base import PortfolioModel
 from survlgd.models.boosted import Boosted
@@ -47,13 +48,15 @@ _ERRORS = ["r2", "r2_low", "r2_high", "mse", "rmse", "mae", "nrmse", "bias", "fo
 _OVERSTATED = ["mse_overstated", "mse_overstated_share", "mae_overstated", "mae_overstated_share"]
 
 
-def data_log(section: Section, book: Book) -> Section:
+def data_log(section: Section, book: Book, without: Collection[str] = ()) -> Section:
+    """`without` has the rules that do not bear on this report."""
     findings = Portfolio(book).findings.drop(columns=["advice", "code"])
+    lines = book.log[~book.log["rule"].isin(list(without))]
     section.table(
         "What the audit of the data found.", findings.assign(finding=findings["finding"].map(without_options))
     )
     caption = "The data log: what each rule changed or left out, and then what else was noticed."
-    return section.table(caption, book.log[["rule", "accounts", "rows", "amount", "examples"]])
+    return section.table(caption, lines[["rule", "accounts", "rows", "amount", "examples"]])
 
 
 def _strongest_category(book: Book) -> str:

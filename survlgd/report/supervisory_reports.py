@@ -18,6 +18,7 @@ from survlgd.report import figures, sections
 from survlgd.report.figures.supervisory_figures import draw_backtest, draw_stability
 from survlgd.report.page import Report, Section
 from survlgd.result import book_of, outline_of
+from survlgd.wording import of_books
 
 _EBA = "EBA/GL/2017/16, paragraphs"
 _DOWNTURN = "EBA/GL/2019/03, paragraphs"
@@ -32,10 +33,23 @@ _BY_PATTERN = (
     "whether they have closed since or not."
 )
 _NO_CERTIFICATE = "survlgd computes these figures. It does not certify compliance."
+_LIMITS = (
+    "Each pool's limits and size. The limits are on the model's own scale, 1 less the recovery rate at the "
+    "horizon, so a pool's average of economic LGD may lie outside them."
+)
 _VIEWS = (
     "The closed view has the finished workouts alone, which are not typical. The projected view completes "
     "the "
     "open ones. The view to date sets the share still unrecovered against the model's curve at each age."
+)
+# Rules of the recovery curve, which economic LGD does not follow.
+_OF_THE_CURVE = (
+    of_books.CASH_AFTER_HORIZON,
+    of_books.NEGATIVE_SUMS_FLOORED,
+    of_books.NEGATIVE_MONTHS_NETTED,
+    of_books.CASH_DISCOUNTED,
+    of_books.OVER_RECOVERIES_CAPPED,
+    of_books.RECOVERED_CASH,
 )
 _ELBE_STEP = 6  # months between the ages shown
 _FEW_TESTS = 12  # rows, which are all shown at once
@@ -82,9 +96,10 @@ def _data(result: Calibration) -> Section:
     section = Section("Data and exclusions").say(
         f"The estimates rest on {counted(whole['defaults'], 'default')}{period}: {counts}.",
         f"Their exposure at default (EAD) is {rough_money(result.accounts['ead'].sum())}.",
-        "The log counts every account and amount that a rule changed or left out.",
+        "The log counts what was changed or left out in reading the data, before repeated defaults are "
+        "merged.",
     )
-    return sections.data_log(section, book)
+    return sections.data_log(section, book, _OF_THE_CURVE)
 
 
 def _definition(result: Calibration) -> Section:
@@ -148,10 +163,11 @@ def _model_and_pools(result: Calibration) -> Iterator[Section]:
         at = pd.Index(pools.names).get_indexer(table["pool"])
         table.insert(1, "predicted_lgd_above", np.append(np.nan, pools.edges)[at])
         table.insert(2, "predicted_lgd_up_to", np.append(pools.edges, np.nan)[at])
-    section.table("Each pool's limits and size." if model else "Each pool's size.", table)
+    section.table(_LIMITS if model else "Each pool's size.", table)
     section.table("Does each pool's average lie clearly below the next one's?", result.pool_tests)
     caption = (
-        "How well the pools order the finished workouts. A generalised AUC of 0.5 is chance, as is a ratio "
+        "How well the pools order the finished workouts, whose LGD is graded at the pools' averages as the "
+        "ECB asks. A generalised AUC of 0.5 is chance, as is a ratio "
         "of 0."
     )
     power = readable(evidence.ranking_power(result.accounts, result.estimates))
@@ -325,7 +341,7 @@ def _formulas(tests: pd.DataFrame) -> list[str]:
 def _validation_sections(result: Validation, tests: pd.DataFrame) -> Iterator[Section]:
     finished = "" if result.accounts is None else " Finished workouts only."
     section = Section("Back-test", f"{_ECB}: LGD back-testing").say(
-        "Each test asks whether the estimates are too low.", LIGHTS
+        "Each test in this section asks whether the estimates are too low.", LIGHTS
     )
     if result.accounts is not None:
         section.say(_VIEWS)
@@ -336,6 +352,7 @@ def _validation_sections(result: Validation, tests: pd.DataFrame) -> Iterator[Se
 
     section = Section("ELBE and LGD in-default", f"{_ECB}: back-testing")
     if _has(tests, "elbe_t_test"):
+        section.say("ELBE is a best estimate, so its test fails where it is too high as well as too low.")
         ages = tests[(tests["code"] == "elbe_t_test") & (tests["segment"] == "all")].dropna(subset="value")
         named = ages.set_index(ages["years_in_default"].map(lambda years: counted(years, "year")))
         section.figure(f"ELBE by time in default.{finished}", draw_backtest, named)

@@ -63,7 +63,8 @@ def cut_not_fitted(model: str, cut: str, error: str) -> str:
 @worded
 def cash_of_whole_workout(cash: float, months: int) -> str:
     return (
-        f"Over the whole workout, to month {months}, the open accounts would bring about {rough_money(cash)}."
+        f"To month {months}, which holds nearly all of that, the open accounts would bring about "
+        f"{rough_money(cash)}."
     )
 
 
@@ -72,7 +73,10 @@ def cash_of_whole_workout(cash: float, months: int) -> str:
 
 @worded
 def value_of_whole_workout(value: float, months: int) -> str:
-    return f"Over the whole workout, to month {months}, the offer would be worth about {rough_money(value)}."
+    return (
+        f"To month {months}, which holds nearly all of that, the offer would be worth about "
+        f"{rough_money(value)}."
+    )
 
 
 @worded
@@ -111,6 +115,12 @@ def purchase_date_unused() -> str:
 
 
 # Calibrations
+
+
+def _in_pools(names: Sequence[str]) -> str:
+    """`all` is the whole book's row, which needs no mention beside its pools."""
+    pools = [name for name in names if name != "all"]
+    return f"in pool{'s' * (len(pools) > 1)} {listed(pools)}" if pools else "in the whole book"
 
 
 @worded
@@ -154,7 +164,7 @@ def pattern_borrowed(workouts: int, minimum: int) -> str:
 @worded
 def downturn_too_thin(pools: Sequence[str], period: str, minimum: int) -> str:
     return (
-        f"Pool {listed(pools)} has fewer than {minimum} finished workouts of {period}, "
+        f"There are fewer than {minimum} finished workouts of {period} {_in_pools(pools)}, "
         "so the next downturn method stands."
     )
 
@@ -162,7 +172,7 @@ def downturn_too_thin(pools: Sequence[str], period: str, minimum: int) -> str:
 @worded
 def margin_a_needed(pools: Sequence[str]) -> str:
     return (
-        f"Margin A is 0 in pool {listed(pools)}, but a downturn that is not "
+        f"Margin A is 0 {_in_pools(pools)}, but a downturn that is not "
         f"observed needs one above 0 (EBA/GL/2019/03, 35 and 36). Give {option('margin_a')}."
     )
 
@@ -170,19 +180,19 @@ def margin_a_needed(pools: Sequence[str]) -> str:
 @worded
 def downturn_below_reference(pools: Sequence[str]) -> str:
     return (
-        f"With its margins, the downturn LGD of pool {listed(pools)} is below the reference value of the "
+        f"With its margins, the downturn LGD {_in_pools(pools)} is below the reference value of the "
         "two worst years. That needs an explanation, or other downturn years (EBA/GL/2019/03, 19)."
     )
 
 
 @worded
 def no_observed_average(pools: Sequence[str]) -> str:
-    return f"Pool {listed(pools)} has no finished workout, so no observed average."
+    return f"No workout has finished {_in_pools(pools)}, so there is no observed average."
 
 
 @worded
 def no_reference_value(pools: Sequence[str]) -> str:
-    return f"Pool {listed(pools)} has fewer than two default years, so no reference value."
+    return f"There are fewer than two default years {_in_pools(pools)}, so there is no reference value."
 
 
 @worded

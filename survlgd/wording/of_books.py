@@ -144,7 +144,8 @@ def large_cash_before_default(rule: str, share: float | None, cause: str) -> Adv
 def default_horizon_too_short(horizon: int, within: float, whole: str, needed: int) -> Advised:
     return (
         f"the default horizon of {horizon} months cuts the workouts short: within it the book recovers "
-        f"about {within:.1%}, an LGD of {1 - within:.1%}, but over the whole workout it recovers {whole}",
+        f"about {within:.1%}, an LGD of {1 - within:.1%}, but over the whole workout its curve stands at "
+        f"{whole}",
         f"Use {option('horizon', needed)}; or {option('horizon', horizon)}, if you mean that.",
     )
 

@@ -6,6 +6,7 @@ import sys
 
 import pandas as pd
 import pytest
+from books import KINDS, Book
 
 import survlgd
 from survlgd.cli.terminal import each_warning_once, say_warnings
@@ -111,3 +112,30 @@ def test_the_warning_with_the_largest_effect_comes_first():
     unsized = of_answers.price_without_costs()
     with collecting_warnings():
         assert announced([unsized, small, large, small], None) == [large, small, unsized]
+
+
+def test_models_that_miss_one_segment_share_a_warning_and_it_follows_the_books():
+    book = survlgd.Portfolio.from_frames(*Book.draw(KINDS["mortgages"], 1).tables(), horizon=60)
+    with collecting_warnings():
+        result = survlgd.compare(book, {"a": "cox", "b": survlgd.Cox(ties="breslow"), "c": "flexible-cox"})
+    (shared,) = [warning for warning in result.warnings if "region is slow" in warning]
+    assert sorted(shared.split(":")[0].split(", ")) == ["a", "b"]
+    assert result.warnings[-1] == shared
+
+
+def test_the_default_horizons_warning_is_given_once_and_not_for_chosen_horizons(run, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for table, name in zip(Book.draw(KINDS["mortgages"], 1, 400).tables(), DATA, strict=False):
+        table.to_csv(name, index=False)
+    _, out, aside = run("forecast", *DATA[:2], "--model", "cox", *OUT)
+    assert (out + aside).count("the default horizon") == (out + aside).count("would bring about") == 1
+    _, out, aside = run("compare", *DATA[:2], "--models", "mean", "--horizons", "12,60", *OUT)
+    assert "the default horizon" not in out + aside
+
+
+def test_a_forecast_under_a_scenario_says_so():
+    source = survlgd.simulate(600, economy=0.2)
+    book = source.portfolio().with_macro(source.macro)
+    with collecting_warnings():
+        result = survlgd.forecast(book, "cox", "current(unemployment)", scenario={"unemployment": 9})
+    assert "It is for a scenario, with unemployment at 9." in result.summary()

@@ -10,8 +10,8 @@ from support import book_of, close, quietly
 
 import survlgd
 from survlgd.forecasting.cash_mix import CashMix
-from survlgd.forecasting.forecast import _spread_cuts
 from survlgd.forecasting.projection import ExpectedCash, OpenAccounts, Projection
+from survlgd.forecasting.track_record import _spread_cuts
 from survlgd.models.interface import Fitted
 from survlgd.models.remainder import Remainder, share_along_curves
 from survlgd.numerics.resampling import draw_counts, random_groups

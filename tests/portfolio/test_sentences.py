@@ -28,7 +28,7 @@ def test_cash_past_the_horizon_is_told_with_the_horizon_to_use():
     assert "leaves out a net 3,000 recovered after month 24" in words
     assert "stands at 80.0% in month 48, an LGD of 20.0%. Use horizon=30" in words
     compared = survlgd.compare(late_sales(horizon=24), ["mean"], validation="in-sample")
-    assert "That leaves out a net 3,000 recovered after month 24." in compared.summary()
+    assert "The horizon leaves out a net 3,000 recovered after month 24." in compared.summary()
     assert "leaves out" not in answer(late_sales(horizon=30))
 
 
@@ -43,7 +43,8 @@ def test_late_cures_and_late_losses_are_told_too():
     cured = book_of(
         f"{head}\nA,2020-01-10,100,2022-05-31,cured", "account_id,month,amount\nA,1,10", horizon=24
     )
-    assert "a net 90.00 recovered after month 24. With it, recovery stands at 100.0%" in answer(cured)
+    assert "a net 90.00 recovered after month 24." in answer(cured)
+    assert "after month 24, recovery stands at 100.0%" in answer(cured)
     tables = (
         "account_id,months_observed,ead\nA,40,1000",
         "account_id,month,amount,cost\nA,1,500,0\nA,26,0,300",

@@ -194,3 +194,12 @@ def test_a_range_names_its_unit_once_only_where_both_ends_share_it():
     assert money_range(12.2e6, 13.9e6) == "12.2 to 13.9 million"
     assert money_range(9.5e5, 1.2e6) == "950,000 to 1.20 million"
     assert money_range(9.5e8, 1.2e9) == "950 million to 1.20 billion"
+
+
+@quietly
+def test_the_report_states_a_tapes_definition_of_default(tmp_path):
+    tape = survlgd.read_tape(survlgd.simulate_tape(400).tape, default_days=120, probation=4, least_balance=50)
+    survlgd.write_results(survlgd.calibrate(tape.portfolio()), tmp_path)
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "A loan that owes over 50 defaults when it is over 120 days past due" in page
+    assert "It cures once it has been current for 4 consecutive monthly rows." in page
