@@ -60,6 +60,8 @@ def one_book(kind, seed):
     bands.append(place | {"answer": "forecast without drift"} | undrifted)
     earlier = trials.earlier_forecast_trial(book, seed % SALE_CYCLE)
     bands.append(place | {"answer": "forecast from any of the last 18 months"} | earlier)
+    for name, trial in trials.segment_trials(book, default_model, SELECTED_BY[kind]).items():
+        bands.append(place | {"answer": f"forecast's receipts from the {name} quarter"} | trial)
     large = book.offer(seed, 2 * len(book.accounts))
     driver = large.accounts[SELECTED_BY[kind]]
     for answer, chosen in (
@@ -134,7 +136,8 @@ def show_bands(bands):
         cells = {}
         for key, books in rows.groupby(["kind", "model"], sort=False):
             scores = trials.band_scores(books)
-            cells[key] = "{bias:+.0%} ± {bias_error:.0%}, {cover:.0%}, {width:.1f}".format(**scores)
+            band = ", {cover:.0%}, {width:.1f}" if books["low"].notna().all() else ""
+            cells[key] = ("{bias:+.0%} ± {bias_error:.0%}" + band).format(**scores)
         table = (
             pd.Series(cells)
             .rename_axis(["kind", None])

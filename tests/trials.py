@@ -4,7 +4,8 @@ import warnings
 from dataclasses import replace
 
 import numpy as np
-from books import TODAY, as_table, month_end
+import pandas as pd
+from books import AGE, TODAY, as_table, month_end
 
 import survlgd
 
@@ -63,6 +64,20 @@ def earlier_forecast_trial(book, months):
     total = survlgd.forecast(portfolio_of(book, TODAY - months)).totals.iloc[0]
     known = earlier.age() >= 0
     return {**total[["expected", "low", "high"]], "actual": earlier.cash_to_come()[known].sum()}
+
+
+def segment_trials(book, model, driver):
+    """The forecast's receipts, for the top and the bottom quarter of a covariate."""
+    accounts, payments = book.tables()
+    quarter = pd.qcut(book.accounts[driver], [0, 0.25, 0.75, 1], ["bottom", "middle", "top"])
+    portfolio = read((accounts.assign(quarter=quarter), payments), book.kind.horizon)
+    totals = survlgd.forecast(portfolio, model, segment="quarter").totals.set_index("segment")
+    to_come = (book.age()[:, None] < AGE) & (book.kind.horizon >= AGE)
+    came = book.ead * (book.workouts.receipts * to_come).sum(axis=1)
+    return {
+        name: {"expected": totals.loc[name, "receipts"], "actual": came[quarter == name].sum()}
+        for name in ("top", "bottom")
+    }
 
 
 def price_trial(portfolio, offer, model, chosen=slice(None)):

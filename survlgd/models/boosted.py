@@ -139,7 +139,13 @@ class Boosted(PortfolioModel):
         later = np.zeros(0)
         if len(account):
             inputs = _inputs(accounts.history, account, age, Z, first)
-            self.in_default_, later = learn(accounts.training_rows(account, age, *inputs), seed)
+            rows = accounts.training_rows(account, age, *inputs)
+            # The score at default is an offset, so that its slope shrinks towards 1, and not towards 0.
+            learner, departure = learn(replace(rows, offset=rows.offset + first[account]), seed)
+            later = first[account] + departure
+            slopes = learner.coefficients.copy()
+            slopes[1] += 1
+            self.in_default_ = replace(learner, coefficients=slopes)
         final = accounts.rate.copy()
         self.calibration_ = np.zeros((len(self.to_come_), 2))
         for month in reversed(range(len(self.to_come_))):

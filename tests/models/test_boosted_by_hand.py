@@ -507,7 +507,8 @@ def both(moving):
     book, *facts = moving
     with pytest.MonkeyPatch.context() as monkeypatch, warnings.catch_warnings():
         warnings.simplefilter("ignore", survlgd.SurvlgdWarning)
-        with_learners(monkeypatch, [0.2, 0.6], IN_DEFAULT)
+        departure = IN_DEFAULT - np.eye(len(IN_DEFAULT))[1]  # from a slope of 1 on the score at default
+        with_learners(monkeypatch, [0.2, 0.6], departure)
         model = survlgd.Boosted("x + current(jobless)").fit(book)
     return book, model, ByHand(*facts, model.economy_.slopes[0])
 
