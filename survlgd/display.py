@@ -31,7 +31,8 @@ _MONEY = {
 _RATE = re.compile(
     r"(.*_)?(rate|share|average|lgd|elbe|haircut)|(downturn_)?margin(s|_[abc])?|.*_with_margin|lgd_.*"
     r"|downturn(_add_on|_estimate)?|reference_value|floor|recovered(_so_far)?|of_closed_only|weight|bias"
-    r"|mae(_overstated)?|rmse|folds_won|mean_(estimated|realised)|change|earlier|later|irr|face_value_outside|effect"
+    r"|mae(_overstated)?|rmse|folds_won|mean_(estimated|realised)"
+    r"|change|earlier|later|irr|face_value_outside|effect|(haircut|spread)_of_losses"
     r"|opening|restated|open_workouts|new_defaults|migration|closing|predicted_lgd_.*"
 )
 _OF_A_RATE = ("low", "high", "std_error", "difference")  # these are rates where the table is about one

@@ -103,13 +103,12 @@ def carried(
                 f"The saved model was made with {option(name, value)}, and this run has {settings[name]}. "
                 f"Leave {flag_of(name)} out, or make the model again."
             )
+    inherited = {
+        name: value | settings[name] if name in settings else value for name, value in reading.items()
+    }
     try:
         with collecting_warnings() as said:  # of an attempt that may be given up
-            found = read(
-                binding
-                | settings
-                | {name: _joined(value, settings.get(name)) for name, value in reading.items()}
-            )
+            found = read(binding | settings | inherited)
     except InputError as error:
         if not reading:
             raise
@@ -148,10 +147,6 @@ def _reading_options(
             else {}
         )
     return on_tape, {name: value for name, value in reading.items() if value != {}}
-
-
-def _joined(of_model: Any, given: Any) -> Any:
-    return of_model if given is None else of_model | given
 
 
 def second_table(data: Sequence[str]) -> str | list[str] | None:

@@ -108,7 +108,10 @@ def show_table(title: str, table: Any) -> None:
         min_width, list(dict.fromkeys([cells.columns[0], *cells.filter(["horizon"])])), width + 2
     )
     say(f"\n{title}")
-    _print("\n\n".join(_drawn(cells[part], numbers, wraps, width) for part in parts), sys.stdout)
+    # A later part, such as one of notes, leaves out the rows for which it has nothing.
+    later = (cells.loc[cells[part[1:]].any(axis=1), part] for part in parts[1:])
+    shown = [cells[parts[0]], *filter(len, later)]
+    _print("\n\n".join(_drawn(block, numbers, wraps, width) for block in shown), sys.stdout)
 
 
 def _drawn(cells: Any, numbers: set[str], wraps: set[str], width: int) -> str:

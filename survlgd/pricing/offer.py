@@ -24,7 +24,7 @@ from survlgd.io.layouts.side_tables import read_accounts, read_frame
 from survlgd.io.values.dates import last_whole_month
 from survlgd.models.diagnostics import drift
 from survlgd.models.interface import Fitted, Traits
-from survlgd.numerics.blocks import Array
+from survlgd.numerics.blocks import Array, slices
 from survlgd.numerics.newton import Evaluation, invert, maximise, penalised
 from survlgd.options import ReadOptions
 from survlgd.portfolio.book import Book
@@ -210,7 +210,9 @@ def corrections(projection: Projection, frame: pd.DataFrame) -> Array:
     rows = book.systematic_sample(_BLOCK_CELLS // projection.until)
     with collecting_warnings():  # scoring the same accounts has raised them
         past = replace(_at_default(projection, book.accounts, rows), last=ledger.observed[rows])
-        Z, of_offer = _rank_terms(*map(fitted.design.matrix, (Sample(book.accounts, rows), Sample(frame))))
+        X = fitted.design.matrix(Sample(book.accounts, rows))
+    ordered = np.sort(X, axis=0)
+    Z = _rank_terms(ordered, X)
     if book.settings.as_of is not None and ledger.ages.default_month is not None:
         past = replace(past, start=ledger.ages.default_month[rows] - last_whole_month(book.settings.as_of))
     expected = projection.cures_and_rest(past)[1].sum(axis=1) / past.ead
@@ -233,24 +235,25 @@ def corrections(projection: Projection, frame: pd.DataFrame) -> Array:
     statistic = 2 * (evaluate(theta)[0] - evaluate(start)[0]) / dispersion
     if Traits.of(type(fitted.model)).family != "boosting" and special.chdtrc(terms, statistic) > _SIGNIFICANT:
         return np.ones(len(frame))
-    return np.asarray(np.exp(of_offer @ theta))
+    with collecting_warnings():
+        blocks = (fitted.design.matrix(Sample(frame.iloc[part])) for part in slices(len(frame), 1))
+        return np.concatenate([np.exp(_rank_terms(ordered, block) @ theta) for block in blocks])
 
 
-def _rank_terms(X: Array, offered: Array) -> tuple[Array, Array]:
+def _rank_terms(ordered: Array, X: Array) -> Array:
     """A constant; each 0/1 column; and each number's rank in the book and its square, which cannot run off.
 
-    Those two are Legendre polynomials, scaled to the deviation of an even 0/1 column.
+    Those two are Legendre polynomials, scaled to the deviation of an even 0/1 column. `ordered` has each of
+    the book's columns, sorted.
     """
-    both = np.vstack([X, offered])
-    terms = [np.ones(len(both))]
-    for column, values in zip(np.sort(X, axis=0).T, both.T, strict=True):
+    terms = [np.ones(len(X))]
+    for column, values in zip(ordered.T, X.T, strict=True):
         rank = sum(np.searchsorted(column, values, side) for side in ("left", "right")) / len(column) - 1
         if np.count_nonzero(np.diff(column)) > 1:
             terms += [np.sqrt(3) / 2 * rank, np.sqrt(5) / 4 * (3 * rank**2 - 1)]
         else:
             terms.append(values > column[0])
-    Z = np.column_stack(terms)
-    return Z[: len(X)], Z[len(X) :]
+    return np.column_stack(terms)
 
 
 def leverage(projection: Projection, frame: pd.DataFrame) -> float:

@@ -149,8 +149,7 @@ class Price(Result):
         if self._cure_balances:
             sentences.append(
                 f"Accounts that cure are expected to owe {rough_money(self._cure_balances)}, which is no "
-                "cash "
-                f"and is valued at {percent(settings.cure_value, 0)}."
+                f"cash and is valued at {percent(settings.cure_value, 0)}."
             )
         sentences += tail[:1]
         if abs(self._correction) >= _SHOWN_CORRECTION:

@@ -86,18 +86,12 @@ class Validation(Result):
         remarks = list(level.remarks)
         figures = dict(level.key_figures)
         ranking = whole[whole["test"] == "gauc"].iloc[0]
-        failed = readable(self.tests[self.tests["light"].isin(["red", "amber"])]).sort_values("p_value")
+        failed = readable(self.tests[self.tests["light"].isin(["red", "amber"])]).sort_values(
+            ["light", "p_value"], ascending=[False, True]
+        )
         if lit := int((self.tests["light"] != "").sum()):
             figures["Tests failed"] = f"{len(failed)} of {lit:,}"
-            sentence = f"{len(failed) or 'None'} of the {counted(lit, 'test')} failed"
-            for worst in failed.head(1).itertuples():
-                gap = worst.mean_estimated - worst.mean_realised
-                side = "" if np.isnan(gap) else f", whose estimate is too {'high' if gap > 0 else 'low'}"
-                sentence += (
-                    f" (chance fails up to 1 in 20), the worst being the {worst.test} for {_place(worst)}"
-                )
-                sentence += side
-            sentences.append(f"{sentence}.")
+            sentences.append(f"{len(failed) or 'None'} of the {counted(lit, 'test')} failed{_worst(failed)}.")
         if not np.isnan(ranking["value"]):
             figures["Generalised AUC"] = f"{ranking['value']:.3f}"
             subject = "The" if self.accounts is None else "On finished workouts, the"
@@ -184,6 +178,16 @@ def readable(tests: pd.DataFrame) -> pd.DataFrame:
 def short_pool_name(name: str) -> str:
     """A pool that is named by its estimate has every digit of that in the tables."""
     return re.sub(r"\d+\.\d{3,}(?=%$)", lambda match: f"{float(match[0]):.2f}", name)
+
+
+def _worst(failed: pd.DataFrame) -> str:
+    """`failed` has the red tests first."""
+    if not len(failed):
+        return ""
+    row = next(failed.itertuples())
+    gap = row.mean_estimated - row.mean_realised
+    side = "" if np.isnan(gap) else f", whose estimate is too {'high' if gap > 0 else 'low'}"
+    return f" (chance fails up to 1 in 20), the worst being the {row.test} for {_place(row)}{side}"
 
 
 def _verdict(chance: float) -> str:

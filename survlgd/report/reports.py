@@ -15,8 +15,9 @@ from survlgd.pricing.price import Price
 from survlgd.regulatory.calibration import Calibration
 from survlgd.regulatory.validation import Validation
 from survlgd.report import figures, sections
+from survlgd.report.calibration_report import calibration_report
 from survlgd.report.page import Report, Section, render
-from survlgd.report.supervisory_reports import calibration_report, validation_report
+from survlgd.report.validation_report import validation_report
 from survlgd.result import Result, answer_of, book_of, outline_of
 
 _NEGATIVE_MONTHS = {

@@ -38,6 +38,7 @@ from survlgd.report.figures.style import MAX_LINES
 from survlgd.report.page import Section, without_options
 from survlgd.result import book_of, outline_of
 
+NO_CERTIFICATE = "survlgd computes these figures. It does not certify compliance."
 _MAX_COEFFICIENTS = 80
 _MAX_SCORE_ROWS = 500
 _FLAT = 0.005  # the range of a factor below which its chart shows nothing

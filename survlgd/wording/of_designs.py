@@ -106,9 +106,8 @@ def not_converged(terms: Sequence[str]) -> str:
 def separation(terms: Sequence[str]) -> str:
     return (
         f"Separation in {listed(terms, 6)}: in that part of the model its accounts all share one outcome, "
-        "so the best coefficient is "
-        "infinite. Predictions for them are extreme and the standard error is shown as inf. Merge or "
-        "remove the term."
+        "so the best coefficient is infinite. Predictions for them are extreme and the standard error is "
+        "shown as inf. Merge or remove the term."
     )
 
 
