@@ -294,10 +294,11 @@ class Book:
         return today - self.accounts["start"].to_numpy()
 
     def cash_to_come(self):
-        """By account, from today to the horizon. It bears the costs that no receipt has yet covered."""
-        horizon = self.kind.horizon
-        recovery = self.workouts.recovery
-        return self.ead * (recovery(horizon) - recovery(np.minimum(self.age(), horizon)))
+        """By account, from today to the horizon, as it falls."""
+        return self.ead * (self.workouts.net * self.to_come()).sum(axis=1)
+
+    def to_come(self):
+        return (self.age()[:, None] < AGE) & (self.kind.horizon >= AGE)
 
     def value(self, hurdle):
         """By account, to a buyer who collects until the horizon. A cure brings no cash."""

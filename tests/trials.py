@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from books import AGE, TODAY, as_table, month_end
+from books import TODAY, as_table, month_end
 
 import survlgd
 
@@ -72,8 +72,7 @@ def segment_trials(book, model, driver):
     quarter = pd.qcut(book.accounts[driver], [0, 0.25, 0.75, 1], ["bottom", "middle", "top"])
     portfolio = read((accounts.assign(quarter=quarter), payments), book.kind.horizon)
     totals = survlgd.forecast(portfolio, model, segment="quarter").totals.set_index("segment")
-    to_come = (book.age()[:, None] < AGE) & (book.kind.horizon >= AGE)
-    came = book.ead * (book.workouts.receipts * to_come).sum(axis=1)
+    came = book.ead * (book.workouts.receipts * book.to_come()).sum(axis=1)
     return {
         name: {"expected": totals.loc[name, "receipts"], "actual": came[quarter == name].sum()}
         for name in ("top", "bottom")

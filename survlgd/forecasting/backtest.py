@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from survlgd.display import money_range, percent, rough_money
 from survlgd.errors import counted
 from survlgd.forecasting.band import Uncertainty
+from survlgd.forecasting.cash_mix import dated_net_cash
 from survlgd.forecasting.projection import ExpectedCash, OpenAccounts, calendar
 from survlgd.io.values.dates import as_timestamps, last_whole_month, month_start
 from survlgd.numerics.blocks import Array
@@ -21,7 +23,7 @@ from survlgd.portfolio.ledger import Ledger
 
 @dataclass(frozen=True, eq=False)
 class Backtest:
-    """Only months that have been observed since the cut are compared. Cash is undiscounted.
+    """Only months that have been observed since the cut are compared. Cash is dated as it fell.
 
     Attributes:
         by_month: expected, low, high, actual, and `from_closed`: the part of actual that accounts closed at
@@ -51,7 +53,8 @@ class Backtest:
         projection = uncertainty.projection
         then = projection.view
         past = then.ledger
-        present = now.with_horizon(then.horizon).ledger
+        later = now.with_horizon(then.horizon)
+        present = later.ledger
         rows = now.ids.get_indexer(then.ids)
         months = np.arange(1, then.horizon + 1)
         assert past.ages.default_month is not None
@@ -62,7 +65,9 @@ class Backtest:
             last = np.minimum(last, months_ahead - start)
         since = (months > past.observed[:, None]) & (months <= last[:, None])
         came = _came_since(past, present.monthly_rates(rows), since)
-        cash = came * past.ead[:, None] * past.growth()
+        cells = dated_net_cash(later)
+        cash = sparse.csr_array((cells.amount, (cells.account, cells.month - 1)), (len(now), then.horizon))
+        cash = cash[rows].toarray() * since
         ahead = (start[:, None] + months)[since]
         slots = np.arange(ahead.min(), ahead.max() + 1)
 
@@ -97,9 +102,8 @@ class Backtest:
         """The verdict comes first."""
         table = self.by_month
         expected, low, high, actual = self.total
-        gap = (
-            f"the forecast was {percent(abs(self.ratio - 1))} too {'high' if self.ratio > 1 else 'low'}, and "
-        )
+        side = "high" if expected > actual else "low"
+        gap = f"the forecast was {percent(abs(self.ratio - 1))} too {side}, and "
         sentences = [
             f"In the {counted(len(table), 'month')} observed since, {rough_money(actual)} came against "
             f"{rough_money(expected)} expected: {gap if actual else ''}the cash lay "

@@ -88,7 +88,7 @@ class Uncertainty:
         for scenario, cohorts in futures.items():
             layout = cohorts.layout(slots)
             valued = layout * np.broadcast_to(unit_value, cohorts.cash.shape).ravel()
-            parts = (cohorts.cash, cohorts.costs, cohorts.cures, cohorts.cash * extrapolated)
+            parts = (cohorts.cash, cohorts.lone, cohorts.costs, cohorts.cures, cohorts.cash * extrapolated)
             sums.append([valued @ part.ravel() for part in parts])
             mean = sums[-1][0]
             # A segment's level is known no better than its own history shows it.
@@ -102,13 +102,18 @@ class Uncertainty:
             variances.append(parameter * (1 + self.leverage) + process + systemic + of_ladder)
         weights = np.array([scenario.weight for scenario in futures])
         weights = ratio(weights, weights.sum())
-        expected, costs, cures, beyond = np.tensordot(weights, sums, 1)
+        cash, lone, costs, cures, beyond = np.tensordot(weights, sums, 1)
         # The law of total variance: within the scenarios, and between them.
-        variance = weights @ (variances + (np.array(sums)[:, 0] - expected) ** 2)
+        variance = weights @ (variances + (np.array(sums)[:, 0] - cash) ** 2)
         max_cash = layout @ cohorts.max_cash.ravel()
         max_cash[-1] = (cohorts.max_cash * cohorts.to_come).max(axis=1).sum()  # an account is settled once
-        low, high = gamma_limits(expected, variance, self.level)
-        high = np.minimum(high, np.maximum(max_cash, expected))
+        low, high = gamma_limits(cash, variance, self.level)
+        high = np.minimum(high, np.maximum(max_cash, cash))
+        expected = cash - lone
+        if lone.any():  # it varies on its own, as a compound Poisson sum
+            spread = special.ndtri((1 + self.level) / 2) * np.sqrt(lone * self.projection.mix.lone_dispersion)
+            low = expected - np.hypot(cash - low, spread)
+            high = expected + np.hypot(high - cash, np.minimum(spread, lone))
         columns = (expected, low, high, expected + costs - cures, costs, cures, beyond)
         return pd.DataFrame(dict(zip(_COLUMNS, columns, strict=True)))
 

@@ -1,61 +1,169 @@
-"""What expected recovery is made of: receipts, costs and the balances of cures, by month and by account."""
+"""From expected recovery to the receipts, costs, drawings and balances of cures behind it.
 
-from dataclasses import dataclass
+The ledger sets a month that loses money against the account's other months, so a legal cost in month 6 comes
+off a sale in month 30. Models learn from that recovery. Cash is dated as it falls, and this module undoes it.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from survlgd.design.sample import Sample
 from survlgd.errors import collecting_warnings
-from survlgd.forecasting.drift import shrunk
 from survlgd.models.interface import Fitted
 from survlgd.numerics.blocks import Array, ratio, tail_sums
 from survlgd.numerics.newton import Evaluation, maximise
 from survlgd.portfolio.book import Book
-from survlgd.portfolio.flows import Flows
+from survlgd.portfolio.flows import TOLERANCE, Flows, Monthly, discount
 
-_MIX_SHRINKAGE = 0.01  # the weight of the mean month in each month's mix; a judgement
+_MIX_SHRINKAGE = (
+    0.01  # of a mean month's recovery: the weight of the later months in each one's mix; a judgement
+)
+_MIN_UNCURED = 0.1  # the share of an exposure that bears lone costs, however sure its cure; a judgement
 _MAX_LOG_ODDS = 20  # keeps those of an account far outside the book finite
 _MAX_CELLS = 3_000_000  # accounts x months, from which the odds of a cure are learned
 
 
+class DatedCash(NamedTuple):
+    """Lone costs and drawings are those that the same month's receipts do not cover."""
+
+    receipts: Array  # less the drawings that they cover
+    cures: Array
+    costs: Array
+    drawings: Array
+    lone_costs: Array
+    lone_drawings: Array
+
+
 @dataclass(frozen=True)
 class CashMix:
-    """Splits expected cash as the book's own splits: by month of the workout, for each unit recovered.
+    """The book's own cash, by month of the workout. The rest is the recovery that is no cure."""
 
-    Drawings are set against the receipts.
-    """
-
+    cures: Array  # the share of the recovery
+    cure_balances: Array  # for each unit of that, before the costs that the ledger takes off
+    receipts: Array  # for each unit of the rest, as are the next two
     costs: Array
-    cures: Array
     drawings: Array
-    uncovered: Array  # costs and drawings that no receipt of the same account covers, which the ledger floors
+    lone_costs: Array  # for each unit of EAD at default, as is the next
+    lone_drawings: Array
+    lone_dispersion: float  # E[x²] / E[x] of those two, in money
+    uncured: Array  # by age: the share of EAD that is open then, and does not cure later
+    taken_back: (
+        Array  # by age, for each unit of open EAD: the recovery to date that the model expects to lose
+    )
 
     @classmethod
-    def of(cls, book: Book, until: int) -> "CashMix":
-        """`book` is undiscounted. Months past its horizon are like the later half of those within."""
+    def of(cls, book: Book, until: int, modelled: int, net_of_takebacks: bool = False) -> "CashMix":
+        """`book` is undiscounted. Months past its horizon are like the later half of those within.
+
+        That is sound for a tail, which is drawn from the same months. Where a model has more months than
+        the book, its recovery in them is of another size, and is left as the ledger nets it.
+
+        Args:
+            modelled: the months that the model projects.
+            net_of_takebacks: whether its remainder bears what later months take off the recovery to date.
+        """
+        ledger = book.ledger
+        months = book.horizon
         paid = book.payments_for("A forecast")
-        recovered = np.bincount(paid.indices, paid.data, book.horizon)
-        if not recovered.any():
-            return cls(*np.zeros((4, until)))
-        flows = book.flows.where(book.flows.month <= book.horizon)
-        short = np.bincount(flows.account, flows.net, len(book)) < 0
+        cells, past = past_cash(book)
+        sums = DatedCash(*(np.bincount(cells.month - 1, values, months) for values in past))
+        recovered = np.bincount(paid.indices, paid.data, months)
+        flows = book.flows.where(book.flows.month <= months)
+        cured = np.minimum(np.bincount(flows.month - 1, _cures(book, flows), months), recovered)
+        rest = recovered - cured
+        seen = np.arange(until) < months
+        in_tail = ~seen & (modelled <= months)
 
-        def share(values: Array) -> Array:
-            sums = np.bincount(flows.month - 1, values, book.horizon)
-            own = _by_month(sums, recovered, until)
-            # The ledger nets the costs of a month without cash against other months, which so bear them.
-            whole = _by_month(sums, recovered, book.horizon) @ recovered
-            return np.asarray(
-                own + max(sums.sum() - whole, 0) / recovered.sum() * (np.arange(until) < book.horizon)
-            )
+        # In the tail, the lone flows go with the recovery as the others do.
+        tail_costs = _by_month(sums.lone_costs, rest, until) * in_tail
+        tail_drawings = _by_month(sums.lone_drawings, rest, until) * in_tail
+        added_back = _by_month(sums.receipts - sums.costs - rest, rest, until) * (seen | in_tail)
+        net = np.maximum(1 + added_back - tail_costs - tail_drawings, 0)
+        costs = _by_month(sums.costs, rest, until) + tail_costs
 
+        def padded(values: Array) -> Array:
+            return np.append(values, np.zeros(until))[:until]
+
+        watched = tail_sums(np.bincount(ledger.observed, ledger.ead, months + 1))[1:]
+        lone = past.lone_costs + past.lone_drawings
+        open_ead, open_shares = _open_by_age(book)
+        still_open = padded(open_shares)
+        cured_later = tail_sums(padded(ratio(sums.cures, watched)))
+        as_known = np.bincount(cells.month - 1, cells.as_known().amount, months)
+        taken_back = np.append(0, np.cumsum(as_known - recovered)[:-1])
+        taken_back *= net_of_takebacks & (taken_back > TOLERANCE * ledger.ead.sum())
         return cls(
-            costs=share(flows.amount("cost")),
-            cures=np.minimum(share(_cures(book, flows)), 1),
-            drawings=share(flows.amount("drawing")),
-            uncovered=share(-flows.net * short[flows.account]),
+            cures=_by_month(cured, recovered, until),
+            cure_balances=1 + _by_month(sums.cures - cured, cured, until) * (seen | in_tail),
+            receipts=net + costs,
+            costs=costs,
+            drawings=_by_month(sums.drawings, rest, until) + tail_drawings,
+            lone_costs=padded(ratio(sums.lone_costs, watched)),
+            lone_drawings=padded(ratio(sums.lone_drawings, watched)),
+            lone_dispersion=float(ratio(lone @ lone, lone.sum())),
+            uncured=np.maximum(still_open - cured_later, _MIN_UNCURED * still_open),
+            taken_back=padded(ratio(taken_back, open_ead[1:])),
         )
+
+    def dated(self, ead: Array, age: Array, cures: Array, rest: Array) -> DatedCash:
+        """The cash behind that recovery, of accounts that are open at that age."""
+        # What is taken back is among the dated flows, so it must not come off the recovery as well.
+        rest = rest * (1 + ratio(ead * self.taken_back[age], rest.sum(axis=1)))[:, None]
+        cures = cures * self.cure_balances
+        uncured = np.maximum(ead - cures.sum(axis=1), _MIN_UNCURED * ead)
+        later = np.arange(len(self.uncured)) >= age[:, None]
+        exposed = ratio(uncured, self.uncured[age])[:, None] * later
+        return DatedCash(
+            receipts=rest * self.receipts,
+            cures=cures,
+            costs=rest * self.costs,
+            drawings=rest * self.drawings,
+            lone_costs=exposed * self.lone_costs,
+            lone_drawings=exposed * self.lone_drawings,
+        )
+
+
+def dated_net_cash(book: Book) -> Monthly:
+    """Undiscounted, in the month in which it fell. As in the ledger, none counts past a rate of 1."""
+    ledger = book.ledger
+    present = Monthly.of(book.flows, book.flows.net, ledger.ead, book.horizon).discounted(ledger.rate)
+    cells = present.up_to_ead(ledger.recovery_rate == 1)
+    rate = np.broadcast_to(ledger.rate, len(book))[cells.account]
+    return replace(cells, amount=cells.amount / discount(rate, cells.month))
+
+
+def past_cash(book: Book) -> tuple[Monthly, DatedCash]:
+    """Each account's months with flows, and what those were made of."""
+    cells = dated_net_cash(book)
+    flows = book.flows.where(book.flows.month <= book.horizon)
+    cell = cells.find(flows)
+    costs, drawings, cures = (
+        np.bincount(cell, flows.amount(kind), len(cells.amount)) for kind in ("cost", "drawing", "cure")
+    )
+    cures = np.clip(cells.amount + costs, 0, cures)
+    receipts = cells.amount + costs - cures
+    lone_costs = np.maximum(costs - np.maximum(receipts, 0), 0)
+    lone_drawings = np.clip(-receipts, 0, np.maximum(drawings, 0))
+    return cells, DatedCash(
+        receipts + lone_drawings,
+        cures,
+        costs - lone_costs,
+        drawings - lone_drawings,
+        lone_costs,
+        lone_drawings,
+    )
+
+
+def _open_by_age(book: Book) -> tuple[Array, Array]:
+    """From month 0: the EAD that is open and watched in each, and the product-limit share left open by it."""
+    ledger = book.ledger
+    last = np.minimum(ledger.close_month, ledger.observed)
+    at_risk = tail_sums(np.bincount(last, ledger.ead, book.horizon + 1))
+    closing = np.bincount(last, ledger.ead * (ledger.close_month <= ledger.observed), book.horizon + 1)
+    return at_risk, np.cumprod(1 - ratio(closing, at_risk))
 
 
 def _cures(book: Book, flows: Flows) -> Array:
@@ -64,60 +172,17 @@ def _cures(book: Book, flows: Flows) -> Array:
     return np.asarray(np.minimum(flows.amount("cure"), recovered[flows.account]))
 
 
-def cured_shares(book: Book) -> Array:
-    """Of each account's EAD, within the horizon."""
-    flows = book.flows.where(book.flows.month <= book.horizon)
-    return np.asarray(np.bincount(flows.account, _cures(book, flows), len(book)) / book.ledger.ead)
-
-
 def _by_month(sums: Array, base: Array, until: int) -> Array:
-    """sums / base, shrunk towards the pooled ratio in case a month has had next to no cash.
+    """sums / base. Months past these are like their later half.
 
-    That is (sums + k mean(sums)) / (base + k mean(base)). Later months are like the later half of these.
+    In case a month has had next to no cash, it is (sums + k r) / (base + k), with r the ratio of all months
+    from that one on, or of the later half. So nothing is forecast at ages past the last that has had any.
     """
-    own = ratio(shrunk(sums, _MIX_SHRINKAGE), shrunk(base, _MIX_SHRINKAGE))
-    later = slice(len(base) // 2, None)
-    beyond = sums[later].sum() / base[later].sum() if base[later].any() else own[-1]
-    return np.append(own, np.full(max(until - len(base), 0), beyond))[:until]
-
-
-@dataclass(frozen=True)
-class GrossCash:
-    """The cash behind a recovery that is no cure: dated as it falls, and not as the ledger nets it."""
-
-    receipts: Array  # for each unit recovered in the month, less drawings
-    costs: Array  # the same, of those that the same month's receipts cover
-    lone_costs: Array  # the others, such as legal costs before a sale: for each unit of EAD that is not cured
-
-    @classmethod
-    def of(cls, book: Book, until: int) -> "GrossCash":
-        """`book` is undiscounted."""
-        ledger = book.ledger
-        paid = book.payments_for("A price")
-        months = book.horizon
-        flows = book.flows.where(book.flows.month <= months)
-        cures = np.bincount(flows.month - 1, _cures(book, flows), months)
-        recovered = np.maximum(np.bincount(paid.indices, paid.data, months) - cures, 0)
-        received = flows.repaid - flows.amount("cure")
-        # As in the ledger, nothing counts beyond the EAD.
-        excess = np.maximum(np.bincount(flows.account, flows.net, len(book)) - ledger.ead, 0)
-        kept = 1 - np.clip(ratio(excess, np.bincount(flows.account, received, len(book))), 0, 1)
-        cells, cell = np.unique(flows.account * np.int64(months) + flows.month - 1, return_inverse=True)
-        receipts = np.bincount(cell, received * kept[flows.account], len(cells))
-        costs = np.bincount(cell, flows.amount("cost"), len(cells))
-        covered = np.minimum(costs, np.maximum(receipts, 0))
-
-        def monthly(values: Array) -> Array:
-            return np.bincount(cells % months, values, months)
-
-        watched = tail_sums(np.bincount(ledger.observed, ledger.ead, months + 1))[1:]
-        uncured = 1 - ratio(cures, watched)[:until].sum()
-        lone = ratio(monthly(costs - covered), watched * uncured)
-        return cls(
-            receipts=np.maximum(_by_month(monthly(receipts), recovered, until), 0),
-            costs=_by_month(monthly(covered), recovered, until),
-            lone_costs=np.append(lone, np.zeros(until))[:until],
-        )
+    half = min(len(base) // 2, np.flatnonzero(base).max(initial=0))
+    later = ratio(tail_sums(sums), tail_sums(base))[np.minimum(np.arange(len(base)), half)]
+    weight = _MIX_SHRINKAGE * base.mean()
+    own = ratio(sums + weight * later, base + weight)
+    return np.append(own, np.full(until, later[-1]))[:until]
 
 
 @dataclass(frozen=True)
@@ -151,7 +216,8 @@ class CureOdds:
         telling = (usual > 0) & (usual < 1)
         if not telling.any():
             return cls(fitted)
-        cured = cured_shares(book)[rows][telling]
+        flows = book.flows.where(book.flows.month <= book.horizon)
+        cured = (np.bincount(flows.account, _cures(book, flows), len(book)) / ledger.ead)[rows][telling]
         recovered = ledger.recovery_rate[rows][telling]
         offset = special.logit(usual[telling])
         centre = X.mean(axis=0)

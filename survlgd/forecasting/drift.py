@@ -170,7 +170,7 @@ class _Triangle:
         cash = actual.sum(axis=0)
         residual = paid - due * ratio(cash, expected.sum(axis=0))
         squares = (residual**2).sum(axis=0)
-        dispersion = shrunk(squares, _DISPERSION_SHRINKAGE) / shrunk(cash, _DISPERSION_SHRINKAGE)
+        dispersion = _shrunk(squares, _DISPERSION_SHRINKAGE) / _shrunk(cash, _DISPERSION_SHRINKAGE)
         dispersion += _MIN_DISPERSION
 
         # The design effect of clustering by account: the squares of summed residuals over the summed squares.
@@ -202,6 +202,6 @@ class _Triangle:
         return np.asarray(np.clip(share, 0, _MAX_LEARNED_SHARE) * shown)
 
 
-def shrunk(sums: Array, weight: float) -> Array:
+def _shrunk(sums: Array, weight: float) -> Array:
     """sums + weight x mean(sums). A ratio of two of these is shrunk towards the pooled ratio."""
     return np.asarray(sums + weight * sums.mean())

@@ -41,6 +41,7 @@ _BAND = ["expected", "low", "high"]
 _TO_DATE = ["to_date", "curve_to_date"]
 _KINDS = ["receipts", "costs", "cures", "extrapolated"]
 _SHOWN_SHARE = 0.0005  # less reads 0.0%
+_SHOWN_DRIFT = 0.01
 _MATERIAL_ERROR = 0.05  # from the date of a bulk sale; a judgement
 
 
@@ -88,6 +89,7 @@ class Forecast(Result):
     _book: Book
     _settings: ForecastSettings
     _projection: Projection
+    _drift_effect: float
     _scenarios: Sequence[Scenario]
     _sources: Sequence[Source]
 
@@ -204,7 +206,8 @@ class Forecast(Result):
             why = "The book has too few dated vintages to show a drift, so the" if wanted else "The"
             unmoved.append(f"{why} band leaves out drift in the vintages and in the calendar.")
         elif experience.factors.detected:
-            moved.append("The figure and its band allow for a drift by vintage or by calendar month.")
+            moved += drift_sentences(self._drift_effect)
+            unmoved.append("The band allows for the drift that the book shows.")
         else:
             unmoved.append(
                 "The book shows no clear drift, "
@@ -225,7 +228,8 @@ class Forecast(Result):
         table = self.backtest.by_month if self.backtest else self.schedule
         hidden = _KINDS[:3] if self.schedule["extrapolated"].any() else _KINDS
         table = table.drop(columns=hidden, errors="ignore")
-        title = "Back-test: cash" if self.backtest else "Expected cash"
+        amount = "recovery, with cures," if self.totals["cures"].any() else "cash"
+        title = f"Back-test: {amount}" if self.backtest else f"Expected {amount}"
         if len(table) > LONG_SCHEDULE:
             title += " by year. The schedule has each month, with its band"
             headline = by_year(table.drop(columns=["low", "high"]))
@@ -258,6 +262,13 @@ class Forecast(Result):
         if len(self.experience):
             tables["experience"] = self.experience
         return tables | {"totals": self.totals} | cash_flow_table(self._book) | audit_tables(self._book)
+
+
+def drift_sentences(effect: float) -> list[str]:
+    if abs(effect) < _SHOWN_DRIFT:
+        return []
+    way = "raises" if effect > 0 else "lowers"
+    return [f"A drift by vintage or by calendar month {way} the figure by about {percent(abs(effect), 0)}."]
 
 
 def tail_sentences(projection: Projection, share: float, whole: str) -> list[str]:
@@ -439,7 +450,7 @@ def _forecast_of(
     if np.any(unreported):
         warn(of_answers.schedule_starts_early(int(np.count_nonzero(unreported)), float(np.sum(unreported))))
     warn_of_band(uncertainty, futures[scenarios[0]].cohorts, totals.iloc[0])
-    projection.warn_of_flat_tail()
+    projection.warn_of_assumptions()
     return Forecast(
         accounts=accounts,
         schedule=schedule,
@@ -454,6 +465,7 @@ def _forecast_of(
         _book=book,
         _settings=settings,
         _projection=projection,
+        _drift_effect=projection.drift_effect(open_accounts[scenarios[0]]),
         _scenarios=scenarios,
         _sources=describe_sources(settings.scenario) if isinstance(settings.scenario, Path) else (),
     )

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,19 +11,20 @@ from scipy import sparse
 
 from survlgd.design.sample import Sample
 from survlgd.errors import check_between, check_choice, check_seed, check_whole, warn
-from survlgd.forecasting.cash_mix import CashMix, CureOdds
+from survlgd.forecasting.cash_mix import CashMix, CureOdds, DatedCash
 from survlgd.forecasting.drift import Experience
 from survlgd.forecasting.tail import NEGLIGIBLE, Tail, hazards_of, open_sums
 from survlgd.io.values.dates import as_timestamps, last_whole_month, month_end
 from survlgd.limits import MAX_HORIZON
-from survlgd.models.interface import Fitted
+from survlgd.models.interface import Fitted, Traits
 from survlgd.numerics.blocks import Array, ratio, slices
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.economy import Scenario
-from survlgd.portfolio.flows import discount
+from survlgd.portfolio.flows import MATERIALITY, discount
 from survlgd.portfolio.runoff import Runoff, accounts_by_age, last_supported_month
-from survlgd.wording.of_answers import flat_tail
+from survlgd.wording import of_answers
 
+DRIFT_SAMPLE = 5000  # accounts, which give the effect of drift to well within a point
 _MAX_SHARE = 1 - 1e-9  # keeps the hazard of an account that is to pay in full finite
 
 
@@ -98,6 +99,7 @@ class Projection:
         self.book = book
         self.fitted = fitted
         self.until = until
+        self.tail_decay = tail_decay
         self.seed = seed
         self.view = book.with_horizon(until)
         self.months = min(until, book.horizon, fitted.model.training_.months_seen)
@@ -124,14 +126,32 @@ class Projection:
         """Later months are extrapolated."""
         return self.months if self.tail is None else max(self.months, self.tail.seen)
 
-    def warn_of_flat_tail(self) -> None:
+    def warn_of_assumptions(self) -> None:
+        lone = (self.mix.lone_costs + self.mix.lone_drawings).sum()
+        if self.months > self.history.horizon and lone > MATERIALITY:
+            warn(of_answers.costs_left_netted(float(lone), self.history.horizon))
         tail = self.tail
         if tail and not tail.decays and self.seen < self.until and tail.payment_rate[-1] > NEGLIGIBLE:
-            warn(flat_tail(float(tail.payment_rate[-1]), tail.seen))
+            warn(of_answers.flat_tail(float(tail.payment_rate[-1]), tail.seen))
+        if self.tail_decay is not None and self.seen >= self.until:
+            warn(of_answers.tail_decay_unused(self.until))
+        if self.experience and len(latest := self.experience.factors.latest_outliers) > 1:
+            warn(of_answers.latest_months_passed_over(len(latest), float(latest.mean())))
+
+    def drift_effect(self, accounts: OpenAccounts) -> float:
+        """The share by which the lasting factors move these accounts' recovery, on a sample of them."""
+        if self.experience is None or not self.experience.factors.detected:
+            return 0.0
+        some = accounts.take(slice(None, None, len(accounts) // DRIFT_SAMPLE + 1))
+        wanted = np.arange(self.until) < some.last[:, None]
+        moved, unmoved = ((self.recovery(some, drift) * wanted).sum() for drift in (True, False))
+        return float(ratio(moved - unmoved, unmoved))
 
     @cached_property
     def mix(self) -> CashMix:
-        return CashMix.of(self.history, self.until)
+        # Boosting learns against the recovery as it was known at each age, and so bears what is taken back.
+        net_of_takebacks = Traits.of(type(self.fitted.model)).family == "boosting"
+        return CashMix.of(self.history, self.until, self.months, net_of_takebacks)
 
     @cached_property
     def cure_odds(self) -> CureOdds:
@@ -176,11 +196,11 @@ class Projection:
         assert self.tail is not None
         return self.tail.hazards(self.months)[:, : self.until - self.months]
 
-    def cash(self, accounts: OpenAccounts) -> Array:
-        """Accounts x all months since default, undiscounted."""
+    def recovery(self, accounts: OpenAccounts, drift: bool = True) -> Array:
+        """Accounts x all months since default: undiscounted money, as the ledger nets it."""
         monthly = accounts.monthly
         scale = np.ones((1, self.until))
-        if self.experience is not None and self.experience.factors.detected:
+        if drift and self.experience is not None and self.experience.factors.detected:
             starts, vintage = np.unique(accounts.start, return_inverse=True)
             scale = self.experience.multipliers(starts, self.until)[vintage]
             unpaid = accounts.unpaid[:, None]
@@ -199,11 +219,11 @@ class Projection:
         return np.asarray(seasonal * np.minimum(ratio(max_total, seasonal.sum(axis=1)), 1)[:, None])
 
     def cures_and_rest(self, accounts: OpenAccounts) -> tuple[Array, Array]:
-        """That cash in two parts, up to each account's last month.
+        """That recovery in two parts.
 
         Each part keeps the book's timing. An account's odds of a cure set their sizes, and its rate stays.
         """
-        cash = self.cash(accounts)
+        cash = self.recovery(accounts)
         months = np.arange(1, self.until + 1)
         cures = cash * self.mix.cures
         rest = cash - cures
@@ -216,12 +236,7 @@ class Projection:
         rest *= np.where(modelled, scale, 1)
         room = ratio(accounts.owed - cures.sum(axis=1), rest.sum(axis=1))
         rest *= np.minimum(accounts.correction, np.maximum(room, 1))[:, None]
-        wanted = months <= accounts.last[:, None]
-        return cures * wanted, rest * wanted
-
-    def as_recovery(self, _: OpenAccounts, cures: Array, rest: Array) -> tuple[Array, Array, Array]:
-        """The `Valuation` of the book's owner, who counts cures, and nets costs as the ledger does."""
-        return cures + rest, rest * ratio(self.mix.costs, 1 - self.mix.cures), cures + rest
+        return cures, rest
 
 
 def with_relative_hazards(accounts: OpenAccounts, peers: OpenAccounts) -> OpenAccounts:
@@ -259,7 +274,8 @@ class Cohorts:
     start: Array
     age: Array
     last: Array
-    cash: Array
+    cash: Array  # the first four are those of `Valued`
+    lone: Array
     cures: Array
     costs: Array
     max_cash: Array  # the cash that would settle the accounts in that month
@@ -296,8 +312,24 @@ class Cohorts:
         return sparse.csr_array((np.ones(2 * len(cells)), places), (len(slots) + 1, self.cash.size))
 
 
-# From accounts with their cures and their other recovery: the cash, its costs, and what is valued.
-Valuation = Callable[[OpenAccounts, Array, Array], tuple[Array, Array, Array]]
+class Valued(NamedTuple):
+    """Dated cash, as one party counts it. What is expected is `cash` less `lone`."""
+
+    cash: Array  # rises and falls with the recovery, and is never negative
+    lone: Array  # goes out whatever comes in
+    cures: Array
+    costs: Array
+    net: Array  # gives the present value
+
+
+Valuation = Callable[[DatedCash], Valued]
+
+
+def to_owner(dated: DatedCash) -> Valued:
+    """The book's owner counts the balances of cures, and bears all costs."""
+    cash = dated.receipts + dated.cures - dated.costs
+    lone = dated.lone_costs + dated.lone_drawings
+    return Valued(cash, lone, dated.cures, dated.costs + dated.lone_costs, cash - lone)
 
 
 @dataclass(frozen=True)
@@ -317,7 +349,7 @@ class ExpectedCash:
         accounts: OpenAccounts,
         segment: Array,
         rate: Array | float,
-        valuation: Valuation | None = None,
+        valuation: Valuation = to_owner,
     ) -> "ExpectedCash":
         """The present value is at `rate`."""
         keys = pd.DataFrame(
@@ -326,20 +358,23 @@ class ExpectedCash:
         grouped = keys.groupby(list(keys))
         cohort = grouped.ngroup().to_numpy(np.intp)
         months = np.arange(1, projection.until + 1)
-        tables = np.zeros((6, grouped.ngroups, projection.until))
-        total, unreported, remaining_rate, present_value = np.zeros((4, len(accounts)))
+        tables = np.zeros((7, grouped.ngroups, projection.until))
+        total, lone, unreported, remaining_rate, present_value = np.zeros((5, len(accounts)))
         rate = np.broadcast_to(rate, len(accounts))
         for rows in slices(len(accounts), projection.until // 4):
             part = accounts.take(rows)
             cures, rest = projection.cures_and_rest(part)
             to_default = discount(part.rate[:, None], months)
-            remaining_rate[rows] = ((cures + rest) * to_default).sum(axis=1) / part.ead
+            wanted = months <= part.last[:, None]
+            remaining_rate[rows] = ((cures + rest) * to_default * wanted).sum(axis=1) / part.ead
             ahead = part.start[:, None] + months
-            unreported[rows] = ((cures + rest) * (ahead <= 0)).sum(axis=1)
-            cures *= ahead > 0
-            cash, costs, valued = (valuation or projection.as_recovery)(part, cures, rest * (ahead > 0))
+            whole = valuation(projection.mix.dated(part.ead, part.age, cures, rest))
+            unreported[rows] = (whole.net * (wanted & (ahead <= 0))).sum(axis=1)
+            valued = Valued(*(table * (wanted & (ahead > 0)) for table in whole))
+            cash = valued.cash
             total[rows] = cash.sum(axis=1)
-            present_value[rows] = (valued * discount(rate[rows, None], np.maximum(ahead, 0))).sum(axis=1)
+            lone[rows] = valued.lone.sum(axis=1)
+            present_value[rows] = (valued.net * discount(rate[rows, None], np.maximum(ahead, 0))).sum(axis=1)
             members = sparse.csr_array(
                 (np.ones(len(part)), (cohort[rows], np.arange(len(part)))), (grouped.ngroups, len(part))
             )
@@ -347,13 +382,14 @@ class ExpectedCash:
             max_cash = np.where(
                 months <= projection.months, discounted_balance / to_default, part.owed[:, None]
             )
-            moments = (cash, cures, costs, max_cash, cash * part.ead[:, None], cash**2)
-            for table, values in zip(tables, moments, strict=True):
+            kinds = (cash, valued.lone, valued.cures, valued.costs)
+            moments = (max_cash, cash * part.ead[:, None], cash**2)
+            for table, values in zip(tables, kinds + moments, strict=True):
                 table += members @ values
         sums = (np.bincount(cohort, total * by, grouped.ngroups) for by in (accounts.ead, total))
         first = np.unique(cohort, return_index=True)[1]
         cohorts = Cohorts(*keys.to_numpy(np.intp)[first].T, *tables, *sums)
-        return cls(total, unreported, remaining_rate, present_value, cohorts)
+        return cls(total - lone, unreported, remaining_rate, present_value, cohorts)
 
 
 def calendar(book: Book, slots: Array) -> pd.Index:

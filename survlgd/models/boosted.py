@@ -47,6 +47,8 @@ _MAX_ROWS = 300_000  # account-months; past this, more rows add time and next to
 _THIN_FROM_ROWS = 10_000
 _THIN_TO_ROWS = 60_000
 _PRIOR_ACCOUNTS = 200  # the weight of the prior that a calibration slope is 1
+_MAX_AGE_VARYING = 8  # columns whose effect may change in default; more would only add noise and time
+_MIDDLE_AGE = 7  # months, at which that change is measured
 _SHAP_ACCOUNTS = 1000
 _ROUNDING = 1e-12  # a contribution that varies by less is constant
 _MAX_Z = 5.0  # standard deviations: past that, a straight line would give one account an absurd score
@@ -138,7 +140,7 @@ class Boosted(PortfolioModel):
         self.in_default_: Learner | None = None
         later = np.zeros(0)
         if len(account):
-            inputs = _inputs(accounts.history, account, age, Z, first)
+            inputs = _inputs(accounts.history, account, age, Z, first, self._age_varying())
             rows = accounts.training_rows(account, age, *inputs)
             # The score at default is an offset, so that its slope shrinks towards 1, and not towards 0.
             learner, departure = learn(replace(rows, offset=rows.offset + first[account]), seed)
@@ -160,6 +162,13 @@ class Boosted(PortfolioModel):
                 share = self._share(accounts.history, accounts.average, due, ages, Z, first[None])
                 final[due] += share * (1 - final[due])
 
+    def _age_varying(self) -> Array:
+        """The columns that count most at default. A model that an earlier release saved has none."""
+        count = _MAX_AGE_VARYING
+        if self.in_default_ is not None:
+            count = (len(self.in_default_.coefficients) - 2 - len(LINEAR_SOURCES)) // 2
+        return np.argsort(-np.abs(self.at_default_.coefficients[1:]), kind="stable")[:count]
+
     def _share(
         self, history: History, average: AverageToCome, account: Array, age: Array, Z: Array, first: Array
     ) -> Array:
@@ -168,7 +177,7 @@ class Boosted(PortfolioModel):
         share = self._calibrated(first[:, account], age, shift)
         later = age > 0
         if self.in_default_ is not None and later.any():
-            inputs = _inputs(history, account[later], age[later], Z, first.mean(axis=0))
+            inputs = _inputs(history, account[later], age[later], Z, first.mean(axis=0), self._age_varying())
             share[later] = self._calibrated(self.in_default_.scores(*inputs), age[later], shift[later])
         return share
 
@@ -238,8 +247,11 @@ class Boosted(PortfolioModel):
                 history = history_of(known, rows, self._average(sample).macro_factor)
                 width = Z.shape[1]
                 first = self.at_default_.scores(Z, Z).mean(axis=0)
-                linear, values = _inputs(history, np.arange(len(rows)), ledger.observed[rows], Z, first)
-                sources = [width, *(width + 1 + at for at in LINEAR_SOURCES)]
+                varying = self._age_varying()
+                linear, values = _inputs(
+                    history, np.arange(len(rows)), ledger.observed[rows], Z, first, varying
+                )
+                sources = [width, *(width + 1 + at for at in LINEAR_SOURCES), *varying, *varying]
                 parts = self.in_default_.contributions(linear, values, sources)
                 terms = terms | {name: [at] for at, name in enumerate(["score at default", *FEATURES], width)}
             else:
@@ -261,10 +273,18 @@ def _driver_table(stage: str, terms: dict[str, list[int]], values: Array, parts:
     return table.sort_values("effect", ascending=False)
 
 
-def _inputs(history: History, account: Array, age: Array, Z: Array, first: Array) -> tuple[Array, Array]:
-    """The linear terms and the trees' features in default. `first` is each account's score at default."""
+def _inputs(
+    history: History, account: Array, age: Array, Z: Array, first: Array, varying: Array
+) -> tuple[Array, Array]:
+    """The linear terms and the trees' features in default. `first` is each account's score at default.
+
+    What drives early cures need not drive later payments, so the columns `varying` have slopes of their own,
+    which move with the log of the age.
+    """
     features = history.features(account, age)
-    linear = np.column_stack([first[account], linear_form(features)])
+    own = Z[:, varying][account]
+    by_age = own * np.log(age / _MIDDLE_AGE)[:, None]
+    linear = np.column_stack([first[account], linear_form(features), own, by_age])
     return linear, np.column_stack([Z[account], first[account], features])
 
 

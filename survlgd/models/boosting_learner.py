@@ -12,7 +12,7 @@ from survlgd.errors import SurvlgdError
 from survlgd.models.sql_arithmetic import Sql, as_sql, at_most, total
 from survlgd.models.sql_scoring import Leaves, ModelSql, leaf_value
 from survlgd.numerics import likelihoods
-from survlgd.numerics.blocks import Array
+from survlgd.numerics.blocks import Array, ratio
 from survlgd.numerics.newton import ROUGH_GAIN
 from survlgd.numerics.regression import IndexProblem, Rows
 from survlgd.parallel import on_threads
@@ -161,11 +161,13 @@ def _fit_linear(training: TrainingRows, fold: Array) -> tuple[Array, Array]:
     if not _better_by_one_se(training, unseen[best], unseen[0]):
         best = min(best, _DOUBTFUL_RIDGE)
     coefficients = ridge_path(rows.where(training.fitted_on), _RIDGES[: best + 1])[-1]
-    if (used == training.fitted_on).all():
-        return coefficients, unseen[best]
-    # Folds of a subsample sit at another level than this fit, and calibration would carry that into the
-    # totals. With so many rows, the fit's own scores are as good as unseen ones.
-    return coefficients, _index(coefficients, training.linear)
+    own = _index(coefficients, training.linear)
+    # On very many rows, or without a slope, the fit's own scores are as good as unseen ones.
+    if (used != training.fitted_on).any() or not np.ptp(own):
+        return coefficients, own
+    # A fold's fit sits at another level than this one, and calibration would carry that into the totals.
+    gaps = ratio(*(np.bincount(fold, training.weights * each) for each in (unseen[best] - own, 1)))
+    return coefficients, unseen[best] - gaps[fold]
 
 
 def _fit_trees(training: TrainingRows, fold: Array, base: Array, seed: int) -> tuple[tuple[str, ...], Array]:

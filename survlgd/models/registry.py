@@ -255,6 +255,8 @@ def fitted_for(
     if isinstance(model, zhang_thomas.ZhangThomas) and model.quantile_ != "mean":
         warn(of_models.quantile_is_no_mean(model.quantile_))
     assert isinstance(model, PortfolioModel)
+    if formula is not None and model.design_ is None:
+        warn(of_models.formula_unused(model.name))
     return model
 
 

@@ -6,7 +6,7 @@ level, and each vintage a noise of known size, since the same accounts pay month
 are chosen from a grid by marginal likelihood.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -25,8 +25,10 @@ _MIN_POSTERIOR_ODDS = 5  # before a factor, a season or shocks count
 # Hampel's filter. A month is an outlier, and is left out of the fit, if it is so many standard deviations
 # from the median of its neighbours. A change that lasts for over half of them becomes that median.
 _OUTLIER_Z = 3.0
-_OUTLIER_RATIO = 1.5  # and this far from it, since on a large book any trend is significant
+_OUTLIER_RATIO = 1.15  # and this far from it, since on a large book any trend is significant
 _NEIGHBOURS = 9
+_PEAK_SEASON = 1.5  # times the mean month, as a yearly sale or tax refund is
+_MIN_OFF_PEAK = 0.25  # the share of the cash that must be left without those; else it is dated by period
 _MIN_YEARS = 3  # before a month that is high in most of them is a season, and no outlier
 _MAD_TO_SIGMA = 1.4826
 _AGE_PRECISION = 0.1  # of the prior on an age's log level, which leaves it nearly free
@@ -72,6 +74,7 @@ class Factors:
     passing: Array  # of the estimate: each past month's shock and season
     shock_variance: float  # of a month's cash, relative to what the factors give
     detected: bool  # whether the estimate is anything but 0
+    latest_outliers: Array  # the sizes of the last months, as far back as all are outliers on one side
 
 
 def fit_factors(
@@ -83,7 +86,29 @@ def fit_factors(
     draws: int,
     random: np.random.Generator,
 ) -> Factors:
-    """Row v and column t of the tables fall in month v + t + 1. The factors are continued to `months`."""
+    """Row v and column t of the tables fall in month v + t + 1. The factors are continued to `months`.
+
+    A yearly peak seldom lifts all ages alike: a sale passes over the youngest accounts, whose vintages would
+    then look poor. So the lasting factors are fitted again without such months.
+    """
+    factors = _fit(actual, expected, dispersion, noise, months, draws, random)
+    month = np.arange(len(actual))[:, None] + np.arange(1, actual.shape[1] + 1)
+    off_peak = factors.season[month % 12] < _PEAK_SEASON
+    if off_peak.all() or actual[off_peak].sum() < _MIN_OFF_PEAK * actual.sum():
+        return factors
+    lasting = _fit(actual * off_peak, expected * off_peak, dispersion, noise, months, draws, random)
+    return replace(factors, vintage=lasting.vintage, calendar=lasting.calendar, detected=lasting.detected)
+
+
+def _fit(
+    actual: Array,
+    expected: Array,
+    dispersion: Array,
+    noise: Array,
+    months: int,
+    draws: int,
+    random: np.random.Generator,
+) -> Factors:
     count = len(actual)
     month = np.minimum(np.arange(count)[:, None] + np.arange(1, actual.shape[1] + 1), count - 1)
     by_level = expected * ratio(actual.sum(axis=0), expected.sum(axis=0))
@@ -134,7 +159,9 @@ def fit_factors(
     shock_variance = float((due @ (sizes[1:] ** 2).T * due.sum() / (due @ sizes[1:].T) ** 2).mean() - 1)
     passed = np.log(np.maximum(sizes[0], 1 / _MAX_START_RATIO) * season[np.arange(count) % 12])
     detected = vintage.sigma > 0 or calendar.sigma > 0
-    return Factors(by_vintage, by_month, season / season.mean(), passed, shock_variance, detected)
+    sides = np.sign(outliers[::-1] - 1)
+    latest = outliers[::-1][np.logical_and.accumulate(sides == sides[0])]
+    return Factors(by_vintage, by_month, season / season.mean(), passed, shock_variance, detected, latest)
 
 
 def _outliers(came: Array, due: Array, dispersion: Array) -> Array:

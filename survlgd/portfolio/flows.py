@@ -221,12 +221,20 @@ class Monthly:
 
         With N the running total, the amount recovered by month t is max(0, the least N from t on).
         """
+        if not (self.amount < 0).any():
+            return self
+        totals = self._totals_with_negative_months()
+        return replace(self, amount=totals.increments(np.maximum(totals.suffix_minima(), 0)))
+
+    def as_known(self) -> "Monthly":
+        """The monthly changes of max(0, N), which is the amount recovered as it was known at the time."""
+        totals = self._totals_with_negative_months()
+        return replace(self, amount=totals.increments(np.maximum(totals.table, 0)))
+
+    def _totals_with_negative_months(self) -> "_RunningTotals":
         affected = np.zeros(len(self.ead), bool)
         affected[self.account[self.amount < 0]] = True
-        if not affected.any():
-            return self
-        totals = _RunningTotals(self, affected)
-        return replace(self, amount=totals.increments(np.maximum(totals.suffix_minima(), 0)))
+        return _RunningTotals(self, affected)
 
     def without_negative_months(self, rule: NegativeMonths) -> "Monthly":
         """The rule "floor" is Prívara's equation 2: a negative month counts as 0."""
@@ -244,15 +252,24 @@ class Monthly:
         minima = _RunningTotals(self, repaid).suffix_minima()
         return np.asarray((minima < self.ead[repaid] * (1 - TOLERANCE)).sum(axis=0))
 
-    def capped(self, repaid: Array) -> "Monthly":
+    def up_to_ead(self, repaid: Array) -> "Monthly":
         """The accounts marked `repaid` stop at their EAD, to the last digit."""
         if not repaid.any():
             return self
         totals = _RunningTotals(self, repaid)
         owed = self.ead[repaid]
         reached = totals.table >= owed * (1 - TOLERANCE)
-        cells = replace(self, amount=totals.increments(np.where(reached, owed, totals.table)))
-        return cells.where(cells.amount > 0)
+        return replace(self, amount=totals.increments(np.where(reached, owed, totals.table)))
+
+    def capped(self, repaid: Array) -> "Monthly":
+        """The same, without the months that are left with nothing."""
+        cells = self.up_to_ead(repaid)
+        return cells.where(cells.amount > 0) if repaid.any() else self
+
+    def find(self, flows: Flows) -> Array:
+        """The cell of each of the flows that these were summed from."""
+        width = np.int64(self.month.max(initial=0) + 1)
+        return np.searchsorted(self.account * width + self.month, flows.account * width + flows.month)
 
 
 class _RunningTotals:

@@ -24,7 +24,6 @@ from survlgd.portfolio.flows import (
     Flows,
     Monthly,
     Timing,
-    discount,
     records_closures,
 )
 from survlgd.wording import of_books
@@ -95,11 +94,6 @@ class Ledger:
         """Accounts x months: the share of EAD paid in each month."""
         assert self.paid is not None
         return np.asarray(self.paid[rows].toarray() / self.ead[rows, None])
-
-    def growth(self, rows: Array | slice = slice(None)) -> Array:
-        """What turns each month's discounted payment back into cash."""
-        rate = self.rate[rows, None] if isinstance(self.rate, np.ndarray) else self.rate
-        return 1 / discount(rate, np.arange(1, self.horizon + 1))
 
 
 # From a book's tables to its `Ledger`: the rules in order, each with its line in the log.

@@ -10,8 +10,9 @@ from scipy import special
 from survlgd.design.formula import Expression, written
 from survlgd.design.sample import Sample
 from survlgd.errors import InputError, collecting_warnings, counted, listed, warn
-from survlgd.forecasting.cash_mix import cured_shares
+from survlgd.forecasting.cash_mix import past_cash
 from survlgd.forecasting.projection import (
+    DRIFT_SAMPLE,
     Cohorts,
     ExpectedCash,
     OpenAccounts,
@@ -28,17 +29,19 @@ from survlgd.numerics.blocks import Array, slices
 from survlgd.numerics.newton import Evaluation, invert, maximise, penalised
 from survlgd.options import ReadOptions
 from survlgd.portfolio.book import Book
-from survlgd.wording.of_answers import offer_macro_filled
+from survlgd.wording.of_answers import offer_dates_unused, offer_macro_filled
 
 GROUP = "portfolio"
 _BALANCES = ("ead", "face_value", "balance")
 _BLOCK_CELLS = 2_000_000  # accounts x months held at once
 _MAX_PEERS = 50_000
+_DAYS_A_MONTH = 365.25 / 12
 _MIN_GROUPS = 3  # the fewest whose spread Student's t can bound usefully
 # These are judgements.
 _MIN_VARIANCE_SHARE = (
     0.001  # of the mean group's, so that one which paid just as expected has a finite weight
 )
+_MAX_FRESH_MONTHS = 3
 _MATERIAL_BIAS = 0.1
 _BIAS_STD_ERRORS = 3
 _MIN_PAYERS = 30  # before their cash corrects a model
@@ -68,6 +71,7 @@ class Offer:
             frame = read_frame(source, options, kinds | numbers, usual)
         else:
             others = {GROUP: "category", segment or GROUP: "category", "purchase_date": "date"}
+            others["default_date"] = "category"
             frame = read_accounts(source, options, others | kinds | numbers, usual)
         if not len(frame):
             raise InputError("The offer has no accounts. Give a row for each.")
@@ -91,6 +95,7 @@ class Offer:
         table = drift(fitted.model, frame)[["covariate", "psi", "drifted", "missing", "unseen_levels"]]
         table["face_value_outside"] = table["covariate"].map(shares)
         # The months of collection count from the purchase, and not from a default that the seller dates.
+        _warn_of_age(frame, book)
         frame = frame.drop(columns="default_date", errors="ignore")
         if segment is None and GROUP in frame:
             segment = GROUP
@@ -110,6 +115,15 @@ def _face_value(frame: pd.DataFrame) -> Array:
             f"{Sample(frame).ids(bad)}. Correct them, or leave them out."
         )
     return values
+
+
+def _warn_of_age(frame: pd.DataFrame, book: Book) -> None:
+    if "default_date" not in frame or book.as_of is None or "purchase_date" in book.tables.columns.values():
+        return
+    dates = pd.to_datetime(frame["default_date"].astype(object), format="ISO8601", errors="coerce", utc=True)
+    months = (book.as_of - dates.dt.tz_localize(None)).dt.days.mean() / _DAYS_A_MONTH
+    if not months < _MAX_FRESH_MONTHS:
+        warn(offer_dates_unused(months))
 
 
 def _economy_today(frame: pd.DataFrame, book: Book, fitted: Fitted) -> dict[str, float]:
@@ -172,6 +186,11 @@ def offer_cash(
     )
 
 
+def sampled_at_default(projection: Projection, frame: pd.DataFrame) -> OpenAccounts:
+    with collecting_warnings():  # scoring the same accounts has raised them
+        return _at_default(projection, frame, np.arange(0, len(frame), len(frame) // DRIFT_SAMPLE + 1))
+
+
 def _at_default(projection: Projection, frame: pd.DataFrame, rows: Array) -> OpenAccounts:
     """As accounts whose clock starts now."""
     fitted = projection.fitted
@@ -198,9 +217,9 @@ def corrections(projection: Projection, frame: pd.DataFrame) -> Array:
     """For each offered account: what the book's accounts of its kind have paid, over what was projected.
 
     A seller selects, so the projection must be right at the ends of every covariate, where shrinkage and a
-    wrong link err most. This is a quasi-Poisson ridge regression of the cash to date, with the projection as
-    its offset. It leaves the book's total as it was. Boosting shrinks on purpose, so it is always corrected;
-    another model only where the likelihood ratio is significant.
+    wrong link err most. This is a quasi-Poisson ridge regression of the receipts to date, with the projection
+    as its offset. It leaves the book's total as it was. Boosting shrinks on purpose, so it is always
+    corrected; another model only where the likelihood ratio is significant.
     """
     fitted = projection.fitted
     book = projection.history.with_horizon(min(projection.months, projection.history.horizon))
@@ -209,14 +228,18 @@ def corrections(projection: Projection, frame: pd.DataFrame) -> Array:
         return np.ones(len(frame))
     rows = book.systematic_sample(_BLOCK_CELLS // projection.until)
     with collecting_warnings():  # scoring the same accounts has raised them
-        past = replace(_at_default(projection, book.accounts, rows), last=ledger.observed[rows])
+        past = _at_default(projection, book.accounts, rows)
         X = fitted.design.matrix(Sample(book.accounts, rows))
     ordered = np.sort(X, axis=0)
     Z = _rank_terms(ordered, X)
     if book.settings.as_of is not None and ledger.ages.default_month is not None:
         past = replace(past, start=ledger.ages.default_month[rows] - last_whole_month(book.settings.as_of))
-    expected = projection.cures_and_rest(past)[1].sum(axis=1) / past.ead
-    actual = np.maximum(ledger.recovery_rate - cured_shares(book), 0)[rows] * (expected > 0)
+    to_date = np.arange(projection.until) < ledger.observed[rows, None]
+    dated = projection.mix.dated(past.ead, past.age, *projection.cures_and_rest(past))
+    expected = (dated.receipts * to_date).sum(axis=1) / past.ead
+    cells, came = past_cash(book)
+    actual = np.maximum(np.bincount(cells.account, came.receipts, len(book))[rows], 0) / past.ead
+    actual *= expected > 0
     if np.count_nonzero(actual) < _MIN_PAYERS:
         return np.ones(len(frame))
     expected *= actual.sum() / expected.sum()
@@ -235,6 +258,7 @@ def corrections(projection: Projection, frame: pd.DataFrame) -> Array:
     statistic = 2 * (evaluate(theta)[0] - evaluate(start)[0]) / dispersion
     if Traits.of(type(fitted.model)).family != "boosting" and special.chdtrc(terms, statistic) > _SIGNIFICANT:
         return np.ones(len(frame))
+    theta[0] -= np.log(np.average(np.exp(Z @ theta), weights=expected * past.ead))
     with collecting_warnings():
         blocks = (fitted.design.matrix(Sample(frame.iloc[part])) for part in slices(len(frame), 1))
         return np.concatenate([np.exp(_rank_terms(ordered, block) @ theta) for block in blocks])

@@ -13,9 +13,15 @@ from survlgd.design.sample import Sample
 from survlgd.display import by_year, money, money_range, percent, rough_money
 from survlgd.errors import InputError, check_between, collecting_warnings, counted, listed, warn
 from survlgd.forecasting.band import Uncertainty, warn_of_band
-from survlgd.forecasting.cash_mix import GrossCash
-from survlgd.forecasting.forecast import segment_codes, tail_sentences
-from survlgd.forecasting.projection import Cohorts, OpenAccounts, Projection, ProjectionSettings, flattened
+from survlgd.forecasting.cash_mix import DatedCash
+from survlgd.forecasting.forecast import drift_sentences, segment_codes, tail_sentences
+from survlgd.forecasting.projection import (
+    Cohorts,
+    Projection,
+    ProjectionSettings,
+    Valued,
+    flattened,
+)
 from survlgd.forecasting.tail import NEGLIGIBLE
 from survlgd.io.provenance import Source, describe_sources
 from survlgd.models.base import PortfolioModel
@@ -40,6 +46,7 @@ from survlgd.pricing.offer import (
     heterogeneity,
     leverage,
     offer_cash,
+    sampled_at_default,
     significant_bias,
 )
 from survlgd.result import Answer, Outline, Result
@@ -112,7 +119,8 @@ class Price(Result):
     _heterogeneity: Heterogeneity
     _cure_balances: float
     _share_outside: float
-    _correction: float  # of the collections, as a share
+    _correction: float  # of the collections, as a share, as is the next
+    _drift_effect: float
     _segment: Array | None  # of each account
     _sources: Sequence[Source]
 
@@ -151,7 +159,7 @@ class Price(Result):
                 f"Accounts that cure are expected to owe {rough_money(self._cure_balances)}, which is no "
                 f"cash and is valued at {percent(settings.cure_value, 0)}."
             )
-        sentences += tail[:1]
+        sentences += tail[:1] + drift_sentences(self._drift_effect)
         if abs(self._correction) >= _SHOWN_CORRECTION:
             sentences.append(
                 f"The collections are corrected by {self._correction:+.0%}, for what the book's accounts of "
@@ -312,16 +320,13 @@ def _learn(book: Book, model: Any, formula: str | None, seed: int) -> tuple[Book
 def _price_of(
     projection: Projection, offer: Offer, settings: PriceSettings, sources: Sequence[Source]
 ) -> Price:
-    gross = GrossCash.of(projection.history, projection.until)
-
-    def to_buyer(accounts: OpenAccounts, cures: Array, rest: Array) -> tuple[Array, Array, Array]:
-        collections = rest * gross.receipts + settings.cure_value * cures
-        if settings.cost_share is None:
-            uncured = np.maximum(accounts.ead - cures.sum(axis=1), 0)
-            costs = rest * gross.costs + np.outer(uncured, gross.lone_costs)
-        else:
+    def to_buyer(dated: DatedCash) -> Valued:
+        collections = dated.receipts + settings.cure_value * dated.cures
+        costs = dated.costs + dated.lone_costs
+        if settings.cost_share is not None:
             costs = settings.cost_share * collections
-        return collections, costs, collections - costs
+        net = collections - dated.lone_drawings - costs
+        return Valued(collections, dated.lone_drawings, dated.cures, costs, net)
 
     codes, names = segment_codes(offer.frame, offer.segment)
     correction = corrections(projection, offer.frame)
@@ -352,7 +357,8 @@ def _price_of(
     # Costs rise and fall with the collections, but for the fees and those that come without any.
     fixed = fees
     if settings.cost_share is None:
-        fixed += (offer.frame["ead"].sum() - cohorts.cures.sum()) * gross.lone_costs @ to_now[1:]
+        uncured = offer.frame["ead"].sum() - cohorts.cures.sum()
+        fixed += uncured / projection.mix.uncured[0] * projection.mix.lone_costs @ to_now[1:]
     limits = (value + fixed) * total[["low", "high"]].to_numpy(float) / whole - fixed
     warn_of_band(uncertainty, cohorts, total)
 
@@ -385,7 +391,8 @@ def _price_of(
         _heterogeneity=between,
         _cure_balances=float(cohorts.cures.sum()),
         _share_outside=float(np.average(offer.outside, weights=offer.frame["ead"])),
-        _correction=float(np.average(correction, weights=cash.cash / correction + NEGLIGIBLE) - 1),
+        _correction=float(np.average(correction, weights=np.abs(cash.cash) / correction + NEGLIGIBLE) - 1),
+        _drift_effect=projection.drift_effect(sampled_at_default(projection, offer.frame)),
         _segment=np.array(names, object)[codes] if names else None,
         _sources=sources,
     )
@@ -402,11 +409,11 @@ def _with_cures_at(book: Book, share: float) -> Book:
 
 def _segment_schedule(cohorts: Cohorts, names: list[str]) -> pd.DataFrame:
     months = pd.RangeIndex(1, cohorts.cash.shape[1] + 1, name="month")
-    parts = {name: cohorts.where(cohorts.segment == at) for at, name in enumerate(names)}
-    tables = {
-        name: pd.DataFrame({"collections": part.cash.sum(axis=0), "costs": part.costs.sum(axis=0)}, months)
-        for name, part in parts.items()
-    }
+    tables = {}
+    for at, name in enumerate(names):
+        part = cohorts.where(cohorts.segment == at)
+        sums = {"collections": (part.cash - part.lone).sum(axis=0), "costs": part.costs.sum(axis=0)}
+        tables[name] = pd.DataFrame(sums, months)
     return pd.concat(tables, names=["segment"])
 
 
@@ -441,8 +448,7 @@ def _value_tables(
 
 
 def _warn_of_value(result: Price, projection: Projection, settings: PriceSettings) -> None:
-    if result.extrapolated:
-        projection.warn_of_flat_tail()
+    projection.warn_of_assumptions()
     if (bias := significant_bias(projection)) is not None:
         warn(of_answers.pricing_model_biased(result.model.name, bias))
     table = result.offer_against_book

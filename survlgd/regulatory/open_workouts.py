@@ -311,14 +311,17 @@ def _model_flows(book: Book, economic: Economic, fitted: Fitted, seed: int) -> A
     """Recoveries, costs and drawings x defaults x months, as shares of EAD."""
     defaults = economic.defaults
     projection = Projection(book, fitted, book.horizon, drift=True, tail_decay=None, seed=seed)
-    cash = np.zeros((len(book), book.horizon))
-    cash[projection.rows] = projection.cash(projection.open_accounts(Scenario()))
-    mix = projection.mix
-    # The economic LGD has no floor, so it also bears the costs that no receipt covers.
-    shares = np.array([1 + mix.costs + mix.drawings - mix.uncovered, mix.costs, mix.drawings])
+    accounts = projection.open_accounts(Scenario())
+    dated = projection.mix.dated(accounts.ead, accounts.age, *projection.cures_and_rest(accounts))
+    cash = np.zeros((3, len(book), book.horizon))
+    cash[:, projection.rows] = [
+        dated.receipts + dated.drawings + dated.cures,
+        dated.costs + dated.lone_costs,
+        dated.drawings + dated.lone_drawings,
+    ]
     last = economic.chains.last[defaults.row]
     start = book.ledger.ages.default_month
     shift = np.zeros(len(last), np.intp) if start is None else start[last] - start[defaults.row]
     month = np.arange(book.horizon) - shift[:, None]  # a chain's months count from its first default
     own = np.maximum(month, 0)
-    return np.asarray(cash[last[:, None], own] * shares[:, own] * (month >= 0) / defaults.ead[:, None])
+    return np.asarray(cash[:, last[:, None], own] * (month >= 0) / defaults.ead[:, None])

@@ -1,5 +1,6 @@
 """What a forecast, a price, a calibration or a validation warns of."""
 
+import math
 from collections.abc import Sequence
 
 from survlgd.display import money, percent, points, rough_money
@@ -56,6 +57,29 @@ def flat_tail(rate: float, month: int) -> str:
 
 
 @worded
+def costs_left_netted(share: float, month: int) -> str:
+    return (
+        f"Costs and drawings that came without receipts are {percent(share)} of exposure, and the model "
+        f"takes them off later receipts. The book is too young to show how much to add back after month "
+        f"{month}, so the cash may be too low by up to that share of exposure."
+    )
+
+
+@worded
+def tail_decay_unused(month: int) -> str:
+    return f"{option('tail_decay')} changes nothing, since the book's own months reach month {month}."
+
+
+@worded
+def latest_months_passed_over(months: int, size: float) -> str:
+    side, error = ("more", "low") if size > 1 else ("less", "high")
+    return (
+        f"The last {months} months paid {percent(abs(size - 1), 0)} {side} than those before. That is taken "
+        f"as passing. If it lasts, the figure is too {error}."
+    )
+
+
+@worded
 def cut_not_fitted(model: str, cut: str, error: str) -> str:
     return f"{model} could not be fitted at the cut {cut}, which is left out: {error}"
 
@@ -104,6 +128,16 @@ def offer_drifted(covariates: Sequence[str]) -> str:
 def price_without_costs() -> str:
     remedy = f"Give {option('cost_share')} or {option('fee')}."
     return f"The book records no costs, so the value allows for none. {remedy}"
+
+
+@worded
+def offer_dates_unused(months: float) -> str:
+    age = "" if math.isnan(months) else f", though they are {months:.0f} months old on average"
+    return (
+        f"The offer's default_date is not used: its accounts are priced as new{age}. Unless the book's "
+        "accounts were as old when their months began, the price is likely to be too high. To value them at "
+        "their ages, add them to the book and forecast them."
+    )
 
 
 @worded

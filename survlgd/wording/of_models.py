@@ -117,6 +117,11 @@ def hazard_without_covariates(name: str, events: int) -> str:
 
 
 @worded
+def formula_unused(model: str) -> str:
+    return f"{model} reads no covariate, so the formula changes nothing."
+
+
+@worded
 def quantile_is_no_mean(quantile: object) -> str:
     return (
         f"The model predicts each account's {quantile} quantile, so its total is no mean. "

@@ -84,6 +84,7 @@ def two_accounts(older=(0, 20, 10), newer=(30, 50, 40), max_cash=(800, 1000)):
         age=np.array([1, 0]),
         last=np.full(2, len(older)),
         cash=cash,
+        lone=0 * cash,
         cures=cash * np.resize([0, 0.5, 0], len(older)),
         costs=cash * np.resize([0.1, 0.2, 0.3], len(older)),
         max_cash=np.outer(max_cash, np.ones(len(older))),
@@ -219,9 +220,21 @@ def test_the_variance_between_scenarios_is_added_to_that_within_them(uncertainty
     has_band(uncertainty.schedule(futures, SLOTS), 0.875 * base, 9 + 0.75 * 0.25 * (base / 2) ** 2)
 
 
+def test_costs_that_come_without_cash_lower_the_band_and_widen_it_by_their_own_randomness(uncertainty):
+    uncertainty.projection.mix = SimpleNamespace(lone_dispersion=2.0)
+    cohorts = replace(two_accounts(), lone=np.array([[0, 0, 0], [32, 0, 0]]))
+    table = with_parts(uncertainty, process=100).schedule({BASE: cohorts}, cohorts.slots())
+    close(table["expected"], [50 - 32, 60, 40, 150 - 32])
+    low, high = limits(50, 100)
+    own = stats.norm.ppf(0.95) * 8  # 32 in lumps of 2 has a variance of 64
+    close(table.loc[0, ["low", "high"]], [18 - np.hypot(50 - low, own), 18 + np.hypot(high - 50, own)])
+    has_band(table.iloc[1:3], [60, 40], [100, 100])
+
+
 def test_a_forecasts_band_is_that_of_the_mixture_of_its_scenarios():
     simulated = survlgd.simulate(400, seed=2, horizon=6, vintages=24, economy=0.2)
-    book = simulated.portfolio().with_macro(simulated.macro)
+    tables = (simulated.accounts, simulated.payments.drop(columns="cost"))
+    book = survlgd.read_portfolio(*tables, horizon=6, as_of=simulated.as_of).with_macro(simulated.macro)
     futures = pd.DataFrame(
         {
             "scenario": ["base", "base", "slump", "slump"],

@@ -10,7 +10,7 @@ from support import book_of, close, quietly
 
 import survlgd
 from survlgd.forecasting.cash_mix import CashMix
-from survlgd.forecasting.projection import ExpectedCash, OpenAccounts, Projection
+from survlgd.forecasting.projection import ExpectedCash, OpenAccounts, Projection, Valued
 from survlgd.forecasting.track_record import _spread_cuts
 from survlgd.models.interface import Fitted
 from survlgd.models.remainder import Remainder, share_along_curves
@@ -317,20 +317,26 @@ def three_accounts():
 
 def test_expected_cash_is_summed_by_cohort():
     cash = np.array([[0, 10, 5], [20, 30, 0], [0, 40, 15]])
+    unmasked = cash + np.array([[0, 0, 0], [0, 0, 99], [0, 0, 0]])  # the second's third month is not wanted
     projection = SimpleNamespace(
-        until=3, months=2, cures_and_rest=lambda accounts: (0.25 * cash, 0.75 * cash)
+        until=3,
+        months=2,
+        cures_and_rest=lambda accounts: (0.25 * unmasked, 0.75 * unmasked),
+        mix=SimpleNamespace(dated=lambda ead, age, cures, rest: (cures, rest)),
     )
 
-    def valuation(accounts, cures, rest):
-        return cures + rest, rest / 3, (cures + rest) * [1, 0.5, 0.2]
+    def valuation(dated):
+        cures, rest = dated
+        return Valued(cures + rest, rest / 7.5, cures, rest / 3, (cures + rest) * [1, 0.5, 0.2])
 
     found = ExpectedCash.of(projection, three_accounts(), np.zeros(3, int), TWO_PERCENT_A_MONTH, valuation)
-    close(found.cash, [15, 50, 55])
+    close(found.cash, [13.5, 45, 49.5])
     close(found.rate, cash @ [1 / 1.01, 1 / 1.01**2, 1 / 1.01**3] / [100, 200, 400])
     close(found.present_value, [5 / 1.02 + 1 / 1.02**2, 20 / 1.02 + 15 / 1.02**2, 20 / 1.02 + 3 / 1.02**2])
     cohorts = found.cohorts
     close(cohorts.cash, [[0, 50, 20], [20, 30, 0]])
     close([cohorts.cures, cohorts.costs], [cohorts.cash / 4] * 2)
+    close(cohorts.lone, cohorts.cash / 10)
     close(cohorts.cash_times_ead, [[0, 10 * 100 + 40 * 400, 5 * 100 + 15 * 400], [20 * 200, 30 * 200, 0]])
     close(cohorts.cash_squared, [[0, 10**2 + 40**2, 5**2 + 15**2], [20**2, 30**2, 0]])
     close(cohorts.total_times_ead, [15 * 100 + 55 * 400, 50 * 200])
@@ -362,19 +368,19 @@ def test_drift_and_pace_scale_the_log_rates_and_the_tail_takes_what_is_left():
         [*second, (200 - second.sum()) * (1 - 0.7**9)],
         [0, third, (190 - third) * (1 - 0.9 ** (2 * 3))],
     ]
-    close(projection.cash(three_accounts()), by_hand)
+    close(projection.recovery(three_accounts()), by_hand)
     # An account that the model has settled leaves nothing for the tail.
-    close(projection.cash(replace(three_accounts(), owed=np.ones(3)))[:, 2], [0, 0, 0])
+    close(projection.recovery(replace(three_accounts(), owed=np.ones(3)))[:, 2], [0, 0, 0])
 
 
 # Receipts, costs and cures
 
 
 def leaning(amounts, cash):
-    """Each month's share of the cash, with a hundredth of the mean month added to both."""
-    shares = (np.array(amounts) + np.mean(amounts) / 100) / (np.array(cash) + np.mean(cash) / 100)
-    # What that leaves unexplained is spread over all the cash.
-    return shares + max(sum(amounts) - shares @ cash, 0) / sum(cash)
+    """Each month's share of the cash, shrunk towards that of all months from it on, or of the later half."""
+    later = [sum(amounts[start:]) / sum(cash[start:]) for start in (0, 1, 2, 2)]
+    weight = np.mean(cash) / 100
+    return [*((np.array(amounts) + weight * np.array(later)) / (np.array(cash) + weight)), later[-1]]
 
 
 def test_cash_is_split_as_the_books_own_was_in_each_month_and_then_as_in_the_later_half():
@@ -393,20 +399,102 @@ def test_cash_is_split_as_the_books_own_was_in_each_month_and_then_as_in_the_lat
         cures,1,100,0,0
         costly,2,0,8,0
     """
-    kinds = CashMix.of(sealed(book_of(accounts, payments, horizon=4, as_of="2024-12-31")), 5)
-    cash = [200, 50, 400, 60]
-    costs = [*leaning([10, 28, 0, 5], cash), 5 / 460]
-    cures = [*leaning([0, 0, 400, 0], cash), 400 / 460]
-    close([kinds.costs, kinds.cures], [costs, cures])
-    close(kinds.drawings, [*leaning([0, 30, 0, 0], cash), 0])
-    close(kinds.uncovered, [*leaning([0, 8, 0, 0], cash), 0])
+    kinds = CashMix.of(sealed(book_of(accounts, payments, horizon=4, as_of="2024-12-31")), 5, 4)
+    rest = [200, 50, 0, 60]
+    close(kinds.cures, leaning([0, 0, 400, 0], [200, 50, 400, 60]))
+    close(kinds.costs, leaning([10, 20, 0, 5], rest))
+    close(kinds.receipts, leaning([210, 70, 0, 65], rest))
+    close(kinds.drawings, leaning([0, 30, 0, 0], rest))
+    close([kinds.lone_costs, kinds.lone_drawings], [[0, 8 / 1800, 0, 0, 0], [0] * 5])
+    close(kinds.lone_dispersion, 8)
+    close(kinds.uncured[:4], np.array([1400, 1400, 1400, 1300]) / 1800)
 
 
-def test_the_costs_of_a_month_without_cash_are_borne_by_the_others():
-    accounts = "account_id,default_date,ead\nA,2024-01-10,1000"
-    payments = "account_id,month,amount,cost\nA,1,130,0\nA,2,0,30"
-    kinds = CashMix.of(sealed(book_of(accounts, payments, horizon=2, as_of="2024-12-31")), 3)
-    close(kinds.costs[0], 30 / 100)
+def sales_after(kind, **settings):
+    """A was sold in month 3. B is two months old, and C is new. Each lays out 3% in month 1."""
+    accounts = "account_id,default_date,ead\nA,2024-01-10,1000\nB,2024-10-10,2000\nC,2024-12-10,1000"
+    payments = f"account_id,month,amount,{kind}\nA,1,0,30\nA,3,500,20\nB,1,0,60"
+    return book_of(accounts, payments, horizon=3, as_of="2024-12-31", **settings)
+
+
+@pytest.mark.parametrize("model", ["chain-ladder", "cox", "boosted"])
+def test_a_forecast_holds_no_cost_that_is_spent_and_dates_the_others_when_they_fall(model):
+    ahead = survlgd.forecast(sales_after("cost"), model, "1")
+    close(ahead.schedule[["receipts", "costs"]].T, [[1000, 0, 500], [40 + 30, 0, 20]], 1e-5)
+    close(ahead.accounts["remaining_cash"], [0, 960, 450], 1e-5)
+    # The rates bear every cost of the workout.
+    close(ahead.accounts["ultimate_rate"], [0.45] * 3, 1e-5)
+
+
+def test_drawings_are_dated_alike_and_set_against_the_receipts():
+    schedule = survlgd.forecast(sales_after("drawing"), "cox", "1").schedule
+    close(schedule[["receipts", "costs"]].T, [[960 - 30, 0, 480], [0, 0, 0]])
+
+
+def test_cash_is_the_same_whatever_the_books_rate():
+    ahead = survlgd.forecast(sales_after("cost", rate=TWO_PERCENT_A_MONTH), "cox", "1")
+    close(ahead.schedule["expected"], [960 - 30, 0, 480])
+    close(ahead.totals["present_value"], [930 / 1.02 + 480 / 1.02**3])
+
+
+@pytest.mark.parametrize("kind", ["cost", "drawing"])
+def test_a_calibration_that_a_model_completes_counts_a_past_outlay_once(kind):
+    accounts = """
+        account_id,default_date,ead,close_date
+        A,2024-01-10,1000,2024-04-30
+        B,2024-10-10,2000,
+    """
+    payments = f"account_id,month,amount,{kind}\nA,1,0,30\nA,3,500,20\nB,1,0,60"
+    book = book_of(accounts, payments, horizon=3, as_of="2024-12-31")
+    by_model, by_pattern = (
+        survlgd.calibrate(book, projection=source).estimates["long_run_average"].iloc[-1]
+        for source in ("chain-ladder", "pattern")
+    )
+    close([by_model, by_pattern], [0.55, 0.55])
+
+
+def test_lone_costs_fall_on_the_accounts_that_are_still_open():
+    accounts = """
+        account_id,default_date,ead,close_date
+        early,2024-01-10,3000,2024-02-20
+        late,2024-01-10,1000,
+        young,2024-11-10,500,
+    """
+    payments = "account_id,month,amount,cost\nlate,2,0,40\nlate,3,600,0"
+    book = book_of(accounts, payments, horizon=3, as_of="2024-12-31")
+    # 1% of all exposure falls in month 2, and a third of the exposure is open after month 1.
+    close(survlgd.forecast(book, "cox", "1").schedule["costs"], [500 * 0.01 * 3, 0])
+
+
+def test_a_book_too_young_to_show_how_costs_are_covered_says_so():
+    model = survlgd.Cox("1").fit(sales_after("cost"))
+    accounts = "account_id,default_date,ead\nB,2024-10-10,2000"
+    young = book_of(accounts, "account_id,month,amount,cost\nB,1,0,60", horizon=3, as_of="2024-12-31")
+    ahead = survlgd.forecast(young, model)
+    close(ahead.totals["expected"], [900])
+    assert any("are 3.0% of exposure" in each and "after month 2" in each for each in ahead.warnings)
+    assert "too young to show" not in " ".join(survlgd.forecast(sales_after("cost"), model).warnings)
+
+
+def test_a_back_test_counts_the_cash_that_came_and_no_cost_from_before_the_cut():
+    accounts = "account_id,default_date,ead\nA,2024-01-10,1000\nB,2024-09-10,2000"
+    payments = "account_id,month,amount,cost\nA,1,0,30\nA,3,500,20\nB,1,0,60\nB,2,0,5\nB,3,800,10"
+    book = book_of(accounts, payments, horizon=3, as_of="2024-12-31", rate=0.1)
+    test = survlgd.forecast(book, "cox", "1", cut="2024-10-31").backtest
+    close(test.by_month[["expected", "actual"]].T, [[0, 960], [-5, 790]])
+
+
+def test_no_cure_is_forecast_at_ages_past_the_last_that_has_had_one():
+    accounts = """
+        account_id,default_date,ead,close_date,outcome
+        cures,2024-01-10,5000,2024-02-28,cured
+        pays,2024-01-10,1000,,
+        young,2024-10-10,1000,,
+    """
+    payments = "account_id,month,amount\n" + "\n".join(f"pays,{month},10" for month in range(1, 7))
+    book = book_of(accounts, payments, horizon=6, as_of="2024-12-31")
+    whole = survlgd.forecast(book, "cox", "1", until=12).totals.iloc[0]
+    assert whole["receipts"] > 0 == whole["cures"]
 
 
 def test_an_accounts_odds_of_a_cure_set_the_size_of_each_part_and_leave_its_rate():
@@ -414,13 +502,13 @@ def test_an_accounts_odds_of_a_cure_set_the_size_of_each_part_and_leave_its_rate
     projection = SimpleNamespace(
         until=3,
         months=3,
-        cash=lambda _: np.tile([20.0, 40, 40], (3, 1)),
+        recovery=lambda _: np.tile([20.0, 40, 40], (3, 1)),
         mix=SimpleNamespace(cures=np.array([1, 0, 0])),
     )
     cures, rest = Projection.cures_and_rest(projection, accounts)
     # The book's odds are 20 to 80. Three times those are 3 to 4, and half of them 1 to 8.
     close(cures[:, 0], [20, 300 / 7, 100 / 9])
-    close(rest, [[0, 40, 40], [0, 200 / 7, 0], [0, 400 / 9, 400 / 9]])
+    close(rest, [[0, 40, 40], [0, 200 / 7, 200 / 7], [0, 400 / 9, 400 / 9]])
 
 
 def test_the_odds_of_a_cure_are_learned_by_account():
@@ -461,14 +549,14 @@ def test_a_cure_counts_for_no_more_than_the_ledger_gives_it():
         B,2024-01-10,1000,,,
     """
     book = book_of(accounts, "account_id,month,amount\nB,1,300", horizon=1, as_of="2024-12-31")
-    close(CashMix.of(sealed(book), 1).cures, [100 / 400])
+    close(CashMix.of(sealed(book), 1, 1).cures, [100 / 400])
 
 
 def test_cures_are_at_most_all_of_a_months_cash():
     # The cure of 100 in month 2 is more than that month's net cash of 60.
     accounts = "account_id,default_date,ead,close_date,outcome\nA,2024-01-10,150,2024-03-31,cured"
     payments = "account_id,month,amount,cost\nA,1,50,0\nA,2,0,40"
-    kinds = CashMix.of(sealed(book_of(accounts, payments, horizon=2, as_of="2024-12-31")), 2)
+    kinds = CashMix.of(sealed(book_of(accounts, payments, horizon=2, as_of="2024-12-31")), 2, 2)
     close(kinds.cures[1], 1)
 
 
@@ -512,9 +600,11 @@ def test_a_back_test_is_in_undiscounted_cash_over_the_months_observed():
     assert "100.0% too high" in test.sentences()[0]
 
 
-def test_a_receipt_that_is_taken_back_after_the_cut_counts_against_the_first_month():
+def test_a_receipt_that_is_taken_back_after_the_cut_counts_when_that_happens():
     book = book_paying([(1000, [100, 50, 30, 0, 0]), (500, [40, 0, -15])], horizon=3)
-    close(survlgd.forecast(book, "chain-ladder", cut="2024-10-31").backtest.by_month["actual"], [-15, 0])
+    test = survlgd.forecast(book, "chain-ladder", cut="2024-10-31").backtest
+    close(test.by_month["actual"], [0, -15])
+    close(test.accounts["actual_rate"], [-0.03])
 
 
 def test_a_cut_needs_a_month_observed_since():

@@ -177,6 +177,25 @@ def test_a_high_last_quarter_passes_and_a_higher_level_lasts():
     )
 
 
+@pytest.mark.parametrize("size", [0.7, 1.3])
+def test_a_last_quarter_that_is_only_somewhat_off_passes_too_and_is_named(size):
+    factors = factors_of(np.where(np.arange(60) >= 45, size, 1))
+    assert not factors.detected
+    assert factors.latest_outliers == pytest.approx([size] * 3, rel=0.06)
+    assert not len(factors_of(np.where(np.arange(60) // 3 == 14, size, 1)).latest_outliers)
+
+
+def test_a_yearly_sale_that_passes_over_young_accounts_makes_no_poor_vintages():
+    ages = np.arange(1, 13)
+    month = np.arange(48)[:, None] + ages
+    expected = 400.0 * (month < 48)
+    random = np.random.default_rng(0)
+    actual = random.poisson(expected * np.where((month % 12 == 11) & (ages >= 6), 5, 1))
+    factors = fit_factors(actual, expected, np.ones(12), np.zeros(48), 72, 200, random)
+    assert not factors.detected
+    assert factors.season[11] > 2
+
+
 def test_a_high_december_is_a_season():
     factors = factors_of([1] * 11 + [2.5])
     assert not factors.detected
@@ -197,7 +216,9 @@ def test_vintages_that_worsen_are_found():
     )
 
 
-@pytest.mark.parametrize(("cash", "due", "outlying"), [(160, 100, True), (140, 100, False), (16, 10, False)])
+@pytest.mark.parametrize(
+    ("cash", "due", "outlying"), [(160, 100, True), (11_000, 10_000, False), (16, 10, False)]
+)
 def test_an_outlier_is_both_large_and_beyond_chance(cash, due, outlying):
     came = np.where(np.arange(11) == 5, cash, float(due))
     found = _outliers(came, np.full(11, float(due)), np.ones(11))
@@ -226,7 +247,7 @@ def test_a_month_in_which_every_vintage_paid_double_is_found_at_its_date():
 
 def calm(months):
     """The rest of a `Factors`: no season and no shocks."""
-    return np.ones(12), np.zeros(months), 0.0, True
+    return np.ones(12), np.zeros(months), 0.0, True, np.zeros(0)
 
 
 # The cells

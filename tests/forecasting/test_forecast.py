@@ -1,6 +1,11 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
+import trials
+from books import KINDS, Book
+from scipy import special
 from support import FORMULA, book_of, close, quietly
 
 import survlgd
@@ -39,9 +44,15 @@ def test_accounts_segments_and_months_add_up(book):
     close(accounts["ultimate_rate"], accounts["recovered_rate"] + accounts["remaining_rate"])
     assert (accounts["ultimate_rate"] <= 1).all()
     assert not accounts.loc[book.accounts["closed"] | book.accounts["complete"], "remaining_rate"].any()
-    close(schedule["expected"].sum(), accounts["remaining_rate"] @ accounts["ead"])
+    close(schedule["expected"].sum(), accounts["remaining_cash"].sum())
     close(ahead.segment_schedule.groupby("month")["expected"].sum(), schedule["expected"])
     assert ((schedule["low"] < schedule["expected"]) & (schedule["expected"] < schedule["high"])).all()
+
+
+def test_where_no_month_loses_money_the_cash_to_come_is_the_remaining_rate_of_the_exposure(simulated):
+    tables = (simulated.accounts, simulated.payments.query("amount >= cost"))
+    accounts = survlgd.forecast(survlgd.read_portfolio(*tables, horizon=12, as_of=simulated.as_of)).accounts
+    close(accounts["remaining_cash"], accounts["remaining_rate"] * accounts["ead"])
 
 
 def test_cash_after_the_as_of_date_changes_no_forecast(simulated):
@@ -63,7 +74,8 @@ def test_a_backtest_sets_the_old_forecast_against_what_came(simulated):
         survlgd.forecast(then, "cox").schedule[["expected", "low", "high"]],
     )
     came = (final.accounts["recovery_rate"] - then.accounts["recovery_rate"]) @ then.accounts["ead"]
-    close([test.by_month["actual"].sum(), test.by_vintage["actual"].sum()], [came, came])
+    close(test.accounts["actual_rate"] @ then.accounts["ead"][test.accounts.index], came)
+    close(test.by_month["actual"].sum(), test.by_vintage["actual"].sum())
     with pytest.raises(survlgd.InputError, match="know the future"):
         survlgd.forecast(final, survlgd.Cox().fit(final), cut=simulated.as_of)
 
@@ -118,7 +130,9 @@ def test_boosted_reads_no_later_reversal_into_an_accounts_history():
     second = first.head(800).assign(month=2, amount=[10, 10, 10, -10] * 200)
     book = survlgd.Portfolio.from_frames(accounts, pd.concat([first, second]))
     # Of the 200 young accounts, 150 will bring 10 and 50 will take 10 back. Hindsight would say 2,000.
-    assert survlgd.forecast(book).totals["expected"].item() == pytest.approx(1000, rel=0.02)
+    ahead = survlgd.forecast(book)
+    assert ahead.totals["expected"].item() == pytest.approx(1000, rel=0.02)
+    assert 100 * ahead.accounts["remaining_rate"].sum() == pytest.approx(1000, rel=0.02)
 
 
 def test_drivers_name_what_the_simulator_used():
@@ -138,3 +152,40 @@ def test_the_command_takes_ahead_and_a_column_of_rates(simulated, run, tmp_path)
     flags = ("--model", "cox", "--ahead", "24", "--discount-rate", "own", "--out", tmp_path / "out")
     code, shown, _ = run("forecast", tmp_path / "a.csv", tmp_path / "p.csv", *flags)
     assert (code, "in the next 24 months" in shown, "at 10% a year" in shown) == (0, True, True)
+
+
+@quietly
+def test_cash_to_come_on_mortgages_with_high_legal_costs_is_what_comes():
+    """Legal costs of 3% to 12% fall years before the sale. Netted against it, receipts would be 11% low."""
+    forecast, came = np.zeros((2, 3))
+    for seed in range(4):
+        book = Book.draw(KINDS["mortgages"], seed)
+        book = replace(book, workouts=replace(book.workouts, costs=3 * book.workouts.costs))
+        totals = survlgd.forecast(trials.portfolio_of(book), "cox", drift=False).totals
+        forecast += totals.loc[0, ["expected", "receipts", "costs"]].to_numpy(float)
+        flows = (book.workouts.net, book.workouts.receipts, book.workouts.costs)
+        came += [book.ead @ (each * book.to_come()).sum(axis=1) for each in flows]
+    close(forecast[:2], came[:2], 0.04)
+    close(forecast[2], came[2], 0.1)
+
+
+@quietly
+def test_boosted_tells_what_drives_early_cures_from_what_drives_later_payments():
+    """x decides a cure in month 1. The others pay 2% in some months, and z decides in how many."""
+    random = np.random.default_rng(0)
+    age = random.integers(1, 25, 900)
+    x, z = random.normal(size=(2, 900))
+    cured = random.random(900) < special.expit(2 * x - 1)
+    chance = special.expit(0.5 * z - 1) * ~cured
+    default = pd.PeriodIndex([pd.Period("2024-12")] * 900) - age
+    accounts = pd.DataFrame({"account_id": range(900), "ead": 100, "x": x, "z": z})
+    accounts["default_date"] = default.start_time
+    accounts["close_date"] = (default + 1).start_time.where(cured)
+    accounts["outcome"] = np.where(cured, "cured", None)
+    row, month = np.nonzero((np.arange(12) < age[:, None]) & (random.random((900, 12)) < chance[:, None]))
+    payments = pd.DataFrame({"account_id": row, "month": month + 1, "amount": 2})
+    book = survlgd.read_portfolio(accounts, payments, horizon=12, as_of="2024-12-31")
+    cash = survlgd.forecast(book, "boosted", "x + z").accounts["remaining_cash"].to_numpy()
+    to_come = 2 * chance * np.maximum(12 - age, 0)
+    for side in (x < -0.7, x > 0, z < -0.7, z > 0.7):
+        close(cash[side].sum(), to_come[side].sum(), 0.15)  # with one slope for both, the third is 80% off

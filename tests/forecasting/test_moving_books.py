@@ -261,3 +261,56 @@ def test_a_backtest_of_models_does_not_see_the_later_economy(moving):
         for macro in (moving.macro, shocked)
     )
     close(one["predicted"], other["predicted"])
+
+
+def paying(level, vintages=36):
+    """100 accounts a month, of which half pay 5% of 1,000 in each month, times `level` of its months ago."""
+    age = np.repeat(np.arange(1, vintages + 1), 100)
+    default = pd.PeriodIndex([pd.Period("2024-12")] * len(age)) - age
+    accounts = pd.DataFrame({"account_id": range(len(age)), "ead": 1000, "default_date": default.start_time})
+    pays = (np.arange(12) < age[:, None]) & (np.random.default_rng(0).random((len(age), 12)) < 0.5)
+    row, month = np.nonzero(pays)
+    amount = 50 * level(age[row] - month - 1)
+    payments = pd.DataFrame({"account_id": row, "month": month + 1, "amount": amount})
+    return survlgd.read_portfolio(accounts, payments, horizon=12, as_of="2024-12-31")
+
+
+@quietly
+def test_forecast_and_price_say_how_far_a_drift_moves_them():
+    book = paying(lambda ago: np.where(ago < 10, 0.6, 1))
+    offer = pd.DataFrame({"account_id": range(10), "ead": 1000})
+    forecasts = [survlgd.forecast(book, "cox", "1", drift=drift) for drift in (True, False)]
+    prices = [
+        survlgd.price(book, offer, 0.0, model="cox", formula="1", drift=drift) for drift in (True, False)
+    ]
+    fall = 1 - np.divide(*(each.totals["expected"].item() for each in forecasts))
+    assert f"lowers the figure by about {fall:.0%}" in repr(forecasts[0])
+    assert f"lowers the figure by about {1 - prices[0].value / prices[1].value:.0%}" in repr(prices[0])
+    assert "the figure by" not in repr(forecasts[1]) + repr(prices[1])
+
+
+@quietly
+def test_a_high_last_quarter_is_passed_over_and_a_warning_says_so():
+    book = paying(lambda ago: np.where(ago < 3, 1.4, 1))
+    ahead, plain = (survlgd.forecast(book, "cox", "1", drift=drift) for drift in (True, False))
+    close(ahead.totals["expected"], plain.totals["expected"])
+    (warning,) = (each for each in ahead.warnings if each.startswith("The last 3 months paid"))
+    assert 30 < int(warning.split()[5].rstrip("%")) < 50
+    assert "too low" in warning
+
+
+@quietly
+def test_an_option_or_a_column_that_changes_nothing_is_called_so():
+    book = paying(np.ones_like, 14)
+
+    def said(result):
+        return " ".join(result.warnings)
+
+    assert "tail_decay= changes nothing" in said(survlgd.forecast(book, "cox", tail_decay=0.2))
+    assert "changes nothing" not in said(survlgd.forecast(book, "cox", "1", until=24, tail_decay=0.2))
+    assert "the formula changes nothing" in said(survlgd.forecast(book, "chain-ladder", "log(ead)"))
+    old = pd.DataFrame({"account_id": [1, 2], "ead": 1000, "default_date": ["2022-12-31", "2020-12-31"]})
+    assert "priced as new, though they are 36 months old" in said(survlgd.price(book, old, model="cox"))
+    assert "priced as new" not in said(
+        survlgd.price(book, old.assign(default_date="2024-12-01"), model="cox")
+    )

@@ -193,12 +193,15 @@ def test_clearly_better_is_by_one_standard_error_over_accounts(lost, better):
 RIDGES = [1e4, 10, 1, 0.1, 0.01, 0.001]
 
 
-def unseen_scores(rows, ridge):
+def unseen_scores(rows, ridge, level=None):
+    """With `level`, each fold is moved to the mean of those scores."""
     scores = np.zeros(len(rows.share))
     for fold in range(4):
         held = rows.account % 4 == fold
         b = fit_on(rows, ~held & rows.fitted_on, ridge)
         scores[held] = b[0] + rows.linear[held] @ b[1:]
+        if level is not None:
+            scores[held] += np.average((level - scores)[held], weights=rows.weights[held])
     return scores
 
 
@@ -225,7 +228,7 @@ def test_the_ridge_is_the_best_on_unseen_accounts_but_a_doubtful_effect_is_halve
 
     fitted, unseen = learn(rows, 0)
     near(fitted.coefficients, fit_on(rows, rows.fitted_on, kept))
-    near(unseen, unseen_scores(rows, kept))
+    near(unseen, unseen_scores(rows, kept, fitted.scores(rows.linear, rows.features)[0]))
     assert not fitted.trees
 
 
@@ -280,8 +283,8 @@ def test_an_unseen_score_has_the_line_and_the_trees_that_did_not_see_the_account
     rows, fitted, unseen = grown
     line = fitted.coefficients[0] + rows.linear @ fitted.coefficients[1:]
     lift = fitted.scores(rows.linear, rows.features)[rows.account % 4, rows.account] - line
-    lines = [unseen_scores(rows, ridge) for ridge in RIDGES]
-    near(unseen, min(lines, key=lambda score: losses_of(rows, score).sum()) + lift)
+    best = min(RIDGES, key=lambda ridge: losses_of(rows, unseen_scores(rows, ridge)).sum())
+    near(unseen, unseen_scores(rows, best, line) + lift)
 
 
 def test_contributions_add_up_to_the_score_but_for_a_constant(grown):
@@ -461,7 +464,7 @@ def moving():
     return book, accounts.assign(age=age), shares, jobless
 
 
-IN_DEFAULT = np.array([0.1, 0.7, 0.5, 0.2, -0.1, 0.3, 0.1, -0.2, 0.4, 0.2])
+IN_DEFAULT = np.array([0.1, 0.7, 0.5, 0.2, -0.1, 0.3, 0.1, -0.2, 0.4, 0.2, 0.15, -0.25])
 
 
 class ByHand:
@@ -486,7 +489,8 @@ class ByHand:
     def inputs(self, age):
         everyone = np.arange(len(self.ead))
         features = History(self.shares, self.factor).features(everyone, np.full(len(everyone), age))
-        return np.column_stack([self.first, linear_form(features)])
+        z = (self.first - 0.2) / 0.6
+        return np.column_stack([self.first, linear_form(features), z, z * np.log(age / 7)])
 
     def shares_by_age(self):
         final = self.paid[:, -1].copy()
@@ -563,4 +567,4 @@ def test_drivers_credit_each_term_with_its_part_of_the_log_odds(both):
     close(effects["in default", "score at default"], effect(parts[:, 0]))
     close(effects["in default", "share paid so far"], effect(parts[:, 1]))
     close(effects["in default", "paid in the last 3 months"], effect(parts[:, 3]))
-    close(effects["in default", "x"], 0)
+    close(effects["in default", "x"], effect(parts[:, -2] + parts[:, -1]))

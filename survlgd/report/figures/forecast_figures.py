@@ -13,19 +13,23 @@ from survlgd.report.figures import style
 from survlgd.report.figures.style import ACTUAL, BLUE, CASH, GREY, GUIDE, RED
 
 
-def _schedule(table: pd.DataFrame, level: float, ax: Axes | None) -> Axes:
+def _schedule(table: pd.DataFrame, result: Forecast, ax: Axes | None) -> Axes:
     ax = style.axes(ax)
     places = np.arange(len(table))
     band = style.band(ax, places, table["low"], table["high"])
     line = ax.plot(places, table["expected"], ".-", color=BLUE)[0]
-    entries = [(line, "expected"), (band, f"{level:.0%} band")]
+    entries = [(line, "expected"), (band, f"{result.settings['level']:.0%} band")]
     if "extrapolated" in table and table["extrapolated"].any():
         entries.append((ax.plot(places, table["extrapolated"], "--", color=RED)[0], "of which extrapolated"))
     if "actual" in table:
         entries.append((ax.plot(places, table["actual"], **ACTUAL)[0], "actual"))
     style.legend(ax, entries)
-    ax.set_ylim(bottom=0)
-    return style.label(ax, style.calendar(ax, table.index), CASH)
+    ax.set_ylim(bottom=0 if (table.filter(["low", "actual"]) >= 0).all(axis=None) else None)
+    return style.label(ax, style.calendar(ax, table.index), _amount(result))
+
+
+def _amount(result: Forecast) -> str:
+    return "Recovery, with cures" if result.totals["cures"].any() else CASH
 
 
 @public
@@ -35,7 +39,7 @@ def cash_by_month(result: Forecast, ax: Axes | None = None) -> Axes:
     Args:
         result: what `forecast` returns.
     """
-    return _schedule(result.schedule, result.settings["level"], ax)
+    return _schedule(result.schedule, result, ax)
 
 
 def _backtest(result: Forecast) -> Backtest:
@@ -51,7 +55,7 @@ def backtest_by_month(result: Forecast, ax: Axes | None = None) -> Axes:
     Args:
         result: what `forecast` returns with a cut.
     """
-    return _schedule(_backtest(result).by_month, result.settings["level"], ax)
+    return _schedule(_backtest(result).by_month, result, ax)
 
 
 @public
@@ -67,7 +71,7 @@ def backtest_by_vintage(result: Forecast, ax: Axes | None = None) -> Axes:
     bars = ax.bar(places, table["expected"], color=BLUE, alpha=0.6)
     style.legend(ax, [(bars, "expected"), (ax.plot(places, table["actual"], **ACTUAL)[0], "actual")])
     style.calendar(ax, table.index)
-    return style.label(ax, "Default month", CASH)
+    return style.label(ax, "Default month", _amount(result))
 
 
 @public
