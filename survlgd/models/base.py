@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal, Self, overload
 
 import numpy as np
@@ -17,7 +17,14 @@ from survlgd.display import as_text, html_table, p_value
 from survlgd.errors import FitError, InputError, SurvlgdError, collecting_warnings, warn
 from survlgd.io.values.dates import setting_as_day
 from survlgd.models import self_check
-from survlgd.models.remainder import Remainder, check_same_basis, check_same_horizon, share_along_curves
+from survlgd.models.remainder import (
+    PACE_ACCOUNTS,
+    Remainder,
+    check_same_basis,
+    check_same_horizon,
+    pace_among_curves,
+    share_along_curves,
+)
 from survlgd.models.saved_format import ESTIMATES, Fields, model_content, write_content
 from survlgd.models.scoring import Preprocessor, unwrapped
 from survlgd.models.sql_arithmetic import Value
@@ -116,6 +123,7 @@ class PortfolioModel(BaseEstimator):
             training = Training.of(data, self.weighting)
             self._fit(data, training)
             self.training_ = training
+            self._fit_pace(data.head)
             if self_check.enabled.get():
                 self._note_and_warn(*self._bias_findings(data.head))
         if not training.complete:
@@ -335,6 +343,20 @@ class PortfolioModel(BaseEstimator):
         return "model"
 
     # What the families build on.
+
+    def _fit_pace(self, book: Book) -> None:
+        """For a model whose curves differ by account, and which projects along them."""
+        along_curves = type(self)._share_to_come is PortfolioModel._share_to_come  # noqa: SLF001
+        if not along_curves or book.ledger.paid is None or self.design_ is None or not self.design_.names:
+            return
+        rows = book.systematic_sample(PACE_ACCOUNTS, book.ledger.observed > 0)
+        try:
+            with collecting_warnings():  # what scoring has to say of these accounts, `predict` says
+                curves = self._curve(self._preprocessor.rows_of(book, rows))
+        except SurvlgdError:  # a regression may be unable to score the open accounts, and so to project them
+            return
+        pace = pace_among_curves(curves, book.ledger, rows, self.training_)
+        self.training_ = replace(self.training_, open_pace=pace)
 
     def _bias_findings(self, book: Book) -> list[str]:
         kinds = self._preprocessor.kinds

@@ -10,6 +10,11 @@ from survlgd.numerics.blocks import Array, ratio
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.ledger import Ledger
 
+PACE_ACCOUNTS = 2000  # which give the pace to about 1%
+_NEWTON_STEPS = 6
+_MIN_SURVIVAL = 1e-9  # keeps the hazard of a curve that reaches 1 finite
+_PACE_FACTORS = (0.25, 4)  # the limits at an age that few accounts have reached; a judgement
+
 
 @dataclass(frozen=True)
 class Remainder:
@@ -64,3 +69,36 @@ def share_along_curves(curves: Array, ages: Array, training: Training) -> Array:
     at_age = np.where(ages > 0, survival[np.arange(len(ages)), ages - 1], 1.0)
     conditional = np.clip(ratio(survival, np.maximum(at_age, 0)[:, None]), 0, 1)
     return np.asarray(1 - conditional ** training.open_pace[ages, None])
+
+
+def pace_among_curves(curves: Array, ledger: Ledger, rows: Array, training: Training) -> Array:
+    """The book's pace by age, less what these training accounts' own curves explain of it.
+
+    Where secured loans take longer, the old open accounts pay faster than the book because they are secured,
+    and their curves say so already. For each age, k makes the curves expect of the accounts that were open
+    then, over the months since watched, what the book's curve and pace expect. It is taken against k at
+    age 0, so that a model keeps its own level.
+    """
+    assert training.curve is not None
+    assert training.open_pace is not None
+    last = ledger.observed[rows]
+    was_open = np.arange(ledger.horizon) < np.minimum(ledger.close_month[rows], last)[:, None]
+    account, age = np.nonzero(was_open)
+    paid = ledger.monthly_rates(rows)
+    balance = (1 - np.cumsum(paid, axis=1) + paid)[account, age]
+
+    def by_age(values: Array) -> Array:
+        return np.bincount(age, balance * values, ledger.horizon)
+
+    def cumulative_hazard(curve: Array) -> Array:
+        return np.insert(-np.log(np.maximum(1 - curve, _MIN_SURVIVAL)), 0, 0, axis=-1)
+
+    own, common = cumulative_hazard(curves), cumulative_hazard(training.curve)
+    hazard = np.maximum(own[account, last[account]] - own[account, age], 0)
+    wanted = by_age(-np.expm1(-training.open_pace[age] * (common[last[account]] - common[age])))
+    pace = np.zeros(ledger.horizon)
+    for _ in range(_NEWTON_STEPS):  # the sum is concave in k, so from 0 they never overshoot
+        left = np.exp(-pace[age] * hazard)
+        pace += ratio(wanted - by_age(1 - left), by_age(hazard * left))
+    factor = ratio(pace, training.open_pace * pace[0])
+    return np.asarray(training.open_pace * np.where(factor > 0, np.clip(factor, *_PACE_FACTORS), 1))

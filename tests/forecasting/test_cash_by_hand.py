@@ -645,3 +645,12 @@ def test_a_records_cuts_are_spread_over_the_books_past(ages, horizon, cuts, mont
 def test_one_month_of_history_is_too_short_for_a_record():
     with pytest.raises(survlgd.InputError, match="too short for a record"):
         survlgd.forecast_record(book_paying([(1000, [1])], horizon=3), "chain-ladder")
+
+
+@pytest.mark.parametrize("model", ["linear", "fractional-logit"])
+def test_an_open_workout_gets_no_credit_twice_for_being_of_the_kind_that_stays_open(model):
+    """Secured loans pay 80% in month 3. The others pay 20% in month 1 and close. By the book's pace: 98%."""
+    accounts = [(100, [0, 0, 80], 3), (100, [20, 0, 0], 1)] * 20 + [(100, [0])]
+    book = book_paying(accounts, horizon=3, columns={"secured": [1, 0] * 20 + [1]})
+    projected = survlgd.make_model(model, formula="secured").fit(book).project(book)
+    close(projected.iloc[-1, -1], 0.8, 0.01)
