@@ -31,6 +31,7 @@ from survlgd.result import Answer, Outline, Result
 _SIGNS = {"receipt": 1, "cure": 1, "cost": -1, "drawing": -1}
 _FLOWS = ["date", "month", "kind", "amount", "rule", "discount_factor", "present_value"]
 _COUNTS = "counts"
+_MAX_PREDICTIONS = 200_000  # for one account's drivers, which take a second or two
 _NEIGHBOURS = 100  # on each side of an unknown id in sorted order, among which the nearest are sought
 
 
@@ -135,6 +136,11 @@ def explain(book: Portfolio, account: Any, model: Any = None, *, rates: Any = No
         if fitted is not None:
             drivers = _drivers(known, row, fitted)
             sentences.append(_drivers_sentence(drivers, fitted.model.name))
+        if system is not None and fitted is not None:
+            sentences.append(
+                "A calibration places its own defaults by a fit that has not seen them, so it may have this "
+                "one in another pool."
+            )
     return Explanation(
         flows=flows,
         expected=expected,
@@ -312,8 +318,8 @@ def _rated(
         f"Account {part.ids[first]} has an economic LGD so far of {percent(economic.lgd[at])}{drawn}: "
         f"its flows, discounted at {100 * economic.rate[at]:.4g}%, are worth "
         f"{money(flows['present_value'].sum())} against an EAD of {money(defaults.ead[at])}.",
-        f"It is in pool {rated['pool']}, whose long-run average of {percent(lgd[0])} leads to a final LGD of "
-        f"{percent(lgd[-1])}.",
+        f"The rating system puts it in pool {rated['pool']}, whose long-run average of {percent(lgd[0])} "
+        f"leads to a final LGD of {percent(lgd[-1])}.",
     ]
     if defaults.merged[at] > 1:
         sentences.insert(0, f"This loan's {defaults.merged[at]} defaults count as one, from the first.")
@@ -326,7 +332,7 @@ def _rated(
 
 
 def _drivers(book: Book, row: int, fitted: Fitted) -> pd.DataFrame:
-    """Against the mean of each number and the commonest level of each category.
+    """Against the mean of each number, and the book's mix of the categories.
 
     A saved model keeps no means, so they are those of the book's defaults up to the model's date.
     """
@@ -343,20 +349,18 @@ def _drivers(book: Book, row: int, fitted: Fitted) -> pd.DataFrame:
     levelled = {each.expression.bare_column for each in factors if each.levels and each.bins is None}
     names = list(preprocessor.kinds)
     values = accounts.iloc[row][names]
-    reference = {}
-    for name, kind in preprocessor.kinds.items():
-        is_number = kind == "number" and name not in levelled
-        column = training[name]
-        reference[name] = (
-            column.astype(float).mean() if is_number else column.value_counts(dropna=False).index[0]
-        )
+    numbers = [name for name, kind in preprocessor.kinds.items() if kind == "number" and name not in levelled]
+    means = training[numbers].astype(float).mean()
 
     def lgd(is_own: Array) -> Array:
         """`is_own` marks, in each row, the covariates that take the account's own value."""
-        mixed = accounts.iloc[np.full(len(is_own), row)].reset_index(drop=True)
+        usual, weights = _usual_mix(training[names].assign(**means), _MAX_PREDICTIONS // len(is_own) + 1)
+        subset, which = np.divmod(np.arange(len(is_own) * len(usual)), len(usual))
+        mixed = accounts.iloc[np.full(len(subset), row)].reset_index(drop=True)
         for at, name in enumerate(names):
-            mixed[name] = pd.Series([reference[name], values[name]]).to_numpy()[is_own[:, at].astype(int)]
-        return 1 - fitted.rates(Sample(mixed, None, economy))
+            choices = pd.Series([*usual[name], values[name]]).to_numpy()
+            mixed[name] = choices[np.where(is_own[subset, at], len(usual), which)]
+        return np.asarray(1 - fitted.rates(Sample(mixed, None, economy)).reshape(len(is_own), -1) @ weights)
 
     average, effects = shapley_values(lgd, len(names))
     return pd.DataFrame(
@@ -364,9 +368,20 @@ def _drivers(book: Book, row: int, fitted: Fitted) -> pd.DataFrame:
             "driver": ["average account", *names],
             "value": ["", *map(_shown, values)],
             "effect": [average, *effects],
-            "reference": ["", *map(_shown, reference.values())],
+            "reference": ["", *(_shown(means.get(name, "the book's mix")) for name in names)],
         }
     )
+
+
+def _usual_mix(table: pd.DataFrame, limit: int) -> tuple[pd.DataFrame, Array]:
+    """The distinct rows and their shares. Of too many, so many are taken, evenly spread over the accounts."""
+    if not table.shape[1]:
+        return table.iloc[:1], np.ones(1)
+    shares = table.groupby(list(table), observed=True, dropna=False).size() / len(table)
+    if len(shares) > limit:
+        taken = np.searchsorted(shares.cumsum(), (np.arange(limit) + 0.5) / limit)
+        return shares.index[taken].to_frame(index=False), np.full(limit, 1 / limit)
+    return shares.index.to_frame(index=False), shares.to_numpy()
 
 
 def _shown(value: Any) -> str:

@@ -91,7 +91,7 @@ def pace_among_curves(curves: Array, ledger: Ledger, rows: Array, training: Trai
         return np.bincount(age, balance * values, ledger.horizon)
 
     def cumulative_hazard(curve: Array) -> Array:
-        return np.insert(-np.log(np.maximum(1 - curve, _MIN_SURVIVAL)), 0, 0, axis=-1)
+        return np.asarray(np.insert(-np.log(np.maximum(1 - curve, _MIN_SURVIVAL)), 0, 0, axis=-1))
 
     own, common = cumulative_hazard(curves), cumulative_hazard(training.curve)
     hazard = np.maximum(own[account, last[account]] - own[account, age], 0)

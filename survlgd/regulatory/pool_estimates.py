@@ -351,8 +351,9 @@ def warn_of_estimates(
     unobserved = estimates["downturn_method"].isin(["model", "fallback"])
     if pools := pools_where(unobserved & (estimates["margin_a"] == 0)):
         warn(of_answers.margin_a_needed(pools))
-    if pools := pools_where(estimates["downturn_with_margin"] < estimates["reference_value"]):
-        warn(of_answers.downturn_below_reference(pools))
+    shortfall = estimates["reference_value"] - estimates["downturn_with_margin"]
+    if pools := pools_where(shortfall > 0):
+        warn(of_answers.downturn_below_reference(pools, float(shortfall.max())))
     if pools := pools_where(estimates["observed_average"].isna()):
         warn(of_answers.no_observed_average(pools))
     if settings.irb and (pools := pools_where(estimates["reference_value"].isna())):

@@ -130,6 +130,8 @@ def _gauc(counts: Array) -> tuple[float, float]:
     estimated, realised = np.nonzero(counts)
     if len(np.unique(estimated)) < 2:
         raise Unsupported("every estimate lies in one pool or segment")
+    if len(np.unique(realised)) < 2:
+        raise Unsupported("every realised LGD lies in one pool or segment")
     cells = counts[estimated, realised]
     value, error = somers_d(realised, estimated, cells, accounts=cells)
     return (value + 1) / 2, error / 2

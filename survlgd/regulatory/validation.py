@@ -93,8 +93,10 @@ class Validation(Result):
             figures["Tests failed"] = f"{len(failed)} of {lit:,}"
             sentences.append(f"{len(failed) or 'None'} of the {counted(lit, 'test')} failed{_worst(failed)}.")
         if not np.isnan(ranking["value"]):
-            figures["Generalised AUC"] = f"{ranking['value']:.3f}"
-            subject = "The" if self.accounts is None else "On finished workouts, the"
+            if 2 * ranking["accounts"] >= len(self._tested):  # the first to finish are not typical
+                figures["Generalised AUC"] = f"{ranking['value']:.3f}"
+            finished = counted(ranking["accounts"], "finished workout")
+            subject = "The" if self.accounts is None else f"On {finished}, the"
             fell = ranking["light"] in ("red", "amber")
             verdict = (
                 f"a significant fall from {self._settings.earlier_gauc:g}" if fell else "where 0.5 is chance"
@@ -129,9 +131,10 @@ class Validation(Result):
         subject = "the rating system" if self._settings.model == RatingSystem.name else self._settings.model
         sentences = [
             f"The test of {subject}, as fitted on {self._settings.fitted_as_of}, takes the "
-            f"{self._counted('default')} since then, of which {unfinished:,} are still open."
+            f"{self._counted('default')} since then with a month of history, of which {unfinished:,} are "
+            "still open."
         ]
-        remarks = ["A later default counts once it has been watched for a month."]
+        remarks: list[str] = []
         figures = {"Later defaults": f"{len(self._tested):,}"}
         views = self._whole.query("test == 't_test'").dropna(subset="p_value").set_index("view")
         for at, view in enumerate(view for view in _VIEWS if view in views.index):

@@ -7,6 +7,7 @@ import pandas as pd
 
 from survlgd.display import percent, points, rough_money
 from survlgd.errors import counted, in_words
+from survlgd.portfolio.book import Book
 from survlgd.portfolio.summary import SHOWN_GAP
 from survlgd.regulatory import evidence
 from survlgd.regulatory.calibration import Calibration, pools_of
@@ -33,8 +34,11 @@ _LIMITS = (
     "Each pool's limits and size. The limits are on the model's own scale, 1 less the recovery rate at the "
     "horizon, so a pool's average of economic LGD may lie outside them."
 )
-# Rules of the recovery curve, which economic LGD does not follow.
+# Rules of the recovery curve, which economic LGD does not follow, or which stop at the horizon.
 _OF_THE_CURVE = (
+    of_books.COSTS_DEDUCTED,
+    of_books.DRAWINGS_DEDUCTED,
+    of_books.CURE_BALANCES,
     of_books.CASH_AFTER_HORIZON,
     of_books.NEGATIVE_SUMS_FLOORED,
     of_books.NEGATIVE_MONTHS_NETTED,
@@ -42,6 +46,7 @@ _OF_THE_CURVE = (
     of_books.OVER_RECOVERIES_CAPPED,
     of_books.RECOVERED_CASH,
 )
+_FLOW_NAMES = {"receipt": "receipts", "cost": "costs", "drawing": "drawings", "cure": "balances of cures"}
 _ELBE_STEP = 6  # months between the ages shown
 
 
@@ -86,10 +91,20 @@ def _data(result: Calibration) -> Section:
     section = Section("Data and exclusions").say(
         f"The estimates rest on {counted(whole['defaults'], 'default')}{period}: {counts}.",
         f"Their exposure at default (EAD) is {rough_money(result.accounts['ead'].sum())}.",
+        *_flows_counted(book),
         "The log counts what was changed or left out in reading the data, before repeated defaults are "
         "merged.",
     )
     return sections.data_log(section, book, _OF_THE_CURVE)
+
+
+def _flows_counted(book: Book) -> list[str]:
+    if book.ledger.paid is None:
+        return []
+    sums = (
+        f"{rough_money(values.sum())} of {_FLOW_NAMES[kind]}" for kind, values in book.flows.amounts.items()
+    )
+    return [f"Over all months, the flows that count are {in_words(sums)}."]
 
 
 def _definition(result: Calibration) -> Section:

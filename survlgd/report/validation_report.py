@@ -30,11 +30,10 @@ def validation_report(result: Validation) -> Report:
     projected = ", with the open workouts projected" if of_book else ""
     pictures = Section("")
     if len(overall := level[level["year"].isna()]):
-        pictures.figure(
-            f"By segment{projected}.",
-            draw_backtest,
-            overall.set_index("segment").sort_values("mean_estimated"),
+        in_order = overall.assign(is_whole=overall["segment"] == "all").sort_values(
+            ["is_whole", "mean_estimated"]
         )
+        pictures.figure(f"By segment{projected}.", draw_backtest, in_order.set_index("segment"))
     if len(yearly := level[level["year"].notna() & (level["segment"] == "all")]):
         pictures.figure(f"By default year{projected}.", draw_backtest, yearly.set_index("year"))
     elif len(result.data) and "ead" in result.data and _has(tests, "loss_capture"):

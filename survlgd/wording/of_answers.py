@@ -212,10 +212,11 @@ def margin_a_needed(pools: Sequence[str]) -> str:
 
 
 @worded
-def downturn_below_reference(pools: Sequence[str]) -> str:
+def downturn_below_reference(pools: Sequence[str], gap: float) -> str:
     return (
         f"With its margins, the downturn LGD {_in_pools(pools)} is below the reference value of the "
-        "two worst years. That needs an explanation, or other downturn years (EBA/GL/2019/03, 19)."
+        f"two worst years, by up to {points(gap)}. That needs an explanation, or other downturn years "
+        "(EBA/GL/2019/03, 19)."
     )
 
 

@@ -5,6 +5,7 @@ import pytest
 from support import close, quietly, worked_book
 
 import survlgd
+from survlgd.audit_trail import explanation
 from survlgd.numerics.shapley import shapley_values
 
 pytestmark = quietly
@@ -71,6 +72,19 @@ def test_a_linear_models_effects_are_slopes_times_distances(book):
     slopes = model.coefficients().set_index("term")["estimate"][list(seen)]
     effects = survlgd.explain(book, account, model).drivers["effect"].iloc[1:]
     close(effects, -slopes * (seen.loc[account] - seen.mean()))
+
+
+@pytest.mark.parametrize("predictions", [200_000, 40])
+def test_a_category_is_set_against_the_books_mix_and_not_its_commonest_level(book, monkeypatch, predictions):
+    monkeypatch.setattr(explanation, "_MAX_PREDICTIONS", predictions)
+    model = survlgd.Linear("housing + employment").fit(book)
+    seen = book.accounts[book.accounts["months_observed"] > 0]
+    drivers = survlgd.explain(book, seen.index[0], model).drivers.set_index("driver")["effect"]
+    as_first = seen.assign(housing=seen["housing"].iloc[0])
+    tolerance = 1e-9 if predictions > 40 else 0.02  # eleven accounts stand for the mix
+    assert drivers["average account"] == pytest.approx(1 - model.predict(seen).mean(), abs=tolerance)
+    own = (model.predict(seen) - model.predict(as_first)).mean()
+    assert drivers["housing"] == pytest.approx(own, abs=tolerance)
 
 
 @pytest.mark.parametrize("count", [3, 15])

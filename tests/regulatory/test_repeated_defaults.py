@@ -150,8 +150,9 @@ def test_a_model_adds_nothing_to_a_chain_that_restarted_after_the_period():
 
 def test_a_models_completion_bears_the_costs_that_no_receipt_covers():
     result = survlgd.calibrate(like_workouts(wasted=True), projection="chain-ladder")
-    # From month 2, one unit is wasted for each five that come. Each month's share leans a little on all.
-    close(result.accounts.loc["LONE", "final_lgd"], 1 - (10 + 0.8 * (20 + 30 + 5 + 15)) / 100, 0.005)
+    # Each month's waste over the exposure watched then, for the 80% of it that is open after month 1.
+    wasted = (20 / 800 + 30 / 800 + 5 / 600 + 15 / 600) / 0.8
+    close(result.accounts.loc["LONE", "final_lgd"], 1 - 0.8 + wasted)
 
 
 @pytest.fixture(scope="module")

@@ -85,6 +85,12 @@ def test_a_segment_empty_in_one_file_is_noted_and_percentages_are_asked_about():
         survlgd.validate(FOUR * 100)
 
 
+def test_there_is_no_gauc_where_every_realised_lgd_is_alike():
+    alike = pd.DataFrame({"estimated_lgd": [0.1, 0.5, 0.9], "realised_lgd": 0.0})
+    assert whole(alike).loc["gauc", "note"].startswith("not evaluated: every realised LGD")
+    assert "AUC is" not in repr(survlgd.validate(alike))
+
+
 def test_the_gauc_of_pools_is_on_the_pools():
     # Both pools lie in one of the twelve segments. Realised grades are 0, 1 and 1, 2: 3 of 4 pairs agree,
     # and one is tied.

@@ -28,6 +28,9 @@ _EFFECTS: dict[str, Callable[[dict[str, Any]], float]] = {
     "offer-dates-unused": lambda _: 1.0,  # old debt may be worth a small part of new
     "band-too-wide": lambda values: values["high"] - 1,
     "pricing-model-biased": lambda values: values["actual_over_expected"] - 1,
+    "downturn-below-reference": itemgetter("gap"),
+    "lgd-not-discounted": lambda _: _UNSIZED_DATA_FAULT,
+    "pattern-borrowed": lambda _: 0.0,
     "late-cash-not-projected": itemgetter("lgd_change"),
     "late-cash-biases-test": itemgetter("share"),
     "late-cash-left-out-of-downturn": itemgetter("effect"),
