@@ -3,7 +3,7 @@
 WRONG_EDITS = {
     "the variance between scenarios dropped from the band": (
         "forecasting/band.py",
-        "weights @ (variances + (np.array(sums)[:, 0] - expected) ** 2)",
+        "weights @ (variances + (np.array(sums)[:, 0] - cash) ** 2)",
         "weights @ np.array(variances)",
     ),
     "learned drift counted twice": (
