@@ -1,7 +1,7 @@
 """From expected recovery to the receipts, costs, drawings and balances of cures behind it.
 
 The ledger sets a month that loses money against the account's other months, so a legal cost in month 6 comes
-off a sale in month 30. Models learn from that recovery. Cash is dated as it falls, and this module undoes it.
+off a sale in month 30. Models learn from that recovery, but cash must be dated as it falls.
 """
 
 from dataclasses import dataclass, replace
@@ -18,9 +18,7 @@ from survlgd.numerics.newton import Evaluation, maximise
 from survlgd.portfolio.book import Book
 from survlgd.portfolio.flows import TOLERANCE, Flows, Monthly, discount
 
-_MIX_SHRINKAGE = (
-    0.01  # of a mean month's recovery: the weight of the later months in each one's mix; a judgement
-)
+_MIX_SHRINKAGE = 0.01  # k in `_by_month`, as a share of the mean month; a judgement
 _MIN_UNCURED = 0.1  # the share of an exposure that bears lone costs, however sure its cure; a judgement
 _MAX_LOG_ODDS = 20  # keeps those of an account far outside the book finite
 _MAX_CELLS = 3_000_000  # accounts x months, from which the odds of a cure are learned
@@ -50,9 +48,7 @@ class CashMix:
     lone_drawings: Array
     lone_dispersion: float  # E[x²] / E[x] of those two, in money
     uncured: Array  # by age: the share of EAD that is open then, and does not cure later
-    taken_back: (
-        Array  # by age, for each unit of open EAD: the recovery to date that the model expects to lose
-    )
+    taken_back: Array  # by age, for each unit of open EAD: what the model takes off the recovery to date
 
     @classmethod
     def of(cls, book: Book, until: int, modelled: int, net_of_takebacks: bool = False) -> "CashMix":
@@ -87,11 +83,13 @@ class CashMix:
         def padded(values: Array) -> Array:
             return np.append(values, np.zeros(until))[:until]
 
+        # The lone flows go with the exposure that is open.
         watched = tail_sums(np.bincount(ledger.observed, ledger.ead, months + 1))[1:]
         lone = past.lone_costs + past.lone_drawings
         open_ead, open_shares = _open_by_age(book)
         still_open = padded(open_shares)
         cured_later = tail_sums(padded(ratio(sums.cures, watched)))
+        # At each age, the recovery as it was known then, less what the ledger now dates up to then.
         as_known = np.bincount(cells.month - 1, cells.as_known().amount, months)
         taken_back = np.append(0, np.cumsum(as_known - recovered)[:-1])
         taken_back *= net_of_takebacks & (taken_back > TOLERANCE * ledger.ead.sum())
