@@ -12,16 +12,18 @@ from scipy import special
 
 from survlgd.design.sample import Sample
 from survlgd.errors import collecting_warnings
+from survlgd.forecasting.relativities import Relativities
 from survlgd.models.interface import Fitted
 from survlgd.numerics.blocks import Array, ratio, tail_sums
 from survlgd.numerics.newton import Evaluation, maximise
 from survlgd.portfolio.book import Book
-from survlgd.portfolio.flows import TOLERANCE, Flows, Monthly, discount
+from survlgd.portfolio.flows import CURED, Flows, Monthly, discount
+from survlgd.portfolio.ledger import Ledger
 
 _MIX_SHRINKAGE = 0.01  # k in `_by_month`, as a share of the mean month; a judgement
 _MIN_UNCURED = 0.1  # the share of an exposure that bears lone costs, however sure its cure; a judgement
 _MAX_LOG_ODDS = 20  # keeps those of an account far outside the book finite
-_MAX_CELLS = 3_000_000  # accounts x months, from which the odds of a cure are learned
+_MAX_CELLS = 3_000_000  # accounts x months, from which the odds of a cure and the relativities are learned
 
 
 class DatedCash(NamedTuple):
@@ -44,14 +46,16 @@ class CashMix:
     receipts: Array  # for each unit of the rest, as are the next two
     costs: Array
     drawings: Array
-    lone_costs: Array  # for each unit of EAD at default, as is the next
+    lone_costs: Array  # for each unit of EAD times its relativity, as are the next and `taken_back`
     lone_drawings: Array
     lone_dispersion: float  # E[x²] / E[x] of those two, in money
     uncured: Array  # by age: the share of EAD that is open then, and does not cure later
-    taken_back: Array  # by age, for each unit of open EAD: what the model takes off the recovery to date
+    taken_back: Array  # by age, of an open account: what the model takes off the recovery to date
 
     @classmethod
-    def of(cls, book: Book, until: int, modelled: int, net_of_takebacks: bool = False) -> "CashMix":
+    def of(
+        cls, book: Book, until: int, modelled: int, relativity: Array, net_of_takebacks: bool = False
+    ) -> "CashMix":
         """`book` is undiscounted. Months past its horizon are like the later half of those within.
 
         That is sound for a tail, which is drawn from the same months. Where a model has more months than
@@ -59,6 +63,7 @@ class CashMix:
 
         Args:
             modelled: the months that the model projects.
+            relativity: each account's, of the lone flows.
             net_of_takebacks: whether its remainder bears what later months take off the recovery to date.
         """
         ledger = book.ledger
@@ -84,15 +89,20 @@ class CashMix:
             return np.append(values, np.zeros(until))[:until]
 
         # The lone flows go with the exposure that is open.
-        watched = tail_sums(np.bincount(ledger.observed, ledger.ead, months + 1))[1:]
+        exposure = ledger.ead * relativity
+        watched = tail_sums(np.bincount(ledger.observed, exposure, months + 1))[1:]
         lone = past.lone_costs + past.lone_drawings
-        open_ead, open_shares = _open_by_age(book)
+        open_exposure, open_shares = _open_by_age(ledger, exposure)
         still_open = padded(open_shares)
-        cured_later = tail_sums(padded(ratio(sums.cures, watched)))
-        # At each age, the recovery as it was known then, less what the ledger now dates up to then.
-        as_known = np.bincount(cells.month - 1, cells.as_known().amount, months)
-        taken_back = np.append(0, np.cumsum(as_known - recovered)[:-1])
-        taken_back *= net_of_takebacks & (taken_back > TOLERANCE * ledger.ead.sum())
+        cures = np.bincount(cells.month - 1, past.cures * relativity[cells.account], months)
+        cured_later = tail_sums(padded(ratio(cures, watched)))
+        taken_back = np.zeros(months)
+        if net_of_takebacks and (cells.amount < 0).any():
+            # At each age, the recovery as it was known then, less what the ledger now dates up to then.
+            as_known = np.bincount(cells.month - 1, cells.as_known().amount, months)
+            taken_back[1:] = ratio(np.cumsum(as_known - recovered)[:-1], open_exposure[2:])
+        # A model never expects less than nothing, so it takes off no more than is to come.
+        to_come = ratio(tail_sums(ratio(rest, watched)), open_shares[:-1])
         return cls(
             cures=_by_month(cured, recovered, until),
             cure_balances=1 + _by_month(sums.cures - cured, cured, until) * (seen | in_tail),
@@ -103,17 +113,17 @@ class CashMix:
             lone_drawings=padded(ratio(sums.lone_drawings, watched)),
             lone_dispersion=float(ratio(lone @ lone, lone.sum())),
             uncured=np.maximum(still_open - cured_later, _MIN_UNCURED * still_open),
-            taken_back=padded(ratio(taken_back, open_ead[1:])),
+            taken_back=padded(np.clip(taken_back, 0, to_come)),
         )
 
-    def dated(self, ead: Array, age: Array, cures: Array, rest: Array) -> DatedCash:
+    def dated(self, ead: Array, relativity: Array, age: Array, cures: Array, rest: Array) -> DatedCash:
         """The cash behind that recovery, of accounts that are open at that age."""
         # What is taken back is among the dated flows, so it must not come off the recovery as well.
-        rest = rest * (1 + ratio(ead * self.taken_back[age], rest.sum(axis=1)))[:, None]
+        rest = rest * (1 + ratio(ead * relativity * self.taken_back[age], rest.sum(axis=1)))[:, None]
         cures = cures * self.cure_balances
         uncured = np.maximum(ead - cures.sum(axis=1), _MIN_UNCURED * ead)
         later = np.arange(len(self.uncured)) >= age[:, None]
-        exposed = ratio(uncured, self.uncured[age])[:, None] * later
+        exposed = ratio(uncured * relativity, self.uncured[age])[:, None] * later
         return DatedCash(
             receipts=rest * self.receipts,
             cures=cures,
@@ -155,12 +165,27 @@ def past_cash(book: Book) -> tuple[Monthly, DatedCash]:
     )
 
 
-def _open_by_age(book: Book) -> tuple[Array, Array]:
-    """From month 0: the EAD that is open and watched in each, and the product-limit share left open by it."""
-    ledger = book.ledger
+def lone_relativities(book: Book, fitted: Fitted) -> Relativities:
+    """By the model's columns, from the months in which accounts that have not cured were open."""
+    if not book.flows.amounts.keys() & {"cost", "drawing"}:
+        return Relativities()
+    some = book.take(book.systematic_sample(_MAX_CELLS // book.horizon, book.ledger.ages.outcome != CURED))
+    ledger = some.ledger
+    cells, past = past_cash(some)
+    lone = (past.lone_costs + past.lone_drawings) / ledger.ead[cells.account]
+    accounts_open, _ = _open_by_age(ledger, np.ones(len(some)))
+    usual = np.cumsum(ratio(np.bincount(cells.month, lone, book.horizon + 1), accounts_open))
+    expected = usual[np.minimum(ledger.close_month, ledger.observed)]
+    return Relativities.of(
+        fitted.design, Sample(some.accounts), np.bincount(cells.account, lone, len(some)), expected
+    )
+
+
+def _open_by_age(ledger: Ledger, weights: Array) -> tuple[Array, Array]:
+    """From month 0: the weight that is open and watched in each, and the product-limit share left open."""
     last = np.minimum(ledger.close_month, ledger.observed)
-    at_risk = tail_sums(np.bincount(last, ledger.ead, book.horizon + 1))
-    closing = np.bincount(last, ledger.ead * (ledger.close_month <= ledger.observed), book.horizon + 1)
+    at_risk = tail_sums(np.bincount(last, weights, ledger.horizon + 1))
+    closing = np.bincount(last, weights * (ledger.close_month <= ledger.observed), ledger.horizon + 1)
     return at_risk, np.cumprod(1 - ratio(closing, at_risk))
 
 

@@ -141,7 +141,9 @@ class _Triangle:
         age = last_whole_month(book.settings.as_of) - ledger.ages.default_month
         months = int(min(ledger.observed.max(), fitted.model.training_.months_seen))
         rows = book.systematic_sample(_MAX_CELLS // max(months, 1), (age >= 0) & (age < _MAX_VINTAGES))
-        paid = ledger.monthly_rates(rows)[:, :months]
+        # Netted, an old vintage would have lost receipts to later costs that a young one has yet to meet.
+        gross = book.with_settings(negative_months="floor") if (book.flows.net < 0).any() else book
+        paid = gross.ledger.monthly_rates(rows)[:, :months]
         observed = np.arange(months) < ledger.observed[rows, None]
         if (
             np.count_nonzero(paid) < _MIN_PAYMENTS

@@ -268,7 +268,7 @@ def drift_sentences(effect: float) -> list[str]:
     if abs(effect) < _SHOWN_DRIFT:
         return []
     way = "raises" if effect > 0 else "lowers"
-    return [f"A drift by vintage or by calendar month {way} the figure by about {percent(abs(effect), 0)}."]
+    return [f"A drift by vintage or by calendar month {way} the recovery by about {percent(abs(effect), 0)}."]
 
 
 def tail_sentences(projection: Projection, share: float, whole: str) -> list[str]:

@@ -11,8 +11,9 @@ from scipy import sparse
 
 from survlgd.design.sample import Sample
 from survlgd.errors import check_between, check_choice, check_seed, check_whole, warn
-from survlgd.forecasting.cash_mix import CashMix, CureOdds, DatedCash
+from survlgd.forecasting.cash_mix import CashMix, CureOdds, DatedCash, lone_relativities
 from survlgd.forecasting.drift import Experience
+from survlgd.forecasting.relativities import Relativities
 from survlgd.forecasting.tail import NEGLIGIBLE, Tail, hazards_of, open_sums
 from survlgd.io.values.dates import as_timestamps, last_whole_month, month_end
 from survlgd.limits import MAX_HORIZON
@@ -77,6 +78,7 @@ class OpenAccounts:
     relative_hazard: Array  # in the tail, against an average account of its age
     cure_odds: Array  # against the book's
     correction: Array  # a factor on the cash that is no cure
+    lone_relativity: Array  # and one on the costs and drawings that come without receipts
 
     def __len__(self) -> int:
         return len(self.ead)
@@ -127,9 +129,13 @@ class Projection:
         return self.months if self.tail is None else max(self.months, self.tail.seen)
 
     def warn_of_assumptions(self) -> None:
-        lone = (self.mix.lone_costs + self.mix.lone_drawings).sum()
-        if self.months > self.history.horizon and lone > MATERIALITY:
-            warn(of_answers.costs_left_netted(float(lone), self.history.horizon))
+        curve = self.fitted.model.training_.curve
+        terms = self.book.tables.terms
+        has_parts = "outcome" in terms or self.book.flows.amounts.keys() & {"cost", "drawing"}
+        if curve is not None and has_parts and self.months > (seen := self.history.horizon):
+            later = float(ratio(curve[self.months - 1] - curve[seen - 1], curve[self.months - 1]))
+            if later > MATERIALITY:
+                warn(of_answers.book_younger_than_model(later, seen))
         tail = self.tail
         if tail and not tail.decays and self.seen < self.until and tail.payment_rate[-1] > NEGLIGIBLE:
             warn(of_answers.flat_tail(float(tail.payment_rate[-1]), tail.seen))
@@ -151,7 +157,15 @@ class Projection:
     def mix(self) -> CashMix:
         # Boosting learns against the recovery as it was known at each age, and so bears what is taken back.
         net_of_takebacks = Traits.of(type(self.fitted.model)).family == "boosting"
-        return CashMix.of(self.history, self.until, self.months, net_of_takebacks)
+        relativity = self.lone_relativities.of_accounts(self.history.accounts)
+        return CashMix.of(self.history, self.until, self.months, relativity, net_of_takebacks)
+
+    @cached_property
+    def lone_relativities(self) -> Relativities:
+        return lone_relativities(self.history, self.fitted)
+
+    def dated(self, accounts: OpenAccounts, cures: Array, rest: Array) -> DatedCash:
+        return self.mix.dated(accounts.ead, accounts.lone_relativity, accounts.age, cures, rest)
 
     @cached_property
     def cure_odds(self) -> CureOdds:
@@ -188,6 +202,7 @@ class Projection:
             relative_hazard=np.ones(len(rows)),
             cure_odds=self.cure_odds.of_accounts(Sample(self.book.accounts, rows)),
             correction=np.ones(len(rows)),
+            lone_relativity=self.lone_relativities.of_accounts(self.book.accounts)[rows],
         )
         return accounts if self.tail is None else with_relative_hazards(accounts, accounts)
 
@@ -368,7 +383,7 @@ class ExpectedCash:
             wanted = months <= part.last[:, None]
             remaining_rate[rows] = ((cures + rest) * to_default * wanted).sum(axis=1) / part.ead
             ahead = part.start[:, None] + months
-            whole = valuation(projection.mix.dated(part.ead, part.age, cures, rest))
+            whole = valuation(projection.dated(part, cures, rest))
             unreported[rows] = (whole.net * (wanted & (ahead <= 0))).sum(axis=1)
             valued = Valued(*(table * (wanted & (ahead > 0)) for table in whole))
             cash = valued.cash

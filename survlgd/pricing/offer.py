@@ -20,13 +20,13 @@ from survlgd.forecasting.projection import (
     Valuation,
     with_relative_hazards,
 )
-from survlgd.forecasting.tail import NEGLIGIBLE
+from survlgd.forecasting.relativities import Relativities
 from survlgd.io.layouts.side_tables import read_accounts, read_frame
 from survlgd.io.values.dates import last_whole_month
 from survlgd.models.diagnostics import drift
 from survlgd.models.interface import Fitted, Traits
-from survlgd.numerics.blocks import Array, slices
-from survlgd.numerics.newton import Evaluation, invert, maximise, penalised
+from survlgd.numerics.blocks import Array
+from survlgd.numerics.newton import invert
 from survlgd.options import ReadOptions
 from survlgd.portfolio.book import Book
 from survlgd.wording.of_answers import offer_dates_unused, offer_macro_filled
@@ -44,10 +44,6 @@ _MIN_VARIANCE_SHARE = (
 _MAX_FRESH_MONTHS = 3
 _MATERIAL_BIAS = 0.1
 _BIAS_STD_ERRORS = 3
-_MIN_PAYERS = 30  # before their cash corrects a model
-_PRIOR_VARIANCE = 0.54  # shared among the correction's slopes, so that each of six has a deviation of 0.3
-_USUAL_TERMS = 6
-_SIGNIFICANT = 0.05
 
 
 @dataclass(frozen=True)
@@ -210,6 +206,7 @@ def _at_default(projection: Projection, frame: pd.DataFrame, rows: Array) -> Ope
         relative_hazard=np.ones(len(ead)),
         cure_odds=projection.cure_odds.of_accounts(sample),
         correction=np.ones(len(ead)),
+        lone_relativity=projection.lone_relativities.of_accounts(frame),
     )
 
 
@@ -217,67 +214,26 @@ def corrections(projection: Projection, frame: pd.DataFrame) -> Array:
     """For each offered account: what the book's accounts of its kind have paid, over what was projected.
 
     A seller selects, so the projection must be right at the ends of every covariate, where shrinkage and a
-    wrong link err most. This is a quasi-Poisson ridge regression of the receipts to date, with the projection
-    as its offset. It leaves the book's total as it was. Boosting shrinks on purpose, so it is always
-    corrected; another model only where the likelihood ratio is significant.
+    wrong link err most. Boosting shrinks on purpose, so it is always corrected.
     """
     fitted = projection.fitted
     book = projection.history.with_horizon(min(projection.months, projection.history.horizon))
     ledger = book.ledger
-    if fitted.design is None or not fitted.design.names:
-        return np.ones(len(frame))
     rows = book.systematic_sample(_BLOCK_CELLS // projection.until)
     with collecting_warnings():  # scoring the same accounts has raised them
         past = _at_default(projection, book.accounts, rows)
-        X = fitted.design.matrix(Sample(book.accounts, rows))
-    ordered = np.sort(X, axis=0)
-    Z = _rank_terms(ordered, X)
     if book.settings.as_of is not None and ledger.ages.default_month is not None:
         past = replace(past, start=ledger.ages.default_month[rows] - last_whole_month(book.settings.as_of))
     to_date = np.arange(projection.until) < ledger.observed[rows, None]
-    dated = projection.mix.dated(past.ead, past.age, *projection.cures_and_rest(past))
-    expected = (dated.receipts * to_date).sum(axis=1) / past.ead
+    receipts = projection.dated(past, *projection.cures_and_rest(past)).receipts
     cells, came = past_cash(book)
-    actual = np.maximum(np.bincount(cells.account, came.receipts, len(book))[rows], 0) / past.ead
-    actual *= expected > 0
-    if np.count_nonzero(actual) < _MIN_PAYERS:
-        return np.ones(len(frame))
-    expected *= actual.sum() / expected.sum()
-    dispersion = max(((actual - expected) ** 2).sum() / expected.sum(), NEGLIGIBLE)
-    terms = Z.shape[1] - 1
-    precision = np.append(0, np.full(terms, dispersion * max(terms, _USUAL_TERMS) / _PRIOR_VARIANCE))
-
-    def evaluate(theta: Array) -> Evaluation:
-        mean = expected * np.exp(Z @ theta)
-        return penalised(
-            (actual @ (Z @ theta) - mean.sum(), (actual - mean) @ Z, (Z.T * mean) @ Z), theta, precision
-        )
-
-    start = np.zeros(terms + 1)
-    theta = maximise(evaluate, start).theta
-    statistic = 2 * (evaluate(theta)[0] - evaluate(start)[0]) / dispersion
-    if Traits.of(type(fitted.model)).family != "boosting" and special.chdtrc(terms, statistic) > _SIGNIFICANT:
-        return np.ones(len(frame))
-    theta[0] -= np.log(np.average(np.exp(Z @ theta), weights=expected * past.ead))
-    with collecting_warnings():
-        blocks = (fitted.design.matrix(Sample(frame.iloc[part])) for part in slices(len(frame), 1))
-        return np.concatenate([np.exp(_rank_terms(ordered, block) @ theta) for block in blocks])
-
-
-def _rank_terms(ordered: Array, X: Array) -> Array:
-    """A constant; each 0/1 column; and each number's rank in the book and its square, which cannot run off.
-
-    Those two are Legendre polynomials, scaled to the deviation of an even 0/1 column. `ordered` has each of
-    the book's columns, sorted.
-    """
-    terms = [np.ones(len(X))]
-    for column, values in zip(ordered.T, X.T, strict=True):
-        rank = sum(np.searchsorted(column, values, side) for side in ("left", "right")) / len(column) - 1
-        if np.count_nonzero(np.diff(column)) > 1:
-            terms += [np.sqrt(3) / 2 * rank, np.sqrt(5) / 4 * (3 * rank**2 - 1)]
-        else:
-            terms.append(values > column[0])
-    return np.column_stack(terms)
+    return Relativities.of(
+        fitted.design,
+        Sample(book.accounts, rows),
+        actual=np.bincount(cells.account, came.receipts, len(book))[rows] / past.ead,
+        expected=(receipts * to_date).sum(axis=1) / past.ead,
+        always=Traits.of(type(fitted.model)).family == "boosting",
+    ).of_accounts(frame)
 
 
 def leverage(projection: Projection, frame: pd.DataFrame) -> float:

@@ -28,7 +28,7 @@ from survlgd.models.base import PortfolioModel
 from survlgd.models.interface import Fitted, unfrozen
 from survlgd.models.registry import as_model, fitted_for, is_fitted
 from survlgd.models.training import with_formula_notes
-from survlgd.numerics.blocks import Array
+from survlgd.numerics.blocks import Array, ratio
 from survlgd.options import TableOptions, public
 from survlgd.parallel import single_blas
 from survlgd.portfolio.audit.findings import announced
@@ -357,8 +357,8 @@ def _price_of(
     # Costs rise and fall with the collections, but for the fees and those that come without any.
     fixed = fees
     if settings.cost_share is None:
-        uncured = offer.frame["ead"].sum() - cohorts.cures.sum()
-        fixed += uncured / projection.mix.uncured[0] * projection.mix.lone_costs @ to_now[1:]
+        receipts = (cohorts.cash - settings.cure_value * cohorts.cures).sum(axis=0)
+        fixed += (costs[1:] - receipts * ratio(projection.mix.costs, projection.mix.receipts)) @ to_now[1:]
     limits = (value + fixed) * total[["low", "high"]].to_numpy(float) / whole - fixed
     warn_of_band(uncertainty, cohorts, total)
 
@@ -484,7 +484,8 @@ def _irr_in_range(net: Array, bid: float) -> float:
     if np.isnan(rate):
         raise InputError(
             f"No rate from {_MIN_IRR:.0%} to {_MAX_IRR:,.0%} a year returns a bid of {money(bid)}, since "
-            f"the expected net cash is {money(net.sum())}. Give the bid in money, for the whole offer."
+            f"the expected net cash is {money(net.sum())}. Give the bid in money, for the whole offer, "
+            "or leave it out to see the value."
         )
     return rate
 

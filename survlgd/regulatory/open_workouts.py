@@ -312,7 +312,7 @@ def _model_flows(book: Book, economic: Economic, fitted: Fitted, seed: int) -> A
     defaults = economic.defaults
     projection = Projection(book, fitted, book.horizon, drift=True, tail_decay=None, seed=seed)
     accounts = projection.open_accounts(Scenario())
-    dated = projection.mix.dated(accounts.ead, accounts.age, *projection.cures_and_rest(accounts))
+    dated = projection.dated(accounts, *projection.cures_and_rest(accounts))
     cash = np.zeros((3, len(book), book.horizon))
     cash[:, projection.rows] = [
         dated.receipts + dated.drawings + dated.cures,

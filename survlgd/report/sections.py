@@ -255,7 +255,8 @@ def _track_record(result: Forecast) -> Section:
         section.say(
             f"It used a sample of {len(sample):,} accounts, so its bands are wider than the whole book's."
         )
-    section.figure("Each forecast and its band, against the cash that came.", figures.record, table)
+    if (table["actual"] > 0).any():
+        section.figure("Each forecast and its band, against the cash that came.", figures.record, table)
     return section.table(
         "Over the months observed since each date; the ratio is expected over actual.", table
     )

@@ -12,7 +12,7 @@ from survlgd.options import either, option
 
 @worded
 def no_recoveries_to_learn(model: str) -> str:
-    return f"No account has recovered anything, so {model} cannot learn, and nothing is forecast."
+    return f"No account has recovered anything by the horizon, so {model} cannot learn, and adds nothing."
 
 
 @worded
@@ -57,11 +57,11 @@ def flat_tail(rate: float, month: int) -> str:
 
 
 @worded
-def costs_left_netted(share: float, month: int) -> str:
+def book_younger_than_model(share: float, month: int) -> str:
     return (
-        f"Costs and drawings that came without receipts are {percent(share)} of exposure, and the model "
-        f"takes them off later receipts. The book is too young to show how much to add back after month "
-        f"{month}, so the cash may be too low by up to that share of exposure."
+        f"{percent(share, 0)} of the model's recovery comes after month {month}, which this book has not "
+        "reached. Its split into receipts, costs and cures is a guess, so the cash may be far outside the "
+        "band. Add the older accounts to the book."
     )
 
 

@@ -122,7 +122,8 @@ def large_costs(rule: str, share: float | None) -> Advised:
 @worded
 def large_floored_losses(rule: str, share: float | None) -> Advised:
     return _with_share(rule, share), (
-        "These accounts lost more than their exposure, which only calibrate counts. Check the units."
+        "So far these accounts have cost more than they brought, which no rate below 0 shows. If that is a "
+        "surprise, check the units."
     )
 
 

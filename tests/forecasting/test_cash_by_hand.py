@@ -312,6 +312,7 @@ def three_accounts():
         relative_hazard=np.array([1, 1, 2]),
         cure_odds=np.array([1, 3, 0.5]),
         correction=np.ones(3),
+        lone_relativity=np.ones(3),
     )
 
 
@@ -322,7 +323,7 @@ def test_expected_cash_is_summed_by_cohort():
         until=3,
         months=2,
         cures_and_rest=lambda accounts: (0.25 * unmasked, 0.75 * unmasked),
-        mix=SimpleNamespace(dated=lambda ead, age, cures, rest: (cures, rest)),
+        dated=lambda accounts, cures, rest: (cures, rest),
     )
 
     def valuation(dated):
@@ -399,7 +400,7 @@ def test_cash_is_split_as_the_books_own_was_in_each_month_and_then_as_in_the_lat
         cures,1,100,0,0
         costly,2,0,8,0
     """
-    kinds = CashMix.of(sealed(book_of(accounts, payments, horizon=4, as_of="2024-12-31")), 5, 4)
+    kinds = CashMix.of(sealed(book_of(accounts, payments, horizon=4, as_of="2024-12-31")), 5, 4, np.ones(3))
     rest = [200, 50, 0, 60]
     close(kinds.cures, leaning([0, 0, 400, 0], [200, 50, 400, 60]))
     close(kinds.costs, leaning([10, 20, 0, 5], rest))
@@ -466,14 +467,14 @@ def test_lone_costs_fall_on_the_accounts_that_are_still_open():
     close(survlgd.forecast(book, "cox", "1").schedule["costs"], [500 * 0.01 * 3, 0])
 
 
-def test_a_book_too_young_to_show_how_costs_are_covered_says_so():
+def test_a_book_that_is_younger_than_its_model_says_that_the_split_is_a_guess():
     model = survlgd.Cox("1").fit(sales_after("cost"))
     accounts = "account_id,default_date,ead\nB,2024-10-10,2000"
     young = book_of(accounts, "account_id,month,amount,cost\nB,1,0,60", horizon=3, as_of="2024-12-31")
     ahead = survlgd.forecast(young, model)
     close(ahead.totals["expected"], [900])
-    assert any("are 3.0% of exposure" in each and "after month 2" in each for each in ahead.warnings)
-    assert "too young to show" not in " ".join(survlgd.forecast(sales_after("cost"), model).warnings)
+    assert "100% of the model's recovery comes after month 2" in " ".join(ahead.warnings)
+    assert "has not reached" not in " ".join(survlgd.forecast(sales_after("cost"), model).warnings)
 
 
 def test_a_back_test_counts_the_cash_that_came_and_no_cost_from_before_the_cut():
@@ -549,14 +550,14 @@ def test_a_cure_counts_for_no_more_than_the_ledger_gives_it():
         B,2024-01-10,1000,,,
     """
     book = book_of(accounts, "account_id,month,amount\nB,1,300", horizon=1, as_of="2024-12-31")
-    close(CashMix.of(sealed(book), 1, 1).cures, [100 / 400])
+    close(CashMix.of(sealed(book), 1, 1, np.ones(2)).cures, [100 / 400])
 
 
 def test_cures_are_at_most_all_of_a_months_cash():
     # The cure of 100 in month 2 is more than that month's net cash of 60.
     accounts = "account_id,default_date,ead,close_date,outcome\nA,2024-01-10,150,2024-03-31,cured"
     payments = "account_id,month,amount,cost\nA,1,50,0\nA,2,0,40"
-    kinds = CashMix.of(sealed(book_of(accounts, payments, horizon=2, as_of="2024-12-31")), 2, 2)
+    kinds = CashMix.of(sealed(book_of(accounts, payments, horizon=2, as_of="2024-12-31")), 2, 2, np.ones(1))
     close(kinds.cures[1], 1)
 
 

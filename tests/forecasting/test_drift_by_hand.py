@@ -185,12 +185,13 @@ def test_a_last_quarter_that_is_only_somewhat_off_passes_too_and_is_named(size):
     assert not len(factors_of(np.where(np.arange(60) // 3 == 14, size, 1)).latest_outliers)
 
 
-def test_a_yearly_sale_that_passes_over_young_accounts_makes_no_poor_vintages():
+@pytest.mark.parametrize("size", [5, 100])
+def test_a_yearly_sale_that_passes_over_young_accounts_makes_no_poor_vintages(size):
     ages = np.arange(1, 13)
     month = np.arange(48)[:, None] + ages
     expected = 400.0 * (month < 48)
     random = np.random.default_rng(0)
-    actual = random.poisson(expected * np.where((month % 12 == 11) & (ages >= 6), 5, 1))
+    actual = random.poisson(expected * np.where((month % 12 == 11) & (ages >= 6), size, 1))
     factors = fit_factors(actual, expected, np.ones(12), np.zeros(48), 72, 200, random)
     assert not factors.detected
     assert factors.season[11] > 2

@@ -6,6 +6,7 @@ import pytest
 from support import FORMULA, book_of, close, quietly
 
 import survlgd
+from survlgd import figures
 
 FOLLOWING = f"{FORMULA} + current(unemployment)"
 
@@ -147,8 +148,12 @@ def test_scenario_files_on_the_command_line(moving, run, tmp_path, monkeypatch):
 def test_experience_finds_the_economy_and_next_to_nothing_in_a_calm_book(moving):
     table = survlgd.forecast(moving.portfolio(), "cox", FORMULA).experience.query("kind == 'calendar'")
     assert np.corrcoef(np.log(table["factor"]), moving.macro["unemployment"][1:])[0, 1] < -0.85
-    calm = (survlgd.simulate(2500, seed=seed, horizon=12).portfolio() for seed in range(5))
-    assert max(survlgd.forecast(book, "cox", FORMULA).experience["factor"].std() for book in calm) < 0.05
+    for seed in range(5):
+        book = survlgd.simulate(2500, seed=seed, horizon=12).portfolio()
+        ahead = survlgd.forecast(book, "cox", FORMULA)
+        # One calm book in five has a month that a large receipt makes an outlier, which moves no figure.
+        assert (~np.isclose(ahead.experience["factor"], 1, atol=0.05)).sum() <= 1
+        close(ahead.totals["expected"], survlgd.forecast(book, ahead.model, drift=False).totals["expected"])
 
 
 @quietly
@@ -284,9 +289,9 @@ def test_forecast_and_price_say_how_far_a_drift_moves_them():
         survlgd.price(book, offer, 0.0, model="cox", formula="1", drift=drift) for drift in (True, False)
     ]
     fall = 1 - np.divide(*(each.totals["expected"].item() for each in forecasts))
-    assert f"lowers the figure by about {fall:.0%}" in repr(forecasts[0])
-    assert f"lowers the figure by about {1 - prices[0].value / prices[1].value:.0%}" in repr(prices[0])
-    assert "the figure by" not in repr(forecasts[1]) + repr(prices[1])
+    assert f"lowers the recovery by about {fall:.0%}" in repr(forecasts[0])
+    assert f"lowers the recovery by about {1 - prices[0].value / prices[1].value:.0%}" in repr(prices[0])
+    assert "the recovery by" not in repr(forecasts[1]) + repr(prices[1])
 
 
 @quietly
@@ -314,3 +319,54 @@ def test_an_option_or_a_column_that_changes_nothing_is_called_so():
     assert "priced as new" not in said(
         survlgd.price(book, old.assign(default_date="2024-12-01"), model="cox")
     )
+
+
+def costs_after_receipts(costs_on=slice(None)):
+    """Half the months 1 to 6 bring 60 of 1,000. Then comes a cost of 80, in one of the months 7 to 10."""
+    random = np.random.default_rng(0)
+    age = np.repeat(np.arange(1, 25), 60)
+    receipts, costs = np.zeros((2, len(age), 12))
+    receipts[:, :6] = 60 * (random.random((len(age), 6)) < 0.5)
+    costs[np.arange(len(age)), random.integers(6, 10, len(age))] = 80
+    kind = np.resize(["a", "b"], len(age))
+    costs[~np.isin(kind, ["a", "b"][costs_on])] = 0
+    default = pd.PeriodIndex([pd.Period("2024-12")] * len(age)) - age
+    accounts = pd.DataFrame({"account_id": range(len(age)), "ead": 1000, "kind": kind})
+    seen = np.arange(12) < age[:, None]
+    row, month = np.nonzero(seen & (receipts + costs > 0))
+    payments = pd.DataFrame({"account_id": row, "month": month + 1, "amount": receipts[row, month]})
+    tables = accounts.assign(default_date=default.start_time), payments.assign(cost=costs[row, month])
+    book = survlgd.read_portfolio(*tables, horizon=12, as_of="2024-12-31")
+    return book, accounts, (receipts * ~seen).sum(), (costs * ~seen).sum()
+
+
+@quietly
+@pytest.mark.parametrize("model", ["cox", "boosted"])
+def test_costs_that_follow_the_receipts_make_no_drift_and_come_off_once(model):
+    book, accounts, receipts, costs = costs_after_receipts()
+    ahead = survlgd.forecast(book, model)
+    close(ahead.totals.loc[0, ["receipts", "costs"]], [receipts, costs], 0.06)
+    close(ahead.experience["factor"], np.ones(len(ahead.experience)), 0.06)
+    close(survlgd.price(book, accounts, 0.0, model=model).value, len(accounts) * (180 - 80), 0.04)
+
+
+@quietly
+def test_costs_fall_on_the_kind_of_account_that_has_had_them():
+    book, accounts, _, costs = costs_after_receipts(slice(1))
+    totals = survlgd.forecast(book, "cox", segment="kind").totals.set_index("segment")
+    close(totals.loc["a", "costs"], costs, 0.06)
+    assert totals.loc["b", "costs"] < 0.05 * costs
+    for kind, value in (("a", 100), ("b", 180)):
+        offer = accounts[accounts["kind"] == kind]
+        close(survlgd.price(book, offer, 0.0).value / len(offer), value, 0.05)
+
+
+@quietly
+def test_a_forecast_of_cash_below_zero_has_its_report(tmp_path):
+    ahead = survlgd.forecast(costs_after_receipts()[0].subset(range(360, 1440)), "cox")
+    assert ahead.totals.loc[0, "high"] < 0
+    survlgd.write_results(ahead, tmp_path)
+    assert "The record of this forecast" in (tmp_path / "report.html").read_text()
+    record = pd.DataFrame({"model": ["cox"], "cut": [pd.Timestamp("2024-01-31")], "actual": [-5.0]})
+    with pytest.raises(survlgd.InputError, match="no ratio to draw"):
+        figures.record(record)

@@ -229,7 +229,7 @@ def accounts_of(age, unpaid, owed, expected):
     monthly = np.outer(expected, [0.25, 0.75])
     ones = np.ones(count)
     return OpenAccounts(
-        ones, 0 * ones, np.array(age), ones, ones, np.array(unpaid), owed, monthly, ones, ones, ones
+        ones, 0 * ones, np.array(age), ones, ones, np.array(unpaid), owed, monthly, ones, ones, ones, ones
     )
 
 

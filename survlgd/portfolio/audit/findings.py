@@ -23,7 +23,7 @@ _EFFECTS: dict[str, Callable[[dict[str, Any]], float]] = {
     "mass-at-zero-missed": lambda values: values["predicted"] - values["observed"],
     "too-thin-for-chain-ladder": itemgetter("error"),
     "sold-in-bulk": itemgetter("error"),
-    "costs-left-netted": itemgetter("share"),
+    "book-younger-than-model": itemgetter("share"),
     "latest-months-passed-over": lambda values: values["size"] - 1,
     "offer-dates-unused": lambda _: 1.0,  # old debt may be worth a small part of new
     "band-too-wide": lambda values: values["high"] - 1,

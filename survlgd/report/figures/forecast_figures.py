@@ -105,12 +105,14 @@ def record(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     Args:
         table: what `forecast_record` returns.
     """
-    ax = style.axes(ax)
     table = table[table["actual"] > 0]
+    if not len(table):
+        raise InputError("No net cash came after any of these cuts, so there is no ratio to draw.")
+    ax = style.axes(ax)
     cuts = pd.DatetimeIndex(table["cut"].drop_duplicates().sort_values())
     entries = []
     for at, (name, rows) in enumerate(table.groupby("model", sort=False)):
-        expected, low, high = (rows[column] / rows["actual"] for column in ("expected", "low", "high"))
+        expected, low, high = rows[["expected", "low", "high"]].to_numpy(float).T / rows["actual"].to_numpy()
         places = cuts.get_indexer(rows["cut"]) + 0.1 * at
         colour = style.line_style(at)["color"]
         bars = ax.errorbar(places, expected, [expected - low, high - expected], fmt="o", color=colour)
