@@ -28,7 +28,7 @@ _CERTAIN = 1e-20  # a squared coefficient of variation that is only rounding
 _MAX_LOG_ERROR = 5  # from the economy, so that a wild slope cannot overflow
 # These are judgements.
 _MIN_PROCESS_SHARE = 0.1  # the share of the mean square that the model's own spread never explains
-_MAX_LADDER_ERROR = 0.25
+MAX_LADDER_ERROR = 0.25
 _MAX_WIDTH = 2  # times the figure, beyond which a band is called too wide to use
 # A bulk sale closes so many accounts in a month, this share of the open ones, and so many times the usual.
 _MIN_SOLD = 20
@@ -98,7 +98,7 @@ class Uncertainty:
             )
             systemic = self._systemic_variance(cohorts, valued, scenario) + self.level_variance * mean**2
             systemic += self._shock_variance(mean[:-1])
-            of_ladder = (self.ladder_error(cohorts) * mean) ** 2
+            of_ladder = (ladder_error(self.projection, self.ledger, cohorts) * mean) ** 2
             variances.append(parameter * (1 + self.leverage) + process + systemic + of_ladder)
         weights = np.array([scenario.weight for scenario in futures])
         weights = ratio(weights, weights.sum())
@@ -116,22 +116,6 @@ class Uncertainty:
             high = expected + np.hypot(high - cash, np.minimum(spread, lone))
         columns = (expected, low, high, expected + costs - cures, costs, cures, beyond)
         return pd.DataFrame(dict(zip(_COLUMNS, columns, strict=True)))
-
-    def ladder_error(self, cohorts: Cohorts) -> float:
-        """What the open balances would pay by the book's own run-off, over the chain ladder's figure, less 1.
-
-        The ladder multiplies each vintage's cash so far, so a vintage that has had no lump yet gets next to
-        nothing. Every other model reads the open balances themselves, and has no such error.
-        """
-        if not isinstance(self.projection.fitted.model, ChainLadder):
-            return 0.0
-        months = min(self.projection.months, self.ledger.horizon)
-        shares = np.diff(Runoff.of(self.ledger, "exposure").conditional_recovery(), axis=1, prepend=0)
-        rows = cohorts.age < months
-        to_come = cohorts.to_come[rows, :months]
-        by_runoff = (cohorts.max_cash[rows, :1] * shares[cohorts.age[rows], :months] * to_come).sum()
-        by_ladder = (cohorts.cash[rows, :months] * to_come).sum()
-        return float(ratio(by_runoff - by_ladder, cohorts.cash.sum()))
 
     def _relative_errors(self, chosen: Array) -> Array:
         """Draws x age x month: the bootstrap's relative error in what accounts open at that age pay."""
@@ -287,8 +271,25 @@ def sale_timing_variance(book: Book) -> float:
     return max(float(ratio(excess, (by_month(expected) ** 2).sum())), 0.0)
 
 
+def ladder_error(projection: Projection, history: Ledger, cohorts: Cohorts) -> float:
+    """What the open balances would pay by the book's own run-off, over the chain ladder's figure, less 1.
+
+    The ladder multiplies each vintage's cash so far, so a vintage that has had no lump yet gets next to
+    nothing. Every other model reads the open balances themselves, and has no such error.
+    """
+    if not isinstance(projection.fitted.model, ChainLadder):
+        return 0.0
+    months = min(projection.months, history.horizon)
+    shares = np.diff(Runoff.of(history, "exposure").conditional_recovery(), axis=1, prepend=0)
+    rows = cohorts.age < months
+    to_come = cohorts.to_come[rows, :months]
+    by_runoff = (cohorts.max_cash[rows, :1] * shares[cohorts.age[rows], :months] * to_come).sum()
+    by_ladder = (cohorts.cash[rows, :months] * to_come).sum()
+    return float(ratio(by_runoff - by_ladder, cohorts.cash.sum()))
+
+
 def warn_of_band(uncertainty: Uncertainty, cohorts: Cohorts, total: pd.Series) -> None:
-    if abs(error := uncertainty.ladder_error(cohorts)) > _MAX_LADDER_ERROR:
+    if abs(error := ladder_error(uncertainty.projection, uncertainty.ledger, cohorts)) > MAX_LADDER_ERROR:
         warn(of_answers.too_thin_for_chain_ladder(error))
     elif total["high"] - total["low"] > _MAX_WIDTH * total["expected"] > 0:
         warn(of_answers.band_too_wide(total["low"] / total["expected"], total["high"] / total["expected"]))

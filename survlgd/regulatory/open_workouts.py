@@ -12,7 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from survlgd.forecasting.projection import Projection
+from survlgd.errors import warn
+from survlgd.forecasting.band import MAX_LADDER_ERROR, ladder_error
+from survlgd.forecasting.projection import ExpectedCash, Projection
 from survlgd.io.values.dates import NEVER
 from survlgd.models.interface import Fitted
 from survlgd.models.registry import fitted_for
@@ -22,6 +24,7 @@ from survlgd.portfolio.book import Book
 from survlgd.portfolio.economy import Scenario
 from survlgd.portfolio.flows import TOLERANCE, discount
 from survlgd.regulatory.economic_lgd import Economic
+from survlgd.wording.of_answers import too_thin_for_chain_ladder
 
 PATTERN = "pattern"
 # These are judgements.
@@ -312,6 +315,9 @@ def _model_flows(book: Book, economic: Economic, fitted: Fitted, seed: int) -> A
     defaults = economic.defaults
     projection = Projection(book, fitted, book.horizon, drift=True, tail_decay=None, seed=seed)
     accounts = projection.open_accounts(Scenario())
+    cohorts = ExpectedCash.of(projection, accounts, np.zeros(len(accounts), np.intp), 0.0).cohorts
+    if abs(error := ladder_error(projection, projection.history.ledger, cohorts)) > MAX_LADDER_ERROR:
+        warn(too_thin_for_chain_ladder(error))
     dated = projection.dated(accounts, *projection.cures_and_rest(accounts))
     cash = np.zeros((3, len(book), book.horizon))
     cash[:, projection.rows] = [

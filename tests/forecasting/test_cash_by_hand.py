@@ -655,3 +655,9 @@ def test_an_open_workout_gets_no_credit_twice_for_being_of_the_kind_that_stays_o
     book = book_paying(accounts, horizon=3, columns={"secured": [1, 0] * 20 + [1]})
     projected = survlgd.make_model(model, formula="secured").fit(book).project(book)
     close(projected.iloc[-1, -1], 0.8, 0.01)
+
+
+def test_a_book_in_which_every_account_has_cured_at_a_cost_has_nothing_to_come():
+    accounts = "account_id,default_date,ead,close_date,outcome\nA,2024-01-10,150,2024-03-31,cured"
+    book = book_of(accounts, "account_id,month,amount,cost\nA,1,0,40", horizon=2, as_of="2024-12-31")
+    close(survlgd.forecast(book, "cox", "1").totals["expected"], [0])

@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+import trials
+from books import KINDS, Book
 from support import quietly
 
 import survlgd
@@ -72,3 +74,10 @@ def test_a_model_estimates_the_downturn():
     assert whole["downturn"] == pytest.approx(
         source.truth["lgd"][book.accounts["unemployment"] > 7.8].mean(), abs=0.03
     )
+
+
+def test_a_chain_ladder_that_is_too_thin_to_complete_the_workouts_says_so():
+    book = trials.portfolio_of(Book.draw(KINDS["corporate"], 0))
+    ladder, cox = (survlgd.calibrate(book, projection=name).warnings for name in ("chain-ladder", "cox"))
+    assert "too thin or too lumpy for chain-ladder" in " ".join(ladder)
+    assert "too thin or too lumpy" not in " ".join(cox)
