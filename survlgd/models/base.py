@@ -18,11 +18,11 @@ from survlgd.errors import FitError, InputError, SurvlgdError, collecting_warnin
 from survlgd.io.values.dates import setting_as_day
 from survlgd.models import self_check
 from survlgd.models.remainder import (
-    PACE_ACCOUNTS,
     Remainder,
     check_same_basis,
     check_same_horizon,
     pace_among_curves,
+    sample_by_weight,
     share_along_curves,
 )
 from survlgd.models.saved_format import ESTIMATES, Fields, model_content, write_content
@@ -349,13 +349,13 @@ class PortfolioModel(BaseEstimator):
         along_curves = type(self)._share_to_come is PortfolioModel._share_to_come  # noqa: SLF001
         if not along_curves or book.ledger.paid is None or self.design_ is None or not self.design_.names:
             return
-        rows = book.systematic_sample(PACE_ACCOUNTS, book.ledger.observed > 0)
+        rows, weights = sample_by_weight(book, self.weighting)
         try:
             with collecting_warnings():  # what scoring has to say of these accounts, `predict` says
                 curves = self._curve(self._preprocessor.rows_of(book, rows))
         except SurvlgdError:  # a regression may be unable to score the open accounts, and so to project them
             return
-        pace = pace_among_curves(curves, book.ledger, rows, self.training_)
+        pace = pace_among_curves(curves, book.ledger, rows, weights, self.training_)
         self.training_ = replace(self.training_, open_pace=pace)
 
     def _bias_findings(self, book: Book) -> list[str]:

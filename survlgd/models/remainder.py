@@ -8,9 +8,9 @@ from survlgd.errors import InputError
 from survlgd.models.training import Training
 from survlgd.numerics.blocks import Array, ratio
 from survlgd.portfolio.book import Book
-from survlgd.portfolio.ledger import Ledger
+from survlgd.portfolio.ledger import Ledger, Weighting
 
-PACE_ACCOUNTS = 2000  # which give the pace to about 1%
+_PACE_ACCOUNTS = 2000  # which give the pace to a percent or two
 _NEWTON_STEPS = 6
 _MIN_SURVIVAL = 1e-9  # keeps the hazard of a curve that reaches 1 finite
 _PACE_FACTORS = (0.25, 4)  # the limits at an age that few accounts have reached; a judgement
@@ -71,7 +71,20 @@ def share_along_curves(curves: Array, ages: Array, training: Training) -> Array:
     return np.asarray(1 - conditional ** training.open_pace[ages, None])
 
 
-def pace_among_curves(curves: Array, ledger: Ledger, rows: Array, training: Training) -> Array:
+def sample_by_weight(book: Book, weighting: Weighting) -> tuple[Array, Array]:
+    """Observed accounts and their weights. Of many, each is drawn in proportion to its weight."""
+    weights = book.ledger.weights(weighting) * (book.ledger.observed > 0)
+    if len(rows := np.flatnonzero(weights)) <= _PACE_ACCOUNTS:
+        return rows, weights[rows]
+    running = np.cumsum(weights[book.value_order])
+    places = (np.arange(_PACE_ACCOUNTS) + 0.5) / _PACE_ACCOUNTS * running[-1]
+    rows, draws = np.unique(book.value_order[np.searchsorted(running, places)], return_counts=True)
+    return rows, draws
+
+
+def pace_among_curves(
+    curves: Array, ledger: Ledger, rows: Array, weights: Array, training: Training
+) -> Array:
     """The book's pace by age, less what these training accounts' own curves explain of it.
 
     Where secured loans take longer, the old open accounts pay faster than the book because they are secured,
@@ -85,7 +98,7 @@ def pace_among_curves(curves: Array, ledger: Ledger, rows: Array, training: Trai
     was_open = np.arange(ledger.horizon) < np.minimum(ledger.close_month[rows], last)[:, None]
     account, age = np.nonzero(was_open)
     paid = ledger.monthly_rates(rows)
-    balance = (1 - np.cumsum(paid, axis=1) + paid)[account, age]
+    balance = weights[account] * (1 - np.cumsum(paid, axis=1) + paid)[account, age]
 
     def by_age(values: Array) -> Array:
         return np.bincount(age, balance * values, ledger.horizon)

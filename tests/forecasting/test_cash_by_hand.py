@@ -12,6 +12,7 @@ import survlgd
 from survlgd.forecasting.cash_mix import CashMix
 from survlgd.forecasting.projection import ExpectedCash, OpenAccounts, Projection, Valued
 from survlgd.forecasting.track_record import _spread_cuts
+from survlgd.models import remainder
 from survlgd.models.interface import Fitted
 from survlgd.models.remainder import Remainder, share_along_curves
 from survlgd.numerics.resampling import draw_counts, random_groups
@@ -661,3 +662,13 @@ def test_a_book_in_which_every_account_has_cured_at_a_cost_has_nothing_to_come()
     accounts = "account_id,default_date,ead,close_date,outcome\nA,2024-01-10,150,2024-03-31,cured"
     book = book_of(accounts, "account_id,month,amount,cost\nA,1,0,40", horizon=2, as_of="2024-12-31")
     close(survlgd.forecast(book, "cox", "1").totals["expected"], [0])
+
+
+def test_the_accounts_behind_the_pace_are_drawn_by_weight(monkeypatch):
+    book = sealed(book_paying([(100, [1]), (700, [1]), (100, [1]), (100, [1]), (5000, [])], horizon=1))
+    close(remainder.sample_by_weight(book, "exposure"), [[0, 1, 2, 3], [100, 700, 100, 100]])
+    monkeypatch.setattr(remainder, "_PACE_ACCOUNTS", 3)
+    rows, draws = remainder.sample_by_weight(book, "exposure")
+    assert 4 not in rows
+    assert draws.sum() == 3
+    assert draws[rows == 1] >= 2
