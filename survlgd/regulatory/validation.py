@@ -130,11 +130,10 @@ class Validation(Result):
         unfinished = int((~self._tested["finished"]).sum())
         subject = "the rating system" if self._settings.model == RatingSystem.name else self._settings.model
         sentences = [
-            f"The test of {subject}, as fitted on {self._settings.fitted_as_of}, takes the "
-            f"{self._counted('default')} since then with a month of history, of which {unfinished:,} are "
-            "still open."
+            f"The test of {subject}, as fitted on {self._settings.fitted_as_of}, takes "
+            f"{self._counted('later default')}, of which {unfinished:,} are still open."
         ]
-        remarks: list[str] = []
+        remarks = ["A later default counts once it has been watched for a whole month."]
         figures = {"Later defaults": f"{len(self._tested):,}"}
         views = self._whole.query("test == 't_test'").dropna(subset="p_value").set_index("view")
         for at, view in enumerate(view for view in _VIEWS if view in views.index):
