@@ -285,7 +285,7 @@ def test_later_defaults_whose_months_ahead_nobody_has_shown_are_counted(model):
 def test_the_summary_calls_the_estimates_too_low_only_where_they_are(model):
     worse, better = (survlgd.validate(book_from(history(scale)), model=model) for scale in (0.5, 1.5))
     assert all_said(worse).count(": the estimates are too low") == 3
-    assert "the 41 defaults since then" in worse.summary()[0]
+    assert "takes 41 later defaults" in worse.summary()[0]
     assert "of which 20 are still open" in worse.summary()[0]
     assert "size no margin" in all_said(worse)
     assert all_said(better).count("no sign that the estimates are too low") == 3
