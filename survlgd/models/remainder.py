@@ -112,6 +112,7 @@ def pace_among_curves(
     pace = np.zeros(ledger.horizon)
     for _ in range(_NEWTON_STEPS):  # the sum is concave in k, so from 0 they never overshoot
         left = np.exp(-pace[age] * hazard)
-        pace += ratio(wanted - by_age(1 - left), by_age(hazard * left))
+        slope = by_age(hazard * left)  # it vanishes where no k can give what is wanted
+        pace += ratio(wanted - by_age(1 - left), slope * (slope > _MIN_SURVIVAL))
     factor = ratio(pace, training.open_pace * pace[0])
     return np.asarray(training.open_pace * np.where(factor > 0, np.clip(factor, *_PACE_FACTORS), 1))
