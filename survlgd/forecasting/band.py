@@ -28,7 +28,7 @@ _CERTAIN = 1e-20  # a squared coefficient of variation that is only rounding
 _MAX_LOG_ERROR = 5  # from the economy, so that a wild slope cannot overflow
 # These are judgements.
 _MIN_PROCESS_SHARE = 0.1  # the share of the mean square that the model's own spread never explains
-MAX_LADDER_ERROR = 0.25
+_MAX_LADDER_ERROR = 0.25
 _MAX_WIDTH = 2  # times the figure, beyond which a band is called too wide to use
 # A bulk sale closes so many accounts in a month, this share of the open ones, and so many times the usual.
 _MIN_SOLD = 20
@@ -98,7 +98,7 @@ class Uncertainty:
             )
             systemic = self._systemic_variance(cohorts, valued, scenario) + self.level_variance * mean**2
             systemic += self._shock_variance(mean[:-1])
-            of_ladder = (ladder_error(self.projection, self.ledger, cohorts) * mean) ** 2
+            of_ladder = (_ladder_error(self.projection, self.ledger, cohorts) * mean) ** 2
             variances.append(parameter * (1 + self.leverage) + process + systemic + of_ladder)
         weights = np.array([scenario.weight for scenario in futures])
         weights = ratio(weights, weights.sum())
@@ -271,7 +271,7 @@ def sale_timing_variance(book: Book) -> float:
     return max(float(ratio(excess, (by_month(expected) ** 2).sum())), 0.0)
 
 
-def ladder_error(projection: Projection, history: Ledger, cohorts: Cohorts) -> float:
+def _ladder_error(projection: Projection, history: Ledger, cohorts: Cohorts) -> float:
     """What the open balances would pay by the book's own run-off, over the chain ladder's figure, less 1.
 
     The ladder multiplies each vintage's cash so far, so a vintage that has had no lump yet gets next to
@@ -288,10 +288,19 @@ def ladder_error(projection: Projection, history: Ledger, cohorts: Cohorts) -> f
     return float(ratio(by_runoff - by_ladder, cohorts.cash.sum()))
 
 
-def warn_of_band(uncertainty: Uncertainty, cohorts: Cohorts, total: pd.Series) -> None:
-    if abs(error := ladder_error(uncertainty.projection, uncertainty.ledger, cohorts)) > MAX_LADDER_ERROR:
+def warn_of_thin_ladder(projection: Projection, history: Ledger, cohorts: Cohorts) -> bool:
+    """Returns whether it has warned."""
+    error = _ladder_error(projection, history, cohorts)
+    is_thin = abs(error) > _MAX_LADDER_ERROR
+    if is_thin:
         warn(of_answers.too_thin_for_chain_ladder(error))
-    elif total["high"] - total["low"] > _MAX_WIDTH * total["expected"] > 0:
+    return is_thin
+
+
+def warn_of_band(uncertainty: Uncertainty, cohorts: Cohorts, total: pd.Series) -> None:
+    if warn_of_thin_ladder(uncertainty.projection, uncertainty.ledger, cohorts):
+        return
+    if total["high"] - total["low"] > _MAX_WIDTH * total["expected"] > 0:
         warn(of_answers.band_too_wide(total["low"] / total["expected"], total["high"] / total["expected"]))
 
 

@@ -167,7 +167,7 @@ def past_cash(book: Book) -> tuple[Monthly, DatedCash]:
 
 def lone_relativities(book: Book, fitted: Fitted) -> Relativities:
     """By the model's columns, from the months in which accounts that have not cured were open."""
-    if not book.flows.amounts.keys() & {"cost", "drawing"}:
+    if not book.flows.has_outlays:
         return Relativities()
     some = book.take(book.systematic_sample(_MAX_CELLS // book.horizon, book.ledger.ages.outcome != CURED))
     ledger = some.ledger

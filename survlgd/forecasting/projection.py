@@ -128,10 +128,14 @@ class Projection:
         """Later months are extrapolated."""
         return self.months if self.tail is None else max(self.months, self.tail.seen)
 
+    @property
+    def drifts(self) -> bool:
+        """Whether a lasting factor moves the figures."""
+        return self.experience is not None and self.experience.factors.detected
+
     def warn_of_assumptions(self) -> None:
         curve = self.fitted.model.training_.curve
-        terms = self.book.tables.terms
-        has_parts = "outcome" in terms or self.book.flows.amounts.keys() & {"cost", "drawing"}
+        has_parts = "outcome" in self.book.tables.terms or self.book.flows.has_outlays
         if curve is not None and has_parts and self.months > (seen := self.history.horizon):
             later = float(ratio(curve[self.months - 1] - curve[seen - 1], curve[self.months - 1]))
             if later > MATERIALITY:
@@ -146,7 +150,7 @@ class Projection:
 
     def drift_effect(self, accounts: OpenAccounts) -> float:
         """The share by which the lasting factors move these accounts' recovery, on a sample of them."""
-        if self.experience is None or not self.experience.factors.detected:
+        if not self.drifts:
             return 0.0
         some = accounts.take(slice(None, None, len(accounts) // DRIFT_SAMPLE + 1))
         wanted = np.arange(self.until) < some.last[:, None]
@@ -202,7 +206,7 @@ class Projection:
             relative_hazard=np.ones(len(rows)),
             cure_odds=self.cure_odds.of_accounts(Sample(self.book.accounts, rows)),
             correction=np.ones(len(rows)),
-            lone_relativity=self.lone_relativities.of_accounts(self.book.accounts)[rows],
+            lone_relativity=self.lone_relativities.of_accounts(self.book.accounts.iloc[rows]),
         )
         return accounts if self.tail is None else with_relative_hazards(accounts, accounts)
 

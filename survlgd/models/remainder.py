@@ -13,6 +13,7 @@ from survlgd.portfolio.ledger import Ledger, Weighting
 _PACE_ACCOUNTS = 2000  # which give the pace to a percent or two
 _NEWTON_STEPS = 6
 _MIN_SURVIVAL = 1e-9  # keeps the hazard of a curve that reaches 1 finite
+_MIN_SLOPE = 1e-9  # keeps a Newton step finite
 _PACE_FACTORS = (0.25, 4)  # the limits at an age that few accounts have reached; a judgement
 
 
@@ -113,6 +114,6 @@ def pace_among_curves(
     for _ in range(_NEWTON_STEPS):  # the sum is concave in k, so from 0 they never overshoot
         left = np.exp(-pace[age] * hazard)
         slope = by_age(hazard * left)  # it vanishes where no k can give what is wanted
-        pace += ratio(wanted - by_age(1 - left), slope * (slope > _MIN_SURVIVAL))
+        pace += ratio(wanted - by_age(1 - left), slope * (slope > _MIN_SLOPE))
     factor = ratio(pace, training.open_pace * pace[0])
     return np.asarray(training.open_pace * np.where(factor > 0, np.clip(factor, *_PACE_FACTORS), 1))

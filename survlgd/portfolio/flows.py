@@ -154,6 +154,10 @@ class Flows:
         return self.amounts[kind] if kind in self.amounts else np.zeros(len(self.account))
 
     @property
+    def has_outlays(self) -> bool:
+        return "cost" in self.amounts or "drawing" in self.amounts
+
+    @property
     def recovered(self) -> Array:
         """Receipts and the balances of cures."""
         receipts = self.amounts["receipt"]

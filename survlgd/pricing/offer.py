@@ -90,8 +90,8 @@ class Offer:
             outside |= beyond
         table = drift(fitted.model, frame)[["covariate", "psi", "drifted", "missing", "unseen_levels"]]
         table["face_value_outside"] = table["covariate"].map(shares)
-        # The months of collection count from the purchase, and not from a default that the seller dates.
         _warn_of_age(frame, book)
+        # The months of collection count from the purchase, and not from a default that the seller dates.
         frame = frame.drop(columns="default_date", errors="ignore")
         if segment is None and GROUP in frame:
             segment = GROUP
@@ -182,9 +182,12 @@ def offer_cash(
     )
 
 
-def sampled_at_default(projection: Projection, frame: pd.DataFrame) -> OpenAccounts:
+def offer_drift_effect(projection: Projection, frame: pd.DataFrame) -> float:
+    if not projection.drifts:
+        return 0.0
     with collecting_warnings():  # scoring the same accounts has raised them
-        return _at_default(projection, frame, np.arange(0, len(frame), len(frame) // DRIFT_SAMPLE + 1))
+        some = _at_default(projection, frame, np.arange(0, len(frame), len(frame) // DRIFT_SAMPLE + 1))
+    return projection.drift_effect(some)
 
 
 def _at_default(projection: Projection, frame: pd.DataFrame, rows: Array) -> OpenAccounts:
@@ -217,6 +220,8 @@ def corrections(projection: Projection, frame: pd.DataFrame) -> Array:
     wrong link err most. Boosting shrinks on purpose, so it is always corrected.
     """
     fitted = projection.fitted
+    if fitted.design is None or not fitted.design.names:
+        return np.ones(len(frame))
     book = projection.history.with_horizon(min(projection.months, projection.history.horizon))
     ledger = book.ledger
     rows = book.systematic_sample(_BLOCK_CELLS // projection.until)
@@ -226,11 +231,11 @@ def corrections(projection: Projection, frame: pd.DataFrame) -> Array:
         past = replace(past, start=ledger.ages.default_month[rows] - last_whole_month(book.settings.as_of))
     to_date = np.arange(projection.until) < ledger.observed[rows, None]
     receipts = projection.dated(past, *projection.cures_and_rest(past)).receipts
-    cells, came = past_cash(book)
+    cells, came = past_cash(book.take(rows))
     return Relativities.of(
         fitted.design,
         Sample(book.accounts, rows),
-        actual=np.bincount(cells.account, came.receipts, len(book))[rows] / past.ead,
+        actual=np.bincount(cells.account, came.receipts, len(rows)) / past.ead,
         expected=(receipts * to_date).sum(axis=1) / past.ead,
         always=Traits.of(type(fitted.model)).family == "boosting",
     ).of_accounts(frame)

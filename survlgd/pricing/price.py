@@ -46,7 +46,7 @@ from survlgd.pricing.offer import (
     heterogeneity,
     leverage,
     offer_cash,
-    sampled_at_default,
+    offer_drift_effect,
     significant_bias,
 )
 from survlgd.result import Answer, Outline, Result
@@ -392,7 +392,7 @@ def _price_of(
         _cure_balances=float(cohorts.cures.sum()),
         _share_outside=float(np.average(offer.outside, weights=offer.frame["ead"])),
         _correction=float(np.average(correction, weights=np.abs(cash.cash) / correction + NEGLIGIBLE) - 1),
-        _drift_effect=projection.drift_effect(sampled_at_default(projection, offer.frame)),
+        _drift_effect=offer_drift_effect(projection, offer.frame),
         _segment=np.array(names, object)[codes] if names else None,
         _sources=sources,
     )

@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from survlgd.errors import warn
-from survlgd.forecasting.band import MAX_LADDER_ERROR, ladder_error
+from survlgd.forecasting.band import warn_of_thin_ladder
 from survlgd.forecasting.projection import ExpectedCash, Projection
 from survlgd.io.values.dates import NEVER
+from survlgd.models.chain_ladder import ChainLadder
 from survlgd.models.interface import Fitted
 from survlgd.models.registry import fitted_for
 from survlgd.numerics.blocks import Array, ratio
@@ -24,7 +24,6 @@ from survlgd.portfolio.book import Book
 from survlgd.portfolio.economy import Scenario
 from survlgd.portfolio.flows import TOLERANCE, discount
 from survlgd.regulatory.economic_lgd import Economic
-from survlgd.wording.of_answers import too_thin_for_chain_ladder
 
 PATTERN = "pattern"
 # These are judgements.
@@ -315,9 +314,9 @@ def _model_flows(book: Book, economic: Economic, fitted: Fitted, seed: int) -> A
     defaults = economic.defaults
     projection = Projection(book, fitted, book.horizon, drift=True, tail_decay=None, seed=seed)
     accounts = projection.open_accounts(Scenario())
-    cohorts = ExpectedCash.of(projection, accounts, np.zeros(len(accounts), np.intp), 0.0).cohorts
-    if abs(error := ladder_error(projection, projection.history.ledger, cohorts)) > MAX_LADDER_ERROR:
-        warn(too_thin_for_chain_ladder(error))
+    if isinstance(fitted.model, ChainLadder):
+        cohorts = ExpectedCash.of(projection, accounts, np.zeros(len(accounts), np.intp), 0.0).cohorts
+        warn_of_thin_ladder(projection, projection.history.ledger, cohorts)
     dated = projection.dated(accounts, *projection.cures_and_rest(accounts))
     cash = np.zeros((3, len(book), book.horizon))
     cash[:, projection.rows] = [
