@@ -192,8 +192,8 @@ def models(result: Comparison) -> Iterator[Section]:
 def model(name: str, fitted: PortfolioModel, book: Book, notes: Sequence[str], level: int = 3) -> Section:
     portfolio = Portfolio(book)
     section = Section(name, f"Formula: {fitted.formula_}" if fitted.design_ else "", level, folded=True)
-    weights = "by its exposure" if fitted.weighting == "exposure" else "the same, whatever its exposure"
-    section.say(str(type(fitted).__doc__).splitlines()[0], f"Each account weighs {weights}.").items(notes)
+    section.say(str(type(fitted).__doc__).splitlines()[0], f"Its weighting is by {fitted.weighting}.")
+    section.items(notes)
     parts = slopes(fitted)["part"].unique()
     if isinstance(fitted, FlexibleCox) and len(parts) and fitted.cuts_:
         section.figure("Coefficients by span of months, with 95% intervals.", figures.coefficients, fitted)
